@@ -1,0 +1,1 @@
+//! The arithmetic of IMS AKA and SIP Digest.

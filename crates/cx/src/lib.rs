@@ -1,0 +1,1 @@
+//! The Cx interface over gRPC.

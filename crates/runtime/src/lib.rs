@@ -1,0 +1,1 @@
+//! What every process needs: settings, time, telemetry, health and shutdown.

@@ -1,0 +1,1 @@
+//! Versioned records and their timers, in Redis or embedded.
