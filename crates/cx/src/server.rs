@@ -1,0 +1,94 @@
+//! Serves any [`Cx`] over gRPC, with a span and a count for each call.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ims_runtime::Context;
+use ims_runtime::trace::{self, Parent, TRACEPARENT};
+use tokio::net::TcpListener;
+use tonic::transport::Server;
+use tonic::transport::server::TcpIncoming;
+use tonic::{Request, Response, Status};
+
+use crate::hss_server::{Hss, HssServer};
+use crate::*;
+
+const MAX_CALLS_PER_CONNECTION: u32 = 4096;
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
+
+/// Serves in the background. In a drain it finishes the calls in hand and tells clients to go elsewhere.
+pub fn serve(context: &Context, listener: TcpListener, hss: Arc<dyn Cx>) {
+    let service = HssServer::new(Service { context: context.clone(), hss }).max_decoding_message_size(MAX_MESSAGE_SIZE);
+    let shutdown = context.shutdown.clone();
+    context.shutdown.spawn(async move {
+        let served = Server::builder()
+            .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
+            .http2_keepalive_interval(Some(KEEP_ALIVE))
+            .serve_with_incoming_shutdown(
+                service,
+                TcpIncoming::from(listener).with_nodelay(Some(true)),
+                shutdown.stopping(),
+            );
+        if let Err(error) = served.await {
+            tracing::error!(%error, "the Cx server stopped");
+        }
+    });
+}
+
+struct Service {
+    context: Context,
+    hss: Arc<dyn Cx>,
+}
+
+impl Service {
+    async fn answer<Q, A, F: Future<Output = Result<A, CxError>>>(
+        &self,
+        command: &'static str,
+        request: Request<Q>,
+        decide: impl FnOnce(Q) -> F,
+        result: fn(&A) -> ResultCode,
+    ) -> Result<Response<A>, Status> {
+        let (metadata, _, request) = request.into_parts();
+        let parent = Parent::Peer(metadata.get(TRACEPARENT).and_then(|value| value.to_str().ok()));
+        let answering = async {
+            let answer = decide(request).await.inspect_err(|error| trace::error(error));
+            let result = answer.as_ref().map_or("UNAVAILABLE", |answer| result(answer).name());
+            trace::attribute("cx.result", || result);
+            let labels = [("command", command), ("result", result)];
+            self.context.metrics.counter("cx_answers", "Cx requests answered, by command and result", &labels).inc();
+            answer.map(Response::new).map_err(|CxError(cause)| Status::unavailable(cause))
+        };
+        self.context.tracer.server(command, parent, answering).await
+    }
+}
+
+#[async_trait]
+impl Hss for Service {
+    async fn user_authorization(
+        &self,
+        request: Request<UserAuthorizationRequest>,
+    ) -> Result<Response<UserAuthorizationAnswer>, Status> {
+        self.answer("UAR", request, |uar| self.hss.user_authorization(uar), UserAuthorizationAnswer::result).await
+    }
+
+    async fn multimedia_auth(
+        &self,
+        request: Request<MultimediaAuthRequest>,
+    ) -> Result<Response<MultimediaAuthAnswer>, Status> {
+        self.answer("MAR", request, |mar| self.hss.multimedia_auth(mar), MultimediaAuthAnswer::result).await
+    }
+
+    async fn server_assignment(
+        &self,
+        request: Request<ServerAssignmentRequest>,
+    ) -> Result<Response<ServerAssignmentAnswer>, Status> {
+        self.answer("SAR", request, |sar| self.hss.server_assignment(sar), ServerAssignmentAnswer::result).await
+    }
+
+    async fn location_info(
+        &self,
+        request: Request<LocationInfoRequest>,
+    ) -> Result<Response<LocationInfoAnswer>, Status> {
+        self.answer("LIR", request, |lir| self.hss.location_info(lir), LocationInfoAnswer::result).await
+    }
+}

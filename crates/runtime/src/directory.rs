@@ -1,0 +1,164 @@
+//! The directory: which replicas of each role are ready, and where.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+/// The latest directory. It keeps its last value when its source goes away.
+pub type Live = watch::Receiver<Arc<Directory>>;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Directory {
+    /// The SIP addresses of the I-CSCF replicas.
+    pub icscf: Vec<Address>,
+    pub scscf: Vec<Pool>,
+    /// The Cx addresses of the HSS replicas.
+    pub hss: Vec<Address>,
+    /// Where else the core's own CSCFs send from: the P-CSCFs, and replicas that are starting or draining.
+    pub peers: Vec<IpAddr>,
+}
+
+/// One S-CSCF, as the HSS and the standards see it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Pool {
+    /// The S-CSCF name, a SIP URI.
+    pub name: String,
+    #[serde(default)]
+    pub capabilities: Vec<u32>,
+    /// Its share of new users among pools that fit equally well. At 0 it keeps its users and gets no more.
+    #[serde(default = "Pool::default_weight")]
+    pub weight: u32,
+    #[serde(default)]
+    pub replicas: Vec<Address>,
+}
+
+impl Pool {
+    fn default_weight() -> u32 {
+        1
+    }
+}
+
+impl Directory {
+    /// A directory that never changes.
+    pub fn fixed(self) -> Live {
+        watch::channel(Arc::new(self)).1
+    }
+
+    pub fn pool(&self, name: &str) -> Option<&Pool> {
+        self.scscf.iter().find(|pool| pool.name.eq_ignore_ascii_case(name))
+    }
+
+    /// Whether one of the core's own CSCFs has this address.
+    pub fn has_cscf_at(&self, ip: IpAddr) -> bool {
+        let mut replicas = self.icscf.iter().chain(self.scscf.iter().flat_map(|pool| &pool.replicas));
+        self.peers.contains(&ip) || replicas.any(|replica| matches!(replica, Address::Ip(at) if at.ip() == ip))
+    }
+}
+
+/// Reads YAML, and so JSON too.
+impl FromStr for Directory {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let directory: Self = serde_saphyr::from_str(text).map_err(|error| error.without_snippet().to_string())?;
+        for (index, pool) in directory.scscf.iter().enumerate() {
+            if !pool.name.starts_with("sip:") {
+                return Err(format!("the pool name {:?} is not a SIP URI such as sip:scscf.example", pool.name));
+            }
+            if directory.scscf[..index].iter().any(|earlier| earlier.name.eq_ignore_ascii_case(&pool.name)) {
+                return Err(format!("two pools are named {}", pool.name));
+            }
+        }
+        if let Some(hss) = directory.hss.iter().find(|hss| matches!(hss, Address::Name { port: None, .. })) {
+            return Err(format!("the HSS address {hss} needs a port"));
+        }
+        Ok(directory)
+    }
+}
+
+/// `IP:PORT`, `NAME:PORT` or `NAME`. For SIP, a name is looked up as RFC 3263 says.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub enum Address {
+    Ip(SocketAddr),
+    Name { host: String, port: Option<u16> },
+}
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if let Ok(address) = text.parse() {
+            return Ok(Self::Ip(address));
+        }
+        let invalid = || format!("{text:?} is not IP:PORT, NAME:PORT or NAME");
+        let (host, port) = match text.split_once(':') {
+            Some((host, port)) => (host, Some(port.parse().map_err(|_| invalid())?)),
+            None => (text, None),
+        };
+        let is_name = !host.is_empty() && host.bytes().all(|b| b.is_ascii_alphanumeric() || b"-.".contains(&b));
+        if !is_name || host.parse::<IpAddr>().is_ok() {
+            return Err(invalid());
+        }
+        Ok(Self::Name { host: host.into(), port })
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ip(address) => address.fmt(f),
+            Self::Name { host, port: Some(port) } => write!(f, "{host}:{port}"),
+            Self::Name { host, port: None } => f.write_str(host),
+        }
+    }
+}
+
+impl TryFrom<String> for Address {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        text.parse()
+    }
+}
+
+impl From<Address> for String {
+    fn from(address: Address) -> String {
+        address.to_string()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_yaml_with_defaults() {
+        let directory: Directory =
+            "{icscf: [icscf.example], scscf: [{name: 'sip:s.example', replicas: ['[::1]:5060']}]}".parse().unwrap();
+        assert_eq!(directory.icscf, [Address::Name { host: "icscf.example".into(), port: None }]);
+        assert_eq!(directory.pool("sip:S.example").unwrap().weight, 1);
+        assert!(directory.has_cscf_at("::1".parse().unwrap()));
+        assert!(!directory.has_cscf_at("::2".parse().unwrap()));
+    }
+
+    #[test]
+    fn names_what_is_wrong() {
+        for (text, cause) in [
+            ("{icsf: []}", "icsf"),
+            ("{icscf: [192.0.2.1]}", "is not IP:PORT"),
+            ("{hss: [hss.example]}", "needs a port"),
+            ("{scscf: [{name: a}]}", "not a SIP URI"),
+            ("{scscf: [{name: 'sip:a'}, {name: 'sip:A'}]}", "two pools"),
+        ] {
+            let error = text.parse::<Directory>().unwrap_err();
+            assert!(error.contains(cause), "{error}");
+        }
+    }
+}

@@ -1,0 +1,192 @@
+//! Settings from flags, then `IMS_*` variables, then one YAML file.
+//!
+//! A setting is declared once, as a clap argument. `--min-expires` is also the variable `IMS_MIN_EXPIRES` and the key
+//! `min_expires` of the file, whose values become the arguments' defaults. All roles can share one file: a key is
+//! unknown only if no role has it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::{Arg, Command};
+use serde::Deserialize;
+
+const PREFIX: &str = "IMS_";
+const CONFIG: &str = "config";
+const MAX_FILE_SIZE: u64 = 1 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum SettingsError {
+    #[error("{}: {cause}", path.display())]
+    File { path: PathBuf, cause: String },
+    #[error("{place}: unknown setting {key:?}; the nearest known one is {nearest:?}")]
+    Unknown { place: String, key: String, nearest: String },
+}
+
+/// The variable that sets the argument with this id.
+pub fn variable(id: &str) -> String {
+    format!("{PREFIX}{}", id.to_ascii_uppercase())
+}
+
+/// Gives each of the subcommands named in `servers` its `--config` flag, its variables and its defaults from the file.
+pub fn layer(mut root: Command, servers: &[&str], arguments: &[OsString]) -> Result<Command, SettingsError> {
+    let config = Arg::new(CONFIG).long(CONFIG).value_name("FILE").help("Read settings from this YAML file");
+    for server in servers {
+        root =
+            root.mut_subcommand(server, |server| server.arg(config.clone().help_heading(None)).mut_args(with_variable));
+    }
+    let Some(invoked) = arguments.get(1).and_then(|name| name.to_str()).filter(|name| servers.contains(name)) else {
+        return Ok(root);
+    };
+    let settings = root.get_subcommands().filter(|command| servers.contains(&command.get_name()));
+    let known: BTreeSet<String> =
+        settings.flat_map(Command::get_arguments).map(|arg| arg.get_id().to_string()).collect();
+    check_variables(std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()), &known)?;
+    let Some(path) = config_path(arguments) else { return Ok(root) };
+    let values = read(&path, &known)?;
+    Ok(root.mut_subcommand(invoked, |server| {
+        server.mut_args(|arg| match values.get(arg.get_id().as_str()) {
+            Some(values) => arg.required(false).default_values(values.clone()).hide_default_value(true),
+            None => arg,
+        })
+    }))
+}
+
+fn with_variable(arg: Arg) -> Arg {
+    let name = variable(arg.get_id().as_str());
+    arg.env(name).hide_env_values(true)
+}
+
+fn config_path(arguments: &[OsString]) -> Option<PathBuf> {
+    let separate = arguments.windows(2).find(|pair| pair[0] == "--config").map(|pair| pair[1].clone());
+    let joined = || arguments.iter().find_map(|argument| argument.to_str()?.strip_prefix("--config=").map(Into::into));
+    separate.or_else(joined).or_else(|| std::env::var_os(variable(CONFIG))).map(PathBuf::from)
+}
+
+fn check_variables(names: impl Iterator<Item = String>, known: &BTreeSet<String>) -> Result<(), SettingsError> {
+    // Kubernetes makes such variables for every Service whose name starts with `ims`.
+    let is_service_link = |name: &str| name.contains("_SERVICE_") || name.ends_with("_PORT") || name.contains("_PORT_");
+    let known = known.iter().map(|id| variable(id)).collect();
+    names
+        .filter(|name| name.starts_with(PREFIX) && !is_service_link(name))
+        .try_for_each(|name| check_known("the environment", &name, &known))
+}
+
+fn check_known(place: &str, key: &str, known: &BTreeSet<String>) -> Result<(), SettingsError> {
+    if known.contains(key) {
+        return Ok(());
+    }
+    let nearest = known.iter().min_by_key(|candidate| strsim::damerau_levenshtein(key, candidate));
+    Err(SettingsError::Unknown { place: place.into(), key: key.into(), nearest: nearest.cloned().unwrap_or_default() })
+}
+
+/// The file's values, as they would be typed after each flag.
+fn read(path: &Path, known: &BTreeSet<String>) -> Result<BTreeMap<String, Vec<String>>, SettingsError> {
+    let failed = |cause: String| SettingsError::File { path: path.into(), cause };
+    if std::fs::metadata(path).is_ok_and(|file| file.len() > MAX_FILE_SIZE) {
+        return Err(failed("a settings file holds at most 1 MiB".into()));
+    }
+    let bytes = std::fs::read(path).map_err(|error| failed(error.to_string()))?;
+    let (text, _, malformed) = encoding_rs::UTF_8.decode(&bytes);
+    if malformed {
+        return Err(failed("the text is not UTF-8; save the file as UTF-8".into()));
+    }
+    let values = parse(&text).map_err(failed)?;
+    values.keys().try_for_each(|key| check_known(&path.display().to_string(), key, known))?;
+    Ok(values)
+}
+
+fn parse(text: &str) -> Result<BTreeMap<String, Vec<String>>, String> {
+    use serde_json::Value;
+    // The parser's snippets would quote the lines around a fault, and those may hold a key.
+    let describe = |error: serde_saphyr::Error| error.without_snippet().to_string();
+    let shapes: Option<BTreeMap<String, Value>> = serde_saphyr::from_str(text).map_err(describe)?;
+    let shapes = shapes.unwrap_or_default();
+    if shapes.is_empty() {
+        return Ok(BTreeMap::new());
+    }
+    let mut written = serde_saphyr::with_deserializer_from_str(text, |yaml| {
+        serde::Deserializer::deserialize_map(yaml, ScalarsAsWritten(&shapes))
+    })
+    .map_err(describe)?;
+    let as_text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), String::from);
+    let values = shapes.iter().filter_map(|(key, shape)| {
+        let values = match shape {
+            Value::Null => return None,
+            Value::Array(items) => items.iter().map(as_text).collect(),
+            Value::Object(_) => vec![as_text(shape)],
+            _ => vec![written.remove(key)?],
+        };
+        Some((key.replace('-', "_"), values))
+    });
+    Ok(values.collect())
+}
+
+/// Reads a map's scalars a second time, as text, so that a token such as `007` or `1e5` is not turned into a number.
+struct ScalarsAsWritten<'a>(&'a BTreeMap<String, serde_json::Value>);
+
+impl<'de> serde::de::Visitor<'de> for ScalarsAsWritten<'_> {
+    type Value = BTreeMap<String, String>;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a map of settings")
+    }
+
+    fn visit_map<A: serde::de::MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        #[derive(Deserialize)]
+        struct Skipped(serde::de::IgnoredAny);
+        let mut scalars = BTreeMap::new();
+        while let Some(key) = map.next_key::<String>()? {
+            if self.0.get(&key).is_some_and(|shape| shape.is_string() || shape.is_number() || shape.is_boolean()) {
+                scalars.insert(key, map.next_value()?);
+            } else {
+                map.next_value::<Skipped>()?;
+            }
+        }
+        Ok(scalars)
+    }
+}
+
+/// Parses a setting that is a time: seconds, or a text such as `500ms` or `4m`.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    const LONGEST: Duration = Duration::from_secs(u32::MAX as u64);
+    let duration = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
+    duration.ok().filter(|duration| *duration <= LONGEST).ok_or_else(|| "expected seconds, or a time such as 4m".into())
+}
+
+/// A group of settings as these flags would give it. With no flags, its defaults.
+pub fn from_flags<T: clap::Args + clap::FromArgMatches>(flags: &[&str]) -> Result<T, clap::Error> {
+    T::from_arg_matches(&T::augment_args(Command::new("ims").no_binary_name(true)).try_get_matches_from(flags)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_reach_their_flags_as_written() {
+        let values = parse("admin-token: 007\nkey: 1e5\nsplit: true\nnone:\nlist: [a, 2]\nmap: {a: [1]}\n").unwrap();
+        let expected =
+            [("admin_token", "007"), ("key", "1e5"), ("list", "a 2"), ("map", r#"{"a":[1]}"#), ("split", "true")];
+        let values: Vec<_> = values.iter().map(|(key, values)| (key.as_str(), values.join(" "))).collect();
+        assert_eq!(values, expected.map(|(key, value)| (key, value.to_string())));
+        assert!(parse("# nothing yet\n").unwrap().is_empty());
+    }
+
+    #[test]
+    fn a_syntax_error_does_not_quote_the_file() {
+        let error = parse("admin_token: hunter2\ndomain: [\n").unwrap_err();
+        assert!(error.contains("line") && !error.contains("hunter2"), "{error}");
+    }
+
+    #[test]
+    fn an_unknown_variable_names_the_nearest_but_service_links_pass() {
+        let known = ["redis", "domain"].map(String::from).into();
+        let check = |name: &str| check_variables([name.to_string()].into_iter(), &known);
+        assert!(check("IMS_DOMIAN").unwrap_err().to_string().ends_with("the nearest known one is \"IMS_DOMAIN\""));
+        for name in ["IMS_REDIS", "IMS_PCSCF_SERVICE_HOST", "IMS_PCSCF_PORT_5060_UDP", "PATH"] {
+            assert!(check(name).is_ok(), "{name}");
+        }
+    }
+}
