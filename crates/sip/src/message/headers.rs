@@ -1,0 +1,234 @@
+//! The header lines of one message, kept as positions in the text that arrived.
+//!
+//! An edit writes its line to a side buffer and repoints one entry, so all other lines leave byte for byte as they
+//! came, and copies of a message share the text that arrived.
+
+use std::fmt::{self, Write};
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::name::{HeaderName, key_of, long_form};
+use crate::view::text::{elements, split_outside_quotes, trim};
+
+/// A range of the received text followed by the side buffer, as if the two were one string.
+#[derive(Clone, Copy)]
+pub(super) struct Span {
+    start: u32,
+    end: u32,
+}
+
+impl From<Range<usize>> for Span {
+    fn from(range: Range<usize>) -> Self {
+        // The parser refuses a message whose positions would not fit.
+        Self { start: range.start as u32, end: range.end as u32 }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Line {
+    key: u32,
+    /// The whole line with its CRLF, as it goes on the wire.
+    wire: Span,
+    name: Span,
+    /// Trimmed and unfolded.
+    value: Span,
+}
+
+/// What [`Headers::rewrite`] does with one line.
+#[derive(Debug)]
+pub enum Edit {
+    Keep,
+    Drop,
+    Replace(String),
+}
+
+/// Values are read trimmed and unfolded. In a value being written, CR and LF become spaces, so it stays one line.
+#[derive(Clone, Default)]
+pub struct Headers {
+    received: Arc<str>,
+    written: String,
+    lines: Vec<Line>,
+}
+
+impl Headers {
+    /// The value of the first line so named.
+    pub fn get(&self, name: HeaderName) -> Option<&str> {
+        self.all(name).next()
+    }
+
+    /// The value of each line so named.
+    pub fn all(&self, name: HeaderName) -> impl Iterator<Item = &str> {
+        self.lines.iter().filter(move |line| self.is_named(line, name)).map(|line| self.text(line.value))
+    }
+
+    /// The elements of a comma list, over all its lines. Not for the authentication headers, which are not lists.
+    pub fn list(&self, name: HeaderName) -> impl Iterator<Item = &str> {
+        self.all(name).flat_map(elements).filter(|element| !element.is_empty())
+    }
+
+    /// Each line's name, in its long form, and value.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.lines.iter().map(|line| (long_form(self.text(line.name)), self.text(line.value)))
+    }
+
+    pub fn contains(&self, name: HeaderName) -> bool {
+        self.position(name).is_some()
+    }
+
+    /// Whether a list such as Supported holds `token`, in any case.
+    pub fn has_token(&self, name: HeaderName, token: &str) -> bool {
+        self.list(name).any(|element| element.eq_ignore_ascii_case(token))
+    }
+
+    /// Adds a line after all others. `format_args!` as the value needs no allocation of its own.
+    pub fn append(&mut self, name: HeaderName, value: impl fmt::Display) {
+        let line = self.write_line(name, value);
+        self.lines.push(line);
+    }
+
+    /// Adds a line before the first one so named, or else before all others.
+    pub fn prepend(&mut self, name: HeaderName, value: impl fmt::Display) {
+        let line = self.write_line(name, value);
+        self.lines.insert(self.position(name).unwrap_or(0), line);
+    }
+
+    /// Makes this the only line so named, in the place of the first.
+    pub fn set(&mut self, name: HeaderName, value: impl fmt::Display) {
+        let at = self.position(name).unwrap_or(self.lines.len());
+        self.remove(name);
+        let line = self.write_line(name, value);
+        self.lines.insert(at, line);
+    }
+
+    /// Removes every line so named.
+    pub fn remove(&mut self, name: HeaderName) {
+        let mut lines = std::mem::take(&mut self.lines);
+        lines.retain(|line| !self.is_named(line, name));
+        self.lines = lines;
+    }
+
+    /// Removes what [`list`](Self::list) yields first, and its line if nothing else is on it.
+    pub fn remove_first_element(&mut self, name: HeaderName) {
+        match self.first_element_line(name) {
+            Some((at, "")) => drop(self.lines.remove(at)),
+            Some((at, others)) => {
+                let others = others.to_owned();
+                self.lines[at] = self.write_line(name, others);
+            }
+            None => {}
+        }
+    }
+
+    /// Keeps, drops or replaces each line so named, in place.
+    pub fn rewrite(&mut self, name: HeaderName, mut edit: impl FnMut(&str) -> Edit) {
+        let mut lines = std::mem::take(&mut self.lines);
+        lines.retain_mut(|line| {
+            if self.is_named(line, name) {
+                match edit(self.text(line.value)) {
+                    Edit::Keep => {}
+                    Edit::Drop => return false,
+                    Edit::Replace(value) => *line = self.write_line(name, value),
+                }
+            }
+            true
+        });
+        self.lines = lines;
+    }
+
+    /// The line that holds the first element of a list, and the elements after it on that line.
+    fn first_element_line(&self, name: HeaderName) -> Option<(usize, &str)> {
+        let filler = [',', ' ', '\t'];
+        self.lines.iter().enumerate().filter(|(_, line)| self.is_named(line, name)).find_map(|(at, line)| {
+            let (first, others) = split_outside_quotes(self.text(line.value).trim_start_matches(filler), b',');
+            (!first.is_empty()).then(|| (at, others.unwrap_or("").trim_start_matches(filler)))
+        })
+    }
+
+    fn position(&self, name: HeaderName) -> Option<usize> {
+        self.lines.iter().position(|line| self.is_named(line, name))
+    }
+
+    fn is_named(&self, line: &Line, name: HeaderName) -> bool {
+        line.key == name.key && name.is(self.text(line.name))
+    }
+
+    fn write_line(&mut self, name: HeaderName, value: impl fmt::Display) -> Line {
+        if self.written.capacity() == 0 {
+            // Room for what one hop adds, in one allocation.
+            self.written.reserve(512);
+        }
+        let name_span = self.store(name.as_str());
+        self.written.push_str(": ");
+        let start = self.written.len();
+        // Only the value's own `Display` can fail, and the line is still closed after what it wrote.
+        let _ = write!(OneLine(&mut self.written), "{value}");
+        let value = trim(&self.written[start..]);
+        if value.len() != self.written.len() - start {
+            let value = value.to_owned();
+            self.written.replace_range(start.., &value);
+        }
+        let value = Span::from(self.received.len() + start..self.end());
+        self.written.push_str("\r\n");
+        Line { key: name.key, wire: (name_span.start as usize..self.end()).into(), name: name_span, value }
+    }
+
+    fn end(&self) -> usize {
+        self.received.len() + self.written.len()
+    }
+}
+
+/// What the parser, the start line and the serialiser need.
+impl Headers {
+    pub(super) fn over(received: &str) -> Self {
+        Self { received: received.into(), written: String::new(), lines: Vec::with_capacity(24) }
+    }
+
+    pub(super) fn push_received(&mut self, wire: Span, name: Span, value: Span) {
+        self.lines.push(Line { key: key_of(self.text(name)), wire, name, value });
+    }
+
+    pub(super) fn store(&mut self, text: &str) -> Span {
+        let start = self.end();
+        self.written.push_str(text);
+        (start..self.end()).into()
+    }
+
+    pub(super) fn text(&self, span: Span) -> &str {
+        let (start, end) = (span.start as usize, span.end as usize);
+        match start.checked_sub(self.received.len()) {
+            Some(start) => &self.written[start..end - self.received.len()],
+            None => &self.received[start..end],
+        }
+    }
+
+    /// A copy with only the lines so named.
+    pub(super) fn only(&self, names: &[HeaderName]) -> Self {
+        let mut lines = Vec::with_capacity(16);
+        lines.extend(self.lines.iter().filter(|line| names.iter().any(|&name| self.is_named(line, name))));
+        Self { received: Arc::clone(&self.received), written: self.written.clone(), lines }
+    }
+
+    pub(super) fn wire_lines(&self) -> impl Iterator<Item = &str> + Clone {
+        self.lines.iter().map(|line| self.text(line.wire))
+    }
+}
+
+/// Names only: values can hold credentials and keys.
+impl fmt::Debug for Headers {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.iter().map(|(name, _)| name)).finish()
+    }
+}
+
+/// A writer that turns line breaks into spaces.
+pub(super) struct OneLine<'a>(pub(super) &'a mut String);
+
+impl Write for OneLine<'_> {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        match memchr::memchr2(b'\r', b'\n', text.as_bytes()) {
+            None => self.0.push_str(text),
+            Some(_) => self.0.push_str(&text.replace(['\r', '\n'], " ")),
+        }
+        Ok(())
+    }
+}

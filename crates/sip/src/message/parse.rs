@@ -1,0 +1,130 @@
+//! From bytes to a [`Message`]: the start line, the header lines and the body (RFC 3261 §7).
+//!
+//! Whatever two readers could split differently is refused, so no header can hide from one of them.
+
+use bytes::Bytes;
+
+use super::headers::Span;
+use super::{HeaderName, Headers, Message, Method, ParseError, Request, Response, Status, validate};
+use crate::view::text::{TOKEN, is_space, number, trim, trim_start};
+use crate::view::{SyntaxError, Uri};
+
+/// Positions are kept in 32 bits, and edits need room after the text that arrived.
+const LARGEST_ADDRESSABLE: usize = 1 << 30;
+
+enum StartLine<'a> {
+    Request(Method, Span),
+    Response(Status, &'a str),
+}
+
+pub(crate) fn parse(bytes: &[u8], max_bytes: usize, max_headers: usize) -> Result<Message, ParseError> {
+    let limit = max_bytes.min(LARGEST_ADDRESSABLE);
+    if bytes.len() > limit {
+        return Err(ParseError::TooLarge { limit });
+    }
+    let mut bytes = bytes;
+    while let Some(rest) = bytes.strip_prefix(b"\r\n") {
+        bytes = rest;
+    }
+    let (head, rest) = match end_of_head(bytes) {
+        Some(end) => (&bytes[..end - 2], Some(&bytes[end..])),
+        None => (bytes, None),
+    };
+    let head = str::from_utf8(head).map_err(|_| ParseError::NotUtf8)?;
+    let first_end = end_of_line(head, 0)?;
+    let start_line = start_line(&head[..first_end])?;
+    let headers = header_lines(head, first_end + 2, max_headers)?;
+    let method = match &start_line {
+        StartLine::Request(method, _) => Some(method),
+        StartLine::Response(..) => None,
+    };
+    validate::headers(&headers, method)?;
+    let body = body(&headers, rest.ok_or(ParseError::Unterminated)?)?;
+    Ok(match start_line {
+        StartLine::Request(method, uri) => Message::Request(Request { method, uri, headers, body }),
+        StartLine::Response(status, reason) => {
+            let reason = (reason != status.reason()).then(|| reason.into());
+            Message::Response(Response { status, reason, headers, body })
+        }
+    })
+}
+
+/// The position just after the first empty line.
+pub(super) fn end_of_head(bytes: &[u8]) -> Option<usize> {
+    memchr::memchr_iter(b'\n', bytes).map(|at| at + 1).find(|&end| bytes[..end].ends_with(b"\r\n\r\n"))
+}
+
+/// The position of the CRLF that ends the line at `start`.
+fn end_of_line(head: &str, start: usize) -> Result<usize, ParseError> {
+    let rest = &head.as_bytes()[start..];
+    let length = memchr::memchr2(b'\r', b'\n', rest).ok_or(ParseError::Unterminated)?;
+    if rest[length..].starts_with(b"\r\n") { Ok(start + length) } else { Err(ParseError::BareLineBreak) }
+}
+
+pub(super) fn starts_with_version(text: &str) -> bool {
+    text.get(..4).is_some_and(|prefix| prefix.eq_ignore_ascii_case("SIP/"))
+}
+
+fn start_line(line: &str) -> Result<StartLine<'_>, ParseError> {
+    let fault = |what| ParseError::StartLine(SyntaxError(what));
+    let (first, rest) = line.split_once(' ').ok_or(fault("neither a request nor a response"))?;
+    let (second, third) = rest.split_once(' ').unwrap_or((rest, ""));
+    let check_version = |version: &str| match version {
+        _ if version.eq_ignore_ascii_case("SIP/2.0") => Ok(()),
+        _ if starts_with_version(version) && !version.contains('\t') => Err(ParseError::Version),
+        _ => Err(fault("no SIP version")),
+    };
+    if starts_with_version(first) {
+        check_version(first)?;
+        let status = number(second).ok().filter(|_| second.len() == 3).and_then(Status::new);
+        return Ok(StartLine::Response(status.ok_or(fault("status code is not 100 to 699"))?, third));
+    }
+    let method = first.parse().map_err(ParseError::StartLine)?;
+    if third.contains(' ') {
+        return Err(fault("stray white space"));
+    }
+    check_version(third)?;
+    if Uri::parse(second).map_err(ParseError::RequestUri)?.without_headers() != second {
+        return Err(ParseError::RequestUri(SyntaxError("headers are not allowed")));
+    }
+    Ok(StartLine::Request(method, (first.len() + 1..first.len() + 1 + second.len()).into()))
+}
+
+fn header_lines(head: &str, mut start: usize, limit: usize) -> Result<Headers, ParseError> {
+    let mut headers = Headers::over(head);
+    let mut count = 0;
+    while start < head.len() {
+        count += 1;
+        if count > limit {
+            return Err(ParseError::TooManyHeaders { limit });
+        }
+        let first_end = end_of_line(head, start)?;
+        let mut end = first_end;
+        while head.as_bytes().get(end + 2).is_some_and(|&byte| is_space(byte)) {
+            end = end_of_line(head, end + 2)?;
+        }
+        let (name, rest) = TOKEN.take(&head[start..end]);
+        let value = trim_start(rest).strip_prefix(':').filter(|_| !name.is_empty()).ok_or(ParseError::HeaderLine)?;
+        let value = if end == first_end {
+            let value_start = end - trim_start(value).len();
+            (value_start..value_start + trim(value).len()).into()
+        } else {
+            headers.store(&unfold(value))
+        };
+        headers.push_received((start..end + 2).into(), (start..start + name.len()).into(), value);
+        start = end + 2;
+    }
+    Ok(headers)
+}
+
+/// RFC 3261 §7.3.1: a line break with the white space around it means one space.
+fn unfold(value: &str) -> String {
+    value.split("\r\n").map(trim).filter(|part| !part.is_empty()).collect::<Vec<_>>().join(" ")
+}
+
+/// RFC 3261 §18.3: without Content-Length the body is the rest of the datagram; with it, what follows is discarded.
+fn body(headers: &Headers, rest: &[u8]) -> Result<Bytes, ParseError> {
+    let Some(length) = headers.get(HeaderName::CONTENT_LENGTH) else { return Ok(Bytes::copy_from_slice(rest)) };
+    let length: usize = number(length).map_err(|fault| ParseError::Header(HeaderName::CONTENT_LENGTH, fault))?;
+    rest.get(..length).map(Bytes::copy_from_slice).ok_or(ParseError::ShortBody)
+}

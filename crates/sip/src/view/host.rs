@@ -1,0 +1,110 @@
+//! Hosts and ports as URIs and Via write them, with the IPv6 forms of RFC 5118.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::str::FromStr;
+
+use super::SyntaxError;
+use super::text::{Class, number};
+
+static HOSTNAME: Class = Class::alphanumeric_and(b"-._");
+
+/// Splits `text` after the host it opens with. An IPv6 host keeps its brackets.
+pub(super) fn take_host(text: &str) -> Result<(&str, &str), SyntaxError> {
+    if text.starts_with('[') {
+        let split = text.find(']').map(|end| text.split_at(end + 1));
+        return split.filter(|(host, _)| ip_of(host).is_some()).ok_or(SyntaxError("malformed IPv6 address"));
+    }
+    match HOSTNAME.take(text) {
+        ("", _) => Err(SyntaxError("missing host")),
+        split => Ok(split),
+    }
+}
+
+pub(super) fn parse_port(text: &str) -> Result<u16, SyntaxError> {
+    number(text).map_err(|_| SyntaxError("malformed port"))
+}
+
+pub(super) fn parse_host_port(text: &str) -> Result<(&str, Option<u16>), SyntaxError> {
+    match take_host(text)? {
+        (host, "") => Ok((host, None)),
+        (host, rest) => Ok((host, Some(parse_port(rest.strip_prefix(':').ok_or(SyntaxError("malformed host"))?)?))),
+    }
+}
+
+/// The address that a numeric host stands for. An IPv4-mapped one comes back as IPv4.
+pub(crate) fn ip_of(host: &str) -> Option<IpAddr> {
+    let Some(inner) = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')) else {
+        return host.parse().ok().map(IpAddr::V4);
+    };
+    // RFC 5118 §4.10: the grammar of RFC 3261 lets a third colon in before an embedded IPv4 address.
+    let repaired = || inner.contains('.').then(|| inner.replacen(":::", "::", 1).parse().ok()).flatten();
+    inner.parse().ok().or_else(repaired).map(|ip: Ipv6Addr| ip.to_canonical())
+}
+
+/// Names compare without case, and addresses by value (RFC 5954 §4.2).
+pub(crate) fn same_host(a: &str, b: &str) -> bool {
+    a.eq_ignore_ascii_case(b) || ip_of(a).is_some_and(|ip| Some(ip) == ip_of(b))
+}
+
+/// A host name or address with an optional port: `proxy.example.com`, `192.0.2.1:5060`, `[2001:db8::1]:5060`.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct HostPort {
+    host: String,
+    port: Option<u16>,
+}
+
+impl HostPort {
+    /// The host as a URI writes it, so with brackets around an IPv6 address.
+    pub fn host(&self) -> &str {
+        &self.host
+    }
+
+    pub fn port(&self) -> Option<u16> {
+        self.port
+    }
+
+    pub fn ip(&self) -> Option<IpAddr> {
+        ip_of(&self.host)
+    }
+
+    /// Fills in the port if there is none.
+    pub fn or_port(self, port: u16) -> Self {
+        Self { port: self.port.or(Some(port)), ..self }
+    }
+}
+
+impl From<IpAddr> for HostPort {
+    fn from(ip: IpAddr) -> Self {
+        let host = match ip.to_canonical() {
+            IpAddr::V4(ip) => ip.to_string(),
+            IpAddr::V6(ip) => format!("[{ip}]"),
+        };
+        Self { host, port: None }
+    }
+}
+
+impl From<SocketAddr> for HostPort {
+    fn from(addr: SocketAddr) -> Self {
+        Self::from(addr.ip()).or_port(addr.port())
+    }
+}
+
+impl FromStr for HostPort {
+    type Err = SyntaxError;
+
+    /// Also takes an IPv6 address without brackets, which is how an orchestrator hands one over.
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        if let Ok(ip) = text.parse::<IpAddr>() {
+            return Ok(ip.into());
+        }
+        parse_host_port(text).map(|(host, port)| Self { host: host.to_owned(), port })
+    }
+}
+
+impl fmt::Display for HostPort {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.host)?;
+        self.port.map_or(Ok(()), |port| write!(f, ":{port}"))
+    }
+}
