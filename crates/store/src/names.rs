@@ -1,0 +1,132 @@
+//! Key names. They are part of the stored format: changing one strands every record written before.
+//!
+//! | Key | Holds |
+//! |---|---|
+//! | `PREFIX:{SHARD}:KIND:ID` | a record |
+//! | `PREFIX:{SHARD}:KIND/timers` | a sorted set of ids by due time |
+//! | `PREFIX:{SHARD}:KIND/tally` | the shard's part of the tally |
+//!
+//! Redis Cluster hashes only the first pair of braces, so a record shares a slot with its timer and tally. The id is
+//! anyone's text, but it comes last, where it cannot alter the slot or the kind. All before it is escaped.
+
+use std::fmt::{self, Write};
+
+/// One of the fixed parts into which every table is divided.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Shard(u8);
+
+impl Shard {
+    pub const COUNT: u8 = 128;
+
+    /// 32-bit FNV-1a, folded because its low bits alone mix poorly.
+    pub fn of(id: &str) -> Self {
+        let hash = id.bytes().fold(0x811c_9dc5_u32, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193));
+        Self(hash.to_be_bytes().into_iter().fold(0, |folded, byte| folded ^ byte) % Self::COUNT)
+    }
+
+    pub fn all() -> impl Iterator<Item = Self> + Clone {
+        (0..Self::COUNT).map(Self)
+    }
+}
+
+/// The names that belong to one table.
+#[derive(Debug)]
+pub(crate) struct Names {
+    prefix: String,
+    kind: String,
+}
+
+impl Names {
+    pub fn new(prefix: &str, kind: &str, scope: Option<&str>) -> Self {
+        let kind = match scope {
+            Some(scope) => format!("{}@{}", Escaped(kind), Escaped(scope)),
+            None => Escaped(kind).to_string(),
+        };
+        Self { prefix: Escaped(prefix).to_string(), kind }
+    }
+
+    pub fn record(&self, id: &str) -> String {
+        self.key(Shard::of(id), ":", id)
+    }
+
+    /// What the keys of a shard's records start with.
+    pub fn stem(&self, shard: Shard) -> String {
+        self.key(shard, ":", "")
+    }
+
+    pub fn timers(&self, shard: Shard) -> String {
+        self.key(shard, "/", "timers")
+    }
+
+    pub fn tally(&self, shard: Shard) -> String {
+        self.key(shard, "/", "tally")
+    }
+
+    /// A `SCAN` pattern for this table's records and nothing else.
+    pub fn pattern(&self) -> String {
+        format!("{}:{{??}}:{}:*", self.prefix, self.kind)
+    }
+
+    /// The id in a key that matches [`Self::pattern`].
+    pub fn id_in<'k>(&self, key: &'k str) -> Option<&'k str> {
+        key.splitn(4, ':').nth(3)
+    }
+
+    /// `PREFIX:KIND:`, for stores that have no shards.
+    pub fn unsharded(&self) -> String {
+        [&self.prefix, ":", &self.kind, ":"].concat()
+    }
+
+    fn key(&self, shard: Shard, separator: &str, tail: &str) -> String {
+        let mut digits = [0; 2];
+        hex::encode_to_slice([shard.0], &mut digits).expect("a byte is two hex digits");
+        let shard = str::from_utf8(&digits).expect("hex digits are ASCII");
+        [&self.prefix, ":{", shard, "}:", &self.kind, separator, tail].concat()
+    }
+}
+
+/// A key that is never set, to try writes on.
+pub(crate) fn probe(prefix: &str) -> String {
+    format!("{}:probe", Escaped(prefix))
+}
+
+/// Percent-encodes whatever could be taken for a separator, a hash tag or a pattern.
+struct Escaped<'a>(&'a str);
+
+impl fmt::Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.bytes().try_for_each(|byte| match byte {
+            b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_' | b'.' => f.write_char(byte.into()),
+            _ => write!(f, "%{byte:02X}"),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_names_of_format_1_do_not_change() {
+        // The published FNV-1a hash of "foobar" is bf9cf968, which folds to b2, and so to shard 32 in hex.
+        let (names, shard) = (Names::new("ims", "binding", None), Shard::of("foobar"));
+        assert_eq!(names.record("foobar"), "ims:{32}:binding:foobar");
+        assert_eq!(names.timers(shard), "ims:{32}:binding/timers");
+        assert_eq!(names.tally(shard), "ims:{32}:binding/tally");
+        let scoped = Names::new("ims", "binding", Some("sip:scscf.test"));
+        assert_eq!(scoped.record("foobar"), "ims:{32}:binding@sip%3Ascscf.test:foobar");
+        assert_eq!(scoped.unsharded(), "ims:binding@sip%3Ascscf.test:");
+    }
+
+    #[test]
+    fn a_prefix_or_scope_cannot_hold_a_tag_or_a_pattern() {
+        assert_eq!(Names::new("{a}", "k", Some("*:[")).pattern(), "%7Ba%7D:{??}:k@%2A%3A%5B:*");
+    }
+
+    #[test]
+    fn consecutive_imsis_spread_over_all_shards() {
+        let mut counts = [0; Shard::COUNT as usize];
+        (0..12_800).for_each(|n| counts[usize::from(Shard::of(&format!("00101{n:010}@ims.test")).0)] += 1);
+        assert!(counts.iter().all(|count| (50..150).contains(count)), "{counts:?}");
+    }
+}

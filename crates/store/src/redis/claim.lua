@@ -1,0 +1,16 @@
+-- Leases the due timers of one shard, and returns each id with its record, or with nothing if that has gone.
+-- The records cannot be named in KEYS beforehand, but their stem has the hash tag of the timers, and so their slot.
+local timers = KEYS[1]
+local stem, now, lease_end, limit = ARGV[1], ARGV[2], ARGV[3], ARGV[4]
+
+local claimed = {}
+for index, id in ipairs(redis.call('ZRANGEBYSCORE', timers, '-inf', now, 'LIMIT', '0', limit)) do
+  local value = redis.call('GET', stem .. id)
+  if value then
+    redis.call('ZADD', timers, lease_end, id)
+  else
+    redis.call('ZREM', timers, id)
+  end
+  claimed[index] = { id, value }
+end
+return claimed

@@ -1,0 +1,92 @@
+//! Stored timers: any replica may fire one, and none is lost when that replica dies.
+//!
+//! Claiming a timer only puts it off by a lease. What ends it is the next write of its record, so a handler that
+//! fails, hangs or dies before writing is run again, here or elsewhere.
+
+use std::fmt::Display;
+use std::time::Duration;
+
+use ims_runtime::Shutdown;
+use tokio::task::JoinSet;
+
+use crate::backend::{Claim, Entry};
+use crate::{Record, Revision, StoreError, Table};
+
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+const LEASE: Duration = Duration::from_secs(30);
+const MAX_HANDLERS: usize = 128;
+
+/// A record whose timer has fired, as it was at that instant.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Due<R> {
+    pub id: String,
+    pub record: R,
+    /// A swap from this fails if the record has been written since, as by a refresh at the last moment.
+    pub revision: Revision,
+}
+
+impl<R: Record> Table<R> {
+    /// Takes up to `limit` due timers. Each fires again after `lease` unless its record is written first.
+    pub async fn claim_due(&self, limit: usize, lease: Duration) -> Result<Vec<Due<R>>, StoreError> {
+        let claimed = self.claim(limit, lease).await?;
+        Ok(claimed.into_iter().filter_map(|entry| self.due(entry)).collect())
+    }
+
+    /// Runs `handler` on due records, at most 128 at once, until the process stops; then waits for those in hand.
+    ///
+    /// The handler must write the record: delete it, or put it with its next timer or none. Until it does, the timer
+    /// fires again every 30 seconds, which is also how long a handler may take.
+    pub async fn run_timers<F, E>(&self, shutdown: &Shutdown, handler: impl Fn(Due<R>) -> F)
+    where
+        F: Future<Output = Result<(), E>> + Send + 'static,
+        E: Display + 'static,
+    {
+        let mut running = JoinSet::new();
+        while !shutdown.is_stopping() {
+            while running.try_join_next().is_some() {}
+            // Waiting for half of the places keeps claims large during a backlog.
+            if running.len() > MAX_HANDLERS / 2 {
+                running.join_next().await;
+                continue;
+            }
+            let room = MAX_HANDLERS - running.len();
+            let claimed = self.claim(room, LEASE).await.unwrap_or_else(|error| {
+                // The store itself reports an outage, once.
+                tracing::debug!(kind = R::KIND, %error, "cannot poll timers");
+                Vec::new()
+            });
+            let backlog = claimed.len() == room;
+            for due in claimed.into_iter().filter_map(|entry| self.due(entry)) {
+                running.spawn(within_lease(R::KIND, handler(due)));
+            }
+            if backlog {
+                tokio::task::yield_now().await;
+            } else {
+                tokio::select! {
+                    () = tokio::time::sleep(POLL_INTERVAL) => {}
+                    () = shutdown.stopping() => {}
+                }
+            }
+        }
+        while running.join_next().await.is_some() {}
+    }
+
+    async fn claim(&self, limit: usize, lease: Duration) -> Result<Vec<Entry>, StoreError> {
+        let now = self.shared().context.clock.now();
+        self.shared().backend.claim(&self.names, Claim { now, until: now + lease, limit }).await
+    }
+
+    /// An unreadable record keeps its timer, for a replica that can read it, and does not hold up the others.
+    fn due(&self, (id, value): Entry) -> Option<Due<R>> {
+        let decoded = self.decode(&id, value?).inspect_err(|error| tracing::warn!(%error, "cannot fire a timer"));
+        decoded.ok().map(|(record, revision)| Due { id, record, revision })
+    }
+}
+
+async fn within_lease<E: Display>(kind: &'static str, handling: impl Future<Output = Result<(), E>>) {
+    match tokio::time::timeout(LEASE, handling).await {
+        Ok(Ok(())) => {}
+        Ok(Err(error)) => tracing::warn!(kind, %error, "a timer was not handled and will fire again"),
+        Err(_) => tracing::warn!(kind, "a timer outlasted its lease and will fire again"),
+    }
+}
