@@ -2,13 +2,29 @@
 //!
 //! A [`Message`] is the text that arrived plus the position of each header line. Views such as [`Uri`] and [`Via`]
 //! borrow from that text when asked for, and lines that nobody edits leave as they came.
+//!
+//! An [`Endpoint`] owns one address, on real sockets or on an in-memory [`Network`]. It hands requests up as
+//! [`ServerTransaction`]s and sends them as [`ClientTransaction`]s. The [`proxy`] functions join the two, and a
+//! [`Resolver`] finds the next hop.
 
+mod config;
+mod endpoint;
 mod message;
+mod observer;
+pub mod proxy;
+mod resolver;
+mod transaction;
+mod transport;
 mod view;
 
+pub use config::{Config, Limits, Timers};
+pub use endpoint::{ClientTransaction, Endpoint, Incoming, ServerTransaction, TransactionError};
 pub use message::{
     Edit, Frame, Framer, HeaderName, Headers, Message, Method, ParseError, Request, Response, Status, Unframed,
 };
+pub use observer::{Direction, DropReason, Event, Observer};
+pub use resolver::{Dns, Naptr, ResolveError, Resolver, Srv};
+pub use transport::{ConnectionId, Datagram, Flow, Network, Port, Tap, Target, Transport};
 pub use view::{
     AuthParams, CSeq, Contact, HostPort, NameAddr, Param, Params, Scheme, SyntaxError, Uri, Via, quote, unquote,
 };

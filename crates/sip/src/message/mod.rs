@@ -6,6 +6,7 @@ mod headers;
 mod method;
 mod name;
 mod parse;
+mod salvage;
 mod status;
 mod validate;
 
@@ -20,6 +21,7 @@ use headers::{OneLine, Span};
 pub use method::Method;
 pub use name::HeaderName;
 pub(crate) use parse::parse;
+pub(crate) use salvage::salvage;
 pub use status::Status;
 
 use crate::view::text::{delta_seconds, number};

@@ -61,7 +61,7 @@ fn end_of_line(head: &str, start: usize) -> Result<usize, ParseError> {
     if rest[length..].starts_with(b"\r\n") { Ok(start + length) } else { Err(ParseError::BareLineBreak) }
 }
 
-pub(super) fn starts_with_version(text: &str) -> bool {
+fn starts_with_version(text: &str) -> bool {
     text.get(..4).is_some_and(|prefix| prefix.eq_ignore_ascii_case("SIP/"))
 }
 

@@ -3,7 +3,7 @@
 mod auth;
 mod cseq;
 pub(crate) mod date;
-mod host;
+pub(crate) mod host;
 mod name_addr;
 mod params;
 pub(crate) mod text;

@@ -1,0 +1,105 @@
+//! What an endpoint is told at its start: addresses, timers and limits.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::message::{DEFAULT_MAX_BYTES, DEFAULT_MAX_HEADERS};
+use crate::{HostPort, Observer};
+
+#[derive(Clone)]
+pub struct Config {
+    /// Where UDP and TCP listen. Port 0 picks a free one, and `[::]` also takes IPv4.
+    pub bind: SocketAddr,
+    /// What Via says, where peers cannot use the bound address. Without a port it takes the bound one.
+    pub advertised: Option<HostPort>,
+    pub limits: Limits,
+    pub timers: Timers,
+    /// Makes branches and tags repeatable. Only for simulation: whoever can guess a branch can forge a response.
+    pub seed: Option<u64>,
+    pub observer: Option<Arc<dyn Observer>>,
+}
+
+impl Config {
+    pub fn new(bind: SocketAddr) -> Self {
+        Self {
+            bind,
+            advertised: None,
+            limits: Limits::default(),
+            timers: Timers::default(),
+            seed: None,
+            observer: None,
+        }
+    }
+}
+
+/// The base values of RFC 3261 §17, from which the lettered timers follow.
+#[derive(Clone, Copy, Debug)]
+pub struct Timers {
+    /// The round-trip estimate and first retransmission interval: 500 ms.
+    pub t1: Duration,
+    /// The longest retransmission interval: 4 s.
+    pub t2: Duration,
+    /// How long a message can stay in the network, which is Timer K: 5 s.
+    pub t4: Duration,
+}
+
+impl Timers {
+    /// Timers F and J.
+    pub fn transaction(&self) -> Duration {
+        self.t1 * 64
+    }
+}
+
+impl Default for Timers {
+    fn default() -> Self {
+        Self { t1: Duration::from_millis(500), t2: Duration::from_secs(4), t4: Duration::from_secs(5) }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// Bytes in a message: 64 KiB. A larger request gets 513.
+    pub message_bytes: usize,
+    /// Header lines in a message: 128. A request with more gets 400.
+    pub headers: usize,
+    /// Bytes in a request sent by UDP: 1300. A larger one tries TCP first (RFC 3261 §18.1.1).
+    pub udp_request_bytes: usize,
+    /// Transactions without a final response, server and client counted apart: 20,000.
+    /// Beyond it a request received gets 503 with Retry-After, and one to be sent fails as overloaded.
+    pub open_transactions: usize,
+    /// Completed transactions kept for retransmissions: 400,000, or 12,500 a second for the 32 s of Timer J.
+    /// Beyond it the oldest is forgotten.
+    pub completed_transactions: usize,
+    /// Bytes in the responses of completed transactions: 384 MiB. Beyond it the oldest is forgotten.
+    pub completed_bytes: usize,
+    /// TCP connections: 10,000. Those we accept and those we open are counted apart, so that strangers cannot cut us
+    /// off from the next hop.
+    pub connections: usize,
+    /// Bytes waiting behind the write in progress on one connection: 1 MiB. A message that does not fit is dropped.
+    pub write_queue_bytes: usize,
+    /// Time for a peer to finish a message that it began, or to take what we write: 10 s. Then the connection closes.
+    pub message_time: Duration,
+    /// Time that a connection may go without receiving anything, keep-alives included: 1 h.
+    pub idle_time: Duration,
+    /// Time to open a connection: 2 s.
+    pub connect_time: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            message_bytes: DEFAULT_MAX_BYTES,
+            headers: DEFAULT_MAX_HEADERS,
+            udp_request_bytes: 1300,
+            open_transactions: 20_000,
+            completed_transactions: 400_000,
+            completed_bytes: 384 << 20,
+            connections: 10_000,
+            write_queue_bytes: 1 << 20,
+            message_time: Duration::from_secs(10),
+            idle_time: Duration::from_secs(3600),
+            connect_time: Duration::from_secs(2),
+        }
+    }
+}

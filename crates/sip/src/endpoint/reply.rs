@@ -1,0 +1,91 @@
+//! Where the response to a request goes (RFC 3261 §18.2, RFC 3581).
+//!
+//! It goes to the IP address that the request came from, whatever `received`, `rport` value or `maddr` its sender
+//! wrote. Otherwise anyone could aim our responses at a third party.
+
+use std::fmt::Write;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::Stack;
+use crate::transport::DEFAULT_PORT;
+use crate::view::text::elements;
+use crate::{Edit, Event, Flow, HeaderName, Request, Response, Transport, Via};
+
+#[derive(Clone, Copy)]
+pub(super) struct ReplyPath {
+    pub(super) flow: Flow,
+    /// Where a datagram goes, or a new connection if that of the flow has gone.
+    addr: SocketAddr,
+}
+
+impl ReplyPath {
+    pub(super) fn new(via: &Via<'_>, flow: Flow) -> Self {
+        let mut addr = flow.remote;
+        if flow.transport.is_reliable() || !via.params().contains("rport") {
+            addr.set_port(via.port().unwrap_or(DEFAULT_PORT));
+        }
+        Self { flow, addr }
+    }
+
+    /// Sends `bytes`, reporting first the event that `sent` makes of the flow they take.
+    pub(super) fn send<'a>(&self, stack: &Arc<Stack>, bytes: &Bytes, sent: impl FnOnce(Flow) -> Event<'a>) {
+        let outcome = match self.flow.transport {
+            Transport::Udp => {
+                stack.observe(sent(Flow::udp(self.addr)));
+                stack.datagrams.send(bytes, self.addr)
+            }
+            Transport::Tcp => {
+                let same = stack.tcp.as_ref().zip(self.flow.connection).and_then(|(tcp, id)| tcp.get(id));
+                same.map_or_else(|| stack.connect(self.addr), Ok).and_then(|connection| {
+                    stack.observe(sent(connection.flow));
+                    connection.send(bytes)
+                })
+            }
+        };
+        if let Err(reason) = outcome {
+            stack.observe(Event::Dropped { reason, flow: self.flow });
+        }
+    }
+}
+
+/// Writes the true source into the top Via, so that whoever reads it further on can believe it.
+pub(super) fn stamp_via(request: &mut Request, source: SocketAddr) {
+    let mut top = true;
+    request.headers_mut().rewrite(HeaderName::VIA, |line| {
+        let stamped = std::mem::take(&mut top).then(|| stamped(line, source));
+        stamped.flatten().map_or(Edit::Keep, Edit::Replace)
+    });
+}
+
+/// `line` with its first element stamped, unless that is right as it stands.
+fn stamped(line: &str, source: SocketAddr) -> Option<String> {
+    let via = Via::parse(elements(line).next()?).ok()?;
+    let rport = via.params().contains("rport");
+    // RFC 3581 §4: with `rport`, `received` is added even if it repeats the sent-by host.
+    let received = rport || via.ip() != Some(source.ip());
+    if !received && !via.params().contains("received") {
+        return None;
+    }
+    let mut stamped = String::with_capacity(line.len() + 64);
+    write!(stamped, "{}", via.without(&["received", "rport"])).ok()?;
+    if received {
+        write!(stamped, ";received={}", source.ip()).ok()?;
+    }
+    if rport {
+        write!(stamped, ";rport={}", source.port()).ok()?;
+    }
+    stamped.push_str(&line[via.as_str().len()..]);
+    Some(stamped)
+}
+
+/// RFC 3261 §8.2.6.2. A To that is missing or malformed is left alone.
+pub(super) fn ensure_to_tag(response: &mut Response, tag: impl FnOnce() -> u64) {
+    let to = response.to();
+    if to.tag().is_none() && !to.as_str().is_empty() {
+        let tagged = format!("{to};tag={:016x}", tag());
+        response.headers_mut().set(HeaderName::TO, tagged);
+    }
+}

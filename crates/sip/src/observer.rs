@@ -1,0 +1,76 @@
+//! What an endpoint reports, from which its owner makes metrics and ladder diagrams.
+
+use crate::{Flow, Method, Status};
+
+/// Called on the signalling path with no lock held. It must not block.
+pub trait Observer: Send + Sync {
+    fn observe(&self, event: Event<'_>);
+}
+
+/// It has no `Debug`, because the bytes of a message can hold credentials and keys.
+#[derive(Clone, Copy)]
+pub enum Event<'a> {
+    /// A well-formed message that is neither a retransmission nor a stray. A request has no `status`.
+    Received { method: &'a Method, status: Option<Status>, bytes: &'a [u8], flow: Flow },
+    /// A message sent for the first time. A request has no `status`.
+    Sent { method: &'a Method, status: Option<Status>, bytes: &'a [u8], flow: Flow },
+    /// A message received again, or sent again.
+    Retransmission { direction: Direction, flow: Flow },
+    /// A message or a connection was given up without an answer.
+    Dropped { reason: DropReason, flow: Flow },
+    /// The endpoint answered a request itself, as malformed, too large, one too many or abandoned. `Sent` follows.
+    Refused { status: Status, flow: Flow },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Direction {
+    Received,
+    Sent,
+}
+
+impl Direction {
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Received => "received",
+            Self::Sent => "sent",
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum DropReason {
+    /// A malformed response or ACK, or bytes to which no answer can be addressed.
+    Malformed,
+    /// A response that matches no transaction.
+    StrayResponse,
+    /// A connection beyond [`Limits::connections`](crate::Limits).
+    ConnectionLimit,
+    /// A message begun and not finished, in time or at all.
+    IncompleteMessage,
+    /// A message that did not fit the socket buffer or the connection's write queue.
+    QueueFull,
+    /// The peer could not be reached, or did not take what we wrote.
+    SendFailed,
+}
+
+impl DropReason {
+    pub const ALL: [Self; 6] = [
+        Self::Malformed,
+        Self::StrayResponse,
+        Self::ConnectionLimit,
+        Self::IncompleteMessage,
+        Self::QueueFull,
+        Self::SendFailed,
+    ];
+
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Malformed => "malformed",
+            Self::StrayResponse => "stray_response",
+            Self::ConnectionLimit => "connection_limit",
+            Self::IncompleteMessage => "incomplete_message",
+            Self::QueueFull => "queue_full",
+            Self::SendFailed => "send_failed",
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! The steps of a stateful proxy (RFC 3261 §16) that do not depend on where it routes to. They do no I/O.
+//!
+//! A proxy calls [`check`], [`forward`] and [`remove_own_route`], sends the copy, and answers with [`relay`].
+
+use crate::{HeaderName, NameAddr, Request, Response, Scheme, Status, Uri};
+
+const INITIAL_MAX_FORWARDS: u8 = 70;
+
+/// §16.3 steps 2, 3 and 5; parsing has done step 1. `supported` are the option tags that this proxy understands.
+/// The error is the response to send.
+pub fn check(request: &Request, supported: &[&str]) -> Result<(), Response> {
+    if request.uri().scheme() == Scheme::Other {
+        return Err(request.response(Status::UNSUPPORTED_URI_SCHEME));
+    }
+    if request.max_forwards() == Some(0) {
+        return Err(request.response(Status::TOO_MANY_HOPS));
+    }
+    let required = request.headers().list(HeaderName::PROXY_REQUIRE);
+    let unsupported: Vec<_> =
+        required.filter(|tag| !supported.iter().any(|ours| ours.eq_ignore_ascii_case(tag))).collect();
+    if !unsupported.is_empty() {
+        return Err(request
+            .response(Status::BAD_EXTENSION)
+            .with_header(HeaderName::UNSUPPORTED, unsupported.join(", ")));
+    }
+    Ok(())
+}
+
+/// §16.6 steps 1 and 3: the copy to send on, with one hop fewer left. The endpoint adds the Via.
+pub fn forward(request: &Request) -> Request {
+    let hops = request.max_forwards().map_or(INITIAL_MAX_FORWARDS, |hops| hops.saturating_sub(1));
+    let mut copy = request.clone();
+    copy.headers_mut().set(HeaderName::MAX_FORWARDS, hops);
+    copy
+}
+
+/// §16.4: removes the top Route if it names us, and says whether it did.
+/// [`Endpoint::is_named_by`](crate::Endpoint::is_named_by) is the usual test.
+pub fn remove_own_route(request: &mut Request, names_us: impl FnOnce(&Uri<'_>) -> bool) -> bool {
+    let top = request.headers().list(HeaderName::ROUTE).next().and_then(|route| NameAddr::parse(route).ok());
+    let ours = top.is_some_and(|route| names_us(&route.uri()));
+    if ours {
+        request.headers_mut().remove_first_element(HeaderName::ROUTE);
+    }
+    ours
+}
+
+/// §16.7: the answer to `request`, as it was received, given the next hop's `response` to the forwarded copy.
+pub fn relay(request: &Request, mut response: Response) -> Response {
+    // Step 6: passed on, a 503 would tell the previous hop that this proxy is the one out of service.
+    if response.status() == Status::SERVICE_UNAVAILABLE {
+        return request.response(Status::SERVER_INTERNAL_ERROR);
+    }
+    response.headers_mut().remove_first_element(HeaderName::VIA);
+    // Step 3: with no Via left it cannot be forwarded, yet the request still needs an answer.
+    if !response.headers().contains(HeaderName::VIA) {
+        return request.response(Status::BAD_GATEWAY);
+    }
+    response
+}

@@ -1,0 +1,117 @@
+//! Moving bytes (RFC 3261 §18). Transports know where a message ends and nothing else about it.
+//!
+//! There are two seams. A datagram carrier implements [`Datagrams`], and a stream carrier hands any byte stream to
+//! [`Connection::serve`]. Both deliver upwards to a [`Receiver`].
+
+mod connection;
+mod memory;
+pub(crate) mod socket;
+mod tcp;
+pub(crate) mod udp;
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+pub(crate) use connection::Connection;
+pub use memory::{Datagram, Network, Port, Tap};
+pub(crate) use tcp::Tcp;
+
+use crate::{DropReason, Unframed};
+
+pub(crate) const DEFAULT_PORT: u16 = 5060;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Transport {
+    Udp,
+    Tcp,
+}
+
+impl Transport {
+    /// As Via writes it.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Udp => "UDP",
+            Self::Tcp => "TCP",
+        }
+    }
+
+    pub fn is_reliable(self) -> bool {
+        self != Self::Udp
+    }
+}
+
+impl fmt::Display for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+/// Where to send a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Target {
+    pub transport: Transport,
+    pub addr: SocketAddr,
+}
+
+impl Target {
+    pub fn udp(addr: SocketAddr) -> Self {
+        Self { transport: Transport::Udp, addr }
+    }
+
+    pub fn tcp(addr: SocketAddr) -> Self {
+        Self { transport: Transport::Tcp, addr }
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.transport, self.addr)
+    }
+}
+
+/// Tells the connections of one endpoint apart. It is never reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ConnectionId(u64);
+
+/// The way a message came or went, as the network and not the sender tells it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Flow {
+    pub transport: Transport,
+    /// Never IPv4-mapped.
+    pub remote: SocketAddr,
+    pub connection: Option<ConnectionId>,
+}
+
+impl Flow {
+    pub fn udp(remote: SocketAddr) -> Self {
+        Self { transport: Transport::Udp, remote: canonical(remote), connection: None }
+    }
+}
+
+/// A dual-stack socket reports IPv4 peers as IPv6. One peer must have one address.
+pub(crate) fn canonical(addr: SocketAddr) -> SocketAddr {
+    let ip = addr.ip().to_canonical();
+    if ip.is_ipv4() { SocketAddr::new(ip, addr.port()) } else { addr }
+}
+
+/// The layer above the transports.
+pub(crate) trait Receiver: Send + Sync {
+    /// One datagram, or one frame of a stream.
+    fn receive(self: Arc<Self>, bytes: &[u8], flow: Flow);
+
+    /// The stream is about to close, and an answer sent now is the last thing on it.
+    fn unframed(self: Arc<Self>, unframed: &Unframed, flow: Flow);
+
+    fn dropped(&self, reason: DropReason, flow: Flow);
+}
+
+pub(crate) trait Datagrams: Send + Sync {
+    /// Never blocks.
+    fn send(&self, bytes: &Bytes, to: SocketAddr) -> Result<(), DropReason>;
+
+    /// Nothing is sent after this.
+    fn close(&self);
+}

@@ -1,0 +1,61 @@
+//! SIP over a UDP socket.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use socket2::SockRef;
+use tokio::net::UdpSocket;
+
+use super::{Datagrams, Flow, Receiver};
+use crate::DropReason;
+
+const LARGEST_DATAGRAM: usize = 65_535;
+
+pub(crate) struct Udp {
+    /// Emptied on close, so that a transaction which outlives its endpoint does not hold the port.
+    socket: RwLock<Option<Arc<UdpSocket>>>,
+    ipv6: bool,
+}
+
+impl Udp {
+    pub(crate) fn new(socket: Arc<UdpSocket>, local: SocketAddr) -> Self {
+        Self { socket: RwLock::new(Some(socket)), ipv6: local.is_ipv6() }
+    }
+}
+
+impl Datagrams for Udp {
+    fn send(&self, bytes: &Bytes, to: SocketAddr) -> Result<(), DropReason> {
+        let to = match to {
+            SocketAddr::V4(to) if self.ipv6 => SocketAddr::new(to.ip().to_ipv6_mapped().into(), to.port()),
+            to => to,
+        };
+        let socket = self.socket.read();
+        // Straight to the system: tokio refuses to try until its reactor has seen the socket writable.
+        match SockRef::from(socket.as_deref().ok_or(DropReason::SendFailed)?).send_to(bytes, &to.into()) {
+            Ok(_) => Ok(()),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(DropReason::QueueFull),
+            Err(error) => {
+                tracing::debug!(%to, %error, "cannot send a datagram");
+                Err(DropReason::SendFailed)
+            }
+        }
+    }
+
+    fn close(&self) {
+        self.socket.write().take();
+    }
+}
+
+pub(crate) async fn receive(socket: Arc<UdpSocket>, receiver: Arc<dyn Receiver>) {
+    let mut buffer = vec![0; LARGEST_DATAGRAM];
+    loop {
+        match socket.recv_from(&mut buffer).await {
+            Ok((length, from)) => Arc::clone(&receiver).receive(&buffer[..length], Flow::udp(from)),
+            // Such an error concerns one earlier datagram and not the socket.
+            Err(error) => tracing::debug!(%error, "cannot receive a datagram"),
+        }
+    }
+}
