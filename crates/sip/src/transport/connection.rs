@@ -157,3 +157,6 @@ impl Connection {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

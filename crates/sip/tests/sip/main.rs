@@ -1,0 +1,14 @@
+//! The crate as its callers and its peers see it.
+
+#![allow(clippy::unwrap_used)]
+
+mod corpus;
+mod interop;
+mod messages;
+mod properties;
+mod proxying;
+mod resolving;
+mod sockets;
+mod support;
+mod transactions;
+mod views;

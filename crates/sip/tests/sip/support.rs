@@ -1,0 +1,80 @@
+//! Messages and an observer that the other modules share.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ims_sip::{Config, Event, HeaderName, Message, Method, Observer, Request, Response, Uri};
+use parking_lot::Mutex;
+
+pub fn addr(text: &str) -> SocketAddr {
+    text.parse().unwrap()
+}
+
+pub fn uri(text: &str) -> Uri<'_> {
+    Uri::parse(text).unwrap()
+}
+
+pub fn request(bytes: impl AsRef<[u8]>) -> Request {
+    Message::parse(bytes).unwrap().into_request().unwrap()
+}
+
+pub fn response(bytes: impl AsRef<[u8]>) -> Response {
+    Message::parse(bytes).unwrap().into_response().unwrap()
+}
+
+/// An OPTIONS with this Via, after `SIP/2.0/`, and these further lines.
+pub fn options_via(via: &str, lines: &str) -> String {
+    format!(
+        "OPTIONS sip:bob@example.com SIP/2.0\r\nVia: SIP/2.0/{via}\r\nFrom: <sip:alice@example.com>;tag=a\r\n\
+         To: <sip:bob@example.com>\r\nCall-ID: call\r\nCSeq: 1 OPTIONS\r\n{lines}Content-Length: 0\r\n\r\n"
+    )
+}
+
+pub fn options(lines: &str) -> String {
+    options_via("UDP 192.0.2.1;branch=z9hG4bK1", lines)
+}
+
+/// A request as a user agent hands it to its endpoint.
+pub fn register() -> Request {
+    Request::new(Method::Register, uri("sip:example.com"))
+        .with_header(HeaderName::MAX_FORWARDS, 70)
+        .with_header(HeaderName::FROM, "<sip:alice@example.com>;tag=a")
+        .with_header(HeaderName::TO, "<sip:alice@example.com>")
+        .with_header(HeaderName::CALL_ID, "call")
+        .with_header(HeaderName::CSEQ, "1 REGISTER")
+}
+
+/// On a paused clock, returns once every task has done what it can.
+pub async fn settle() {
+    tokio::time::sleep(Duration::from_millis(1)).await;
+}
+
+#[derive(Default)]
+pub struct Events(Mutex<Vec<String>>);
+
+impl Events {
+    pub fn watch(config: &mut Config) -> Arc<Self> {
+        let events = Arc::<Self>::default();
+        config.observer = Some(events.clone());
+        events
+    }
+
+    pub fn take(&self) -> Vec<String> {
+        std::mem::take(&mut self.0.lock())
+    }
+}
+
+impl Observer for Events {
+    fn observe(&self, event: Event<'_>) {
+        self.0.lock().push(match event {
+            Event::Received { method, status: None, .. } => format!("received {method}"),
+            Event::Received { status: Some(status), .. } => format!("received {}", status.code()),
+            Event::Sent { method, status: None, .. } => format!("sent {method}"),
+            Event::Sent { status: Some(status), .. } => format!("sent {}", status.code()),
+            Event::Retransmission { direction, .. } => format!("{} again", direction.as_str()),
+            Event::Dropped { reason, .. } => format!("dropped {}", reason.as_str()),
+            Event::Refused { status, .. } => format!("refused {}", status.code()),
+        });
+    }
+}
