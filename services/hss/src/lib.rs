@@ -1,1 +1,50 @@
-//! The Home Subscriber Server.
+//! The Home Subscriber Server: subscriptions, Cx towards the CSCFs, and the admin API.
+//!
+//! A replica holds nothing. All state is in the subscriber store, so any replica answers any request.
+
+mod admin;
+mod cx;
+mod draft;
+mod file;
+mod import;
+mod model;
+mod settings;
+mod subscribers;
+mod view;
+pub mod wire;
+
+use std::sync::Arc;
+
+use ims_auth::Ind;
+use ims_identity::Domain;
+use ims_runtime::{Clock, Context, Entropy};
+use ims_store::Store;
+
+pub use crate::admin::{AccessError, AdminToken, check_admin_address};
+pub use crate::import::ImportError;
+pub use crate::settings::Settings;
+use crate::subscribers::Subscribers;
+pub use crate::subscribers::Unavailable;
+
+/// One replica. It serves Cx as an [`ims_cx::Cx`], and operators through [`Hss::admin_router`] and [`Hss::import`].
+#[derive(Clone)]
+pub struct Hss {
+    subscribers: Subscribers,
+    domain: Arc<Domain>,
+    ind: Ind,
+    clock: Clock,
+    entropy: Entropy,
+}
+
+impl Hss {
+    /// `domain` is the home network's: it completes short identities, and is the realm of Digest passwords.
+    pub fn new(context: &Context, store: Store, domain: Domain, settings: Settings) -> Self {
+        Self {
+            subscribers: Subscribers::new(&store),
+            domain: Arc::new(domain),
+            ind: settings.ind,
+            clock: context.clock,
+            entropy: context.entropy.clone(),
+        }
+    }
+}

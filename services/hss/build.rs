@@ -1,0 +1,11 @@
+//! Compiles the stored format, with no need for `protoc`.
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    println!("cargo::rerun-if-changed=../../proto/cx.proto");
+    prost_build::Config::new()
+        .extern_path(".kube_ims.cx.v1", "::ims_cx")
+        .skip_debug([".kube_ims.hss.v1.Aka", ".kube_ims.hss.v1.Hashes"])
+        .compile_fds(protox::compile(["record.proto"], ["proto", "../../proto"])?)?;
+    Ok(())
+}

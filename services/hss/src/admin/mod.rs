@@ -1,0 +1,108 @@
+//! The admin API: its routes, its limits and its OpenAPI document.
+
+mod access;
+mod error;
+mod files;
+mod lookup;
+mod registrations;
+mod subscribers;
+
+use std::time::Duration;
+
+use axum::extract::{DefaultBodyLimit, Request};
+use axum::http::StatusCode;
+use axum::middleware::{self, Next};
+use axum::response::Response;
+use axum::routing::{any, get, post, put};
+use axum::{Json, Router};
+use serde::Deserialize;
+use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
+use utoipa::openapi::{self, Content, Ref, ResponseBuilder};
+use utoipa::{IntoParams, OpenApi};
+
+pub use self::access::{AccessError, AdminToken, check_admin_address};
+use self::error::ApiError;
+use self::files::Files;
+use crate::Hss;
+use crate::wire::{ErrorBody, MAX_FILE_SIZE};
+
+/// For every request but an import or an export.
+const MAX_BODY_SIZE: usize = 64 << 10;
+const TIMEOUT: Duration = Duration::from_secs(20);
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Path)]
+struct Id {
+    /// An IMSI, an MSISDN with or without `+`, an IMPI with or without its domain, or an IMPU.
+    id: String,
+}
+
+impl Hss {
+    /// `/v1` and `/openapi.json`. Without a token, serve it only where [`check_admin_address`] allows.
+    pub fn admin_router(&self, token: Option<AdminToken>) -> Router {
+        let files = Router::new()
+            .route("/v1/import", post(files::import_subscribers))
+            .route("/v1/export", get(files::export_subscribers))
+            .route_layer(DefaultBodyLimit::max(MAX_FILE_SIZE))
+            .with_state(Files::new(self.clone()));
+        Router::new()
+            .route("/v1/subscribers", get(subscribers::list_subscribers).post(subscribers::create_subscriber))
+            .route("/v1/subscribers/{id}", get(subscribers::get_subscriber).delete(subscribers::delete_subscriber))
+            .route("/v1/subscribers/{id}/password", put(subscribers::set_password))
+            .route("/v1/registrations", get(registrations::list_registrations))
+            .route("/v1/registrations/{id}", get(registrations::show_registration))
+            .route("/v1/status", get(registrations::status))
+            .route("/v1/{*unknown}", any(async || ApiError::new(StatusCode::NOT_FOUND, "no such resource")))
+            .route("/openapi.json", get(async || Json(document())))
+            .route_layer(DefaultBodyLimit::max(MAX_BODY_SIZE))
+            .route_layer(middleware::from_fn(deadline))
+            .with_state(self.clone())
+            .merge(files)
+            .method_not_allowed_fallback(async || {
+                ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this resource does not take that method")
+            })
+            .route_layer(middleware::from_fn_with_state(token, access::guard))
+    }
+}
+
+async fn deadline(request: Request, next: Next) -> Result<Response, ApiError> {
+    let late = |_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the request was not completed in time");
+    tokio::time::timeout(TIMEOUT, next.run(request)).await.map_err(late)
+}
+
+#[derive(OpenApi)]
+#[openapi(
+    info(title = "kube-ims admin API", description = "Subscribers and their registrations."),
+    paths(
+        subscribers::list_subscribers,
+        subscribers::create_subscriber,
+        subscribers::get_subscriber,
+        subscribers::delete_subscriber,
+        subscribers::set_password,
+        files::import_subscribers,
+        files::export_subscribers,
+        registrations::list_registrations,
+        registrations::show_registration,
+        registrations::status,
+    ),
+    components(schemas(ErrorBody)),
+    security(("token" = [])),
+)]
+struct Operations;
+
+/// The operations, with what all of them have in common: the token, and the body of a failure.
+fn document() -> openapi::OpenApi {
+    let mut document = Operations::openapi();
+    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
+    document.components.get_or_insert_default().add_security_scheme("token", bearer);
+    let failure = ResponseBuilder::new()
+        .description("A 4xx for a fault in the request, or 503 while the subscriber store is away")
+        .content("application/json", Content::new(Some(Ref::from_schema_name("ErrorBody"))))
+        .build();
+    for path in document.paths.paths.values_mut() {
+        for operation in [&mut path.get, &mut path.post, &mut path.put, &mut path.delete].into_iter().flatten() {
+            operation.responses.responses.insert("default".to_owned(), failure.clone().into());
+        }
+    }
+    document
+}

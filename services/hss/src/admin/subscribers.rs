@@ -1,0 +1,114 @@
+//! `/v1/subscribers`: one subscriber at a time.
+
+use axum::Json;
+use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use ims_identity::Impi;
+
+use super::error::ApiError;
+use super::{Id, lookup};
+use crate::file::{self, Problems};
+use crate::model::{Digest, Subscription};
+use crate::subscribers::ATTEMPTS;
+use crate::wire::{NewPassword, NewSubscriber, Page, PageQuery, Subscriber};
+use crate::{Hss, Unavailable, view};
+
+/// List subscribers
+#[utoipa::path(get, path = "/v1/subscribers", params(PageQuery),
+    responses((status = OK, description = "A page of subscribers", body = Page<Subscriber>)))]
+pub async fn list_subscribers(
+    State(hss): State<Hss>,
+    query: Result<Query<PageQuery>, QueryRejection>,
+) -> Result<Json<Page<Subscriber>>, ApiError> {
+    let Page { items, next } = lookup::page(&hss, &query?.0).await?;
+    Ok(Json(Page { items: items.iter().map(view::subscriber).collect(), next }))
+}
+
+/// Create a subscriber
+///
+/// The body may also have the other keys of a subscriber in a YAML file. An identity that is taken gives 409.
+#[utoipa::path(post, path = "/v1/subscribers", request_body = NewSubscriber,
+    responses((status = CREATED, description = "The new subscriber", body = Subscriber)))]
+pub async fn create_subscriber(
+    State(hss): State<Hss>,
+    body: Result<Json<serde_json::Value>, JsonRejection>,
+) -> Result<(StatusCode, Json<Subscriber>), ApiError> {
+    let mut problems = Problems::default();
+    let draft = file::read_json(&body?.0, &hss.domain, &mut problems);
+    let draft = draft.filter(|_| problems.count() == 0).ok_or(problems)?;
+    hss.subscribers.create(&draft).await?;
+    tracing::info!(subscriber = draft.id(), "created a subscriber");
+    let (held, _) = lookup::subscriber(&hss, draft.id()).await?;
+    Ok((StatusCode::CREATED, Json(view::subscriber(&held.subscription))))
+}
+
+/// Show a subscriber
+#[utoipa::path(get, path = "/v1/subscribers/{id}", params(Id),
+    responses((status = OK, description = "The subscriber, without secrets", body = Subscriber)))]
+pub async fn get_subscriber(
+    State(hss): State<Hss>,
+    id: Result<Path<Id>, PathRejection>,
+) -> Result<Json<Subscriber>, ApiError> {
+    let (held, _) = lookup::subscriber(&hss, &id?.id).await?;
+    Ok(Json(view::subscriber(&held.subscription)))
+}
+
+/// Delete a subscriber, with all its identities
+#[utoipa::path(delete, path = "/v1/subscribers/{id}", params(Id),
+    responses((status = NO_CONTENT, description = "Deleted")))]
+pub async fn delete_subscriber(
+    State(hss): State<Hss>,
+    id: Result<Path<Id>, PathRejection>,
+) -> Result<StatusCode, ApiError> {
+    let Path(Id { id }) = id?;
+    for _ in 0..ATTEMPTS {
+        let (held, _) = lookup::subscriber(&hss, &id).await?;
+        if hss.subscribers.delete(&held).await? {
+            tracing::info!(subscriber = held.subscription.id(), "deleted a subscriber");
+            return Ok(StatusCode::NO_CONTENT);
+        }
+    }
+    Err(Unavailable::Contended.into())
+}
+
+/// Set a SIP Digest password
+///
+/// If the ID is a public identity that several private ones share, the answer is 409.
+#[utoipa::path(put, path = "/v1/subscribers/{id}/password", params(Id), request_body = NewPassword,
+    responses((status = NO_CONTENT, description = "The next challenge uses the new password")))]
+pub async fn set_password(
+    State(hss): State<Hss>,
+    id: Result<Path<Id>, PathRejection>,
+    body: Result<Json<serde_json::Value>, JsonRejection>,
+) -> Result<StatusCode, ApiError> {
+    let Path(Id { id }) = id?;
+    let mut problems = Problems::default();
+    let password = file::read_password(&body?.0, &mut problems);
+    let password = password.filter(|_| problems.count() == 0).ok_or(problems)?;
+    for _ in 0..ATTEMPTS {
+        let (held, identity) = lookup::subscriber(&hss, &id).await?;
+        let mut next = held.subscription.clone();
+        let private = &mut next.private_identities[private_index(&held.subscription, &identity)?];
+        let impi =
+            Impi::parse(&private.impi).map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+        let only = private.digest.as_ref().map(|digest| digest.only).unwrap_or_default();
+        private.digest = Some(Digest { only, ..Digest::new(&impi, &hss.domain, &password) });
+        if hss.subscribers.replace(&held, next).await? {
+            tracing::info!(%impi, "set a password");
+            return Ok(StatusCode::NO_CONTENT);
+        }
+    }
+    Err(Unavailable::Contended.into())
+}
+
+/// The private identity that `identity` is, or the only one that may register it.
+fn private_index(subscription: &Subscription, identity: &str) -> Result<usize, ApiError> {
+    let index = match subscription.set_of(identity) {
+        Some(set) => subscription.only_private_identity(set),
+        None => subscription.private_index(identity),
+    };
+    index.ok_or_else(|| {
+        ApiError::new(StatusCode::CONFLICT, format!("several private identities share {identity}; give one of them"))
+    })
+}

@@ -1,0 +1,121 @@
+//! The HSS's side of Cx. Each procedure is a pure function in its own module; this one reads and writes for them.
+
+mod lir;
+mod mar;
+mod sar;
+mod uar;
+mod user;
+
+use ims_auth::Rand;
+use ims_cx::{
+    Cx, CxError, LocationInfoAnswer, LocationInfoRequest, MultimediaAuthAnswer, MultimediaAuthRequest, ResultCode,
+    ServerAssignmentAnswer, ServerAssignmentRequest, UserAuthorizationAnswer, UserAuthorizationRequest, async_trait,
+};
+
+use crate::Hss;
+use crate::model::Subscription;
+use crate::subscribers::{ATTEMPTS, Held, Unavailable};
+
+/// The longest S-CSCF name that is stored, in bytes.
+const MAX_SERVER_NAME: usize = 255;
+
+/// An answer, and what must be stored before it may leave.
+struct Decision<A> {
+    answer: A,
+    next: Option<Subscription>,
+}
+
+impl<A> Decision<A> {
+    fn new(answer: A, current: &Subscription, next: Subscription) -> Self {
+        Self { answer, next: (next != *current).then_some(next) }
+    }
+}
+
+enum Failure {
+    /// The answer is this code and nothing else.
+    Refused(ResultCode),
+    /// There is no answer.
+    Unavailable(Unavailable),
+}
+
+impl From<ResultCode> for Failure {
+    fn from(result: ResultCode) -> Self {
+        Self::Refused(result)
+    }
+}
+
+impl From<Unavailable> for Failure {
+    fn from(cause: Unavailable) -> Self {
+        Self::Unavailable(cause)
+    }
+}
+
+fn check_server_name(name: &str) -> Result<(), ResultCode> {
+    if (1..=MAX_SERVER_NAME).contains(&name.len()) { Ok(()) } else { Err(ResultCode::UnableToComply) }
+}
+
+/// `refusal` makes the answer that holds only a result code.
+fn answer<A>(outcome: Result<A, Failure>, refusal: fn(i32) -> A) -> Result<A, CxError> {
+    outcome.or_else(|failure| match failure {
+        Failure::Refused(result) => Ok(refusal(result.into())),
+        Failure::Unavailable(cause) => Err(CxError::new(cause)),
+    })
+}
+
+impl Hss {
+    /// Reads and decides again for as long as another request writes first. The answer of a lost race is dropped,
+    /// and with it a vector whose SQN the winner may have used.
+    async fn change<A, F>(&self, read_and_decide: impl Fn() -> F) -> Result<A, Failure>
+    where
+        F: Future<Output = Result<(Held, Decision<A>), Failure>>,
+    {
+        for _ in 0..ATTEMPTS {
+            let (held, Decision { answer, next }) = read_and_decide().await?;
+            let Some(next) = next else { return Ok(answer) };
+            if self.subscribers.replace(&held, next).await? {
+                return Ok(answer);
+            }
+        }
+        Err(Unavailable::Contended.into())
+    }
+}
+
+#[async_trait]
+impl Cx for Hss {
+    async fn user_authorization(&self, uar: UserAuthorizationRequest) -> Result<UserAuthorizationAnswer, CxError> {
+        let outcome = async {
+            let (impi, impu) = (&uar.private_identity, &uar.public_identity);
+            let (held, user) = user::find_user(&self.subscribers, impi, impu, uar.private_identity_derived).await?;
+            Ok(uar::decide(&held.subscription, user, &uar, &self.domain)?)
+        };
+        answer(outcome.await, |result| UserAuthorizationAnswer { result, ..Default::default() })
+    }
+
+    async fn multimedia_auth(&self, mar: MultimediaAuthRequest) -> Result<MultimediaAuthAnswer, CxError> {
+        let outcome = self.change(|| async {
+            let (impi, impu) = (&mar.private_identity, &mar.public_identity);
+            let (held, user) = user::find_user(&self.subscribers, impi, impu, mar.private_identity_derived).await?;
+            let decision = mar::decide(&held.subscription, user, &mar, Rand(self.entropy.bytes()), self.ind)?;
+            Ok((held, decision))
+        });
+        answer(outcome.await, |result| MultimediaAuthAnswer { result, ..Default::default() })
+    }
+
+    async fn server_assignment(&self, sar: ServerAssignmentRequest) -> Result<ServerAssignmentAnswer, CxError> {
+        let outcome = self.change(|| async {
+            let (held, named) =
+                user::find_named(&self.subscribers, &sar.private_identity, &sar.public_identity).await?;
+            let decision = sar::decide(&held.subscription, named, &sar)?;
+            Ok((held, decision))
+        });
+        answer(outcome.await, |result| ServerAssignmentAnswer { result, ..Default::default() })
+    }
+
+    async fn location_info(&self, lir: LocationInfoRequest) -> Result<LocationInfoAnswer, CxError> {
+        let outcome = async {
+            let (held, set) = user::find_set(&self.subscribers, &lir.public_identity).await?;
+            Ok(lir::decide(&held.subscription, set, &lir)?)
+        };
+        answer(outcome.await, |result| LocationInfoAnswer { result, ..Default::default() })
+    }
+}

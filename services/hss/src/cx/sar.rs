@@ -1,0 +1,145 @@
+//! Server assignment (TS 29.228 §6.1.2.1): the changes of registration state, and the profile that goes with them.
+
+use ims_cx::ServerAssignmentType as Type;
+use ims_cx::{PublicIdentity, ResultCode, ServerAssignmentAnswer, ServerAssignmentRequest, ServiceProfile, UserData};
+use prost::Message;
+
+use super::user::Named;
+use super::{Decision, check_server_name};
+use crate::model::{ImplicitSet, Subscription};
+use crate::wire::RegistrationState;
+
+/// Restoration information is read with every request for the subscription, so it may not grow without end.
+const MAX_RESTORATION_INFO: usize = 128 << 10;
+
+pub fn decide(
+    subscription: &Subscription,
+    named: Named,
+    request: &ServerAssignmentRequest,
+) -> Result<Decision<ServerAssignmentAnswer>, ResultCode> {
+    let kind = Type::try_from(request.r#type).map_err(|_| ResultCode::UnableToComply)?;
+    check_server_name(&request.server_name)?;
+
+    // §8.1.2: only a MAR moves a user. What a former S-CSCF still has to say must not disturb the present one.
+    if !subscription.server_name.is_empty() && subscription.server_name != request.server_name {
+        let result =
+            if kind == Type::NoAssignment { ResultCode::UnableToComply } else { ResultCode::IdentityAlreadyRegistered };
+        let server_name = subscription.server_name.clone();
+        let answer = ServerAssignmentAnswer { result: result.into(), server_name, ..Default::default() };
+        return Ok(Decision { answer, next: None });
+    }
+
+    let impi = named.private.map(|index| subscription.private_identities[index].impi.as_str());
+    let mut next = subscription.clone();
+    let result = match (kind, impi, named.set.map(|index| &mut next.implicit_sets[index])) {
+        (Type::NoAssignment, _, Some(_)) if !subscription.server_name.is_empty() => ResultCode::Success,
+        (Type::Registration | Type::ReRegistration, Some(impi), Some(set)) => register(set, impi, request)?,
+        (Type::UnregisteredUser, _, Some(set)) => serve_unregistered(set),
+        (Type::AuthenticationFailure | Type::AuthenticationTimeout, Some(impi), Some(set)) => {
+            set.change_registration(impi, |registration| registration.authentication_pending = false);
+            ResultCode::Success
+        }
+        (_, _, Some(set)) if is_deregistration(kind) => {
+            deregister(set, impi, kind)?;
+            ResultCode::Success
+        }
+        (_, Some(impi), None) if is_deregistration(kind) => {
+            for set in next.implicit_sets.iter_mut().filter(|set| set.admits(impi)) {
+                deregister(set, Some(impi), kind)?;
+            }
+            ResultCode::Success
+        }
+        // The request lacks an identity that its type needs, or asks for a profile that no S-CSCF was given.
+        _ => return Err(ResultCode::UnableToComply),
+    };
+    next.server_name.clone_from(&request.server_name);
+    next.release_idle_server();
+
+    let name_dropped = keeps_server_name(kind) && next.server_name.is_empty();
+    let result = if name_dropped { ResultCode::SuccessServerNameNotStored } else { result };
+    let set = named.set.map(|index| &next.implicit_sets[index]);
+    let answer = ServerAssignmentAnswer {
+        result: result.into(),
+        user_data: set.filter(|_| fetches_profile(kind) && !request.user_data_already_available).map(user_data),
+        registered_private_identities: set.into_iter().flat_map(ImplicitSet::registered_by).map(Into::into).collect(),
+        server_name: String::new(),
+    };
+    Ok(Decision::new(answer, subscription, next))
+}
+
+fn register(set: &mut ImplicitSet, impi: &str, request: &ServerAssignmentRequest) -> Result<ResultCode, ResultCode> {
+    if request.restoration_info.as_ref().is_some_and(|info| info.encoded_len() > MAX_RESTORATION_INFO) {
+        return Err(ResultCode::UnableToComply);
+    }
+    set.unregistered = false;
+    set.change_registration(impi, |registration| {
+        registration.registered = true;
+        registration.authentication_pending = false;
+        if request.restoration_info.is_some() {
+            registration.restoration_info.clone_from(&request.restoration_info);
+        }
+    });
+    Ok(ResultCode::Success)
+}
+
+fn serve_unregistered(set: &mut ImplicitSet) -> ResultCode {
+    // An S-CSCF that takes a registered user for unregistered has lost its state. The registration stands, so that
+    // it can be restored (TS 23.380).
+    if set.state() == RegistrationState::Registered {
+        return ResultCode::ErrorInAssignmentType;
+    }
+    set.unregistered = true;
+    ResultCode::Success
+}
+
+/// Ends the registration of `impi`, or of the only private identity that has one. The set stays registered for as
+/// long as another has it so.
+fn deregister(set: &mut ImplicitSet, impi: Option<&str>, kind: Type) -> Result<(), ResultCode> {
+    if impi.is_none() && set.registered_by().count() > 1 {
+        return Err(ResultCode::UnableToComply);
+    }
+    let was_served = set.state() != RegistrationState::NotRegistered;
+    if let Some(impi) = impi.or_else(|| set.registered_by().next()).map(str::to_owned) {
+        set.change_registration(&impi, |registration| {
+            registration.registered = false;
+            registration.restoration_info = None;
+            // An old binding may run out while the phone is answering the challenge for a new one.
+            registration.authentication_pending &=
+                matches!(kind, Type::TimeoutDeregistration | Type::TimeoutDeregistrationStoreServerName);
+        });
+    }
+    set.unregistered = keeps_server_name(kind) && was_served && set.state() != RegistrationState::Registered;
+    Ok(())
+}
+
+fn is_deregistration(kind: Type) -> bool {
+    keeps_server_name(kind)
+        || matches!(
+            kind,
+            Type::TimeoutDeregistration
+                | Type::UserDeregistration
+                | Type::AdministrativeDeregistration
+                | Type::DeregistrationTooMuchData
+        )
+}
+
+fn keeps_server_name(kind: Type) -> bool {
+    matches!(kind, Type::TimeoutDeregistrationStoreServerName | Type::UserDeregistrationStoreServerName)
+}
+
+fn fetches_profile(kind: Type) -> bool {
+    matches!(kind, Type::NoAssignment | Type::Registration | Type::ReRegistration | Type::UnregisteredUser)
+}
+
+/// The set's identities by service profile, in an order that keeps the default identity first (§6.5.1.1).
+fn user_data(set: &ImplicitSet) -> UserData {
+    let mut profiles: Vec<(&str, ServiceProfile)> = Vec::new();
+    for public in &set.public_identities {
+        let identity = PublicIdentity { identity: public.impu.clone(), barred: public.barred };
+        match profiles.iter_mut().find(|(name, _)| *name == public.profile) {
+            Some((_, profile)) => profile.public_identities.push(identity),
+            None => profiles.push((&public.profile, ServiceProfile { public_identities: vec![identity] })),
+        }
+    }
+    UserData { service_profiles: profiles.into_iter().map(|(_, profile)| profile).collect() }
+}

@@ -1,0 +1,60 @@
+//! User authorization (TS 29.228 §6.1.1.1): may this user register, and at which S-CSCF?
+
+use ims_cx::{ResultCode, UserAuthorizationAnswer, UserAuthorizationRequest, UserAuthorizationType};
+use ims_identity::Domain;
+
+use super::user::User;
+use crate::model::Subscription;
+use crate::wire::RegistrationState;
+
+pub fn decide(
+    subscription: &Subscription,
+    user: User,
+    request: &UserAuthorizationRequest,
+    home: &Domain,
+) -> Result<UserAuthorizationAnswer, ResultCode> {
+    let kind = UserAuthorizationType::try_from(request.r#type).map_err(|_| ResultCode::UnableToComply)?;
+    let set = &subscription.implicit_sets[user.set];
+
+    // A barred identity may register for the sake of the others in its set.
+    if set.public_identities.iter().all(|public| public.barred) {
+        return Err(ResultCode::AuthorizationRejected);
+    }
+    // A user may always leave, wherever from.
+    if kind != UserAuthorizationType::DeRegistration && !may_visit(subscription, &request.visited_network, home) {
+        return Err(ResultCode::RoamingNotAllowed);
+    }
+
+    let assigned = |result: ResultCode| UserAuthorizationAnswer {
+        result: result.into(),
+        server_name: subscription.server_name.clone(),
+        server_capabilities: None,
+    };
+    let to_be_chosen = |result: ResultCode| UserAuthorizationAnswer {
+        result: result.into(),
+        server_name: String::new(),
+        server_capabilities: subscription.capabilities.clone(),
+    };
+    match kind {
+        UserAuthorizationType::RegistrationAndCapabilities => Ok(to_be_chosen(ResultCode::Success)),
+        UserAuthorizationType::Registration if subscription.server_name.is_empty() => {
+            Ok(to_be_chosen(ResultCode::FirstRegistration))
+        }
+        // The name may be there for another identity of the subscription, or for an open challenge.
+        UserAuthorizationType::Registration => Ok(assigned(ResultCode::SubsequentRegistration)),
+        UserAuthorizationType::DeRegistration => {
+            let impi = &subscription.private_identities[user.private].impi;
+            let pending = set.registration(impi).is_some_and(|registration| registration.authentication_pending);
+            if set.state() == RegistrationState::NotRegistered && !pending {
+                return Err(ResultCode::IdentityNotRegistered);
+            }
+            Ok(assigned(ResultCode::Success))
+        }
+    }
+}
+
+fn may_visit(subscription: &Subscription, network: &str, home: &Domain) -> bool {
+    subscription.visited_networks.is_empty()
+        || network.eq_ignore_ascii_case(home.as_str())
+        || subscription.visited_networks.iter().any(|allowed| network.eq_ignore_ascii_case(allowed))
+}

@@ -1,0 +1,70 @@
+//! Subscriber files: reading CSV and YAML into drafts, and writing subscribers out again.
+//!
+//! Bytes become text in [`text`], text becomes nodes in [`csv`] or [`yaml`], and a node becomes a draft in
+//! [`subscriber`], which the admin API's JSON goes through too.
+
+mod csv;
+pub mod export;
+mod subscriber;
+mod text;
+mod tree;
+mod value;
+mod yaml;
+
+use std::collections::hash_map::{Entry, HashMap};
+
+use ims_identity::Domain;
+
+use self::tree::{Fields, Node, Position};
+pub use self::tree::{MAX_PROBLEMS, Place, Problems};
+use crate::draft::Draft;
+use crate::wire::MAX_FILE_SIZE;
+
+/// The subscribers of a file, as far as they can be read. They are fit to store only if no problem was added.
+pub fn read(bytes: &[u8], domain: &Domain, problems: &mut Problems) -> Vec<Draft> {
+    let mut drafts = Vec::new();
+    if bytes.len() > MAX_FILE_SIZE {
+        problems.add(Position::START.problem(format!("the file is over {} MiB; split it", MAX_FILE_SIZE >> 20)));
+    } else if let Some(text) = problems.note(text::decode(bytes)) {
+        let subscriber = |node: &Node, problems: &mut Problems| drafts.extend(subscriber::read(node, domain, problems));
+        if yaml::recognises(&text) {
+            yaml::read(&text, problems, subscriber);
+        } else {
+            csv::read(&text, problems, subscriber);
+        }
+    }
+    refuse_duplicates(&drafts, problems);
+    drafts
+}
+
+/// One subscriber, with the keys that it would have in YAML.
+pub fn read_json(json: &serde_json::Value, domain: &Domain, problems: &mut Problems) -> Option<Draft> {
+    let draft = subscriber::read(&Node::from_json(json), domain, problems);
+    refuse_duplicates(draft.as_slice(), problems);
+    draft
+}
+
+/// The password in `{"password": …}`, held to the rules of one in a file.
+pub fn read_password(json: &serde_json::Value, problems: &mut Problems) -> Option<String> {
+    let node = Node::from_json(json);
+    let fields = Fields::read(&node, "a password", &["password"], problems)?;
+    let field = problems.note(fields.get("password").ok_or_else(|| fields.at.problem("the password is empty")))?;
+    problems.note(field.parse(|password| Ok(password.to_owned())))
+}
+
+fn refuse_duplicates(drafts: &[Draft], problems: &mut Problems) {
+    let mut first_lines = HashMap::new();
+    for draft in drafts {
+        for (identity, place) in draft.identities() {
+            match first_lines.entry(identity) {
+                Entry::Vacant(entry) => {
+                    entry.insert(place.at.line);
+                }
+                Entry::Occupied(entry) => problems.add(place.problem(match entry.get() {
+                    0 => format!("{identity} is given twice"),
+                    line => format!("{identity} is a duplicate: it is also on line {line}"),
+                })),
+            }
+        }
+    }
+}

@@ -1,0 +1,265 @@
+//! The one shape that CSV, YAML and JSON are read into, and the list of what is wrong with it.
+//!
+//! Every scalar stays text, so that an IMSI keeps its leading zeros, and knows its position. A value may be a key or a
+//! password that slipped into the wrong column, so nothing here has `Debug` and no message repeats one.
+
+use std::fmt::Display;
+use std::rc::Rc;
+
+use crate::wire::Problem;
+
+/// Reading stops after this many problems.
+pub const MAX_PROBLEMS: usize = 100;
+/// The longest value, in bytes.
+const MAX_TEXT: usize = 255;
+/// The most items in a list within one subscriber.
+pub const MAX_ITEMS: usize = 32;
+
+/// Line and column, from 1. The default is that of a value that is not from a file.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Position {
+    pub line: u32,
+    pub column: u32,
+}
+
+impl Position {
+    pub const START: Self = Self { line: 1, column: 1 };
+
+    pub fn new(line: usize, column: usize) -> Self {
+        Self { line: line.try_into().unwrap_or(u32::MAX), column: column.try_into().unwrap_or(u32::MAX) }
+    }
+
+    pub fn problem(self, message: impl Display) -> Problem {
+        Problem { line: self.line, column: self.column, field: None, message: message.to_string() }
+    }
+}
+
+/// Where a value was written.
+#[derive(Debug, Clone, Copy)]
+pub struct Place {
+    pub at: Position,
+    pub field: &'static str,
+}
+
+impl Place {
+    pub fn problem(self, message: impl Display) -> Problem {
+        Problem { field: Some(self.field.to_owned()), ..self.at.problem(message) }
+    }
+}
+
+#[derive(Clone)]
+pub struct Node {
+    pub at: Position,
+    pub value: Value,
+}
+
+/// Shared, so that a YAML alias costs nothing however much it stands for.
+#[derive(Clone)]
+pub enum Value {
+    Absent,
+    Text(Rc<str>),
+    List(Rc<[Node]>),
+    /// Keys and their values.
+    Map(Rc<[(Node, Node)]>),
+}
+
+impl Node {
+    /// Empty text is an absent value, as an empty cell is.
+    pub fn text(at: Position, text: &str) -> Self {
+        Self { at, value: if text.is_empty() { Value::Absent } else { Value::Text(text.into()) } }
+    }
+
+    pub fn from_json(json: &serde_json::Value) -> Self {
+        use serde_json::Value as Json;
+        let at = Position::default();
+        let value = match json {
+            Json::Null => Value::Absent,
+            Json::String(text) => return Self::text(at, text),
+            Json::Bool(_) | Json::Number(_) => return Self::text(at, &json.to_string()),
+            Json::Array(items) => Value::List(items.iter().map(Self::from_json).collect()),
+            Json::Object(map) => {
+                Value::Map(map.iter().map(|(key, value)| (Self::text(at, key), Self::from_json(value))).collect())
+            }
+        };
+        Self { at, value }
+    }
+
+    fn is_absent(&self) -> bool {
+        match &self.value {
+            Value::Absent => true,
+            Value::List(items) => items.is_empty(),
+            Value::Text(_) | Value::Map(_) => false,
+        }
+    }
+}
+
+/// The problems found so far, of which the first [`MAX_PROBLEMS`] are kept.
+#[derive(Debug, Default)]
+pub struct Problems {
+    kept: Vec<Problem>,
+    count: usize,
+}
+
+impl Problems {
+    pub fn add(&mut self, problem: Problem) {
+        self.count += 1;
+        // One cell can give several identities, and is still one fault.
+        let same_value = |kept: &Problem| {
+            kept.field.is_some()
+                && (kept.line, kept.column, &kept.field) == (problem.line, problem.column, &problem.field)
+        };
+        if !self.is_full() && !self.kept.iter().any(same_value) {
+            self.kept.push(problem);
+        }
+    }
+
+    /// Keeps the problem of a failure, so that reading can go on.
+    pub fn note<T>(&mut self, result: Result<T, Problem>) -> Option<T> {
+        result.map_err(|problem| self.add(problem)).ok()
+    }
+
+    /// Grows with every problem, kept or not.
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.kept.len() >= MAX_PROBLEMS
+    }
+
+    /// In the order of the file.
+    pub fn into_sorted(mut self) -> Vec<Problem> {
+        self.kept.sort();
+        self.kept.dedup();
+        self.kept
+    }
+}
+
+/// A value and the key that it was found under.
+#[derive(Clone, Copy)]
+pub struct Field<'a> {
+    pub name: &'static str,
+    pub node: &'a Node,
+}
+
+impl<'a> Field<'a> {
+    pub fn place(self) -> Place {
+        Place { at: self.node.at, field: self.name }
+    }
+
+    pub fn problem(self, message: impl Display) -> Problem {
+        self.place().problem(message)
+    }
+
+    /// Reads a single value. The error of `parse` must not repeat it.
+    pub fn parse<T>(self, parse: impl FnOnce(&'a str) -> Result<T, String>) -> Result<T, Problem> {
+        match &self.node.value {
+            Value::Text(text) if text.len() > MAX_TEXT => Err(format!("is longer than {MAX_TEXT} bytes")),
+            Value::Text(text) if text.contains(char::is_control) => {
+                Err("holds a line break or another control character".to_owned())
+            }
+            Value::Text(text) => parse(text),
+            Value::Absent => Err("is empty".to_owned()),
+            Value::List(_) | Value::Map(_) => Err("must be a single value; put it in quotes if it is one".to_owned()),
+        }
+        .map_err(|message| self.problem(message))
+    }
+
+    /// The parts of a value that spaces separate.
+    pub fn words(self) -> Result<Vec<&'a str>, Problem> {
+        match &self.node.value {
+            Value::Text(text) => Ok(text.split_whitespace().take(MAX_ITEMS + 1).collect()),
+            _ => self.parse(|word| Ok(vec![word])),
+        }
+    }
+
+    /// The items of a list. Anything else is a list of one.
+    pub fn items(self, problems: &mut Problems) -> impl Iterator<Item = Self> + use<'a> {
+        let nodes = match &self.node.value {
+            Value::List(items) => items,
+            _ => std::slice::from_ref(self.node),
+        };
+        if nodes.len() > MAX_ITEMS {
+            problems.add(self.problem(format!("has more than {MAX_ITEMS} items")));
+        }
+        nodes.iter().take(MAX_ITEMS).map(move |node| Self { node, ..self })
+    }
+}
+
+/// The values of a map by their keys, all of them known.
+pub struct Fields<'a> {
+    pub at: Position,
+    fields: Vec<Field<'a>>,
+}
+
+impl<'a> Fields<'a> {
+    /// `what` is what the map stands for, with its article.
+    pub fn read(node: &'a Node, what: &str, known: &[&'static str], problems: &mut Problems) -> Option<Self> {
+        let Value::Map(entries) = &node.value else {
+            problems.add(node.at.problem(format!("expected {what}, written as keys and values")));
+            return None;
+        };
+        let mut fields: Vec<Field> = Vec::with_capacity(known.len());
+        for (key, node) in entries.iter() {
+            let written = if let Value::Text(text) = &key.value { text } else { "" };
+            match known.iter().find(|name| name.eq_ignore_ascii_case(written)) {
+                Some(name) if fields.iter().any(|field| field.name == *name) => {
+                    problems.add(key.at.problem(format!("the key `{name}` is given twice")));
+                }
+                Some(name) => fields.push(Field { name, node }),
+                // In braces, the part of an unquoted password that follows a comma reads as a key with no value.
+                None if node.is_absent() => problems.add(key.at.problem("an unknown key with no value")),
+                None => problems.add(key.at.problem(unknown("key", written, known))),
+            }
+            if problems.is_full() {
+                return None;
+            }
+        }
+        fields.retain(|field| !field.node.is_absent());
+        Some(Self { at: node.at, fields })
+    }
+
+    pub fn get(&self, name: &str) -> Option<Field<'a>> {
+        self.fields.iter().find(|field| field.name == name).copied()
+    }
+
+    /// The value under `name`, if there is one and it is good.
+    pub fn parse<T>(
+        &self,
+        name: &str,
+        parse: impl FnOnce(&'a str) -> Result<T, String>,
+        problems: &mut Problems,
+    ) -> Option<(T, Place)> {
+        let field = self.get(name)?;
+        Some((problems.note(field.parse(parse))?, field.place()))
+    }
+
+    /// The items of the list under `name`.
+    pub fn items(&self, name: &str, problems: &mut Problems) -> impl Iterator<Item = Field<'a>> + use<'a> {
+        self.get(name).map(|field| field.items(problems)).into_iter().flatten()
+    }
+
+    /// The good values of the list under `name`.
+    pub fn parse_each<T>(
+        &self,
+        name: &str,
+        parse: impl Fn(&'a str) -> Result<T, String>,
+        problems: &mut Problems,
+    ) -> Vec<T> {
+        self.items(name, problems).filter_map(|item| problems.note(item.parse(&parse))).collect()
+    }
+}
+
+/// Says that a column or key is unknown, and which known one is nearest. What does not look like a name is not
+/// repeated.
+pub fn unknown(kind: &str, written: &str, known: &[&str]) -> String {
+    let is_name = written.len() <= 24
+        && written.bytes().all(|byte| byte.is_ascii_alphanumeric() || b" _-".contains(&byte))
+        && written.bytes().filter(u8::is_ascii_digit).count() <= 2;
+    let lower_case = written.to_ascii_lowercase();
+    let likeness = |name: &str| strsim::jaro_winkler(&lower_case, name);
+    match is_name.then(|| known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))).flatten() {
+        Some(nearest) => format!("unknown {kind} `{written}`; the nearest known one is `{nearest}`"),
+        None => format!("unknown {kind}; the known ones are {}", known.join(", ")),
+    }
+}

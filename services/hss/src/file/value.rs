@@ -1,0 +1,93 @@
+//! The forms of single values in a subscriber file. No error repeats the value.
+
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use ims_auth::ValueError;
+use ims_cx::DigestAlgorithm;
+use ims_identity::{Domain, IdentityError, Impi, Impu};
+use ipnet::IpNet;
+
+pub fn imsi(text: &str) -> Result<&str, String> {
+    match digits(text)?.len() {
+        14 | 15 => Ok(text),
+        found @ 12..=13 => Err(format!("must be 14 or 15 digits, not {found}; a spreadsheet may have dropped zeros")),
+        found => Err(format!("must be 14 or 15 digits, not {found}")),
+    }
+}
+
+/// The digits of an E.164 number.
+pub fn msisdn(text: &str) -> Result<&str, String> {
+    let number = digits(text.strip_prefix('+').unwrap_or(text))?;
+    if (1..=15).contains(&number.len()) { Ok(number) } else { Err("must be 1 to 15 digits".to_owned()) }
+}
+
+fn digits(text: &str) -> Result<&str, String> {
+    refuse_rounded(text)?;
+    if text.bytes().all(|byte| byte.is_ascii_digit()) { Ok(text) } else { Err("must be digits only".to_owned()) }
+}
+
+/// K, OP, OPc, AMF or SQN.
+pub fn hex<T: FromStr<Err = ValueError>>(text: &str) -> Result<T, String> {
+    refuse_rounded(text)?;
+    text.parse().map_err(|error: ValueError| error.to_string())
+}
+
+/// A spreadsheet saves a long run of digits as `1.01E+12`, and the rest of the digits are gone.
+fn refuse_rounded(text: &str) -> Result<(), String> {
+    if text.contains(['e', 'E']) && text.contains(['+', '.', ',']) && text.replace(',', ".").parse::<f64>().is_ok() {
+        return Err("is in scientific notation, so a spreadsheet has rounded it; format the column as text".to_owned());
+    }
+    Ok(())
+}
+
+pub fn impi(text: &str, domain: &Domain) -> Result<Impi, String> {
+    refuse_rounded(text)?;
+    Impi::in_domain(text, domain).map_err(not_an_identity)
+}
+
+pub fn impu(text: &str) -> Result<Impu, String> {
+    // As parameters of the first URI, the others would be dropped without a word.
+    let lower_case = text.to_ascii_lowercase();
+    if ["sip:", "sips:", "tel:"]
+        .iter()
+        .any(|scheme| lower_case.match_indices(scheme).any(|(index, _)| lower_case[..index].ends_with([';', ',', ' '])))
+    {
+        return Err("holds several URIs where one is expected; the column `impu` separates them by spaces".to_owned());
+    }
+    Impu::parse(text).map_err(not_an_identity)
+}
+
+pub fn not_an_identity(error: IdentityError) -> String {
+    format!("is not an identity: {error}")
+}
+
+pub fn digest(text: &str) -> Result<DigestAlgorithm, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "sha-256" => Ok(DigestAlgorithm::Sha256),
+        "md5" => Ok(DigestAlgorithm::Md5),
+        _ => Err("must be sha-256, md5, or empty for both".to_owned()),
+    }
+}
+
+/// An address or an IPv6 prefix, as `address/length`.
+pub fn ip(text: &str) -> Result<String, String> {
+    match text.parse::<IpAddr>().map(IpNet::from).or_else(|_| text.parse()) {
+        Ok(IpNet::V4(network)) if network.prefix_len() < 32 => Err("must be one address if it is IPv4".to_owned()),
+        Ok(network) if network.prefix_len() == 0 => Err("would match every address".to_owned()),
+        Ok(network) => Ok(network.trunc().to_string()),
+        Err(_) => Err("must be an IP address or an IPv6 prefix".to_owned()),
+    }
+}
+
+pub fn name(text: &str) -> Result<String, String> {
+    if text == text.trim() { Ok(text.to_owned()) } else { Err("begins or ends with a space".to_owned()) }
+}
+
+pub fn boolean(text: &str) -> Result<bool, String> {
+    text.to_ascii_lowercase().parse().map_err(|_| "must be true or false".to_owned())
+}
+
+pub fn capability(text: &str) -> Result<u32, String> {
+    text.parse().map_err(|_| format!("must be a number from 0 to {}", u32::MAX))
+}

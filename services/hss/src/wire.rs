@@ -1,0 +1,305 @@
+//! The JSON of the admin API, shared by the server, its OpenAPI document and the `ims` command.
+//!
+//! No type that the API answers with has a field for K, OPc or H(A1), and those that carry a secret to it have no
+//! `Debug`.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+/// The largest subscriber file that can be imported, in bytes.
+pub const MAX_FILE_SIZE: usize = 64 << 20;
+/// The largest `limit` of a listing.
+pub const MAX_PAGE_SIZE: usize = 1000;
+
+/// A subscriber with one private identity and one implicit set: the columns of a CSV row.
+#[derive(Clone, Default, Serialize, ToSchema, clap::Args)]
+pub struct NewSubscriber {
+    /// The IMSI; gives the private identity IMSI@domain
+    #[arg(long)]
+    pub imsi: Option<String>,
+    /// The telephone number with its country code; gives a SIP and a tel public identity
+    #[arg(long)]
+    pub msisdn: Option<String>,
+    /// The private identity, with or without @domain
+    #[arg(long)]
+    pub impi: Option<String>,
+    /// Public identities, as SIP or tel URIs; the first is the default
+    #[arg(long)]
+    #[schema(required = false)]
+    pub impu: Vec<String>,
+    /// AKA: the subscriber key, 32 hex digits
+    #[arg(long)]
+    pub k: Option<String>,
+    /// AKA: OPc, 32 hex digits
+    #[arg(long)]
+    pub opc: Option<String>,
+    /// AKA: OP, 32 hex digits, in place of OPc
+    #[arg(long)]
+    pub op: Option<String>,
+    /// AKA: the AMF, 4 hex digits; 8000 if left out
+    #[arg(long)]
+    pub amf: Option<String>,
+    /// AKA: the last sequence number used, in hex; 0 if left out
+    #[arg(long)]
+    pub sqn: Option<String>,
+    /// SIP Digest: the password
+    #[arg(long, allow_hyphen_values = true)]
+    pub password: Option<String>,
+    /// SIP Digest: offer only this algorithm, sha-256 or md5
+    #[arg(long)]
+    pub digest: Option<String>,
+    /// GIBA: the phone's IP address or IPv6 prefix
+    #[arg(long)]
+    pub ip: Option<String>,
+    /// NASS-IMS bundled: the identifiers of the lines that the user may register from
+    #[arg(long)]
+    #[schema(required = false)]
+    pub line_id: Vec<String>,
+}
+
+/// A new SIP Digest password.
+#[derive(Serialize, ToSchema)]
+pub struct NewPassword {
+    pub password: String,
+}
+
+/// A subscription, without its secrets.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Subscriber {
+    /// The first one names the subscriber.
+    pub private_identities: Vec<PrivateIdentity>,
+    pub implicit_sets: Vec<ImplicitSet>,
+    /// What an S-CSCF needs to serve the subscriber. Absent if any will do.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub capabilities: Option<Capabilities>,
+    /// Where the subscriber may register, besides the home network. Absent if anywhere.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub visited_networks: Vec<String>,
+}
+
+/// A private identity and how it authenticates.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct PrivateIdentity {
+    pub impi: String,
+    /// The schemes that it has credentials for, the strongest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub schemes: Vec<Scheme>,
+    /// AKA: the AMF in hex.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub amf: Option<String>,
+    /// AKA: the last sequence number issued, in hex.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sqn: Option<String>,
+    /// SIP Digest: `sha-256` or `md5`, if only one is offered.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub digest: Option<String>,
+    /// GIBA: the address or prefix.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ip: Option<String>,
+    /// NASS-IMS bundled: the line identifiers.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub line_id: Vec<String>,
+}
+
+/// Public identities that register and deregister together.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct ImplicitSet {
+    /// The first is the default public identity.
+    pub public_identities: Vec<PublicIdentity>,
+    /// The private identities that may register the set. Absent if all may.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub private_identities: Vec<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct PublicIdentity {
+    pub impu: String,
+    /// The identity may be used to register and for nothing else.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub barred: bool,
+    /// The name of its service profile. Absent for the default profile.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub profile: Option<String>,
+}
+
+/// S-CSCF capabilities. The operator gives the numbers their meaning.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Capabilities {
+    pub mandatory: Vec<u32>,
+    pub optional: Vec<u32>,
+}
+
+/// An authentication scheme.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Scheme {
+    Aka,
+    Digest,
+    Nass,
+    Giba,
+}
+
+/// The registration states of TS 29.228. `unregistered` means that an S-CSCF keeps the profile of a user who is not
+/// registered.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum RegistrationState {
+    Registered,
+    Unregistered,
+    NotRegistered,
+}
+
+/// How one private identity stands with one implicit set.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Registration {
+    pub impi: String,
+    /// The public identities of the set, the default first.
+    pub impus: Vec<String>,
+    pub state: RegistrationState,
+    /// The name of the S-CSCF assigned to the subscriber.
+    pub scscf: Option<String>,
+    /// A challenge has been issued and not answered.
+    pub authentication_pending: bool,
+    /// How the user authenticated.
+    pub scheme: Option<Scheme>,
+    /// The bindings, as the S-CSCF last reported them.
+    pub contacts: Vec<Contact>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Contact {
+    /// The Contact header's value, without `expires`.
+    pub contact: String,
+    pub path: Vec<String>,
+    /// When the binding ends, in RFC 3339 form.
+    pub expires_at: String,
+    /// The seconds until then.
+    pub expires_in: u64,
+}
+
+/// Which part of a listing to answer with.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct PageQuery {
+    /// The `next` of the page before.
+    pub cursor: Option<String>,
+    /// The most subscribers that a page covers: 1 to 1000, and 100 if left out.
+    pub limit: Option<usize>,
+}
+
+/// Part of a listing, in no particular order. A page may be empty without being the last.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Page<T> {
+    pub items: Vec<T>,
+    /// The `cursor` of the next page, or null after the last.
+    pub next: Option<String>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct ImportQuery {
+    /// What error messages call the file.
+    pub file: Option<String>,
+}
+
+/// How many subscribers an import created, changed and found as the file has them.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Imported {
+    pub created: u64,
+    pub updated: u64,
+    pub unchanged: u64,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, IntoParams, clap::Args)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct ExportQuery {
+    /// The kind of file; only YAML can hold every subscription
+    #[arg(long, value_enum, default_value_t)]
+    #[serde(default)]
+    #[param(inline)]
+    pub format: Format,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub enum Format {
+    #[default]
+    Csv,
+    Yaml,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Status {
+    pub subscribers: u64,
+    /// Subscribers with at least one implicit set registered.
+    pub registered: u64,
+}
+
+/// The body of every answer that is not a success.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct ErrorBody {
+    /// The cause. For a refused file it has a further line for each problem.
+    pub error: String,
+    /// The problems of a refused file or subscriber.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub problems: Vec<Problem>,
+}
+
+/// One fault in a subscriber file. It never repeats a key or a password.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+pub struct Problem {
+    /// Counted from 1; 0 if the subscriber did not come from a file.
+    pub line: u32,
+    /// Counted from 1: the cell in CSV, the character in YAML.
+    pub column: u32,
+    /// The CSV column or YAML key, if the fault is in a value.
+    pub field: Option<String>,
+    pub message: String,
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (self.line, &self.field) {
+            (0, None) => {}
+            (0, Some(field)) => write!(f, "{field}: ")?,
+            (line, None) => write!(f, "line {line}, column {}: ", self.column)?,
+            (line, Some(field)) => write!(f, "line {line}, column {} ({field}): ", self.column)?,
+        }
+        f.write_str(&self.message)
+    }
+}
+
+impl fmt::Display for Imported {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { created, updated, unchanged } = self;
+        let total = created + updated + unchanged;
+        let plural = if total == 1 { "" } else { "s" };
+        write!(f, "{total} subscriber{plural}: {created} created, {updated} updated, {unchanged} unchanged")
+    }
+}
+
+impl fmt::Display for Scheme {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Aka => "AKA",
+            Self::Digest => "Digest",
+            Self::Nass => "NASS",
+            Self::Giba => "GIBA",
+        })
+    }
+}
+
+impl fmt::Display for RegistrationState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Registered => "registered",
+            Self::Unregistered => "unregistered",
+            Self::NotRegistered => "not registered",
+        })
+    }
+}
