@@ -1,0 +1,211 @@
+//! The phone's side of registration (TS 24.229 §5.1.1, RFC 3261 §10.2), with no I/O.
+
+use ims_auth::Sqn;
+use ims_sip::{HeaderName, HostPort, Method, Request, Response, Status, Transport, Uri};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use crate::authenticator::Authenticator;
+use crate::{Credentials, Identity, PhoneError, Registration};
+
+const USER_AGENT: &str = concat!("kube-ims-ue/", env!("CARGO_PKG_VERSION"));
+
+/// One subscriber at one contact address. All its REGISTERs share a Call-ID and count CSeq up.
+///
+/// Its requests have no Via, which the endpoint adds.
+#[derive(Debug)]
+pub struct Phone {
+    identity: Identity,
+    authenticator: Authenticator,
+    /// The Request-URI of REGISTER.
+    registrar: String,
+    contact: String,
+    random: StdRng,
+    call_id: String,
+    tag: String,
+    cseq: u32,
+    intent: Intent,
+    /// The last request was the first answer to a challenge.
+    just_answered: bool,
+}
+
+/// What the registration under way asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Intent {
+    Bind { expires: u32 },
+    RemoveAll,
+    Query,
+}
+
+impl Phone {
+    /// A phone reachable at `address` over UDP. `seed` decides its Call-ID, tag and client nonces.
+    pub fn new(identity: Identity, credentials: Credentials, address: impl Into<HostPort>, seed: u64) -> Self {
+        let mut random = StdRng::seed_from_u64(seed);
+        Self {
+            registrar: format!("sip:{}", identity.domain),
+            contact: contact(&identity, &address.into(), Transport::Udp),
+            identity,
+            authenticator: Authenticator::new(credentials),
+            call_id: format!("{:032x}", random.random::<u128>()),
+            tag: format!("{:016x}", random.random::<u64>()),
+            random,
+            cseq: 0,
+            intent: Intent::Query,
+            just_answered: false,
+        }
+    }
+
+    /// Changes the contact of later requests.
+    pub fn move_to(&mut self, address: impl Into<HostPort>, transport: Transport) {
+        self.contact = contact(&self.identity, &address.into(), transport);
+    }
+
+    /// Drops the last challenge, so that the next REGISTER looks like a first one. The card keeps its SQN.
+    pub fn forget_challenge(&mut self) {
+        self.authenticator.forget();
+    }
+
+    pub fn identity(&self) -> &Identity {
+        &self.identity
+    }
+
+    /// The URI in Contact.
+    pub fn contact(&self) -> &str {
+        &self.contact
+    }
+
+    /// The highest sequence number that the card has accepted; `None` without a card.
+    pub fn sqn(&self) -> Option<Sqn> {
+        match &self.authenticator.credentials {
+            Credentials::Aka(usim) => Some(usim.sqn()),
+            Credentials::Digest { .. } => None,
+        }
+    }
+
+    /// Registers or refreshes the contact for `expires` seconds. 0 deregisters it.
+    pub fn register(&mut self, expires: u32) -> Request {
+        self.begin(Intent::Bind { expires })
+    }
+
+    /// Removes every contact, with `Contact: *`.
+    pub fn remove_all(&mut self) -> Request {
+        self.begin(Intent::RemoveAll)
+    }
+
+    /// Asks for the bindings and changes none.
+    pub fn query(&mut self) -> Request {
+        self.begin(Intent::Query)
+    }
+
+    /// The REGISTER that follows a 401 or a 423. Any other status is the error.
+    ///
+    /// A challenge that the card refuses is answered too: with an empty response if its MAC is wrong, and with AUTS if
+    /// its SQN is.
+    pub fn answer(&mut self, response: &Response) -> Result<Request, PhoneError> {
+        self.check_related(response)?;
+        match response.status() {
+            Status::UNAUTHORIZED => self.authenticator.challenge(&self.identity, response, self.just_answered)?,
+            Status::INTERVAL_TOO_BRIEF => self.intent = Intent::Bind { expires: self.longer_expiry(response)? },
+            _ => return Err(self.refusal(response)),
+        }
+        self.just_answered = response.status() == Status::UNAUTHORIZED;
+        Ok(self.request())
+    }
+
+    /// Checks that a 200 comes from the home network and grants what was asked. Any other status is the error.
+    pub fn accept(&mut self, response: &Response) -> Result<Registration, PhoneError> {
+        self.check_related(response)?;
+        if !response.status().is_success() {
+            return Err(self.refusal(response));
+        }
+        let registration = Registration {
+            rspauth_verified: self.authenticator.confirm(response, &self.registrar)?,
+            algorithm: self.authenticator.algorithm(),
+            expires: self.granted(response),
+            response: response.clone(),
+        };
+        match self.intent {
+            Intent::Bind { expires: 1.. } if registration.expires == 0 => Err(PhoneError::NotBound),
+            Intent::Bind { expires: 0 } | Intent::RemoveAll if registration.expires > 0 => Err(PhoneError::StillBound),
+            _ => Ok(registration),
+        }
+    }
+
+    fn begin(&mut self, intent: Intent) -> Request {
+        self.intent = intent;
+        self.just_answered = false;
+        self.authenticator.begin();
+        self.request()
+    }
+
+    fn request(&mut self) -> Request {
+        self.cseq += 1;
+        let (impu, registrar) = (&self.identity.impu, &self.registrar);
+        let mut request = Request::new(Method::Register, Uri::parse(registrar).expect("a domain is a valid host"));
+        let headers = request.headers_mut();
+        headers.append(HeaderName::MAX_FORWARDS, 70);
+        headers.append(HeaderName::FROM, format_args!("<{impu}>;tag={}", self.tag));
+        headers.append(HeaderName::TO, format_args!("<{impu}>"));
+        headers.append(HeaderName::CALL_ID, &self.call_id);
+        headers.append(HeaderName::CSEQ, format_args!("{} REGISTER", self.cseq));
+        match self.intent {
+            Intent::Bind { expires } => {
+                headers.append(HeaderName::CONTACT, format_args!("<{}>", self.contact));
+                headers.append(HeaderName::EXPIRES, expires);
+            }
+            Intent::RemoveAll => {
+                headers.append(HeaderName::CONTACT, "*");
+                headers.append(HeaderName::EXPIRES, 0);
+            }
+            Intent::Query => {}
+        }
+        if let Some(value) = self.authenticator.authorization(&self.identity, registrar, self.random.random()) {
+            headers.append(HeaderName::AUTHORIZATION, value);
+        }
+        headers.append(HeaderName::SUPPORTED, "path");
+        headers.append(HeaderName::USER_AGENT, USER_AGENT);
+        request
+    }
+
+    fn check_related(&self, response: &Response) -> Result<(), PhoneError> {
+        let related = response.call_id() == self.call_id && response.cseq().number == self.cseq;
+        if related { Ok(()) } else { Err(PhoneError::Unrelated) }
+    }
+
+    /// RFC 3261 §10.2.8.
+    fn longer_expiry(&self, response: &Response) -> Result<u32, PhoneError> {
+        let minimum = response.headers().get(HeaderName::MIN_EXPIRES).and_then(|value| value.parse().ok());
+        match (self.intent, minimum) {
+            (Intent::Bind { expires: asked @ 1.. }, Some(minimum)) if minimum > asked => Ok(minimum),
+            _ => Err(PhoneError::NoMinExpires),
+        }
+    }
+
+    /// RFC 3261 §10.2.4: the contact's own `expires`, or else the Expires header.
+    fn granted(&self, response: &Response) -> u32 {
+        let Ok(ours) = Uri::parse(&self.contact) else { return 0 };
+        let mut contacts = response.contacts().filter_map(|contact| contact.address());
+        let listed = contacts.find(|contact| contact.uri().equivalent(&ours));
+        listed.and_then(|contact| contact.expires().or(response.expires())).unwrap_or(0)
+    }
+
+    /// The 403 that follows a wrong MAC only repeats what the card found, and the card knows the cause.
+    fn refusal(&self, response: &Response) -> PhoneError {
+        match (response.status(), self.authenticator.distrust()) {
+            (Status::FORBIDDEN, Some(PhoneError::MacFailure)) => PhoneError::MacFailure,
+            (status, _) => PhoneError::Refused {
+                status,
+                reason: response.reason().to_owned(),
+                warning: response.headers().get(HeaderName::WARNING).map(str::to_owned),
+            },
+        }
+    }
+}
+
+fn contact(identity: &Identity, address: &HostPort, transport: Transport) -> String {
+    let user = identity.impu.as_str().split([':', '@']).nth(1).expect("a public identity has a scheme");
+    match transport {
+        Transport::Udp => format!("sip:{user}@{address}"),
+        Transport::Tcp => format!("sip:{user}@{address};transport=tcp"),
+    }
+}
