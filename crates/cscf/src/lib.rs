@@ -1,1 +1,71 @@
-//! What the three CSCFs share.
+//! What the three CSCFs share: serving SIP, whom to trust, reading who registers, and sending to a set of replicas.
+
+pub mod header;
+mod meter;
+mod registrant;
+mod replicas;
+mod serve;
+mod settings;
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use ims_identity::Domain;
+use ims_runtime::Context;
+use ims_runtime::directory::{self, Directory};
+use ims_sip::{Config, Endpoint, HostPort, Incoming, Request, Response, Status};
+
+pub use crate::registrant::{BadRegister, Protection, Registrant};
+pub use crate::replicas::{Patience, Replicas, Unanswered};
+pub use crate::serve::{Handler, other_method};
+pub use crate::settings::Settings;
+
+/// An endpoint, and the requests that arrive at it.
+pub type Listener = (Endpoint, Incoming);
+
+/// Whom an endpoint faces.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    /// Phones, and anyone else.
+    Access,
+    /// Other parts of the network. A stranger is refused.
+    Core,
+}
+
+/// A CSCF's place in the network.
+#[derive(Clone)]
+pub struct Cscf {
+    pub context: Context,
+    pub domain: Domain,
+    pub directory: directory::Live,
+    pub settings: Settings,
+}
+
+impl Cscf {
+    /// An endpoint's configuration, with the limits of the settings and an observer that keeps the metrics.
+    pub fn endpoint_config(&self, side: Side, bind: SocketAddr, advertised: Option<HostPort>) -> Config {
+        let observer = Arc::new(meter::Meter::new(&self.context.metrics, side));
+        Config { advertised, limits: self.settings.limits(), observer: Some(observer), ..Config::new(bind) }
+    }
+
+    pub fn current_directory(&self) -> Arc<Directory> {
+        self.directory.borrow().clone()
+    }
+
+    pub fn trusts(&self, peer: IpAddr) -> bool {
+        self.settings.trusted_peers.iter().any(|network| network.contains(&peer))
+            || self.directory.borrow().has_cscf_at(peer)
+    }
+
+    /// A refusal whose Warning names this network and the cause (TS 24.228 §6.9.3).
+    pub fn refuse(&self, request: &Request, status: Status, cause: impl ToString) -> Response {
+        let warning = format!("399 {} {}", self.domain, ims_sip::quote(&cause.to_string()));
+        request.response(status).with_header(ims_sip::HeaderName::WARNING, warning)
+    }
+
+    /// A refusal that invites another try, after a time that is spread so that phones do not all return at once.
+    pub fn defer(&self, request: &Request, status: Status, cause: impl ToString) -> Response {
+        let seconds = 1 + self.context.entropy.u64() % 10;
+        self.refuse(request, status, cause).with_header(ims_sip::HeaderName::RETRY_AFTER, seconds)
+    }
+}

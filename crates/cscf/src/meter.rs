@@ -1,0 +1,77 @@
+//! The metrics of one SIP endpoint.
+
+use std::collections::HashMap;
+
+use ims_runtime::Metrics;
+use ims_runtime::metrics::Counter;
+use ims_sip::{Direction, DropReason, Event, Observer, Status};
+use parking_lot::Mutex;
+
+use crate::Side;
+
+pub(crate) struct Meter {
+    metrics: Metrics,
+    side: &'static str,
+    counters: Mutex<HashMap<Series, Counter>>,
+}
+
+/// Every label comes from a fixed set, so a peer cannot grow the table without end.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Series {
+    Request(Direction, &'static str),
+    Response(Direction, &'static str, Status),
+    Retransmission(Direction),
+    Dropped(DropReason),
+}
+
+impl Meter {
+    pub(crate) fn new(metrics: &Metrics, side: Side) -> Self {
+        let side = match side {
+            Side::Access => "access",
+            Side::Core => "core",
+        };
+        let mut meter = Self { metrics: metrics.clone(), side, counters: Mutex::default() };
+        // An alert on a rate needs the series to exist before its first event.
+        let drops = DropReason::ALL.map(Series::Dropped).map(|series| (series, meter.register(series)));
+        meter.counters.get_mut().extend(drops);
+        meter
+    }
+
+    fn register(&self, series: Series) -> Counter {
+        let side = ("side", self.side);
+        let way = |direction: Direction| ("direction", direction.as_str());
+        match series {
+            Series::Request(direction, method) => {
+                self.metrics.counter("sip_requests", "SIP requests", &[side, way(direction), ("method", method)])
+            }
+            Series::Response(direction, method, status) => {
+                let labels = [side, way(direction), ("method", method), ("status", &status.code().to_string())];
+                self.metrics.counter("sip_responses", "SIP responses", &labels)
+            }
+            Series::Retransmission(direction) => {
+                self.metrics.counter("sip_retransmissions", "SIP messages seen again", &[side, way(direction)])
+            }
+            Series::Dropped(reason) => {
+                let help = "SIP messages and connections given up without an answer";
+                self.metrics.counter("sip_dropped", help, &[side, ("reason", reason.as_str())])
+            }
+        }
+    }
+}
+
+impl Observer for Meter {
+    fn observe(&self, event: Event<'_>) {
+        let message = |direction, method, status: Option<Status>| match status {
+            Some(status) => Series::Response(direction, method, status),
+            None => Series::Request(direction, method),
+        };
+        let series = match event {
+            Event::Received { method, status, .. } => message(Direction::Received, method.label(), status),
+            Event::Sent { method, status, .. } => message(Direction::Sent, method.label(), status),
+            Event::Retransmission { direction, .. } => Series::Retransmission(direction),
+            Event::Dropped { reason, .. } => Series::Dropped(reason),
+            Event::Refused { .. } => return,
+        };
+        self.counters.lock().entry(series).or_insert_with(|| self.register(series)).inc();
+    }
+}

@@ -1,0 +1,51 @@
+//! What an operator can set in every CSCF.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use clap::value_parser;
+use ims_runtime::settings::duration;
+use ims_sip::Limits;
+use ipnet::IpNet;
+
+#[derive(Clone, Debug, clap::Args)]
+#[group(id = "cscf-settings")]
+#[command(next_help_heading = "SIP")]
+pub struct Settings {
+    /// Addresses or networks that may send into the core, besides the CSCFs in the directory
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', default_value = "127.0.0.1,::1", value_parser = network)]
+    pub trusted_peers: Vec<IpNet>,
+
+    /// Header lines in a message; a request with more gets 400
+    #[arg(long, value_name = "N", default_value_t = 128, value_parser = value_parser!(u16).range(32..=1024))]
+    pub max_headers: u16,
+
+    /// Requests in progress at one address; the next gets 503
+    #[arg(long, value_name = "N", default_value_t = 20_000, value_parser = value_parser!(u32).range(1..))]
+    pub max_transactions: u32,
+
+    /// TCP connections accepted at one address; the next is closed
+    #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = value_parser!(u32).range(1..))]
+    pub max_connections: u32,
+
+    /// How long a TCP peer may take to finish a message that it began
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration)]
+    pub message_timeout: Duration,
+}
+
+impl Settings {
+    pub(crate) fn limits(&self) -> Limits {
+        Limits {
+            headers: self.max_headers.into(),
+            open_transactions: self.max_transactions as usize,
+            connections: self.max_connections as usize,
+            message_time: self.message_timeout,
+            ..Limits::default()
+        }
+    }
+}
+
+fn network(text: &str) -> Result<IpNet, &'static str> {
+    let single = |_| text.parse::<IpAddr>().map(IpNet::from);
+    text.parse().or_else(single).map_err(|_| "expected an IP address, or a network such as 10.0.0.0/8")
+}

@@ -1,0 +1,76 @@
+//! What may not cross between a phone and the core (TS 24.229 §4.4, RFC 7315 §6).
+
+use ims_cscf::{Protection, header};
+use ims_sip::{AuthParams, Edit, HeaderName, Headers, Params};
+
+/// What only the network may say. Route is here because a REGISTER goes where the P-CSCF sends it.
+const NEVER_FROM_A_PHONE: [HeaderName; 17] = [
+    HeaderName::RECORD_ROUTE,
+    HeaderName::ROUTE,
+    header::P_ASSERTED_IDENTITY,
+    header::P_ASSERTED_SERVICE,
+    header::P_ASSOCIATED_URI,
+    header::P_CHARGING_FUNCTION_ADDRESSES,
+    header::P_CHARGING_VECTOR,
+    header::P_PROFILE_KEY,
+    header::P_SERVED_USER,
+    header::P_USER_DATABASE,
+    header::P_VISITED_NETWORK_ID,
+    header::PATH,
+    header::SECURITY_CLIENT,
+    header::SECURITY_VERIFY,
+    header::SERVICE_ROUTE,
+    header::TRACEPARENT,
+    header::TRACESTATE,
+];
+
+const NEVER_TO_A_PHONE: [HeaderName; 7] = [
+    header::P_CHARGING_FUNCTION_ADDRESSES,
+    header::P_CHARGING_VECTOR,
+    header::P_PROFILE_KEY,
+    header::P_SERVED_USER,
+    header::P_USER_DATABASE,
+    header::TRACEPARENT,
+    header::TRACESTATE,
+];
+
+/// Removes a phone's claims, and puts our own `protection` into its Digest credentials.
+pub fn inward(headers: &mut Headers, protection: Option<Protection>) {
+    NEVER_FROM_A_PHONE.into_iter().for_each(|name| headers.remove(name));
+    keep_own_access_info(headers);
+    headers.rewrite(HeaderName::AUTHORIZATION, |value| {
+        let Ok(credentials) = AuthParams::parse(value) else { return Edit::Drop };
+        let claimed = credentials.contains(Protection::PARAMETER);
+        let (is_digest, credentials) = (credentials.is_digest(), credentials.without(&[Protection::PARAMETER]));
+        match protection.filter(|_| is_digest) {
+            Some(protection) => Edit::Replace(credentials.with(Protection::PARAMETER, protection.as_str()).to_string()),
+            None if claimed => Edit::Replace(credentials.to_string()),
+            None => Edit::Keep,
+        }
+    });
+}
+
+/// A phone may describe its access, but not in the network's name. What cannot be read could hide such a claim.
+fn keep_own_access_info(headers: &mut Headers) {
+    let is_own = |value: &&str| Params::split(value).is_ok_and(|(_, params)| !params.contains("network-provided"));
+    let values = || headers.list(header::P_ACCESS_NETWORK_INFO);
+    if !values().all(|value| is_own(&value)) {
+        let own = values().filter(is_own).collect::<Vec<_>>().join(", ");
+        headers.remove(header::P_ACCESS_NETWORK_INFO);
+        if !own.is_empty() {
+            headers.append(header::P_ACCESS_NETWORK_INFO, own);
+        }
+    }
+}
+
+/// Removes the session keys, and what is the network's own business.
+pub fn outward(headers: &mut Headers) {
+    NEVER_TO_A_PHONE.into_iter().for_each(|name| headers.remove(name));
+    headers.rewrite(HeaderName::WWW_AUTHENTICATE, |value| match AuthParams::parse(value) {
+        Ok(challenge) if challenge.contains("ik") || challenge.contains("ck") => {
+            Edit::Replace(challenge.without(&["ik", "ck"]).to_string())
+        }
+        Ok(_) => Edit::Keep,
+        Err(_) => Edit::Drop,
+    });
+}

@@ -1,0 +1,42 @@
+//! The answer to an AKA challenge (TS 24.229 §5.4.1.2.2 and §5.4.1.2.3A, RFC 3310).
+
+use ims_auth::{Algorithm, Auts, Ha1};
+use ims_cx::{AkaVector, AuthenticationScheme, Resynchronisation};
+
+use super::{Attempt, Proof, Verdict};
+
+/// A phone answers no more than two invalid challenges in a row.
+const MAX_RESYNCHRONISATIONS: u32 = 2;
+
+pub fn judge(attempt: &Attempt<'_>, vector: &AkaVector, resynchronisations: u32) -> Verdict {
+    let param = |name| attempt.register.registrant.param(name);
+    // With AUTS the response does not count.
+    if let Some(auts) = param("auts") {
+        return match Auts::decode(&auts) {
+            Ok(_) if resynchronisations >= MAX_RESYNCHRONISATIONS => Verdict::Failed("too many resynchronisations"),
+            Ok(auts) => {
+                let resynchronisation = Resynchronisation { rand: vector.rand.clone(), auts: auts.as_bytes().into() };
+                Verdict::Resynchronise(resynchronisation, resynchronisations + 1)
+            }
+            Err(_) => Verdict::Failed("the AUTS is malformed"),
+        };
+    }
+    if param("response").is_none() {
+        return Verdict::Failed("the phone found the MAC of the challenge wrong");
+    }
+    if !attempt.is_protected() {
+        return Verdict::Challenge;
+    }
+    let algorithm = Algorithm::AkaV1Md5;
+    if param("algorithm").is_none_or(|named| named.parse() != Ok(algorithm)) {
+        return Verdict::Failed("the algorithm is not AKAv1-MD5");
+    }
+    let (username, realm) = (param("username").unwrap_or_default(), attempt.home.as_str());
+    match attempt.check_response(algorithm, realm, &Ha1::new(algorithm, &username, realm, &vector.xres)) {
+        Ok(rspauth) => {
+            let scheme = AuthenticationScheme::Aka;
+            Verdict::Authenticated(Proof { scheme, rspauth, ends_challenge: true, session: None })
+        }
+        Err(cause) => Verdict::Failed(cause),
+    }
+}
