@@ -1,0 +1,55 @@
+//! The store as its users see it: one suite for every backend, then what is particular to each.
+
+#![allow(clippy::unwrap_used)]
+
+mod file;
+mod memory;
+mod redis;
+mod server;
+mod suite;
+
+use ims_store::{Record, Table};
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct Count {
+    #[prost(uint64, tag = "1")]
+    value: u64,
+}
+
+impl Record for Count {
+    const KIND: &str = "count";
+    const FORMAT: u32 = 1;
+    const SECRET: bool = false;
+}
+
+/// What a later version of the program would store as a [`Count`].
+#[derive(Clone, PartialEq, prost::Message)]
+struct NewerCount {
+    #[prost(uint64, tag = "1")]
+    value: u64,
+}
+
+impl Record for NewerCount {
+    const KIND: &str = "count";
+    const FORMAT: u32 = 2;
+    const SECRET: bool = false;
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct Secret {
+    #[prost(string, tag = "1")]
+    text: String,
+}
+
+impl Record for Secret {
+    const KIND: &str = "secret";
+    const FORMAT: u32 = 1;
+    const SECRET: bool = true;
+}
+
+const ONE: &Count = &Count { value: 1 };
+const TWO: &Count = &Count { value: 2 };
+
+async fn value(table: &Table<Count>, id: &str) -> Option<u64> {
+    table.get(id).await.unwrap().record.map(|count| count.value)
+}
