@@ -10,7 +10,7 @@ use axum::extract::rejection::QueryRejection;
 use axum::extract::{FromRequest, Query, Request, State};
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 use super::error::ApiError;
@@ -36,8 +36,8 @@ impl Files {
         Self { hss, turn: Arc::new(Semaphore::new(1)) }
     }
 
-    async fn take_turn(&self) -> Result<SemaphorePermit<'_>, ApiError> {
-        let permit = timeout(TURN_TIMEOUT, self.turn.acquire()).await.ok().and_then(Result::ok);
+    async fn take_turn(&self) -> Result<OwnedSemaphorePermit, ApiError> {
+        let permit = timeout(TURN_TIMEOUT, self.turn.clone().acquire_owned()).await.ok().and_then(Result::ok);
         permit.ok_or_else(|| ApiError::new(StatusCode::TOO_MANY_REQUESTS, "another import or export is running"))
     }
 }
@@ -55,11 +55,18 @@ pub async fn import_subscribers(
     request: Request,
 ) -> Result<Json<Imported>, ApiError> {
     let Query(ImportQuery { file }) = query?;
-    let _turn = files.take_turn().await?;
+    let turn = files.take_turn().await?;
     let bytes = timeout(UPLOAD_TIMEOUT, Bytes::from_request(request, &()))
         .await
         .map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the file did not arrive in time"))??;
-    Ok(Json(files.hss.import(bytes, file.as_deref().unwrap_or("the file")).await?))
+    // This handler is dropped if the client hangs up, and that must not leave half of a file imported.
+    let importing = tokio::spawn(async move {
+        let _turn = turn;
+        files.hss.import(bytes, file.as_deref().unwrap_or("the file")).await
+    });
+    let stopped =
+        |_| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "the import stopped; it is safe to run it again");
+    Ok(Json(importing.await.map_err(stopped)??))
 }
 
 /// Export all subscribers, without secrets

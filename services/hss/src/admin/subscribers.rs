@@ -1,7 +1,8 @@
 //! `/v1/subscribers`: one subscriber at a time.
 
 use axum::Json;
-use axum::extract::rejection::{JsonRejection, PathRejection, QueryRejection};
+use axum::body::Bytes;
+use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use ims_identity::Impi;
@@ -32,10 +33,10 @@ pub async fn list_subscribers(
     responses((status = CREATED, description = "The new subscriber", body = Subscriber)))]
 pub async fn create_subscriber(
     State(hss): State<Hss>,
-    body: Result<Json<serde_json::Value>, JsonRejection>,
+    body: Result<Bytes, BytesRejection>,
 ) -> Result<(StatusCode, Json<Subscriber>), ApiError> {
     let mut problems = Problems::default();
-    let draft = file::read_json(&body?.0, &hss.domain, &mut problems);
+    let draft = file::read_json(&untyped(&body?)?, &hss.domain, &mut problems);
     let draft = draft.filter(|_| problems.count() == 0).ok_or(problems)?;
     hss.subscribers.create(&draft).await?;
     tracing::info!(subscriber = draft.id(), "created a subscriber");
@@ -80,11 +81,11 @@ pub async fn delete_subscriber(
 pub async fn set_password(
     State(hss): State<Hss>,
     id: Result<Path<Id>, PathRejection>,
-    body: Result<Json<serde_json::Value>, JsonRejection>,
+    body: Result<Bytes, BytesRejection>,
 ) -> Result<StatusCode, ApiError> {
     let Path(Id { id }) = id?;
     let mut problems = Problems::default();
-    let password = file::read_password(&body?.0, &mut problems);
+    let password = file::read_password(&untyped(&body?)?, &mut problems);
     let password = password.filter(|_| problems.count() == 0).ok_or(problems)?;
     for _ in 0..ATTEMPTS {
         let (held, identity) = lookup::subscriber(&hss, &id).await?;
@@ -100,6 +101,12 @@ pub async fn set_password(
         }
     }
     Err(Unavailable::Contended.into())
+}
+
+/// The errors of untyped JSON give a position and quote nothing. Those of axum's `Json` quote the keys on the way.
+fn untyped(body: &[u8]) -> Result<serde_json::Value, ApiError> {
+    serde_json::from_slice(body)
+        .map_err(|error| ApiError::new(StatusCode::BAD_REQUEST, format!("the body is not JSON: {error}")))
 }
 
 /// The private identity that `identity` is, or the only one that may register it.

@@ -145,7 +145,11 @@ impl Header {
 
     /// Spaces around other values mean nothing, but a password may begin or end with one.
     fn password<'a>(&self, cell: &'a str, row: &Row) -> Result<&'a str, &'static str> {
-        if cell == cell.trim() || row.written.contains(&format!("\"{}\"", cell.replace('"', "\"\""))) {
+        if row.written.contains(&format!("\"{}\"", cell.replace('"', "\"\""))) {
+            Ok(cell)
+        } else if cell.contains('\n') || !row.written.contains(cell) {
+            Err("begins with a quote and does not end with one; put it in quotes, and double each quote inside")
+        } else if cell == cell.trim() {
             Ok(cell)
         } else if cell.trim_start().starts_with('"') {
             Err("has a space before its opening quote; remove the space")

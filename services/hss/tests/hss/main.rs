@@ -1,0 +1,13 @@
+//! The HSS as its peers see it: CSCFs over Cx, and operators over the admin API.
+
+#![allow(clippy::unwrap_used)]
+
+mod admin;
+mod assignment;
+mod export;
+mod import;
+mod races;
+mod redis;
+mod rig;
+mod secrets;
+mod vectors;
