@@ -1,0 +1,103 @@
+//! Where the admin API is, and how its answers and failures reach a command.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use ims_hss::wire::{ErrorBody, MAX_PAGE_SIZE, Page, PageQuery};
+use reqwest::{Method, RequestBuilder, Response, StatusCode, Url, redirect};
+use serde::de::DeserializeOwned;
+
+use super::output::printable;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(30);
+/// For an import or an export, which is answered when all of it is done.
+pub const BULK_TIMEOUT: Duration = Duration::from_secs(30 * 60);
+
+#[derive(clap::Args)]
+pub struct Endpoint {
+    /// The admin API of the HSS
+    #[arg(long, global = true, env = "IMS_ADMIN", value_name = "URL", default_value = "http://127.0.0.1:8080")]
+    admin: String,
+    /// The bearer token of the admin API
+    #[arg(long, global = true, env = "IMS_ADMIN_TOKEN", value_name = "TOKEN", hide_env_values = true)]
+    admin_token: Option<String>,
+}
+
+pub struct Client {
+    http: reqwest::Client,
+    base: Url,
+    token: Option<String>,
+}
+
+impl Client {
+    pub fn new(Endpoint { admin, admin_token }: Endpoint) -> Result<Self> {
+        let url = if admin.contains("://") { admin } else { format!("http://{admin}") };
+        let base = Url::parse(&url).context("--admin is not a URL")?;
+        ensure!(base.scheme() == "http", "--admin must be an http:// URL");
+        ensure!(base.username().is_empty() && base.password().is_none(), "give --admin-token, not a user in --admin");
+
+        let token = admin_token.map(|token| token.trim().to_owned()).filter(|token| !token.is_empty());
+        if let Some(token) = &token {
+            token.parse::<ims_hss::AdminToken>()?;
+        }
+        // Requests carry keys, so they go to the address given and nowhere else.
+        let http = reqwest::Client::builder().no_proxy().redirect(redirect::Policy::none());
+        Ok(Self { http: http.connect_timeout(CONNECT_TIMEOUT).timeout(TIMEOUT).build()?, base, token })
+    }
+
+    /// A request for `/v1/` followed by `path`, each segment of which is escaped.
+    pub fn request(&self, method: Method, path: &[&str]) -> RequestBuilder {
+        let mut url = self.base.clone();
+        url.path_segments_mut().expect("an http URL has a path").pop_if_empty().push("v1").extend(path);
+        let request = self.http.request(method, url);
+        match &self.token {
+            Some(token) => request.bearer_auth(token),
+            None => request,
+        }
+    }
+
+    /// The answer, if it is a success.
+    pub async fn send(&self, request: RequestBuilder) -> Result<Response> {
+        let response = request.send().await.map_err(|error| {
+            let cause = anyhow!(error).root_cause().to_string();
+            anyhow!("no answer from the admin API at {}: {cause}", self.base)
+        })?;
+        let status = response.status();
+        if status.is_success() {
+            return Ok(response);
+        }
+        let Ok(ErrorBody { error, .. }) = response.json().await else {
+            bail!("{} answered {status}, and not as the admin API does", self.base);
+        };
+        let hint = if status == StatusCode::UNAUTHORIZED { "; set --admin-token or IMS_ADMIN_TOKEN" } else { "" };
+        bail!("{}{hint}", error.lines().map(printable).collect::<Vec<_>>().join("\n"))
+    }
+
+    pub async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
+        // The parser's own message would quote the answer.
+        let unreadable = |_| anyhow!("the answer of {} is cut short, or is not the admin API's", self.base);
+        self.send(request).await?.json().await.map_err(unreadable)
+    }
+
+    /// Every item of a listing, once, in the order of `key`.
+    pub async fn list<T: DeserializeOwned, K: Ord>(&self, collection: &str, key: impl Fn(&T) -> K) -> Result<Vec<T>> {
+        let mut items = BTreeMap::new();
+        let mut query = PageQuery { cursor: None, limit: Some(MAX_PAGE_SIZE) };
+        loop {
+            let page: Page<T> = self.json(self.request(Method::GET, &[collection]).query(&query)).await?;
+            items.extend(page.items.into_iter().map(|item| (key(&item), item)));
+            if page.next.is_none() {
+                return Ok(items.into_values().collect());
+            }
+            ensure!(page.next != query.cursor, "the listing of {} does not advance", self.base);
+            query.cursor = page.next;
+        }
+    }
+}
+
+/// Parses an ID argument. A URL would drop these three, and the request would go to another resource.
+pub fn id(text: &str) -> Result<String, &'static str> {
+    if matches!(text, "" | "." | "..") { Err("not an IMSI, MSISDN, IMPI or IMPU") } else { Ok(text.to_owned()) }
+}

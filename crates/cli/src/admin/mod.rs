@@ -1,0 +1,9 @@
+//! The commands that talk to the admin API of the HSS: `ims subscriber` and `ims registration`.
+
+mod client;
+mod output;
+mod registration;
+mod subscriber;
+
+pub use registration::RegistrationCommand;
+pub use subscriber::SubscriberCommand;
