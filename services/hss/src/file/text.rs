@@ -8,6 +8,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, Problem> {
         [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
             return Err(Position::START.problem("this is a workbook or an archive, not text; save it as CSV"));
         }
+        [b'`', b'`', b'`', ..] => return Err(Position::START.problem("remove the lines of ``` around the text")),
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             return Err(Position::START.problem("the file is UTF-32; save it as UTF-8"));
         }

@@ -258,8 +258,12 @@ pub fn unknown(kind: &str, written: &str, known: &[&str]) -> String {
         && written.bytes().filter(u8::is_ascii_digit).count() <= 2;
     let lower_case = written.to_ascii_lowercase();
     let likeness = |name: &str| strsim::jaro_winkler(&lower_case, name);
-    match is_name.then(|| known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))).flatten() {
-        Some(nearest) => format!("unknown {kind} `{written}`; the nearest known one is `{nearest}`"),
-        None => format!("unknown {kind}; the known ones are {}", known.join(", ")),
+    let known_ones = || format!("the known ones are {}", known.join(", "));
+    match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+        _ if !is_name => format!("unknown {kind}; {}", known_ones()),
+        Some(nearest) if likeness(nearest) > 0.7 => {
+            format!("unknown {kind} `{written}`; the nearest known one is `{nearest}`")
+        }
+        _ => format!("unknown {kind} `{written}`; {}", known_ones()),
     }
 }

@@ -4,6 +4,7 @@
 //! around it, keys included.
 
 use std::collections::HashMap;
+use std::fmt::Display;
 
 use serde_saphyr::granit_parser::{Event, Marker, Parser, ScalarStyle};
 
@@ -64,8 +65,7 @@ fn documents(text: &str) -> Result<Vec<Node>, Problem> {
     let mut anchors: HashMap<usize, (Value, usize)> = HashMap::new();
     let mut nodes = 0;
     for event in Parser::new_from_str(text) {
-        let (event, span) =
-            event.map_err(|error| position(error.marker()).problem(format!("not valid YAML: {}", error.info())))?;
+        let (event, span) = event.map_err(|error| not_yaml(text, position(error.marker()), error.info()))?;
         let at = position(&span.start);
         // Dropping the tag would silently drop the start of a password such as `!a b`.
         if event.tag().is_some_and(|tag| !tag.is_yaml_core_schema_tag("str")) {
@@ -113,6 +113,14 @@ fn documents(text: &str) -> Result<Vec<Node>, Problem> {
         open.last_mut().map_or(&mut documents, |parent| &mut parent.children).push(node);
     }
     Ok(documents)
+}
+
+/// A no-break space, as text from a web page has, cannot be seen, and the parser fails only on a later line.
+fn not_yaml(text: &str, at: Position, cause: impl Display) -> Problem {
+    match text.lines().take(at.line as usize).position(|line| line.contains('\u{a0}')) {
+        Some(index) => at.problem(format!("not valid YAML: {cause}; line {} has a no-break space", index + 1)),
+        None => at.problem(format!("not valid YAML: {cause}")),
+    }
 }
 
 fn position(marker: &Marker) -> Position {

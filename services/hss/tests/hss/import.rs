@@ -61,6 +61,9 @@ async fn a_file_reads_the_same_however_it_was_saved() {
         ("tabs", csv.replace(',', "\t").into()),
         ("spaces after commas", csv.replace(',', ", ").into()),
         ("empty rows and columns", csv.replace('\n', ",,\n\n,,,,,,,\n").into()),
+        ("a title", format!("Subscribers, May\n\n{}", csv.replace(',', ";")).into()),
+        ("Excel's separator line", format!("sep=;\n{}", csv.replace(',', ";")).into()),
+        ("remarks", csv.replace('\n', ",Notes\n").into()),
         ("capitals", csv.replace("imsi", "IMSI").replace(K, &K.to_uppercase()).into()),
     ] {
         assert_eq!(rig.import(file).await, imported(0, 0, 2), "{form}");
@@ -104,6 +107,14 @@ async fn a_fault_is_named_with_its_line_and_column() {
         (b"", "line 1, column 1: the file is empty"),
         (b"PK\x03\x04", "line 1, column 1: this is a workbook"),
         (b"impi,pasword\n", "line 1, column 2: unknown column `pasword`; the nearest known one is `password`"),
+        (b"impi,colour\n", "line 1, column 2: unknown column `colour`; the known ones are imsi, "),
+        (b"a,x\nimpi,password\n", "line 1, column 1: this row is above the header on line 2"),
+        (b"impi,password,note\na,x,\"vip\nb,y,\n", "line 2, column 3: a quote is not closed"),
+        (b"```yaml\n- impi: a\n", "line 1, column 1: remove the lines of ```"),
+        (
+            b"- impi:\xc2\xa0a\n  password: x\n",
+            "line 2, column 11: not valid YAML: mapping values are not allowed in this context; line 1 has a no-break",
+        ),
         (b"impi,impi\n", "line 1, column 2: the column `impi` is there twice"),
         (b"impi,password\na,caf\xe9\n", "line 2, column 6: this character is not UTF-8"),
         (b"impi,password\na,x \n", "line 2, column 2 (password): begins or ends with a space"),
