@@ -1,0 +1,109 @@
+//! `ims dev`: a whole core on one machine.
+
+mod ports;
+mod split;
+mod together;
+
+use std::io::Read;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result};
+use clap::{ArgMatches, Args, value_parser};
+use ims_sip::HostPort;
+
+pub use self::together::Watcher;
+use crate::process::{self, Process};
+use crate::settings::{self, Admin, Home};
+use crate::stores::Stores;
+
+#[derive(Args)]
+pub struct Dev {
+    /// Where phones reach the P-CSCF, by UDP and TCP; port 0 picks a free one
+    #[arg(long, value_name = "ADDR", default_value = settings::PCSCF_SIP)]
+    sip: SocketAddr,
+    /// The address that phones know, if it is not that one
+    #[arg(long, value_name = "HOST[:PORT]")]
+    advertise: Option<HostPort>,
+    /// Import this CSV or YAML file first
+    #[arg(long, value_name = "FILE")]
+    subscribers: Option<PathBuf>,
+    /// Run each role as a process of its own; needs --redis
+    #[arg(long)]
+    split: bool,
+    /// How many S-CSCF replicas to run
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u8).range(1..=64))]
+    scscf_replicas: u8,
+    #[command(flatten)]
+    home: Home,
+    #[command(flatten)]
+    stores: Stores,
+    #[command(flatten)]
+    cscf: ims_cscf::Settings,
+    #[command(flatten)]
+    pcscf: ims_pcscf::Settings,
+    #[command(flatten)]
+    scscf: ims_scscf::Settings,
+    #[command(flatten)]
+    admin: Admin,
+    #[command(flatten, next_help_heading = "HSS")]
+    hss: ims_hss::Settings,
+    #[command(flatten)]
+    pub process: process::Settings,
+}
+
+impl Dev {
+    /// `given` is what the settings were parsed from, which `--split` hands on to its children.
+    pub async fn run(mut self, given: &ArgMatches) -> Result<()> {
+        self.scscf.check()?;
+        ims_hss::check_admin_address(self.admin.admin, self.admin.admin_token.as_ref())?;
+        self.process.tracing.trace_sampling.get_or_insert(1.0);
+        let mut process = Process::start("dev", self.process.clone())?;
+        if self.split {
+            return self.run_split(process, given).await;
+        }
+
+        let core = self.start_together(&mut process, None).await?;
+        if process.settings.http.is_some() {
+            process.serve_probes(0).await?;
+        }
+        let ready = process.ready();
+        let Some(imported) = process.unless_stopped(self.import_when(ready, &core.hss)).await else {
+            process.drain().await;
+            return Ok(());
+        };
+        imported?;
+        self.announce(core.sip, core.admin);
+        process.serve_until_stopped().await;
+        Ok(())
+    }
+
+    /// The file is read first, so that a wrong name is told without waiting for a store.
+    async fn import_when(&self, ready: impl Future<Output = ()>, hss: &ims_hss::Hss) -> Result<()> {
+        let file = self.subscribers.as_deref().map(|path| read(path).map(|bytes| (path, bytes))).transpose()?;
+        ready.await;
+        if let Some((path, bytes)) = file {
+            hss.import(bytes, &path.display().to_string()).await?;
+        }
+        Ok(())
+    }
+
+    fn announce(&self, sip: SocketAddr, admin: SocketAddr) {
+        say(format_args!("ready sip={sip} admin=http://{admin} domain={}", self.home.domain));
+    }
+}
+
+fn read(path: &Path) -> Result<Vec<u8>> {
+    const LIMIT: usize = ims_hss::wire::MAX_FILE_SIZE;
+    let mut bytes = Vec::new();
+    let read = std::fs::File::open(path).and_then(|file| file.take(LIMIT as u64 + 1).read_to_end(&mut bytes));
+    read.with_context(|| format!("cannot read {}", path.display()))?;
+    anyhow::ensure!(bytes.len() <= LIMIT, "{} is over the limit of {} MiB", path.display(), LIMIT >> 20);
+    Ok(bytes)
+}
+
+/// A reader that has stopped at the `ready` line must not take the core down with it, as `println!` would.
+fn say(line: std::fmt::Arguments<'_>) {
+    use std::io::Write;
+    let _ = writeln!(std::io::stdout(), "{line}");
+}

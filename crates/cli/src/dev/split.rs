@@ -1,0 +1,149 @@
+//! `ims dev --split`: each role in a process of its own, started again when it dies.
+
+use std::ffi::OsString;
+use std::net::SocketAddr;
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, ensure};
+use clap::{ArgMatches, CommandFactory};
+use ims_runtime::Shutdown;
+use ims_runtime::settings::variable;
+use tokio::process::Command;
+
+use super::ports::Ports;
+use super::{Dev, say};
+use crate::process::Process;
+use crate::settings;
+
+const RESTART_DELAY: Duration = Duration::from_secs(5);
+/// Settings that mean another thing for each child, and so are not handed on.
+const PER_CHILD: [&str; 5] = ["sip", "advertise", "admin", "http", "supervised"];
+
+struct Child {
+    name: String,
+    command: Command,
+    http: SocketAddr,
+    sip: Option<SocketAddr>,
+}
+
+impl Dev {
+    pub(super) async fn run_split(self, mut process: Process, given: &ArgMatches) -> Result<()> {
+        ensure!(self.stores.redis.is_some(), "--split needs --redis, since its processes share their state through it");
+        let mut ports = Ports::new(process.context.entropy.clone());
+        let (sip, admin) = (ports.claim(self.sip)?, ports.claim(self.admin.admin)?);
+        let tiers = self.children(given, &mut ports, sip, admin)?;
+        let probes: Vec<_> = tiers.iter().flatten().map(|child| child.http).collect();
+        if process.settings.http.is_some() {
+            process.serve_probes(0).await?;
+        }
+
+        if self.subscribers.is_some() {
+            let store = self.stores.subscribers(&process.context)?;
+            let hss = ims_hss::Hss::new(&process.context, store, self.home.domain.clone(), self.hss.clone());
+            let ready = process.ready();
+            let Some(imported) = process.unless_stopped(self.import_when(ready, &hss)).await else { return Ok(()) };
+            imported?;
+        }
+        let shutdowns = tiers.map(|children| {
+            let shutdown = Shutdown::default();
+            children.into_iter().for_each(|child| shutdown.spawn(child.supervise(shutdown.clone())));
+            shutdown
+        });
+        if let Some(ready) = process.unless_stopped(all_ready(&probes)).await {
+            ready?;
+            self.announce(sip, admin);
+            process.unless_stopped(std::future::pending::<()>()).await;
+        }
+
+        // From the edge inwards, so that a request in hand finds the rest of the core still there.
+        let patience = self.process.drain_delay + self.process.drain_timeout + Duration::from_secs(5);
+        for shutdown in shutdowns {
+            shutdown.drain(Duration::ZERO, patience).await;
+        }
+        Ok(())
+    }
+
+    /// The replicas of each role, from the P-CSCF to the HSS.
+    fn children(
+        &self,
+        given: &ArgMatches,
+        ports: &mut Ports,
+        sip: SocketAddr,
+        admin: SocketAddr,
+    ) -> Result<[Vec<Child>; 4]> {
+        let (core, icscf, cx) = (ports.on_loopback()?, ports.on_loopback()?, ports.on_loopback()?);
+        let scscfs: Vec<_> = (0..self.scscf_replicas).map(|_| ports.on_loopback()).collect::<Result<_>>()?;
+        let directory = serde_json::to_string(&settings::one_pool(&self.home.domain, icscf, &scscfs, cx))?;
+        let mut child = |role: &str, index: usize, sip: Option<SocketAddr>| -> Result<Child> {
+            let (http, mut command) = (ports.on_loopback()?, role_command(role, given)?);
+            command.arg(format!("--http={http}"));
+            command.args(self.process.tracing.trace_sampling.map(|share| format!("--trace-sampling={share}")));
+            if let Some(sip) = sip {
+                command.arg(format!("--sip={sip}")).env(variable("directory"), &directory);
+            }
+            Ok(Child { name: format!("{role}-{index}"), command, http, sip })
+        };
+
+        let (mut pcscf, mut hss) = (child("pcscf", 0, Some(sip))?, child("hss", 0, None)?);
+        pcscf.command.arg(format!("--core-sip={core}"));
+        pcscf.command.args(self.advertise.iter().map(|address| format!("--advertise={address}")));
+        hss.command.args([format!("--cx={cx}"), format!("--admin={admin}")]);
+        let scscfs = scscfs.iter().enumerate().map(|(index, &sip)| child("scscf", index, Some(sip)));
+        let scscfs = scscfs.collect::<Result<_>>()?;
+        Ok([vec![pcscf], vec![child("icscf", 0, Some(icscf))?], scscfs, vec![hss]])
+    }
+}
+
+/// `ims ROLE` with our settings. They go in variables, where other users of the machine cannot read the secrets.
+fn role_command(role: &str, given: &ArgMatches) -> Result<Command> {
+    let mut command = Command::new(std::env::current_exe().context("cannot find the ims program")?);
+    // In a group of its own, a child does not see the terminal's Ctrl-C, and is stopped in its turn.
+    command.args([role, "--supervised"]).stdin(Stdio::piped()).process_group(0).kill_on_drop(true);
+    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with(&variable(""))) {
+        command.env_remove(name);
+    }
+    let all = crate::Command::command();
+    let taken = all.find_subcommand(role).into_iter().flat_map(|role| role.get_arguments());
+    for id in taken.map(|arg| arg.get_id().as_str()).filter(|id| !PER_CHILD.contains(id)) {
+        if let Ok(Some(values)) = given.try_get_raw(id) {
+            command.env(variable(id), values.map(OsString::from).collect::<Vec<_>>().join(",".as_ref()));
+        }
+    }
+    Ok(command)
+}
+
+impl Child {
+    async fn supervise(mut self, shutdown: Shutdown) {
+        while !shutdown.is_stopping() {
+            let end = self.run_once(&shutdown).await.unwrap_or_else(|error| error.to_string());
+            if !shutdown.is_stopping() {
+                say(format_args!("{} died ({end}); starting it again in {} s", self.name, RESTART_DELAY.as_secs()));
+                let _ = tokio::time::timeout(RESTART_DELAY, shutdown.stopping()).await;
+            }
+        }
+    }
+
+    async fn run_once(&mut self, shutdown: &Shutdown) -> std::io::Result<String> {
+        let mut running = self.command.spawn()?;
+        let (pid, lifeline) = (running.id().unwrap_or_default(), running.stdin.take());
+        let sip = self.sip.map(|sip| format!(" sip={sip}")).unwrap_or_default();
+        say(format_args!("{} pid={pid} http={}{sip}", self.name, self.http));
+        tokio::select! {
+            _ = running.wait() => {}
+            () = shutdown.stopping() => drop(lifeline),
+        }
+        Ok(running.wait().await?.to_string())
+    }
+}
+
+async fn all_ready(probes: &[SocketAddr]) -> Result<()> {
+    let http = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(1)).build()?;
+    for address in probes {
+        let url = format!("http://{address}/readyz");
+        while !http.get(&url).send().await.is_ok_and(|answer| answer.status().is_success()) {
+            tokio::time::sleep(Duration::from_millis(25)).await;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,78 @@
+//! All four roles in this process. They still talk through sockets, as they would apart.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use anyhow::Result;
+use ims_cscf::{Cscf, Side};
+use ims_cx::Cx;
+use ims_runtime::directory::Directory;
+use ims_sip::Observer;
+use tokio::sync::watch;
+
+use super::Dev;
+use crate::process::{Process, listen};
+use crate::{role, settings};
+
+const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
+
+pub struct Core {
+    pub sip: SocketAddr,
+    pub admin: SocketAddr,
+    pub hss: ims_hss::Hss,
+}
+
+/// Sees what each role sends and asks.
+pub trait Watcher {
+    fn sip(&self, role: &'static str) -> Arc<dyn Observer>;
+    fn cx(&self, role: &'static str, hss: Arc<dyn Cx>) -> Arc<dyn Cx>;
+}
+
+impl Dev {
+    pub async fn start_together(&self, process: &mut Process, watcher: Option<&dyn Watcher>) -> Result<Core> {
+        let domain = &self.home.domain;
+        let (publish, directory) = watch::channel(Arc::new(Directory::default()));
+        let mut cscf = |role| -> Result<Cscf> {
+            let (domain, directory, settings) = (domain.clone(), directory.clone(), self.cscf.clone());
+            Ok(Cscf { context: process.role(role)?, domain, directory, settings })
+        };
+        let (pcscf, icscf, scscf) = (cscf("pcscf")?, cscf("icscf")?, cscf("scscf")?);
+
+        let mut listen_sip = |cscf: &Cscf, side, bind, advertised| {
+            let mut config = cscf.endpoint_config(side, bind, advertised);
+            config.observer = watcher.map(|watcher| watcher.sip(cscf.context.role)).or(config.observer);
+            process.listen_sip(config)
+        };
+        let access = listen_sip(&pcscf, Side::Access, self.sip, self.advertise.clone())?;
+        let mut listen_inside = |cscf| listen_sip(cscf, Side::Core, ANY_PORT, None);
+        let (core, interrogating) = (listen_inside(&pcscf)?, listen_inside(&icscf)?);
+        let serving: Vec<_> = (0..self.scscf_replicas).map(|_| listen_inside(&scscf)).collect::<Result<_>>()?;
+        let cx = listen("Cx", ANY_PORT).await?;
+        let replicas: Vec<_> = serving.iter().map(|(endpoint, _)| endpoint.local_addr()).collect();
+        publish.send(Arc::new(settings::one_pool(
+            domain,
+            interrogating.0.local_addr(),
+            &replicas,
+            cx.local_addr()?,
+        )))?;
+
+        let context = process.role("hss")?;
+        let hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, domain.clone(), self.hss.clone());
+        ims_cx::serve(&context, cx, Arc::new(hss.clone()));
+        let admin = role::serve_admin(&context, &hss, self.admin.clone()).await?;
+
+        let cx_client = |cscf: &Cscf| {
+            let client: Arc<dyn Cx> = Arc::new(ims_cx::Client::new(&cscf.context, directory.clone()));
+            watcher.map_or(client.clone(), |watcher| watcher.cx(cscf.context.role, client))
+        };
+        let (state, name, shared) =
+            (self.stores.state(&process.context)?, ims_scscf::Name::of(domain), cx_client(&scscf));
+        for listener in serving {
+            ims_scscf::start(&scscf, self.scscf.clone(), name.clone(), listener, &state, shared.clone())?;
+        }
+        ims_icscf::start(&icscf, interrogating, cx_client(&icscf));
+        let sip = access.0.local_addr();
+        ims_pcscf::start(&pcscf, self.pcscf.clone(), access, core, &state);
+        Ok(Core { sip, admin, hss })
+    }
+}

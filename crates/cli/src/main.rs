@@ -1,0 +1,108 @@
+//! The `ims` command: argument parsing and wiring.
+
+mod admin;
+mod demo;
+mod dev;
+mod process;
+mod role;
+mod settings;
+mod stores;
+mod ue;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// The commands that also take their settings from `IMS_*` variables and `--config`.
+const SERVERS: [&str; 5] = ["dev", "pcscf", "icscf", "scscf", "hss"];
+
+/// An IMS core for Kubernetes
+#[derive(Parser)]
+#[command(name = "ims", version)]
+enum Command {
+    /// Start a core, register simulated phones and draw what they said
+    Demo,
+    /// Run a whole core on this machine until stopped
+    Dev(Box<dev::Dev>),
+    /// Run a P-CSCF, the border that phones talk to
+    Pcscf(Box<role::Pcscf>),
+    /// Run an I-CSCF, which finds each user's S-CSCF
+    Icscf(Box<role::Icscf>),
+    /// Run an S-CSCF, the registrar
+    Scscf(Box<role::Scscf>),
+    /// Run an HSS, which holds the subscribers
+    Hss(Box<role::Hss>),
+    /// Add, change and look up subscribers
+    Subscriber(Box<admin::SubscriberCommand>),
+    /// See who is registered
+    Registration(admin::RegistrationCommand),
+    /// Be a phone
+    #[command(subcommand)]
+    Ue(Box<ue::Command>),
+}
+
+impl Command {
+    fn threads(&self) -> u16 {
+        match self {
+            Self::Dev(dev) => dev.process.threads,
+            Self::Pcscf(role) => role.process.threads,
+            Self::Icscf(role) => role.process.threads,
+            Self::Scscf(role) => role.process.threads,
+            Self::Hss(role) => role.process.threads,
+            Self::Demo | Self::Subscriber(_) | Self::Registration(_) | Self::Ue(_) => 1,
+        }
+    }
+
+    async fn run(self, given: &ArgMatches) -> Result<()> {
+        match self {
+            Self::Demo => demo::run().await,
+            Self::Dev(dev) => dev.run(given).await,
+            Self::Pcscf(role) => role.run().await,
+            Self::Icscf(role) => role.run().await,
+            Self::Scscf(role) => role.run().await,
+            Self::Hss(role) => role.run().await,
+            Self::Subscriber(command) => command.run().await,
+            Self::Registration(command) => command.run().await,
+            Self::Ue(command) => ue::run(*command).await,
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    match run(&std::env::args_os().collect::<Vec<_>>()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(arguments: &[OsString]) -> Result<()> {
+    let matches = ims_runtime::settings::layer(Command::command(), &SERVERS, arguments)?.get_matches_from(arguments);
+    let command = Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let mut runtime = match command.threads() {
+        1 => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    let runtime = runtime.worker_threads(command.threads().into()).enable_all().build()?;
+    let outcome = runtime.block_on(command.run(matches.subcommand().map_or(&matches, |(_, given)| given)));
+    // A read of standard input cannot be cancelled, and must not keep the process alive.
+    runtime.shutdown_background();
+    outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_two_settings_clash() {
+        ims_runtime::settings::layer(Command::command(), &SERVERS, &[]).unwrap().debug_assert();
+    }
+}

@@ -1,0 +1,153 @@
+//! One role in a process of its own, as a pod runs it.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+use clap::Args;
+use ims_cscf::Side;
+use ims_runtime::{Context, http};
+use ims_sip::HostPort;
+
+use crate::process::{self, Process, listen};
+use crate::settings::{self, Admin, Home, Network};
+use crate::stores::Stores;
+
+#[derive(Args)]
+pub struct Pcscf {
+    /// Where phones reach it, by UDP and TCP
+    #[arg(long, value_name = "ADDR", default_value = settings::PCSCF_SIP)]
+    sip: SocketAddr,
+    /// The address that phones know, if it is not that one
+    #[arg(long, value_name = "HOST[:PORT]")]
+    advertise: Option<HostPort>,
+    /// Where it talks to the rest of the core
+    #[arg(long, value_name = "ADDR", default_value = settings::PCSCF_CORE_SIP)]
+    core_sip: SocketAddr,
+    /// The address that the core knows, for Via and Path, if it is not that one
+    #[arg(long, value_name = "HOST[:PORT]")]
+    core_advertise: Option<HostPort>,
+    #[command(flatten)]
+    own: ims_pcscf::Settings,
+    #[command(flatten)]
+    network: Network,
+    #[command(flatten)]
+    stores: Stores,
+    #[command(flatten)]
+    pub process: process::Settings,
+}
+
+impl Pcscf {
+    pub async fn run(self) -> Result<()> {
+        let is_addressable = self.core_advertise.is_some() || !self.core_sip.ip().is_unspecified();
+        ensure!(is_addressable, "--core-sip {} is no address to put in Path: give --core-advertise", self.core_sip);
+        let mut process = Process::start("pcscf", self.process)?;
+        let cscf = self.network.cscf(&process.role("pcscf")?)?;
+        let access = process.listen_sip(cscf.endpoint_config(Side::Access, self.sip, self.advertise))?;
+        let core = process.listen_sip(cscf.endpoint_config(Side::Core, self.core_sip, self.core_advertise))?;
+        ims_pcscf::start(&cscf, self.own, access, core, &self.stores.state(&cscf.context)?);
+        process.serve_probes(9100).await?;
+        process.serve_until_stopped().await;
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Icscf {
+    /// Where it listens, by UDP and TCP
+    #[arg(long, value_name = "ADDR", default_value = settings::ICSCF_SIP)]
+    sip: SocketAddr,
+    /// The address for Via, if it is not that one
+    #[arg(long, value_name = "HOST[:PORT]")]
+    advertise: Option<HostPort>,
+    #[command(flatten)]
+    network: Network,
+    #[command(flatten)]
+    pub process: process::Settings,
+}
+
+impl Icscf {
+    pub async fn run(self) -> Result<()> {
+        let mut process = Process::start("icscf", self.process)?;
+        let cscf = self.network.cscf(&process.role("icscf")?)?;
+        let listener = process.listen_sip(cscf.endpoint_config(Side::Core, self.sip, self.advertise))?;
+        ims_icscf::start(&cscf, listener, Arc::new(ims_cx::Client::new(&cscf.context, cscf.directory.clone())));
+        process.serve_probes(9101).await?;
+        process.serve_until_stopped().await;
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Scscf {
+    /// Where it listens, by UDP and TCP
+    #[arg(long, value_name = "ADDR", default_value = settings::SCSCF_SIP)]
+    sip: SocketAddr,
+    /// The address for Via, if it is not that one
+    #[arg(long, value_name = "HOST[:PORT]")]
+    advertise: Option<HostPort>,
+    /// The pool that this replica belongs to, as the directory names it [default: sip:scscf.DOMAIN]
+    #[arg(long, value_name = "URI")]
+    scscf_name: Option<ims_scscf::Name>,
+    #[command(flatten)]
+    own: ims_scscf::Settings,
+    #[command(flatten)]
+    network: Network,
+    #[command(flatten)]
+    stores: Stores,
+    #[command(flatten)]
+    pub process: process::Settings,
+}
+
+impl Scscf {
+    pub async fn run(self) -> Result<()> {
+        let mut process = Process::start("scscf", self.process)?;
+        let cscf = self.network.cscf(&process.role("scscf")?)?;
+        let listener = process.listen_sip(cscf.endpoint_config(Side::Core, self.sip, self.advertise))?;
+        let name = self.scscf_name.unwrap_or_else(|| ims_scscf::Name::of(&cscf.domain));
+        let hss = Arc::new(ims_cx::Client::new(&cscf.context, cscf.directory.clone()));
+        ims_scscf::start(&cscf, self.own, name, listener, &self.stores.state(&cscf.context)?, hss)?;
+        process.serve_probes(9102).await?;
+        process.serve_until_stopped().await;
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+pub struct Hss {
+    /// Where the CSCFs reach it, by gRPC
+    #[arg(long, value_name = "ADDR", default_value = settings::HSS_CX)]
+    cx: SocketAddr,
+    #[command(flatten)]
+    admin: Admin,
+    #[command(flatten, next_help_heading = "HSS")]
+    own: ims_hss::Settings,
+    #[command(flatten)]
+    home: Home,
+    #[command(flatten)]
+    stores: Stores,
+    #[command(flatten)]
+    pub process: process::Settings,
+}
+
+impl Hss {
+    pub async fn run(self) -> Result<()> {
+        let mut process = Process::start("hss", self.process)?;
+        let context = process.role("hss")?;
+        let hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, self.home.domain, self.own);
+        serve_admin(&context, &hss, self.admin).await?;
+        ims_cx::serve(&context, listen("Cx", self.cx).await?, Arc::new(hss));
+        process.serve_probes(9103).await?;
+        process.serve_until_stopped().await;
+        Ok(())
+    }
+}
+
+/// Serves the admin API with the probes beside it, and returns its address.
+pub async fn serve_admin(context: &Context, hss: &ims_hss::Hss, settings: Admin) -> Result<SocketAddr> {
+    ims_hss::check_admin_address(settings.admin, settings.admin_token.as_ref())?;
+    let listener = listen("the admin API", settings.admin).await?;
+    let address = listener.local_addr()?;
+    http::serve(listener, hss.admin_router(settings.admin_token).merge(http::probes(context)));
+    Ok(address)
+}

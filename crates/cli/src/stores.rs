@@ -1,0 +1,55 @@
+//! Which store a process keeps its records in: Redis if one is named, or else a file, or else memory.
+
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result};
+use clap::Args;
+use ims_runtime::Context;
+use ims_store::{Options, RedisUrl, SealingKey, Store};
+
+use crate::settings::secret;
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Stores")]
+pub struct Stores {
+    /// The Redis for registration state, such as redis://:PASSWORD@HOST:6379
+    #[arg(long, value_name = "URL", value_parser = secret::<RedisUrl>())]
+    pub redis: Option<RedisUrl>,
+    /// The Redis for subscribers [default: the same Redis]
+    #[arg(long, value_name = "URL", value_parser = secret::<RedisUrl>())]
+    subscriber_redis: Option<RedisUrl>,
+    /// What every key starts with, so that several cores can share one Redis
+    #[arg(long, value_name = "TEXT", default_value = "ims")]
+    redis_prefix: String,
+    /// Without Redis, keep records in this directory [default: in memory, until the process ends]
+    #[arg(long, value_name = "DIR")]
+    data: Option<PathBuf>,
+    /// Encrypts K, OPc and H(A1) in the stores: 32 bytes as 64 hex digits
+    #[arg(long, value_name = "KEY", value_parser = secret::<SealingKey>())]
+    sealing_key: Option<SealingKey>,
+}
+
+impl Stores {
+    pub fn state(&self, context: &Context) -> Result<Store> {
+        self.open(context, "state", self.redis.as_ref())
+    }
+
+    pub fn subscribers(&self, context: &Context) -> Result<Store> {
+        self.open(context, "subscribers", self.subscriber_redis.as_ref().or(self.redis.as_ref()))
+    }
+
+    fn open(&self, context: &Context, name: &'static str, redis: Option<&RedisUrl>) -> Result<Store> {
+        let options = Options { name, prefix: self.redis_prefix.clone(), key: self.sealing_key.clone() };
+        match (redis, &self.data) {
+            (Some(url), _) => Ok(Store::redis(url, context, options)),
+            (None, Some(directory)) => {
+                std::fs::create_dir_all(directory).with_context(|| format!("cannot make {}", directory.display()))?;
+                Ok(Store::file(directory.join(format!("{name}.redb")), context, options)?)
+            }
+            (None, None) => {
+                tracing::warn!(store = name, "without --redis or --data, this store ends with the process");
+                Ok(Store::memory(context, options))
+            }
+        }
+    }
+}
