@@ -1,0 +1,245 @@
+//! `ims ue`: the simulated phone, against any P-CSCF.
+
+use std::io::{self, BufRead, Read, Write};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use ims_auth::{K, Keys, Op, Opc, Sqn};
+use ims_identity::{Domain, Impi, Impu};
+use ims_sip::{Config, Direction, Endpoint, Event, Flow, HostPort, Observer, Resolver, Target, Uri};
+use ims_ue::{Credentials, Failure, Identity, MAX_ROUNDS, Phone, Registration};
+use serde_json::json;
+
+const MAX_PASSWORD_LINE: u64 = 4096;
+/// Each round is a request and its answer. The rest is room for provisional answers.
+const MAX_MESSAGES: usize = 8 * MAX_ROUNDS;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Register one phone and print the exchange
+    Register(Register),
+}
+
+// Keys are plain strings here, because clap repeats a value that it cannot parse.
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("who").required(true).multiple(true).args(["imsi", "impi", "impu"]))]
+#[command(group = clap::ArgGroup::new("secret").required(true).args(["k", "password"]))]
+#[command(group = clap::ArgGroup::new("operator_key").args(["opc", "op"]).conflicts_with("password"))]
+pub struct Register {
+    /// The P-CSCF: an address or a name, with or without a port
+    #[arg(long, value_name = "HOST[:PORT]", default_value = "127.0.0.1:5060")]
+    pcscf: HostPort,
+    /// The home domain
+    #[arg(long, default_value = Domain::TEST_NETWORK)]
+    domain: Domain,
+    /// Derive both identities from this IMSI
+    #[arg(long, conflicts_with = "impi")]
+    imsi: Option<String>,
+    /// The private identity, with or without @domain [default: from --impu]
+    #[arg(long)]
+    impi: Option<String>,
+    /// The public identity to register [default: from --imsi or --impi]
+    #[arg(long)]
+    impu: Option<Impu>,
+    /// AKA: the subscriber key
+    #[arg(long, value_name = "HEX", requires = "operator_key")]
+    k: Option<String>,
+    /// AKA: OPc
+    #[arg(long, value_name = "HEX")]
+    opc: Option<String>,
+    /// AKA: OP, in place of OPc
+    #[arg(long, value_name = "HEX")]
+    op: Option<String>,
+    /// AKA: the highest sequence number that the card has seen
+    #[arg(long, value_name = "HEX", default_value = "0", conflicts_with = "password")]
+    sqn: Sqn,
+    /// Digest: the password, or - to read it from standard input
+    #[arg(long)]
+    password: Option<String>,
+    /// Seconds to ask for; 0 removes every contact of the identity
+    #[arg(long, value_name = "SECONDS", default_value_t = 600_000)]
+    expires: u32,
+    /// The transport to the P-CSCF
+    #[arg(long, default_value = "udp", value_parser = ["udp", "tcp"], ignore_case = true)]
+    transport: String,
+    /// How long to wait for each answer
+    #[arg(long, value_name = "SECONDS", default_value_t = 32, value_parser = clap::value_parser!(u64).range(1..=600))]
+    timeout: u64,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub async fn run(command: Command) -> Result<()> {
+    match command {
+        Command::Register(register) => register.run().await,
+    }
+}
+
+impl Register {
+    async fn run(self) -> Result<()> {
+        let (identity, credentials) = (self.identity()?, self.credentials()?);
+        let (recorder, recorded) = mpsc::sync_channel(MAX_MESSAGES);
+        let outcome = self.register(&identity, &credentials, Arc::new(Recorder(recorder))).await;
+        let messages: Vec<Seen> = recorded.try_iter().collect();
+        let report = if self.json { as_json(&identity, &messages, &outcome) } else { as_text(&messages, &outcome) };
+        match io::stdout().write_all(printable(&report).as_bytes()) {
+            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => bail!("cannot write the report: {error}"),
+            _ => outcome.map(drop).map_err(|error| anyhow!(printable(&format!("{error:#}")))),
+        }
+    }
+
+    /// Tries the addresses of the P-CSCF in turn, until one answers (RFC 3263 §4.3).
+    async fn register(&self, who: &Identity, credentials: &Credentials, recorder: Arc<Recorder>) -> Result<Done> {
+        let uri = format!("sip:{};transport={}", self.pcscf, self.transport);
+        let targets = Resolver::system().resolve(&Uri::parse(&uri)?).await.context("cannot find the P-CSCF")?;
+        let mut silences = Vec::new();
+        for pcscf in targets {
+            let endpoint = match self.endpoint_towards(pcscf, recorder.clone()) {
+                Ok(endpoint) => endpoint,
+                Err(error) => {
+                    silences.push(format!("cannot send to {pcscf}: {error}"));
+                    continue;
+                }
+            };
+            let mut phone = Phone::new(who.clone(), credentials.clone(), endpoint.local_addr(), rand::random());
+            phone.move_to(endpoint.local_addr(), pcscf.transport);
+            // This run has a port of its own, so it cannot name the contact that an earlier run bound.
+            let first = if self.expires == 0 { phone.remove_all() } else { phone.register(self.expires) };
+            match ims_ue::complete(&mut phone, &endpoint, pcscf, first, |_| {}).await {
+                Err(silence @ Failure::NoAnswer { .. }) => silences.push(silence.to_string()),
+                outcome => return Ok(Done { registration: outcome?, phone }),
+            }
+        }
+        bail!(silences.join("; "))
+    }
+
+    /// Binds the local address that leads to `pcscf`, since Via and Contact must name it.
+    fn endpoint_towards(&self, pcscf: Target, recorder: Arc<Recorder>) -> io::Result<Endpoint> {
+        let probe = match pcscf.addr {
+            SocketAddr::V4(_) => UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)),
+            SocketAddr::V6(_) => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)),
+        }?;
+        probe.connect(pcscf.addr)?;
+        let mut config = Config::new(probe.local_addr()?);
+        config.bind.set_port(0);
+        config.observer = Some(recorder);
+        // RFC 3261 §17.1.2.2: a transaction lasts 64 × T1.
+        config.timers.t1 = Duration::from_secs(self.timeout) / 64;
+        Ok(Endpoint::bind(config)?.0)
+    }
+
+    fn identity(&self) -> Result<Identity> {
+        let domain = self.domain.clone();
+        let impi = match (&self.imsi, &self.impi, &self.impu) {
+            (Some(imsi), ..) => Identity::from_imsi(imsi, domain.clone()).context("--imsi")?.impi,
+            (_, Some(impi), _) => Impi::in_domain(impi, &domain).context("--impi")?,
+            (.., Some(impu)) => Impi::derived_from(impu, &domain).context("--impu gives no private identity")?,
+            _ => bail!("give --imsi, --impi or --impu"),
+        };
+        let derived = || Impu::parse(&format!("sip:{impi}")).context("--impi gives no public identity");
+        Ok(Identity { impu: self.impu.clone().map_or_else(derived, Ok)?, impi, domain })
+    }
+
+    fn credentials(&self) -> Result<Credentials> {
+        if let Some(password) = &self.password {
+            return Ok(Credentials::digest(&read_password(password)?));
+        }
+        let k = K::from_hex(self.k.as_deref().context("give --k or --password")?).context("--k")?;
+        let opc = match (&self.opc, &self.op) {
+            (Some(opc), _) => Opc::from_hex(opc).context("--opc")?,
+            (_, Some(op)) => Opc::derive(&k, &Op::from_hex(op).context("--op")?),
+            _ => bail!("--k needs --opc or --op"),
+        };
+        Ok(Credentials::aka(Keys { k, opc }, self.sqn))
+    }
+}
+
+/// The argument itself, or for `-` the first line of standard input.
+fn read_password(argument: &str) -> Result<String> {
+    let mut password = argument.to_owned();
+    if argument == "-" {
+        password.clear();
+        let mut stdin = io::stdin().lock().take(MAX_PASSWORD_LINE);
+        stdin.read_line(&mut password).context("cannot read the password from standard input")?;
+        password.truncate(password.trim_end_matches(['\r', '\n']).len());
+    }
+    ensure!(!password.is_empty(), "the password is empty");
+    Ok(password)
+}
+
+struct Done {
+    phone: Phone,
+    registration: Registration,
+}
+
+/// A message as it was on the wire.
+struct Seen {
+    direction: Direction,
+    flow: Flow,
+    text: String,
+}
+
+struct Recorder(mpsc::SyncSender<Seen>);
+
+impl Observer for Recorder {
+    fn observe(&self, event: Event<'_>) {
+        let (direction, bytes, flow) = match event {
+            Event::Sent { bytes, flow, .. } => (Direction::Sent, bytes, flow),
+            Event::Received { bytes, flow, .. } => (Direction::Received, bytes, flow),
+            _ => return,
+        };
+        // A peer that floods us loses only its place in the report.
+        let _ = self.0.try_send(Seen { direction, flow, text: String::from_utf8_lossy(bytes).into_owned() });
+    }
+}
+
+fn as_text(messages: &[Seen], outcome: &Result<Done>) -> String {
+    let mut blocks = Vec::new();
+    for Seen { direction, flow, text } in messages {
+        let arrow = if *direction == Direction::Sent { "--> to" } else { "<-- from" };
+        blocks.push(format!("{arrow} {} {}\n{}\n", flow.transport, flow.remote, text.trim_end().replace("\r\n", "\n")));
+    }
+    if let Ok(Done { phone, registration }) = outcome {
+        let impu = &phone.identity().impu;
+        let algorithm = registration.algorithm.map_or("no challenge", |algorithm| algorithm.name());
+        let proof = if registration.rspauth_verified { ", rspauth verified" } else { "" };
+        blocks.push(match registration.expires {
+            0 => format!("deregistered {impu} ({algorithm}{proof})\n"),
+            seconds => format!("registered {impu} for {seconds} s ({algorithm}{proof})\n"),
+        });
+    }
+    blocks.join("\n")
+}
+
+fn as_json(identity: &Identity, messages: &[Seen], outcome: &Result<Done>) -> String {
+    let message = |Seen { direction, flow, text }: &Seen| {
+        let (direction, transport) = (direction.as_str(), flow.transport.as_str());
+        json!({"direction": direction, "transport": transport, "peer": flow.remote, "text": text})
+    };
+    let mut report = match outcome {
+        Err(error) => json!({"registered": false, "error": format!("{error:#}")}),
+        Ok(Done { phone, registration }) => json!({
+            "registered": registration.expires > 0,
+            "expires": registration.expires,
+            "contact": phone.contact(),
+            "algorithm": registration.algorithm.map(|algorithm| algorithm.name()),
+            "rspauth_verified": registration.rspauth_verified,
+            "sqn": phone.sqn().map(|sqn| sqn.to_string()),
+            "associated_uris": registration.associated_uris(),
+            "service_route": registration.service_route(),
+        }),
+    };
+    report["impi"] = identity.impi.as_str().into();
+    report["impu"] = identity.impu.as_str().into();
+    report["messages"] = messages.iter().map(message).collect();
+    format!("{report:#}\n")
+}
+
+/// The network's text is shown, never obeyed by the terminal. The escapes are JSON's, so JSON keeps its value.
+fn printable(text: &str) -> String {
+    let shown = |c: char| if c.is_control() && c != '\n' { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() };
+    text.chars().map(shown).collect()
+}
