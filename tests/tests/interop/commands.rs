@@ -1,0 +1,102 @@
+//! `ims demo` and `ims ue register`. They need nothing but the binary.
+
+use std::net::UdpSocket;
+
+use serde_json::Value;
+
+use super::rig::core::Core;
+use super::rig::ims;
+use super::rig::process::{Finished, Process, run};
+use super::rig::subscribers::{AKA, DIGEST, DOMAIN, EVERYONE, OP_TEXT, PASSWORD, keys};
+
+/// `ims ue register` with these words, and the password on its standard input.
+async fn register(words: &str) -> Finished {
+    let mut command = ims::command(&["ue", "register"]);
+    Process::with_files(command.args(words.split(' ')), &[("stdin", &format!("{PASSWORD}\r\n"))]).finish().await
+}
+
+fn start_lines(report: &Value) -> Vec<&str> {
+    let texts = report["messages"].as_array().unwrap().iter().map(|message| message["text"].as_str().unwrap());
+    texts.map(|text| text.trim_start_matches("SIP/2.0 ").split(' ').next().unwrap()).collect()
+}
+
+#[track_caller]
+fn expect_failure(run: &Finished, cause: &str) {
+    assert!(matches!(run.status.code(), Some(1 | 2)) && run.stderr.contains(cause), "not {cause:?}: {run:#?}");
+}
+
+#[tokio::test]
+async fn the_demo_registers_its_phones() {
+    let ladder = run(&mut ims::command(&["demo"])).await.success();
+    for word in ["REGISTER", "401", "200"] {
+        assert!(ladder.contains(word), "no {word} in\n{ladder}");
+    }
+}
+
+#[tokio::test]
+async fn a_card_that_is_ahead_resynchronises_and_registers() {
+    let core = Core::start(&EVERYONE, &[]).await;
+    let (k, op) = (keys().k.to_hex(), hex::encode(OP_TEXT));
+    let words = format!("--pcscf {} --imsi {} --k {k} --op {op} --sqn ff00 --expires 900 --json", core.sip, AKA.imsi);
+    let report: Value = serde_json::from_str(&register(&words).await.success()).unwrap();
+
+    assert_eq!(start_lines(&report), ["REGISTER", "401", "REGISTER", "401", "REGISTER", "200"]);
+    assert!(report["registered"] == true && report["expires"] == 900, "{report:#}");
+    assert!(report["algorithm"] == "AKAv1-MD5" && report["sqn"].as_str() > Some("00000000ff00"), "{report:#}");
+    assert_eq!(report["associated_uris"][0], AKA.identity().impu.as_str());
+    core.expect_bound(AKA, report["contact"].as_str().unwrap()).await;
+}
+
+#[tokio::test]
+async fn a_password_registers_over_tcp_by_name_and_deregisters() {
+    let core = Core::start(&EVERYONE, &[]).await;
+    let (port, impu) = (core.sip.port(), DIGEST.identity().impu);
+    let words = format!("--pcscf localhost:{port} --impu {impu} --password - --transport tcp --expires 1");
+    let printed = register(&words).await.success();
+    for line in [&format!("--> to TCP {}", core.sip), "SIP/2.0 423 ", "SIP/2.0 401 ", "SIP/2.0 200 "] {
+        assert!(printed.contains(line), "no {line:?} in\n{printed}");
+    }
+    assert!(printed.ends_with(&format!("\nregistered {impu} for 60 s (SHA-256, rspauth verified)\n")), "{printed}");
+    core.expect_bound(DIGEST, "transport=tcp").await;
+
+    let words = format!("--pcscf {} --impi {} --password {PASSWORD} --expires 0", core.sip, DIGEST.imsi);
+    assert!(register(&words).await.success().contains(&format!("\nderegistered {impu} ")));
+    core.expect_not_registered(DIGEST).await;
+}
+
+#[tokio::test]
+async fn a_failed_registration_names_its_cause() {
+    let core = Core::start(&EVERYONE, &[]).await;
+    let (k, opc) = (keys().k.to_hex(), keys().opc.to_hex());
+    for (words, cause) in [
+        (format!("--imsi {} --k {k} --opc {k}", AKA.imsi), "the MAC in AUTN is wrong"),
+        (format!("--imsi {} --password guess", DIGEST.imsi), "the network answered 403"),
+        (format!("--imsi 001019999999999 --k {k} --opc {opc}"), "the network answered 403"),
+        (format!("--imsi {} --password -", AKA.imsi), "the network offers AKAv1-MD5"),
+    ] {
+        let run = register(&format!("--pcscf {} --domain {DOMAIN} --json {words}", core.sip)).await;
+        expect_failure(&run, cause);
+        let report: Value = serde_json::from_str(&run.stdout).unwrap();
+        assert!(report["registered"] == false && report["error"].as_str().unwrap().contains(cause), "{report:#}");
+    }
+    core.expect_not_registered(DIGEST).await;
+}
+
+#[tokio::test]
+async fn bad_arguments_and_silence_are_named_and_no_key_is_repeated() {
+    let deaf = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let (pcscf, k) = (deaf.local_addr().unwrap(), keys().k.to_hex());
+    for (words, cause) in [
+        (format!("--impi alice --k {k}0 --opc {k}"), "K must be 32 hex digits, not 33"),
+        (format!("--impi alice --k {k}"), "--opc"),
+        (format!("--impi alice --k {k} --op {k} --password x"), "cannot be used with"),
+        ("--imsi 12ab --password x".to_owned(), "an IMSI is 6 to 15 digits"),
+        ("--impi alice --password=".to_owned(), "the password is empty"),
+        ("--password x".to_owned(), "--imsi"),
+        (format!("--impi alice --k {k} --opc {k}"), &format!("UDP {pcscf} gave no answer")),
+    ] {
+        let run = register(&format!("--pcscf {pcscf} --timeout 1 {words}")).await;
+        expect_failure(&run, cause);
+        assert!(!run.stdout.contains(&k) && !run.stderr.contains(&k), "{run:#?}");
+    }
+}

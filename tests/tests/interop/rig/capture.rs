@@ -1,0 +1,130 @@
+//! A capture of a test's own ports on loopback, and what tshark makes of it.
+
+use std::net::UdpSocket;
+use std::process::Command;
+
+use rustix::process::Signal;
+
+use super::core::Core;
+use super::process::{Process, run};
+use super::{available, eventually, installed};
+
+const LOOPBACK: &str = if cfg!(target_os = "linux") { "lo" } else { "lo0" };
+const FILE: &str = "capture.pcapng";
+/// tshark's classes of finding that mean a packet breaks its protocol: malformed, and protocol violation.
+const FAULT_GROUPS: [u32; 2] = [0x0700_0000, 0x0900_0000];
+const FIELDS: [&str; 10] = [
+    "udp.srcport",
+    "tcp.srcport",
+    "udp.dstport",
+    "tcp.dstport",
+    "frame.protocols",
+    "sip.Method",
+    "sip.Status-Code",
+    "http2.headers.path",
+    "_ws.expert.group",
+    "_ws.expert.message",
+];
+
+pub struct Capture {
+    dumpcap: Process,
+    /// Each port, with tshark's name for what is spoken there.
+    ports: Vec<(u16, &'static str)>,
+    /// Sends itself datagrams that show how far the file has got.
+    marker: UdpSocket,
+}
+
+#[derive(Debug)]
+pub struct Packet {
+    pub from: u16,
+    pub to: u16,
+    pub protocols: String,
+    /// A SIP method or status, or an HTTP/2 path. A segment with several has them all.
+    pub says: String,
+    fault: Option<String>,
+}
+
+impl Capture {
+    /// Every SIP hop of a split core. `None` means that capturing must be skipped.
+    pub async fn of_sip(core: &Core) -> Option<Self> {
+        Self::start(core.nodes().iter().filter_map(|node| Some((node.sip?.port(), "sip"))).collect()).await
+    }
+
+    pub async fn start(mut ports: Vec<(u16, &'static str)>) -> Option<Self> {
+        if !installed(&["dumpcap", "tshark"]) {
+            return None;
+        }
+        let permitted = run(Command::new("dumpcap").args(["-i", LOOPBACK, "-L"])).await.status.success();
+        if !available(permitted, "dumpcap may not capture: run as root, or give it CAP_NET_RAW") {
+            return None;
+        }
+        let marker = UdpSocket::bind("127.0.0.1:0").unwrap();
+        // A marker is no DNS message, so each capture also shows that a malformed packet is noticed.
+        ports.push((marker.local_addr().unwrap().port(), "dns"));
+        let filter = ports.iter().map(|(port, _)| format!("port {port}")).collect::<Vec<_>>().join(" or ");
+        let mut dumpcap = Command::new("dumpcap");
+        dumpcap.args(["-q", "-i", LOOPBACK, "-f", &filter, "-a", "duration:600", "-w", FILE]);
+        let capture = Self { dumpcap: Process::start(&mut dumpcap), ports, marker };
+        capture.mark("the capture has begun").await;
+        Some(capture)
+    }
+
+    async fn mark(&self, text: &str) {
+        eventually(text, async || {
+            self.marker.send_to(text.as_bytes(), self.marker.local_addr().unwrap()).unwrap();
+            self.dumpcap.read(FILE).contains(text)
+        })
+        .await;
+    }
+
+    /// Ends the capture, and asserts that no packet is malformed and that each SIP port took a REGISTER and gave both
+    /// a 401 and a 200.
+    pub async fn expect_well_formed(mut self) -> Vec<Packet> {
+        let marker = self.marker.local_addr().unwrap().port();
+        let (markers, packets): (Vec<_>, Vec<_>) = self.decode().await.into_iter().partition(|each| each.to == marker);
+        assert!(markers.iter().any(|packet| packet.fault.is_some()), "a malformed packet went unnoticed: {markers:?}");
+        let faulty: Vec<_> = packets.iter().filter(|packet| packet.fault.is_some()).collect();
+        assert!(faulty.is_empty(), "{faulty:#?}");
+        for &(port, _) in self.ports.iter().filter(|(_, protocol)| *protocol == "sip") {
+            assert!(packets.iter().any(|packet| packet.to == port && packet.says == "REGISTER"), "{port}: {packets:?}");
+            for status in ["401", "200"] {
+                assert!(
+                    packets.iter().any(|packet| packet.from == port && packet.says == status),
+                    "{port}: {packets:?}"
+                );
+            }
+        }
+        packets
+    }
+
+    async fn decode(&mut self) -> Vec<Packet> {
+        self.mark("the capture is complete").await;
+        self.dumpcap.signal(Signal::TERM);
+        self.dumpcap.finish().await.success();
+        let mut tshark = Command::new("tshark");
+        tshark.args(["-n", "-T", "fields", "-r"]).arg(self.dumpcap.path(FILE));
+        tshark.args(FIELDS.iter().flat_map(|field| ["-e", field]));
+        for (port, protocol) in &self.ports {
+            let transports: &[_] = if ["sip", "dns"].contains(protocol) { &["udp", "tcp"] } else { &["tcp"] };
+            for transport in transports {
+                tshark.args(["-d", &format!("{transport}.port=={port},{protocol}")]);
+            }
+        }
+        run(&mut tshark).await.success().lines().map(Packet::parse).collect()
+    }
+}
+
+impl Packet {
+    fn parse(line: &str) -> Self {
+        let fields: [&str; FIELDS.len()] = line.split('\t').collect::<Vec<_>>().try_into().unwrap();
+        let [udp_from, tcp_from, udp_to, tcp_to, protocols, method, status, path, groups, findings] = fields;
+        let is_faulty = groups.split(',').filter_map(|group| group.parse().ok()).any(|it| FAULT_GROUPS.contains(&it));
+        Self {
+            from: [udp_from, tcp_from].concat().parse().unwrap(),
+            to: [udp_to, tcp_to].concat().parse().unwrap(),
+            protocols: protocols.to_owned(),
+            says: [method, status, path].concat(),
+            fault: is_faulty.then(|| findings.to_owned()),
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! Each REGISTER is one trace, and a phone has no part in it.
+
+use std::collections::BTreeSet;
+
+use ims_sip::HeaderName;
+use rustix::process::Signal;
+
+use super::rig::collector::{Collector, Span};
+use super::rig::core::Core;
+use super::rig::handset::Handset;
+use super::rig::redis::Redis;
+use super::rig::subscribers::{AKA, DIGEST, PASSWORD, keys};
+
+const TRACEPARENT: HeaderName = HeaderName::new("traceparent");
+const PHONES_TRACE: &str = "0af7651916cd43dd8448eb211c80319c";
+
+/// Sends four REGISTERs that each claim a sampled trace, and gives every span that the core exports until it stops.
+async fn spans_of_two_registrations(redis: &Redis, flags: &[&str]) -> Vec<Span> {
+    let collector = Collector::start();
+    let mut core = Core::split(redis, &[&["--otlp", &collector.url], flags].concat()).await;
+    let claim = format!("00-{PHONES_TRACE}-b7ad6b7169203331-01");
+    for subscriber in [AKA, DIGEST] {
+        let mut handset = Handset::new(subscriber, core.sip);
+        let first = handset.phone.register(600);
+        let challenge = handset.send(first.with_header(TRACEPARENT, &claim)).await;
+        let second = handset.phone.answer(&challenge).unwrap();
+        let accepted = handset.finish(second.with_header(TRACEPARENT, &claim)).await.response;
+        for response in [challenge, accepted] {
+            assert!(!response.to_string().to_lowercase().contains("traceparent"), "{response}");
+        }
+    }
+    core.process.signal(Signal::TERM);
+    core.process.finish().await.success();
+    collector.spans()
+}
+
+#[tokio::test]
+async fn each_register_is_one_trace_across_four_services_and_redis() {
+    let Some(redis) = Redis::started().await else { return };
+    let spans = spans_of_two_registrations(&redis, &[]).await;
+
+    let traces: BTreeSet<_> = spans.iter().map(|span| span.trace.as_str()).collect();
+    assert_eq!(traces.len(), 4, "{spans:#?}");
+    assert!(!traces.contains(PHONES_TRACE), "the core continued the phone's trace");
+    for trace in traces {
+        let spans: Vec<_> = spans.iter().filter(|span| span.trace == trace).collect();
+        let services: BTreeSet<_> = spans.iter().map(|span| span.service.as_str()).collect();
+        assert_eq!(Vec::from_iter(services), ["hss", "icscf", "pcscf", "scscf"], "{spans:#?}");
+        for service in ["hss", "scscf"] {
+            assert!(spans.iter().any(|span| span.is_redis && span.service == service), "{service}: {spans:#?}");
+        }
+        let parentless: Vec<_> =
+            spans.iter().filter(|span| spans.iter().all(|other| other.id != span.parent)).collect();
+        let [root] = parentless[..] else { panic!("the spans are not one tree: {parentless:#?}") };
+        assert_eq!((root.service.as_str(), root.parent.as_str()), ("pcscf", ""));
+        assert!(root.name.contains("REGISTER"), "{root:?}");
+    }
+    for secret in [keys().k.to_hex(), keys().opc.to_hex(), PASSWORD.to_owned()] {
+        assert!(spans.iter().all(|span| !span.dump.contains(&secret)));
+    }
+}
+
+#[tokio::test]
+async fn a_phone_cannot_turn_sampling_on() {
+    let Some(redis) = Redis::started().await else { return };
+    let spans = spans_of_two_registrations(&redis, &["--trace-sampling", "0"]).await;
+    assert!(spans.is_empty(), "{spans:#?}");
+}
