@@ -1,0 +1,113 @@
+//! The HSS or a store away, and replicas that race.
+
+use std::time::Duration;
+
+use ims_sip::Response;
+
+use super::rig::*;
+
+#[track_caller]
+fn assert_deferred(response: Response, status: u16) {
+    let response = response.status_is(status);
+    assert!((1..=10).contains(&lines(response.headers(), "Retry-After")[0].parse::<u32>().unwrap()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_the_hss_the_answer_is_480_until_it_returns() {
+    let ims = Ims::start().await;
+    let mut ue = ims.handset();
+    let answer = ue.challenged(600).await;
+    ims.cx.set_away(true);
+    assert_deferred(ue.send(answer.clone()).await, 480);
+    ims.cx.set_away(false);
+    ue.send(answer).await.status_is(200);
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_a_store_the_answer_is_5xx_until_it_returns() {
+    let ims = Ims::start().await;
+    for (store, status) in [(&ims.pcscf_store, 503), (&ims.scscf_store, 500)] {
+        let mut ue = ims.handset();
+        let answer = ue.challenged(600).await;
+        store.set_available(false);
+        assert_deferred(ue.send(answer.clone()).await, status);
+        store.set_available(true);
+        ue.send(answer).await.status_is(200);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_cannot_be_stored_gets_no_200_and_is_taken_back_from_the_hss() {
+    let ims = Ims::start().await;
+    let mut ue = ims.handset();
+    let answer = ue.challenged(600).await;
+    ims.cx.delay_next_sar(Duration::ZERO, Duration::from_millis(200));
+    let outage = async {
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        ims.scscf_store.set_available(false);
+    };
+    tokio::join!(ue.send(answer), outage).0.status_is(500);
+    assert!(ims.is_registered(Ims::IMSI).await);
+
+    ims.scscf_store.set_available(true);
+    ims.advance(240).await;
+    ims.assert_forgotten(Ims::IMSI).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_expiry_during_an_hss_outage_is_told_afterwards() {
+    let ims = Ims::start().await;
+    ims.alice().register(60).await.status_is(200);
+    ims.cx.set_away(true);
+    ims.advance(200).await;
+    ims.cx.set_away(false);
+    ims.assert_forgotten("alice").await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_was_handled_gets_the_same_answer_at_another_replica() {
+    let ims =
+        Ims::planned(Plan { pools: vec![pool(1, 2, &[])], flags: &["--trusted-peers=10.9.9.9"], ..Plan::default() })
+            .await;
+    let (mut ue, proxy) = (ims.handset(), ims.alice_at("10.9.9.9:5060"));
+    let mut request = ue.phone.register(600);
+    for (status, name) in [(401, "WWW-Authenticate"), (200, "Authentication-Info")] {
+        let response = ue.send(request.clone()).await.status_is(status);
+        let (handled, answer) = (ims.requests_to("10.1.").pop().unwrap(), ims.responses_from("10.1.").pop().unwrap());
+        ims.cx.take();
+        for replica in ["10.1.0.1:5090", "10.1.0.2:5090"] {
+            let again = proxy.send_to(replica, handled.clone()).await.status_is(status);
+            assert_eq!(lines(again.headers(), name), lines(answer.headers(), name));
+        }
+        assert!(ims.cx.take().is_empty());
+        request = ue.phone.answer(&response).unwrap_or(request);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_replicas_that_handle_one_answer_at_once_agree() {
+    let ims = Ims::planned(Plan { pools: vec![pool(1, 2, &[])], ..Plan::default() }).await;
+    let mut ue = ims.handset();
+    let answer = ue.challenged(600).await;
+    ims.cx.delay_next_sar(Duration::from_millis(1200), Duration::ZERO);
+    ue.send(answer).await.status_is(200);
+    ims.advance(2).await;
+    let statuses: Vec<_> = ims.responses_from("10.1.").iter().map(|it| it.status().code()).collect();
+    assert_eq!(statuses, [401, 200, 200]);
+    assert_eq!(ims.at_hss(Ims::IMSI).await.contacts.len(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_expiry_that_loses_to_a_new_registration_is_undone_at_the_hss() {
+    let ims = Ims::start().await;
+    let mut alice = ims.alice();
+    alice.register(60).await.status_is(200);
+    ims.advance(59).await;
+    ims.cx.take();
+    ims.cx.delay_next_sar(Duration::from_secs(5), Duration::ZERO);
+    ims.advance(3).await;
+    assert_eq!(ims.cx.take(), ["SAR TimeoutDeregistration"]);
+    alice.register(600).await.status_is(200);
+    ims.advance(10).await;
+    assert!(ims.is_registered("alice").await);
+}

@@ -1,0 +1,70 @@
+//! The Cx interface as a test sees it: a list of what was asked, and a switch.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use ims_cx::*;
+use ims_hss::Hss;
+use parking_lot::Mutex;
+
+pub struct CxTap {
+    hss: Hss,
+    asked: Mutex<Vec<String>>,
+    away: AtomicBool,
+    sar_delay: Mutex<Option<(Duration, Duration)>>,
+}
+
+impl CxTap {
+    pub fn new(hss: Hss) -> Self {
+        Self { hss, asked: Mutex::default(), away: AtomicBool::new(false), sar_delay: Mutex::default() }
+    }
+
+    /// The requests since the last call, such as `UAR` or `SAR Registration`.
+    pub fn take(&self) -> Vec<String> {
+        std::mem::take(&mut self.asked.lock())
+    }
+
+    pub fn set_away(&self, away: bool) {
+        self.away.store(away, Ordering::Relaxed);
+    }
+
+    /// Makes the next SAR take this long to reach the HSS, and its answer that long to come back.
+    pub fn delay_next_sar(&self, there: Duration, back: Duration) {
+        *self.sar_delay.lock() = Some((there, back));
+    }
+
+    fn ask(&self, what: String) -> Result<(), CxError> {
+        self.asked.lock().push(what);
+        if self.away.load(Ordering::Relaxed) { Err(CxError::new("switched off")) } else { Ok(()) }
+    }
+}
+
+#[async_trait]
+impl Cx for CxTap {
+    async fn user_authorization(&self, uar: UserAuthorizationRequest) -> Result<UserAuthorizationAnswer, CxError> {
+        self.ask(match uar.r#type() {
+            UserAuthorizationType::Registration => "UAR".into(),
+            other => format!("UAR {other:?}"),
+        })?;
+        self.hss.user_authorization(uar).await
+    }
+
+    async fn multimedia_auth(&self, mar: MultimediaAuthRequest) -> Result<MultimediaAuthAnswer, CxError> {
+        self.ask(if mar.resynchronisation.is_some() { "MAR AUTS" } else { "MAR" }.into())?;
+        self.hss.multimedia_auth(mar).await
+    }
+
+    async fn server_assignment(&self, sar: ServerAssignmentRequest) -> Result<ServerAssignmentAnswer, CxError> {
+        self.ask(format!("SAR {:?}", sar.r#type()))?;
+        let Some((there, back)) = self.sar_delay.lock().take() else { return self.hss.server_assignment(sar).await };
+        tokio::time::sleep(there).await;
+        let answer = self.hss.server_assignment(sar).await;
+        tokio::time::sleep(back).await;
+        answer
+    }
+
+    async fn location_info(&self, lir: LocationInfoRequest) -> Result<LocationInfoAnswer, CxError> {
+        self.ask("LIR".into())?;
+        self.hss.location_info(lir).await
+    }
+}

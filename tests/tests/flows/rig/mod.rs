@@ -1,0 +1,48 @@
+//! A core in memory, and phones to use it with.
+
+mod cx;
+mod ims;
+mod ue;
+
+use ims_sip::{AuthParams, Edit, HeaderName, Headers, Request, Response};
+
+pub use self::ims::{Ims, PCSCF, Plan, pool};
+pub use self::ue::Ue;
+
+pub const DOMAIN: &str = "home1.net";
+
+pub trait Expect: Sized {
+    fn status_is(self, code: u16) -> Self;
+}
+
+impl Expect for Response {
+    #[track_caller]
+    fn status_is(self, code: u16) -> Self {
+        assert_eq!(self.status().code(), code, "{self}");
+        self
+    }
+}
+
+/// Every line of a header, whatever its name.
+pub fn lines<'a>(headers: &'a Headers, name: &'static str) -> Vec<&'a str> {
+    headers.all(HeaderName::new(name)).collect()
+}
+
+/// A parameter of the first such authentication header.
+pub fn auth_param(headers: &Headers, name: &'static str, param: &str) -> Option<String> {
+    AuthParams::parse(lines(headers, name).first()?).unwrap().get(param).map(Into::into)
+}
+
+pub fn with(mut request: Request, name: &'static str, value: &str) -> Request {
+    request.headers_mut().set(HeaderName::new(name), value);
+    request
+}
+
+/// The request with one parameter of its credentials changed, or with `None` removed.
+pub fn with_credential(mut request: Request, param: &'static str, value: Option<&str>) -> Request {
+    request.headers_mut().rewrite(HeaderName::AUTHORIZATION, |line| {
+        let rest = AuthParams::parse(line).unwrap().without(&[param]);
+        Edit::Replace(value.map_or_else(|| rest.to_string(), |value| rest.clone().with(param, value).to_string()))
+    });
+    request
+}
