@@ -105,6 +105,8 @@ impl Scscf {
         let cscf = self.network.cscf(&process.role("scscf")?)?;
         let listener = process.listen_sip(cscf.endpoint_config(Side::Core, self.sip, self.advertise))?;
         let name = self.scscf_name.unwrap_or_else(|| ims_scscf::Name::of(&cscf.domain));
+        let is_listed = cscf.current_directory().pool(name.as_str()).is_some();
+        ensure!(is_listed, "the directory has no pool named {}: give --scscf-name", name.as_str());
         let hss = Arc::new(ims_cx::Client::new(&cscf.context, cscf.directory.clone()));
         ims_scscf::start(&cscf, self.own, name, listener, &self.stores.state(&cscf.context)?, hss)?;
         process.serve_probes(9102).await?;
@@ -136,6 +138,7 @@ impl Hss {
         let context = process.role("hss")?;
         let hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, self.home.domain, self.own);
         serve_admin(&context, &hss, self.admin).await?;
+        hss.start_timers(&context);
         ims_cx::serve(&context, listen("Cx", self.cx).await?, Arc::new(hss));
         process.serve_probes(9103).await?;
         process.serve_until_stopped().await;

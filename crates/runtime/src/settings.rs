@@ -9,7 +9,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use clap::{Arg, Command};
+use clap::{Arg, ArgAction, Command};
 use serde::Deserialize;
 
 const PREFIX: &str = "IMS_";
@@ -45,9 +45,19 @@ pub fn layer(mut root: Command, servers: &[&str], arguments: &[OsString]) -> Res
     check_variables(std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()), &known)?;
     let Some(path) = config_path(arguments) else { return Ok(root) };
     let values = read(&path, &known)?;
+    let is_list = |id: &str| {
+        let mut all = root.get_subcommands().flat_map(Command::get_arguments);
+        all.any(|arg| arg.get_id() == id && matches!(arg.get_action(), ArgAction::Append))
+    };
+    if let Some((key, _)) = values.iter().find(|(key, values)| values.len() != 1 && !is_list(key)) {
+        return Err(SettingsError::File { path, cause: format!("{key} takes one value, not a list") });
+    }
     Ok(root.mut_subcommand(invoked, |server| {
         server.mut_args(|arg| match values.get(arg.get_id().as_str()) {
-            Some(values) => arg.required(false).default_values(values.clone()).hide_default_value(true),
+            Some(values) => {
+                let is_shown = arg.get_action().takes_values();
+                arg.required(false).default_values(values.clone()).hide_default_value(is_shown)
+            }
             None => arg,
         })
     }))
@@ -105,6 +115,9 @@ fn parse(text: &str) -> Result<BTreeMap<String, Vec<String>>, String> {
     let shapes = shapes.unwrap_or_default();
     if shapes.is_empty() {
         return Ok(BTreeMap::new());
+    }
+    if let Some(key) = shapes.keys().find(|key| key.contains('-') && shapes.contains_key(&key.replace('-', "_"))) {
+        return Err(format!("{key} is given twice, once with underscores"));
     }
     let mut written = serde_saphyr::with_deserializer_from_str(text, |yaml| {
         serde::Deserializer::deserialize_map(yaml, ScalarsAsWritten(&shapes))
@@ -172,6 +185,23 @@ mod tests {
         let values: Vec<_> = values.iter().map(|(key, values)| (key.as_str(), values.join(" "))).collect();
         assert_eq!(values, expected.map(|(key, value)| (key, value.to_string())));
         assert!(parse("# nothing yet\n").unwrap().is_empty());
+    }
+
+    #[test]
+    fn a_file_sets_switches_and_lists_and_is_refused_where_it_is_ambiguous() {
+        let parsed = |yaml: &str| {
+            let file = tempfile::NamedTempFile::new().unwrap();
+            std::fs::write(&file, yaml).unwrap();
+            let arg = |id: &'static str, action| Arg::new(id).long(id).action(action);
+            let args = [arg("on", ArgAction::SetTrue), arg("a_b", ArgAction::Set), arg("many", ArgAction::Append)];
+            let given = ["ims".into(), "dev".into(), "--config".into(), file.path().into()];
+            let root = layer(Command::new("ims").subcommand(Command::new("dev").args(args)), &["dev"], &given);
+            root.map(|root| root.get_matches_from(given).remove_subcommand().unwrap().1).map_err(|it| it.to_string())
+        };
+        let matches = parsed("on: true\nmany: [a, b]").unwrap();
+        assert!(matches.get_flag("on") && matches.get_many::<String>("many").unwrap().len() == 2);
+        assert!(parsed("a_b: [1, 2]").unwrap_err().ends_with("a_b takes one value, not a list"));
+        assert!(parsed("a_b: 1\na-b: 2").unwrap_err().ends_with("a-b is given twice, once with underscores"));
     }
 
     #[test]

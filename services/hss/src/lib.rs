@@ -47,4 +47,9 @@ impl Hss {
             entropy: context.entropy.clone(),
         }
     }
+
+    /// Fires the store's timers in the background until the process stops. Every replica that serves Cx calls it.
+    pub fn start_timers(&self, context: &Context) {
+        context.shutdown.spawn(self.subscribers.clone().run_timers(context.clone()));
+    }
 }

@@ -62,10 +62,15 @@ impl<'a> Phone<'a> {
         association.impi == self.impi.as_str() && association.sent_by == self.sent_by
     }
 
-    fn association(&self, registrations: Vec<Registration>, now: UnixTime) -> Change<Association> {
-        let Some(last) = registrations.iter().map(|it| it.expires_at).max() else { return Change::delete() };
-        let association = Association { impi: self.impi.to_string(), sent_by: self.sent_by.clone(), registrations };
-        Change::put(association).ttl(UnixTime::from_millis(last).since(now))
+    fn association(&self, registrations: Vec<Registration>) -> Association {
+        Association { impi: self.impi.to_string(), sent_by: self.sent_by.clone(), registrations }
+    }
+}
+
+impl Association {
+    fn into_change(self, now: UnixTime) -> Change<Self> {
+        let Some(last) = self.registrations.iter().map(|it| it.expires_at).max() else { return Change::delete() };
+        Change::put(self).ttl(UnixTime::from_millis(last).since(now))
     }
 }
 
@@ -123,23 +128,21 @@ impl Associations {
     /// Brings the table in line with a 200. `was_held` is what [`holds`](Self::holds) said when the request came.
     pub async fn record(&self, phone: &Phone<'_>, was_held: bool, accepted: &Accepted<'_>) -> Result<(), StoreError> {
         let now = self.clock.now();
-        if !was_held {
+        let fresh = phone.association(accepted.applied_to(Vec::new(), now));
+        let binds = !fresh.registrations.is_empty();
+        if binds && !was_held {
             // Whoever had the address has lost it, so there is nothing to compare and phones behind one address
             // cannot starve each other of the swap.
-            let registrations = accepted.applied_to(Vec::new(), now);
-            if registrations.is_empty() {
-                return Ok(());
-            }
-            return self.table.put(&phone.address, phone.association(registrations, now).as_ref()).await;
+            return self.table.put(&phone.address, fresh.into_change(now).as_ref()).await;
         }
         let merge = |entry: Option<Association>| {
-            let had = entry.filter(|entry| phone.owns(entry)).map(|entry| entry.registrations);
-            let is_ours = had.is_some();
-            let registrations = accepted.applied_to(had.unwrap_or_default(), now);
-            Ok(match is_ours || !registrations.is_empty() {
-                true => Update::Write(phone.association(registrations, now), ()),
-                false => Update::Keep(()),
-            })
+            // A phone that has restarted may deregister from another port than it registered from.
+            let next = match entry.filter(|it| phone.owns(it) || (!binds && it.impi == fresh.impi)) {
+                Some(old) => Association { registrations: accepted.applied_to(old.registrations, now), ..old },
+                None if binds => fresh.clone(),
+                None => return Ok(Update::Keep(())),
+            };
+            Ok(Update::Write(next.into_change(now), ()))
         };
         self.table.update(&phone.address, merge).await
     }

@@ -76,10 +76,9 @@ impl Hss {
         self.assign(impi, impu, ServerAssignmentType::ReRegistration, Some(bindings)).await.map(drop)
     }
 
-    /// Ends a registration or an authentication, and says whether the HSS still has the user registered here.
-    pub async fn release(&self, impi: &str, impu: &str, kind: ServerAssignmentType) -> Result<bool, CxError> {
-        let answer = self.assign(impi, impu, kind, None).await?;
-        Ok(answer.registered_private_identities.iter().any(|registered| registered == impi))
+    /// Ends a registration or an authentication. Here too a refusal is no error.
+    pub async fn release(&self, impi: &str, impu: &str, kind: ServerAssignmentType) -> Result<(), CxError> {
+        self.assign(impi, impu, kind, None).await.map(drop)
     }
 
     async fn assign(

@@ -105,7 +105,8 @@ fn fingerprint(request: &Request, registrant: &Registrant<'_>) -> u64 {
     let via = request.headers().list(HeaderName::VIA).last().unwrap_or_default();
     let response = registrant.param("response").unwrap_or_default();
     let mut hash = Sha256::new_with_prefix(request.cseq().number.to_be_bytes());
-    for part in [via, request.call_id(), registrant.impu.as_str(), &response] {
+    let asked = request.headers().all(HeaderName::CONTACT).chain(request.headers().get(HeaderName::EXPIRES));
+    for part in [via, request.call_id(), registrant.impu.as_str(), &response].into_iter().chain(asked) {
         hash.update(part);
         hash.update("\n");
     }

@@ -99,7 +99,11 @@ impl Scscf {
         if attempt.register.registrant.impi_is_derived && !owner.is_empty() && owner != draft.impi {
             return Ok(Step::Redirect(owner));
         }
-        draft.user.challenge = Some(attempt.challenge(vector, resynchronisations, self.cscf.context.entropy.bytes()));
+        let challenge = attempt.challenge(vector, resynchronisations, self.cscf.context.entropy.bytes());
+        if attempt.is_wrong_guess(&challenge) {
+            tracing::info!(impi = draft.impi, cause = "a wrong response to no open challenge", "authentication failed");
+        }
+        draft.user.challenge = Some(challenge);
         Ok(Step::Answer(Answered::with(Outcome::Challenged)))
     }
 
@@ -178,12 +182,7 @@ impl Scscf {
         why: ServerAssignmentType,
     ) -> Result<(), CxError> {
         let Some(challenge) = user.challenge.take() else { return Ok(()) };
-        let is_registered_at_hss = self.hss.release(impi, &challenge.impu, why).await?;
-        // A replica told the HSS of a registration and then could not store it, so the phone never had its 200.
-        if is_registered_at_hss && why == AuthenticationTimeout && user.registrations.is_empty() {
-            self.hss.release(impi, &challenge.impu, ServerAssignmentType::TimeoutDeregistration).await?;
-        }
-        Ok(())
+        self.hss.release(impi, &challenge.impu, why).await
     }
 
     /// After a lost swap, our SAR may have reached the HSS later than the winner's. Tells it what the store holds.

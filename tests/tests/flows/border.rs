@@ -91,6 +91,16 @@ async fn another_user_at_the_same_address_takes_over_its_entry() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_deregistration_from_another_port_removes_the_entry() {
+    let ims = Ims::start().await;
+    ims.alice_at("198.51.100.7:5555").register(600).await.status_is(200);
+    let mut restarted = ims.alice_at("198.51.100.7:6666");
+    let all = restarted.phone.remove_all();
+    restarted.complete(all, |request| request).await.status_is(200);
+    ims.assert_forgotten("alice").await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_entry_lasts_while_any_implicit_set_is_registered() {
     let subscribers = "
   - private_identities: [{impi: dave, password: a}]

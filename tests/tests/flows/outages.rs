@@ -37,7 +37,7 @@ async fn without_a_store_the_answer_is_5xx_until_it_returns() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn what_cannot_be_stored_gets_no_200_and_is_taken_back_from_the_hss() {
+async fn what_cannot_be_stored_gets_no_200_and_lapses_at_the_hss() {
     let ims = Ims::start().await;
     let mut ue = ims.handset();
     let answer = ue.challenged(600).await;
@@ -50,8 +50,20 @@ async fn what_cannot_be_stored_gets_no_200_and_is_taken_back_from_the_hss() {
     assert!(ims.is_registered(Ims::IMSI).await);
 
     ims.scscf_store.set_available(true);
-    ims.advance(240).await;
+    ims.advance(600 + 300).await;
     ims.assert_forgotten(Ims::IMSI).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn after_a_loss_of_state_a_stranger_cannot_deregister_a_user_at_the_hss() {
+    let ims = Ims::start().await;
+    ims.alice().register(3600).await.status_is(200);
+    ims.lose_scscf_state().await;
+    ims.alice_at("203.0.113.9:5060").ask(0).await.status_is(401);
+    ims.advance(3000).await;
+    assert_eq!(ims.at_hss("alice").await.contacts.len(), 1);
+    ims.advance(600 + 300).await;
+    ims.assert_forgotten("alice").await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -80,6 +92,9 @@ async fn a_request_that_was_handled_gets_the_same_answer_at_another_replica() {
             assert_eq!(lines(again.headers(), name), lines(answer.headers(), name));
         }
         assert!(ims.cx.take().is_empty());
+        if status == 200 {
+            proxy.send_to("10.1.0.1:5090", with(handled, "Expires", "0")).await.status_is(401);
+        }
         request = ue.phone.answer(&response).unwrap_or(request);
     }
 }

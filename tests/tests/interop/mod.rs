@@ -1,7 +1,5 @@
 //! The `ims` binary from outside: real processes, sockets and Redis, and SIP clients that others wrote.
 
-#![allow(clippy::unwrap_used, reason = "a helper that panics fails its test")]
-
 mod baresip;
 mod commands;
 mod faults;

@@ -58,6 +58,7 @@ impl Dev {
 
         let context = process.role("hss")?;
         let hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, domain.clone(), self.hss.clone());
+        hss.start_timers(&context);
         ims_cx::serve(&context, cx, Arc::new(hss.clone()));
         let admin = role::serve_admin(&context, &hss, self.admin.clone()).await?;
 

@@ -3,6 +3,7 @@
 //! A subscription is one record under its first private identity, so the usual Cx request is one read and at most one
 //! swap. Each of its other identities has an alias in the same table, which [`provision`] looks after.
 
+mod lapse;
 mod provision;
 
 use ims_store::{Change, Loaded, Record, Revision, Store, StoreError, Swap, Table};
@@ -114,8 +115,9 @@ impl Subscribers {
     ) -> Result<bool, Unavailable> {
         let weight = |subscription: &Subscription| ONE_SUBSCRIPTION + i64::from(subscription.is_registered());
         let tally = after.as_ref().map_or(0, weight) - before.map_or(0, weight);
+        let timer = after.as_ref().and_then(Subscription::next_lapse);
         let entry = after.map(|subscription| Entry { kind: Some(Kind::Subscription(subscription)) });
-        let change = entry.as_ref().map_or_else(Change::delete, Change::put).tally(tally);
+        let change = entry.as_ref().map_or_else(Change::delete, Change::put).timer(timer).tally(tally);
         Ok(self.table.swap(id, revision, change).await? == Swap::Done)
     }
 

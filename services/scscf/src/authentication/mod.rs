@@ -95,6 +95,12 @@ impl Attempt<'_> {
         }
     }
 
+    /// Whether the lack of `stale` in this challenge tells the sender that a password was wrong.
+    pub fn is_wrong_guess(&self, challenge: &Challenge) -> bool {
+        let is_digest = matches!(challenge.vector, Some(Vector::Digest(_)));
+        is_digest && !challenge.stale && self.register.registrant.param("response").is_some()
+    }
+
     /// An unprotected REGISTER is a new attempt, whatever it holds (§5.4.1.2.1).
     fn is_protected(&self) -> bool {
         self.register.registrant.protection().is_some_and(|protection| protection != Protection::No)

@@ -10,7 +10,7 @@ use ims_cscf::{Cscf, Side};
 use ims_hss::{Hss, wire};
 use ims_runtime::directory::{Address, Directory, Pool};
 use ims_runtime::{Context, Shutdown};
-use ims_sip::{Config, Endpoint, Message, Network, Request, Response, Tap};
+use ims_sip::{Config, Datagram, Endpoint, Message, Network, Request, Response, Tap};
 use ims_store::{Options, Record, Store};
 use parking_lot::Mutex;
 use tower::ServiceExt;
@@ -73,7 +73,7 @@ pub struct Ims {
     pub context: Context,
     pools: Vec<Pool>,
     replicas: HashMap<SocketAddr, (Endpoint, Shutdown)>,
-    tap: Mutex<(Tap, Vec<(SocketAddr, SocketAddr, Message)>)>,
+    tap: Mutex<(Tap, Vec<Datagram>)>,
 }
 
 impl Ims {
@@ -92,6 +92,7 @@ impl Ims {
         let (scscf_store, pcscf_store) = (store("state"), store("state"));
         let hss = Hss::new(&context, store("subscribers"), DOMAIN.parse().unwrap(), Default::default());
         hss.import(format!("{SUBSCRIBERS}{}", plan.subscribers), "subscribers.yaml").await.unwrap();
+        hss.start_timers(&context);
         let cx = Arc::new(CxTap::new(hss.clone()));
 
         let peers = vec![PCSCF_CORE.parse::<SocketAddr>().unwrap().ip()];
@@ -140,6 +141,15 @@ impl Ims {
         self.replicas[&replica.parse().unwrap()].1.drain(Duration::ZERO, Duration::ZERO).await;
     }
 
+    pub async fn lose_scscf_state(&self) {
+        for pool in &self.pools {
+            let users = self.scscf_store.scoped_table::<AnyUser>(&pool.name);
+            for (id, _) in users.scan(None, 100).await.unwrap().records {
+                users.put(&id, ims_store::Change::delete()).await.unwrap();
+            }
+        }
+    }
+
     /// What the HSS says of a subscriber's first implicit set.
     pub async fn at_hss(&self, id: &str) -> wire::Registration {
         let request = axum::http::Request::get(format!("/v1/registrations/{id}")).header("host", "localhost");
@@ -167,8 +177,8 @@ impl Ims {
 
     fn messages(&self, keep: impl Fn(&SocketAddr, &SocketAddr) -> bool) -> Vec<Message> {
         let (tap, seen) = &mut *self.tap.lock();
-        seen.extend(tap.take().into_iter().map(|it| (it.from, it.to, Message::parse(it.bytes).unwrap())));
-        seen.iter().filter(|(from, to, _)| keep(from, to)).map(|(.., message)| message.clone()).collect()
+        seen.extend(tap.take());
+        seen.iter().filter(|it| keep(&it.from, &it.to)).map(|it| Message::parse(&it.bytes).unwrap()).collect()
     }
 
     /// The requests that have been sent to addresses that start with this text.
