@@ -3,6 +3,8 @@
 mod admin;
 mod demo;
 mod dev;
+mod input;
+mod output;
 mod process;
 mod role;
 mod settings;

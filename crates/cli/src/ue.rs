@@ -1,6 +1,6 @@
 //! `ims ue`: the simulated phone, against any P-CSCF.
 
-use std::io::{self, BufRead, Read, Write};
+use std::io::{self, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
@@ -12,7 +12,9 @@ use ims_sip::{Config, Direction, Endpoint, Event, Flow, HostPort, Observer, Reso
 use ims_ue::{Credentials, Failure, Identity, MAX_ROUNDS, Phone, Registration};
 use serde_json::json;
 
-const MAX_PASSWORD_LINE: u64 = 4096;
+use crate::input::read_password;
+use crate::output::printable_lines;
+
 /// Each round is a request and its answer. The rest is room for provisional answers.
 const MAX_MESSAGES: usize = 8 * MAX_ROUNDS;
 
@@ -85,9 +87,9 @@ impl Register {
         let outcome = self.register(&identity, &credentials, Arc::new(Recorder(recorder))).await;
         let messages: Vec<Seen> = recorded.try_iter().collect();
         let report = if self.json { as_json(&identity, &messages, &outcome) } else { as_text(&messages, &outcome) };
-        match io::stdout().write_all(printable(&report).as_bytes()) {
+        match io::stdout().write_all(printable_lines(&report).as_bytes()) {
             Err(error) if error.kind() != io::ErrorKind::BrokenPipe => bail!("cannot write the report: {error}"),
-            _ => outcome.map(drop).map_err(|error| anyhow!(printable(&format!("{error:#}")))),
+            _ => outcome.map(drop).map_err(|error| anyhow!(printable_lines(&format!("{error:#}")))),
         }
     }
 
@@ -145,7 +147,7 @@ impl Register {
 
     fn credentials(&self) -> Result<Credentials> {
         if let Some(password) = &self.password {
-            return Ok(Credentials::digest(&read_password(password)?));
+            return Ok(Credentials::digest(&read_password(password.clone())?));
         }
         let k = K::from_hex(self.k.as_deref().context("give --k or --password")?).context("--k")?;
         let opc = match (&self.opc, &self.op) {
@@ -155,19 +157,6 @@ impl Register {
         };
         Ok(Credentials::aka(Keys { k, opc }, self.sqn))
     }
-}
-
-/// The argument itself, or for `-` the first line of standard input.
-fn read_password(argument: &str) -> Result<String> {
-    let mut password = argument.to_owned();
-    if argument == "-" {
-        password.clear();
-        let mut stdin = io::stdin().lock().take(MAX_PASSWORD_LINE);
-        stdin.read_line(&mut password).context("cannot read the password from standard input")?;
-        password.truncate(password.trim_end_matches(['\r', '\n']).len());
-    }
-    ensure!(!password.is_empty(), "the password is empty");
-    Ok(password)
 }
 
 struct Done {
@@ -236,10 +225,4 @@ fn as_json(identity: &Identity, messages: &[Seen], outcome: &Result<Done>) -> St
     report["impu"] = identity.impu.as_str().into();
     report["messages"] = messages.iter().map(message).collect();
     format!("{report:#}\n")
-}
-
-/// The network's text is shown, never obeyed by the terminal. The escapes are JSON's, so JSON keeps its value.
-fn printable(text: &str) -> String {
-    let shown = |c: char| if c.is_control() && c != '\n' { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() };
-    text.chars().map(shown).collect()
 }

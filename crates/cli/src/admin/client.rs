@@ -8,7 +8,7 @@ use ims_hss::wire::{ErrorBody, MAX_PAGE_SIZE, Page, PageQuery};
 use reqwest::{Method, RequestBuilder, Response, StatusCode, Url, redirect};
 use serde::de::DeserializeOwned;
 
-use super::output::printable;
+use crate::output::printable_lines;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const TIMEOUT: Duration = Duration::from_secs(30);
@@ -72,7 +72,7 @@ impl Client {
             bail!("{} answered {status}, and not as the admin API does", self.base);
         };
         let hint = if status == StatusCode::UNAUTHORIZED { "; set --admin-token or IMS_ADMIN_TOKEN" } else { "" };
-        bail!("{}{hint}", error.lines().map(printable).collect::<Vec<_>>().join("\n"))
+        bail!("{}{hint}", printable_lines(&error))
     }
 
     pub async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {

@@ -1,7 +1,6 @@
 //! The commands that talk to the admin API of the HSS: `ims subscriber` and `ims registration`.
 
 mod client;
-mod output;
 mod registration;
 mod subscriber;
 

@@ -7,7 +7,7 @@ use ims_hss::wire::{Contact, Registration};
 use reqwest::Method;
 
 use super::client::{self, Client, Endpoint};
-use super::output::{self, cell};
+use crate::output::{self, cell};
 
 #[derive(clap::Args)]
 pub struct RegistrationCommand {

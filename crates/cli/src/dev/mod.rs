@@ -4,15 +4,15 @@ mod ports;
 mod split;
 mod together;
 
-use std::io::Read;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use clap::{ArgMatches, Args, value_parser};
 use ims_sip::HostPort;
 
 pub use self::together::Watcher;
+use crate::input::read_file;
 use crate::process::{self, Process};
 use crate::settings::{self, Admin, Home};
 use crate::stores::Stores;
@@ -80,10 +80,10 @@ impl Dev {
 
     /// The file is read first, so that a wrong name is told without waiting for a store.
     async fn import_when(&self, ready: impl Future<Output = ()>, hss: &ims_hss::Hss) -> Result<()> {
-        let file = self.subscribers.as_deref().map(|path| read(path).map(|bytes| (path, bytes))).transpose()?;
+        let file = self.subscribers.as_deref().map(read_file).transpose()?;
         ready.await;
-        if let Some((path, bytes)) = file {
-            hss.import(bytes, &path.display().to_string()).await?;
+        if let Some((name, bytes)) = file {
+            hss.import(bytes, &name).await?;
         }
         Ok(())
     }
@@ -91,15 +91,6 @@ impl Dev {
     fn announce(&self, sip: SocketAddr, admin: SocketAddr) {
         say(format_args!("ready sip={sip} admin=http://{admin} domain={}", self.home.domain));
     }
-}
-
-fn read(path: &Path) -> Result<Vec<u8>> {
-    const LIMIT: usize = ims_hss::wire::MAX_FILE_SIZE;
-    let mut bytes = Vec::new();
-    let read = std::fs::File::open(path).and_then(|file| file.take(LIMIT as u64 + 1).read_to_end(&mut bytes));
-    read.with_context(|| format!("cannot read {}", path.display()))?;
-    anyhow::ensure!(bytes.len() <= LIMIT, "{} is over the limit of {} MiB", path.display(), LIMIT >> 20);
-    Ok(bytes)
 }
 
 /// A reader that has stopped at the `ready` line must not take the core down with it, as `println!` would.

@@ -39,10 +39,15 @@ pub fn printable(text: &str) -> String {
     escaped(text, acts_on_terminal)
 }
 
+/// The same, keeping line breaks.
+pub fn printable_lines(text: &str) -> String {
+    escaped(text, |character| character != '\n' && acts_on_terminal(character))
+}
+
 /// JSON escapes only the controls below the space. The escapes added here are JSON's too, so the value is the same.
 fn printable_json(value: &impl Serialize) -> Result<String> {
     let json = serde_json::to_string_pretty(value)?;
-    Ok(escaped(&json, |character| character != '\n' && acts_on_terminal(character)) + "\n")
+    Ok(printable_lines(&json) + "\n")
 }
 
 /// Controls, and the marks that reverse or break a line.

@@ -1,0 +1,41 @@
+//! What commands read besides their arguments: subscriber files and passwords.
+
+use std::fs::File;
+use std::io::{self, BufRead, Read};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use ims_hss::wire::MAX_FILE_SIZE;
+
+use crate::output::printable;
+
+/// More than the HSS accepts, so that it refuses a longer password rather than storing a part of it.
+const MAX_PASSWORD_LINE: u64 = 4096;
+
+/// What to call the file, and its bytes.
+pub fn read_file(path: &Path) -> Result<(String, Vec<u8>)> {
+    let (name, source): (_, io::Result<Box<dyn Read>>) = if path == Path::new("-") {
+        ("standard input".to_owned(), Ok(Box::new(io::stdin())))
+    } else {
+        (printable(&path.to_string_lossy()), File::open(path).map(|file| Box::new(file) as _))
+    };
+    let mut bytes = Vec::new();
+    source
+        .and_then(|source| source.take(MAX_FILE_SIZE as u64 + 1).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read {name}"))?;
+    ensure!(bytes.len() <= MAX_FILE_SIZE, "{name} is over {} MiB; split it", MAX_FILE_SIZE >> 20);
+    Ok((name, bytes))
+}
+
+/// The argument itself, or for `-` the first line of standard input.
+pub fn read_password(argument: String) -> Result<String> {
+    let mut password = argument;
+    if password == "-" {
+        password.clear();
+        let mut stdin = io::stdin().lock().take(MAX_PASSWORD_LINE);
+        stdin.read_line(&mut password).context("cannot read the password from standard input")?;
+        password.truncate(password.trim_end_matches(['\r', '\n']).len());
+    }
+    ensure!(!password.is_empty(), "the password is empty");
+    Ok(password)
+}
