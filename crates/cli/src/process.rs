@@ -12,12 +12,14 @@ use ims_runtime::{Context, Tracer, http, logging, trace};
 use ims_sip::{Config, Endpoint};
 use tokio::net::TcpListener;
 
+use crate::settings::address;
+
 #[derive(Args, Clone)]
 #[group(id = "process")]
 #[command(next_help_heading = "Process")]
 pub struct Settings {
     /// Where /healthz, /readyz and /metrics are served [default: 127.0.0.1:9100 to 9103 by role; `dev`: --admin]
-    #[arg(long, value_name = "ADDR")]
+    #[arg(long, value_name = "ADDR", value_parser = address)]
     pub http: Option<SocketAddr>,
     /// Threads that do the work; more replicas are cheaper than more threads
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=256))]

@@ -10,19 +10,19 @@ use ims_runtime::{Context, http};
 use ims_sip::HostPort;
 
 use crate::process::{self, Process, listen};
-use crate::settings::{self, Admin, Home, Network};
+use crate::settings::{self, Admin, CxSecurity, Home, Network, address};
 use crate::stores::Stores;
 
 #[derive(Args)]
 pub struct Pcscf {
     /// Where phones reach it, by UDP and TCP
-    #[arg(long, value_name = "ADDR", default_value = settings::PCSCF_SIP)]
+    #[arg(long, value_name = "ADDR", default_value = settings::PCSCF_SIP, value_parser = address)]
     sip: SocketAddr,
     /// The address that phones know, if it is not that one
     #[arg(long, value_name = "HOST[:PORT]")]
     advertise: Option<HostPort>,
     /// Where it talks to the rest of the core
-    #[arg(long, value_name = "ADDR", default_value = settings::PCSCF_CORE_SIP)]
+    #[arg(long, value_name = "ADDR", default_value = settings::PCSCF_CORE_SIP, value_parser = address)]
     core_sip: SocketAddr,
     /// The address that the core knows, for Via and Path, if it is not that one
     #[arg(long, value_name = "HOST[:PORT]")]
@@ -42,7 +42,7 @@ impl Pcscf {
         let is_addressable = self.core_advertise.is_some() || !self.core_sip.ip().is_unspecified();
         ensure!(is_addressable, "--core-sip {} is no address to put in Path: give --core-advertise", self.core_sip);
         let mut process = Process::start("pcscf", self.process)?;
-        let cscf = self.network.cscf(&process.role("pcscf")?)?;
+        let cscf = self.network.cscf(&process.role("pcscf")?, self.core_sip)?;
         let access = process.listen_sip(cscf.endpoint_config(Side::Access, self.sip, self.advertise))?;
         let core = process.listen_sip(cscf.endpoint_config(Side::Core, self.core_sip, self.core_advertise))?;
         ims_pcscf::start(&cscf, self.own, access, core, &self.stores.state(&cscf.context)?);
@@ -55,7 +55,7 @@ impl Pcscf {
 #[derive(Args)]
 pub struct Icscf {
     /// Where it listens, by UDP and TCP
-    #[arg(long, value_name = "ADDR", default_value = settings::ICSCF_SIP)]
+    #[arg(long, value_name = "ADDR", default_value = settings::ICSCF_SIP, value_parser = address)]
     sip: SocketAddr,
     /// The address for Via, if it is not that one
     #[arg(long, value_name = "HOST[:PORT]")]
@@ -63,15 +63,17 @@ pub struct Icscf {
     #[command(flatten)]
     network: Network,
     #[command(flatten)]
+    security: CxSecurity,
+    #[command(flatten)]
     pub process: process::Settings,
 }
 
 impl Icscf {
     pub async fn run(self) -> Result<()> {
         let mut process = Process::start("icscf", self.process)?;
-        let cscf = self.network.cscf(&process.role("icscf")?)?;
+        let cscf = self.network.cscf(&process.role("icscf")?, self.sip)?;
         let listener = process.listen_sip(cscf.endpoint_config(Side::Core, self.sip, self.advertise))?;
-        ims_icscf::start(&cscf, listener, Arc::new(ims_cx::Client::new(&cscf.context, cscf.directory.clone())));
+        ims_icscf::start(&cscf, listener, self.security.client(&cscf)?);
         process.serve_probes(9101).await?;
         process.serve_until_stopped().await;
         Ok(())
@@ -81,7 +83,7 @@ impl Icscf {
 #[derive(Args)]
 pub struct Scscf {
     /// Where it listens, by UDP and TCP
-    #[arg(long, value_name = "ADDR", default_value = settings::SCSCF_SIP)]
+    #[arg(long, value_name = "ADDR", default_value = settings::SCSCF_SIP, value_parser = address)]
     sip: SocketAddr,
     /// The address for Via, if it is not that one
     #[arg(long, value_name = "HOST[:PORT]")]
@@ -96,18 +98,21 @@ pub struct Scscf {
     #[command(flatten)]
     stores: Stores,
     #[command(flatten)]
+    security: CxSecurity,
+    #[command(flatten)]
     pub process: process::Settings,
 }
 
 impl Scscf {
     pub async fn run(self) -> Result<()> {
         let mut process = Process::start("scscf", self.process)?;
-        let cscf = self.network.cscf(&process.role("scscf")?)?;
+        let is_fixed = self.network.is_fixed();
+        let cscf = self.network.cscf(&process.role("scscf")?, self.sip)?;
         let listener = process.listen_sip(cscf.endpoint_config(Side::Core, self.sip, self.advertise))?;
         let name = self.scscf_name.unwrap_or_else(|| ims_scscf::Name::of(&cscf.domain));
         let is_listed = cscf.current_directory().pool(name.as_str()).is_some();
-        ensure!(is_listed, "the directory has no pool named {}: give --scscf-name", name.as_str());
-        let hss = Arc::new(ims_cx::Client::new(&cscf.context, cscf.directory.clone()));
+        ensure!(is_listed || !is_fixed, "the directory has no pool named {}: give --scscf-name", name.as_str());
+        let hss = self.security.client(&cscf)?;
         ims_scscf::start(&cscf, self.own, name, listener, &self.stores.state(&cscf.context)?, hss)?;
         process.serve_probes(9102).await?;
         process.serve_until_stopped().await;
@@ -118,7 +123,7 @@ impl Scscf {
 #[derive(Args)]
 pub struct Hss {
     /// Where the CSCFs reach it, by gRPC
-    #[arg(long, value_name = "ADDR", default_value = settings::HSS_CX)]
+    #[arg(long, value_name = "ADDR", default_value = settings::HSS_CX, value_parser = address)]
     cx: SocketAddr,
     #[command(flatten)]
     admin: Admin,
@@ -128,6 +133,8 @@ pub struct Hss {
     home: Home,
     #[command(flatten)]
     stores: Stores,
+    #[command(flatten)]
+    security: CxSecurity,
     #[command(flatten)]
     pub process: process::Settings,
 }
@@ -139,7 +146,7 @@ impl Hss {
         let hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, self.home.domain, self.own);
         serve_admin(&context, &hss, self.admin).await?;
         hss.start_timers(&context);
-        ims_cx::serve(&context, listen("Cx", self.cx).await?, Arc::new(hss));
+        ims_cx::serve(&context, listen("Cx", self.cx).await?, Arc::new(hss), self.security.tls()?);
         process.serve_probes(9103).await?;
         process.serve_until_stopped().await;
         Ok(())

@@ -4,17 +4,21 @@ use std::ffi::OsStr;
 use std::fmt::Display;
 use std::marker::PhantomData;
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::str::FromStr;
+use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 use clap::builder::TypedValueParser;
 use clap::error::ErrorKind;
 use clap::{Arg, Args, Command};
 use ims_cscf::Cscf;
+use ims_cx::Cx;
 use ims_hss::AdminToken;
 use ims_identity::Domain;
-use ims_runtime::Context;
 use ims_runtime::directory::{self, Directory};
+use ims_runtime::tls::MutualTls;
+use ims_runtime::{Condition, Context};
 
 /// Where each role listens unless told otherwise, so that four plain commands make a core.
 pub const PCSCF_SIP: &str = "127.0.0.1:5060";
@@ -38,6 +42,9 @@ pub struct Network {
     /// Where the other roles are, as YAML [default: each at its default address]
     #[arg(long, value_name = "YAML")]
     directory: Option<Directory>,
+    /// Follow the directory that the operator publishes in this ConfigMap of the pod's namespace
+    #[arg(long, value_name = "NAME", conflicts_with = "directory")]
+    directory_config_map: Option<String>,
     #[command(flatten)]
     pub home: Home,
     #[command(flatten)]
@@ -45,14 +52,54 @@ pub struct Network {
 }
 
 impl Network {
-    pub fn cscf(self, context: &Context) -> Result<Cscf> {
+    /// `own` is where this replica talks to the rest of the core.
+    pub fn cscf(self, context: &Context, own: SocketAddr) -> Result<Cscf> {
         let domain = self.home.domain;
-        let directory = match self.directory {
-            Some(directory) => directory,
-            None => one_pool(&domain, ICSCF_SIP.parse()?, &[SCSCF_SIP.parse()?], HSS_CX.parse()?),
+        let directory = match (self.directory_config_map, self.directory) {
+            (Some(name), _) => {
+                let live = directory::config_map::follow(context, &name).map_err(anyhow::Error::msg)?;
+                tokio::spawn(await_listing(context.health.condition("a place in the directory"), live.clone(), own));
+                live
+            }
+            (None, Some(directory)) => directory.fixed(),
+            (None, None) => one_pool(&domain, ICSCF_SIP.parse()?, &[SCSCF_SIP.parse()?], HSS_CX.parse()?).fixed(),
         };
-        Ok(Cscf { context: context.clone(), domain, directory: directory.fixed(), settings: self.sip })
+        Ok(Cscf { context: context.clone(), domain, directory, settings: self.sip })
     }
+
+    pub fn is_fixed(&self) -> bool {
+        self.directory_config_map.is_none()
+    }
+}
+
+/// Until its peers trust it, a replica would only earn its phones a 403.
+async fn await_listing(listed: Condition, mut directory: directory::Live, own: SocketAddr) {
+    let seen = directory.wait_for(|it| it.has_cscf_at(own.ip()) || (own.ip().is_unspecified() && !it.peers.is_empty()));
+    listed.set(seen.await.is_ok());
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Network")]
+pub struct CxSecurity {
+    /// Use mutual TLS on Cx, with ca.crt, tls.crt and tls.key from this directory; the HSS's must be for the name `hss`
+    #[arg(long, value_name = "DIR")]
+    cx_tls: Option<PathBuf>,
+}
+
+impl CxSecurity {
+    pub fn tls(&self) -> Result<Option<MutualTls>> {
+        self.cx_tls.as_ref().map(MutualTls::open).transpose().context("--cx-tls")
+    }
+
+    pub fn client(&self, cscf: &Cscf) -> Result<Arc<dyn Cx>> {
+        Ok(Arc::new(ims_cx::Client::new(&cscf.context, cscf.directory.clone(), self.tls()?)))
+    }
+}
+
+/// `IP:PORT`. Brackets may stand round IPv4 too, so that `[$(POD_IP)]:5060` fits a pod of either family.
+pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    let unbracketed = |_| text.strip_prefix('[').unwrap_or_default().replacen("]:", ":", 1).parse();
+    text.parse().or_else(unbracketed).map_err(|_| "expected IP:PORT, such as 127.0.0.1:5060 or [::1]:5060")
 }
 
 /// The directory of a core on one machine.
@@ -76,8 +123,8 @@ pub struct Admin {
 }
 
 /// `IMS_ADMIN` also tells `ims subscriber` where to go, and is then a URL.
-fn address_or_url(text: &str) -> Result<SocketAddr, std::net::AddrParseError> {
-    text.trim_start_matches("http://").trim_end_matches('/').parse()
+fn address_or_url(text: &str) -> Result<SocketAddr, &'static str> {
+    address(text.trim_start_matches("http://").trim_end_matches('/'))
 }
 
 /// Parses as `FromStr` does, but an error does not repeat the value, as clap's own would.

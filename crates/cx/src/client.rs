@@ -1,16 +1,21 @@
 //! The CSCFs' side of Cx: one connection to each HSS replica of the directory, a deadline on every call, and a second
 //! try on another replica.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use hyper_util::rt::TokioIo;
 use ims_runtime::directory::{self, Address};
 use ims_runtime::metrics::{Counter, Histogram};
+use ims_runtime::tls::MutualTls;
 use ims_runtime::trace::{self, TRACEPARENT};
 use ims_runtime::{Condition, Context};
 use parking_lot::RwLock;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Request, Response, Status};
@@ -20,6 +25,8 @@ use crate::*;
 
 /// Longer than the HSS waits for its store, so that its own diagnosis arrives.
 const DEADLINE: Duration = Duration::from_millis(1500);
+/// The DNS name in the certificate of every HSS replica, whose addresses come and go.
+const TLS_NAME: &str = "hss";
 const TRIES: usize = 2;
 const PROBE_INTERVAL: Duration = Duration::from_millis(500);
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
@@ -30,6 +37,7 @@ pub struct Client(Arc<Shared>);
 
 struct Shared {
     replicas: RwLock<Arc<[Arc<Replica>]>>,
+    tls: Option<MutualTls>,
     turn: AtomicUsize,
     durations: Histogram,
     failures: Counter,
@@ -42,9 +50,10 @@ struct Replica {
 }
 
 impl Client {
-    pub fn new(context: &Context, mut directory: directory::Live) -> Self {
+    pub fn new(context: &Context, mut directory: directory::Live, tls: Option<MutualTls>) -> Self {
         let client = Self(Arc::new(Shared {
             replicas: RwLock::default(),
+            tls,
             turn: AtomicUsize::new(0),
             durations: context.metrics.histogram("cx_call_seconds", "Time that an HSS replica took to answer", &[]),
             failures: context.metrics.counter("cx_call_failures", "Cx calls that an HSS replica left undecided", &[]),
@@ -65,20 +74,27 @@ impl Client {
     fn follow(&self, addresses: &[Address]) {
         let mut replicas = self.0.replicas.write();
         let existing = |address: &Address| replicas.iter().find(|replica| replica.address == *address).cloned();
-        *replicas =
-            addresses.iter().filter_map(|address| existing(address).or_else(|| Replica::new(address))).collect();
+        *replicas = addresses
+            .iter()
+            .filter_map(|address| existing(address).or_else(|| Replica::new(address, self.0.tls.clone())))
+            .collect();
     }
 
     /// Finds out when a replica goes and when it is back, also while there is no traffic.
     async fn probe(self, reachable: Condition) {
+        let mut reported = false;
         loop {
             let replicas = self.0.replicas.read().clone();
-            let any = join_all(replicas.iter().map(|replica| replica.probe())).await.contains(&true);
-            match (reachable.set(any), any) {
-                (true, true) => tracing::info!("the HSS answers"),
-                (true, false) => tracing::warn!("no HSS replica answers"),
-                (false, _) => {}
+            let probes = join_all(replicas.iter().map(|replica| replica.probe())).await;
+            let any = probes.iter().any(Result::is_ok);
+            if reachable.set(any) && any {
+                tracing::info!("the HSS answers");
             }
+            let failure = probes.into_iter().find_map(Result::err).filter(|_| !any);
+            if let Some(CxError(cause)) = failure.as_ref().filter(|_| !reported) {
+                tracing::warn!(cause, "no HSS replica answers");
+            }
+            reported = failure.is_some();
             tokio::time::sleep(if any { PROBE_INTERVAL } else { PROBE_INTERVAL / 5 }).await;
         }
     }
@@ -132,22 +148,35 @@ fn traced<Q>(message: Q) -> Request<Q> {
     request
 }
 
+async fn connect(address: String, tls: MutualTls) -> io::Result<TokioIo<impl AsyncRead + AsyncWrite>> {
+    let stream = TcpStream::connect(address).await?;
+    stream.set_nodelay(true)?;
+    tls.connect(TLS_NAME, stream).await.map(TokioIo::new)
+}
+
 impl Replica {
-    fn new(address: &Address) -> Option<Arc<Self>> {
+    fn new(address: &Address, tls: Option<MutualTls>) -> Option<Arc<Self>> {
         let endpoint = Endpoint::from_shared(format!("http://{address}"))
             .inspect_err(|error| tracing::error!(%address, %error, "the directory's HSS address is unusable"))
             .ok()?
             .connect_timeout(DEADLINE)
             .http2_keep_alive_interval(KEEP_ALIVE)
             .keep_alive_timeout(KEEP_ALIVE);
-        let grpc = HssClient::new(endpoint.connect_lazy()).max_decoding_message_size(MAX_MESSAGE_SIZE);
+        let channel = match tls {
+            None => endpoint.connect_lazy(),
+            Some(tls) => {
+                let address = address.to_string();
+                endpoint.connect_with_connector_lazy(tower::service_fn(move |_| connect(address.clone(), tls.clone())))
+            }
+        };
+        let grpc = HssClient::new(channel).max_decoding_message_size(MAX_MESSAGE_SIZE);
         Some(Arc::new(Self { address: address.clone(), grpc, answers: AtomicBool::new(true) }))
     }
 
     /// Asks where nobody is. Any answer shows that the replica and its store work.
-    async fn probe(&self) -> bool {
+    async fn probe(&self) -> Result<(), CxError> {
         let nobody = LocationInfoRequest { public_identity: "sip:probe@cx.invalid".into(), ..Default::default() };
-        self.await_answer(self.grpc.clone().location_info(nobody)).await.is_ok()
+        self.await_answer(self.grpc.clone().location_info(nobody)).await.map(drop)
     }
 
     async fn await_answer<A>(&self, call: impl Future<Output = Result<Response<A>, Status>>) -> Result<A, CxError> {

@@ -1,12 +1,19 @@
 //! Serves any [`Cx`] over gRPC, with a span and a count for each call.
 
+use std::future::ready;
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::StreamExt;
 use ims_runtime::Context;
+use ims_runtime::tls::MutualTls;
 use ims_runtime::trace::{self, Parent, TRACEPARENT};
-use tokio::net::TcpListener;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::time::timeout;
 use tonic::transport::Server;
+use tonic::transport::server::Connected;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status};
 
@@ -14,25 +21,37 @@ use crate::hss_server::{Hss, HssServer};
 use crate::*;
 
 const MAX_CALLS_PER_CONNECTION: u32 = 4096;
+const MAX_HANDSHAKES: usize = 256;
+const HANDSHAKE_TIME: Duration = Duration::from_secs(2);
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
 /// Serves in the background. In a drain it finishes the calls in hand and tells clients to go elsewhere.
-pub fn serve(context: &Context, listener: TcpListener, hss: Arc<dyn Cx>) {
+pub fn serve(context: &Context, listener: TcpListener, hss: Arc<dyn Cx>, tls: Option<MutualTls>) {
     let service = HssServer::new(Service { context: context.clone(), hss }).max_decoding_message_size(MAX_MESSAGE_SIZE);
     let shutdown = context.shutdown.clone();
     context.shutdown.spawn(async move {
-        let served = Server::builder()
+        let server = Server::builder()
             .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
-            .http2_keepalive_interval(Some(KEEP_ALIVE))
-            .serve_with_incoming_shutdown(
-                service,
-                TcpIncoming::from(listener).with_nodelay(Some(true)),
-                shutdown.stopping(),
-            );
-        if let Err(error) = served.await {
+            .http2_keepalive_interval(Some(KEEP_ALIVE));
+        let (plain, stop) = (TcpIncoming::from(listener).with_nodelay(Some(true)), shutdown.stopping());
+        let served = match tls {
+            None => server.serve_with_incoming_shutdown(service, plain, stop).await,
+            Some(tls) => {
+                let handshakes = plain.map(move |stream| handshake(stream, tls.clone()));
+                let secured =
+                    handshakes.buffer_unordered(MAX_HANDSHAKES).filter_map(|done| ready(done.map(io::Result::Ok)));
+                server.serve_with_incoming_shutdown(service, secured, stop).await
+            }
+        };
+        if let Err(error) = served {
             tracing::error!(%error, "the Cx server stopped");
         }
     });
+}
+
+async fn handshake(stream: io::Result<TcpStream>, tls: MutualTls) -> Option<impl AsyncRead + AsyncWrite + Connected> {
+    let secured = async { timeout(HANDSHAKE_TIME, tls.accept(stream?)).await? };
+    secured.await.inspect_err(|error| tracing::info!(%error, "refused a Cx connection")).ok()
 }
 
 struct Service {

@@ -9,6 +9,7 @@ pub mod logging;
 pub mod metrics;
 pub mod settings;
 mod shutdown;
+pub mod tls;
 pub mod trace;
 
 pub use clock::{Clock, UnixTime};

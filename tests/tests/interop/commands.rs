@@ -34,6 +34,18 @@ async fn the_demo_registers_its_phones() {
 }
 
 #[tokio::test]
+async fn a_check_leaves_no_subscriber_behind_whether_it_passes_or_not() {
+    let core = Core::start(&[DIGEST], &[]).await;
+    let check = |domain| {
+        ims::command(&["ue", "check", "--pcscf", &core.sip.to_string(), "--admin", &core.admin, "--domain", domain])
+    };
+    assert!(run(&mut check(DOMAIN)).await.success().contains("registered with AKA"));
+    expect_failure(&run(&mut check("elsewhere.test")).await, "cannot register: the network answered 404");
+    let listed = run(&mut ims::command(&["subscriber", "list", "--json", "--admin", &core.admin])).await.success();
+    assert_eq!(serde_json::from_str::<Vec<Value>>(&listed).unwrap().len(), 1);
+}
+
+#[tokio::test]
 async fn a_card_that_is_ahead_resynchronises_and_registers() {
     let core = Core::start(&EVERYONE, &[]).await;
     let (k, op) = (keys().k.to_hex(), hex::encode(OP_TEXT));

@@ -2,6 +2,7 @@
 
 mod baresip;
 mod commands;
+mod cx_tls;
 mod faults;
 mod handsets;
 mod lifecycle;

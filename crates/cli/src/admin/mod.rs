@@ -4,5 +4,6 @@ mod client;
 mod registration;
 mod subscriber;
 
+pub use client::{Client, Endpoint};
 pub use registration::RegistrationCommand;
 pub use subscriber::SubscriberCommand;

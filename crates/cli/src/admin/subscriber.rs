@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use ims_hss::wire::{ExportQuery, ImportQuery, Imported, NewPassword, NewSubscriber, PrivateIdentity, Subscriber};
 use reqwest::Method;
 

@@ -14,13 +14,13 @@ use ims_sip::HostPort;
 pub use self::together::Watcher;
 use crate::input::read_file;
 use crate::process::{self, Process};
-use crate::settings::{self, Admin, Home};
+use crate::settings::{self, Admin, Home, address};
 use crate::stores::Stores;
 
 #[derive(Args)]
 pub struct Dev {
     /// Where phones reach the P-CSCF, by UDP and TCP; port 0 picks a free one
-    #[arg(long, value_name = "ADDR", default_value = settings::PCSCF_SIP)]
+    #[arg(long, value_name = "ADDR", default_value = settings::PCSCF_SIP, value_parser = address)]
     sip: SocketAddr,
     /// The address that phones know, if it is not that one
     #[arg(long, value_name = "HOST[:PORT]")]

@@ -59,11 +59,11 @@ impl Dev {
         let context = process.role("hss")?;
         let hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, domain.clone(), self.hss.clone());
         hss.start_timers(&context);
-        ims_cx::serve(&context, cx, Arc::new(hss.clone()));
+        ims_cx::serve(&context, cx, Arc::new(hss.clone()), None);
         let admin = role::serve_admin(&context, &hss, self.admin.clone()).await?;
 
         let cx_client = |cscf: &Cscf| {
-            let client: Arc<dyn Cx> = Arc::new(ims_cx::Client::new(&cscf.context, directory.clone()));
+            let client: Arc<dyn Cx> = Arc::new(ims_cx::Client::new(&cscf.context, directory.clone(), None));
             watcher.map_or(client.clone(), |watcher| watcher.cx(cscf.context.role, client))
         };
         let (state, name, shared) =

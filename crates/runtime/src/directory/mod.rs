@@ -1,5 +1,7 @@
 //! The directory: which replicas of each role are ready, and where.
 
+pub mod config_map;
+
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;

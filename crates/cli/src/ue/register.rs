@@ -1,28 +1,21 @@
-//! `ims ue`: the simulated phone, against any P-CSCF.
+//! `ims ue register`: one registration, and a report of what was said.
 
 use std::io::{self, Write};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use ims_auth::{K, Keys, Op, Opc, Sqn};
-use ims_identity::{Domain, Impi, Impu};
-use ims_sip::{Config, Direction, Endpoint, Event, Flow, HostPort, Observer, Resolver, Target, Uri};
-use ims_ue::{Credentials, Failure, Identity, MAX_ROUNDS, Phone, Registration};
+use ims_identity::{Impi, Impu};
+use ims_sip::{Direction, Event, Flow, Observer};
+use ims_ue::{Credentials, Identity, MAX_ROUNDS};
 use serde_json::json;
 
+use super::line::{Done, Line};
 use crate::input::read_password;
 use crate::output::printable_lines;
 
 /// Each round is a request and its answer. The rest is room for provisional answers.
 const MAX_MESSAGES: usize = 8 * MAX_ROUNDS;
-
-#[derive(clap::Subcommand)]
-pub enum Command {
-    /// Register one phone and print the exchange
-    Register(Register),
-}
 
 // Keys are plain strings here, because clap repeats a value that it cannot parse.
 #[derive(clap::Args)]
@@ -30,12 +23,8 @@ pub enum Command {
 #[command(group = clap::ArgGroup::new("secret").required(true).args(["k", "password"]))]
 #[command(group = clap::ArgGroup::new("operator_key").args(["opc", "op"]).conflicts_with("password"))]
 pub struct Register {
-    /// The P-CSCF: an address or a name, with or without a port
-    #[arg(long, value_name = "HOST[:PORT]", default_value = "127.0.0.1:5060")]
-    pcscf: HostPort,
-    /// The home domain
-    #[arg(long, default_value = Domain::TEST_NETWORK)]
-    domain: Domain,
+    #[command(flatten)]
+    line: Line,
     /// Derive both identities from this IMSI
     #[arg(long, conflicts_with = "impi")]
     imsi: Option<String>,
@@ -63,28 +52,17 @@ pub struct Register {
     /// Seconds to ask for; 0 removes every contact of the identity
     #[arg(long, value_name = "SECONDS", default_value_t = 600_000)]
     expires: u32,
-    /// The transport to the P-CSCF
-    #[arg(long, default_value = "udp", value_parser = ["udp", "tcp"], ignore_case = true)]
-    transport: String,
-    /// How long to wait for each answer
-    #[arg(long, value_name = "SECONDS", default_value_t = 32, value_parser = clap::value_parser!(u64).range(1..=600))]
-    timeout: u64,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
-pub async fn run(command: Command) -> Result<()> {
-    match command {
-        Command::Register(register) => register.run().await,
-    }
-}
-
 impl Register {
-    async fn run(self) -> Result<()> {
+    pub async fn run(self) -> Result<()> {
         let (identity, credentials) = (self.identity()?, self.credentials()?);
         let (recorder, recorded) = mpsc::sync_channel(MAX_MESSAGES);
-        let outcome = self.register(&identity, &credentials, Arc::new(Recorder(recorder))).await;
+        let outcome =
+            self.line.register(&identity, &credentials, self.expires, Some(Arc::new(Recorder(recorder)))).await;
         let messages: Vec<Seen> = recorded.try_iter().collect();
         let report = if self.json { as_json(&identity, &messages, &outcome) } else { as_text(&messages, &outcome) };
         match io::stdout().write_all(printable_lines(&report).as_bytes()) {
@@ -93,48 +71,8 @@ impl Register {
         }
     }
 
-    /// Tries the addresses of the P-CSCF in turn, until one answers (RFC 3263 §4.3).
-    async fn register(&self, who: &Identity, credentials: &Credentials, recorder: Arc<Recorder>) -> Result<Done> {
-        let uri = format!("sip:{};transport={}", self.pcscf, self.transport);
-        let targets = Resolver::system().resolve(&Uri::parse(&uri)?).await.context("cannot find the P-CSCF")?;
-        let mut silences = Vec::new();
-        for pcscf in targets {
-            let endpoint = match self.endpoint_towards(pcscf, recorder.clone()) {
-                Ok(endpoint) => endpoint,
-                Err(error) => {
-                    silences.push(format!("cannot send to {pcscf}: {error}"));
-                    continue;
-                }
-            };
-            let mut phone = Phone::new(who.clone(), credentials.clone(), endpoint.local_addr(), rand::random());
-            phone.move_to(endpoint.local_addr(), pcscf.transport);
-            // This run has a port of its own, so it cannot name the contact that an earlier run bound.
-            let first = if self.expires == 0 { phone.remove_all() } else { phone.register(self.expires) };
-            match ims_ue::complete(&mut phone, &endpoint, pcscf, first, |_| {}).await {
-                Err(silence @ Failure::NoAnswer { .. }) => silences.push(silence.to_string()),
-                outcome => return Ok(Done { registration: outcome?, phone }),
-            }
-        }
-        bail!(silences.join("; "))
-    }
-
-    /// Binds the local address that leads to `pcscf`, since Via and Contact must name it.
-    fn endpoint_towards(&self, pcscf: Target, recorder: Arc<Recorder>) -> io::Result<Endpoint> {
-        let probe = match pcscf.addr {
-            SocketAddr::V4(_) => UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)),
-            SocketAddr::V6(_) => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)),
-        }?;
-        probe.connect(pcscf.addr)?;
-        let mut config = Config::new(probe.local_addr()?);
-        config.bind.set_port(0);
-        config.observer = Some(recorder);
-        // RFC 3261 §17.1.2.2: a transaction lasts 64 × T1.
-        config.timers.t1 = Duration::from_secs(self.timeout) / 64;
-        Ok(Endpoint::bind(config)?.0)
-    }
-
     fn identity(&self) -> Result<Identity> {
-        let domain = self.domain.clone();
+        let domain = self.line.domain.clone();
         let impi = match (&self.imsi, &self.impi, &self.impu) {
             (Some(imsi), ..) => Identity::from_imsi(imsi, domain.clone()).context("--imsi")?.impi,
             (_, Some(impi), _) => Impi::in_domain(impi, &domain).context("--impi")?,
@@ -157,11 +95,6 @@ impl Register {
         };
         Ok(Credentials::aka(Keys { k, opc }, self.sqn))
     }
-}
-
-struct Done {
-    phone: Phone,
-    registration: Registration,
 }
 
 /// A message as it was on the wire.
@@ -191,7 +124,7 @@ fn as_text(messages: &[Seen], outcome: &Result<Done>) -> String {
         let arrow = if *direction == Direction::Sent { "--> to" } else { "<-- from" };
         blocks.push(format!("{arrow} {} {}\n{}\n", flow.transport, flow.remote, text.trim_end().replace("\r\n", "\n")));
     }
-    if let Ok(Done { phone, registration }) = outcome {
+    if let Ok(Done { phone, registration, .. }) = outcome {
         let impu = &phone.identity().impu;
         let algorithm = registration.algorithm.map_or("no challenge", |algorithm| algorithm.name());
         let proof = if registration.rspauth_verified { ", rspauth verified" } else { "" };
@@ -210,7 +143,7 @@ fn as_json(identity: &Identity, messages: &[Seen], outcome: &Result<Done>) -> St
     };
     let mut report = match outcome {
         Err(error) => json!({"registered": false, "error": format!("{error:#}")}),
-        Ok(Done { phone, registration }) => json!({
+        Ok(Done { phone, registration, .. }) => json!({
             "registered": registration.expires > 0,
             "expires": registration.expires,
             "contact": phone.contact(),
