@@ -1,0 +1,1 @@
+fn main(){print!("{}", ims_operator::crd::yaml())}

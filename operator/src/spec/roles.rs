@@ -1,0 +1,162 @@
+//! What only one role has.
+
+use std::collections::BTreeMap;
+
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::workload::number;
+use super::{Cidr, Workload};
+
+/// The P-CSCF, the border that phones talk to.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct Pcscf {
+    #[serde(flatten)]
+    pub workload: Workload,
+    #[serde(default)]
+    pub service: Exposure,
+    /// The address that phones know, as HOST or HOST:PORT. Default: the pod's own.
+    #[schemars(length(max = 260), extend("x-kubernetes-validations" = [{
+        "rule": "self.matches('^([A-Za-z0-9]([-.A-Za-z0-9]*[A-Za-z0-9])?|\\\\[[0-9A-Fa-f:.]+\\\\])(:[0-9]{1,5})?$')",
+        "message": "must be HOST or HOST:PORT, with an IPv6 address in brackets",
+    }]))]
+    pub advertise: Option<String>,
+    /// The name of this network in P-Visited-Network-ID and orig-ioi. Default: the domain.
+    #[schemars(length(max = 253), pattern("^[ -~]+$"))]
+    pub visited_network_id: Option<String>,
+}
+
+/// The Service through which phones reach the P-CSCF, by UDP and TCP.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(default, rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {
+        "rule": "self.type != 'ClusterIP' || !(has(self.nodePort) || has(self.externalTrafficPolicy))",
+        "message": "nodePort and externalTrafficPolicy need the type NodePort or LoadBalancer",
+    },
+    {
+        "rule": "self.type == 'LoadBalancer' || !(has(self.loadBalancerClass) || has(self.loadBalancerSourceRanges))",
+        "message": "loadBalancerClass and loadBalancerSourceRanges need the type LoadBalancer",
+    },
+]))]
+pub struct Exposure {
+    /// As in a Service.
+    #[serde(rename = "type")]
+    pub type_: ServiceType,
+    /// The Service's port.
+    #[schemars(range(min = 1, max = 65535))]
+    pub port: i32,
+    /// The port on every node. Default: Kubernetes picks one.
+    #[schemars(range(min = 1, max = 65535))]
+    pub node_port: Option<i32>,
+    /// Default: Local, because Cluster hides the phone's address, to which a registration is bound.
+    pub external_traffic_policy: Option<TrafficPolicy>,
+    /// As in a Service.
+    pub load_balancer_class: Option<String>,
+    /// As in a Service.
+    #[schemars(length(max = 256))]
+    pub load_balancer_source_ranges: Option<Vec<Cidr>>,
+    /// Annotations for the Service, such as a load balancer's settings.
+    pub annotations: Option<BTreeMap<String, String>>,
+}
+
+impl Default for Exposure {
+    fn default() -> Self {
+        Self {
+            type_: ServiceType::ClusterIP,
+            port: 5060,
+            node_port: None,
+            external_traffic_policy: None,
+            load_balancer_class: None,
+            load_balancer_source_ranges: None,
+            annotations: None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum ServiceType {
+    ClusterIP,
+    NodePort,
+    LoadBalancer,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+pub enum TrafficPolicy {
+    Local,
+    Cluster,
+}
+
+/// The S-CSCFs, which are the registrars.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct Scscf {
+    /// Each pool is one S-CSCF to the HSS, and any of its replicas continues what another began.
+    #[schemars(length(min = 1, max = 32), extend(
+        "x-kubernetes-list-type" = "map",
+        "x-kubernetes-list-map-keys" = ["name"],
+        "x-kubernetes-validations" = [{
+            "rule": "self.exists(pool, pool.weight > 0)",
+            "message": "at least one pool needs a weight above 0, or no new user could register",
+        }],
+    ))]
+    pub pools: Vec<Pool>,
+}
+
+impl Default for Scscf {
+    fn default() -> Self {
+        let pool = Pool { name: Pool::DEFAULT.into(), capabilities: None, weight: 1, workload: Workload::default() };
+        Self { pools: vec![pool] }
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Pool {
+    /// Gives the S-CSCF name `sip:NAME.scscf.DOMAIN`, or `sip:scscf.DOMAIN` for `default`.
+    #[schemars(length(max = 20), extend("x-kubernetes-validations" = [{
+        "rule": "self.matches('^[a-z0-9]([-a-z0-9]*[a-z0-9])?$')",
+        "message": "must be lower-case letters, digits and inner hyphens",
+    }]))]
+    pub name: String,
+    /// What the pool can do (TS 29.228 §6.7). A user goes to a pool with all the subscription's mandatory ones.
+    #[schemars(length(max = 64), inner(range(max = 4_294_967_295_u32)), extend("x-kubernetes-list-type" = "set"))]
+    pub capabilities: Option<Vec<u32>>,
+    /// Its share of new users among the pools that fit equally well. At 0 it keeps its users and gets no more.
+    #[serde(default = "number::<1>")]
+    #[schemars(range(min = 0, max = 65535))]
+    pub weight: i32,
+    #[serde(flatten)]
+    pub workload: Workload,
+}
+
+impl Pool {
+    pub const DEFAULT: &str = "default";
+
+    /// The HSS stores this with each user, so the formula must never change.
+    pub fn scscf_name(&self, domain: &str) -> String {
+        match self.name.as_str() {
+            Self::DEFAULT => format!("sip:scscf.{domain}"),
+            name => format!("sip:{name}.scscf.{domain}"),
+        }
+    }
+}
+
+/// The HSS, which holds the subscribers and serves the admin API.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "(has(self.sqnInd) ? self.sqnInd : 1) < \
+             [1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024][has(self.sqnIndBits) ? self.sqnIndBits : 5]",
+    "message": "sqnInd (default 1) must fit in sqnIndBits bits (default 5)",
+}]))]
+pub struct Hss {
+    #[serde(flatten)]
+    pub workload: Workload,
+    /// The IND in every AKA sequence number; choose one that no other HSS uses for the same cards. Default: 1.
+    #[schemars(range(min = 0))]
+    pub sqn_ind: Option<i32>,
+    /// The length of IND on the cards, in bits. Default: 5.
+    #[schemars(range(min = 0, max = 10))]
+    pub sqn_ind_bits: Option<i32>,
+}
