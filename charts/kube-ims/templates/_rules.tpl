@@ -1,0 +1,56 @@
+{{/* What the operator may do in a namespace that it watches. */}}
+{{- define "kube-ims.rules" -}}
+- apiGroups: [kube-ims.io]
+  resources: [imscores]
+  verbs: [list, watch]
+- apiGroups: [kube-ims.io]
+  resources: [imscores/status]
+  verbs: [patch]
+- apiGroups: [""]
+  resources: [configmaps, services, serviceaccounts]
+  verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [apps]
+  resources: [deployments, statefulsets]
+  verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [autoscaling]
+  resources: [horizontalpodautoscalers]
+  verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [policy]
+  resources: [poddisruptionbudgets]
+  verbs: [get, list, watch, create, patch, delete]
+- apiGroups: [networking.k8s.io]
+  resources: [networkpolicies]
+  verbs: [get, list, watch, create, patch, delete]
+# Each core's CSCFs get a Role to watch their directory. Without `escalate` and `bind` it can grant no more than it has.
+- apiGroups: [rbac.authorization.k8s.io]
+  resources: [roles, rolebindings]
+  verbs: [get, list, watch, create, patch, delete]
+# It reads Secrets by name, and can neither list nor delete them. `update` renews certificates.
+- apiGroups: [""]
+  resources: [secrets]
+  verbs: [get, create, update]
+# It can grow a volume, and never delete one.
+- apiGroups: [""]
+  resources: [persistentvolumeclaims]
+  verbs: [get, create, patch]
+# To say why a rollout waits.
+- apiGroups: [""]
+  resources: [pods]
+  verbs: [list]
+- apiGroups: [discovery.k8s.io]
+  resources: [endpointslices]
+  verbs: [list, watch]
+- apiGroups: [coordination.k8s.io]
+  resources: [leases]
+  verbs: [get, create, update]
+- apiGroups: [events.k8s.io]
+  resources: [events]
+  verbs: [create, patch]
+{{- end }}
+
+{{- define "kube-ims.crdRules" -}}
+- apiGroups: [apiextensions.k8s.io]
+  resources: [customresourcedefinitions]
+  resourceNames: [imscores.kube-ims.io]
+  verbs: [get, create, patch]
+{{- end }}

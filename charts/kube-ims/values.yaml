@@ -1,0 +1,55 @@
+# The image of the operator and of the four roles. None is published: build deploy/Dockerfile.
+image:
+  repository: kube-ims
+  # Default: the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+# For every pod, as [{name: SECRET}].
+imagePullSecrets: []
+# The image of a Redis that the operator runs.
+redisImage: redis:7
+
+# One ImsCore, named after the release. Every key but `enabled` is a field of its spec: see docs/imscore.md, or
+# `kubectl explain imscore.spec`.
+core:
+  # false installs the operator alone.
+  enabled: true
+  # It cannot change after the install.
+  domain: ims.mnc001.mcc001.3gppnetwork.org
+
+operator:
+  # false installs only the core, for an operator that already watches this namespace.
+  enabled: true
+  # Each core is led by one replica at a time.
+  replicas: 1
+  # Namespaces whose cores it runs, besides the release's own. They must exist.
+  namespaces: []
+  # Run the cores of every namespace, with a ClusterRole in place of Roles.
+  allNamespaces: false
+  # Let it update the CRD when it starts, which Helm never does. This needs a ClusterRole for that one object.
+  applyCrd: true
+  logLevel: info
+  resources:
+    requests: {cpu: 20m, memory: 64Mi}
+  nodeSelector: {}
+  affinity: {}
+  tolerations: []
+  priorityClassName: ""
+  podLabels: {}
+  podAnnotations: {}
+
+# Scraping by the Prometheus Operator, whose CRD must be installed.
+serviceMonitor:
+  enabled: false
+  interval: 30s
+  # The labels by which your Prometheus selects its ServiceMonitors.
+  labels: {}
+
+# A Jaeger for trying things out: it keeps traces in memory and asks for no password. Unless core.tracing says
+# otherwise, the core sends it a trace of every request.
+jaeger:
+  enabled: false
+  image: jaegertracing/jaeger:2.12.0
+  resources:
+    requests: {cpu: 20m, memory: 64Mi}
+    limits: {memory: 1Gi}
