@@ -1,0 +1,20 @@
+# One image for every role and the operator. From the root of the repository:
+#   docker build --file deploy/Dockerfile --tag kube-ims:0.1.0 .
+ARG BUILD_IMAGE=rust:1.95-bookworm
+
+FROM ${BUILD_IMAGE} AS build
+WORKDIR /src
+COPY . .
+RUN --mount=type=cache,id=kube-ims-target,target=/src/target \
+    cargo build --locked --release --package ims-cli --package ims-operator \
+    && install -D --strip --target-directory /image/usr/local/bin target/release/ims target/release/ims-operator
+# The C library and its loader are all that the programs need besides.
+RUN ldd /image/usr/local/bin/* | grep -oE '[[:space:]]/[^ ]+' | sort -u | xargs cp -L --parents -t /image
+
+FROM scratch
+COPY --from=build /image /
+COPY LICENSE /LICENSE
+LABEL org.opencontainers.image.title=kube-ims org.opencontainers.image.licenses=Apache-2.0
+ENV PATH=/usr/local/bin
+USER 65532:65532
+ENTRYPOINT ["ims"]
