@@ -1,3 +1,25 @@
+//! The `ImsCore` resource and its controller.
+//!
+//! `desired`, `directory`, `pki` and `report` decide, from values alone. `control` does the I/O.
+
+pub mod control;
 pub mod crd;
-pub mod json;
+mod desired;
+mod directory;
+mod failure;
+mod json;
+mod names;
+mod pki;
+mod report;
 pub mod spec;
+
+pub use desired::Defaults;
+
+#[cfg(test)]
+fn test_core(name: &str, spec: &str) -> spec::ImsCore {
+    let mut core = spec::ImsCore::new(name, serde_saphyr::from_str(&format!("domain: ims.test\n{spec}")).unwrap());
+    core.metadata.namespace = Some("voice".into());
+    core.metadata.uid = Some(format!("uid-of-{name}"));
+    core.metadata.generation = Some(7);
+    core
+}

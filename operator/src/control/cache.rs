@@ -1,0 +1,87 @@
+//! Copies of objects that a watch keeps up to date, so that a pass over an unchanged core asks for almost nothing.
+
+use std::fmt::Debug;
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use kube::runtime::reflector::store::Writer;
+use kube::runtime::reflector::{Store, reflector};
+use kube::runtime::{WatchStreamExt, watcher};
+use kube::{Api, Resource, ResourceExt};
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use tokio::sync::Notify;
+use tokio::task::JoinSet;
+use tracing::Instrument;
+
+use crate::failure::Failure;
+
+pub trait Watchable:
+    Resource<DynamicType: Clone + Eq + Hash + Send + Sync> + Clone + Debug + DeserializeOwned + Send + Sync + 'static
+{
+}
+
+impl<K> Watchable for K where
+    K: Resource<DynamicType: Clone + Eq + Hash + Send + Sync>
+        + Clone
+        + Debug
+        + DeserializeOwned
+        + Send
+        + Sync
+        + 'static
+{
+}
+
+/// The watch ends when this is dropped.
+pub struct Cache<K: Watchable> {
+    plural: String,
+    store: Store<K>,
+    last_error: Arc<Mutex<Option<String>>>,
+    _watch: JoinSet<()>,
+}
+
+impl<K: Watchable> Cache<K> {
+    /// `changed` is notified after each change.
+    pub fn start(api: Api<K>, kind: K::DynamicType, selection: watcher::Config, changed: &Arc<Notify>) -> Self {
+        let plural = K::plural(&kind).into_owned();
+        let writer = Writer::new(kind);
+        let (store, last_error) = (writer.as_reader(), Arc::<Mutex<_>>::default());
+        let mut events = reflector(writer, watcher(api, selection).default_backoff()).boxed();
+        let (changed, noted, resource) = (changed.clone(), last_error.clone(), plural.clone());
+        let follow = async move {
+            while let Some(event) = events.next().await {
+                match event {
+                    Ok(_) => changed.notify_one(),
+                    Err(error) => {
+                        tracing::warn!(resource, %error, "a watch failed");
+                        *noted.lock() = Some(error.to_string());
+                    }
+                }
+            }
+        };
+        let mut watch = JoinSet::new();
+        watch.spawn(follow.in_current_span());
+        Self { plural, store, last_error, _watch: watch }
+    }
+
+    /// Waits for the first list. Before it, an absence would mean nothing.
+    pub async fn filled(&self) -> Result<(), Failure> {
+        match tokio::time::timeout(Duration::from_secs(4), self.store.wait_until_ready()).await {
+            Ok(Ok(())) => Ok(()),
+            _ => {
+                let cause = self.last_error.lock().clone().unwrap_or_else(|| "no answer yet".into());
+                Err(Failure::transient(format!("list {}", self.plural), cause))
+            }
+        }
+    }
+
+    pub fn get(&self, name: &str) -> Option<Arc<K>> {
+        self.store.find(|object| object.name_any() == name)
+    }
+
+    pub fn all(&self) -> Vec<Arc<K>> {
+        self.store.state()
+    }
+}

@@ -1,0 +1,91 @@
+//! The loop that keeps the directory's ConfigMap in step with the EndpointSlices. It waits for nothing else.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ims_runtime::directory::Directory;
+use k8s_openapi::api::discovery::v1::EndpointSlice;
+use kube::api::DynamicObject;
+use kube::runtime::watcher;
+use tokio::sync::{Notify, watch};
+
+use super::apply::Applier;
+use super::cache::Cache;
+use super::{Core, announce};
+use crate::desired::Kind;
+use crate::directory::{self, Listing};
+use crate::failure::Failure;
+use crate::names::{IN_DIRECTORY, suffix};
+
+const PASS_LIMIT: Duration = Duration::from_secs(5);
+const RETRY_AFTER: Duration = Duration::from_millis(500);
+/// After a failure that only a person can mend.
+const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(5);
+
+/// What the ConfigMap holds, and the generation of the spec that it was made from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Published {
+    pub generation: Option<i64>,
+    pub listing: Listing,
+}
+
+/// The outcome of the latest pass, once there is one.
+pub type News = Option<Result<Published, Failure>>;
+
+struct Publisher<'a> {
+    core: &'a Core,
+    slices: Cache<EndpointSlice>,
+    config_map: Cache<DynamicObject>,
+    applier: Applier,
+    last: Option<Directory>,
+}
+
+pub async fn run(core: &Core, news: watch::Sender<News>) {
+    let changed = Arc::new(Notify::new());
+    // Slices inherit the labels of their Service.
+    let slices = format!("{IN_DIRECTORY}=true,{}", core.owner.selector());
+    let named = watcher::Config::default().fields(&format!("metadata.name={}", core.owner.child(suffix::DIRECTORY)));
+    let mut publisher = Publisher {
+        core,
+        slices: Cache::start(core.api(), (), watcher::Config::default().labels(&slices), &changed),
+        config_map: Cache::start(core.api_of(Kind::ConfigMap), Kind::ConfigMap.resource(), named, &changed),
+        applier: Applier::default(),
+        last: None,
+    };
+    let mut spec = core.latest.clone();
+    loop {
+        let outcome = core.pass("directory", PASS_LIMIT, publisher.publish()).await;
+        let retry = outcome.as_ref().err().map(|failure| match failure {
+            Failure::Transient { .. } => RETRY_AFTER,
+            _ => LOOK_AGAIN_AFTER,
+        });
+        announce(&news, outcome);
+        tokio::select! {
+            () = changed.notified() => {}
+            Ok(()) = spec.changed() => {}
+            () = tokio::time::sleep(retry.unwrap_or_default()), if retry.is_some() => {}
+        }
+    }
+}
+
+impl Publisher<'_> {
+    async fn publish(&mut self) -> Result<Published, Failure> {
+        self.slices.filled().await?;
+        self.config_map.filled().await?;
+        let (owner, resource) = (&self.core.owner, self.core.resource());
+        let live = self.config_map.get(&owner.child(suffix::DIRECTORY));
+        let last = self.last.get_or_insert_with(|| {
+            let ours = live.as_ref().filter(|live| owner.controls(&live.metadata));
+            ours.and_then(|live| live.data["data"][directory::FILE].as_str()?.parse().ok()).unwrap_or_default()
+        });
+        let slices = self.slices.all();
+        let listing = directory::listing(&resource, &slices.iter().map(Arc::as_ref).collect::<Vec<_>>(), last);
+        let desired = directory::config_map(owner, &listing.directory);
+        if let (_, Some(_)) = self.applier.apply(self.core, &desired, live).await? {
+            self.core.count_write(Kind::ConfigMap.name());
+            tracing::debug!(directory = ?listing.directory, "published");
+        }
+        last.clone_from(&listing.directory);
+        Ok(Published { generation: resource.metadata.generation, listing })
+    }
+}

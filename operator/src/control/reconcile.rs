@@ -1,0 +1,230 @@
+//! The loop that brings a core's objects to its spec, and reports on them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use k8s_openapi::api::core::v1::Pod;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use k8s_openapi::jiff::Timestamp;
+use kube::api::{DynamicObject, ListParams, Patch, PatchParams};
+use kube::runtime::events::EventType;
+use kube::runtime::watcher;
+use kube::{Resource, ResourceExt};
+use serde::de::DeserializeOwned;
+use serde_json::json;
+use tokio::sync::{Notify, watch};
+use tokio::time::sleep;
+
+use super::apply::Applier;
+use super::cache::Cache;
+use super::publish::News;
+use super::{Core, secrets, volumes};
+use crate::desired::{Kind, Object, Surroundings, desired_objects};
+use crate::failure::Failure;
+use crate::json::without_nulls;
+use crate::names::{Labels, OPERATOR, Redis, Role, suffix};
+use crate::report::{self, Observed, Phase, Rollout, Verdict};
+use crate::spec::{Counts, ImsCore, ImsCoreStatus};
+
+const PASS_LIMIT: Duration = Duration::from_secs(60);
+const STATUS_LIMIT: Duration = Duration::from_secs(10);
+/// No watch tells of Secrets, volumes, pods, foreign objects, or a certificate that falls due.
+const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(10);
+const RETRY_AFTER: Duration = Duration::from_secs(2);
+/// Lets a burst of changes become one pass, and bounds the rate of a fight with another writer.
+const PAUSE: Duration = Duration::from_millis(250);
+
+type Live = BTreeMap<(Kind, String), Arc<DynamicObject>>;
+
+struct Reconciler<'a> {
+    core: &'a Core,
+    caches: BTreeMap<Kind, Cache<DynamicObject>>,
+    applier: Applier,
+    /// The status as last written, which the watch of the core may not show yet.
+    status: ImsCoreStatus,
+}
+
+pub async fn run(core: &Core, mut directory: watch::Receiver<News>, mut counts: watch::Receiver<Option<Counts>>) {
+    let changed = Arc::new(Notify::new());
+    let cache = |&kind: &Kind| {
+        // Other people's autoscalers count too.
+        let all = watcher::Config::default();
+        let selection = if kind == Kind::HorizontalPodAutoscaler { all } else { all.labels(&core.owner.selector()) };
+        (kind, Cache::start(core.api_of(kind), kind.resource(), selection, &changed))
+    };
+    let (caches, status) = (Kind::ALL.iter().map(cache).collect(), core.resource().status.clone().unwrap_or_default());
+    let mut reconciler = Reconciler { core, caches, applier: Applier::default(), status };
+    let mut spec = core.latest.clone();
+    loop {
+        let resource = spec.borrow_and_update().clone();
+        let mut outcome = core.pass("reconcile", PASS_LIMIT, reconciler.reconcile(&resource)).await;
+        if let Ok(observed) = &mut outcome {
+            match published(&mut directory, &resource).await {
+                Ok(is_listed) => observed.is_listed = is_listed,
+                Err(failure) => outcome = Err(failure),
+            }
+        }
+        let verdict = outcome.as_ref().map_or_else(Verdict::of_failure, Observed::verdict);
+        let counted = *counts.borrow_and_update();
+        let report = reconciler.report(&resource, &verdict, outcome.as_ref().ok(), counted);
+        let reported = core.pass("status", STATUS_LIMIT, report).await;
+        if let Err(failure) = &reported {
+            tracing::warn!(%failure, "the status is out of date");
+        }
+
+        let is_settled = reported.is_ok() && verdict.phase != Phase::Reconciling;
+        sleep(PAUSE).await;
+        tokio::select! {
+            () = changed.notified() => {}
+            Ok(_) = spec.wait_for(|latest| latest.metadata.generation != resource.metadata.generation) => {}
+            Ok(()) = directory.changed() => {}
+            Ok(()) = counts.changed() => {}
+            () = sleep(if is_settled { LOOK_AGAIN_AFTER } else { RETRY_AFTER }) => {}
+        }
+    }
+}
+
+/// Whether the directory is of this generation and lists a ready pod of every role. It waits for the first
+/// publication, so that a new leader does not call a ready core unready.
+async fn published(directory: &mut watch::Receiver<News>, resource: &ImsCore) -> Result<bool, Failure> {
+    match directory.wait_for(Option::is_some).await.ok().and_then(|news| news.clone()).transpose()? {
+        Some(published) => {
+            Ok(published.generation >= resource.metadata.generation && published.listing.unready.is_empty())
+        }
+        None => Ok(false),
+    }
+}
+
+impl Reconciler<'_> {
+    async fn reconcile(&mut self, resource: &ImsCore) -> Result<Observed, Failure> {
+        let core = self.core;
+        for cache in self.caches.values() {
+            cache.filled().await?;
+        }
+        // First, so that nothing else that is wrong lets a certificate expire.
+        let certificates = secrets::ensure_certificates(core).await;
+        // Without these, new pods could not start, so nothing is rolled.
+        let secrets = secrets::ensure_keys(core, &resource.spec).await?;
+        certificates?;
+        let mut first_failure = None;
+        for redis in Redis::managed(&resource.spec) {
+            match volumes::ensure(core, redis).await {
+                // A volume that cannot grow still serves.
+                Err(failure @ Failure::Refused { .. }) => first_failure = first_failure.or(Some(failure)),
+                outcome => outcome?,
+            }
+        }
+
+        let surroundings = Surroundings { secrets, autoscaled: self.autoscaled_by_others().collect() };
+        let desired = desired_objects(resource, &core.operator.defaults, &surroundings);
+        let mut live = Live::new();
+        for object in &desired {
+            match self.applier.apply(core, object, self.caches[&object.kind].get(&object.name)).await {
+                Ok((applied, change)) => {
+                    change.inspect(|change| core.wrote(change.reason(), object.kind.name(), &object.name));
+                    live.insert((object.kind, object.name.clone()), applied);
+                }
+                // One refused object does not hold the others up, unless pods would start without their settings.
+                Err(failure @ Failure::Refused { .. }) if object.kind != Kind::ConfigMap => {
+                    first_failure = first_failure.or(Some(failure));
+                }
+                Err(failure) => return Err(failure),
+            }
+        }
+        if let Some(failure) = first_failure {
+            return Err(failure);
+        }
+        self.prune(&desired).await?;
+        self.observe(resource, &live).await
+    }
+
+    /// The Deployments that an autoscaler targets which the operator did not make.
+    fn autoscaled_by_others(&self) -> impl Iterator<Item = String> {
+        let autoscalers = self.caches[&Kind::HorizontalPodAutoscaler].all().into_iter();
+        autoscalers.filter(|autoscaler| !self.core.owner.owns(&autoscaler.metadata)).filter_map(|autoscaler| {
+            let target = &autoscaler.data["spec"]["scaleTargetRef"];
+            target["name"].as_str().filter(|_| target["kind"] == "Deployment").map(String::from)
+        })
+    }
+
+    /// Deletes only what names the core as its owner: a copy of its labels on another object is not enough.
+    async fn prune(&mut self, desired: &[Object]) -> Result<(), Failure> {
+        let (core, directory) = (self.core, self.core.owner.child(suffix::DIRECTORY));
+        for (&kind, cache) in self.caches.iter().rev() {
+            for object in cache.all() {
+                let name = object.name_any();
+                let is_wanted = desired.iter().any(|wanted| wanted.kind == kind && wanted.name == name)
+                    || (kind == Kind::ConfigMap && name == directory);
+                let is_ours = core.owner.controls(&object.metadata) && object.metadata.deletion_timestamp.is_none();
+                if is_ours && !is_wanted && self.applier.delete(core, kind, &object).await? {
+                    core.wrote("Deleted", kind.name(), &name);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn observe(&self, resource: &ImsCore, live: &Live) -> Result<Observed, Failure> {
+        let (owner, spec) = (&self.core.owner, &resource.spec);
+        let mut rollouts = Vec::<(Rollout, Labels)>::new();
+        for redis in Redis::managed(spec) {
+            let set = typed(live, Kind::StatefulSet, redis.name(owner))?;
+            rollouts.push((Rollout::of_stateful_set(&set), redis.labels(owner)));
+        }
+        for role in Role::all(spec) {
+            let deployment = typed(live, Kind::Deployment, role.name(owner))?;
+            let fewest = role.workload(spec).autoscaling.as_ref().map_or(1, |range| range.min_replicas);
+            rollouts.push((Rollout::of_deployment(&deployment, fewest), role.labels(owner)));
+        }
+        if rollouts.iter().any(|(rollout, _)| !rollout.is_complete) {
+            let ours = ListParams::default().labels(&owner.selector()).match_any();
+            let pods =
+                self.core.api::<Pod>().list(&ours).await.map_err(Failure::of("list", "the pods of", &owner.name))?;
+            for (rollout, labels) in rollouts.iter_mut().filter(|(rollout, _)| rollout.obstacle.is_none()) {
+                let is_its = |pod: &&Pod| labels.iter().all(|(key, value)| pod.labels().get(key) == Some(value));
+                rollout.obstacle = pods.iter().filter(is_its).filter_map(report::obstacle).min();
+            }
+        }
+        Ok(Observed {
+            rollouts: rollouts.into_iter().map(|(rollout, _)| rollout).collect(),
+            pcscf_address: report::address(&typed(live, Kind::Service, Role::Pcscf.name(owner))?),
+            is_listed: false,
+        })
+    }
+
+    async fn report(
+        &mut self,
+        resource: &ImsCore,
+        verdict: &Verdict,
+        observed: Option<&Observed>,
+        counts: Option<Counts>,
+    ) -> Result<(), Failure> {
+        let (core, generation) = (self.core, resource.metadata.generation.unwrap_or_default());
+        let status = report::status(&self.status, generation, verdict, observed, counts, &Time(Timestamp::now()));
+        if status == self.status {
+            return Ok(());
+        }
+        let patch = Patch::Apply(without_nulls(json!({
+            "apiVersion": ImsCore::api_version(&()),
+            "kind": ImsCore::kind(&()),
+            "status": status,
+        })));
+        let written =
+            core.api::<ImsCore>().patch_status(&core.owner.name, &PatchParams::apply(OPERATOR).force(), &patch).await;
+        written.map_err(Failure::of("write the status of", "ImsCore", &core.owner.name))?;
+        core.count_write("ImsCore");
+        if self.status.conditions.first().is_none_or(|last| last.reason != verdict.reason) {
+            let type_ = if verdict.phase == Phase::Stalled { EventType::Warning } else { EventType::Normal };
+            core.tell(type_, verdict.reason, verdict.message.clone(), None);
+        }
+        self.status = status;
+        Ok(())
+    }
+}
+
+fn typed<K: DeserializeOwned>(live: &Live, kind: Kind, name: String) -> Result<K, Failure> {
+    let action = format!("read {} {name}", kind.name());
+    let object = live.get(&(kind, name)).map(Arc::as_ref);
+    serde_json::from_value(json!(object)).map_err(|error| Failure::transient(action, error))
+}

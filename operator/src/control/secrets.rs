@@ -1,0 +1,217 @@
+//! A core's Secrets: keys, which are made once and never replaced, and certificates, which are renewed.
+//!
+//! They are read by name on every pass, so that the operator needs no right to list or watch Secrets.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::ByteString;
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Secret};
+use kube::api::PostParams;
+use serde_json::json;
+
+use super::Core;
+use crate::desired::Kind;
+use crate::failure::Failure;
+use crate::json::fingerprint;
+use crate::names::{Key, Redis, Role, suffix};
+use crate::pki::{Authorities, Files, Side};
+use crate::spec::{ImsCoreSpec, SecretKey};
+
+const KIND: &str = "Secret";
+
+/// What a value must look like. A pod would fail on another, with less to say about it.
+struct Form {
+    expected: &'static str,
+    fits: fn(&str) -> bool,
+}
+
+const SEALING_KEY: Form =
+    Form { expected: "64 hex digits", fits: |key| key.len() == 64 && key.bytes().all(|byte| byte.is_ascii_hexdigit()) };
+const TOKEN: Form = Form {
+    expected: "a token without spaces or line ends",
+    fits: |token| is_word(token, |byte| byte.is_ascii_graphic()),
+};
+/// It becomes part of a URL as it is.
+const PASSWORD: Form = Form {
+    expected: "a password of letters, digits and -._~",
+    fits: |password| is_word(password, |byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte)),
+};
+const URL: Form = Form {
+    expected: "a URL such as redis://:PASSWORD@HOST:6379, without a line end",
+    fits: |url| url.starts_with("redis") && url.contains("://") && is_word(url, |byte| byte.is_ascii_graphic()),
+};
+
+fn is_word(text: &str, allowed: fn(u8) -> bool) -> bool {
+    !text.is_empty() && text.bytes().all(allowed)
+}
+
+/// Makes the keys that are missing, and returns a fingerprint of each value that pods read from a Secret.
+pub async fn ensure_keys(core: &Core, spec: &ImsCoreSpec) -> Result<BTreeMap<SecretKey, String>, Failure> {
+    let password = Redis::managed(spec).next().map(|_| (Key::REDIS_PASSWORD, PASSWORD));
+    let mut fingerprints = BTreeMap::new();
+    for (key, form) in [(Key::SEALING, SEALING_KEY), (Key::ADMIN_TOKEN, TOKEN)].into_iter().chain(password) {
+        let place = key.of(&core.owner);
+        let secret = match get(core, &place.name).await? {
+            Some(secret) => secret,
+            None => create_key(core, key).await?,
+        };
+        fingerprints.insert(place.clone(), checked_fingerprint(&secret, &place, &form)?);
+    }
+    for place in Redis::all(spec).filter_map(|redis| redis.store.url_secret.clone()) {
+        let missing = || Failure::SecretMissing { name: place.name.clone(), key: place.key.clone() };
+        let secret = get(core, &place.name).await?.ok_or_else(missing)?;
+        fingerprints.insert(place.clone(), checked_fingerprint(&secret, &place, &URL)?);
+    }
+    Ok(fingerprints)
+}
+
+/// The fingerprint ends up in pod annotations. The Secret's uid salts it, so that it is no help in guessing a password.
+fn checked_fingerprint(secret: &Secret, place: &SecretKey, form: &Form) -> Result<String, Failure> {
+    match files(secret).get(&place.key).filter(|value| (form.fits)(value)) {
+        Some(value) => Ok(fingerprint(&json!([secret.metadata.uid, value]))),
+        None => {
+            Err(Failure::SecretInvalid { name: place.name.clone(), key: place.key.clone(), expected: form.expected })
+        }
+    }
+}
+
+async fn create_key(core: &Core, key: Key) -> Result<Secret, Failure> {
+    let (owner, name) = (&core.owner, core.owner.child(key.suffix));
+    let metadata = if key == Key::SEALING {
+        refuse_if_in_use(core, &name).await?;
+        owner.lasting_metadata(&name, owner.labels())
+    } else {
+        owner.metadata(&name, owner.labels())
+    };
+    let value = hex::encode(core.operator.context.entropy.bytes::<32>());
+    let immutable = (key == Key::SEALING).then_some(true);
+    create(core, Secret { metadata, immutable, data: data(&[(key.field.into(), value)].into()), ..Secret::default() })
+        .await
+}
+
+/// The key is made before the volume and the HSS. If either is there, a key was lost, and a new one would hide that.
+async fn refuse_if_in_use(core: &Core, secret: &str) -> Result<(), Failure> {
+    let lost = |evidence, remedy| Err(Failure::SealingKeyLost { name: secret.into(), evidence, remedy });
+    let (volume, hss) = (core.owner.child(suffix::REDIS), Role::Hss.name(&core.owner));
+    let claim = core.api::<PersistentVolumeClaim>().get_opt(&volume).await;
+    let claim = claim.map_err(Failure::of("get", "PersistentVolumeClaim", &volume))?;
+    if claim.is_some_and(|claim| core.owner.owns(&claim.metadata)) {
+        return lost(format!("PersistentVolumeClaim {volume}"), "delete the core and that claim");
+    }
+    let deployment =
+        core.api_of(Kind::Deployment).get_opt(&hss).await.map_err(Failure::of("get", "Deployment", &hss))?;
+    if deployment.is_some_and(|deployment| core.owner.owns(&deployment.metadata)) {
+        return lost(format!("Deployment {hss}"), "delete the core and empty its Redis");
+    }
+    Ok(())
+}
+
+/// Makes or renews the certificates for Cx. The authorities are stored before anything that they signed.
+pub async fn ensure_certificates(core: &Core) -> Result<(), Failure> {
+    let now = core.operator.context.clock.now();
+    let failed = |error| Failure::transient("make a certificate", error);
+    let stored = Stored::get(core, suffix::CX_CA).await?;
+    let authorities = Authorities::renewed(&stored.files, &core.owner.name, now).map_err(failed)?;
+    stored.replace(core, "Opaque", &authorities.files()).await?;
+    for (suffix, side) in [(suffix::CX_SERVER, Side::Server), (suffix::CX_CLIENT, Side::Client)] {
+        let stored = Stored::get(core, suffix).await?;
+        let files = authorities.leaf(side, &stored.files).map_err(failed)?;
+        stored.replace(core, "kubernetes.io/tls", &files).await?;
+    }
+    Ok(())
+}
+
+/// A Secret of certificates, which may not exist yet.
+struct Stored {
+    name: String,
+    secret: Option<Secret>,
+    files: Files,
+}
+
+impl Stored {
+    async fn get(core: &Core, suffix: &str) -> Result<Self, Failure> {
+        let name = core.owner.child(suffix);
+        match get(core, &name).await? {
+            Some(secret) if !core.owner.owns(&secret.metadata) => Err(Failure::Foreign { kind: KIND, name }),
+            secret => Ok(Self { files: secret.as_ref().map(files).unwrap_or_default(), name, secret }),
+        }
+    }
+
+    async fn replace(self, core: &Core, type_: &str, files: &Files) -> Result<(), Failure> {
+        let Self { name, secret, files: stored } = self;
+        match secret {
+            Some(_) if stored == *files => {}
+            Some(secret) => {
+                let renewed = Secret { data: data(files), ..secret };
+                let written = core.api().replace(&name, &PostParams::default(), &renewed).await;
+                written.map_err(Failure::of("update", KIND, &name))?;
+                core.wrote("Renewed", KIND, &name);
+            }
+            None => {
+                let metadata = core.owner.metadata(&name, core.owner.labels());
+                create(core, Secret { metadata, type_: Some(type_.into()), data: data(files), ..Secret::default() })
+                    .await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+pub async fn value(core: &Core, place: &SecretKey) -> Result<Option<String>, Failure> {
+    Ok(get(core, &place.name).await?.and_then(|secret| files(&secret).remove(&place.key)))
+}
+
+async fn get(core: &Core, name: &str) -> Result<Option<Secret>, Failure> {
+    core.api().get_opt(name).await.map_err(Failure::of("get", KIND, name))
+}
+
+/// Unlike an apply, this fails if the Secret has appeared since it was looked for.
+async fn create(core: &Core, secret: Secret) -> Result<Secret, Failure> {
+    let name = secret.metadata.name.clone().unwrap_or_default();
+    let created =
+        core.api().create(&PostParams::default(), &secret).await.map_err(Failure::of("create", KIND, &name))?;
+    core.wrote("Created", KIND, &name);
+    Ok(created)
+}
+
+fn files(secret: &Secret) -> Files {
+    let text =
+        |(name, ByteString(bytes)): (&String, &ByteString)| Some((name.clone(), str::from_utf8(bytes).ok()?.into()));
+    secret.data.iter().flatten().filter_map(text).collect()
+}
+
+fn data(files: &Files) -> Option<BTreeMap<String, ByteString>> {
+    Some(files.iter().map(|(name, text)| (name.clone(), ByteString(text.clone().into()))).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn check(uid: &str, key: &str, value: &str, form: &Form) -> Result<String, Failure> {
+        let mut secret = Secret { data: data(&[(key.into(), value.into())].into()), ..Secret::default() };
+        secret.metadata.uid = Some(uid.into());
+        checked_fingerprint(&secret, &SecretKey { name: "s".into(), key: "k".into() }, form)
+    }
+
+    #[test]
+    fn a_value_of_the_wrong_form_is_refused_and_not_quoted() {
+        for (key, value, form) in [
+            ("k", "hunter2", SEALING_KEY),
+            ("k", "hunter2\n", TOKEN),
+            ("k", "hunter2@", PASSWORD),
+            ("k", "hunter2:6379", URL),
+            ("other", "hunter2", TOKEN),
+        ] {
+            let message = check("1", key, value, &form).unwrap_err().to_string();
+            assert!(message.contains(form.expected) && !message.contains("hunter2"), "{message}");
+        }
+    }
+
+    #[test]
+    fn a_fingerprint_follows_the_value_and_is_salted() {
+        let of = |uid, url| check(uid, "k", url, &URL).unwrap();
+        assert_ne!(of("1", "redis://a"), of("1", "redis://b"));
+        assert_ne!(of("1", "redis://a"), of("2", "redis://a"));
+    }
+}

@@ -1,0 +1,170 @@
+//! The Deployment of a role or pool, with its settings, disruption budget and autoscaler.
+
+use std::net::SocketAddr;
+
+use serde_json::{Value, json};
+
+use super::pod::{Environment, Template};
+use super::{Input, Kind, Object, settings};
+use crate::names::{Key, Redis, Role, port, suffix};
+use crate::spec::Autoscaling;
+
+const SETTINGS_DIRECTORY: &str = "/etc/ims/settings";
+const SETTINGS_FILE: &str = "ims.yaml";
+const USER: u32 = 65532;
+
+pub fn objects(input: &Input, role: Role) -> Vec<Object> {
+    let settings = settings::file(input, role);
+    let selector = json!({"matchLabels": role.labels(&input.owner)});
+    let mut objects = vec![
+        input.role_object(Kind::ConfigMap, role, json!({"data": {SETTINGS_FILE: settings}})),
+        deployment(input, role, &settings),
+        // With minAvailable, a single replica would block a node's drain.
+        input.role_object(
+            Kind::PodDisruptionBudget,
+            role,
+            json!({"spec": {"selector": selector, "maxUnavailable": 1, "unhealthyPodEvictionPolicy": "AlwaysAllow"}}),
+        ),
+    ];
+    objects.extend(role.workload(input.spec).autoscaling.as_ref().map(|range| autoscaler(input, role, range)));
+    objects
+}
+
+fn deployment(input: &Input, role: Role, settings: &str) -> Object {
+    let Input { owner, spec, .. } = input;
+    let workload = role.workload(spec);
+    // An autoscaler owns `replicas` when there is one; setting it here would undo its work.
+    let is_autoscaled = workload.autoscaling.is_some() || input.surroundings.autoscaled.contains(&role.name(owner));
+    let (volumes, mounts): (_, Vec<_>) = volumes(input, role).into_iter().unzip();
+    let template = Template {
+        labels: role.labels(owner),
+        wishes: &workload.pod,
+        user: USER,
+        service_account: role.is_cscf().then(|| owner.child(suffix::CSCF)),
+        grace_seconds: spec.drain.delay_seconds.saturating_add(spec.drain.timeout_seconds).saturating_add(5),
+        settings,
+        env: environment(input, role),
+        container: container(input, role, &mounts),
+        volumes,
+    };
+    let fields = json!({"spec": {
+        "replicas": (!is_autoscaled).then_some(workload.replicas.unwrap_or(1)),
+        "selector": {"matchLabels": role.labels(owner)},
+        "strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": 0, "maxSurge": "25%"}},
+        // Time for the directory and kube-proxy to learn of a new pod before an old one leaves.
+        "minReadySeconds": 2,
+        "revisionHistoryLimit": 2,
+        "template": template.build(input),
+    }});
+    input.role_object(Kind::Deployment, role, fields)
+}
+
+fn container(input: &Input, role: Role, mounts: &[Value]) -> Value {
+    let probe = |path, period, failures| {
+        json!({
+            "httpGet": {"path": path, "port": "http"},
+            "periodSeconds": period,
+            "timeoutSeconds": 3,
+            "failureThreshold": failures,
+        })
+    };
+    // Once started, the P-CSCF stays in its Service while Redis is away, so that phones get a 503 and not silence.
+    let is_border = matches!(role, Role::Pcscf);
+    let image = role.workload(input.spec).image.as_ref().or(input.spec.image.as_ref());
+    json!({
+        "name": role.component(),
+        "image": image.unwrap_or(&input.defaults.image),
+        "command": ["/usr/local/bin/ims", role.component()],
+        "args": arguments(input, role),
+        "ports": ports(role),
+        "volumeMounts": mounts,
+        "startupProbe": is_border.then(|| probe("/readyz", 1, 600)),
+        "readinessProbe": probe(if is_border { "/healthz" } else { "/readyz" }, 2, 2),
+        "livenessProbe": probe("/healthz", 10, 6),
+    })
+}
+
+/// The addresses. Those that `kubectl port-forward` should reach are bound to the wildcard.
+fn arguments(input: &Input, role: Role) -> Vec<String> {
+    let own = |flag: &str| format!("--{flag}=[$(POD_IP)]:{}", role.core_port());
+    let any = |flag: &str, port| format!("--{flag}={}", SocketAddr::new(input.defaults.wildcard, port));
+    let mut arguments = vec![format!("--config={SETTINGS_DIRECTORY}/{SETTINGS_FILE}"), any("http", port::HTTP)];
+    arguments.extend(match role {
+        Role::Pcscf => {
+            let advertised = input.spec.pcscf.advertise.as_deref().unwrap_or("$(POD_IP)");
+            vec![any("sip", port::SIP), format!("--advertise={advertised}"), own("core-sip")]
+        }
+        Role::Icscf | Role::Scscf(_) => vec![own("sip")],
+        Role::Hss => vec![own("cx"), any("admin", port::ADMIN)],
+    });
+    arguments
+}
+
+fn ports(role: Role) -> Vec<Value> {
+    let one = |name: &str, port, protocol| json!({"name": name, "containerPort": port, "protocol": protocol});
+    let sip = |name, port| [one(&format!("{name}-udp"), port, "UDP"), one(&format!("{name}-tcp"), port, "TCP")];
+    let mut ports = match role {
+        Role::Pcscf => [sip("sip", port::SIP), sip("core", port::CORE_SIP)].concat(),
+        Role::Icscf | Role::Scscf(_) => sip("sip", port::SIP).into(),
+        Role::Hss => vec![one("cx", port::CX, "TCP"), one("admin", port::ADMIN, "TCP")],
+    };
+    ports.push(one("http", port::HTTP, "TCP"));
+    ports
+}
+
+/// Each role gets only the secrets that it uses: the border never holds the sealing key.
+fn environment(input: &Input, role: Role) -> Environment {
+    let (state, subscribers) = (Redis::state(input.spec), Redis::subscribers(input.spec));
+    let (stores, keys): (&[_], &[_]) = match role {
+        Role::Pcscf => (&[("IMS_REDIS", state)], &[]),
+        Role::Icscf => (&[], &[]),
+        Role::Scscf(_) => (&[("IMS_REDIS", state)], &[("IMS_SEALING_KEY", Key::SEALING)]),
+        Role::Hss => (
+            &[("IMS_SUBSCRIBER_REDIS", subscribers)],
+            &[("IMS_SEALING_KEY", Key::SEALING), ("IMS_ADMIN_TOKEN", Key::ADMIN_TOKEN)],
+        ),
+    };
+    let mut env = Environment::default();
+    env.set_pod_ip("POD_IP");
+    if stores.iter().any(|(_, redis)| redis.store.url_secret.is_none()) {
+        env.set_key("REDIS_PASSWORD", input, Key::REDIS_PASSWORD);
+    }
+    for (variable, redis) in stores {
+        let host = format!("{}.{}.svc", redis.name(&input.owner), input.owner.namespace);
+        match &redis.store.url_secret {
+            Some(secret) => env.set_secret(variable, secret.clone()),
+            None => env.set(variable, format!("redis://:$(REDIS_PASSWORD)@{host}:{}", port::REDIS)),
+        }
+    }
+    keys.iter().for_each(|(variable, key)| env.set_key(variable, input, *key));
+    env
+}
+
+/// Each volume with its mount. Certificates are read again for each connection, so a renewal rolls nothing.
+fn volumes(Input { owner, .. }: &Input, role: Role) -> Vec<(Value, Value)> {
+    let mount = |name, path| json!({"name": name, "mountPath": path, "readOnly": true});
+    let settings = json!({"name": "settings", "configMap": {"name": role.name(owner)}});
+    let certificate = match role {
+        Role::Pcscf => None,
+        Role::Icscf | Role::Scscf(_) => Some(suffix::CX_CLIENT),
+        Role::Hss => Some(suffix::CX_SERVER),
+    };
+    let certificate = certificate.map(|suffix| {
+        let volume = json!({"name": "cx", "secret": {"secretName": owner.child(suffix), "defaultMode": 0o440}});
+        (volume, mount("cx", settings::CX_TLS))
+    });
+    [(settings, mount("settings", SETTINGS_DIRECTORY))].into_iter().chain(certificate).collect()
+}
+
+fn autoscaler(input: &Input, role: Role, range: &Autoscaling) -> Object {
+    let fields = json!({"spec": {
+        "scaleTargetRef": {"apiVersion": "apps/v1", "kind": "Deployment", "name": role.name(&input.owner)},
+        "minReplicas": range.min_replicas,
+        "maxReplicas": range.max_replicas,
+        "metrics": [{
+            "type": "Resource",
+            "resource": {"name": "cpu", "target": {"type": "Utilization", "averageUtilization": range.target_cpu}},
+        }],
+    }});
+    input.role_object(Kind::HorizontalPodAutoscaler, role, fields)
+}

@@ -1,0 +1,72 @@
+//! Each role's settings file: which field of the spec becomes which key of `ims --config`.
+
+use serde_json::{Value, json};
+
+use super::Input;
+use crate::json::without_nulls;
+use crate::names::{Role, suffix};
+
+/// Where the certificates for Cx are mounted.
+pub const CX_TLS: &str = "/etc/ims/cx";
+
+/// A role gets only the keys that it reads, so that a change rolls only the pods that it concerns.
+pub fn file(input: &Input, role: Role) -> String {
+    let groups = [process(input, role), sip(input, role), stores_and_cx(input, role), own(input, role)];
+    let keys = groups.into_iter().filter_map(|group| group.as_object().cloned()).flatten().collect();
+    serde_saphyr::to_string(&without_nulls(keys)).expect("JSON can be written as YAML")
+}
+
+fn process(Input { spec, .. }: &Input, role: Role) -> Value {
+    json!({
+        "domain": spec.domain,
+        "threads": role.workload(spec).threads,
+        "drain_delay": spec.drain.delay_seconds,
+        "drain_timeout": spec.drain.timeout_seconds,
+        "log": spec.log.level,
+        "log_format": spec.log.format,
+        "otlp": spec.tracing.endpoint,
+        "trace_sampling": spec.tracing.sampling,
+    })
+}
+
+fn sip(Input { spec, owner, .. }: &Input, role: Role) -> Value {
+    json!(role.is_cscf().then(|| json!({
+        "directory_config_map": owner.child(suffix::DIRECTORY),
+        "trusted_peers": spec.sip.trusted_peers.as_ref().filter(|peers| !peers.is_empty()),
+        "max_headers": spec.sip.max_headers,
+        "max_transactions": spec.sip.max_transactions,
+        "max_connections": spec.sip.max_connections,
+        "message_timeout": spec.sip.message_timeout_seconds,
+    })))
+}
+
+fn stores_and_cx(Input { spec, owner, .. }: &Input, role: Role) -> Value {
+    let prefix = spec.redis.key_prefix.clone().unwrap_or_else(|| format!("{}.{}", owner.namespace, owner.name));
+    json!({
+        "redis_prefix": (!matches!(role, Role::Icscf)).then_some(prefix),
+        "cx_tls": (!matches!(role, Role::Pcscf)).then_some(CX_TLS),
+    })
+}
+
+fn own(Input { spec, .. }: &Input, role: Role) -> Value {
+    let policy = &spec.registration;
+    match role {
+        Role::Pcscf => json!({
+            "visited_network_id": spec.pcscf.visited_network_id,
+        }),
+        Role::Icscf => json!({}),
+        Role::Scscf(pool) => json!({
+            "scscf_name": pool.scscf_name(&spec.domain),
+            "min_expires": policy.min_expires_seconds,
+            "max_expires": policy.max_expires_seconds,
+            "default_expires": policy.default_expires_seconds,
+            "max_contacts": policy.max_contacts,
+            "reg_await_auth": policy.reg_await_auth_seconds,
+            "digest_nonce_lifetime": policy.digest_nonce_lifetime_seconds,
+        }),
+        Role::Hss => json!({
+            "sqn_ind": spec.hss.sqn_ind,
+            "sqn_ind_bits": spec.hss.sqn_ind_bits,
+        }),
+    }
+}

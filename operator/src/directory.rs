@@ -1,0 +1,173 @@
+//! The directory of a core, as its EndpointSlices give it.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+
+use ims_runtime::directory::{Address, Directory, Pool};
+use k8s_openapi::api::discovery::v1::{Endpoint, EndpointSlice};
+use kube::ResourceExt;
+use serde_json::json;
+
+use crate::desired::{Kind, Object};
+use crate::names::{Owner, Role, suffix};
+use crate::spec::ImsCore;
+
+/// The key in the ConfigMap.
+pub const FILE: &str = "directory.yaml";
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Listing {
+    pub directory: Directory,
+    /// The Deployments of which the slices show no ready pod.
+    pub unready: Vec<String>,
+}
+
+/// From the best to send to, to the worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum State {
+    Ready,
+    NotReady,
+    Terminating,
+}
+
+impl State {
+    fn of(endpoint: &Endpoint) -> Self {
+        let conditions = endpoint.conditions.clone().unwrap_or_default();
+        match (conditions.terminating, conditions.ready) {
+            (Some(true), _) => Self::Terminating,
+            (_, Some(false)) => Self::NotReady,
+            _ => Self::Ready,
+        }
+    }
+}
+
+/// A Service always has a slice, if only an empty one. With none, the Service itself was deleted and its pods are
+/// still there, so the role keeps its entries from `last` until the Service is back.
+pub fn listing(core: &ImsCore, slices: &[&EndpointSlice], last: &Directory) -> Listing {
+    let owner = Owner::of(core);
+    let Listing { mut directory, mut unready } = Listing::default();
+    for role in Role::all(&core.spec) {
+        let pods = pods(slices, &role.headless_service(&owner));
+        // With no pod ready, the next best at least answer with a prompt 5xx.
+        let best = pods.iter().flat_map(BTreeMap::values).min().copied();
+        if best != Some(State::Ready) {
+            unready.push(role.name(&owner));
+        }
+        let replicas = pods.as_ref().map(|pods| {
+            let chosen = pods.iter().filter(|(_, state)| Some(**state) == best);
+            chosen.map(|(ip, _)| Address::Ip(SocketAddr::new(*ip, role.core_port()))).collect()
+        });
+        match role {
+            Role::Pcscf => {}
+            Role::Icscf => directory.icscf = replicas.unwrap_or_else(|| last.icscf.clone()),
+            Role::Hss => directory.hss = replicas.unwrap_or_else(|| last.hss.clone()),
+            Role::Scscf(pool) => {
+                let name = pool.scscf_name(&core.spec.domain);
+                directory.scscf.push(Pool {
+                    replicas: replicas.or_else(|| Some(last.pool(&name)?.replicas.clone())).unwrap_or_default(),
+                    capabilities: pool.capabilities.clone().unwrap_or_default(),
+                    weight: pool.weight.unsigned_abs(),
+                    name,
+                });
+            }
+        }
+        // A pod sends before it is ready and while it drains, so all of them are trusted.
+        if role.is_cscf() {
+            directory.peers.extend(pods.map_or_else(|| last.peers.clone(), |pods| pods.into_keys().collect()));
+        }
+    }
+    directory.peers.sort();
+    directory.peers.dedup();
+    Listing { directory, unready }
+}
+
+/// The pods of a Service, or `None` if it has no slice. A pod that moves between slices may be in two.
+fn pods(slices: &[&EndpointSlice], service: &str) -> Option<BTreeMap<IpAddr, State>> {
+    let is_its =
+        |slice: &&&EndpointSlice| slice.labels().get("kubernetes.io/service-name").is_some_and(|s| s == service);
+    let mut slices = slices.iter().filter(is_its).peekable();
+    slices.peek()?;
+    let mut pods = BTreeMap::new();
+    for endpoint in slices.flat_map(|slice| &slice.endpoints) {
+        if let Some(ip) = endpoint.addresses.first().and_then(|address| address.parse().ok()) {
+            let state = State::of(endpoint);
+            pods.entry(ip).and_modify(|known: &mut State| *known = state.min(*known)).or_insert(state);
+        }
+    }
+    Some(pods)
+}
+
+pub fn config_map(owner: &Owner, directory: &Directory) -> Object {
+    let text = serde_saphyr::to_string(directory).expect("a directory can be written as YAML");
+    Object::new(owner, Kind::ConfigMap, owner.child(suffix::DIRECTORY), owner.labels(), json!({"data": {FILE: text}}))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::test_core;
+
+    fn slice(service: &str, pods: &[(&str, State)]) -> EndpointSlice {
+        let endpoint = |(ip, state): &(&str, State)| {
+            let conditions = json!({"ready": *state == State::Ready, "terminating": *state == State::Terminating});
+            json!({"addresses": [ip], "conditions": conditions})
+        };
+        serde_json::from_value(json!({
+            "metadata": {"labels": {"kubernetes.io/service-name": service}},
+            "addressType": "IPv4",
+            "endpoints": pods.iter().map(endpoint).collect::<Vec<_>>(),
+        }))
+        .unwrap()
+    }
+
+    fn list(spec: &str, slices: &[EndpointSlice], last: &Directory) -> Listing {
+        listing(&test_core("a", spec), &slices.iter().collect::<Vec<_>>(), last)
+    }
+
+    #[test]
+    fn ready_pods_take_traffic_and_every_cscf_is_trusted() {
+        use State::*;
+        let slices = [
+            slice("a-pcscf-core", &[("10.0.0.1", Ready), ("10.0.0.2", Terminating)]),
+            slice("a-icscf", &[("10.0.1.2", Ready), ("10.0.1.3", NotReady)]),
+            slice("a-icscf", &[("10.0.1.1", Ready), ("10.0.1.2", Ready)]),
+            slice("a-scscf-video", &[("10.0.2.1", Ready), ("10.0.2.2", Terminating)]),
+            slice("a-hss", &[("2001:db8::1", Ready)]),
+            slice("b-icscf", &[("10.9.9.9", Ready)]),
+        ];
+        let listing =
+            list("scscf: {pools: [{name: video, capabilities: [4], weight: 3}]}", &slices, &Directory::default());
+        let expected = "
+            icscf: [10.0.1.1:5060, 10.0.1.2:5060]
+            scscf: [{name: 'sip:video.scscf.ims.test', capabilities: [4], weight: 3, replicas: [10.0.2.1:5060]}]
+            hss: ['[2001:db8::1]:50051']
+            peers: [10.0.0.1, 10.0.0.2, 10.0.1.1, 10.0.1.2, 10.0.1.3, 10.0.2.1, 10.0.2.2]";
+        assert_eq!(listing, Listing { directory: expected.parse().unwrap(), unready: vec![] });
+
+        let published = config_map(&Owner::of(&test_core("a", "")), &listing.directory);
+        assert_eq!(published.manifest["data"][FILE].as_str().unwrap().parse(), Ok(listing.directory));
+    }
+
+    #[test]
+    fn with_no_pod_ready_the_running_ones_are_listed() {
+        let slices = [slice("a-icscf", &[("10.0.1.1", State::NotReady), ("10.0.1.2", State::Terminating)])];
+        let listing = list("", &slices, &Directory::default());
+        assert_eq!(listing.directory.icscf, ["10.0.1.1:5060".parse().unwrap()]);
+        assert!(listing.unready.contains(&"a-icscf".into()));
+    }
+
+    #[test]
+    fn a_deleted_service_keeps_its_entries_and_an_empty_one_does_not() {
+        let last: Directory = "
+            icscf: [10.0.1.1:5060]
+            scscf: [{name: 'sip:scscf.ims.test', replicas: [10.0.2.1:5060]}]
+            hss: [10.0.3.1:50051]
+            peers: [10.0.0.1]"
+            .parse()
+            .unwrap();
+        assert_eq!(list("", &[], &last).directory, last);
+
+        let empty = ["a-pcscf-core", "a-icscf", "a-scscf-default", "a-hss"].map(|service| slice(service, &[]));
+        assert_eq!(list("", &empty, &last).directory, "scscf: [{name: 'sip:scscf.ims.test'}]".parse().unwrap());
+    }
+}
