@@ -26,6 +26,8 @@ pub struct Listing {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum State {
     Ready,
+    /// Told to stop, and serving through its drain delay.
+    Leaving,
     NotReady,
     Terminating,
 }
@@ -34,6 +36,7 @@ impl State {
     fn of(endpoint: &Endpoint) -> Self {
         let conditions = endpoint.conditions.clone().unwrap_or_default();
         match (conditions.terminating, conditions.ready) {
+            (Some(true), _) if conditions.serving == Some(true) => Self::Leaving,
             (Some(true), _) => Self::Terminating,
             (_, Some(false)) => Self::NotReady,
             _ => Self::Ready,
@@ -48,7 +51,7 @@ pub fn listing(core: &ImsCore, slices: &[&EndpointSlice], last: &Directory) -> L
     let Listing { mut directory, mut unready } = Listing::default();
     for role in Role::all(&core.spec) {
         let pods = pods(slices, &role.headless_service(&owner));
-        // With no pod ready, the next best at least answer with a prompt 5xx.
+        // With no pod ready, the next best still serve, or at least answer with a prompt 5xx.
         let best = pods.iter().flat_map(BTreeMap::values).min().copied();
         if best != Some(State::Ready) {
             unready.push(role.name(&owner));
@@ -109,7 +112,11 @@ mod tests {
 
     fn slice(service: &str, pods: &[(&str, State)]) -> EndpointSlice {
         let endpoint = |(ip, state): &(&str, State)| {
-            let conditions = json!({"ready": *state == State::Ready, "terminating": *state == State::Terminating});
+            let conditions = json!({
+                "ready": *state == State::Ready,
+                "serving": matches!(state, State::Ready | State::Leaving),
+                "terminating": matches!(state, State::Leaving | State::Terminating),
+            });
             json!({"addresses": [ip], "conditions": conditions})
         };
         serde_json::from_value(json!({
@@ -131,7 +138,7 @@ mod tests {
             slice("a-pcscf-core", &[("10.0.0.1", Ready), ("10.0.0.2", Terminating)]),
             slice("a-icscf", &[("10.0.1.2", Ready), ("10.0.1.3", NotReady)]),
             slice("a-icscf", &[("10.0.1.1", Ready), ("10.0.1.2", Ready)]),
-            slice("a-scscf-video", &[("10.0.2.1", Ready), ("10.0.2.2", Terminating)]),
+            slice("a-scscf-video", &[("10.0.2.1", Ready), ("10.0.2.2", Leaving)]),
             slice("a-hss", &[("2001:db8::1", Ready)]),
             slice("b-icscf", &[("10.9.9.9", Ready)]),
         ];
@@ -154,6 +161,12 @@ mod tests {
         let listing = list("", &slices, &Directory::default());
         assert_eq!(listing.directory.icscf, ["10.0.1.1:5060".parse().unwrap()]);
         assert!(listing.unready.contains(&"a-icscf".into()));
+    }
+
+    #[test]
+    fn a_lone_pod_that_leaves_serves_while_its_successor_starts() {
+        let slices = [slice("a-icscf", &[("10.0.1.1", State::NotReady), ("10.0.1.2", State::Leaving)])];
+        assert_eq!(list("", &slices, &Directory::default()).directory.icscf, ["10.0.1.2:5060".parse().unwrap()]);
     }
 
     #[test]

@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
+use clap::builder::NonEmptyStringValueParser;
 use clap::{Args, Parser};
 use ims_operator::{Defaults, control, crd};
 use ims_runtime::{Context, http, logging};
@@ -23,7 +24,7 @@ enum Command {
 #[derive(Args)]
 struct Run {
     /// Look after the cores of this namespace; may be repeated [default: all namespaces]
-    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = NonEmptyStringValueParser::new())]
     namespace: Vec<String>,
     /// Where /healthz, /readyz and /metrics are served
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:9100", value_parser = address)]

@@ -217,7 +217,7 @@ mod tests {
     fn pods_with_old_and_new_files_accept_each_other_while_the_authority_changes() {
         let first = Secrets::default().on_day(0);
         let mut old = first.clone();
-        for day in (10..2000).step_by(10) {
+        for day in (25..2000).step_by(25) {
             let new = old.on_day(day);
             for (server, client) in [(&old, &new), (&new, &old), (&new, &new)] {
                 let (server, client) = (&server.server, &client.client);

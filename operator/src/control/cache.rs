@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::StreamExt;
 use kube::runtime::reflector::store::Writer;
 use kube::runtime::reflector::{Store, reflector};
-use kube::runtime::{WatchStreamExt, watcher};
+use kube::runtime::watcher;
 use kube::{Api, Resource, ResourceExt};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
@@ -17,6 +17,9 @@ use tokio::task::JoinSet;
 use tracing::Instrument;
 
 use crate::failure::Failure;
+
+/// It does not grow, so that the directory is current again soon after the API server is back.
+const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub trait Watchable:
     Resource<DynamicType: Clone + Eq + Hash + Send + Sync> + Clone + Debug + DeserializeOwned + Send + Sync + 'static
@@ -48,15 +51,20 @@ impl<K: Watchable> Cache<K> {
         let plural = K::plural(&kind).into_owned();
         let writer = Writer::new(kind);
         let (store, last_error) = (writer.as_reader(), Arc::<Mutex<_>>::default());
-        let mut events = reflector(writer, watcher(api, selection).default_backoff()).boxed();
+        let mut events = reflector(writer, watcher(api, selection)).boxed();
         let (changed, noted, resource) = (changed.clone(), last_error.clone(), plural.clone());
         let follow = async move {
             while let Some(event) = events.next().await {
+                let earlier = std::mem::replace(&mut *noted.lock(), event.as_ref().err().map(ToString::to_string));
                 match event {
+                    // Every attempt begins with this one, so it is no sign that an outage is over.
+                    Ok(watcher::Event::Init) => *noted.lock() = earlier,
                     Ok(_) => changed.notify_one(),
                     Err(error) => {
-                        tracing::warn!(resource, %error, "a watch failed");
-                        *noted.lock() = Some(error.to_string());
+                        if earlier.is_none() {
+                            tracing::warn!(resource, %error, "a watch failed");
+                        }
+                        tokio::time::sleep(RETRY_AFTER).await;
                     }
                 }
             }

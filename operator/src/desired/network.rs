@@ -34,6 +34,7 @@ fn for_phones(input: &Input) -> Object {
             "nodePort": exposure.node_port,
         })
     };
+    let traffic_policy = exposure.external_traffic_policy.unwrap_or(TrafficPolicy::Local);
     let is_external = exposure.type_ != ServiceType::ClusterIP;
     let fields = json!({
         "metadata": {"annotations": exposure.annotations},
@@ -41,7 +42,7 @@ fn for_phones(input: &Input) -> Object {
             "type": exposure.type_,
             "selector": Role::Pcscf.labels(&input.owner),
             "ports": [port("sip-udp", "UDP"), port("sip-tcp", "TCP")],
-            "externalTrafficPolicy": is_external.then(|| exposure.external_traffic_policy.unwrap_or(TrafficPolicy::Local)),
+            "externalTrafficPolicy": is_external.then_some(traffic_policy),
             "loadBalancerClass": exposure.load_balancer_class,
             "loadBalancerSourceRanges": exposure.load_balancer_source_ranges,
         },
@@ -66,7 +67,10 @@ pub fn policies(input: &Input) -> Vec<Object> {
         json!({"podSelector": {"matchLabels": owner.labels(), "matchExpressions": [component]}})
     };
     let tcp = |port, from: Value| json!({"ports": [{"port": port, "protocol": "TCP"}], "from": from});
-    let sip = |port, from: Value| json!({"ports": [{"port": port, "protocol": "UDP"}, {"port": port, "protocol": "TCP"}], "from": from});
+    let sip = |port, from: Value| {
+        let ports = ["UDP", "TCP"].map(|protocol| json!({"port": port, "protocol": protocol}));
+        json!({"ports": ports, "from": from})
+    };
     let policy = |name, labels, rules: Vec<Value>| {
         let fields = json!({"podSelector": {"matchLabels": labels}, "policyTypes": ["Ingress"], "ingress": rules});
         Object::new(owner, Kind::NetworkPolicy, name, labels, json!({"spec": fields}))

@@ -13,7 +13,8 @@ pcscf:
   replicas: 2
   advertise: sip.test:5062
   visitedNetworkId: 'visited: #1'
-  service: {type: LoadBalancer, port: 5062, nodePort: 30060, annotations: {a: b}, loadBalancerSourceRanges: [10.0.0.0/8]}
+  service: {type: LoadBalancer, port: 5062, nodePort: 30060, annotations: {a: b},
+    loadBalancerSourceRanges: [10.0.0.0/8]}
 icscf:
   image: canary:3
   threads: 2
@@ -133,7 +134,9 @@ fn each_selector_picks_the_pods_of_one_workload() {
         let selector = match kind {
             Kind::Service => &manifest["spec"]["selector"],
             Kind::NetworkPolicy => &manifest["spec"]["podSelector"]["matchLabels"],
-            Kind::Deployment | Kind::StatefulSet | Kind::PodDisruptionBudget => &manifest["spec"]["selector"]["matchLabels"],
+            Kind::Deployment | Kind::StatefulSet | Kind::PodDisruptionBudget => {
+                &manifest["spec"]["selector"]["matchLabels"]
+            }
             _ => continue,
         };
         let matches = |(_, pod): &(&str, &Value)| {
@@ -146,11 +149,13 @@ fn each_selector_picks_the_pods_of_one_workload() {
 #[test]
 fn names_fit_and_no_two_cores_want_the_same() {
     let longest = "p".repeat(20);
-    let spec = format!("redis: {{state: {{}}}}\nscscf: {{pools: [{{name: hss}}, {{name: b-hss}}, {{name: {longest}}}]}}");
+    let spec =
+        format!("redis: {{state: {{}}}}\nscscf: {{pools: [{{name: hss}}, {{name: b-hss}}, {{name: {longest}}}]}}");
     let cores = ["a", "a-b", "a-pcscf", "a-redis", "a-hss", "scscf", "scscf-b", &"n".repeat(36)];
     let mut taken = BTreeSet::new();
     for core in cores {
-        for Object { kind, name, .. } in desired_objects(&test_core(core, &spec), &defaults(), &Surroundings::default()) {
+        for Object { kind, name, .. } in desired_objects(&test_core(core, &spec), &defaults(), &Surroundings::default())
+        {
             // A StatefulSet's name, a hyphen and ten characters make a label's value.
             assert!(name.len() <= if kind == Kind::StatefulSet { 52 } else { 63 }, "{name}");
             assert!(taken.insert((kind, name.clone())), "{kind:?} {name}");
@@ -188,7 +193,8 @@ fn a_changed_secret_rolls_the_pods_that_read_it() {
 
 #[test]
 fn any_autoscaler_keeps_the_count() {
-    let objects = Objects::among(EVERYTHING, &Surroundings { autoscaled: ["a-pcscf".into()].into(), ..Default::default() });
+    let objects =
+        Objects::among(EVERYTHING, &Surroundings { autoscaled: ["a-pcscf".into()].into(), ..Default::default() });
     let replicas = |name| objects.spec(Kind::Deployment, name)["replicas"].as_i64();
     assert_eq!(["a-scscf-default", "a-scscf-video", "a-pcscf", "a-hss"].map(replicas), [Some(3), None, None, Some(1)]);
     assert_eq!(objects.names(Kind::HorizontalPodAutoscaler), ["a-scscf-video"]);
@@ -249,7 +255,8 @@ fn phones_keep_their_address_over_both_transports() {
     let objects = Objects::of(EVERYTHING);
     let service = objects.spec(Kind::Service, "a-pcscf");
     assert_eq!(service["externalTrafficPolicy"], "Local");
-    let port = |name, protocol| json!({"name": name, "targetPort": name, "protocol": protocol, "port": 5062, "nodePort": 30060});
+    let port =
+        |name, over| json!({"name": name, "targetPort": name, "protocol": over, "port": 5062, "nodePort": 30060});
     assert_eq!(service["ports"], json!([port("sip-udp", "UDP"), port("sip-tcp", "TCP")]));
     assert!(Objects::of("").spec(Kind::Service, "a-pcscf")["externalTrafficPolicy"].is_null());
 }
@@ -260,7 +267,9 @@ fn only_the_phones_port_the_admin_api_and_metrics_are_open_to_anyone() {
         let objects = Objects::of(spec);
         let rules = objects.all(Kind::NetworkPolicy).flat_map(|policy| {
             let rules = policy.manifest["spec"]["ingress"].as_array().unwrap().iter();
-            rules.filter(|rule| rule["from"].is_null()).map(|rule| format!("{}:{}", policy.name, rule["ports"][0]["port"]))
+            rules
+                .filter(|rule| rule["from"].is_null())
+                .map(|rule| format!("{}:{}", policy.name, rule["ports"][0]["port"]))
         });
         rules.filter(|rule| !rule.ends_with(":9100")).collect::<Vec<_>>()
     };
@@ -277,7 +286,12 @@ fn a_roles_own_wishes_replace_the_defaults() {
     assert_eq!(["a-icscf", "a-hss"].map(|name| &objects.container(name)["image"]), ["canary:3", "core:2"]);
     assert_eq!(objects.container("a-icscf")["resources"], json!({"limits": {"cpu": "1"}}));
     let deployment = objects.spec(Kind::Deployment, "a-icscf");
-    let spread = json!({"topologyKey": "rack", "maxSkew": 2, "whenUnsatisfiable": "DoNotSchedule", "labelSelector": deployment["selector"]});
+    let spread = json!({
+        "topologyKey": "rack",
+        "maxSkew": 2,
+        "whenUnsatisfiable": "DoNotSchedule",
+        "labelSelector": deployment["selector"],
+    });
     assert_eq!(deployment["template"]["spec"]["topologySpreadConstraints"], json!([spread]));
     assert_eq!(deployment["template"]["spec"]["terminationGracePeriodSeconds"], 42);
 }

@@ -2,6 +2,8 @@
 //!
 //! A setting of the services is optional here and has no default of its own: when it is absent, the service decides.
 
+#![expect(clippy::duplicated_attributes, reason = "several print columns have the same type")]
+
 mod redis;
 mod roles;
 mod settings;

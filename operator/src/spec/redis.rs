@@ -10,7 +10,8 @@ use super::Pod;
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [{
-    "rule": "has(self.keyPrefix) ? has(oldSelf.keyPrefix) && self.keyPrefix == oldSelf.keyPrefix : !has(oldSelf.keyPrefix)",
+    "rule": "has(self.keyPrefix) ? has(oldSelf.keyPrefix) && self.keyPrefix == oldSelf.keyPrefix \
+             : !has(oldSelf.keyPrefix)",
     "message": "keyPrefix cannot change: the core would lose sight of its records",
 }]))]
 pub struct Redis {
@@ -31,7 +32,8 @@ pub struct Redis {
 #[serde(rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [{
     "rule": "!has(self.urlSecret) || !(has(self.storage) || has(self.fsync) || has(self.resources))",
-    "message": "storage, fsync and resources are for a Redis that the operator runs, and urlSecret names an external one",
+    "message": "storage, fsync and resources are for a Redis that the operator runs, \
+                and urlSecret names an external one",
 }]))]
 pub struct Store {
     /// Use an external Redis, whose URL (`redis://:PASSWORD@HOST:6379`) is in this Secret.
