@@ -35,7 +35,7 @@ async fn the_demo_registers_its_phones() {
 
 #[tokio::test]
 async fn a_check_leaves_no_subscriber_behind_whether_it_passes_or_not() {
-    let core = Core::start(&[DIGEST], &[]).await;
+    let core = Core::start(&[DIGEST], &["--sqn-ind-bits=2"]).await;
     let check = |domain| {
         ims::command(&["ue", "check", "--pcscf", &core.sip.to_string(), "--admin", &core.admin, "--domain", domain])
     };

@@ -13,6 +13,9 @@ use crate::output;
 /// Short, in case the check is killed before it deregisters. A 423 raises it.
 const EXPIRES: u32 = 60;
 
+/// With the HSS this far ahead, the card takes its two challenges whatever length of IND the HSS is set to.
+const HEAD_START: &str = "000000000400";
+
 #[derive(clap::Args)]
 pub struct Check {
     #[command(flatten)]
@@ -28,7 +31,8 @@ impl Check {
         let identity = Identity { impu: Impu::parse(&format!("sip:{impi}"))?, impi, domain };
         let keys = Keys { k: K::from(rand::random::<[u8; 16]>()), opc: Opc::from(rand::random::<[u8; 16]>()) };
 
-        let new = serde_json::json!({"impi": identity.impi, "k": keys.k.to_hex(), "opc": keys.opc.to_hex()});
+        let (k, opc) = (keys.k.to_hex(), keys.opc.to_hex());
+        let new = serde_json::json!({"impi": identity.impi, "k": k, "opc": opc, "sqn": HEAD_START});
         admin.send(admin.request(Method::POST, &["subscribers"]).json(&new)).await?;
         let outcome = come_and_go(&self.line, &identity, keys).await;
         let deleted = admin.send(admin.request(Method::DELETE, &["subscribers", identity.impi.as_str()])).await;
