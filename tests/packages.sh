@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Installing what the tests and checks need. Sourced by tests/run and .ci/run.
+# Installing what the tests and checks need. Sourced.
 
 # Installs Debian packages without a question. Where it cannot, it names them and fails.
 install_packages() {
