@@ -1,18 +1,13 @@
 //! The settings that several commands share.
 
-use std::ffi::OsStr;
-use std::fmt::Display;
-use std::marker::PhantomData;
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::str::FromStr;
 use std::sync::Arc;
 
 use anyhow::{Context as _, Result};
-use clap::builder::TypedValueParser;
-use clap::error::ErrorKind;
-use clap::{Arg, Args, Command};
+use clap::Args;
 use ims_cscf::Cscf;
+pub use ims_cscf::secret;
 use ims_cx::Cx;
 use ims_hss::AdminToken;
 use ims_identity::Domain;
@@ -125,23 +120,4 @@ pub struct Admin {
 /// `IMS_ADMIN` also tells `ims subscriber` where to go, and is then a URL.
 fn address_or_url(text: &str) -> Result<SocketAddr, &'static str> {
     address(text.trim_start_matches("http://").trim_end_matches('/'))
-}
-
-/// Parses as `FromStr` does, but an error does not repeat the value, as clap's own would.
-pub fn secret<T>() -> Secret<T> {
-    Secret(PhantomData)
-}
-
-#[derive(Clone)]
-pub struct Secret<T>(PhantomData<T>);
-
-impl<T: FromStr<Err: Display> + Clone + Send + Sync + 'static> TypedValueParser for Secret<T> {
-    type Value = T;
-
-    fn parse_ref(&self, _: &Command, arg: Option<&Arg>, value: &OsStr) -> Result<T, clap::Error> {
-        value.to_string_lossy().parse().map_err(|cause| {
-            let flag = arg.and_then(Arg::get_long).unwrap_or_default();
-            clap::Error::raw(ErrorKind::ValueValidation, format!("invalid value for --{flag}: {cause}\n"))
-        })
-    }
 }

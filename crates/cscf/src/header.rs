@@ -2,12 +2,15 @@
 
 use ims_sip::HeaderName;
 
+pub const EVENT: HeaderName = HeaderName::new("Event");
+pub const FLOW_TIMER: HeaderName = HeaderName::new("Flow-Timer");
 pub const P_ACCESS_NETWORK_INFO: HeaderName = HeaderName::new("P-Access-Network-Info");
 pub const P_ASSERTED_IDENTITY: HeaderName = HeaderName::new("P-Asserted-Identity");
 pub const P_ASSERTED_SERVICE: HeaderName = HeaderName::new("P-Asserted-Service");
 pub const P_ASSOCIATED_URI: HeaderName = HeaderName::new("P-Associated-URI");
 pub const P_CHARGING_FUNCTION_ADDRESSES: HeaderName = HeaderName::new("P-Charging-Function-Addresses");
 pub const P_CHARGING_VECTOR: HeaderName = HeaderName::new("P-Charging-Vector");
+pub const P_PREFERRED_IDENTITY: HeaderName = HeaderName::new("P-Preferred-Identity");
 pub const P_PROFILE_KEY: HeaderName = HeaderName::new("P-Profile-Key");
 pub const P_SERVED_USER: HeaderName = HeaderName::new("P-Served-User");
 pub const P_USER_DATABASE: HeaderName = HeaderName::new("P-User-Database");
@@ -16,6 +19,7 @@ pub const PATH: HeaderName = HeaderName::new("Path");
 pub const SECURITY_CLIENT: HeaderName = HeaderName::new("Security-Client");
 pub const SECURITY_VERIFY: HeaderName = HeaderName::new("Security-Verify");
 pub const SERVICE_ROUTE: HeaderName = HeaderName::new("Service-Route");
+pub const SUBSCRIPTION_STATE: HeaderName = HeaderName::new("Subscription-State");
 
 /// W3C trace context, which passes between our own CSCFs and never to or from a phone.
 pub const TRACEPARENT: HeaderName = HeaderName::new(ims_runtime::trace::TRACEPARENT);

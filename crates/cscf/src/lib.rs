@@ -4,8 +4,10 @@ pub mod header;
 mod meter;
 mod registrant;
 mod replicas;
+mod secret;
 mod serve;
 mod settings;
+mod token;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -17,8 +19,10 @@ use ims_sip::{Config, Endpoint, HostPort, Incoming, Request, Response, Status};
 
 pub use crate::registrant::{BadRegister, Protection, Registrant};
 pub use crate::replicas::{Patience, Replicas, Unanswered};
+pub use crate::secret::secret;
 pub use crate::serve::{Handler, other_method};
 pub use crate::settings::Settings;
+pub use crate::token::TokenKey;
 
 /// An endpoint, and the requests that arrive at it.
 pub type Listener = (Endpoint, Incoming);

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use crate::{Cscf, Listener, Side, header};
 
-const ALLOW: &str = "REGISTER, OPTIONS";
+const ALLOW: &str = "REGISTER, SUBSCRIBE, NOTIFY, OPTIONS";
 
 /// A role's procedures for the requests that arrive at one endpoint.
 pub trait Handler: Send + Sync + 'static {

@@ -8,6 +8,8 @@ use ims_runtime::settings::duration;
 use ims_sip::Limits;
 use ipnet::IpNet;
 
+use crate::{TokenKey, secret};
+
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "cscf-settings")]
 #[command(next_help_heading = "SIP")]
@@ -15,6 +17,10 @@ pub struct Settings {
     /// Addresses or networks that may send into the core, besides the CSCFs in the directory
     #[arg(long, value_name = "CIDR", value_delimiter = ',', default_value = "127.0.0.1,::1", value_parser = network)]
     pub trusted_peers: Vec<IpNet>,
+
+    /// Encrypts flow tokens, temporary GRUUs and hidden names: 64 hex digits, the same in every CSCF [default: random]
+    #[arg(long, value_name = "KEY", value_parser = secret::<TokenKey>())]
+    pub token_key: Option<TokenKey>,
 
     /// Header lines in a message; a request with more gets 400
     #[arg(long, value_name = "N", default_value_t = 128, value_parser = value_parser!(u16).range(32..=1024))]
