@@ -207,4 +207,9 @@ impl Cx for Client {
     async fn location_info(&self, request: LocationInfoRequest) -> Result<LocationInfoAnswer, CxError> {
         self.call("LIR", request, |mut hss, lir| async move { hss.location_info(lir).await }).await
     }
+
+    async fn serve_pushes(&self, server_name: &str, receiver: Arc<dyn PushReceiver>, shutdown: &Shutdown) {
+        let _ = (server_name, receiver);
+        shutdown.stopping().await;
+    }
 }

@@ -4,10 +4,12 @@ mod client;
 mod server;
 
 use std::fmt;
+use std::sync::Arc;
 
 pub use async_trait::async_trait;
 pub use client::Client;
 pub use generated::*;
+use ims_runtime::Shutdown;
 pub use server::serve;
 
 mod generated {
@@ -21,6 +23,17 @@ pub trait Cx: Send + Sync + 'static {
     async fn multimedia_auth(&self, request: MultimediaAuthRequest) -> Result<MultimediaAuthAnswer, CxError>;
     async fn server_assignment(&self, request: ServerAssignmentRequest) -> Result<ServerAssignmentAnswer, CxError>;
     async fn location_info(&self, request: LocationInfoRequest) -> Result<LocationInfoAnswer, CxError>;
+    /// Hands `receiver` its share of the HSS's requests to the pool `server_name`, until `shutdown` is stopping. It
+    /// outlasts any outage of the HSS.
+    async fn serve_pushes(&self, server_name: &str, receiver: Arc<dyn PushReceiver>, shutdown: &Shutdown);
+}
+
+/// An S-CSCF, as the HSS sees it. Any result code ends a request. After an error it comes again, perhaps at another
+/// replica, and so may a request whose answer was lost.
+#[async_trait]
+pub trait PushReceiver: Send + Sync + 'static {
+    async fn registration_termination(&self, rtr: RegistrationTerminationRequest) -> Result<ResultCode, CxError>;
+    async fn push_profile(&self, ppr: PushProfileRequest) -> Result<ResultCode, CxError>;
 }
 
 /// No decision was reached, and the request may be repeated.

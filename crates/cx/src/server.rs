@@ -110,4 +110,10 @@ impl Hss for Service {
     ) -> Result<Response<LocationInfoAnswer>, Status> {
         self.answer("LIR", request, |lir| self.hss.location_info(lir), LocationInfoAnswer::result).await
     }
+
+    type PushesStream = futures_util::stream::BoxStream<'static, Result<Push, Status>>;
+
+    async fn pushes(&self, _: Request<tonic::Streaming<PushAnswer>>) -> Result<Response<Self::PushesStream>, Status> {
+        Err(Status::unimplemented("pushes"))
+    }
 }

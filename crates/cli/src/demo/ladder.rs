@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use ims_cx::{
-    Cx, CxError, LocationInfoAnswer, LocationInfoRequest, MultimediaAuthAnswer, MultimediaAuthRequest, ResultCode,
+    Cx, CxError, LocationInfoAnswer, LocationInfoRequest, MultimediaAuthAnswer, MultimediaAuthRequest, PushReceiver, ResultCode,
     ServerAssignmentAnswer, ServerAssignmentRequest, UserAuthorizationAnswer, UserAuthorizationRequest, async_trait,
 };
+use ims_runtime::Shutdown;
 use ims_sip::{Event, Observer};
 use parking_lot::Mutex;
 
@@ -116,5 +117,9 @@ impl Cx for Asker {
 
     async fn location_info(&self, lir: LocationInfoRequest) -> Result<LocationInfoAnswer, CxError> {
         self.ask(("LIR", "LIA"), self.hss.location_info(lir), LocationInfoAnswer::result).await
+    }
+
+    async fn serve_pushes(&self, server_name: &str, receiver: Arc<dyn PushReceiver>, shutdown: &Shutdown) {
+        self.hss.serve_pushes(server_name, receiver, shutdown).await;
     }
 }

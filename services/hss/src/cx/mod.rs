@@ -118,4 +118,9 @@ impl Cx for Hss {
         };
         answer(outcome.await, |result| LocationInfoAnswer { result, ..Default::default() })
     }
+
+    async fn serve_pushes(&self, server_name: &str, receiver: std::sync::Arc<dyn ims_cx::PushReceiver>, shutdown: &ims_runtime::Shutdown) {
+        let _ = (server_name, receiver);
+        shutdown.stopping().await;
+    }
 }

@@ -135,10 +135,10 @@ fn fetches_profile(kind: Type) -> bool {
 fn user_data(set: &ImplicitSet) -> UserData {
     let mut profiles: Vec<(&str, ServiceProfile)> = Vec::new();
     for public in &set.public_identities {
-        let identity = PublicIdentity { identity: public.impu.clone(), barred: public.barred };
+        let identity = PublicIdentity { identity: public.impu.clone(), barred: public.barred, wildcarded: false };
         match profiles.iter_mut().find(|(name, _)| *name == public.profile) {
             Some((_, profile)) => profile.public_identities.push(identity),
-            None => profiles.push((&public.profile, ServiceProfile { public_identities: vec![identity] })),
+            None => profiles.push((&public.profile, ServiceProfile { public_identities: vec![identity], ..Default::default() })),
         }
     }
     UserData { service_profiles: profiles.into_iter().map(|(_, profile)| profile).collect() }

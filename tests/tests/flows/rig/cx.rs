@@ -1,10 +1,12 @@
 //! The Cx interface as a test sees it: a list of what was asked, and a switch.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use ims_cx::*;
 use ims_hss::Hss;
+use ims_runtime::Shutdown;
 use parking_lot::Mutex;
 
 pub struct CxTap {
@@ -66,5 +68,9 @@ impl Cx for CxTap {
     async fn location_info(&self, lir: LocationInfoRequest) -> Result<LocationInfoAnswer, CxError> {
         self.ask("LIR".into())?;
         self.hss.location_info(lir).await
+    }
+
+    async fn serve_pushes(&self, server_name: &str, receiver: Arc<dyn PushReceiver>, shutdown: &Shutdown) {
+        self.hss.serve_pushes(server_name, receiver, shutdown).await;
     }
 }
