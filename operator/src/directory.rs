@@ -3,14 +3,15 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
-use ims_runtime::directory::{Address, Directory, Pool};
+use ims_runtime::directory::{Address, Directory, IdentityRange, Pool, RangedHss};
 use k8s_openapi::api::discovery::v1::{Endpoint, EndpointSlice};
 use kube::ResourceExt;
 use serde_json::json;
 
 use crate::desired::{Kind, Object};
+use crate::failure::Failure;
 use crate::names::{Owner, Role, suffix};
-use crate::spec::ImsCore;
+use crate::spec::{ImsCore, OtherHss};
 
 /// The key in the ConfigMap.
 pub const FILE: &str = "directory.yaml";
@@ -79,9 +80,29 @@ pub fn listing(core: &ImsCore, slices: &[&EndpointSlice], last: &Directory) -> L
             directory.peers.extend(pods.map_or_else(|| last.peers.clone(), |pods| pods.into_keys().collect()));
         }
     }
+    directory.slf = other_hsss(core).unwrap_or_else(|_| last.slf.clone());
     directory.peers.sort();
     directory.peers.dedup();
     Listing { directory, unready }
+}
+
+/// Read as the CSCFs will read them, since the schema cannot compare the ends of a range.
+pub fn other_hsss(core: &ImsCore) -> Result<Vec<RangedHss>, Failure> {
+    let read = |hss: &OtherHss| {
+        let invalid = |cause| Failure::HssInvalid { name: hss.name.clone(), cause };
+        Ok(RangedHss {
+            name: hss.name.clone(),
+            ranges: hss
+                .ranges
+                .iter()
+                .cloned()
+                .map(IdentityRange::try_from)
+                .collect::<Result<_, _>>()
+                .map_err(invalid)?,
+            replicas: hss.addresses.iter().map(|it| it.parse()).collect::<Result<_, _>>().map_err(invalid)?,
+        })
+    };
+    core.spec.hss.others.iter().flatten().map(read).collect()
 }
 
 /// The pods of a Service, or `None` if it has no slice. A pod that moves between slices may be in two.
@@ -153,6 +174,22 @@ mod tests {
 
         let published = config_map(&Owner::of(&test_core("a", "")), &listing.directory);
         assert_eq!(published.manifest["data"][FILE].as_str().unwrap().parse(), Ok(listing.directory));
+    }
+
+    #[test]
+    fn other_hsss_are_published_and_a_faulty_one_leaves_the_earlier_list() {
+        let spec =
+            |range| format!("hss: {{others: [{{name: b, ranges: ['{range}', '00102*'], addresses: ['b:50051']}}]}}");
+        let expected: Directory =
+            "slf: [{name: b, ranges: ['100-199', '00102*'], replicas: ['b:50051']}]".parse().unwrap();
+        let good = list(&spec("100-199"), &[], &Directory::default()).directory;
+        let published = config_map(&Owner::of(&test_core("a", "")), &good);
+        assert_eq!(published.manifest["data"][FILE].as_str().unwrap().parse::<Directory>().unwrap().slf, expected.slf);
+
+        assert_eq!(list(&spec("100-99"), &[], &good).directory.slf, expected.slf);
+        let message = other_hsss(&test_core("a", &spec("100-99"))).unwrap_err().to_string();
+        assert!(message.contains("the HSS b") && message.contains("equally long"), "{message}");
+        assert_eq!(list("", &[], &good).directory.slf, []);
     }
 
     #[test]

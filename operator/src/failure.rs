@@ -13,6 +13,8 @@ pub enum Failure {
          Secret, or, to give those subscribers up, {remedy}"
     )]
     SealingKeyLost { name: String, evidence: String, remedy: &'static str },
+    #[error("the HSS {name} in hss.others is unusable, so the CSCFs keep the earlier list: {cause}")]
+    HssInvalid { name: String, cause: String },
     #[error("the API server refused to {action}: {message}")]
     Refused { action: String, message: String },
     /// Trying again may be enough.
@@ -27,6 +29,7 @@ impl Failure {
             Self::SecretMissing { .. } => "SecretMissing",
             Self::SecretInvalid { .. } => "SecretInvalid",
             Self::SealingKeyLost { .. } => "SealingKeyLost",
+            Self::HssInvalid { .. } => "HssInvalid",
             Self::Refused { .. } => "Refused",
             Self::Transient { .. } => "Retrying",
         }

@@ -50,6 +50,12 @@ impl Key {
     pub const ADMIN_TOKEN: Self = Self { suffix: "admin", field: "token" };
     pub const REDIS_PASSWORD: Self = Self { suffix: "redis", field: "password" };
     pub const SEALING: Self = Self { suffix: "sealing-key", field: "key" };
+    pub const TOKEN: Self = Self { suffix: "token-key", field: "key" };
+
+    /// Whether stored records depend on it. Such a key cannot be edited, and outlives the core as the volumes do.
+    pub fn is_lasting(self) -> bool {
+        matches!(self, Self::SEALING | Self::TOKEN)
+    }
 
     pub fn of(self, owner: &Owner) -> SecretKey {
         SecretKey { name: owner.child(self.suffix), key: self.field.into() }
@@ -155,7 +161,7 @@ impl<'a> Role<'a> {
     pub fn workload(self, spec: &'a ImsCoreSpec) -> &'a Workload {
         match self {
             Self::Pcscf => &spec.pcscf.workload,
-            Self::Icscf => &spec.icscf,
+            Self::Icscf => &spec.icscf.workload,
             Self::Scscf(pool) => &pool.workload,
             Self::Hss => &spec.hss.workload,
         }

@@ -511,6 +511,47 @@ spec:
                       type: string
                     description: As in a Pod.
                     type: object
+                  others:
+                    description: >-
+                      HSSs that run elsewhere. The first whose ranges hold an identity is asked, and
+                      the core's own about the rest.
+                    items:
+                      properties:
+                        addresses:
+                          description: The Cx address of each replica, as HOST:PORT.
+                          items:
+                            maxLength: 260
+                            pattern: ^([-.A-Za-z0-9]+|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$
+                            type: string
+                          maxItems: 16
+                          minItems: 1
+                          type: array
+                        name:
+                          description: What logs call it.
+                          maxLength: 63
+                          minLength: 1
+                          type: string
+                        ranges:
+                          description: >-
+                            Its private and public identities, each as `FIRST-LAST`, `PREFIX*` or `USER`,
+                            with or without `@DOMAIN`.
+                          items:
+                            maxLength: 255
+                            pattern: ^([^*:@ ]+[*]?|[*])(@[^*:@ ]+)?$
+                            type: string
+                          maxItems: 64
+                          minItems: 1
+                          type: array
+                      required:
+                      - addresses
+                      - name
+                      - ranges
+                      type: object
+                    maxItems: 32
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
                   podAnnotations:
                     additionalProperties:
                       type: string
@@ -1112,6 +1153,12 @@ spec:
                           x-kubernetes-int-or-string: true
                         type: object
                     type: object
+                  restoration:
+                    description: "Whether any REGISTER whose S-CSCF has failed goes to another, and not only an unprotected one. Default: true."
+                    type: boolean
+                  thig:
+                    description: "Whether it hides the topology: it tops the Service-Route, and inner names leave encrypted. Default: false."
+                    type: boolean
                   threads:
                     description: "Threads that do the work; more replicas are cheaper than more threads. Default: 1."
                     format: int32
@@ -1371,6 +1418,41 @@ spec:
                 default: {}
                 description: The P-CSCF, the border that phones talk to.
                 properties:
+                  accessLines:
+                    description: >-
+                      The fixed line that each network of phones is on, for NASS-IMS bundled
+                      authentication. The longest prefix wins.
+                    items:
+                      properties:
+                        kind:
+                          description: The access technology.
+                          enum:
+                          - dsl
+                          - eth
+                          - fiber
+                          type: string
+                        line:
+                          description: "The line identifier, as in a subscriber's `line_id`: printable ASCII without a comma."
+                          maxLength: 128
+                          pattern: ^[ -+.-~-]+$
+                          type: string
+                        network:
+                          description: The phones' addresses.
+                          maxLength: 49
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a network such as 192.0.2.0/24 or 2001:db8::1/128
+                            rule: isCIDR(self)
+                      required:
+                      - kind
+                      - line
+                      - network
+                      type: object
+                    maxItems: 4096
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - network
+                    x-kubernetes-list-type: map
                   advertise:
                     description: "The address that phones know, as HOST or HOST:PORT. Default: the pod's own."
                     maxLength: 260
@@ -1794,9 +1876,21 @@ spec:
                     x-kubernetes-validations:
                     - message: minReplicas must not be above maxReplicas
                       rule: self.minReplicas <= self.maxReplicas
+                  flowTimerSeconds:
+                    description: "How often a phone that uses outbound over UDP is told to send a keep-alive. Default: 25."
+                    format: int32
+                    maximum: 1800.0
+                    minimum: 1.0
+                    type: integer
                   image:
                     description: "An image for these pods alone. Default: `spec.image`."
                     minLength: 1
+                    type: string
+                  natWithoutOutbound:
+                    description: "A phone behind NAT that does not use outbound is bound to its port, or refused with 421. Default: bind."
+                    enum:
+                    - bind
+                    - refuse
                     type: string
                   nodeSelector:
                     additionalProperties:
@@ -1904,6 +1998,12 @@ spec:
                       rule: >-
                         self.type == 'LoadBalancer' || !(has(self.loadBalancerClass) ||
                         has(self.loadBalancerSourceRanges))
+                  tcpFlowTimerSeconds:
+                    description: "The same over TCP. Default: 120."
+                    format: int32
+                    maximum: 1800.0
+                    minimum: 1.0
+                    type: integer
                   threads:
                     description: "Threads that do the work; more replicas are cheaper than more threads. Default: 1."
                     format: int32
@@ -1983,6 +2083,9 @@ spec:
                     maxLength: 253
                     pattern: ^[ -~]+$
                     type: string
+                  watchRegistrations:
+                    description: "Whether it subscribes to each user's reg event, and so learns when the network deregisters one. Default: true."
+                    type: boolean
                 type: object
               redis:
                 default: {}
@@ -3095,10 +3198,21 @@ spec:
                     format: int32
                     minimum: 1.0
                     type: integer
+                  digestNextNonce:
+                    description: "Whether a 200 gives a Digest phone its next nonce. Default: false."
+                    type: boolean
                   digestNonceLifetimeSeconds:
                     description: "How long a Digest phone may refresh with its last nonce; 0 challenges every REGISTER. Default: 300."
                     format: int32
                     minimum: 0.0
+                    type: integer
+                  keepScscfName:
+                    description: "Whether the HSS is asked to keep a user's S-CSCF name at deregistration. Default: false."
+                    type: boolean
+                  maxChallenges:
+                    description: "The limit of `cap`. Default: 3."
+                    format: int32
+                    minimum: 1.0
                     type: integer
                   maxContacts:
                     description: "Contacts that one private identity may have in an implicit set; the next gets 403. Default: 10."
@@ -3111,8 +3225,35 @@ spec:
                     format: int32
                     minimum: 1.0
                     type: integer
+                  maxWatchers:
+                    description: "Subscriptions to the reg event of one implicit set. Default: 16."
+                    format: int32
+                    minimum: 1.0
+                    type: integer
                   minExpiresSeconds:
                     description: "The shortest registration; a phone that asks for less gets 423. Default: 60."
+                    format: int32
+                    minimum: 1.0
+                    type: integer
+                  oldPasswordLifetimeSeconds:
+                    description: "How long a Digest password still works after it was changed. Default: 300."
+                    format: int32
+                    minimum: 0.0
+                    type: integer
+                  pendingChallenge:
+                    description: "A new REGISTER while a challenge is open: `replace` challenges anew, `defer` answers 500 with Retry-After, and `cap` challenges up to maxChallenges times and then answers 403. Default: replace."
+                    enum:
+                    - replace
+                    - defer
+                    - cap
+                    type: string
+                  reauthenticateAfterSeconds:
+                    description: "How long an authentication is good for; a later refresh is challenged. Default: 86400."
+                    format: int32
+                    minimum: 0.0
+                    type: integer
+                  reauthenticationTimeSeconds:
+                    description: "How long a phone that is told to authenticate again has to do so. Default: 60."
                     format: int32
                     minimum: 1.0
                     type: integer
@@ -3121,6 +3262,12 @@ spec:
                     format: int32
                     minimum: 1.0
                     type: integer
+                  wrongDigest:
+                    description: "What a wrong Digest response gets: `forbid` is 403, `challenge` another 401. Default: forbid."
+                    enum:
+                    - forbid
+                    - challenge
+                    type: string
                 type: object
                 x-kubernetes-validations:
                 - message: >-

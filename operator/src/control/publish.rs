@@ -86,6 +86,8 @@ impl Publisher<'_> {
             tracing::debug!(directory = ?listing.directory, "published");
         }
         last.clone_from(&listing.directory);
+        // Reported only now, because the pods must be followed whatever is wrong with this list.
+        directory::other_hsss(&resource)?;
         Ok(Published { generation: resource.metadata.generation, listing })
     }
 }

@@ -25,7 +25,7 @@ struct Form {
     fits: fn(&str) -> bool,
 }
 
-const SEALING_KEY: Form =
+const KEY: Form =
     Form { expected: "64 hex digits", fits: |key| key.len() == 64 && key.bytes().all(|byte| byte.is_ascii_hexdigit()) };
 const TOKEN: Form = Form {
     expected: "a token without spaces or line ends",
@@ -49,7 +49,8 @@ fn is_word(text: &str, allowed: fn(u8) -> bool) -> bool {
 pub async fn ensure_keys(core: &Core, spec: &ImsCoreSpec) -> Result<BTreeMap<SecretKey, String>, Failure> {
     let password = Redis::managed(spec).next().map(|_| (Key::REDIS_PASSWORD, PASSWORD));
     let mut fingerprints = BTreeMap::new();
-    for (key, form) in [(Key::SEALING, SEALING_KEY), (Key::ADMIN_TOKEN, TOKEN)].into_iter().chain(password) {
+    let always = [(Key::SEALING, KEY), (Key::TOKEN, KEY), (Key::ADMIN_TOKEN, TOKEN)];
+    for (key, form) in always.into_iter().chain(password) {
         let place = key.of(&core.owner);
         let secret = match get(core, &place.name).await? {
             Some(secret) => secret,
@@ -77,14 +78,16 @@ fn checked_fingerprint(secret: &Secret, place: &SecretKey, form: &Form) -> Resul
 
 async fn create_key(core: &Core, key: Key) -> Result<Secret, Failure> {
     let (owner, name) = (&core.owner, core.owner.child(key.suffix));
-    let metadata = if key == Key::SEALING {
+    if key == Key::SEALING {
         refuse_if_in_use(core, &name).await?;
+    }
+    let metadata = if key.is_lasting() {
         owner.lasting_metadata(&name, owner.labels())
     } else {
         owner.metadata(&name, owner.labels())
     };
     let value = hex::encode(core.operator.context.entropy.bytes::<32>());
-    let immutable = (key == Key::SEALING).then_some(true);
+    let immutable = key.is_lasting().then_some(true);
     create(core, Secret { metadata, immutable, data: data(&[(key.field.into(), value)].into()), ..Secret::default() })
         .await
 }
@@ -197,7 +200,7 @@ mod tests {
     #[test]
     fn a_value_of_the_wrong_form_is_refused_and_not_quoted() {
         for (key, value, form) in [
-            ("k", "hunter2", SEALING_KEY),
+            ("k", "hunter2", KEY),
             ("k", "hunter2\n", TOKEN),
             ("k", "hunter2@", PASSWORD),
             ("k", "hunter2:6379", URL),

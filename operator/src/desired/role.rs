@@ -137,6 +137,9 @@ fn environment(input: &Input, role: Role) -> Environment {
         }
     }
     keys.iter().for_each(|(variable, key)| env.set_key(variable, input, *key));
+    if role.is_cscf() {
+        env.set_key("IMS_TOKEN_KEY", input, Key::TOKEN);
+    }
     env
 }
 

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::Input;
 use crate::json::without_nulls;
 use crate::names::{Role, suffix};
+use crate::spec::AccessLine;
 
 /// Where the certificates for Cx are mounted.
 pub const CX_TLS: &str = "/etc/ims/cx";
@@ -50,11 +51,20 @@ fn stores_and_cx(Input { spec, owner, .. }: &Input, role: Role) -> Value {
 
 fn own(Input { spec, .. }: &Input, role: Role) -> Value {
     let policy = &spec.registration;
+    let lines: Vec<_> = spec.pcscf.access_lines.iter().flatten().map(AccessLine::setting).collect();
     match role {
         Role::Pcscf => json!({
             "visited_network_id": spec.pcscf.visited_network_id,
+            "nat_without_outbound": spec.pcscf.nat_without_outbound,
+            "flow_timer": spec.pcscf.flow_timer_seconds,
+            "tcp_flow_timer": spec.pcscf.tcp_flow_timer_seconds,
+            "access_line": (!lines.is_empty()).then_some(lines),
+            "watch_registrations": spec.pcscf.watch_registrations,
         }),
-        Role::Icscf => json!({}),
+        Role::Icscf => json!({
+            "restoration": spec.icscf.restoration,
+            "thig": spec.icscf.thig,
+        }),
         Role::Scscf(pool) => json!({
             "scscf_name": pool.scscf_name(&spec.domain),
             "min_expires": policy.min_expires_seconds,
@@ -63,6 +73,15 @@ fn own(Input { spec, .. }: &Input, role: Role) -> Value {
             "max_contacts": policy.max_contacts,
             "reg_await_auth": policy.reg_await_auth_seconds,
             "digest_nonce_lifetime": policy.digest_nonce_lifetime_seconds,
+            "digest_next_nonce": policy.digest_next_nonce,
+            "wrong_digest": policy.wrong_digest,
+            "old_password_lifetime": policy.old_password_lifetime_seconds,
+            "pending_challenge": policy.pending_challenge,
+            "max_challenges": policy.max_challenges,
+            "reauthenticate_after": policy.reauthenticate_after_seconds,
+            "reauthentication_time": policy.reauthentication_time_seconds,
+            "keep_scscf_name": policy.keep_scscf_name,
+            "max_watchers": policy.max_watchers,
         }),
         Role::Hss => json!({
             "sqn_ind": spec.hss.sqn_ind,

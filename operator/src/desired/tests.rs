@@ -169,6 +169,8 @@ fn a_change_rolls_only_the_pods_that_it_concerns() {
     for (spec, rolled) in [
         ("registration: {maxContacts: 3}", &["a-scscf-default"][..]),
         ("sip: {maxHeaders: 64}", &["a-scscf-default", "a-icscf", "a-pcscf"]),
+        ("icscf: {thig: true}", &["a-icscf"]),
+        ("pcscf: {watchRegistrations: false}", &["a-pcscf"]),
         ("hss: {sqnInd: 2}", &["a-hss"]),
         ("redis: {subscribers: {fsync: EverySecond}}", &["a-redis"]),
         ("scscf: {pools: [{name: default, replicas: 3, weight: 5, capabilities: [1]}]}", &[]),
@@ -184,6 +186,7 @@ fn a_changed_secret_rolls_the_pods_that_read_it() {
     for (key, rolled) in [
         (Key::ADMIN_TOKEN, &["a-hss"][..]),
         (Key::SEALING, &["a-hss", "a-scscf-default"]),
+        (Key::TOKEN, &["a-scscf-default", "a-icscf", "a-pcscf"]),
         (Key::REDIS_PASSWORD, &["a-redis", "a-hss", "a-scscf-default", "a-pcscf"]),
     ] {
         let surroundings = Surroundings { secrets: [(key.of(&owner), "new".into())].into(), ..Default::default() };
@@ -211,6 +214,50 @@ fn settings_reach_the_file_as_written() {
     });
     assert_eq!(objects.settings("a-scscf-video"), expected);
     assert_eq!(objects.settings("a-pcscf")["visited_network_id"], "visited: #1");
+}
+
+#[test]
+fn the_border_and_the_icscf_get_their_own_settings() {
+    let objects = Objects::of(
+        "icscf: {restoration: false, thig: true}\n\
+         pcscf: {natWithoutOutbound: refuse, flowTimerSeconds: 20, tcpFlowTimerSeconds: 90, watchRegistrations: false, \
+         accessLines: [{network: 198.51.100.0/29, kind: dsl, line: a-1}, {network: '2001:db8::/56', kind: fiber, line: b}]}",
+    );
+    let added = |name| {
+        let (mut settings, plain) = (objects.settings(name), Objects::of("").settings(name));
+        settings.as_object_mut().unwrap().retain(|key, _| plain.get(key).is_none());
+        settings
+    };
+    assert_eq!(added("a-icscf"), json!({"restoration": false, "thig": true}));
+    let expected = json!({
+        "nat_without_outbound": "refuse", "flow_timer": 20, "tcp_flow_timer": 90, "watch_registrations": false,
+        "access_line": ["198.51.100.0/29=dsl:a-1", "2001:db8::/56=fiber:b"],
+    });
+    assert_eq!(added("a-pcscf"), expected);
+}
+
+#[test]
+fn the_three_cscfs_share_one_token_key() {
+    let objects = Objects::of(EVERYTHING);
+    for name in ["a-pcscf", "a-icscf", "a-scscf-default", "a-scscf-video"] {
+        let source = &objects.variable(name, "IMS_TOKEN_KEY").unwrap()["valueFrom"]["secretKeyRef"];
+        assert_eq!(*source, json!({"name": "a-token-key", "key": "key"}), "{name}");
+    }
+    assert_eq!(objects.variable("a-hss", "IMS_TOKEN_KEY"), None);
+}
+
+/// NOTIFY runs from the S-CSCF outwards, SUBSCRIBE may skip the I-CSCF, and application servers are trusted peers.
+#[test]
+fn every_cscf_takes_sip_from_every_other_and_from_trusted_peers() {
+    let objects = Objects::of(EVERYTHING);
+    for (name, port) in [("a-pcscf", 5070), ("a-icscf", 5060), ("a-scscf-video", 5060)] {
+        let ports = json!([{"port": port, "protocol": "UDP"}, {"port": port, "protocol": "TCP"}]);
+        let policy = objects.spec(Kind::NetworkPolicy, name);
+        let from = &policy["ingress"].as_array().unwrap().iter().find(|rule| rule["ports"] == ports).unwrap()["from"];
+        assert_eq!(from[0]["podSelector"]["matchExpressions"][0]["values"], json!(["pcscf", "icscf", "scscf"]));
+        assert_eq!(from[1], json!({"ipBlock": {"cidr": "192.0.2.0/24"}}));
+        assert_eq!(policy["policyTypes"], json!(["Ingress"]), "{name} may send anywhere");
+    }
 }
 
 /// Guards against a field that was added to the spec and forgotten in `settings`.

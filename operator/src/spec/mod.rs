@@ -14,7 +14,7 @@ use k8s_openapi::api::core::v1::LocalObjectReference;
 use k8s_openapi::api::networking::v1::NetworkPolicyPeer;
 use kube::CustomResource;
 pub use redis::{Fsync, Redis, SecretKey, Storage, Store};
-pub use roles::{Exposure, Hss, Pcscf, Pool, Scscf, ServiceType, TrafficPolicy};
+pub use roles::{AccessLine, Exposure, Hss, Icscf, OtherHss, Pcscf, Pool, Scscf, ServiceType, TrafficPolicy};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 pub use settings::{Cidr, Drain, Log, Registration, Sip, Tracing};
@@ -65,9 +65,8 @@ pub struct ImsCoreSpec {
     pub image_pull_secrets: Option<Vec<LocalObjectReference>>,
     #[serde(default)]
     pub pcscf: Pcscf,
-    /// The I-CSCF, which finds each user's S-CSCF.
     #[serde(default)]
-    pub icscf: Workload,
+    pub icscf: Icscf,
     #[serde(default)]
     pub scscf: Scscf,
     #[serde(default)]

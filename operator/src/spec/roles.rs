@@ -25,6 +25,68 @@ pub struct Pcscf {
     /// The name of this network in P-Visited-Network-ID and orig-ioi. Default: the domain.
     #[schemars(length(max = 253), pattern("^[ -~]+$"))]
     pub visited_network_id: Option<String>,
+    /// A phone behind NAT that does not use outbound is bound to its port, or refused with 421. Default: bind.
+    pub nat_without_outbound: Option<NatWithoutOutbound>,
+    /// How often a phone that uses outbound over UDP is told to send a keep-alive. Default: 25.
+    #[schemars(range(min = 1, max = 1800))]
+    pub flow_timer_seconds: Option<i32>,
+    /// The same over TCP. Default: 120.
+    #[schemars(range(min = 1, max = 1800))]
+    pub tcp_flow_timer_seconds: Option<i32>,
+    /// The fixed line that each network of phones is on, for NASS-IMS bundled authentication. The longest prefix wins.
+    #[schemars(length(max = 4096), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["network"]))]
+    pub access_lines: Option<Vec<AccessLine>>,
+    /// Whether it subscribes to each user's reg event, and so learns when the network deregisters one. Default: true.
+    pub watch_registrations: Option<bool>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum NatWithoutOutbound {
+    Bind,
+    Refuse,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct AccessLine {
+    /// The phones' addresses.
+    pub network: Cidr,
+    /// The access technology.
+    pub kind: LineKind,
+    /// The line identifier, as in a subscriber's `line_id`: printable ASCII without a comma.
+    #[schemars(length(max = 128), pattern("^[ -+.-~-]+$"))]
+    pub line: String,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum LineKind {
+    Dsl,
+    Eth,
+    Fiber,
+}
+
+impl AccessLine {
+    /// As the P-CSCF's `--access-line` takes it.
+    pub fn setting(&self) -> String {
+        let kind = match self.kind {
+            LineKind::Dsl => "dsl",
+            LineKind::Eth => "eth",
+            LineKind::Fiber => "fiber",
+        };
+        format!("{}={kind}:{}", self.network.0, self.line)
+    }
+}
+
+/// The I-CSCF, which finds each user's S-CSCF.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+pub struct Icscf {
+    #[serde(flatten)]
+    pub workload: Workload,
+    /// Whether any REGISTER whose S-CSCF has failed goes to another, and not only an unprotected one. Default: true.
+    pub restoration: Option<bool>,
+    /// Whether it hides the topology: it tops the Service-Route, and inner names leave encrypted. Default: false.
+    pub thig: Option<bool>,
 }
 
 /// The Service through which phones reach the P-CSCF, by UDP and TCP.
@@ -159,4 +221,23 @@ pub struct Hss {
     /// The length of IND on the cards, in bits. Default: 5.
     #[schemars(range(min = 0, max = 10))]
     pub sqn_ind_bits: Option<i32>,
+    /// HSSs that run elsewhere. The first whose ranges hold an identity is asked, and the core's own about the rest.
+    #[schemars(length(max = 32), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
+    pub others: Option<Vec<OtherHss>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct OtherHss {
+    /// What logs call it.
+    #[schemars(length(min = 1, max = 63))]
+    pub name: String,
+    /// Its private and public identities, each as `FIRST-LAST`, `PREFIX*` or `USER`, with or without `@DOMAIN`.
+    #[schemars(length(min = 1, max = 64), inner(length(max = 255), pattern("^([^*:@ ]+[*]?|[*])(@[^*:@ ]+)?$")))]
+    pub ranges: Vec<String>,
+    /// The Cx address of each replica, as HOST:PORT.
+    #[schemars(
+        length(min = 1, max = 16),
+        inner(length(max = 260), pattern("^([-.A-Za-z0-9]+|\\[[0-9A-Fa-f:.]+\\]):[0-9]{1,5}$"))
+    )]
+    pub addresses: Vec<String>,
 }

@@ -30,6 +30,45 @@ pub struct Registration {
     /// How long a Digest phone may refresh with its last nonce; 0 challenges every REGISTER. Default: 300.
     #[schemars(range(min = 0))]
     pub digest_nonce_lifetime_seconds: Option<i32>,
+    /// Whether a 200 gives a Digest phone its next nonce. Default: false.
+    pub digest_next_nonce: Option<bool>,
+    /// What a wrong Digest response gets: `forbid` is 403, `challenge` another 401. Default: forbid.
+    pub wrong_digest: Option<WrongDigest>,
+    /// How long a Digest password still works after it was changed. Default: 300.
+    #[schemars(range(min = 0))]
+    pub old_password_lifetime_seconds: Option<i32>,
+    /// A new REGISTER while a challenge is open: `replace` challenges anew, `defer` answers 500 with Retry-After, and
+    /// `cap` challenges up to maxChallenges times and then answers 403. Default: replace.
+    pub pending_challenge: Option<PendingChallenge>,
+    /// The limit of `cap`. Default: 3.
+    #[schemars(range(min = 1))]
+    pub max_challenges: Option<i32>,
+    /// How long an authentication is good for; a later refresh is challenged. Default: 86400.
+    #[schemars(range(min = 0))]
+    pub reauthenticate_after_seconds: Option<i32>,
+    /// How long a phone that is told to authenticate again has to do so. Default: 60.
+    #[schemars(range(min = 1))]
+    pub reauthentication_time_seconds: Option<i32>,
+    /// Whether the HSS is asked to keep a user's S-CSCF name at deregistration. Default: false.
+    pub keep_scscf_name: Option<bool>,
+    /// Subscriptions to the reg event of one implicit set. Default: 16.
+    #[schemars(range(min = 1))]
+    pub max_watchers: Option<i32>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum WrongDigest {
+    Forbid,
+    Challenge,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum PendingChallenge {
+    Replace,
+    Defer,
+    Cap,
 }
 
 /// Trust and limits of the three CSCFs.

@@ -18,7 +18,7 @@ def installs_without_values_into_a_restricted_namespace(story: Story) -> None:
     # At once, because --wait promises a core that can register a phone.
     story.core.check()
     story.keys = story.core.keys()
-    assert {"ims-admin", "ims-sealing-key"} < story.keys.keys(), list(story.keys)
+    assert {"ims-admin", "ims-sealing-key", "ims-token-key"} < story.keys.keys(), list(story.keys)
 
 
 def helm_test_passes_and_cleans_up(story: Story) -> None:
@@ -74,11 +74,13 @@ def uninstall_keeps_the_subscribers_for_the_next_install(story: Story) -> None:
     everything = f"imscores,pods,{CHILDREN},clusterroles,clusterrolebindings"
     until("the release's objects to go", lambda: not story.namespace.items(everything, ours))
     kept = {(item["kind"], name_of(item)) for item in story.namespace.items("secrets,pvc", ours)}
-    assert kept == {("Secret", "ims-sealing-key"), ("PersistentVolumeClaim", "ims-redis")}, kept
+    lasting = {("Secret", "ims-sealing-key"), ("Secret", "ims-token-key"), ("PersistentVolumeClaim", "ims-redis")}
+    assert kept == lasting, kept
 
     story.release.values = {}
     follow_notes(story.release.install())
-    assert story.core.keys()["ims-sealing-key"] == story.keys["ims-sealing-key"], "the sealing key has changed"
+    for key in ("ims-sealing-key", "ims-token-key"):
+        assert story.core.keys()[key] == story.keys[key], f"{key} has changed"
     story.core.ims(*register)
     story.client.register(story.visitors[:5])
 
