@@ -3210,8 +3210,9 @@ spec:
                     description: "Whether the HSS is asked to keep a user's S-CSCF name at deregistration. Default: false."
                     type: boolean
                   maxChallenges:
-                    description: "The limit of `cap`. Default: 3."
+                    description: "Challenges in a row under pendingChallenge `cap` and wrongDigest `challenge`. Default: 3."
                     format: int32
+                    maximum: 255.0
                     minimum: 1.0
                     type: integer
                   maxContacts:
@@ -3226,8 +3227,9 @@ spec:
                     minimum: 1.0
                     type: integer
                   maxWatchers:
-                    description: "Subscriptions to the reg event of one implicit set. Default: 16."
+                    description: "Subscriptions to the reg event of one implicit set, for each of phones, P-CSCFs and servers. Default: 16."
                     format: int32
+                    maximum: 32.0
                     minimum: 1.0
                     type: integer
                   minExpiresSeconds:
@@ -3248,7 +3250,7 @@ spec:
                     - cap
                     type: string
                   reauthenticateAfterSeconds:
-                    description: "How long an authentication is good for; a later refresh is challenged. Default: 86400."
+                    description: "How long an authentication holds for refreshes that need no challenge; 0 checks every one. Default: 86400."
                     format: int32
                     minimum: 0.0
                     type: integer

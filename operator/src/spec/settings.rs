@@ -40,10 +40,10 @@ pub struct Registration {
     /// A new REGISTER while a challenge is open: `replace` challenges anew, `defer` answers 500 with Retry-After, and
     /// `cap` challenges up to maxChallenges times and then answers 403. Default: replace.
     pub pending_challenge: Option<PendingChallenge>,
-    /// The limit of `cap`. Default: 3.
-    #[schemars(range(min = 1))]
+    /// Challenges in a row under pendingChallenge `cap` and wrongDigest `challenge`. Default: 3.
+    #[schemars(range(min = 1, max = 255))]
     pub max_challenges: Option<i32>,
-    /// How long an authentication is good for; a later refresh is challenged. Default: 86400.
+    /// How long an authentication holds for refreshes that need no challenge; 0 checks every one. Default: 86400.
     #[schemars(range(min = 0))]
     pub reauthenticate_after_seconds: Option<i32>,
     /// How long a phone that is told to authenticate again has to do so. Default: 60.
@@ -51,8 +51,8 @@ pub struct Registration {
     pub reauthentication_time_seconds: Option<i32>,
     /// Whether the HSS is asked to keep a user's S-CSCF name at deregistration. Default: false.
     pub keep_scscf_name: Option<bool>,
-    /// Subscriptions to the reg event of one implicit set. Default: 16.
-    #[schemars(range(min = 1))]
+    /// Subscriptions to the reg event of one implicit set, for each of phones, P-CSCFs and servers. Default: 16.
+    #[schemars(range(min = 1, max = 32))]
     pub max_watchers: Option<i32>,
 }
 
