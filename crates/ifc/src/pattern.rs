@@ -26,7 +26,9 @@ pub(crate) enum Kind {
     Name,
 }
 
-static CACHES: LazyLock<[RwLock<HashMap<String, Arc<Regex>>>; 2]> = LazyLock::new(Default::default);
+type Cache = RwLock<HashMap<String, Arc<Regex>>>;
+
+static CACHES: LazyLock<[Cache; 2]> = LazyLock::new(Default::default);
 
 pub(crate) fn compiled(kind: Kind, pattern: &str) -> Result<Arc<Regex>, Invalid> {
     let cache = &CACHES[kind as usize];
