@@ -40,6 +40,10 @@ impl ClientTransaction {
         Self(Attempt::start(stack, request, target).map_or_else(|error| State::Done(Err(error)), State::Waiting))
     }
 
+    pub(super) fn start_over(stack: Arc<Stack>, request: Request, flow: Flow) -> Self {
+        Self(Attempt::start_over(stack, request, flow).map_or_else(|error| State::Done(Err(error)), State::Waiting))
+    }
+
     /// The final response, with our Via still on top: [`proxy::relay`](crate::proxy::relay) takes it off.
     ///
     /// Retransmissions go out only while this is polled. It is cancel-safe, and repeats the outcome once there is one.
@@ -65,7 +69,7 @@ struct Attempt {
 }
 
 impl Attempt {
-    fn start(stack: Arc<Stack>, mut request: Request, target: Target) -> Result<Self, TransactionError> {
+    fn new(stack: Arc<Stack>, request: &Request, remote: SocketAddr) -> Result<Self, TransactionError> {
         if stack.is_stopped() {
             return Err(TransactionError::Transport);
         }
@@ -74,8 +78,27 @@ impl Attempt {
         if !stack.clients.lock().begin(branch, method.clone(), waiter, Instant::now()) {
             return Err(TransactionError::Overloaded);
         }
-        let remote = canonical(target.addr);
-        let mut attempt = Self { stack, branch, method, remote, response, datagram: None, connection: None };
+        Ok(Self { stack, branch, method, remote: canonical(remote), response, datagram: None, connection: None })
+    }
+
+    fn start_over(stack: Arc<Stack>, mut request: Request, flow: Flow) -> Result<Self, TransactionError> {
+        let mut attempt = Self::new(stack, &request, flow.remote)?;
+        let bytes = attempt.with_via(&mut request, flow.transport);
+        match flow.transport {
+            Transport::Udp => {
+                attempt.datagram = Some(bytes);
+                attempt.use_udp()?;
+            }
+            Transport::Tcp => {
+                let open = attempt.stack.tcp.as_ref().and_then(|tcp| tcp.to(attempt.remote));
+                attempt.use_connection(open.ok_or(DropReason::SendFailed), &bytes)?;
+            }
+        }
+        Ok(attempt)
+    }
+
+    fn start(stack: Arc<Stack>, mut request: Request, target: Target) -> Result<Self, TransactionError> {
+        let mut attempt = Self::new(stack, &request, target.addr)?;
         if target.transport == Transport::Udp {
             let datagram = attempt.with_via(&mut request, Transport::Udp);
             let fits = datagram.len() <= attempt.stack.limits.udp_request_bytes || attempt.stack.tcp.is_none();
@@ -86,7 +109,7 @@ impl Attempt {
             request.headers_mut().remove_first_element(HeaderName::VIA);
         }
         let bytes = attempt.with_via(&mut request, Transport::Tcp);
-        match attempt.use_tcp(&bytes) {
+        match attempt.use_connection(attempt.stack.connect(attempt.remote), &bytes) {
             Err(_) if attempt.datagram.is_some() => attempt.use_udp(),
             sent => sent,
         }
@@ -94,15 +117,19 @@ impl Attempt {
     }
 
     fn with_via(&self, request: &mut Request, transport: Transport) -> Bytes {
-        let (sent_by, branch) = (&self.stack.advertised, self.branch);
+        let (sent_by, branch) = (&self.stack.sent_by, self.branch);
         request
             .headers_mut()
             .prepend(HeaderName::VIA, format_args!("SIP/2.0/{transport} {sent_by};branch={branch};rport"));
         request.to_bytes()
     }
 
-    fn use_tcp(&mut self, bytes: &[u8]) -> Result<(), TransactionError> {
-        let sent = self.stack.connect(self.remote).and_then(|connection| {
+    fn use_connection(
+        &mut self,
+        connection: Result<Arc<Connection>, DropReason>,
+        bytes: &[u8],
+    ) -> Result<(), TransactionError> {
+        let sent = connection.and_then(|connection| {
             self.stack.observe(Event::Sent { method: &self.method, status: None, bytes, flow: connection.flow });
             connection.send(bytes).map(|()| self.connection = Some(connection))
         });

@@ -10,7 +10,7 @@ use super::{ServerTransaction, Stack};
 use crate::message::{parse, salvage};
 use crate::transaction::client::{Branch, Match};
 use crate::transaction::server::Arrival;
-use crate::transport::Receiver;
+use crate::transport::{Receiver, stun};
 use crate::view::host::same_host;
 use crate::{
     Direction, DropReason, Event, Flow, HeaderName, Message, Method, ParseError, Request, Response, Status, Unframed,
@@ -25,6 +25,11 @@ impl Receiver for Stack {
         // Phones keep NAT bindings open with datagrams of line breaks or zeros.
         if bytes.iter().all(|byte| matches!(byte, b'\r' | b'\n' | b' ' | 0)) {
             return;
+        }
+        if !flow.transport.is_reliable() && stun::is_stun(bytes) {
+            let answer = stun::answer(bytes, flow.remote).ok_or(DropReason::Malformed);
+            let sent = answer.and_then(|answer| self.datagrams.send(&answer.into(), flow.remote));
+            return sent.unwrap_or_else(|reason| self.dropped(reason, flow));
         }
         match parse(bytes, self.limits.message_bytes, self.limits.headers) {
             Ok(Message::Request(request)) => self.on_request(request, bytes, flow),
@@ -70,7 +75,7 @@ impl Stack {
     fn on_response(&self, response: Response, bytes: &[u8], flow: Flow) {
         let (via, status) = (response.top_via(), response.status());
         // RFC 3261 §18.1.2: the top Via must be one that we wrote.
-        let ours = same_host(via.host(), self.advertised.host()) && via.port() == self.advertised.port();
+        let ours = same_host(via.host(), self.sent_by.host()) && via.port() == self.sent_by.port();
         let matched = via.branch().filter(|_| ours).and_then(Branch::parse).map_or(Match::Stray, |branch| {
             self.clients.lock().on_response(branch, response.cseq().method, status, Instant::now())
         });

@@ -20,7 +20,7 @@ use stack::Stack;
 use crate::transport::udp::{self, Udp};
 use crate::transport::{DEFAULT_PORT, Tcp, canonical, socket};
 use crate::view::host::same_host;
-use crate::{Config, HostPort, Network, Request, Target, Uri};
+use crate::{Config, Flow, HostPort, Network, Request, Target, Uri};
 
 /// Clones share one endpoint. Dropping the last one stops it at once, as if its process had been killed.
 #[derive(Clone)]
@@ -76,6 +76,16 @@ impl Endpoint {
     /// Adds our Via and sends a request other than INVITE and ACK. Any failure shows in the transaction's outcome.
     pub fn send(&self, request: Request, target: Target) -> ClientTransaction {
         ClientTransaction::start(Arc::clone(self.stack()), request, target)
+    }
+
+    /// Like [`send`](Self::send), but by this flow or not at all (RFC 5626 §5.3): a datagram however long, or the
+    /// connection that is open to the flow's remote address.
+    pub fn send_over(&self, request: Request, flow: Flow) -> ClientTransaction {
+        ClientTransaction::start_over(Arc::clone(self.stack()), request, flow)
+    }
+
+    pub fn is_connected_to(&self, remote: SocketAddr) -> bool {
+        self.stack().tcp.as_ref().is_some_and(|tcp| tcp.to(canonical(remote)).is_some())
     }
 
     /// Server and client transactions that have no final response yet.

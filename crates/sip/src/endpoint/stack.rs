@@ -14,12 +14,14 @@ use tokio_util::task::TaskTracker;
 use super::ServerTransaction;
 use crate::transaction::client::ClientTransactions;
 use crate::transaction::server::{Matcher, ServerTransactions};
-use crate::transport::{Connection, Datagrams, Tcp};
+use crate::transport::{Connection, DEFAULT_PORT, Datagrams, Tcp};
 use crate::{Config, DropReason, Event, HostPort, Limits, Observer, Response};
 
 pub(super) struct Stack {
     pub(super) local: SocketAddr,
     pub(super) advertised: HostPort,
+    /// What our Via says: the advertised address, without a default port that it was not given.
+    pub(super) sent_by: HostPort,
     pub(super) limits: Limits,
     pub(super) datagrams: Box<dyn Datagrams>,
     pub(super) tcp: Option<Arc<Tcp>>,
@@ -44,9 +46,12 @@ impl Stack {
     ) -> (Arc<Self>, mpsc::UnboundedReceiver<ServerTransaction>) {
         let Config { advertised, limits, timers, seed, observer, bind: _ } = config;
         let (requests, incoming) = mpsc::unbounded_channel();
+        let given = advertised.unwrap_or_else(|| local.into());
+        let advertised = given.clone().or_port(local.port());
         let stack = Arc::new(Self {
             local,
-            advertised: advertised.unwrap_or_else(|| local.into()).or_port(local.port()),
+            sent_by: if local.port() == DEFAULT_PORT { given } else { advertised.clone() },
+            advertised,
             limits,
             datagrams,
             tcp,

@@ -52,6 +52,8 @@ statuses! {
     420 BAD_EXTENSION "Bad Extension",
     421 EXTENSION_REQUIRED "Extension Required",
     423 INTERVAL_TOO_BRIEF "Interval Too Brief",
+    430 FLOW_FAILED "Flow Failed",
+    439 FIRST_HOP_LACKS_OUTBOUND_SUPPORT "First Hop Lacks Outbound Support",
     480 TEMPORARILY_UNAVAILABLE "Temporarily Unavailable",
     481 CALL_DOES_NOT_EXIST "Call/Transaction Does Not Exist",
     482 LOOP_DETECTED "Loop Detected",

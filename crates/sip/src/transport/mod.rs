@@ -6,6 +6,7 @@
 mod connection;
 mod memory;
 pub(crate) mod socket;
+pub(crate) mod stun;
 mod tcp;
 pub(crate) mod udp;
 

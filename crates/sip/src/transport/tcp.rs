@@ -87,6 +87,12 @@ impl Tcp {
         self.table.lock().by_id.get(&id).filter(|connection| connection.is_open()).cloned()
     }
 
+    /// The newest connection to `remote`, if it still takes messages.
+    pub(crate) fn to(&self, remote: SocketAddr) -> Option<Arc<Connection>> {
+        let id = *self.table.lock().by_remote.get(&remote)?;
+        self.get(id)
+    }
+
     /// An open connection to `remote`, or else a new one that queues messages until it is up.
     pub(crate) fn connect(
         self: &Arc<Self>,

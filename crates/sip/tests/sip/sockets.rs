@@ -213,3 +213,19 @@ async fn close_writes_what_is_queued_and_frees_the_port() {
     let in_use = Endpoint::bind(Config::new(successor.local_addr())).err().unwrap();
     assert!(in_use.to_string().starts_with("cannot bind UDP 127.0.0.1:"));
 }
+
+#[tokio::test]
+async fn a_request_over_a_flow_takes_that_flow_or_fails() {
+    let ((phone, mut at_phone), (proxy, mut at_proxy)) = (loopback(), loopback());
+    for target in [Target::udp(proxy.local_addr()), Target::tcp(proxy.local_addr())] {
+        let flow = exchange(&phone, register(), target, &mut at_proxy).await;
+        let _pending = proxy.send_over(large(), flow);
+        assert_eq!(at_phone.next().await.unwrap().flow().transport, target.transport);
+    }
+    let unconnected = Flow { transport: Transport::Tcp, remote: phone.local_addr(), connection: None };
+    assert_eq!(
+        proxy.send_over(register(), unconnected).final_response().await.unwrap_err(),
+        TransactionError::Transport
+    );
+    assert_eq!(proxy.connections(), 1);
+}
