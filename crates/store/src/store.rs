@@ -71,6 +71,15 @@ impl Store {
         Table::new(self.clone(), Names::new(&self.0.options.prefix, R::KIND, Some(scope)))
     }
 
+    /// Names all that a [memory](Self::memory) store holds, in any table: `KIND:ID` for a live record, and
+    /// `KIND:/tally` for a tally other than zero. Other stores give `None`.
+    pub fn inventory(&self) -> Option<Vec<String>> {
+        match &self.0.backend {
+            Backend::Embedded(embedded) => embedded.inventory(),
+            Backend::Redis(_) => None,
+        }
+    }
+
     /// Begins or ends a simulated outage of a [memory](Self::memory) store. Other stores ignore it.
     pub fn set_available(&self, available: bool) {
         if let Backend::Embedded(embedded) = &self.0.backend {

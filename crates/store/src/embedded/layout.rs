@@ -62,6 +62,16 @@ impl Row {
     }
 }
 
+/// The name, without the prefix, of a pair that is a live record or a tally other than zero.
+pub(super) fn describe(key: &[u8], value: &[u8], now: UnixTime) -> Option<String> {
+    let name = text(key).split_once(':')?.1.to_owned();
+    match key.first()? {
+        b'r' if Row::parse(value).is_alive(now) => Some(name),
+        b'n' if value.iter().any(|byte| *byte != 0) => Some(name + "/tally"),
+        _ => None,
+    }
+}
+
 /// One table's part of the map, at one instant.
 pub(super) struct Layout {
     table: Vec<u8>,

@@ -43,6 +43,11 @@ impl Embedded {
         }
     }
 
+    pub fn inventory(&self) -> Option<Vec<String>> {
+        let Medium::Memory { map, .. } = &self.medium else { return None };
+        Some(map.lock().iter().filter_map(|(key, value)| layout::describe(key, value, self.clock.now())).collect())
+    }
+
     pub async fn get(&self, names: &Names, id: &str) -> Result<Option<Vec<u8>>, StoreError> {
         let (layout, id) = (self.layout(names), id.to_owned());
         self.read(move |map| layout.get(map, &id)).await
