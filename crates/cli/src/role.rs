@@ -61,6 +61,8 @@ pub struct Icscf {
     #[arg(long, value_name = "HOST[:PORT]")]
     advertise: Option<HostPort>,
     #[command(flatten)]
+    own: ims_icscf::Settings,
+    #[command(flatten)]
     network: Network,
     #[command(flatten)]
     security: CxSecurity,
@@ -73,7 +75,7 @@ impl Icscf {
         let mut process = Process::start("icscf", self.process)?;
         let cscf = self.network.cscf(&process.role("icscf")?, self.sip)?;
         let listener = process.listen_sip(cscf.endpoint_config(Side::Core, self.sip, self.advertise))?;
-        ims_icscf::start(&cscf, listener, self.security.client(&cscf)?);
+        ims_icscf::start(&cscf, self.own, listener, self.security.client(&cscf)?);
         process.serve_probes(9101).await?;
         process.serve_until_stopped().await;
         Ok(())

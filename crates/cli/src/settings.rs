@@ -49,6 +49,11 @@ pub struct Network {
 impl Network {
     /// `own` is where this replica talks to the rest of the core.
     pub fn cscf(self, context: &Context, own: SocketAddr) -> Result<Cscf> {
+        if self.sip.token_key.is_none() {
+            tracing::warn!(
+                "without --token-key, no other replica can open this one's tokens, nor can it after a restart"
+            );
+        }
         let domain = self.home.domain;
         let directory = match (self.directory_config_map, self.directory) {
             (Some(name), _) => {
@@ -103,7 +108,12 @@ pub fn one_pool(domain: &Domain, icscf: SocketAddr, scscfs: &[SocketAddr], hss: 
     let name = ims_scscf::Name::of(domain).as_str().into();
     let replicas = scscfs.iter().copied().map(Address::Ip).collect();
     let pool = Pool { name, capabilities: Vec::new(), weight: 1, replicas };
-    Directory { icscf: vec![Address::Ip(icscf)], scscf: vec![pool], hss: vec![Address::Ip(hss)], peers: Vec::new() }
+    Directory {
+        icscf: vec![Address::Ip(icscf)],
+        scscf: vec![pool],
+        hss: vec![Address::Ip(hss)],
+        ..Directory::default()
+    }
 }
 
 #[derive(Args, Clone)]

@@ -4,6 +4,7 @@ pub mod header;
 mod meter;
 mod registrant;
 mod replicas;
+mod routing;
 mod secret;
 mod serve;
 mod settings;
@@ -17,8 +18,9 @@ use ims_runtime::Context;
 use ims_runtime::directory::{self, Directory};
 use ims_sip::{Config, Endpoint, HostPort, Incoming, Request, Response, Status};
 
-pub use crate::registrant::{BadRegister, Protection, Registrant};
+pub use crate::registrant::{BadRegister, Protection, Registrant, is_emergency};
 pub use crate::replicas::{Patience, Replicas, Unanswered};
+pub use crate::routing::{TOKENIZED_BY, is_hidden, pool_at, restore_vias};
 pub use crate::secret::secret;
 pub use crate::serve::{Handler, other_method};
 pub use crate::settings::Settings;

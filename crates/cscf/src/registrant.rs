@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use ims_identity::{Domain, IdentityError, Impi, Impu};
-use ims_sip::{AuthParams, HeaderName, Params, Request, Response, Status, SyntaxError, unquote};
+use ims_sip::{AuthParams, Contact, HeaderName, Params, Request, Response, Status, SyntaxError, unquote};
 
 use crate::header;
 
@@ -63,6 +63,11 @@ impl<'a> Registrant<'a> {
         let value = request.headers().list(header::P_VISITED_NETWORK_ID).next().unwrap_or_default();
         unquote(Params::split(value).map_or(value, |(network, _)| network))
     }
+}
+
+/// Whether a REGISTER is for an emergency contact (TS 24.229 §7.2A.13).
+pub fn is_emergency(request: &Request) -> bool {
+    request.contacts().filter_map(Contact::address).any(|contact| contact.uri().params().contains("sos"))
 }
 
 fn credentials<'a>(request: &'a Request, home: &Domain) -> Result<Option<AuthParams<'a>>, SyntaxError> {

@@ -1,149 +1,118 @@
 //! The IP address check table (TS 33.203 §N.2.1.1): which user is registered at which address.
+//!
+//! An entry is stored under the packet's source address or, for a flow that may pass a NAT, its address and port.
 
-use std::time::Duration;
+use std::net::SocketAddr;
 
-use ims_cscf::header;
-use ims_identity::{Impi, Impu};
-use ims_runtime::{Clock, UnixTime};
-use ims_sip::{Contact, Flow, NameAddr, Request, Response, Uri, Via};
-use ims_store::{Change, Record, Store, StoreError, Table, Update};
+use ims_identity::Impi;
+use ims_runtime::Clock;
+use ims_store::{Change, StoreError, Table, Update};
 
-/// One entry, stored under the packet's source address.
-#[derive(Clone, PartialEq, prost::Message)]
-struct Association {
-    #[prost(string, tag = "1")]
-    impi: String,
-    /// The host and port in the phone's Via.
-    #[prost(string, tag = "2")]
-    sent_by: String,
-    #[prost(message, repeated, tag = "3")]
-    registrations: Vec<Registration>,
-}
-
-/// One contact of one implicit registration set.
-#[derive(Clone, PartialEq, prost::Message)]
-struct Registration {
-    /// The identity in To, which may be a barred one.
-    #[prost(string, tag = "1")]
-    registered_as: String,
-    /// From P-Associated-URI: the identities that the phone may use, the default first.
-    #[prost(string, repeated, tag = "2")]
-    public_identities: Vec<String>,
-    #[prost(string, repeated, tag = "3")]
-    service_route: Vec<String>,
-    /// A URI.
-    #[prost(string, tag = "4")]
-    contact: String,
-    /// Milliseconds since 1970.
-    #[prost(uint64, tag = "5")]
-    expires_at: u64,
-}
-
-impl Record for Association {
-    const KIND: &'static str = "association";
-    const FORMAT: u32 = 1;
-    const SECRET: bool = false;
-}
-
-/// The sender of a REGISTER.
-pub struct Phone<'a> {
-    address: String,
-    sent_by: String,
-    impi: &'a Impi,
-}
-
-impl<'a> Phone<'a> {
-    pub fn new(flow: Flow, via: &Via<'_>, impi: &'a Impi) -> Self {
-        let sent_by = format!("{}:{}", via.host().to_ascii_lowercase(), via.port().unwrap_or(5060));
-        Self { address: flow.remote.ip().to_string(), sent_by, impi }
-    }
-
-    fn owns(&self, association: &Association) -> bool {
-        association.impi == self.impi.as_str() && association.sent_by == self.sent_by
-    }
-
-    fn association(&self, registrations: Vec<Registration>) -> Association {
-        Association { impi: self.impi.to_string(), sent_by: self.sent_by.clone(), registrations }
-    }
-}
-
-impl Association {
-    fn into_change(self, now: UnixTime) -> Change<Self> {
-        let Some(last) = self.registrations.iter().map(|it| it.expires_at).max() else { return Change::delete() };
-        Change::put(self).ttl(UnixTime::from_millis(last).since(now))
-    }
-}
-
-/// A REGISTER and its 200.
-pub struct Accepted<'a> {
-    pub impu: &'a Impu,
-    pub request: &'a Request,
-    pub response: &'a Response,
-}
-
-impl Accepted<'_> {
-    /// What the phone has registered now, given what it `had`. The 200 lists every contact that the set still has.
-    fn applied_to(&self, mut had: Vec<Registration>, now: UnixTime) -> Vec<Registration> {
-        let associated = self.response.headers().list(header::P_ASSOCIATED_URI);
-        let identities: Vec<_> =
-            associated.filter_map(|value| Some(NameAddr::parse(value).ok()?.uri().to_string())).collect();
-        let granted: Vec<_> = (self.response.contacts().filter_map(Contact::address))
-            .filter_map(|it| Some((it.uri(), it.expires().or(self.response.expires()).filter(|left| *left > 0)?)))
-            .collect();
-        let is_asked = |uri: &Uri<'_>| {
-            self.request.contacts().filter_map(Contact::address).any(|asked| asked.uri().equivalent(uri))
-        };
-
-        had.retain(|old| {
-            let same_set = old.registered_as == self.impu.as_str()
-                || old.public_identities.iter().any(|identity| identities.contains(identity));
-            let untouched = |uri| !is_asked(&uri) && granted.iter().any(|(kept, _)| kept.equivalent(&uri));
-            old.expires_at > now.as_millis() && (!same_set || Uri::parse(&old.contact).is_ok_and(untouched))
-        });
-        had.extend(granted.iter().filter(|(uri, _)| is_asked(uri)).map(|(uri, seconds)| Registration {
-            registered_as: self.impu.to_string(),
-            public_identities: identities.clone(),
-            service_route: self.response.headers().list(header::SERVICE_ROUTE).map(String::from).collect(),
-            contact: uri.to_string(),
-            expires_at: (now + Duration::from_secs((*seconds).into())).as_millis(),
-        }));
-        had
-    }
-}
+use crate::accepted::Accepted;
+use crate::phone::Phone;
+use crate::record::{Association, Registration};
 
 pub struct Associations {
-    table: Table<Association>,
-    clock: Clock,
+    pub table: Table<Association>,
+    pub clock: Clock,
+}
+
+/// The two entries that a packet can match.
+pub struct Entries {
+    by_port: Option<Association>,
+    by_address: Option<Association>,
+}
+
+impl Entries {
+    /// The registrations that the sender of a packet holds, each with its private identity. They are of one user.
+    pub fn of<'a>(&'a self, phone: &'a Phone) -> impl Iterator<Item = (&'a str, &'a Registration)> {
+        let all = self.registrations().filter(|(_, it)| it.sent_by == phone.sent_by);
+        let user = all.clone().next().map(|(impi, _)| impi);
+        all.filter(move |(impi, _)| Some(*impi) == user)
+    }
+
+    /// The private identity that registered from this very port.
+    pub fn user_at(&self, port: u16) -> Option<&str> {
+        self.registrations().find(|(_, it)| it.port == u32::from(port)).map(|(impi, _)| impi)
+    }
+
+    /// Whether this user's entry is tied to the port.
+    pub fn has_flow_of(&self, impi: &str) -> bool {
+        self.by_port.as_ref().is_some_and(|entry| entry.impi == impi)
+    }
+
+    fn registrations(&self) -> impl Iterator<Item = (&str, &Registration)> + Clone {
+        // An entry for a whole address overwrites those of other users at its ports. They cannot be listed to be
+        // deleted, so they are passed over.
+        let is_overwritten = |entry: &Association| {
+            self.by_address.as_ref().is_some_and(|whole| whole.impi != entry.impi && whole.bound_at > entry.bound_at)
+        };
+        let entries = self.by_port.as_ref().filter(|entry| !is_overwritten(entry)).into_iter().chain(&self.by_address);
+        entries.flat_map(|entry| entry.registrations.iter().map(|it| (entry.impi.as_str(), it)))
+    }
+
+    /// Whether this user has answered a challenge from here, for a registration of this kind that still lasts.
+    pub fn vouch_for(&self, phone: &Phone, user: &Impi, is_emergency: bool) -> bool {
+        self.of(phone)
+            .any(|(impi, it)| impi == user.as_str() && it.answered_challenge && it.is_emergency == is_emergency)
+    }
 }
 
 impl Associations {
-    pub fn new(store: &Store, clock: Clock) -> Self {
-        Self { table: store.table(), clock }
+    pub async fn at(&self, source: SocketAddr) -> Result<Entries, StoreError> {
+        let (port_key, address_key) = keys(source);
+        let (by_port, by_address) = tokio::try_join!(self.table.get(&port_key), self.table.get(&address_key))?;
+        let live = |entry: Option<Association>| entry.map(|it| it.without_expired(self.clock.now()));
+        Ok(Entries { by_port: live(by_port.record), by_address: live(by_address.record) })
     }
 
-    pub async fn holds(&self, phone: &Phone<'_>) -> Result<bool, StoreError> {
-        Ok(self.table.get(&phone.address).await?.record.is_some_and(|association| phone.owns(&association)))
-    }
+    /// Brings the table in line with a 200. `found` is what it held at the phone's address a moment ago.
+    pub async fn record(&self, accepted: &Accepted<'_>, found: &Entries) -> Result<(), StoreError> {
+        let source = accepted.phone.flow.remote;
+        let (port_key, address_key) = keys(source);
+        let (by_port, by_address) = ((port_key, &found.by_port), (address_key, &found.by_address));
+        let ((key, entry), (other_key, other)) =
+            if accepted.is_tied_to_port { (by_port, by_address) } else { (by_address, by_port) };
 
-    /// Brings the table in line with a 200. `was_held` is what [`holds`](Self::holds) said when the request came.
-    pub async fn record(&self, phone: &Phone<'_>, was_held: bool, accepted: &Accepted<'_>) -> Result<(), StoreError> {
         let now = self.clock.now();
-        let fresh = phone.association(accepted.applied_to(Vec::new(), now));
+        let fresh = accepted.applied_to(None, now);
         let binds = !fresh.registrations.is_empty();
-        if binds && !was_held {
+        if entry.as_ref().is_some_and(|it| accepted.is_user_of(it)) {
+            self.update(&key, accepted, true).await?;
+        } else if binds {
             // Whoever had the address has lost it, so there is nothing to compare and phones behind one address
             // cannot starve each other of the swap.
-            return self.table.put(&phone.address, fresh.into_change(now).as_ref()).await;
+            self.table.put(&key, fresh.into_change(now).as_ref()).await?;
         }
+
+        let Some(other) = other else { return Ok(()) };
+        if accepted.is_user_of(other) {
+            // `*` does not say whether the contacts that it removes were flows.
+            self.update(&other_key, accepted, false).await
+        } else if binds && other.registrations.iter().any(|it| it.port == u32::from(source.port())) {
+            // Left in place, it would give this phone the other's identity once its own entry had gone.
+            self.table.put(&other_key, Change::delete()).await
+        } else {
+            Ok(())
+        }
+    }
+
+    async fn update(&self, key: &str, accepted: &Accepted<'_>, may_bind: bool) -> Result<(), StoreError> {
+        let now = self.clock.now();
         let merge = |entry: Option<Association>| {
-            // A phone that has restarted may deregister from another port than it registered from.
-            let next = match entry.filter(|it| phone.owns(it) || (!binds && it.impi == fresh.impi)) {
-                Some(old) => Association { registrations: accepted.applied_to(old.registrations, now), ..old },
-                None if binds => fresh.clone(),
+            let old = entry.filter(|it| accepted.is_user_of(it));
+            let next = match &old {
+                _ if may_bind => accepted.applied_to(old.clone(), now),
+                Some(old) => accepted.pruned(old.clone(), now),
                 None => return Ok(Update::Keep(())),
             };
-            Ok(Update::Write(next.into_change(now), ()))
+            let is_unchanged = old.map_or(next.registrations.is_empty(), |old| old == next);
+            Ok(if is_unchanged { Update::Keep(()) } else { Update::Write(next.into_change(now), ()) })
         };
-        self.table.update(&phone.address, merge).await
+        self.table.update(key, merge).await
     }
+}
+
+fn keys(source: SocketAddr) -> (String, String) {
+    (source.to_string(), source.ip().to_string())
 }

@@ -3,8 +3,9 @@
 use ims_cscf::{Protection, header};
 use ims_sip::{AuthParams, Edit, HeaderName, Headers, Params};
 
-/// What only the network may say. Route is here because a REGISTER goes where the P-CSCF sends it.
-const NEVER_FROM_A_PHONE: [HeaderName; 17] = [
+/// What only the network may say. Route is here because a request goes where the P-CSCF sends it, and
+/// P-Preferred-Identity because it is meant for the P-CSCF alone.
+const NEVER_FROM_A_PHONE: [HeaderName; 18] = [
     HeaderName::RECORD_ROUTE,
     HeaderName::ROUTE,
     header::P_ASSERTED_IDENTITY,
@@ -12,6 +13,7 @@ const NEVER_FROM_A_PHONE: [HeaderName; 17] = [
     header::P_ASSOCIATED_URI,
     header::P_CHARGING_FUNCTION_ADDRESSES,
     header::P_CHARGING_VECTOR,
+    header::P_PREFERRED_IDENTITY,
     header::P_PROFILE_KEY,
     header::P_SERVED_USER,
     header::P_USER_DATABASE,

@@ -1,106 +1,84 @@
 //! A REGISTER on its way in, and its answer on the way out (TS 24.229 §5.2.2).
 
-use ims_cscf::{BadRegister, Protection, Registrant, Unanswered, header};
-use ims_sip::{Flow, HeaderName, Request, Response, Status, proxy};
-use ims_store::StoreError;
+use ims_cscf::{Protection, Registrant, header};
+use ims_sip::{HeaderName, Request, Response, proxy};
 
-use crate::association::{Accepted, Phone};
-use crate::{Pcscf, border};
-
-const SEC_AGREE: &str = "sec-agree";
-
-#[derive(Debug, thiserror::Error)]
-enum Refusal {
-    #[error(transparent)]
-    Malformed(#[from] BadRegister),
-    #[error("The Request-URI is not this network's domain")]
-    ForeignDomain,
-    #[error("A REGISTER must come straight from the phone, with one Via")]
-    Relayed,
-    #[error("The state store is unavailable")]
-    Store(#[from] StoreError),
-    #[error("No I-CSCF answered")]
-    IcscfSilent,
-    #[error("The I-CSCF is unavailable")]
-    IcscfUnavailable,
-}
+use crate::accepted::Accepted;
+use crate::flow::FlowToken;
+use crate::phone::{Intent, Phone};
+use crate::refusal::Refusal;
+use crate::{NatPolicy, Pcscf, border};
 
 impl Pcscf {
-    pub(crate) async fn register(&self, request: &Request, flow: Flow) -> Response {
-        if let Err(refusal) = check_sec_agree(request).and_then(|()| proxy::check(request, &["path"])) {
-            return refusal;
-        }
-        self.relay(request, flow).await.unwrap_or_else(|refusal| self.refuse(request, refusal))
-    }
-
-    fn refuse(&self, request: &Request, refusal: Refusal) -> Response {
-        match &refusal {
-            Refusal::Malformed(fault) => fault.response(request),
-            Refusal::ForeignDomain => self.cscf.refuse(request, Status::NOT_FOUND, refusal),
-            Refusal::Relayed => self.cscf.refuse(request, Status::FORBIDDEN, refusal),
-            Refusal::Store(error) => {
-                tracing::debug!(%error, "cannot use the IP address check table");
-                self.cscf.defer(request, Status::SERVICE_UNAVAILABLE, refusal)
-            }
-            Refusal::IcscfSilent => self.cscf.refuse(request, Status::SERVER_TIMEOUT, refusal),
-            Refusal::IcscfUnavailable => self.cscf.defer(request, Status::SERVER_INTERNAL_ERROR, refusal),
-        }
-    }
-
-    async fn relay(&self, request: &Request, flow: Flow) -> Result<Response, Refusal> {
+    pub(crate) async fn register(&self, request: &Request, phone: &Phone) -> Result<Response, Refusal> {
         if !request.uri().host().is_some_and(|host| host.eq_ignore_ascii_case(self.cscf.domain.as_str())) {
             return Err(Refusal::ForeignDomain);
         }
-        // The core takes the bottom Via for the phone's address, and only the top one has been checked.
-        if request.vias().nth(1).is_some() {
-            return Err(Refusal::Relayed);
+        let (registrant, intent) = (Registrant::of(request, &self.cscf.domain)?, Intent::of(request));
+        let is_exposed = phone.is_behind_nat && intent.binds && !intent.is_outbound;
+        if is_exposed && self.settings.nat_without_outbound == NatPolicy::Refuse {
+            return Err(Refusal::NatWithoutOutbound);
         }
-        let registrant = Registrant::of(request, &self.cscf.domain)?;
-        let phone = Phone::new(flow, &request.top_via(), &registrant.impi);
 
-        // §5.2.2.3
-        let is_associated = registrant.credentials.is_some() && self.associations.holds(&phone).await?;
-        let protection = match is_associated {
-            true => Some(Protection::IpAssocYes),
-            false => registrant.param("response").map(|_| Protection::IpAssocPending),
+        // §5.2.2.3. Most REGISTERs without credentials are challenged, and need no look at the table.
+        let found = match registrant.credentials {
+            Some(_) => Some(self.associations.at(phone.flow.remote).await?),
+            None => None,
+        };
+        let protection = match &found {
+            Some(found) if found.vouch_for(phone, &registrant.impi, intent.is_emergency) => {
+                Some(Protection::IpAssocYes)
+            }
+            _ => registrant.param("response").map(|_| Protection::IpAssocPending),
         };
 
-        let directory = self.cscf.current_directory();
-        let answered = self.icscfs.send(self.towards_core(request, protection), &directory.icscf).await;
-        let mut response = answered.map_err(|failure| match failure {
-            Unanswered::Silent => Refusal::IcscfSilent,
-            Unanswered::Unavailable => Refusal::IcscfUnavailable,
-        })?;
+        let mut copy = self.inward(request, phone, protection);
+        self.add_path(&mut copy, phone, &registrant, intent);
+        let mut response = self.send_to_icscf(copy).await?;
         if response.status().is_success() {
-            let accepted = Accepted { impu: &registrant.impu, request, response: &response };
-            self.associations.record(&phone, is_associated, &accepted).await?;
+            let found = match found {
+                Some(found) => found,
+                None => self.associations.at(phone.flow.remote).await?,
+            };
+            let accepted = Accepted {
+                phone,
+                registrant: &registrant,
+                intent,
+                request,
+                response: &response,
+                is_tied_to_port: intent.is_outbound || phone.is_behind_nat,
+                answered_challenge: protection.is_some(),
+                pcscf: &self.core_name,
+                watch_id: self.settings.watch_registrations.then(|| self.cscf.context.entropy.u64()),
+            };
+            self.associations.record(&accepted, &found).await?;
+            self.add_flow_timer(&mut response, phone);
         }
         border::outward(response.headers_mut());
         Ok(proxy::relay(request, response))
     }
 
-    /// §5.2.2.1
-    fn towards_core(&self, request: &Request, protection: Option<Protection>) -> Request {
-        let mut copy = proxy::forward(request);
-        let headers = copy.headers_mut();
-        border::inward(headers, protection);
-        headers.append(header::PATH, &self.path);
+    /// §5.2.2.1, and RFC 5626 §5.1. The user part marks a request that comes back along it as terminating.
+    fn add_path(&self, request: &mut Request, phone: &Phone, registrant: &Registrant<'_>, intent: Intent) {
+        let (headers, host) = (request.headers_mut(), &self.core_name);
+        if intent.is_outbound {
+            let token = FlowToken::new(phone, registrant.impi.as_str(), true).seal(&self.cscf);
+            headers.append(header::PATH, format_args!("<sip:{token}@{host};lr;ob>"));
+        } else {
+            headers.append(header::PATH, format_args!("<sip:term@{host};lr>"));
+        }
         if !headers.has_token(HeaderName::REQUIRE, "path") {
             headers.append(HeaderName::REQUIRE, "path");
         }
-        let (icid, network) = (u128::from_be_bytes(self.cscf.context.entropy.bytes()), &self.network);
-        headers.append(header::P_CHARGING_VECTOR, format_args!("icid-value={icid:032x};orig-ioi={network}"));
-        headers.append(header::P_VISITED_NETWORK_ID, network);
-        copy
+        headers.append(header::P_VISITED_NETWORK_ID, &self.network);
     }
-}
 
-/// RFC 3329 §2.3.1 addresses `sec-agree` to the first hop, in both headers.
-fn check_sec_agree(request: &Request) -> Result<(), Response> {
-    if [HeaderName::REQUIRE, HeaderName::PROXY_REQUIRE].iter().any(|&it| request.headers().has_token(it, SEC_AGREE)) {
-        let reason = "Bad Extension (IPsec is off: start the P-CSCF with --ipsec, or turn it off in the phone)";
-        let refusal = request.response(Status::BAD_EXTENSION).with_reason(reason);
-        return Err(refusal.with_header(HeaderName::UNSUPPORTED, SEC_AGREE));
+    /// RFC 5626 §5.4.
+    fn add_flow_timer(&self, response: &mut Response, phone: &Phone) {
+        if response.headers().has_token(HeaderName::REQUIRE, "outbound") {
+            let is_tcp = phone.flow.transport.is_reliable();
+            let interval = if is_tcp { self.settings.tcp_flow_timer } else { self.settings.flow_timer };
+            response.headers_mut().set(header::FLOW_TIMER, interval.as_secs());
+        }
     }
-    Ok(())
 }

@@ -43,6 +43,8 @@ pub struct Dev {
     #[command(flatten)]
     pcscf: ims_pcscf::Settings,
     #[command(flatten)]
+    icscf: ims_icscf::Settings,
+    #[command(flatten)]
     scscf: ims_scscf::Settings,
     #[command(flatten)]
     admin: Admin,

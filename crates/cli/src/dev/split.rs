@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 use clap::{ArgMatches, CommandFactory};
-use ims_runtime::Shutdown;
 use ims_runtime::settings::variable;
+use ims_runtime::{Entropy, Shutdown};
 use tokio::process::Command;
 
 use super::ports::Ports;
@@ -32,7 +32,7 @@ impl Dev {
         ensure!(self.stores.redis.is_some(), "--split needs --redis, since its processes share their state through it");
         let mut ports = Ports::new(process.context.entropy.clone());
         let (sip, admin) = (ports.claim(self.sip)?, ports.claim(self.admin.admin)?);
-        let tiers = self.children(given, &mut ports, sip, admin)?;
+        let tiers = self.children(given, &mut ports, sip, admin, &process.context.entropy)?;
         let probes: Vec<_> = tiers.iter().flatten().map(|child| child.http).collect();
         if process.settings.http.is_some() {
             process.serve_probes(0).await?;
@@ -71,16 +71,20 @@ impl Dev {
         ports: &mut Ports,
         sip: SocketAddr,
         admin: SocketAddr,
+        entropy: &Entropy,
     ) -> Result<[Vec<Child>; 4]> {
         let (core, icscf, cx) = (ports.on_loopback()?, ports.on_loopback()?, ports.on_loopback()?);
         let scscfs: Vec<_> = (0..self.scscf_replicas).map(|_| ports.on_loopback()).collect::<Result<_>>()?;
         let directory = serde_json::to_string(&settings::one_pool(&self.home.domain, icscf, &scscfs, cx))?;
+        // Each CSCF must open the tokens of the others, and its own after a restart.
+        let token_key = self.cscf.token_key.is_none().then(|| hex::encode(entropy.bytes::<32>()));
         let mut child = |role: &str, index: usize, sip: Option<SocketAddr>| -> Result<Child> {
             let (http, mut command) = (ports.on_loopback()?, role_command(role, given)?);
             command.arg(format!("--http={http}"));
             command.args(self.process.tracing.trace_sampling.map(|share| format!("--trace-sampling={share}")));
             if let Some(sip) = sip {
                 command.arg(format!("--sip={sip}")).env(variable("directory"), &directory);
+                command.envs(token_key.iter().map(|key| (variable("token_key"), key)));
             }
             Ok(Child { name: format!("{role}-{index}"), command, http, sip })
         };

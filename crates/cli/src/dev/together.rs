@@ -71,7 +71,7 @@ impl Dev {
         for listener in serving {
             ims_scscf::start(&scscf, self.scscf.clone(), name.clone(), listener, &state, shared.clone())?;
         }
-        ims_icscf::start(&icscf, interrogating, cx_client(&icscf));
+        ims_icscf::start(&icscf, self.icscf.clone(), interrogating, cx_client(&icscf));
         let sip = access.0.local_addr();
         ims_pcscf::start(&pcscf, self.pcscf.clone(), access, core, &state);
         Ok(Core { sip, admin, hss })

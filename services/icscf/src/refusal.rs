@@ -1,0 +1,60 @@
+//! Why the I-CSCF answers a request itself (TS 24.229 §5.3.1.3, §5.3.2.2), and with which status.
+
+use ims_cscf::{BadRegister, Cscf, Unanswered};
+use ims_sip::{Request, Response, Status};
+
+/// The texts for a REGISTER reach a stranger's phone, so they do not say whether a subscriber exists.
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error(transparent)]
+    Malformed(#[from] BadRegister),
+    #[error("Roaming not allowed from this network")]
+    RoamingNotAllowed,
+    #[error("The HSS refused these identities")]
+    NotAuthorized,
+    #[error("The HSS is unavailable")]
+    HssUnavailable,
+    #[error("No S-CSCF has the mandatory capabilities")]
+    NoCapableScscf,
+    #[error("No S-CSCF answered")]
+    ScscfSilent,
+    #[error("The S-CSCF is unavailable")]
+    ScscfUnavailable,
+    #[error("No such user")]
+    UnknownUser,
+    #[error("The user is not registered")]
+    NotRegistered,
+    #[error("The Request-URI names no S-CSCF")]
+    NoSuchDialog,
+    #[error("The route is not one that this network gave")]
+    ForeignRoute,
+    #[error("The watcher cannot be reached")]
+    WatcherUnreachable,
+}
+
+impl From<Unanswered> for Refusal {
+    fn from(failure: Unanswered) -> Self {
+        match failure {
+            Unanswered::Silent => Self::ScscfSilent,
+            Unanswered::Unavailable => Self::ScscfUnavailable,
+        }
+    }
+}
+
+impl Refusal {
+    pub fn response(self, cscf: &Cscf, request: &Request) -> Response {
+        let status = match &self {
+            Self::Malformed(fault) => return fault.response(request),
+            Self::HssUnavailable => return cscf.defer(request, Status::TEMPORARILY_UNAVAILABLE, self),
+            // RFC 3261 §16.7: a 503 would say that this I-CSCF is the one out of service.
+            Self::ScscfUnavailable => return cscf.defer(request, Status::SERVER_INTERNAL_ERROR, self),
+            Self::RoamingNotAllowed | Self::NotAuthorized | Self::ForeignRoute => Status::FORBIDDEN,
+            Self::NoCapableScscf => Status::BUSY_EVERYWHERE,
+            Self::ScscfSilent | Self::WatcherUnreachable => Status::SERVER_TIMEOUT,
+            Self::UnknownUser => Status::NOT_FOUND,
+            Self::NotRegistered => Status::TEMPORARILY_UNAVAILABLE,
+            Self::NoSuchDialog => Status::CALL_DOES_NOT_EXIST,
+        };
+        cscf.refuse(request, status, self)
+    }
+}

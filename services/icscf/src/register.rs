@@ -1,0 +1,132 @@
+//! Finding the S-CSCF for a REGISTER, and another if that one fails (TS 24.229 §5.3.1).
+
+use ims_cscf::{Protection, Registrant, Unanswered};
+use ims_cx::{ResultCode, UserAuthorizationAnswer, UserAuthorizationRequest, UserAuthorizationType};
+use ims_runtime::directory::Pool;
+use ims_sip::{Contact, Request, Response, Scheme, Status, Uri, proxy};
+
+use crate::refusal::Refusal;
+use crate::{Icscf, selection};
+
+/// The most S-CSCFs that one REGISTER is offered to.
+const MAX_POOLS: usize = 3;
+
+/// What came of offering a REGISTER to one S-CSCF.
+enum Offer {
+    Answered(Response),
+    /// By 3xx or 480.
+    Declined,
+    Silent,
+}
+
+impl Icscf {
+    pub(crate) async fn register(&self, request: &Request) -> Result<Response, Refusal> {
+        let registrant = Registrant::of(request, &self.cscf.domain)?;
+        let kind = match is_deregistration(request) {
+            true => UserAuthorizationType::DeRegistration,
+            false => UserAuthorizationType::Registration,
+        };
+        let mut answer = self.authorize(request, &registrant, kind).await?;
+        let may_reselect = self.settings.restoration || is_unprotected(&registrant);
+        let directory = self.cscf.current_directory();
+        let mut tried = Vec::new();
+        let mut failure = Refusal::NoCapableScscf;
+
+        if !answer.server_name.is_empty() {
+            match directory.pool(&answer.server_name) {
+                Some(assigned) => {
+                    match self.offer(request, assigned, may_reselect).await? {
+                        Offer::Answered(response) => return Ok(response),
+                        Offer::Declined => {}
+                        Offer::Silent => failure = Refusal::ScscfSilent,
+                    }
+                    tried.push(assigned);
+                }
+                // A name that has left the directory is an S-CSCF that will never answer.
+                None if may_reselect => {}
+                None => return Err(Refusal::ScscfSilent),
+            }
+            answer = self.authorize(request, &registrant, UserAuthorizationType::RegistrationAndCapabilities).await?;
+        }
+
+        let wanted = answer.server_capabilities.unwrap_or_default();
+        while tried.len() < MAX_POOLS {
+            let untried = directory.scscf.iter().filter(|pool| !tried.contains(pool));
+            let Some(chosen) = selection::choose(untried, &wanted, self.cscf.context.entropy.u64()) else { break };
+            match self.offer(request, chosen, may_reselect).await? {
+                Offer::Answered(response) => return Ok(response),
+                Offer::Declined => {}
+                Offer::Silent => failure = Refusal::ScscfSilent,
+            }
+            tried.push(chosen);
+        }
+        Err(failure)
+    }
+
+    /// The user registration status query (§5.3.1.2).
+    async fn authorize(
+        &self,
+        request: &Request,
+        registrant: &Registrant<'_>,
+        kind: UserAuthorizationType,
+    ) -> Result<UserAuthorizationAnswer, Refusal> {
+        let uar = UserAuthorizationRequest {
+            private_identity: registrant.impi.to_string(),
+            public_identity: registrant.impu.to_string(),
+            visited_network: Registrant::visited_network(request).into_owned(),
+            r#type: kind.into(),
+            private_identity_derived: registrant.impi_is_derived,
+            emergency: ims_cscf::is_emergency(request),
+        };
+        let answer = self.hss.user_authorization(uar).await.map_err(|error| {
+            tracing::debug!(%error, "no answer to a UAR");
+            Refusal::HssUnavailable
+        })?;
+        let name = &answer.server_name;
+        if !name.is_empty() && !Uri::parse(name).is_ok_and(|name| name.scheme() == Scheme::Sip) {
+            tracing::warn!(name, "the HSS gave an S-CSCF name that is no SIP URI");
+            return Err(Refusal::HssUnavailable);
+        }
+        match answer.result() {
+            ResultCode::Success | ResultCode::FirstRegistration | ResultCode::SubsequentRegistration => Ok(answer),
+            ResultCode::RoamingNotAllowed => Err(Refusal::RoamingNotAllowed),
+            ResultCode::Unspecified | ResultCode::UnableToComply => Err(Refusal::HssUnavailable),
+            refused => {
+                tracing::debug!(impi = %registrant.impi, result = refused.name(), "the HSS refused a UAR");
+                Err(Refusal::NotAuthorized)
+            }
+        }
+    }
+
+    /// Unless another S-CSCF may be tried, this one's answer is the answer and its silence is a refusal.
+    async fn offer(&self, request: &Request, pool: &Pool, may_reselect: bool) -> Result<Offer, Refusal> {
+        let Ok(name) = Uri::parse(&pool.name) else { return Ok(Offer::Declined) };
+        let mut copy = proxy::forward(request);
+        proxy::remove_own_route(&mut copy, |uri| self.endpoint.is_named_by(uri));
+        copy.set_uri(name);
+        let declines = |status: Status| status.code() / 100 == 3 || status == Status::TEMPORARILY_UNAVAILABLE;
+        match self.scscfs.send(copy, &pool.replicas).await {
+            Ok(response) if may_reselect && declines(response.status()) => Ok(Offer::Declined),
+            Ok(mut response) => {
+                if self.settings.thig {
+                    self.hide_registration(&mut response);
+                }
+                Ok(Offer::Answered(proxy::relay(request, response)))
+            }
+            Err(Unanswered::Silent) if may_reselect => Ok(Offer::Silent),
+            Err(failure) => Err(failure.into()),
+        }
+    }
+}
+
+/// Whether any S-CSCF would challenge the request anew. One with no credentials may be a GIBA or NASS refresh.
+fn is_unprotected(registrant: &Registrant<'_>) -> bool {
+    registrant.credentials.is_some()
+        && registrant.param(Protection::PARAMETER).is_none_or(|it| it.eq_ignore_ascii_case(Protection::No.as_str()))
+}
+
+/// Whether the request has contacts, and removes them all.
+fn is_deregistration(request: &Request) -> bool {
+    let expiry = |contact: Contact<'_>| contact.address().and_then(|it| it.expires()).or(request.expires());
+    request.contacts().next().is_some() && request.contacts().all(|contact| expiry(contact) == Some(0))
+}

@@ -1,0 +1,148 @@
+//! What a 200 to a REGISTER makes of a phone's entry in the table (TS 24.229 §5.2.2). There is no I/O here.
+
+use std::time::Duration;
+
+use ims_cscf::{Registrant, header};
+use ims_runtime::UnixTime;
+use ims_sip::{Contact, NameAddr, Request, Response, Uri};
+
+use crate::phone::{Intent, Phone};
+use crate::record::{Association, Registration, Watch};
+
+/// A REGISTER and its 200.
+pub struct Accepted<'a> {
+    pub phone: &'a Phone,
+    pub registrant: &'a Registrant<'a>,
+    pub intent: Intent,
+    pub request: &'a Request,
+    pub response: &'a Response,
+    pub is_tied_to_port: bool,
+    pub answered_challenge: bool,
+    /// Our host and port in Path.
+    pub pcscf: &'a str,
+    /// The id for a subscription to a new registration, if one is wanted.
+    pub watch_id: Option<u64>,
+}
+
+impl Accepted<'_> {
+    /// Without credentials the private identity is made from To, so it changes with the identity that the phone uses.
+    pub fn is_user_of(&self, entry: &Association) -> bool {
+        let is_same_phone =
+            |it: &Registration| !it.answered_challenge && it.sent_by == self.phone.sent_by && self.is_same_set(it);
+        entry.impi == self.registrant.impi.as_str()
+            || (self.registrant.impi_is_derived && entry.registrations.iter().any(is_same_phone))
+    }
+
+    /// The phone's entry now, given the one that it `had`.
+    pub fn applied_to(&self, had: Option<Association>, now: UnixTime) -> Association {
+        let had = had.unwrap_or_else(|| Association { impi: self.registrant.impi.to_string(), ..Default::default() });
+        let had = had.without_expired(now);
+        let bound = self.granted().map(|(contact, seconds)| {
+            let old = had.registrations.iter().find(|old| self.is_same_set(old) && old.is_for(&contact));
+            self.registration(&contact, now + Duration::from_secs(seconds.into()), self.watch(old, now))
+        });
+        let mut next = self.pruned(had, now);
+        if let Some(bound) = bound {
+            next.registrations.push(bound);
+            next.bound_at = now.as_millis();
+        }
+        next
+    }
+
+    /// The entry without the contacts that the REGISTER named, and those that the 200 shows to be gone.
+    pub fn pruned(&self, entry: Association, now: UnixTime) -> Association {
+        let stays = |old: &Registration| {
+            let listed = || self.listed().filter(|(it, _)| old.is_for(&it.uri()));
+            // A 200 lists the emergency contacts or the others, and is silent about the other kind.
+            let is_passed_over = old.is_emergency != self.intent.is_emergency && listed().next().is_none();
+            let is_named = self.asked().any(|it| old.is_for(&it.uri()));
+            !self.is_same_set(old) || (!is_named && (is_passed_over || listed().any(|(_, seconds)| seconds > 0)))
+        };
+        let mut entry = entry.without_expired(now);
+        entry.registrations.retain(stays);
+        entry
+    }
+
+    fn registration(&self, contact: &Uri<'_>, expires_at: UnixTime, watch: Option<Watch>) -> Registration {
+        Registration {
+            registered_as: self.registrant.impu.to_string(),
+            public_identities: self.identities().map(String::from).collect(),
+            service_route: self.response.headers().list(header::SERVICE_ROUTE).map(String::from).collect(),
+            contact: contact.to_string(),
+            expires_at: expires_at.as_millis(),
+            sent_by: self.phone.sent_by.clone(),
+            port: self.phone.flow.remote.port().into(),
+            is_emergency: self.intent.is_emergency,
+            answered_challenge: self.answered_challenge,
+            call_id: self.request.call_id().into(),
+            cseq: self.request.cseq().number,
+            pcscf: self.pcscf.into(),
+            watch,
+        }
+    }
+
+    /// A refresh keeps its subscription. An emergency registration has none (§5.2.10.1).
+    fn watch(&self, old: Option<&Registration>, now: UnixTime) -> Option<Watch> {
+        let (id, due_at) = (self.watch_id.filter(|_| !self.intent.is_emergency)?, now.as_millis());
+        let Some((old, watch)) = old.and_then(|old| Some((old, old.watch.clone()?))) else {
+            return Some(Watch { id, due_at, ..Watch::default() });
+        };
+        // The replica that the phone has left may be dead, and NOTIFYs may still be going there.
+        let has_moved = old.pcscf != self.pcscf;
+        let is_same_route = self.response.headers().list(header::SERVICE_ROUTE).map(host_of).eq(old.route_hosts());
+        Some(match (is_same_route, has_moved) {
+            (true, false) => watch,
+            (true, true) => Watch { due_at, ..watch },
+            // Another S-CSCF knows nothing of the dialog.
+            (false, _) => Watch { id, due_at, ..Watch::default() },
+        })
+    }
+
+    /// The contact that the registrar kept of those asked for, and its time. It keeps one (§5.4.1.2.3).
+    fn granted(&self) -> Option<(Uri<'_>, u32)> {
+        let is_asked = |listed: &NameAddr<'_>| {
+            let is_same_flow = |asked: &NameAddr<'_>| {
+                listed.params().get("reg-id").is_none_or(|id| asked.params().get("reg-id") == Some(id))
+            };
+            let mut wanted = self.asked().filter(|asked| asked.expires().or(self.request.expires()) != Some(0));
+            wanted.any(|asked| asked.uri().equivalent(&listed.uri()) && is_same_flow(&asked))
+        };
+        let granted = self.listed().filter(|(listed, seconds)| *seconds > 0 && is_asked(listed));
+        granted.map(|(listed, seconds)| (listed.uri(), seconds)).max_by_key(|(_, seconds)| *seconds)
+    }
+
+    fn asked(&self) -> impl Iterator<Item = NameAddr<'_>> {
+        self.request.contacts().filter_map(Contact::address)
+    }
+
+    fn listed(&self) -> impl Iterator<Item = (NameAddr<'_>, u32)> {
+        let contacts = self.response.contacts().filter_map(Contact::address);
+        contacts.filter_map(|it| it.expires().or(self.response.expires()).map(|seconds| (it, seconds)))
+    }
+
+    fn identities(&self) -> impl Iterator<Item = &str> {
+        let associated = self.response.headers().list(header::P_ASSOCIATED_URI);
+        associated.filter_map(|value| Some(NameAddr::parse(value).ok()?.uri().as_str()))
+    }
+
+    fn is_same_set(&self, old: &Registration) -> bool {
+        old.registered_as == self.registrant.impu.as_str()
+            || self.identities().any(|identity| old.public_identities.iter().any(|it| it == identity))
+    }
+}
+
+impl Registration {
+    /// URIs that differ only in a parameter that one of them lacks are equal in SIP, but `sos` makes another contact.
+    pub fn is_for(&self, contact: &Uri<'_>) -> bool {
+        self.is_emergency == contact.params().contains("sos")
+            && Uri::parse(&self.contact).is_ok_and(|own| own.equivalent(contact))
+    }
+
+    fn route_hosts(&self) -> impl Iterator<Item = Option<&str>> {
+        self.service_route.iter().map(|route| host_of(route))
+    }
+}
+
+fn host_of(route: &str) -> Option<&str> {
+    NameAddr::parse(route).ok()?.uri().host()
+}

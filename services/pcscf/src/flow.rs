@@ -1,0 +1,91 @@
+//! Flow tokens (RFC 5626 §5.2): the way back to a phone, sealed into our Path and Record-Route.
+//!
+//! A token needs no record, so a NOTIFY that says that the registration has gone still finds the phone.
+
+use std::net::{IpAddr, SocketAddr};
+
+use ims_cscf::Cscf;
+use ims_sip::{Flow, NameAddr, Transport};
+use prost::Message;
+use sha2::{Digest, Sha256};
+
+use crate::phone::Phone;
+
+const PURPOSE: &str = "flow";
+
+#[derive(Clone, PartialEq, Message)]
+pub struct FlowToken {
+    #[prost(bytes = "vec", tag = "1")]
+    ip: Vec<u8>,
+    #[prost(uint32, tag = "2")]
+    port: u32,
+    #[prost(bool, tag = "3")]
+    is_tcp: bool,
+    /// Where else the phone can be reached, unless it uses outbound or is behind NAT.
+    #[prost(uint32, optional, tag = "4")]
+    listening_port: Option<u32>,
+    /// Digests, which keep the headers short: of the private identity, and of the Call-ID if this is for a dialog.
+    #[prost(fixed64, tag = "5")]
+    user: u64,
+    #[prost(fixed64, optional, tag = "6")]
+    dialog: Option<u64>,
+}
+
+impl FlowToken {
+    /// For Path. `is_only_way` is whether the phone can be reached by this flow alone.
+    pub fn new(phone: &Phone, impi: &str, is_only_way: bool) -> Self {
+        let remote = phone.flow.remote;
+        Self {
+            ip: match remote.ip() {
+                IpAddr::V4(ip) => ip.octets().into(),
+                IpAddr::V6(ip) => ip.octets().into(),
+            },
+            port: remote.port().into(),
+            is_tcp: phone.flow.transport == Transport::Tcp,
+            listening_port: (!is_only_way).then_some(phone.listens_at.port().into()),
+            user: digest(impi),
+            dialog: None,
+        }
+    }
+
+    /// For Record-Route.
+    pub fn for_dialog(self, call_id: &str) -> Self {
+        Self { dialog: Some(digest(call_id)), ..self }
+    }
+
+    pub fn seal(&self, cscf: &Cscf) -> String {
+        cscf.seal(PURPOSE, &self.encode_to_vec())
+    }
+
+    /// The token in a Route value, if we made it.
+    pub fn in_route(cscf: &Cscf, route: &str) -> Option<Self> {
+        Self::decode(&*cscf.open(PURPOSE, NameAddr::parse(route).ok()?.uri().user()?)?).ok()
+    }
+
+    pub fn is_of(&self, impi: &str) -> bool {
+        self.user == digest(impi)
+    }
+
+    pub fn is_from_path(&self) -> bool {
+        self.dialog.is_none()
+    }
+
+    pub fn is_for_dialog(&self, call_id: &str) -> bool {
+        self.dialog == Some(digest(call_id))
+    }
+
+    pub fn flow(&self) -> Option<Flow> {
+        let v4 = <[u8; 4]>::try_from(&*self.ip).map(IpAddr::from);
+        let ip = v4.or_else(|_| <[u8; 16]>::try_from(&*self.ip).map(IpAddr::from)).ok()?;
+        let transport = if self.is_tcp { Transport::Tcp } else { Transport::Udp };
+        Some(Flow { transport, remote: SocketAddr::new(ip, self.port.try_into().ok()?), connection: None })
+    }
+
+    pub fn listens_at(&self) -> Option<SocketAddr> {
+        Some(SocketAddr::new(self.flow()?.remote.ip(), self.listening_port?.try_into().ok()?))
+    }
+}
+
+fn digest(text: &str) -> u64 {
+    u64::from_be_bytes(*Sha256::digest(text).first_chunk().expect("SHA-256 gives 32 bytes"))
+}

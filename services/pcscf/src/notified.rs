@@ -1,0 +1,105 @@
+//! What a NOTIFY in the P-CSCF's own subscription does to the table (TS 24.229 §5.2.4, §5.2.5.2).
+
+use std::time::Duration;
+
+use ims_cscf::header;
+use ims_runtime::UnixTime;
+use ims_sip::{Params, Request, Response, Status, Uri};
+use ims_store::Update;
+
+use crate::record::{Association, Registration};
+use crate::refusal::Refusal;
+use crate::reginfo::{RegInfo, Reported};
+use crate::{PATIENCE, Pcscf, watch};
+
+/// How long after its NOTIFY the 200 to a REGISTER of ours can still come.
+const DOUBT: Duration = PATIENCE.in_all;
+
+/// Which REGISTER a reported contact stems from, best match first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Origin {
+    /// The last one that we saw accepted, so far as the report says.
+    Ours,
+    /// One before that: the NOTIFY was overtaken.
+    Earlier,
+    /// One that is still on its way back through us, or that came from another address.
+    Unseen,
+}
+
+impl Pcscf {
+    pub(crate) async fn notified(&self, request: &Request) -> Result<Response, Refusal> {
+        let key = request.uri().user().and_then(|token| self.cscf.open(watch::PURPOSE, token));
+        let key = key.and_then(|key| String::from_utf8(key).ok()).ok_or(Refusal::NoSubscription)?;
+        let id = request.to().tag().filter(|tag| *tag == request.call_id());
+        let id = id.and_then(|id| u64::from_str_radix(id, 16).ok()).ok_or(Refusal::NoSubscription)?;
+        let info = (!request.body().is_empty()).then(|| RegInfo::parse(request.body())).transpose()?;
+        let state = request.headers().get(header::SUBSCRIPTION_STATE).and_then(|it| Params::split(it).ok());
+        let is_last = state.is_some_and(|(state, _)| state.trim().eq_ignore_ascii_case("terminated"));
+
+        let (now, cseq) = (self.cscf.context.clock.now(), request.cseq().number);
+        let apply = |entry: Option<Association>| {
+            let entry = entry.map(|it| it.without_expired(now));
+            let Some((at, mut entry)) = entry.and_then(|it| Some((it.watched_by(id)?, it))) else {
+                // A 481 ends a subscription whose registration has gone from the table.
+                return if is_last { Ok(Update::Keep(())) } else { Err(Refusal::NoSubscription) };
+            };
+            let registration = &mut entry.registrations[at];
+            let Some(watch) = registration.watch.as_mut().filter(|it| it.remote_cseq < Some(cseq)) else {
+                return Ok(Update::Keep(()));
+            };
+            watch.remote_cseq = Some(cseq);
+            match is_last {
+                true => watch.start_again(now, self.cscf.context.entropy.u64()),
+                false => watch.failures = 0,
+            }
+            info.iter().for_each(|info| registration.follow(info, now));
+            Ok(Update::Write(entry.into_change(now), ()))
+        };
+        self.associations.table.update(&key, apply).await?;
+        Ok(request.response(Status::OK))
+    }
+}
+
+impl Registration {
+    fn follow(&mut self, info: &RegInfo, now: UnixTime) {
+        let ours = info.contacts.iter().filter(|it| Uri::parse(&it.uri).is_ok_and(|uri| self.is_for(&uri)));
+        let ours: Vec<_> = ours.map(|it| (self.origin_of(it), it)).collect();
+        match ours.iter().map(|(origin, _)| *origin).min() {
+            Some(Origin::Ours) => {
+                let reports = ours.iter().filter(|(origin, _)| *origin == Origin::Ours).map(|(_, it)| *it);
+                self.take_over(&reports.collect::<Vec<_>>(), info.is_full, now);
+            }
+            // If the REGISTER did come from here, its 200 gives the entry its full time again.
+            Some(Origin::Unseen) => self.expires_at = self.expires_at.min((now + DOUBT).as_millis()),
+            None if info.is_full => self.expires_at = 0,
+            Some(Origin::Earlier) | None => {}
+        }
+    }
+
+    fn origin_of(&self, contact: &Reported) -> Origin {
+        match &contact.register {
+            Some((call_id, cseq)) if *call_id != self.call_id || *cseq > self.cseq => Origin::Unseen,
+            Some((_, cseq)) if *cseq < self.cseq => Origin::Earlier,
+            _ => Origin::Ours,
+        }
+    }
+
+    /// Takes the identities and the time from what is reported of our own contact.
+    fn take_over(&mut self, reports: &[&Reported], is_full: bool, now: UnixTime) {
+        let active = || reports.iter().filter(|it| it.is_active);
+        self.public_identities
+            .retain(|identity| !is_full && !reports.iter().any(|it| !it.is_active && it.identity == *identity));
+        for report in active() {
+            if !self.public_identities.contains(&report.identity) {
+                self.public_identities.push(report.identity.clone());
+            }
+        }
+        if self.public_identities.is_empty() {
+            self.expires_at = 0;
+        } else if let Some(seconds) = active().filter_map(|it| it.expires).max() {
+            // Only a 200 that passes through here gives more time.
+            let reported = (now + Duration::from_secs(seconds.into())).as_millis();
+            self.expires_at = self.expires_at.min(reported);
+        }
+    }
+}
