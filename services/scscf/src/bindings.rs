@@ -2,61 +2,99 @@
 
 use std::time::Duration;
 
-use ims_cscf::header;
-use ims_cx::Binding;
+use ims_cscf::{Cscf, header};
 use ims_runtime::UnixTime;
-use ims_sip::NameAddr;
 
-use crate::record::Outcome;
-use crate::register::{Intent, Register};
+use crate::gruu;
+use crate::record::{Binding, ContactEvent, Outcome};
+use crate::register::{Asked, Intent, Register};
 
-const INSTANCE: &str = "+sip.instance";
-
-pub struct Bound {
-    pub bindings: Vec<Binding>,
-    /// The contacts that the request took away, which the 200 lists with `expires=0` (TS 24.229 §5.4.1.4.1).
-    pub removed: Vec<String>,
+pub struct Rules<'a> {
+    pub cscf: &'a Cscf,
+    pub max_contacts: usize,
 }
 
-/// `live` are the bindings of this private identity alone, so `*` leaves those of others in a shared set.
-pub fn apply(live: Vec<Binding>, register: &Register<'_>, limit: usize, now: UnixTime) -> Result<Bound, Outcome> {
+#[derive(Default)]
+pub struct Changes {
+    /// The contacts that the request took away, which the 200 lists with `expires=0` (TS 24.229 §5.4.1.4.1).
+    pub removed: Vec<String>,
+    /// Those and every other contact that is no longer there, for the watchers.
+    pub ended: Vec<Binding>,
+}
+
+/// `bindings` are those of this private identity alone, so `*` leaves the others' in a shared set.
+pub fn apply(
+    bindings: &mut Vec<Binding>,
+    register: &Register<'_>,
+    rules: &Rules<'_>,
+    now: UnixTime,
+) -> Result<Changes, Outcome> {
     let (remove, bind) = match &register.intent {
-        Intent::Query => return Ok(Bound { bindings: live, removed: Vec::new() }),
+        Intent::Query => return Ok(Changes::default()),
         Intent::RemoveAll => (None, None),
         Intent::Update { remove, bind } => (Some(remove), bind.as_ref()),
     };
     let (call_id, cseq) = (register.request.call_id(), register.request.cseq().number);
-    let mut bound = Bound { bindings: Vec::with_capacity(live.len() + 1), removed: Vec::new() };
-    for binding in live {
-        let is_removed = remove.is_none_or(|contacts| contacts.iter().any(|contact| names(contact, &binding)));
-        let is_replaced = bind.is_some_and(|(contact, _)| names(contact, &binding));
-        if !is_removed && !is_replaced {
-            bound.bindings.push(binding);
+    let (mut changes, mut event) = (Changes::default(), ContactEvent::Registered);
+    for binding in std::mem::take(bindings) {
+        let is_removed = !binding.is_emergency && remove.is_none_or(|all| all.iter().any(|it| it.names(&binding)));
+        let successor = bind.map(|(contact, _)| contact).filter(|contact| contact.names(&binding));
+        if binding.expires_at <= now.as_millis() {
+            changes.ended.push(binding.ended_by(ContactEvent::Expired));
+        } else if !is_removed && successor.is_none() {
+            bindings.push(binding);
         } else if binding.call_id == call_id && binding.cseq >= cseq {
             // A delayed REGISTER must not undo a newer one.
             return Err(Outcome::OutOfOrder);
-        } else if !is_replaced {
-            bound.removed.push(binding.contact);
+        } else if successor.is_some_and(|contact| contact.has_uri_of(&binding)) {
+            event = ContactEvent::Refreshed;
+        } else {
+            changes.removed.extend(successor.is_none().then(|| binding.contact.clone()));
+            changes.ended.push(binding.ended_by(ContactEvent::Unregistered));
         }
     }
-    match bind {
-        None if bound.removed.is_empty() => return Err(Outcome::NoSuchBinding),
-        None => {}
-        Some(_) if bound.bindings.len() >= limit => return Err(Outcome::TooManyContacts),
-        Some((contact, seconds)) => bound.bindings.push(Binding {
-            contact: contact.without(&["expires", "pub-gruu", "temp-gruu"]).to_string(),
-            path: register.request.headers().list(header::PATH).map(String::from).collect(),
-            call_id: call_id.into(),
-            cseq,
-            expires_at: (now + Duration::from_secs((*seconds).into())).as_millis(),
-        }),
+    let Some((contact, seconds)) = bind else {
+        return if changes.removed.is_empty() { Err(Outcome::NoSuchBinding) } else { Ok(changes) };
+    };
+    if !contact.is_emergency && bindings.iter().filter(|it| !it.is_emergency).count() >= rules.max_contacts {
+        return Err(Outcome::TooManyContacts);
     }
-    Ok(bound)
+    let instance = contact.instance().filter(|_| !contact.is_emergency);
+    bindings.push(Binding {
+        contact: contact.address.without(&["expires", "pub-gruu", "temp-gruu"]).to_string(),
+        path: register.request.headers().list(header::PATH).map(String::from).collect(),
+        call_id: call_id.into(),
+        cseq,
+        expires_at: (now + Duration::from_secs((*seconds).into())).as_millis(),
+        event: event.into(),
+        is_flow: contact.is_flow,
+        is_emergency: contact.is_emergency,
+        temporary_gruu: instance
+            .map(|it| gruu::temporary(rules.cscf, register.impu(), it, call_id))
+            .unwrap_or_default(),
+    });
+    Ok(changes)
 }
 
-/// A device that comes back at another address is known by its instance, and leaves no dead contact behind.
-fn names(contact: &NameAddr<'_>, binding: &Binding) -> bool {
-    let Ok(bound) = NameAddr::parse(&binding.contact) else { return false };
-    let instances = contact.params().get(INSTANCE).zip(bound.params().get(INSTANCE));
-    instances.is_some_and(|(new, old)| new.eq_ignore_ascii_case(old)) || contact.uri().equivalent(&bound.uri())
+impl Asked<'_> {
+    /// A device that comes back at another address is known by its instance, and leaves no dead contact behind.
+    fn names(&self, binding: &Binding) -> bool {
+        // There is one emergency registration, beside the normal ones (TS 24.229 §5.4.8.2).
+        if self.is_emergency || binding.is_emergency {
+            return self.is_emergency == binding.is_emergency;
+        }
+        let Some(bound) = binding.address() else { return false };
+        let same = |name| {
+            let both = self.address.params().get(name).zip(bound.params().get(name));
+            both.is_some_and(|(new, old)| new.eq_ignore_ascii_case(old))
+        };
+        match self.is_flow && binding.is_flow {
+            true => same(gruu::INSTANCE) && same("reg-id"),
+            false => same(gruu::INSTANCE) || self.has_uri_of(binding),
+        }
+    }
+
+    fn has_uri_of(&self, binding: &Binding) -> bool {
+        binding.address().is_some_and(|bound| bound.uri().equivalent(&self.address.uri()))
+    }
 }

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use ims_cx::multimedia_auth_answer::Vector as Offered;
+use ims_cx::multimedia_auth_answer::Vector;
 use ims_cx::{
     AuthenticationScheme, Cx, CxError, MultimediaAuthRequest, RestorationInfo, ResultCode, Resynchronisation,
     ServerAssignmentAnswer, ServerAssignmentRequest, ServerAssignmentType, UserData,
 };
 
 use crate::Name;
-use crate::record::{Registration, Vector};
+use crate::record::{Binding, Registration};
 use crate::refusal::Refusal;
 use crate::register::Register;
 
@@ -17,6 +17,9 @@ pub struct Hss {
     cx: Arc<dyn Cx>,
     server_name: String,
 }
+
+/// The other private identities that have a set registered. The HSS is the only index from a set to them.
+pub type Sharers = Vec<String>;
 
 impl Hss {
     pub fn new(cx: Arc<dyn Cx>, name: &Name) -> Self {
@@ -41,15 +44,8 @@ impl Hss {
         };
         let answer = self.cx.multimedia_auth(mar).await?;
         match (answer.result(), answer.vector) {
-            (ResultCode::Success, Some(Offered::Aka(aka))) => Ok((answer.private_identity, Vector::Aka(aka))),
-            (ResultCode::Success, Some(Offered::Digest(it))) => Ok((answer.private_identity, Vector::Digest(it))),
-            (ResultCode::Success, _) => {
-                // The MAR has left our name at the HSS, and no challenge will take it away.
-                self.release(&answer.private_identity, register.impu(), ServerAssignmentType::AuthenticationFailure)
-                    .await?;
-                Err(Refusal::NoScheme)
-            }
-            (ResultCode::AuthSchemeNotSupported, _) => Err(Refusal::NoScheme),
+            (ResultCode::Success, Some(vector)) => Ok((answer.private_identity, vector)),
+            (ResultCode::Success | ResultCode::AuthSchemeNotSupported, _) => Err(Refusal::NoScheme),
             (result, _) => Err(Refusal::HssRefused(result)),
         }
     }
@@ -61,24 +57,38 @@ impl Hss {
         impu: &str,
         kind: ServerAssignmentType,
         bindings: RestorationInfo,
-    ) -> Result<UserData, Refusal> {
-        let answer = self.assign(impi, impu, kind, Some(bindings)).await?;
-        match (answer.result(), answer.user_data) {
-            (ResultCode::Success, Some(profile)) if profile.identities().any(|it| it.identity == impu) => Ok(profile),
-            (ResultCode::Success, _) => Err(CxError::new("the SAA has no profile for the identity").into()),
+    ) -> Result<(UserData, Sharers), Refusal> {
+        let mut answer = self.assign(impi, impu, kind, Some(bindings)).await?;
+        let has_identity = |profile: &UserData| profile.identities().any(|public| public.identity == impu);
+        match (answer.result(), answer.user_data.take().filter(has_identity)) {
+            (ResultCode::Success, Some(profile)) => Ok((profile, sharers(answer, impi))),
+            (ResultCode::Success, None) => Err(CxError::new("the SAA has no profile for the identity").into()),
             (result, _) => Err(Refusal::HssRefused(result)),
         }
     }
 
     /// Replaces the HSS's copy of a registration. A refusal means that the user has gone or moved, and is no error.
-    pub async fn refresh(&self, impi: &str, registration: &Registration) -> Result<(), CxError> {
-        let (impu, bindings) = (registration.default_identity(), registration.restoration_info());
-        self.assign(impi, impu, ServerAssignmentType::ReRegistration, Some(bindings)).await.map(drop)
+    pub async fn refresh(
+        &self,
+        impi: &str,
+        set: &Registration,
+        scheme: AuthenticationScheme,
+    ) -> Result<Sharers, CxError> {
+        let bindings = Some(Binding::back_up(&set.bindings, scheme));
+        Ok(sharers(
+            self.assign(impi, set.default_identity(), ServerAssignmentType::ReRegistration, bindings).await?,
+            impi,
+        ))
     }
 
     /// Ends a registration or an authentication. Here too a refusal is no error.
-    pub async fn release(&self, impi: &str, impu: &str, kind: ServerAssignmentType) -> Result<(), CxError> {
-        self.assign(impi, impu, kind, None).await.map(drop)
+    pub async fn release(&self, impi: &str, impu: &str, kind: ServerAssignmentType) -> Result<Sharers, CxError> {
+        Ok(sharers(self.assign(impi, impu, kind, None).await?, impi))
+    }
+
+    /// The private identities that have `impu` registered at this pool.
+    pub async fn registrants(&self, impu: &str) -> Result<Vec<String>, CxError> {
+        Ok(self.assign("", impu, ServerAssignmentType::NoAssignment, None).await?.registered_private_identities)
     }
 
     async fn assign(
@@ -93,9 +103,13 @@ impl Hss {
             public_identity: impu.into(),
             server_name: self.server_name.clone(),
             r#type: kind.into(),
-            user_data_already_available: false,
+            user_data_already_available: kind == ServerAssignmentType::NoAssignment,
             restoration_info,
         };
         self.cx.server_assignment(sar).await
     }
+}
+
+fn sharers(answer: ServerAssignmentAnswer, own: &str) -> Sharers {
+    answer.registered_private_identities.into_iter().filter(|impi| impi != own).collect()
 }

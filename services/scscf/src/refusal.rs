@@ -1,4 +1,4 @@
-//! Why a REGISTER is turned down before it has changed anything, and the response for each cause.
+//! Why a request is turned down before it has changed anything, and the response for each cause.
 
 use ims_cscf::{BadRegister, Cscf};
 use ims_cx::{CxError, ResultCode};
@@ -27,11 +27,51 @@ pub enum Refusal {
     Store(#[from] StoreError),
     #[error("Too many requests at once for this user")]
     Contended,
+    #[error("An authentication is in progress")]
+    ChallengeOpen { seconds: u64 },
+    #[error("Too many authentications in progress")]
+    TooManyChallenges,
+    #[error("The contact would route back to the user")]
+    LoopingContact,
+    #[error("First Hop Lacks Outbound Support")]
+    NoOutbound,
+    #[error("An emergency registration cannot be removed")]
+    EmergencyDeregistration,
+    #[error("Only the reg event package is served")]
+    BadEvent,
+    #[error("Only application/reginfo+xml is sent")]
+    NotAcceptable,
+    #[error("The user is not registered")]
+    NotRegistered,
+    #[error("Not allowed to watch this user")]
+    NotAWatcher,
+    #[error("Too many subscriptions to this user")]
+    TooManyWatchers,
+    #[error("No such subscription")]
+    NoSuchSubscription,
+    #[error("The CSeq is below the last one")]
+    OutOfOrder,
 }
 
+/// RFC 5626 §11.6.
+const FIRST_HOP_LACKS_OUTBOUND_SUPPORT: Status = Status::new(439).expect("439 is a status");
+
 impl Refusal {
+    /// RFC 3261 §8.2.2.3.
+    pub fn check_extensions(request: &Request, supported: &[&str]) -> Result<(), Self> {
+        let is_unknown = |tag: &&str| !supported.iter().any(|known| known.eq_ignore_ascii_case(tag));
+        let unknown: Vec<_> = request.headers().list(HeaderName::REQUIRE).filter(is_unknown).collect();
+        if unknown.is_empty() { Ok(()) } else { Err(Self::Unsupported(unknown.join(", "))) }
+    }
+
+    pub fn check_lengths(request: &Request, limits: &[(HeaderName, usize)]) -> Result<(), Self> {
+        let length = |name| request.headers().all(name).map(str::len).sum::<usize>();
+        let over = limits.iter().find(|&&(name, limit)| length(name) > limit);
+        over.map_or(Ok(()), |&(name, limit)| Err(Self::TooLong { name, limit }))
+    }
+
     pub fn response(self, cscf: &Cscf, request: &Request) -> Response {
-        tracing::debug!(refusal = ?self, "refused a REGISTER");
+        tracing::debug!(refusal = ?self, "refused a request");
         match &self {
             Self::Identity(_) | Self::Malformed(_) | Self::TooLong { .. } => {
                 request.response(Status::BAD_REQUEST).with_reason(self)
@@ -42,7 +82,24 @@ impl Refusal {
             Self::TooBrief { minimum } => {
                 request.response(Status::INTERVAL_TOO_BRIEF).with_header(HeaderName::MIN_EXPIRES, minimum)
             }
-            Self::HssRefused(_) | Self::NoScheme => cscf.refuse(request, Status::FORBIDDEN, self),
+            Self::HssRefused(_)
+            | Self::NoScheme
+            | Self::TooManyChallenges
+            | Self::LoopingContact
+            | Self::NotAWatcher
+            | Self::TooManyWatchers => cscf.refuse(request, Status::FORBIDDEN, self),
+            Self::ChallengeOpen { seconds } => {
+                cscf.refuse(request, Status::SERVER_INTERNAL_ERROR, &self).with_header(HeaderName::RETRY_AFTER, seconds)
+            }
+            Self::NoOutbound => request.response(FIRST_HOP_LACKS_OUTBOUND_SUPPORT).with_reason(self),
+            Self::EmergencyDeregistration => cscf.refuse(request, Status::NOT_IMPLEMENTED, self),
+            Self::BadEvent => {
+                cscf.refuse(request, Status::BAD_EVENT, self).with_header(HeaderName::new("Allow-Events"), "reg")
+            }
+            Self::NotAcceptable => cscf.refuse(request, Status::NOT_ACCEPTABLE, self),
+            Self::NotRegistered => cscf.refuse(request, Status::TEMPORARILY_UNAVAILABLE, self),
+            Self::NoSuchSubscription => cscf.refuse(request, Status::CALL_DOES_NOT_EXIST, self),
+            Self::OutOfOrder => cscf.refuse(request, Status::SERVER_INTERNAL_ERROR, self),
             // No other replica would do better, so this is not a 503.
             Self::HssUnavailable(_) => cscf.defer(request, Status::SERVER_TIMEOUT, self),
             Self::Store(StoreError::Unavailable { .. }) => cscf.defer(request, Status::SERVICE_UNAVAILABLE, self),

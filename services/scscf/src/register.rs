@@ -3,18 +3,23 @@
 use std::cmp::Reverse;
 
 use ims_cscf::{Registrant, header};
-use ims_identity::Domain;
+use ims_identity::{Domain, Impu};
 use ims_sip::{Contact, HeaderName, NameAddr, Request, unquote};
-use sha2::{Digest, Sha256};
 
-use crate::Settings;
+use crate::gruu::INSTANCE;
 use crate::refusal::Refusal;
+use crate::{Settings, digest_of};
 
-const SUPPORTED: [&str; 1] = ["path"];
+const SUPPORTED: [&str; 3] = ["path", "gruu", "outbound"];
 
 /// What is stored of a request is bounded, in bytes, so that the most contacts still fit one 200 and one SAR.
-const STORED: [(HeaderName, usize); 3] =
-    [(HeaderName::CALL_ID, 512), (header::PATH, 2048), (header::P_CHARGING_VECTOR, 1024)];
+const STORED: [(HeaderName, usize); 5] = [
+    (HeaderName::CALL_ID, 512),
+    (header::PATH, 2048),
+    (header::P_CHARGING_VECTOR, 1024),
+    (header::P_ACCESS_NETWORK_INFO, 2048),
+    (header::P_VISITED_NETWORK_ID, 1024),
+];
 const MAX_CONTACT: usize = 3072;
 
 pub struct Register<'a> {
@@ -31,34 +36,66 @@ pub enum Intent<'a> {
     /// `Contact: *`.
     RemoveAll,
     Update {
-        remove: Vec<NameAddr<'a>>,
+        remove: Vec<Asked<'a>>,
         /// The contact to keep, and for how many seconds.
-        bind: Option<(NameAddr<'a>, u32)>,
+        bind: Option<(Asked<'a>, u32)>,
     },
+}
+
+/// One Contact of the request.
+#[derive(Clone, Copy)]
+pub struct Asked<'a> {
+    pub address: NameAddr<'a>,
+    /// It has an instance and a `reg-id`, and the P-CSCF keeps its flow (RFC 5626 §6).
+    pub is_flow: bool,
+    pub is_emergency: bool,
+}
+
+impl Asked<'_> {
+    pub fn instance(&self) -> Option<&str> {
+        self.address.params().get(INSTANCE)
+    }
+
+    fn wants_flow(&self) -> bool {
+        self.instance().is_some() && self.address.params().contains("reg-id")
+    }
+
+    /// RFC 5627 §5.1: a request to the GRUU of such a contact would never end.
+    fn loops(&self, impu: &Impu, home: &Domain) -> bool {
+        let uri = self.address.uri();
+        let is_gruu =
+            uri.params().contains("gr") && uri.host().is_some_and(|it| it.eq_ignore_ascii_case(home.as_str()));
+        let is_own_name = uri.port().is_none() && Impu::parse(uri.as_str()).is_ok_and(|named| named == *impu);
+        self.instance().is_some() && (is_gruu || is_own_name || uri.host().is_none())
+    }
 }
 
 impl<'a> Register<'a> {
     pub fn read(request: &'a Request, home: &Domain, settings: &Settings) -> Result<Self, Refusal> {
+        Refusal::check_extensions(request, &SUPPORTED)?;
+        Refusal::check_lengths(request, &STORED)?;
         let headers = request.headers();
-        let is_unknown = |tag: &&str| !SUPPORTED.iter().any(|known| known.eq_ignore_ascii_case(tag));
-        let unknown: Vec<_> = headers.list(HeaderName::REQUIRE).filter(is_unknown).collect();
-        if !unknown.is_empty() {
-            return Err(Refusal::Unsupported(unknown.join(", ")));
-        }
-        let length = |name| headers.all(name).map(str::len).sum::<usize>();
-        if let Some((name, limit)) = STORED.into_iter().find(|&(name, limit)| length(name) > limit) {
-            return Err(Refusal::TooLong { name, limit });
-        }
         if headers.list(header::PATH).any(|hop| NameAddr::parse(hop).is_err()) {
             return Err(Refusal::Malformed("Bad Path header"));
         }
         let registrant = Registrant::of(request, home)?;
-        Ok(Self {
-            request,
-            intent: intent(request, settings)?,
-            fingerprint: fingerprint(request, &registrant),
-            registrant,
-        })
+        let intent = intent(request, settings)?;
+        if matches!(&intent, Intent::Update { bind: Some((contact, _)), .. } if contact.loops(&registrant.impu, home)) {
+            return Err(Refusal::LoopingContact);
+        }
+        Ok(Self { request, intent, fingerprint: fingerprint(request, &registrant), registrant })
+    }
+
+    pub fn only_removes(&self) -> bool {
+        matches!(self.intent, Intent::RemoveAll | Intent::Update { bind: None, .. })
+    }
+
+    pub fn is_emergency(&self) -> bool {
+        matches!(&self.intent, Intent::Update { bind: Some((contact, _)), .. } if contact.is_emergency)
+    }
+
+    pub fn supports(&self, tag: &str) -> bool {
+        [HeaderName::SUPPORTED, HeaderName::REQUIRE].iter().any(|&name| self.request.headers().has_token(name, tag))
     }
 
     pub fn impu(&self) -> &str {
@@ -83,20 +120,44 @@ fn intent<'a>(request: &'a Request, settings: &Settings) -> Result<Intent<'a>, R
         Some(Contact::Address(_)) => {}
     }
     let unasked = settings.default_expires.max(settings.min_expires);
-    let asked = |contact: &NameAddr<'_>| contact.expires().or(request.expires()).unwrap_or(unasked);
+    let seconds = |contact: &Asked<'_>| contact.address.expires().or(request.expires()).unwrap_or(unasked);
+    let has_edge = keeps_flows(request);
+    let read = |address: NameAddr<'a>| {
+        let contact = Asked { address, is_flow: false, is_emergency: address.uri().params().contains("sos") };
+        Asked { is_flow: has_edge && contact.wants_flow(), ..contact }
+    };
     let (remove, keep): (Vec<_>, Vec<_>) =
-        request.contacts().filter_map(Contact::address).partition(|contact| asked(contact) == 0);
+        request.contacts().filter_map(Contact::address).map(read).partition(|contact| seconds(contact) == 0);
+    // TS 24.229 §5.4.8.3
+    if remove.iter().any(|contact| contact.is_emergency) {
+        return Err(Refusal::EmergencyDeregistration);
+    }
+    // RFC 5626 §6
+    if keep.iter().any(Asked::wants_flow) {
+        if keep.len() > 1 {
+            return Err(Refusal::Malformed("Bad Contact header: one with reg-id must be alone"));
+        }
+        if !has_edge && request.headers().has_token(HeaderName::SUPPORTED, "outbound") {
+            return Err(Refusal::NoOutbound);
+        }
+    }
     // TS 24.229 §5.4.1.2.3: one contact a request. Of equals, the first.
-    let bind = match keep.into_iter().min_by_key(|contact| Reverse(contact.q().unwrap_or(1000))) {
-        Some(contact) if contact.as_str().len() > MAX_CONTACT => {
+    let bind = match keep.into_iter().min_by_key(|contact| Reverse(contact.address.q().unwrap_or(1000))) {
+        Some(contact) if contact.address.as_str().len() > MAX_CONTACT => {
             return Err(Refusal::TooLong { name: HeaderName::CONTACT, limit: MAX_CONTACT });
         }
-        Some(contact) if asked(&contact) < settings.min_expires => {
+        Some(contact) if seconds(&contact) < settings.min_expires => {
             return Err(Refusal::TooBrief { minimum: settings.min_expires });
         }
-        chosen => chosen.map(|contact| (contact, asked(&contact).min(settings.max_expires))),
+        chosen => chosen.map(|contact| (contact, seconds(&contact).min(settings.max_expires))),
     };
     Ok(Intent::Update { remove, bind })
+}
+
+/// Whether the P-CSCF has put `ob` in Path. An I-CSCF that hides the topology may stand above it there.
+pub fn keeps_flows(request: &Request) -> bool {
+    let mut hops = request.headers().list(header::PATH).filter_map(|hop| NameAddr::parse(hop).ok());
+    hops.any(|hop| hop.uri().params().contains("ob"))
 }
 
 /// The bottom Via holds the phone's branch and the address that the P-CSCF saw, so a replay in a new transaction or
@@ -104,11 +165,7 @@ fn intent<'a>(request: &'a Request, settings: &Settings) -> Result<Intent<'a>, R
 fn fingerprint(request: &Request, registrant: &Registrant<'_>) -> u64 {
     let via = request.headers().list(HeaderName::VIA).last().unwrap_or_default();
     let response = registrant.param("response").unwrap_or_default();
-    let mut hash = Sha256::new_with_prefix(request.cseq().number.to_be_bytes());
     let asked = request.headers().all(HeaderName::CONTACT).chain(request.headers().get(HeaderName::EXPIRES));
-    for part in [via, request.call_id(), registrant.impu.as_str(), &response].into_iter().chain(asked) {
-        hash.update(part);
-        hash.update("\n");
-    }
-    hash.finalize().first_chunk().map_or(0, |head| u64::from_be_bytes(*head))
+    let cseq = request.headers().get(HeaderName::CSEQ).unwrap_or_default();
+    digest_of([via, request.call_id(), cseq, registrant.impu.as_str(), &response].into_iter().chain(asked))
 }

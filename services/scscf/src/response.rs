@@ -8,9 +8,9 @@ use ims_cx::DigestAlgorithm;
 use ims_runtime::UnixTime;
 use ims_sip::{HeaderName, Headers, Response, Status, quote};
 
-use crate::Scscf;
-use crate::record::{Answered, Challenge, Outcome, User, Vector};
-use crate::register::Register;
+use crate::record::{Answered, Binding, Challenge, Outcome, User, Vector};
+use crate::register::{Register, keeps_flows};
+use crate::{Scscf, gruu};
 
 impl Scscf {
     pub(crate) fn respond(&self, register: &Register<'_>, user: &User, answered: &Answered, now: UnixTime) -> Response {
@@ -65,33 +65,53 @@ impl Scscf {
         let headers = response.headers_mut();
         let registration = user.registration(register.impu());
 
-        for binding in registration.iter().flat_map(|set| set.live_bindings(now)) {
-            let seconds = (binding.expires_at - now.as_millis()).div_ceil(1000);
-            headers.append(HeaderName::CONTACT, format_args!("{};expires={seconds}", binding.contact));
+        let profile = registration.map(|set| &set.profile).or(answered.released.as_ref());
+
+        // §5.4.8.2: the 200 of an emergency registration lists that alone, and no other lists it.
+        let own = registration.into_iter().flat_map(|set| set.live_bindings(now));
+        let gruu_owner = profile.filter(|_| register.supports("gruu")).and_then(|it| gruu::owner(it, register.impu()));
+        for binding in own.chain(&answered.shared).filter(|it| it.is_emergency == register.is_emergency()) {
+            let gruus = gruu_owner.and_then(|impu| self.gruus(impu, binding)).unwrap_or_default();
+            let seconds = binding.seconds_left(now);
+            headers.append(HeaderName::CONTACT, format_args!("{}{gruus};expires={seconds}", binding.contact));
         }
         for contact in &answered.removed {
             headers.append(HeaderName::CONTACT, format_args!("{contact};expires=0"));
         }
         register.request.headers().all(header::PATH).for_each(|path| headers.append(header::PATH, path));
         if registration.is_some() {
-            headers.append(header::SERVICE_ROUTE, &self.service_route);
+            // The user part marks a request that comes along this route as originating.
+            headers.append(header::SERVICE_ROUTE, format_args!("<sip:orig@{};lr>", self.name.host_and_port()));
         }
-        if let Some(profile) = registration.map(|set| &set.profile).or(answered.released.as_ref()) {
+        if register.supports("outbound") && keeps_flows(register.request) {
+            headers.append(HeaderName::REQUIRE, "outbound");
+        }
+        if let Some(profile) = profile {
             let usable = profile.identities().filter(|public| !public.barred);
             let uris: Vec<_> = usable.map(|public| format!("<{}>", public.identity)).collect();
             headers.append(header::P_ASSOCIATED_URI, uris.join(", "));
         }
-        authentication_info(headers, register, &answered.rspauth);
+        if !answered.rspauth.is_empty() {
+            let next_nonce = user.digest.as_ref().filter(|session| session.nonce_count == 0);
+            authentication_info(headers, register, &answered.rspauth, next_nonce.map(|session| session.nonce.as_str()));
+        }
         if let Some(vector) = register.request.headers().get(header::P_CHARGING_VECTOR) {
             headers.append(header::P_CHARGING_VECTOR, format_args!("{vector};term-ioi=\"{}\"", self.cscf.domain));
         }
         headers.append(HeaderName::DATE, httpdate::HttpDate::from(UNIX_EPOCH + Duration::from_millis(now.as_millis())));
         response
     }
+
+    /// The Contact parameters of RFC 5627 §5.2.
+    fn gruus(&self, impu: &str, binding: &Binding) -> Option<String> {
+        let (home, temporary) = (&self.cscf.domain, &binding.temporary_gruu);
+        let public = gruu::public(impu, &binding.address()?, home).filter(|_| !temporary.is_empty())?;
+        Some(format!(";pub-gruu={};temp-gruu=\"sip:{temporary}@{home};gr\"", quote(&public)))
+    }
 }
 
 /// §5.4.1.2.2A step 11. The phone authenticates the network by `rspauth`.
-fn authentication_info(headers: &mut Headers, register: &Register<'_>, rspauth: &str) {
+fn authentication_info(headers: &mut Headers, register: &Register<'_>, rspauth: &str, next_nonce: Option<&str>) {
     let param = |name| register.registrant.param(name);
     let is_hex = |count: &str| count.bytes().all(|byte| byte.is_ascii_hexdigit());
     let value = match (param("qop"), param("cnonce"), param("nc")) {
@@ -100,5 +120,6 @@ fn authentication_info(headers: &mut Headers, register: &Register<'_>, rspauth: 
         }
         _ => format!("rspauth=\"{rspauth}\""),
     };
-    headers.append(HeaderName::AUTHENTICATION_INFO, value);
+    let next = next_nonce.map(|nonce| format!("nextnonce=\"{nonce}\", ")).unwrap_or_default();
+    headers.append(HeaderName::AUTHENTICATION_INFO, format_args!("{next}{value}"));
 }

@@ -4,6 +4,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use clap::value_parser;
+use ims_cx::ServerAssignmentType;
 use ims_identity::Domain;
 use ims_runtime::settings::duration;
 use ims_sip::{Scheme, Uri};
@@ -35,6 +36,62 @@ pub struct Settings {
     /// How long a Digest phone may refresh with its last nonce and a higher count; 0 challenges every REGISTER
     #[arg(long, value_name = "TIME", default_value = "5m", value_parser = duration)]
     pub digest_nonce_lifetime: Duration,
+
+    /// Give a `nextnonce` in each 200, with which a Digest phone refreshes without a challenge
+    #[arg(long)]
+    pub digest_next_nonce: bool,
+
+    /// What a wrong Digest response gets
+    #[arg(long, value_name = "POLICY", default_value = "forbid")]
+    pub wrong_digest: WrongDigest,
+
+    /// What a new REGISTER gets while a challenge is open
+    #[arg(long, value_name = "POLICY", default_value = "replace")]
+    pub pending_challenge: PendingChallenge,
+
+    /// Challenges in a row under `--pending-challenge cap` and `--wrong-digest challenge`
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u8).range(1..))]
+    pub max_challenges: u8,
+
+    /// How long a registered phone may still use its old password after a change
+    #[arg(long, value_name = "TIME", default_value = "5m", value_parser = duration)]
+    pub old_password_lifetime: Duration,
+
+    /// How long an authentication holds for refreshes by IPsec, TLS, GIBA or `nextnonce`; 0 checks every one
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = duration)]
+    pub reauthenticate_after: Duration,
+
+    /// How long a phone has to come back after `ims registration reauthenticate`
+    #[arg(long, value_name = "TIME", default_value = "60s", value_parser = seconds)]
+    pub reauthentication_time: u32,
+
+    /// Have the HSS keep a user's S-CSCF name after a deregistration or expiry
+    #[arg(long)]
+    pub keep_scscf_name: bool,
+
+    /// reg event subscriptions to one implicit set, for each of phones, P-CSCFs and servers; the next gets 403
+    #[arg(long, value_name = "N", default_value_t = 16, value_parser = value_parser!(u8).range(1..=32))]
+    pub max_watchers: u8,
+}
+
+/// TS 24.229 §5.4.1.2.3B.
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum WrongDigest {
+    /// 403
+    Forbid,
+    /// Another challenge, up to --max-challenges
+    Challenge,
+}
+
+/// TS 24.229 §5.4.1.2.1 and §5.4.1.2.3.
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum PendingChallenge {
+    /// A new challenge in place of the old
+    Replace,
+    /// 500 with Retry-After
+    Defer,
+    /// A new challenge up to --max-challenges, and then 403
+    Cap,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -48,6 +105,20 @@ impl Settings {
     pub fn check(&self) -> Result<(), InvalidSettings> {
         let (min, max) = (self.min_expires, self.max_expires);
         if min <= max { Ok(()) } else { Err(InvalidSettings { min, max }) }
+    }
+
+    pub(crate) fn user_deregistration(&self) -> ServerAssignmentType {
+        match self.keep_scscf_name {
+            true => ServerAssignmentType::UserDeregistrationStoreServerName,
+            false => ServerAssignmentType::UserDeregistration,
+        }
+    }
+
+    pub(crate) fn timeout_deregistration(&self) -> ServerAssignmentType {
+        match self.keep_scscf_name {
+            true => ServerAssignmentType::TimeoutDeregistrationStoreServerName,
+            false => ServerAssignmentType::TimeoutDeregistration,
+        }
     }
 }
 
@@ -70,9 +141,8 @@ impl Name {
         &self.0
     }
 
-    /// The user part marks a request that comes along this route as originating (§5.4.1.2.2).
-    pub(crate) fn service_route(&self) -> String {
-        format!("<sip:orig@{};lr>", &self.0["sip:".len()..])
+    pub(crate) fn host_and_port(&self) -> &str {
+        &self.0["sip:".len()..]
     }
 }
 

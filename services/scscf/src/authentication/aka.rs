@@ -3,7 +3,7 @@
 use ims_auth::{Algorithm, Auts, Ha1};
 use ims_cx::{AkaVector, AuthenticationScheme, Resynchronisation};
 
-use super::{Attempt, Proof, Verdict};
+use super::{Attempt, Basis, Proof, Verdict};
 
 /// A phone answers no more than two invalid challenges in a row.
 const MAX_RESYNCHRONISATIONS: u32 = 2;
@@ -15,8 +15,7 @@ pub fn judge(attempt: &Attempt<'_>, vector: &AkaVector, resynchronisations: u32)
         return match Auts::decode(&auts) {
             Ok(_) if resynchronisations >= MAX_RESYNCHRONISATIONS => Verdict::Failed("too many resynchronisations"),
             Ok(auts) => {
-                let resynchronisation = Resynchronisation { rand: vector.rand.clone(), auts: auts.as_bytes().into() };
-                Verdict::Resynchronise(resynchronisation, resynchronisations + 1)
+                Verdict::Resynchronise(Resynchronisation { rand: vector.rand.clone(), auts: auts.as_bytes().into() })
             }
             Err(_) => Verdict::Failed("the AUTS is malformed"),
         };
@@ -34,8 +33,7 @@ pub fn judge(attempt: &Attempt<'_>, vector: &AkaVector, resynchronisations: u32)
     let (username, realm) = (param("username").unwrap_or_default(), attempt.home.as_str());
     match attempt.check_response(algorithm, realm, &Ha1::new(algorithm, &username, realm, &vector.xres)) {
         Ok(rspauth) => {
-            let scheme = AuthenticationScheme::Aka;
-            Verdict::Authenticated(Proof { scheme, rspauth, ends_challenge: true, session: None })
+            Verdict::Authenticated(Proof { rspauth, ..Proof::new(AuthenticationScheme::Aka, Basis::Answer) })
         }
         Err(cause) => Verdict::Failed(cause),
     }

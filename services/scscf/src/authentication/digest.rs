@@ -4,20 +4,19 @@ use ims_auth::{Algorithm, Ha1};
 use ims_cscf::Protection;
 use ims_cx::{AuthenticationScheme, DigestAlgorithm, DigestVector};
 
-use super::{Attempt, Proof, Verdict};
-use crate::record::DigestSession;
+use super::{Attempt, Basis, Proof, Verdict};
+use crate::record::{DigestSession, Passwords};
 
 /// The answer to the open challenge.
-pub fn judge(attempt: &Attempt<'_>, vector: &DigestVector, nonce: &str) -> Verdict {
+pub fn judge(attempt: &Attempt<'_>, passwords: &Passwords, nonce: &str) -> Verdict {
     if !attempt.is_protected() {
         return Verdict::Challenge;
     }
-    match verify(attempt, vector) {
-        Ok(rspauth) if nonce_count(attempt) == Some(1) => {
+    match verify(attempt, passwords) {
+        Ok((rspauth, passwords)) if nonce_count(attempt) == Some(1) => {
             let nonce_expires_at = (attempt.now + attempt.settings.digest_nonce_lifetime).as_millis();
-            let session =
-                DigestSession { vector: vector.clone(), nonce: nonce.into(), nonce_count: 1, nonce_expires_at };
-            Verdict::Authenticated(proof(rspauth, session, true))
+            let session = DigestSession { passwords, nonce: nonce.into(), nonce_count: 1, nonce_expires_at };
+            Verdict::Authenticated(proof(rspauth, session, Basis::Answer))
         }
         Ok(_) => Verdict::Challenge,
         Err(cause) => Verdict::Failed(cause),
@@ -31,16 +30,26 @@ pub fn reuse(attempt: &Attempt<'_>, session: &DigestSession) -> Option<Proof> {
     let is_next = matches!(protection, Protection::IpAssocYes | Protection::TlsYes)
         && session.nonce_expires_at > attempt.now.as_millis()
         && session.nonce_count.checked_add(1) == Some(nonce_count);
-    let rspauth = is_next.then(|| verify(attempt, &session.vector))?.ok()?;
-    Some(proof(rspauth, DigestSession { nonce_count, ..session.clone() }, false))
+    let (rspauth, passwords) = is_next.then(|| verify(attempt, &session.passwords))?.ok()?;
+    let (nonce, nonce_expires_at) = (session.nonce.clone(), session.nonce_expires_at);
+    Some(proof(rspauth, DigestSession { passwords, nonce, nonce_count, nonce_expires_at }, Basis::Standing))
 }
 
-fn proof(rspauth: String, session: DigestSession, ends_challenge: bool) -> Proof {
-    Proof { scheme: AuthenticationScheme::Digest, rspauth, ends_challenge, session: Some(session) }
+fn proof(rspauth: String, session: DigestSession, basis: Basis) -> Proof {
+    Proof { scheme: AuthenticationScheme::Digest, basis, rspauth, session: Some(session) }
 }
 
-/// Whether the response is right for the nonce that the request names, whatever that is worth.
-pub fn verify(attempt: &Attempt<'_>, vector: &DigestVector) -> Result<String, &'static str> {
+/// Whether the response is right for the nonce that the request names, whatever that is worth. Returns its `rspauth`
+/// and the passwords to keep: once the newest has been used, the old one goes (§N.2.5).
+pub fn verify(attempt: &Attempt<'_>, passwords: &Passwords) -> Result<(String, Passwords), &'static str> {
+    match (verify_with(attempt, &passwords.newest), passwords.usable_old(attempt.now)) {
+        (Ok(rspauth), _) => Ok((rspauth, Passwords::only(&passwords.newest))),
+        (Err(_), Some(old)) => Ok((verify_with(attempt, old)?, passwords.clone())),
+        (Err(cause), None) => Err(cause),
+    }
+}
+
+fn verify_with(attempt: &Attempt<'_>, vector: &DigestVector) -> Result<String, &'static str> {
     const NOT_OFFERED: &str = "the algorithm is not one of the challenge";
     let param = |name| attempt.register.registrant.param(name);
     let algorithm = param("algorithm").map_or(Ok(Algorithm::Md5), |named| named.parse()).map_err(|_| NOT_OFFERED)?;

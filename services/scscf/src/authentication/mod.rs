@@ -1,6 +1,7 @@
 //! Whether a REGISTER proves who sent it (TS 24.229 §5.4.1.2).
 
 mod aka;
+mod bundled;
 mod digest;
 
 use std::time::Duration;
@@ -9,20 +10,21 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use ims_auth::{Algorithm, Digest, Ha1, Qop};
 use ims_cscf::Protection;
-use ims_cx::{AuthenticationScheme, Resynchronisation};
+use ims_cx::{AuthenticationScheme, DigestVector, Resynchronisation};
 use ims_identity::Domain;
 use ims_runtime::UnixTime;
 use ims_sip::Uri;
 
-use crate::Settings;
-use crate::record::{Challenge, DigestSession, User, Vector};
+use crate::record::{Challenge, DigestSession, Passwords, User, Vector};
+use crate::refusal::Refusal;
 use crate::register::Register;
+use crate::settings::{PendingChallenge, Settings, WrongDigest};
 
 pub enum Verdict {
-    /// Fetch a vector and challenge.
+    /// Ask the HSS for a vector.
     Challenge,
-    /// The same, after the phone has refused this many sequence numbers in a row.
-    Resynchronise(Resynchronisation, u32),
+    /// The same, after the phone has refused a sequence number.
+    Resynchronise(Resynchronisation),
     /// The open challenge was answered wrongly. The cause is for the log, not for the phone.
     Failed(&'static str),
     Authenticated(Proof),
@@ -30,10 +32,26 @@ pub enum Verdict {
 
 pub struct Proof {
     pub scheme: AuthenticationScheme,
+    pub basis: Basis,
+    /// Empty without a digest.
     pub rspauth: String,
-    /// Whether the request answered the open challenge, as opposed to using an earlier nonce again.
-    pub ends_challenge: bool,
     pub session: Option<DigestSession>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Basis {
+    /// The request answers the open challenge.
+    Answer,
+    /// It comes from where the HSS has just said that the user is.
+    Lookup,
+    /// An earlier authentication still holds for it.
+    Standing,
+}
+
+impl Proof {
+    pub fn new(scheme: AuthenticationScheme, basis: Basis) -> Self {
+        Self { scheme, basis, rspauth: String::new(), session: None }
+    }
 }
 
 /// A REGISTER, and what it is judged by.
@@ -45,13 +63,29 @@ pub struct Attempt<'a> {
 }
 
 impl Attempt<'_> {
-    pub fn judge(&self, user: &User) -> Verdict {
-        let Some(nonce) = self.register.registrant.param("nonce") else { return Verdict::Challenge };
+    pub fn judge(&self, user: &User) -> Result<Verdict, Refusal> {
+        let (nonce, open) = (self.register.registrant.param("nonce"), user.open_challenge(self.now));
         // Phones repeat their last credentials in a refresh, so only the nonce tells an answer from a new attempt.
-        let Some(challenge) = user.open_challenge(self.now).filter(|open| open.nonce == nonce) else {
-            let session = user.digest.as_ref().filter(|session| session.nonce == nonce);
-            return session.and_then(|it| digest::reuse(self, it)).map_or(Verdict::Challenge, Verdict::Authenticated);
-        };
+        if let Some(challenge) = open.filter(|open| nonce.as_deref() == Some(&open.nonce)) {
+            return match (self.judge_answer(user, challenge), &challenge.vector, self.settings.wrong_digest) {
+                (Verdict::Failed(_), Some(Vector::Digest(_)), WrongDigest::Challenge) => self.capped(challenge),
+                (verdict, ..) => Ok(verdict),
+            };
+        }
+        let session = user.digest.as_ref().filter(|session| nonce.as_deref() == Some(&session.nonce));
+        if let Some(proof) = session.and_then(|session| digest::reuse(self, session)).or_else(|| self.standing(user)) {
+            return Ok(Verdict::Authenticated(proof));
+        }
+        match (open, self.settings.pending_challenge) {
+            (Some(open), PendingChallenge::Defer) => {
+                Err(Refusal::ChallengeOpen { seconds: (open.expires_at - self.now.as_millis()).div_ceil(1000) })
+            }
+            (Some(open), PendingChallenge::Cap) => self.capped(open),
+            (None, _) | (_, PendingChallenge::Replace) => Ok(Verdict::Challenge),
+        }
+    }
+
+    fn judge_answer(&self, user: &User, challenge: &Challenge) -> Verdict {
         if challenge.call_id != self.register.request.call_id() {
             return Verdict::Failed("the Call-ID is not that of the challenge");
         }
@@ -60,45 +94,92 @@ impl Attempt<'_> {
         }
         match &challenge.vector {
             Some(Vector::Aka(vector)) => aka::judge(self, vector, challenge.resynchronisations),
-            Some(Vector::Digest(vector)) => digest::judge(self, vector, &challenge.nonce),
+            Some(Vector::Digest(vector)) => digest::judge(self, &passwords(user, vector), &challenge.nonce),
             None => Verdict::Challenge,
         }
+    }
+
+    /// §5.4.1.2.1 step 3.
+    fn capped(&self, open: &Challenge) -> Result<Verdict, Refusal> {
+        let has_room = open.replaced + 1 < self.settings.max_challenges.into();
+        if has_room { Ok(Verdict::Challenge) } else { Err(Refusal::TooManyChallenges) }
+    }
+
+    /// A request that needs no new authentication (§5.4.1.2.2 step 1, §5.4.1.2.1E step 4, §5.4.1.4.1).
+    fn standing(&self, user: &User) -> Option<Proof> {
+        let due = UnixTime::from_millis(user.authenticated_at) + self.settings.reauthenticate_after;
+        let (scheme, protection) = (user.scheme(), self.register.registrant.protection());
+        let is_recent = user.authenticated_at > 0 && due > self.now;
+        let holds = match scheme {
+            AuthenticationScheme::Aka => is_recent && protection == Some(Protection::Yes),
+            AuthenticationScheme::Digest => is_recent && protection == Some(Protection::TlsYes) && user.tls_protected,
+            AuthenticationScheme::Giba => is_recent && self.comes_from(scheme, &user.locations),
+            AuthenticationScheme::NassBundled => {
+                self.register.only_removes() && self.comes_from(scheme, &user.locations)
+            }
+            AuthenticationScheme::Unknown => false,
+        };
+        (holds && user.is_registered(self.now)).then(|| Proof::new(scheme, Basis::Standing))
     }
 
     /// The scheme that the request looks like, for a subscription that has several (TS 33.203 Annex P).
     pub fn likely_scheme(&self) -> AuthenticationScheme {
         let registrant = &self.register.registrant;
-        let is_aka = match (registrant.protection(), registrant.param("algorithm")) {
-            (Some(Protection::No | Protection::Yes), _) => true,
-            (_, Some(algorithm)) => algorithm.parse() == Ok(Algorithm::AkaV1Md5),
+        let is_unanswered = registrant.param("response").is_none();
+        match (registrant.protection(), registrant.param("algorithm")) {
+            (Some(Protection::No | Protection::Yes), _) => AuthenticationScheme::Aka,
+            (_, Some(algorithm)) if algorithm.parse() == Ok(Algorithm::AkaV1Md5) => AuthenticationScheme::Aka,
+            (_, None) if is_unanswered && self.line().is_some() => AuthenticationScheme::NassBundled,
             // A handset introduces itself with empty credentials, and a softphone with none.
-            (_, None) => registrant.credentials.is_some() && registrant.param("response").is_none(),
-        };
-        if is_aka { AuthenticationScheme::Aka } else { AuthenticationScheme::Digest }
+            (_, None) if is_unanswered && registrant.credentials.is_some() => AuthenticationScheme::Aka,
+            (_, None) if is_unanswered && self.is_on_3gpp_access() => AuthenticationScheme::Giba,
+            _ => AuthenticationScheme::Digest,
+        }
     }
 
-    /// The challenge to make from a fresh vector. `random` becomes a Digest nonce.
-    pub fn challenge(&self, vector: Vector, resynchronisations: u32, random: [u8; 18]) -> Challenge {
+    /// Opens a challenge with a fresh vector; `random` becomes a Digest nonce. Returns whether the lack of `stale` in
+    /// it tells the sender that a password was wrong.
+    pub fn challenge(&self, user: &mut User, vector: Vector, is_resynchronisation: bool, random: [u8; 18]) -> bool {
         let (nonce, stale) = match &vector {
-            Vector::Aka(aka) => (BASE64_STANDARD.encode([&aka.rand[..], &aka.autn].concat()), false),
-            // TS 33.203 §N.2.3: the password was right, so the phone need not ask its user for another.
-            Vector::Digest(vector) => (BASE64_STANDARD.encode(random), digest::verify(self, vector).is_ok()),
+            Vector::Aka(aka) => (BASE64_STANDARD.encode([&aka.rand[..], &aka.autn].concat()), None),
+            Vector::Digest(vector) => {
+                if let Some(session) = &mut user.digest {
+                    session.passwords.learn(vector, self.now + self.settings.old_password_lifetime);
+                }
+                // TS 33.203 §N.2.3: the password was right, so the phone need not ask its user for another.
+                (BASE64_STANDARD.encode(random), Some(digest::verify(self, &passwords(user, vector)).is_ok()))
+            }
         };
-        Challenge {
+        let open = user.open_challenge(self.now);
+        user.challenge = Some(Challenge {
             impu: self.register.impu().into(),
             call_id: self.register.request.call_id().into(),
             nonce,
             expires_at: (self.now + Duration::from_secs(self.settings.reg_await_auth.into())).as_millis(),
-            resynchronisations,
-            stale,
+            resynchronisations: open.filter(|_| is_resynchronisation).map_or(0, |open| open.resynchronisations + 1),
+            replaced: open.map_or(0, |open| open.replaced.saturating_add((!is_resynchronisation).into())),
+            stale: stale == Some(true),
             vector: Some(vector),
-        }
+        });
+        stale == Some(false) && self.register.registrant.param("response").is_some()
     }
 
-    /// Whether the lack of `stale` in this challenge tells the sender that a password was wrong.
-    pub fn is_wrong_guess(&self, challenge: &Challenge) -> bool {
-        let is_digest = matches!(challenge.vector, Some(Vector::Digest(_)));
-        is_digest && !challenge.stale && self.register.registrant.param("response").is_some()
+    /// Keeps what later requests will be judged by. `random` may become the `nextnonce`.
+    pub fn remember(&self, user: &mut User, proof: Proof, random: [u8; 18]) {
+        if proof.basis != Basis::Standing {
+            let protection = self.register.registrant.protection();
+            (user.authenticated_at, user.scheme) = (self.now.as_millis(), proof.scheme.into());
+            user.tls_protected = matches!(protection, Some(Protection::TlsPending | Protection::TlsYes));
+            user.digest = None;
+        }
+        if let Some(mut session) = proof.session {
+            if self.settings.digest_next_nonce {
+                let due = UnixTime::from_millis(user.authenticated_at) + self.settings.reauthenticate_after;
+                (session.nonce, session.nonce_count) = (BASE64_STANDARD.encode(random), 0);
+                session.nonce_expires_at = due.as_millis();
+            }
+            user.digest = Some(session);
+        }
     }
 
     /// An unprotected REGISTER is a new attempt, whatever it holds (§5.4.1.2.1).
@@ -133,4 +214,10 @@ impl Attempt<'_> {
         }
         Ok(digest.rspauth(ha1).to_string())
     }
+}
+
+/// What a response to a challenge with `vector` may be made from.
+fn passwords(user: &User, vector: &DigestVector) -> Passwords {
+    let kept = user.digest.as_ref().map(|session| &session.passwords).filter(|kept| kept.newest == *vector);
+    kept.cloned().unwrap_or_else(|| Passwords::only(vector))
 }

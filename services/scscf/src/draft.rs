@@ -1,0 +1,68 @@
+//! Reading a user's record, and storing it again if nobody else has.
+
+use std::sync::Arc;
+
+use ims_runtime::UnixTime;
+use ims_store::{Loaded, Revision, Swap};
+
+use crate::Scscf;
+use crate::record::{Registration, User};
+use crate::refusal::Refusal;
+
+/// How often a change starts again because another one for the same user was stored first.
+pub const ATTEMPTS: usize = 5;
+/// The most private identities whose records are read for one shared set.
+const MAX_SHARERS: usize = 32;
+
+/// One reading of a user's record, and the changes made to it since.
+pub struct Draft {
+    pub impi: String,
+    pub user: User,
+    pub now: UnixTime,
+    /// Whether the HSS has been told of bindings that this draft has and the store does not yet.
+    pub hss_is_ahead: bool,
+    revision: Revision,
+}
+
+impl Scscf {
+    pub(crate) async fn load(&self, impi: &str) -> Result<Draft, Refusal> {
+        let Loaded { record, revision } = self.users.get(impi).await?;
+        Ok(self.draft(impi.into(), record.unwrap_or_default(), revision))
+    }
+
+    pub(crate) fn draft(&self, impi: String, user: User, revision: Revision) -> Draft {
+        Draft { impi, user, now: self.cscf.context.clock.now(), hss_is_ahead: false, revision }
+    }
+
+    /// Returns whether the draft was stored. If so, its notices are on their way.
+    pub(crate) async fn save(self: &Arc<Self>, mut draft: Draft) -> Result<bool, Refusal> {
+        let notice = draft.lease_outbox();
+        let change = draft.user.into_change(draft.now);
+        if self.users.swap(&draft.impi, draft.revision, change.as_ref()).await? == Swap::Done {
+            notice.into_iter().for_each(|notice| self.deliver_in_background(draft.impi.clone(), notice));
+            return Ok(true);
+        }
+        if draft.hss_is_ahead {
+            // Our SAR may have reached the HSS later than the winner's, so it is told what the store holds.
+            let stored = self.load(&draft.impi).await?.user;
+            for set in &stored.registrations {
+                self.hss.refresh(&draft.impi, set, stored.scheme()).await?;
+            }
+        }
+        Ok(false)
+    }
+
+    /// What each of these private identities has registered of one set.
+    pub(crate) async fn registrations_of(
+        &self,
+        impis: &[String],
+        is_the_set: impl Fn(&Registration) -> bool,
+    ) -> Result<Vec<(String, Registration)>, Refusal> {
+        let mut found = Vec::new();
+        for impi in impis.iter().take(MAX_SHARERS) {
+            let sets = self.load(impi).await?.user.registrations;
+            found.extend(sets.into_iter().find(&is_the_set).map(|set| (impi.clone(), set)));
+        }
+        Ok(found)
+    }
+}

@@ -1,0 +1,47 @@
+//! Globally routable user agent URIs (RFC 5627, TS 24.229 §5.4.7A).
+
+use std::fmt::Write;
+
+use ims_cscf::Cscf;
+use ims_cx::UserData;
+use ims_identity::Domain;
+use ims_sip::{NameAddr, unquote};
+use uuid::Uuid;
+
+use crate::digest_of;
+
+pub const INSTANCE: &str = "+sip.instance";
+
+/// The identity that a set's public GRUUs are made from: `wanted`, unless that is barred or no SIP URI.
+pub fn owner<'a>(profile: &'a UserData, wanted: &str) -> Option<&'a str> {
+    let fit = profile.identities().filter(|it| !it.barred && !it.wildcarded && it.identity.starts_with("sip"));
+    fit.map(|public| public.identity.as_str()).min_by_key(|impu| *impu != wanted)
+}
+
+/// `None` for a contact that names no instance.
+pub fn public(impu: &str, contact: &NameAddr<'_>, home: &Domain) -> Option<String> {
+    let quoted = unquote(contact.params().get(INSTANCE)?);
+    let instance = quoted.trim_start_matches('<').trim_end_matches('>');
+    let mut gruu = format!("{impu};gr=");
+    if instance.to_ascii_lowercase().starts_with("urn:gsma:imei:") {
+        // §5.4.7A.2: a GRUU goes to strangers, and an IMEI must not.
+        let namespace = Uuid::new_v5(&Uuid::NAMESPACE_DNS, home.as_str().as_bytes());
+        let imei = instance.split(';').next().unwrap_or(instance).to_ascii_lowercase();
+        write!(gruu, "{}", Uuid::new_v5(&namespace, imei.as_bytes()).urn()).ok()?;
+        return Some(gruu);
+    }
+    for byte in instance.bytes() {
+        match byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte) {
+            true => gruu.push(byte.into()),
+            false => write!(gruu, "%{byte:02X}").ok()?,
+        }
+    }
+    Some(gruu)
+}
+
+/// The user part of a new temporary GRUU. It seals all that is needed to route to it, so none is stored but the
+/// latest, and all stay valid for as long as the instance keeps its Call-ID (RFC 5627 §5.1).
+pub fn temporary(cscf: &Cscf, impu: &str, instance: &str, call_id: &str) -> String {
+    let registration = digest_of([instance, call_id]).to_be_bytes();
+    format!("tgruu.{}", cscf.seal("temp-gruu", &[&registration, impu.as_bytes()].concat()))
+}

@@ -1,0 +1,93 @@
+//! Telling watchers and application servers of a change, after its answer has left.
+//!
+//! A notice is stored with its change, and struck out once delivered. The replica that stored it has a lease on the
+//! outbox; if it dies, the record's timer hands the notice to another, so a watcher may hear of a change twice.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use ims_runtime::trace::{self, Parent};
+
+use crate::Scscf;
+use crate::draft::Draft;
+use crate::hss::Sharers;
+use crate::orders::Order;
+use crate::record::{Binding, Notice, Registration, ThirdParty};
+use crate::refusal::Refusal;
+
+/// Longer than one notice can take.
+const LEASE: Duration = Duration::from_secs(20);
+/// Beyond it the oldest notice that is waiting goes. Every NOTIFY has the full state, so a later one makes up for it.
+const MAX_NOTICES: usize = 8;
+
+impl Draft {
+    pub fn post(&mut self, notice: Notice) {
+        if self.user.outbox.len() >= MAX_NOTICES {
+            self.user.outbox.remove(1);
+        }
+        self.user.outbox.push(notice);
+    }
+
+    pub fn strike(&mut self, id: u64) {
+        if self.user.outbox.first().is_some_and(|notice| notice.id == id) {
+            self.user.outbox.remove(0);
+            self.user.outbox_leased_until = 0;
+        }
+    }
+
+    /// The notice to deliver, unless another replica is at work on it.
+    pub fn lease_outbox(&mut self) -> Option<Notice> {
+        let notice = self.user.outbox.first().filter(|_| self.user.outbox_leased_until <= self.now.as_millis())?;
+        self.user.outbox_leased_until = (self.now + LEASE).as_millis();
+        Some(notice.clone())
+    }
+}
+
+impl Scscf {
+    /// `None` if there is nobody to tell.
+    pub(crate) fn notice(
+        &self,
+        set: &Registration,
+        mut ended: Vec<Binding>,
+        sharers: Sharers,
+        third_party: Option<ThirdParty>,
+    ) -> Option<Notice> {
+        ended.retain(|binding| !binding.is_emergency);
+        (set.is_watched || third_party.is_some()).then(|| Notice {
+            id: self.cscf.context.entropy.u64(),
+            set: set.key().into(),
+            is_watched: set.is_watched,
+            identities: set.profile.identities().cloned().collect(),
+            ended,
+            sharers,
+            third_party,
+        })
+    }
+
+    pub(crate) fn deliver_in_background(self: &Arc<Self>, impi: String, notice: Notice) {
+        let scscf = self.clone();
+        self.in_background("notice", async move { scscf.deliver(&impi, &notice).await });
+    }
+
+    /// Runs work that follows an answer, in the trace of its request.
+    pub(crate) fn in_background(
+        &self,
+        name: &'static str,
+        work: impl Future<Output = Result<(), Refusal>> + Send + 'static,
+    ) {
+        let (context, parent) = (&self.cscf.context, trace::traceparent());
+        let traced = context.tracer.server(name, Parent::Peer(parent.as_deref()), Box::pin(work));
+        context.shutdown.spawn(async move {
+            if let Err(error) = traced.await {
+                tracing::warn!(%error, work = name, "work that follows an answer was not finished");
+            }
+        });
+    }
+
+    async fn deliver(self: &Arc<Self>, impi: &str, notice: &Notice) -> Result<(), Refusal> {
+        let (notified, registered) =
+            tokio::join!(self.notify_of(impi, notice), self.register_third_party(impi, notice));
+        notified.and(registered)?;
+        self.carry_out(impi, Order::Delivered(notice.id)).await
+    }
+}

@@ -1,0 +1,134 @@
+//! One private identity's registration of one implicit set.
+
+use ims_cx::{AuthenticationScheme, RestorationInfo, UserData};
+use ims_runtime::UnixTime;
+use ims_sip::NameAddr;
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Registration {
+    #[prost(message, required, tag = "1")]
+    pub profile: UserData,
+    #[prost(message, repeated, tag = "2")]
+    pub bindings: Vec<Binding>,
+    /// The identity in the To of the last REGISTER. The others of the set are registered implicitly.
+    #[prost(string, tag = "3")]
+    pub registered_as: String,
+    /// From the P-Charging-Vector of that REGISTER.
+    #[prost(string, tag = "4")]
+    pub icid: String,
+    #[prost(string, tag = "5")]
+    pub orig_ioi: String,
+    /// Someone may have subscribed to the set. Without this, a change need not look for subscriptions.
+    #[prost(bool, tag = "6")]
+    pub is_watched: bool,
+    /// The key, once the default identity has changed.
+    #[prost(string, tag = "7")]
+    pub first_default: String,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Binding {
+    /// The Contact value, without `expires` and GRUUs.
+    #[prost(string, tag = "1")]
+    pub contact: String,
+    #[prost(string, repeated, tag = "2")]
+    pub path: Vec<String>,
+    #[prost(string, tag = "3")]
+    pub call_id: String,
+    #[prost(uint32, tag = "4")]
+    pub cseq: u32,
+    #[prost(uint64, tag = "5")]
+    pub expires_at: u64,
+    /// What last happened to it.
+    #[prost(enumeration = "ContactEvent", tag = "6")]
+    pub event: i32,
+    /// It is one flow of a device, known by instance and `reg-id` (RFC 5626 §6).
+    #[prost(bool, tag = "7")]
+    pub is_flow: bool,
+    #[prost(bool, tag = "8")]
+    pub is_emergency: bool,
+    /// The user part of its latest temporary GRUU.
+    #[prost(string, tag = "9")]
+    pub temporary_gruu: String,
+}
+
+/// RFC 3680 §4.7.1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+pub enum ContactEvent {
+    Registered = 0,
+    Refreshed = 1,
+    Shortened = 2,
+    Expired = 3,
+    /// The network removed it, and the phone should register again.
+    Deactivated = 4,
+    Unregistered = 5,
+    /// The network removed it for good.
+    Rejected = 6,
+}
+
+impl Registration {
+    pub fn covers(&self, impu: &str) -> bool {
+        self.profile.identities().any(|public| public.identity == impu)
+    }
+
+    pub fn overlaps(&self, profile: &UserData) -> bool {
+        profile.identities().any(|public| self.covers(&public.identity))
+    }
+
+    /// Any identity names the whole set to the HSS.
+    pub fn default_identity(&self) -> &str {
+        self.profile.identities().next().map_or("", |public| &public.identity)
+    }
+
+    /// Names the set among subscriptions, for as long as it stays registered.
+    pub fn key(&self) -> &str {
+        if self.first_default.is_empty() { self.default_identity() } else { &self.first_default }
+    }
+
+    pub fn set_key(&mut self, key: String) {
+        self.first_default = if key == self.default_identity() { String::new() } else { key };
+    }
+
+    /// Returns the profile that it had.
+    pub fn replace_profile(&mut self, profile: UserData) -> UserData {
+        let key = self.key().to_owned();
+        let old = std::mem::replace(&mut self.profile, profile);
+        self.set_key(key);
+        old
+    }
+
+    pub fn live_bindings(&self, now: UnixTime) -> impl Iterator<Item = &Binding> {
+        self.bindings.iter().filter(move |binding| binding.expires_at > now.as_millis())
+    }
+
+    /// What watchers and application servers know of: an emergency registration is kept from them (§5.4.8.2).
+    pub fn normal_bindings(&self, now: UnixTime) -> impl Iterator<Item = &Binding> {
+        self.live_bindings(now).filter(|binding| !binding.is_emergency)
+    }
+}
+
+impl Binding {
+    pub fn address(&self) -> Option<NameAddr<'_>> {
+        NameAddr::parse(&self.contact).ok()
+    }
+
+    pub fn seconds_left(&self, now: UnixTime) -> u64 {
+        self.expires_at.saturating_sub(now.as_millis()).div_ceil(1000)
+    }
+
+    pub fn ended_by(self, event: ContactEvent) -> Self {
+        Self { event: event.into(), expires_at: 0, ..self }
+    }
+
+    /// The HSS's copy of `bindings`.
+    pub fn back_up(bindings: &[Self], scheme: AuthenticationScheme) -> RestorationInfo {
+        let copy = |Self { contact, path, call_id, cseq, expires_at, .. }| ims_cx::Binding {
+            contact,
+            path,
+            call_id,
+            cseq,
+            expires_at,
+        };
+        RestorationInfo { bindings: bindings.iter().cloned().map(copy).collect(), scheme: scheme.into() }
+    }
+}

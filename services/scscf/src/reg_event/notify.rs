@@ -1,0 +1,119 @@
+//! NOTIFY (TS 24.229 §5.4.2.1.2). Each has the full state, read after its number was taken.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use ims_runtime::UnixTime;
+use ims_runtime::trace::{self, Parent};
+use ims_sip::{HeaderName, Method, Request, Uri};
+use ims_store::{Due, Update};
+
+use super::reginfo::State;
+use super::{CONTENT_TYPE, EVENT, Subscription, Watch};
+use crate::Scscf;
+use crate::record::Notice;
+use crate::refusal::Refusal;
+use crate::sending::{Envelope, PATIENCE};
+
+const SUBSCRIPTION_STATE: HeaderName = HeaderName::new("Subscription-State");
+
+impl Scscf {
+    pub(crate) async fn run_subscription_timers(self: Arc<Self>) {
+        let expire = |Due { id, .. }: Due<Watch>| {
+            let scscf = self.clone();
+            async move {
+                let now = scscf.cscf.context.clock.now().as_millis();
+                scscf.notify(&id, None, |subscription| subscription.expires_at <= now).await
+            }
+        };
+        self.watches.run_timers(&self.cscf.context.shutdown, expire).await;
+    }
+
+    pub(crate) async fn notify_of(self: &Arc<Self>, impi: &str, notice: &Notice) -> Result<(), Refusal> {
+        if notice.is_watched { self.notify(&notice.set, Some((impi, notice)), |_| true).await } else { Ok(()) }
+    }
+
+    pub(super) async fn notify_one(self: &Arc<Self>, key: &str, tag: u64) -> Result<(), Refusal> {
+        self.notify(key, None, |subscription| subscription.tag == tag).await
+    }
+
+    async fn notify(
+        self: &Arc<Self>,
+        key: &str,
+        news: Option<(&str, &Notice)>,
+        is_told: impl Fn(&Subscription) -> bool,
+    ) -> Result<(), Refusal> {
+        let numbered = self.watches.update(key, |watch: Option<Watch>| {
+            let Some(mut watch) = watch else { return Ok::<_, Refusal>(Update::Keep(Watch::default())) };
+            news.into_iter().for_each(|(impi, _)| watch.include(impi));
+            watch.subscriptions.iter_mut().filter(|it| is_told(it)).for_each(|it| it.notified += 1);
+            let subscriptions = watch.subscriptions.iter().filter(|it| is_told(it)).cloned().collect();
+            let told = Watch { subscriptions, impis: watch.impis.clone() };
+            Ok(Update::Write(watch.into_change(self.cscf.context.clock.now()), told))
+        });
+        let Watch { subscriptions, impis } = numbered.await?;
+        let sets = self.registrations_of(&impis, |set| set.key() == key).await?;
+        let state = State::new(&sets, news, &self.cscf.domain, self.cscf.context.clock.now());
+
+        let (mut finished, traceparent) = (Vec::new(), trace::traceparent());
+        let sending = subscriptions.iter().filter_map(|subscription| {
+            let (request, is_last) = self.notification(key, subscription, &state);
+            finished.extend(is_last.then_some(subscription.tag));
+            // The transaction runs to its end, even when we have stopped waiting for it.
+            let task = self.clone().send_notification(key.into(), subscription.tag, request?);
+            Some(tokio::spawn(self.cscf.context.tracer.server("NOTIFY", Parent::Peer(traceparent.as_deref()), task)))
+        });
+        let _ = tokio::time::timeout(PATIENCE, join_all(sending)).await;
+        self.unsubscribe(key, &finished).await
+    }
+
+    /// The request, and whether it ends the subscription.
+    fn notification(&self, key: &str, subscription: &Subscription, state: &State<'_>) -> (Option<Request>, bool) {
+        let left = UnixTime::from_millis(subscription.expires_at).since(state.now).as_millis().div_ceil(1000);
+        let (standing, is_last) = match left {
+            _ if !state.active().any(|binding| subscription.lives_by(binding)) => {
+                ("terminated;reason=noresource".into(), true)
+            }
+            0 => ("terminated;reason=timeout".into(), true),
+            _ => (format!("active;expires={left}"), false),
+        };
+        let Ok(target) = Uri::parse(&subscription.target) else { return (None, true) };
+        let from = format!("{};tag={:016x}", subscription.local, subscription.tag);
+        let envelope = Envelope {
+            from: &from,
+            to: &subscription.remote,
+            call_id: &subscription.call_id,
+            cseq: subscription.notified,
+        };
+        let mut request = envelope.request(Method::Notify, target);
+        let headers = request.headers_mut();
+        subscription.route.iter().for_each(|hop| headers.append(HeaderName::ROUTE, hop));
+        headers.append(HeaderName::CONTACT, self.notifier(key));
+        headers.append(EVENT, &subscription.event);
+        headers.append(SUBSCRIPTION_STATE, standing);
+        request.set_body(CONTENT_TYPE, state.document(subscription.notified - 1).into());
+        (Some(request), is_last)
+    }
+
+    /// RFC 6665 §4.2.2: silence, and the answers that say that the dialog or its flow has gone, end a subscription.
+    async fn send_notification(self: Arc<Self>, key: String, tag: u64, request: Request) {
+        let status = self.send(request).await;
+        if matches!(status.code(), 404 | 405 | 408 | 410 | 416 | 430 | 480..=485 | 489 | 501 | 604) {
+            tracing::debug!(set = key, %status, "a watcher has gone");
+            // If the store is away, the subscription's own timer ends it.
+            let _ = self.unsubscribe(&key, &[tag]).await;
+        }
+    }
+
+    async fn unsubscribe(&self, key: &str, tags: &[u64]) -> Result<(), Refusal> {
+        if tags.is_empty() {
+            return Ok(());
+        }
+        let remove = |watch: Option<Watch>| {
+            let Some(mut watch) = watch else { return Ok(Update::Keep(())) };
+            watch.subscriptions.retain(|subscription| !tags.contains(&subscription.tag));
+            Ok(Update::Write(watch.into_change(self.cscf.context.clock.now()), ()))
+        };
+        self.watches.update(key, remove).await
+    }
+}

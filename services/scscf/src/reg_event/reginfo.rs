@@ -1,0 +1,147 @@
+//! The registration information document (RFC 3680 §5, RFC 5628, TS 24.229 §5.4.2.1.2).
+
+use std::fmt::{self, Write};
+
+use ims_cx::PublicIdentity;
+use ims_identity::Domain;
+use ims_runtime::UnixTime;
+use ims_sip::unquote;
+
+use crate::record::{Binding, ContactEvent, Notice, Registration};
+use crate::xml::Escaped;
+use crate::{digest_of, gruu};
+
+/// Beyond this many bytes the contacts' parameters are left out, so that the NOTIFY still fits a message.
+const MAX_DETAILED: usize = 48 << 10;
+
+/// An implicit set as it is now, with what has just left it.
+pub struct State<'a> {
+    /// Each with whether it is still in the set.
+    identities: Vec<(&'a PublicIdentity, bool)>,
+    contacts: Vec<Contact<'a>>,
+    home: &'a Domain,
+    pub now: UnixTime,
+}
+
+struct Contact<'a> {
+    impi: &'a str,
+    binding: &'a Binding,
+    /// The identity that its REGISTER named, or none if it has ended.
+    registered_as: Option<&'a str>,
+}
+
+impl<'a> State<'a> {
+    pub fn new(
+        sets: &'a [(String, Registration)],
+        news: Option<(&'a str, &'a Notice)>,
+        home: &'a Domain,
+        now: UnixTime,
+    ) -> Self {
+        // The record that has just changed has the newest profile.
+        let newest = sets.iter().max_by_key(|(impi, _)| news.is_some_and(|(changed, _)| changed == impi));
+        let mut identities: Vec<_> =
+            newest.iter().flat_map(|(_, set)| set.profile.identities()).map(|it| (it, true)).collect();
+        identities.retain(|(public, _)| !public.barred);
+        let mut contacts = Vec::new();
+        for (impi, set) in sets {
+            let registered_as = Some(set.registered_as.as_str());
+            contacts.extend(set.normal_bindings(now).map(|binding| Contact { impi, binding, registered_as }));
+        }
+        if let Some((impi, notice)) = news {
+            for former in notice.identities.iter().filter(|former| !former.barred) {
+                if !identities.iter().any(|(public, _)| public.identity == former.identity) {
+                    identities.push((former, false));
+                }
+            }
+            for ended in notice.ended.iter().map(|binding| Contact { impi, binding, registered_as: None }) {
+                // It may have come back since.
+                if !contacts.iter().any(|contact| contact.id("") == ended.id("")) {
+                    contacts.push(ended);
+                }
+            }
+        }
+        Self { identities, contacts, home, now }
+    }
+
+    pub fn active(&self) -> impl Iterator<Item = &Binding> {
+        self.contacts.iter().filter(|contact| contact.registered_as.is_some()).map(|contact| contact.binding)
+    }
+
+    pub fn document(&self, version: u32) -> String {
+        let written = |is_detailed| {
+            let mut xml = String::with_capacity(1024);
+            self.write(&mut xml, version, is_detailed).expect("writing to a String cannot fail");
+            xml
+        };
+        Some(written(true)).filter(|xml| xml.len() <= MAX_DETAILED).unwrap_or_else(|| written(false))
+    }
+
+    fn write(&self, xml: &mut String, version: u32, is_detailed: bool) -> fmt::Result {
+        xml.push_str("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<reginfo xmlns=\"urn:ietf:params:xml:ns:reginfo\"");
+        writeln!(xml, " xmlns:gr=\"urn:ietf:params:xml:ns:gruuinfo\" version=\"{version}\" state=\"full\">")?;
+        for &(public, is_member) in &self.identities {
+            let (aor, id) = (Escaped(&public.identity), digest_of([&public.identity]) >> 32);
+            let state = if is_member && self.active().next().is_some() { "active" } else { "terminated" };
+            writeln!(xml, "<registration aor=\"{aor}\" id=\"{id:x}\" state=\"{state}\">")?;
+            for contact in &self.contacts {
+                self.write_contact(xml, contact, public, is_member, is_detailed)?;
+            }
+            if public.wildcarded {
+                writeln!(xml, "<wildcardedIdentity xmlns=\"urn:3gpp:ns:extRegExp:1.0\">{aor}</wildcardedIdentity>")?;
+            }
+            xml.push_str("</registration>\n");
+        }
+        writeln!(xml, "</reginfo>")
+    }
+
+    fn write_contact(
+        &self,
+        xml: &mut String,
+        contact: &Contact<'_>,
+        public: &PublicIdentity,
+        is_member: bool,
+        is_detailed: bool,
+    ) -> fmt::Result {
+        let Some(address) = contact.binding.address() else { return Ok(()) };
+        let is_active = is_member && contact.registered_as.is_some();
+        let event = match contact.binding.event() {
+            _ if !is_member && contact.registered_as.is_some() => "rejected",
+            ContactEvent::Registered if contact.registered_as == Some(&public.identity) => "registered",
+            ContactEvent::Registered => "created",
+            ContactEvent::Refreshed => "refreshed",
+            ContactEvent::Shortened => "shortened",
+            ContactEvent::Expired => "expired",
+            ContactEvent::Deactivated => "deactivated",
+            ContactEvent::Unregistered => "unregistered",
+            ContactEvent::Rejected => "rejected",
+        };
+        let state = if is_active { "active" } else { "terminated" };
+        write!(xml, "<contact id=\"{:x}\" state=\"{state}\" event=\"{event}\"", contact.id(&public.identity))?;
+        if is_active {
+            write!(xml, " expires=\"{}\"", contact.binding.seconds_left(self.now))?;
+        }
+        write!(xml, " callid=\"{}\" cseq=\"{}\"", Escaped(&contact.binding.call_id), contact.binding.cseq)?;
+        if let Some(q) = address.params().get("q") {
+            write!(xml, " q=\"{}\"", Escaped(q))?;
+        }
+        write!(xml, "><uri>{}</uri>", Escaped(address.uri().as_str()))?;
+        for param in address.params().iter().filter(|param| is_detailed && !param.name.eq_ignore_ascii_case("q")) {
+            let value = unquote(param.value.unwrap_or_default());
+            write!(xml, "<unknown-param name=\"{}\">{}</unknown-param>", Escaped(param.name), Escaped(&value))?;
+        }
+        let has_gruu = is_active && is_detailed && !public.wildcarded && public.identity.starts_with("sip");
+        if let Some(gruu) = gruu::public(&public.identity, &address, self.home).filter(|_| has_gruu) {
+            write!(xml, "<gr:pub-gruu uri=\"{}\"/>", Escaped(&gruu))?;
+        }
+        writeln!(xml, "</contact>")
+    }
+}
+
+impl Contact<'_> {
+    /// The same in every document, and different under each address of record.
+    fn id(&self, aor: &str) -> u64 {
+        let address = self.binding.address();
+        let (uri, flow) = (address.map(|it| it.uri().as_str()), address.and_then(|it| it.params().get("reg-id")));
+        digest_of([aor, self.impi, uri.unwrap_or_default(), flow.unwrap_or_default()]) >> 16
+    }
+}

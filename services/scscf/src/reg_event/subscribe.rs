@@ -1,0 +1,182 @@
+//! SUBSCRIBE: making, refreshing and ending a subscription (TS 24.229 §5.4.2.1.1, RFC 6665 §4.2.1).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use ims_cscf::header;
+use ims_identity::Impu;
+use ims_runtime::UnixTime;
+use ims_sip::{Contact, HeaderName, NameAddr, Request, Response, Status, Uri};
+use ims_store::Update;
+
+use super::{CONTENT_TYPE, EVENT, Subscription, Watch, Watcher, has_contact, passes_through, same_node};
+use crate::orders::Order;
+use crate::record::Registration;
+use crate::refusal::Refusal;
+use crate::{Scscf, digest_of};
+
+/// RFC 3680 §4.4.
+const DEFAULT_EXPIRES: u32 = 3761;
+/// A watcher asks for longer than the registration, so as to hear of its end.
+const BEYOND_REGISTRATION: u32 = 3600;
+/// What is stored of a SUBSCRIBE is bounded, in bytes.
+const STORED: [(HeaderName, usize); 6] = [
+    (HeaderName::CALL_ID, 512),
+    (HeaderName::FROM, 1024),
+    (HeaderName::TO, 1024),
+    (HeaderName::CONTACT, 3072),
+    (HeaderName::RECORD_ROUTE, 2048),
+    (EVENT, 256),
+];
+
+impl Scscf {
+    pub(crate) async fn subscribe(self: &Arc<Self>, request: &Request) -> Result<Response, Refusal> {
+        check(request)?;
+        let longest = self.settings.max_expires.saturating_add(BEYOND_REGISTRATION);
+        let seconds = request.expires().unwrap_or(DEFAULT_EXPIRES).min(longest);
+        let expires_at = self.cscf.context.clock.now() + Duration::from_secs(seconds.into());
+        let tag = digest_of([request.call_id(), request.from().tag().unwrap_or_default()]);
+        let mut response = request.response(Status::OK);
+        let key = match request.to().tag() {
+            Some(given) if given == format!("{tag:016x}") => self.resubscribe(request, tag, expires_at).await?,
+            Some(_) => return Err(Refusal::NoSuchSubscription),
+            None => {
+                response.headers_mut().set(HeaderName::TO, format_args!("{};tag={tag:016x}", request.to()));
+                self.admit(request, tag, expires_at).await?
+            }
+        };
+        let headers = response.headers_mut();
+        request.headers().all(HeaderName::RECORD_ROUTE).for_each(|hop| headers.append(HeaderName::RECORD_ROUTE, hop));
+        headers.append(HeaderName::CONTACT, self.notifier(&key));
+        headers.append(HeaderName::EXPIRES, seconds);
+
+        let scscf = self.clone();
+        self.in_background("NOTIFY", async move { scscf.notify_one(&key, tag).await });
+        Ok(response)
+    }
+
+    /// Our Contact. It names the pool and the set, so that any replica can find the subscription.
+    pub(super) fn notifier(&self, key: &str) -> String {
+        format!("<sip:reg.{}@{}>", BASE64_URL_SAFE_NO_PAD.encode(key), self.name.host_and_port())
+    }
+
+    async fn admit(self: &Arc<Self>, request: &Request, tag: u64, expires_at: UnixTime) -> Result<String, Refusal> {
+        let target = contact(request).ok_or(Refusal::Malformed("Bad Contact header: one address is needed"))?;
+        let impu = Impu::parse(request.uri().as_str()).map_err(|_| Refusal::NotRegistered)?;
+        let impis = self.hss.registrants(impu.as_str()).await?;
+        let sets = self.registrations_of(&impis, |set| set.covers(impu.as_str())).await?;
+        let now = self.cscf.context.clock.now();
+        let active = sets.iter().map(|(_, set)| set).filter(|set| set.normal_bindings(now).next().is_some());
+        let key = active.clone().next().ok_or(Refusal::NotRegistered)?.key().to_owned();
+        let authorised = active.filter_map(|set| authorise(request, set, &target));
+        let (watcher, tied_to) = authorised.max_by_key(|(_, tied_to)| tied_to.len()).ok_or(Refusal::NotAWatcher)?;
+
+        let new = Subscription {
+            tag,
+            call_id: request.call_id().into(),
+            local: request.to().to_string(),
+            remote: request.from().to_string(),
+            target: target.to_string(),
+            route: request.headers().list(HeaderName::RECORD_ROUTE).map(String::from).collect(),
+            event: request.headers().get(EVENT).unwrap_or_default().into(),
+            remote_cseq: request.cseq().number,
+            notified: 0,
+            expires_at: expires_at.as_millis(),
+            watcher: watcher.into(),
+            tied_to,
+        };
+        let add = |watch: Option<Watch>| {
+            let mut watch = watch.unwrap_or_default();
+            watch.add(new.clone(), now, self.settings.max_watchers.into())?;
+            sets.iter().for_each(|(impi, _)| watch.include(impi));
+            Ok::<_, Refusal>(Update::Write(watch.into_change(now), ()))
+        };
+        self.watches.update(&key, add).await?;
+        // A change before this mark is in the first NOTIFY, and one after it makes a notice.
+        for (impi, _) in sets.iter().filter(|(_, set)| !set.is_watched) {
+            self.carry_out(impi, Order::Watch(&key)).await?;
+        }
+        Ok(key)
+    }
+
+    async fn resubscribe(&self, request: &Request, tag: u64, expires_at: UnixTime) -> Result<String, Refusal> {
+        let token = request.uri().user().and_then(|user| user.strip_prefix("reg."));
+        let key = token.and_then(|token| String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(token).ok()?).ok());
+        let key = key.ok_or(Refusal::NoSuchSubscription)?;
+        let now = self.cscf.context.clock.now();
+        let refresh = |watch: Option<Watch>| {
+            let mut watch = watch.unwrap_or_default();
+            let live = watch.subscriptions.iter_mut().find(|it| it.tag == tag && it.expires_at > now.as_millis());
+            let subscription = live.ok_or(Refusal::NoSuchSubscription)?;
+            // The same number is the same request, come by another replica.
+            if request.cseq().number < subscription.remote_cseq {
+                return Err(Refusal::OutOfOrder);
+            }
+            (subscription.remote_cseq, subscription.expires_at) = (request.cseq().number, expires_at.as_millis());
+            if let Some(target) = contact(request) {
+                subscription.target = target.to_string();
+            }
+            Ok(Update::Write(watch.into_change(now), ()))
+        };
+        self.watches.update(&key, refresh).await?;
+        Ok(key)
+    }
+}
+
+impl Watch {
+    /// Each kind of watcher has its own `limit`, so that a phone cannot shut its P-CSCF out.
+    fn add(&mut self, mut new: Subscription, now: UnixTime, limit: usize) -> Result<(), Refusal> {
+        // A phone that has restarted knows nothing of its last dialog. A mere fetch replaces none.
+        let is_restart = |old: &Subscription| {
+            new.watcher() == Watcher::User && old.target == new.target && new.expires_at > now.as_millis()
+        };
+        let repeated = self.subscriptions.iter().find(|old| old.tag == new.tag).map(|old| old.notified);
+        self.subscriptions.retain(|old| old.tag != new.tag && !(old.watcher == new.watcher && is_restart(old)));
+        if self.subscriptions.iter().filter(|old| old.watcher == new.watcher).count() >= limit {
+            return Err(Refusal::TooManyWatchers);
+        }
+        new.notified = repeated.unwrap_or(0);
+        self.subscriptions.push(new);
+        Ok(())
+    }
+}
+
+fn check(request: &Request) -> Result<(), Refusal> {
+    let (headers, bare) = (request.headers(), |value: &str| value.split(';').next().unwrap_or(value).trim().to_owned());
+    if headers.get(EVENT).is_none_or(|event| bare(event) != "reg") {
+        return Err(Refusal::BadEvent);
+    }
+    let takes_ours = |range: &str| [CONTENT_TYPE, "application/*", "*/*"].contains(&&*bare(range).to_ascii_lowercase());
+    if headers.contains(HeaderName::ACCEPT) && !headers.list(HeaderName::ACCEPT).any(takes_ours) {
+        return Err(Refusal::NotAcceptable);
+    }
+    Refusal::check_extensions(request, &[])?;
+    Refusal::check_lengths(request, &STORED)
+}
+
+fn contact(request: &Request) -> Option<Uri<'_>> {
+    request.contacts().next().and_then(Contact::address).map(|contact| contact.uri())
+}
+
+/// What kind of watcher the asserted identity is, and what its subscription is tied to.
+fn authorise(request: &Request, set: &Registration, target: &Uri<'_>) -> Option<(Watcher, String)> {
+    let asserted = request.headers().list(header::P_ASSERTED_IDENTITY).filter_map(|it| NameAddr::parse(it).ok());
+    asserted.map(|asserted| asserted.uri()).find_map(|uri| {
+        if let Ok(impu) = Impu::parse(uri.as_str())
+            && set.profile.identities().any(|public| !public.barred && public.identity == impu.as_str())
+        {
+            let own = set.bindings.iter().any(|binding| has_contact(binding, target));
+            return Some((Watcher::User, if own { target.to_string() } else { String::new() }));
+        }
+        if set.bindings.iter().any(|binding| passes_through(binding, &uri)) {
+            return Some((Watcher::Pcscf, uri.to_string()));
+        }
+        let criteria = set.profile.service_profiles.iter().flat_map(|profile| &profile.initial_filter_criteria);
+        let mut servers = criteria.filter_map(|it| Uri::parse(&it.application_server.as_ref()?.server_name).ok());
+        // With the user part, since a server may be named in the same domain as the users.
+        let is_server = servers.any(|server| same_node(&server, &uri) && server.user() == uri.user());
+        is_server.then_some((Watcher::ApplicationServer, String::new()))
+    })
+}

@@ -1,0 +1,58 @@
+//! The requests that the S-CSCF itself starts.
+
+use std::time::Duration;
+
+use ims_cscf::header;
+use ims_runtime::trace;
+use ims_sip::{HeaderName, Method, NameAddr, Request, Status, Uri};
+
+use crate::Scscf;
+
+/// How long other work waits for an application server or a watcher.
+pub const PATIENCE: Duration = Duration::from_secs(8);
+const MAX_TARGETS: usize = 3;
+
+/// Who a request is between, and where it stands in their exchange.
+pub struct Envelope<'a> {
+    pub from: &'a str,
+    pub to: &'a str,
+    pub call_id: &'a str,
+    pub cseq: u32,
+}
+
+impl Envelope<'_> {
+    pub fn request(&self, method: Method, target: Uri<'_>) -> Request {
+        let cseq = format!("{} {method}", self.cseq);
+        Request::new(method, target)
+            .with_header(HeaderName::MAX_FORWARDS, 70)
+            .with_header(HeaderName::FROM, self.from)
+            .with_header(HeaderName::TO, self.to)
+            .with_header(HeaderName::CALL_ID, self.call_id)
+            .with_header(HeaderName::CSEQ, cseq)
+    }
+}
+
+impl Scscf {
+    /// Sends to the first Route or else the Request-URI, as RFC 3263 finds it. Silence counts as 408.
+    pub(crate) async fn send(&self, mut request: Request) -> Status {
+        let route = request.headers().list(HeaderName::ROUTE).next().and_then(|hop| NameAddr::parse(hop).ok());
+        let next_hop = route.map_or(request.uri(), |hop| hop.uri());
+        let targets = self.resolver.resolve(&next_hop).await;
+        let targets =
+            targets.inspect_err(|error| tracing::info!(%next_hop, %error, "cannot resolve")).unwrap_or_default();
+        // Our trace context is for our own CSCFs.
+        let is_ours = targets.iter().all(|target| self.cscf.trusts(target.addr.ip()));
+        if let Some(traceparent) = trace::traceparent().filter(|_| is_ours && request.method() == Method::Notify) {
+            request.headers_mut().set(header::TRACEPARENT, traceparent);
+        }
+        let mut status = Status::REQUEST_TIMEOUT;
+        for target in targets.into_iter().take(MAX_TARGETS) {
+            let outcome = self.endpoint.send(request.clone(), target).final_response().await;
+            status = outcome.map_or(Status::REQUEST_TIMEOUT, |response| response.status());
+            if ![Status::REQUEST_TIMEOUT, Status::SERVICE_UNAVAILABLE].contains(&status) {
+                break;
+            }
+        }
+        status
+    }
+}
