@@ -3,10 +3,13 @@
 mod domain;
 mod impi;
 mod impu;
+mod wildcard;
 
 pub use domain::Domain;
 pub use impi::Impi;
 pub use impu::Impu;
+use wildcard::MAX_WILDCARD_PREFIX;
+pub use wildcard::Wildcard;
 
 /// The longest identity, in bytes. It is the limit of a NAI (RFC 7542 §2.3), and bounds every key made from one.
 pub const MAX_LENGTH: usize = 253;
@@ -28,6 +31,12 @@ pub enum IdentityError {
     Scheme,
     #[error("a tel: identity is a plus sign and up to 15 digits")]
     Number,
+    #[error("a wildcard's two `!` are in the user part, after at most {MAX_WILDCARD_PREFIX} bytes of it")]
+    Prefix,
+    #[error("a wildcard has a regular expression between its two `!`, in ASCII and without spaces, `@` or `%`")]
+    Expression,
+    #[error("the wildcard's regular expression repeats too much")]
+    CostlyExpression,
 }
 
 /// Gives a validated string type its conversions to and from text.
