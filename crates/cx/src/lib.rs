@@ -5,6 +5,7 @@ mod server;
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use async_trait::async_trait;
 pub use client::Client;
@@ -75,3 +76,9 @@ impl fmt::Debug for DigestHash {
 
 /// The largest message in either direction.
 const MAX_MESSAGE_SIZE: usize = 1 << 20;
+/// The longest S-CSCF name, in bytes.
+pub const MAX_SERVER_NAME: usize = 255;
+/// The most requests of the HSS that may be open on one stream.
+pub const MAX_PUSHES: usize = 64;
+/// How long an S-CSCF has to answer one.
+const PUSH_DEADLINE: Duration = Duration::from_secs(5);

@@ -1,6 +1,7 @@
 //! The directory: which replicas of each role are ready, and where.
 
 pub mod config_map;
+mod slf;
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
@@ -9,6 +10,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
+
+pub use self::slf::{IdentityRange, RangedHss};
 
 /// The latest directory. It keeps its last value when its source goes away.
 pub type Live = watch::Receiver<Arc<Directory>>;
@@ -19,8 +22,11 @@ pub struct Directory {
     /// The SIP addresses of the I-CSCF replicas.
     pub icscf: Vec<Address>,
     pub scscf: Vec<Pool>,
-    /// The Cx addresses of the HSS replicas.
+    /// The Cx addresses of the replicas of the HSS that holds every identity which `slf` gives to no other.
     pub hss: Vec<Address>,
+    /// Further HSSs. The first whose ranges hold an identity is asked about it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub slf: Vec<RangedHss>,
     /// Where else the core's own CSCFs send from: the P-CSCFs, and replicas that are starting or draining.
     pub peers: Vec<IpAddr>,
 }
@@ -77,7 +83,16 @@ impl FromStr for Directory {
                 return Err(format!("two pools are named {}", pool.name));
             }
         }
-        if let Some(hss) = directory.hss.iter().find(|hss| matches!(hss, Address::Name { port: None, .. })) {
+        for (index, hss) in directory.slf.iter().enumerate() {
+            if hss.name.is_empty() || hss.ranges.is_empty() {
+                return Err(format!("entry {} of slf needs a name and at least one range", index + 1));
+            }
+            if directory.slf[..index].iter().any(|earlier| earlier.name == hss.name) {
+                return Err(format!("two HSSs are named {}", hss.name));
+            }
+        }
+        let mut replicas = directory.hss.iter().chain(directory.slf.iter().flat_map(|hss| &hss.replicas));
+        if let Some(hss) = replicas.find(|hss| matches!(hss, Address::Name { port: None, .. })) {
             return Err(format!("the HSS address {hss} needs a port"));
         }
         Ok(directory)
@@ -158,6 +173,11 @@ mod tests {
             ("{hss: [hss.example]}", "needs a port"),
             ("{scscf: [{name: a}]}", "not a SIP URI"),
             ("{scscf: [{name: 'sip:a'}, {name: 'sip:A'}]}", "two pools"),
+            ("{slf: [{name: a, ranges: []}]}", "at least one range"),
+            ("{slf: [{name: a, ranges: [a]}, {name: a, ranges: [b]}]}", "two HSSs"),
+            ("{slf: [{name: a, ranges: [a], replicas: [hss.example]}]}", "needs a port"),
+            ("{slf: [{name: a, ranges: [100-99]}]}", "equally long"),
+            ("{slf: [{name: a, ranges: ['sip:a*']}]}", "is not FIRST-LAST"),
         ] {
             let error = text.parse::<Directory>().unwrap_err();
             assert!(error.contains(cause), "{error}");

@@ -1,5 +1,7 @@
 //! Serves any [`Cx`] over gRPC, with a span and a count for each call.
 
+mod pushes;
+
 use std::future::ready;
 use std::io;
 use std::sync::Arc;
@@ -15,7 +17,7 @@ use tokio::time::timeout;
 use tonic::transport::Server;
 use tonic::transport::server::Connected;
 use tonic::transport::server::TcpIncoming;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response, Status, Streaming};
 
 use crate::hss_server::{Hss, HssServer};
 use crate::*;
@@ -111,9 +113,9 @@ impl Hss for Service {
         self.answer("LIR", request, |lir| self.hss.location_info(lir), LocationInfoAnswer::result).await
     }
 
-    type PushesStream = futures_util::stream::BoxStream<'static, Result<Push, Status>>;
+    type PushesStream = pushes::Pushes;
 
-    async fn pushes(&self, _: Request<tonic::Streaming<PushAnswer>>) -> Result<Response<Self::PushesStream>, Status> {
-        Err(Status::unimplemented("pushes"))
+    async fn pushes(&self, request: Request<Streaming<PushAnswer>>) -> Result<Response<Self::PushesStream>, Status> {
+        pushes::open(&self.context, self.hss.clone(), request.into_inner()).await.map(Response::new)
     }
 }

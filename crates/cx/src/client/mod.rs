@@ -1,6 +1,9 @@
-//! The CSCFs' side of Cx: one connection to each HSS replica of the directory, a deadline on every call, and a second
-//! try on another replica.
+//! The CSCFs' side of Cx: the choice of an HSS by identity, one connection to each of its replicas, a deadline on every
+//! call, and a second try on another replica.
 
+mod pushes;
+
+use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -8,7 +11,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use hyper_util::rt::TokioIo;
-use ims_runtime::directory::{self, Address};
+use ims_runtime::directory::{self, Address, Directory, RangedHss};
 use ims_runtime::metrics::{Counter, Histogram};
 use ims_runtime::tls::MutualTls;
 use ims_runtime::trace::{self, TRACEPARENT};
@@ -36,11 +39,19 @@ const KEEP_ALIVE: Duration = Duration::from_secs(5);
 pub struct Client(Arc<Shared>);
 
 struct Shared {
-    replicas: RwLock<Arc<[Arc<Replica>]>>,
+    /// Those with ranges first.
+    hsss: RwLock<Arc<[Arc<Hss>]>>,
     tls: Option<MutualTls>,
-    turn: AtomicUsize,
     durations: Histogram,
     failures: Counter,
+}
+
+/// The replicas that share one subscriber store.
+struct Hss {
+    /// `None` for the HSS of all other identities.
+    listing: Option<RangedHss>,
+    replicas: Vec<Arc<Replica>>,
+    turn: AtomicUsize,
 }
 
 struct Replica {
@@ -52,13 +63,12 @@ struct Replica {
 impl Client {
     pub fn new(context: &Context, mut directory: directory::Live, tls: Option<MutualTls>) -> Self {
         let client = Self(Arc::new(Shared {
-            replicas: RwLock::default(),
+            hsss: RwLock::default(),
             tls,
-            turn: AtomicUsize::new(0),
             durations: context.metrics.histogram("cx_call_seconds", "Time that an HSS replica took to answer", &[]),
             failures: context.metrics.counter("cx_call_failures", "Cx calls that an HSS replica left undecided", &[]),
         }));
-        client.follow(&directory.borrow_and_update().hss);
+        client.follow(&directory.borrow_and_update());
         tokio::spawn(client.clone().follow_changes(directory));
         tokio::spawn(client.clone().probe(context.health.condition("HSS")));
         client
@@ -66,47 +76,73 @@ impl Client {
 
     async fn follow_changes(self, mut directory: directory::Live) {
         while directory.changed().await.is_ok() {
-            self.follow(&directory.borrow_and_update().hss);
+            self.follow(&directory.borrow_and_update());
         }
     }
 
     /// Keeps the connections to replicas that are still listed.
-    fn follow(&self, addresses: &[Address]) {
-        let mut replicas = self.0.replicas.write();
-        let existing = |address: &Address| replicas.iter().find(|replica| replica.address == *address).cloned();
-        *replicas = addresses
-            .iter()
-            .filter_map(|address| existing(address).or_else(|| Replica::new(address, self.0.tls.clone())))
-            .collect();
+    fn follow(&self, directory: &Directory) {
+        let mut hsss = self.0.hsss.write();
+        let replica = |address: &Address| {
+            let existing = hsss.iter().flat_map(|hss| &hss.replicas).find(|replica| replica.address == *address);
+            existing.cloned().or_else(|| Replica::new(address, self.0.tls.clone()))
+        };
+        let hss = |listing, addresses: &[Address]| {
+            let replicas = addresses.iter().filter_map(replica).collect();
+            Arc::new(Hss { listing, replicas, turn: AtomicUsize::new(0) })
+        };
+        let ranged = directory.slf.iter().map(|listing| hss(Some(listing.clone()), &listing.replicas));
+        // With no SLF, an empty list is an outage and does not make anyone unknown.
+        let rest = (directory.slf.is_empty() || !directory.hss.is_empty()).then(|| hss(None, &directory.hss));
+        *hsss = ranged.chain(rest).collect();
     }
 
-    /// Finds out when a replica goes and when it is back, also while there is no traffic.
+    fn named(&self, name: &str) -> Option<Arc<Hss>> {
+        self.0.hsss.read().iter().find(|hss| hss.name() == name).cloned()
+    }
+
+    /// The SLF. The private identity counts first, as it is the same for all of a phone's public ones.
+    fn locate(&self, private: &str, public: &str) -> Option<Arc<Hss>> {
+        let hsss = self.0.hsss.read();
+        let holder = |identity: &str| hsss.iter().find(|hss| hss.listing.as_ref().is_some_and(|it| it.holds(identity)));
+        let ranged = [private, public].into_iter().filter(|identity| !identity.is_empty()).find_map(holder);
+        ranged.or_else(|| hsss.iter().find(|hss| hss.listing.is_none())).cloned()
+    }
+
+    /// Finds out when a replica goes and when it is back, also while there is no traffic. One HSS that answers makes
+    /// the process ready: the loss of another must not put the users of this one out of service.
     async fn probe(self, reachable: Condition) {
-        let mut reported = false;
+        let mut reported = HashSet::new();
         loop {
-            let replicas = self.0.replicas.read().clone();
-            let probes = join_all(replicas.iter().map(|replica| replica.probe())).await;
+            let hsss = self.0.hsss.read().clone();
+            let probes = join_all(hsss.iter().map(|hss| hss.probe())).await;
             let any = probes.iter().any(Result::is_ok);
-            if reachable.set(any) && any {
-                tracing::info!("the HSS answers");
+            let became_ready = reachable.set(any) && any;
+            let mut silent = HashSet::new();
+            for (hss, probe) in hsss.iter().zip(probes) {
+                let (name, was_silent) =
+                    (hss.listing.as_ref().map(|it| it.name.as_str()), reported.contains(hss.name()));
+                match &probe {
+                    Ok(()) if was_silent || became_ready => tracing::info!(hss = name, "the HSS answers"),
+                    Err(CxError(cause)) if !was_silent => tracing::warn!(hss = name, cause, "no HSS replica answers"),
+                    _ => {}
+                }
+                silent.extend(probe.is_err().then(|| hss.name().to_owned()));
             }
-            let failure = probes.into_iter().find_map(Result::err).filter(|_| !any);
-            if let Some(CxError(cause)) = failure.as_ref().filter(|_| !reported) {
-                tracing::warn!(cause, "no HSS replica answers");
-            }
-            reported = failure.is_some();
+            reported = silent;
             tokio::time::sleep(if any { PROBE_INTERVAL } else { PROBE_INTERVAL / 5 }).await;
         }
     }
 
     async fn call<Q: Clone, A, F: Future<Output = Result<Response<A>, Status>>>(
         &self,
+        hss: &Hss,
         command: &'static str,
         message: Q,
         send: impl Fn(HssClient<Channel>, Request<Q>) -> F,
     ) -> Result<A, CxError> {
         let mut failure = None;
-        for replica in self.candidates() {
+        for replica in hss.candidates() {
             let started = Instant::now();
             let call = async {
                 trace::attribute("server.address", || replica.address.to_string());
@@ -124,13 +160,29 @@ impl Client {
                 }
             }
         }
-        Err(failure.unwrap_or_else(|| CxError::new("the directory lists no replica")))
+        Err(failure.unwrap_or_else(no_replica))
+    }
+}
+
+fn no_replica() -> CxError {
+    CxError::new("the directory lists no replica")
+}
+
+impl Hss {
+    /// Empty for the HSS that has no ranges.
+    fn name(&self) -> &str {
+        self.listing.as_ref().map_or("", |listing| &listing.name)
+    }
+
+    async fn probe(&self) -> Result<(), CxError> {
+        let probes = join_all(self.replicas.iter().map(|replica| replica.probe())).await;
+        probes.into_iter().reduce(Result::or).unwrap_or_else(|| Err(no_replica()))
     }
 
     /// The replicas in turn, those that answered last time first.
     fn candidates(&self) -> Vec<Arc<Replica>> {
-        let mut replicas = self.0.replicas.read().to_vec();
-        let first = self.0.turn.fetch_add(1, Ordering::Relaxed).checked_rem(replicas.len()).unwrap_or(0);
+        let mut replicas = self.replicas.clone();
+        let first = self.turn.fetch_add(1, Ordering::Relaxed).checked_rem(replicas.len()).unwrap_or(0);
         replicas.rotate_left(first);
         let (mut answering, silent): (Vec<_>, Vec<_>) =
             replicas.into_iter().partition(|replica| replica.answers.load(Ordering::Relaxed));
@@ -193,23 +245,34 @@ impl Replica {
 #[async_trait]
 impl Cx for Client {
     async fn user_authorization(&self, request: UserAuthorizationRequest) -> Result<UserAuthorizationAnswer, CxError> {
-        self.call("UAR", request, |mut hss, uar| async move { hss.user_authorization(uar).await }).await
+        let Some(hss) = self.locate(&request.private_identity, &request.public_identity) else {
+            return Ok(UserAuthorizationAnswer { result: ResultCode::UserUnknown.into(), ..Default::default() });
+        };
+        self.call(&hss, "UAR", request, |mut hss, uar| async move { hss.user_authorization(uar).await }).await
     }
 
     async fn multimedia_auth(&self, request: MultimediaAuthRequest) -> Result<MultimediaAuthAnswer, CxError> {
-        self.call("MAR", request, |mut hss, mar| async move { hss.multimedia_auth(mar).await }).await
+        let Some(hss) = self.locate(&request.private_identity, &request.public_identity) else {
+            return Ok(MultimediaAuthAnswer { result: ResultCode::UserUnknown.into(), ..Default::default() });
+        };
+        self.call(&hss, "MAR", request, |mut hss, mar| async move { hss.multimedia_auth(mar).await }).await
     }
 
     async fn server_assignment(&self, request: ServerAssignmentRequest) -> Result<ServerAssignmentAnswer, CxError> {
-        self.call("SAR", request, |mut hss, sar| async move { hss.server_assignment(sar).await }).await
+        let Some(hss) = self.locate(&request.private_identity, &request.public_identity) else {
+            return Ok(ServerAssignmentAnswer { result: ResultCode::UserUnknown.into(), ..Default::default() });
+        };
+        self.call(&hss, "SAR", request, |mut hss, sar| async move { hss.server_assignment(sar).await }).await
     }
 
     async fn location_info(&self, request: LocationInfoRequest) -> Result<LocationInfoAnswer, CxError> {
-        self.call("LIR", request, |mut hss, lir| async move { hss.location_info(lir).await }).await
+        let Some(hss) = self.locate("", &request.public_identity) else {
+            return Ok(LocationInfoAnswer { result: ResultCode::UserUnknown.into(), ..Default::default() });
+        };
+        self.call(&hss, "LIR", request, |mut hss, lir| async move { hss.location_info(lir).await }).await
     }
 
     async fn serve_pushes(&self, server_name: &str, receiver: Arc<dyn PushReceiver>, shutdown: &Shutdown) {
-        let _ = (server_name, receiver);
-        shutdown.stopping().await;
+        pushes::Listener { client: self, server_name, receiver, shutdown }.run().await;
     }
 }

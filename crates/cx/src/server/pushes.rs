@@ -1,0 +1,97 @@
+//! The HSS's end of the push stream: the S-CSCF replica at the other end, as a [`PushReceiver`].
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use futures_util::stream::{self, BoxStream};
+use ims_runtime::{Context, Shutdown};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::timeout;
+use tonic::{Status, Streaming};
+
+use crate::*;
+
+const HELLO_TIME: Duration = Duration::from_secs(2);
+
+pub type Pushes = BoxStream<'static, Result<Push, Status>>;
+
+/// Reads which pool is calling, and serves it in the background until either side goes.
+pub async fn open(context: &Context, hss: Arc<dyn Cx>, mut answers: Streaming<PushAnswer>) -> Result<Pushes, Status> {
+    let hello = timeout(HELLO_TIME, answers.message()).await.ok().transpose()?.flatten();
+    let server_name = hello.map(|hello| hello.server_name).filter(|name| (1..=MAX_SERVER_NAME).contains(&name.len()));
+    let server_name = server_name.ok_or_else(|| {
+        Status::invalid_argument(format!("the first message must have a server_name of 1 to {MAX_SERVER_NAME} bytes"))
+    })?;
+
+    let (pushes, mut outgoing) = mpsc::channel(MAX_PUSHES);
+    let waiting = Mutex::new(Some(HashMap::new()));
+    let peer = Arc::new(Peer { context: context.clone(), pushes, waiting, last_id: AtomicU64::new(0) });
+    context.shutdown.spawn(async move {
+        let stream = Shutdown::default();
+        let reading = async {
+            peer.read(answers).await;
+            stream.drain(Duration::ZERO, Duration::ZERO).await;
+        };
+        tokio::join!(hss.serve_pushes(&server_name, peer.clone(), &stream), reading);
+    });
+    Ok(Box::pin(stream::poll_fn(move |task| outgoing.poll_recv(task).map(|push| push.map(Ok)))))
+}
+
+struct Peer {
+    context: Context,
+    pushes: mpsc::Sender<Push>,
+    /// `None` once no more answers can come.
+    waiting: Mutex<Option<HashMap<u64, oneshot::Sender<ResultCode>>>>,
+    last_id: AtomicU64,
+}
+
+impl Peer {
+    /// Hands out answers until the stream or this process ends, and then fails the requests that have none.
+    async fn read(&self, mut answers: Streaming<PushAnswer>) {
+        let reading = async {
+            while let Ok(Some(answer)) = answers.message().await {
+                let asker = self.waiting.lock().as_mut().and_then(|waiting| waiting.remove(&answer.id));
+                asker.map(|asker| asker.send(answer.result()));
+            }
+        };
+        tokio::select! {
+            () = reading => {}
+            () = self.pushes.closed() => {}
+            () = self.context.shutdown.stopping() => {}
+        }
+        *self.waiting.lock() = None;
+    }
+
+    async fn ask(&self, command: &'static str, request: push::Request) -> Result<ResultCode, CxError> {
+        let id = self.last_id.fetch_add(1, Ordering::Relaxed) + 1;
+        let asking = async {
+            let (asker, answer) = oneshot::channel();
+            {
+                let mut waiting = self.waiting.lock();
+                let waiting = waiting.as_mut()?;
+                waiting.retain(|_, asker| !asker.is_closed());
+                waiting.insert(id, asker);
+            }
+            self.pushes.send(Push { id, request: Some(request) }).await.ok()?;
+            answer.await.ok().filter(|result| *result != ResultCode::Unspecified)
+        };
+        let result = timeout(PUSH_DEADLINE, asking).await.ok().flatten();
+        let labels = [("command", command), ("result", result.map_or("UNAVAILABLE", ResultCode::name))];
+        self.context.metrics.counter("cx_pushes", "Requests sent to an S-CSCF, by command and result", &labels).inc();
+        result.ok_or_else(|| CxError::new("the S-CSCF reached no decision"))
+    }
+}
+
+#[async_trait]
+impl PushReceiver for Peer {
+    async fn registration_termination(&self, rtr: RegistrationTerminationRequest) -> Result<ResultCode, CxError> {
+        self.ask("RTR", push::Request::RegistrationTermination(rtr)).await
+    }
+
+    async fn push_profile(&self, ppr: PushProfileRequest) -> Result<ResultCode, CxError> {
+        self.ask("PPR", push::Request::PushProfile(ppr)).await
+    }
+}
