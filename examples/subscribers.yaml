@@ -29,3 +29,13 @@ subscribers:
     capabilities:
       optional: [1]
     visited_networks: [ims.mnc002.mcc001.3gppnetwork.org]
+    # Calls to the reception go through an application server, and go on if that fails.
+    profiles:
+      office:
+        criteria:
+          - priority: 10
+            server: sip:attendant.example
+            default_handling: continue
+            all_of:
+              - [{method: INVITE}]
+              - [{session_case: terminating_registered}, {session_case: terminating_unregistered}]

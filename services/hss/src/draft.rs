@@ -1,15 +1,19 @@
 //! A subscriber as an operator describes it, and how that is laid over what is stored.
 //!
 //! The description replaces the stored one, except for what it cannot know: secrets that it leaves out, how far the
-//! SQN has moved on, and who is registered.
+//! SQN has moved on, the address that the packet core has set, and who is registered.
 
 use ims_auth::{Amf, Keys, Sqn};
 use ims_cx::{DigestAlgorithm, ServerCapabilities};
 use ims_identity::Impi;
+use prost::Message;
 
 use crate::file::Place;
-use crate::model::{Aka, Digest, ImplicitSet, PrivateIdentity, Subscription};
+use crate::model::{Aka, Digest, ImplicitSet, PrivateIdentity, Profile, Subscription};
 use crate::wire::Problem;
+
+/// The user data of all sets together, which one PPR may have to carry.
+const MAX_USER_DATA: usize = 256 << 10;
 
 #[derive(Debug, Default)]
 pub struct Draft {
@@ -20,6 +24,7 @@ pub struct Draft {
     pub public_places: Vec<Place>,
     pub capabilities: Option<ServerCapabilities>,
     pub visited_networks: Vec<String>,
+    pub profiles: Vec<Profile>,
     /// Some of it could not be read, so only its identities are worth checking.
     pub faulty: bool,
 }
@@ -33,8 +38,15 @@ pub struct DraftIdentity {
     pub sqn: Option<(Sqn, Place)>,
     pub digest: Option<Box<Digest>>,
     pub only: Option<(DigestAlgorithm, Place)>,
-    pub giba_address: String,
+    pub giba: Option<GibaAddress>,
     pub line_identifiers: Vec<String>,
+}
+
+#[derive(Debug)]
+pub enum GibaAddress {
+    Fixed(String),
+    /// The packet core sets it.
+    Dynamic,
 }
 
 impl Draft {
@@ -45,7 +57,7 @@ impl Draft {
 
     pub fn identities(&self) -> impl Iterator<Item = (&str, Place)> {
         let private = self.private_identities.iter().map(|private| (private.impi.as_str(), private.place));
-        private.chain(self.implicit_sets.iter().flat_map(ImplicitSet::impus).zip(self.public_places.iter().copied()))
+        private.chain(self.implicit_sets.iter().flat_map(ImplicitSet::keys).zip(self.public_places.iter().copied()))
     }
 
     /// A problem at the place where `identity` was written.
@@ -66,10 +78,16 @@ impl Draft {
             capabilities: self.capabilities.clone(),
             visited_networks: self.visited_networks.clone(),
             server_name: String::new(),
+            profiles: self.profiles.clone(),
         };
+        let size = |set| next.user_data(set).encoded_len();
+        if !next.profiles.is_empty() && next.implicit_sets.iter().map(size).sum::<usize>() > MAX_USER_DATA {
+            let message = format!("has over {} KiB of profiles in all its sets together", MAX_USER_DATA >> 10);
+            return Err(self.problem(self.id(), message));
+        }
         if let Some(stored) = stored {
             for set in &stored.implicit_sets {
-                carry_over(set, &mut next).map_err(|message| self.problem(self.id(), message))?;
+                carry_over(stored, set, &mut next);
             }
             next.server_name.clone_from(&stored.server_name);
             next.release_idle_server();
@@ -78,31 +96,26 @@ impl Draft {
     }
 }
 
-/// Moves the state of a stored set to the set in `next` that has the first of its identities to remain.
-fn carry_over(old: &ImplicitSet, next: &mut Subscription) -> Result<(), String> {
-    let heir = old.impus().find_map(|impu| next.set_of(impu));
+/// Moves the state of a stored set to its heir in `next`, except for the registrations that `next` would not allow.
+fn carry_over(stored: &Subscription, old: &ImplicitSet, next: &mut Subscription) {
+    let Some(heir) = next.heir_of(old) else { return };
     for registration in &old.registrations {
         let impi = &registration.impi;
-        match heir.filter(|&set| next.private_identity(impi).is_some() && next.implicit_sets[set].admits(impi)) {
+        let credentials = stored.private_identity(impi).zip(next.private_identity(impi));
+        let is_valid = credentials.is_some_and(|(before, after)| !registration.is_revoked(before, after));
+        let set = &mut next.implicit_sets[heir];
+        // An emergency registration of a set that was barred all along stays.
+        if is_valid && set.admits(impi) && (old.is_barred() || !set.is_barred()) {
             // When two sets become one, a registration outranks an open challenge.
-            Some(set) => next.implicit_sets[set].change_registration(impi, |merged| {
+            set.change_registration(impi, |merged| {
                 if !merged.registered {
                     merged.clone_from(registration);
                 }
-            }),
-            None if registration.registered => {
-                let impu = old.impus().next().unwrap_or_default();
-                return Err(format!(
-                    "would drop the registration of {impu} by {impi}; let it end, or delete the subscriber first"
-                ));
-            }
-            None => {}
+            });
         }
     }
-    if let Some(set) = heir.map(|set| &mut next.implicit_sets[set]) {
-        set.unregistered = (set.unregistered || old.unregistered) && set.registered_by().next().is_none();
-    }
-    Ok(())
+    let set = &mut next.implicit_sets[heir];
+    set.unregistered = (set.unregistered || old.unregistered) && set.registered_by().next().is_none();
 }
 
 impl DraftIdentity {
@@ -111,7 +124,12 @@ impl DraftIdentity {
             impi: self.impi.to_string(),
             aka: self.aka(stored.and_then(|stored| stored.aka.as_ref()))?,
             digest: self.digest(stored.and_then(|stored| stored.digest.as_ref()))?,
-            giba_address: self.giba_address.clone(),
+            giba_address: match &self.giba {
+                Some(GibaAddress::Fixed(address)) => address.clone(),
+                Some(GibaAddress::Dynamic) => stored.map(|stored| stored.giba_address.clone()).unwrap_or_default(),
+                None => String::new(),
+            },
+            giba_dynamic: matches!(self.giba, Some(GibaAddress::Dynamic)),
             line_identifiers: self.line_identifiers.clone(),
         };
         if private.schemes().next().is_none() {

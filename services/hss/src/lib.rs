@@ -8,6 +8,8 @@ mod draft;
 mod file;
 mod import;
 mod model;
+mod profile;
+mod push;
 mod settings;
 mod subscribers;
 mod view;
@@ -40,7 +42,7 @@ impl Hss {
     /// `domain` is the home network's: it completes short identities, and is the realm of Digest passwords.
     pub fn new(context: &Context, store: Store, domain: Domain, settings: Settings) -> Self {
         Self {
-            subscribers: Subscribers::new(&store),
+            subscribers: Subscribers::new(&store, context.clock),
             domain: Arc::new(domain),
             ind: settings.ind,
             clock: context.clock,

@@ -16,10 +16,10 @@ impl Subscription {
         self.private_identities.first().map_or("", |private| &private.impi)
     }
 
-    /// Every private identity, then every public one.
+    /// Every private identity, then the key of every public one.
     pub fn identities(&self) -> impl Iterator<Item = &str> {
         let private = self.private_identities.iter().map(|private| private.impi.as_str());
-        private.chain(self.implicit_sets.iter().flat_map(ImplicitSet::impus))
+        private.chain(self.implicit_sets.iter().flat_map(ImplicitSet::keys))
     }
 
     pub fn holds(&self, identity: &str) -> bool {
@@ -41,9 +41,25 @@ impl Subscription {
         admitted.next().filter(|_| admitted.next().is_none())
     }
 
-    /// The index of the implicit set that `impu` is in.
+    /// The index of the implicit set that lists `impu`, other than as a wildcard.
     pub fn set_of(&self, impu: &str) -> Option<usize> {
-        self.implicit_sets.iter().position(|set| set.impus().any(|held| held == impu))
+        self.implicit_sets.iter().position(|set| set.distinct_impus().any(|held| held == impu))
+    }
+
+    /// The index of the set that takes the place of `old`: the one with the first of its identities to remain.
+    pub fn heir_of(&self, old: &ImplicitSet) -> Option<usize> {
+        old.distinct_impus().find_map(|impu| self.set_of(impu))
+    }
+
+    /// The public identity with this key, and the index of its set.
+    pub fn public_identity(&self, key: &str) -> Option<(usize, &PublicIdentity)> {
+        let mut sets = self.implicit_sets.iter().enumerate();
+        sets.find_map(|(index, set)| Some((index, set.public_identities.iter().find(|public| public.key() == key)?)))
+    }
+
+    /// Whether the S-CSCF has `impi` registered, or is authenticating it.
+    pub fn is_serving(&self, impi: &str) -> bool {
+        self.implicit_sets.iter().any(|set| set.registration(impi).is_some())
     }
 
     pub fn is_registered(&self) -> bool {
@@ -58,7 +74,31 @@ impl Subscription {
     }
 }
 
+impl PublicIdentity {
+    /// What it is found by in the store, and what no other identity may share.
+    pub fn key(&self) -> &str {
+        self.wildcard.as_ref().map_or(&self.impu, |wildcard| &wildcard.stem)
+    }
+}
+
 impl ImplicitSet {
+    pub fn keys(&self) -> impl Iterator<Item = &str> {
+        self.public_identities.iter().map(PublicIdentity::key)
+    }
+
+    /// The identities that are not wildcards.
+    pub fn distinct_impus(&self) -> impl Iterator<Item = &str> {
+        self.public_identities.iter().filter(|public| public.wildcard.is_none()).map(|public| public.impu.as_str())
+    }
+
+    pub fn is_barred(&self) -> bool {
+        self.public_identities.iter().all(|public| public.barred)
+    }
+
+    pub fn is_registered_by(&self, impi: &str) -> bool {
+        self.registration(impi).is_some_and(|registration| registration.registered)
+    }
+
     pub fn impus(&self) -> impl Iterator<Item = &str> {
         self.public_identities.iter().map(|public| public.impu.as_str())
     }
@@ -99,13 +139,17 @@ impl ImplicitSet {
 }
 
 impl PrivateIdentity {
+    pub fn has_giba(&self) -> bool {
+        self.giba_dynamic || !self.giba_address.is_empty()
+    }
+
     /// The schemes that it has credentials for, the strongest first.
     pub fn schemes(&self) -> impl Iterator<Item = AuthenticationScheme> + use<> {
         [
             self.aka.is_some().then_some(AuthenticationScheme::Aka),
             self.digest.is_some().then_some(AuthenticationScheme::Digest),
             (!self.line_identifiers.is_empty()).then_some(AuthenticationScheme::NassBundled),
-            (!self.giba_address.is_empty()).then_some(AuthenticationScheme::Giba),
+            self.has_giba().then_some(AuthenticationScheme::Giba),
         ]
         .into_iter()
         .flatten()

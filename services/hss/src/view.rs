@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use ims_cx::{AuthenticationScheme, Binding, DigestAlgorithm};
 use ims_runtime::UnixTime;
 
-use crate::model::{ImplicitSet, PrivateIdentity, Subscription};
+use crate::model::{ImplicitSet, PrivateIdentity, Profile, Subscription};
 use crate::wire::{self, RegistrationState, Scheme};
 
 /// The last second that RFC 3339 can write.
@@ -20,7 +20,12 @@ pub fn subscriber(subscription: &Subscription) -> wire::Subscriber {
             optional: capabilities.optional.clone(),
         }),
         visited_networks: subscription.visited_networks.clone(),
+        profiles: subscription.profiles.iter().map(profile).collect(),
     }
+}
+
+fn profile(profile: &Profile) -> (String, wire::Profile) {
+    (profile.name.clone(), wire::Profile { criteria: profile.criteria.iter().map(Into::into).collect() })
 }
 
 fn private_identity(private: &PrivateIdentity) -> wire::PrivateIdentity {
@@ -36,6 +41,7 @@ fn private_identity(private: &PrivateIdentity) -> wire::PrivateIdentity {
             DigestAlgorithm::Sha256 => Some("sha-256".to_owned()),
         }),
         ip: non_empty(&private.giba_address),
+        ip_dynamic: private.giba_dynamic,
         line_id: private.line_identifiers.clone(),
     }
 }

@@ -3,8 +3,10 @@
 //! No type that the API answers with has a field for K, OPc or H(A1), and those that carry a secret to it have no
 //! `Debug`.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
+use ims_ifc::Written;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -50,7 +52,7 @@ pub struct NewSubscriber {
     /// SIP Digest: offer only this algorithm, sha-256 or md5
     #[arg(long)]
     pub digest: Option<String>,
-    /// GIBA: the phone's IP address or IPv6 prefix
+    /// GIBA: the phone's IP address or IPv6 prefix, or `dynamic` if the packet core sets it
     #[arg(long)]
     pub ip: Option<String>,
     /// NASS-IMS bundled: the identifiers of the lines that the user may register from
@@ -65,6 +67,23 @@ pub struct NewPassword {
     pub password: String,
 }
 
+/// The address of a phone's bearer, for GIBA.
+#[derive(Debug, Serialize, ToSchema)]
+pub struct NewAddress {
+    /// An IP address or an IPv6 prefix.
+    pub address: String,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize, IntoParams, clap::Args)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct DeregisterQuery {
+    /// Tell the phone to register again, perhaps at another S-CSCF
+    #[arg(long = "return")]
+    #[serde(default, rename = "return")]
+    pub come_back: bool,
+}
+
 /// A subscription, without its secrets.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Subscriber {
@@ -77,6 +96,16 @@ pub struct Subscriber {
     /// Where the subscriber may register, besides the home network. Absent if anywhere.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub visited_networks: Vec<String>,
+    /// The service profiles by name.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub profiles: BTreeMap<String, Profile>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Profile {
+    /// The initial filter criteria in order of priority, with the keys that they have in a YAML file.
+    #[schema(value_type = Vec<Object>)]
+    pub criteria: Vec<Written>,
 }
 
 /// A private identity and how it authenticates.
@@ -98,6 +127,9 @@ pub struct PrivateIdentity {
     /// GIBA: the address or prefix.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub ip: Option<String>,
+    /// GIBA: the packet core sets and clears the address.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub ip_dynamic: bool,
     /// NASS-IMS bundled: the line identifiers.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub line_id: Vec<String>,
@@ -115,11 +147,12 @@ pub struct ImplicitSet {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct PublicIdentity {
+    /// A URI, or a wildcard with a regular expression between two `!`.
     pub impu: String,
     /// The identity may be used to register and for nothing else.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub barred: bool,
-    /// The name of its service profile. Absent for the default profile.
+    /// The name of its service profile. Absent for the one named `default`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub profile: Option<String>,
 }

@@ -1,9 +1,9 @@
-//! `ims registration`: who is registered, and where.
+//! `ims registration`: who is registered and where, and ending or renewing that.
 
 use std::time::Duration;
 
 use anyhow::Result;
-use ims_hss::wire::{Contact, Registration};
+use ims_hss::wire::{Contact, DeregisterQuery, Registration};
 use reqwest::Method;
 
 use super::client::{self, Client, Endpoint};
@@ -34,6 +34,20 @@ enum Action {
         #[arg(long)]
         json: bool,
     },
+    /// End the registrations of an IMPI, or those of an IMPU's implicit set, and tell the phones
+    Deregister {
+        /// An IMSI, MSISDN, IMPI or IMPU
+        #[arg(value_parser = client::id)]
+        id: String,
+        #[command(flatten)]
+        query: DeregisterQuery,
+    },
+    /// Make a phone authenticate again; one that does not is deregistered
+    Reauthenticate {
+        /// An IMSI, MSISDN, IMPI or IMPU
+        #[arg(value_parser = client::id)]
+        id: String,
+    },
 }
 
 impl RegistrationCommand {
@@ -56,6 +70,14 @@ impl RegistrationCommand {
                 } else {
                     output::table(blocks.join(&[String::new(), String::new()]))
                 }
+            }
+            Action::Deregister { id, query } => {
+                client.send(client.request(Method::POST, &["registrations", &id, "deregister"]).query(&query)).await?;
+                output::line(&format!("deregistered {id}"))
+            }
+            Action::Reauthenticate { id } => {
+                client.send(client.request(Method::POST, &["registrations", &id, "reauthenticate"])).await?;
+                output::line(&format!("asked {id} to authenticate again"))
             }
         }
     }

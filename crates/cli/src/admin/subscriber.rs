@@ -3,7 +3,9 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use ims_hss::wire::{ExportQuery, ImportQuery, Imported, NewPassword, NewSubscriber, PrivateIdentity, Subscriber};
+use ims_hss::wire::{
+    ExportQuery, ImportQuery, Imported, NewAddress, NewPassword, NewSubscriber, PrivateIdentity, Subscriber,
+};
 use reqwest::Method;
 
 use super::client::{self, BULK_TIMEOUT, Client, Endpoint};
@@ -53,7 +55,21 @@ enum Action {
         #[arg(allow_hyphen_values = true)]
         password: String,
     },
-    /// Delete a subscriber with all its identities
+    /// Set the address that a GIBA phone may register from
+    SetAddress {
+        /// An IMSI, MSISDN, IMPI or IMPU
+        #[arg(value_parser = client::id)]
+        id: String,
+        /// An IP address or an IPv6 prefix
+        address: String,
+    },
+    /// Clear the address of a GIBA phone, which ends its registration
+    ClearAddress {
+        /// An IMSI, MSISDN, IMPI or IMPU
+        #[arg(value_parser = client::id)]
+        id: String,
+    },
+    /// Delete a subscriber with all its identities, and end its registrations
     Delete {
         /// An IMSI, MSISDN, IMPI or IMPU
         #[arg(value_parser = client::id)]
@@ -95,6 +111,15 @@ impl SubscriberCommand {
                 client.send(client.request(Method::PUT, &["subscribers", &id, "password"]).json(&body)).await?;
                 output::line(&format!("set the password of {id}"))
             }
+            Action::SetAddress { id, address } => {
+                let body = NewAddress { address };
+                client.send(client.request(Method::PUT, &["subscribers", &id, "address"]).json(&body)).await?;
+                output::line(&format!("set the address of {id}"))
+            }
+            Action::ClearAddress { id } => {
+                client.send(client.request(Method::DELETE, &["subscribers", &id, "address"])).await?;
+                output::line(&format!("cleared the address of {id}"))
+            }
             Action::Delete { id } => {
                 client.send(client.request(Method::DELETE, &["subscribers", &id])).await?;
                 output::line(&format!("deleted {id}"))
@@ -124,9 +149,10 @@ fn summary(subscriber: &Subscriber) -> impl Iterator<Item = [String; 3]> {
 fn details(subscriber: &Subscriber) -> Vec<[String; 2]> {
     let mut rows = Vec::new();
     let mut row = |label: &str, value: String| rows.push([label.to_owned(), value]);
-    for PrivateIdentity { impi, schemes, amf, sqn, digest, ip, line_id } in &subscriber.private_identities {
+    for PrivateIdentity { impi, schemes, amf, sqn, digest, ip, ip_dynamic, line_id } in &subscriber.private_identities {
         row("Private identity", impi.clone());
         row("  Schemes", cell(schemes));
+        let ip = &if *ip_dynamic { Some(format!("{} (dynamic)", cell(ip))) } else { ip.clone() };
         let values = [("  AMF", amf), ("  SQN", sqn), ("  Digest only", digest), ("  Address", ip)];
         for (label, value) in values.into_iter().filter_map(|(label, value)| Some((label, value.clone()?))) {
             row(label, value);
@@ -142,6 +168,12 @@ fn details(subscriber: &Subscriber) -> Vec<[String; 2]> {
         if !set.private_identities.is_empty() {
             row("  Only for", cell(&set.private_identities));
         }
+    }
+    for (name, profile) in &subscriber.profiles {
+        row("Profile", name.clone());
+        // JSON is YAML too, so a criterion can be pasted into a file.
+        let criteria = profile.criteria.iter().filter_map(|criterion| serde_json::to_string(criterion).ok());
+        criteria.for_each(|criterion| row("  Criterion", criterion));
     }
     if let Some(capabilities) = &subscriber.capabilities {
         let (mandatory, optional) = (cell(&capabilities.mandatory), cell(&capabilities.optional));

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use ims_cx::{
-    Cx, CxError, LocationInfoAnswer, LocationInfoRequest, MultimediaAuthAnswer, MultimediaAuthRequest, PushReceiver, ResultCode,
-    ServerAssignmentAnswer, ServerAssignmentRequest, UserAuthorizationAnswer, UserAuthorizationRequest, async_trait,
+    Cx, CxError, LocationInfoAnswer, LocationInfoRequest, MultimediaAuthAnswer, MultimediaAuthRequest, PushReceiver,
+    ResultCode, ServerAssignmentAnswer, ServerAssignmentRequest, UserAuthorizationAnswer, UserAuthorizationRequest,
+    async_trait,
 };
 use ims_runtime::Shutdown;
 use ims_sip::{Event, Observer};

@@ -49,8 +49,11 @@ impl Hss {
             .route("/v1/subscribers", get(subscribers::list_subscribers).post(subscribers::create_subscriber))
             .route("/v1/subscribers/{id}", get(subscribers::get_subscriber).delete(subscribers::delete_subscriber))
             .route("/v1/subscribers/{id}/password", put(subscribers::set_password))
+            .route("/v1/subscribers/{id}/address", put(subscribers::set_address).delete(subscribers::clear_address))
             .route("/v1/registrations", get(registrations::list_registrations))
             .route("/v1/registrations/{id}", get(registrations::show_registration))
+            .route("/v1/registrations/{id}/deregister", post(registrations::deregister))
+            .route("/v1/registrations/{id}/reauthenticate", post(registrations::reauthenticate))
             .route("/v1/status", get(registrations::status))
             .route("/v1/{*unknown}", any(async || ApiError::new(StatusCode::NOT_FOUND, "no such resource")))
             .route("/openapi.json", get(async || Json(document())))
@@ -79,10 +82,14 @@ async fn deadline(request: Request, next: Next) -> Result<Response, ApiError> {
         subscribers::get_subscriber,
         subscribers::delete_subscriber,
         subscribers::set_password,
+        subscribers::set_address,
+        subscribers::clear_address,
         files::import_subscribers,
         files::export_subscribers,
         registrations::list_registrations,
         registrations::show_registration,
+        registrations::deregister,
+        registrations::reauthenticate,
         registrations::status,
     ),
     components(schemas(ErrorBody)),

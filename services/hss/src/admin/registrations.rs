@@ -1,13 +1,18 @@
-//! `/v1/registrations` and `/v1/status`: live state, as the S-CSCFs have reported it.
+//! `/v1/registrations` and `/v1/status`: live state, as the S-CSCFs have reported it, and the orders that end it.
 
 use axum::Json;
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
+use ims_cx::DeregistrationReason;
 
 use super::error::ApiError;
 use super::{Id, lookup};
-use crate::wire::{Page, PageQuery, Registration, RegistrationState, Status};
-use crate::{Hss, view};
+use crate::model::{Cause, ImplicitSet, Subscription, Update};
+use crate::push::outbox::Notifier;
+use crate::subscribers::ATTEMPTS;
+use crate::wire::{DeregisterQuery, Page, PageQuery, Registration, RegistrationState, Status};
+use crate::{Hss, Unavailable, view};
 
 /// List what is registered
 #[utoipa::path(get, path = "/v1/registrations", params(PageQuery),
@@ -37,6 +42,86 @@ pub async fn show_registration(
 ) -> Result<Json<Vec<Registration>>, ApiError> {
     let (held, _) = lookup::subscriber(&hss, &id?.id).await?;
     Ok(Json(view::registrations(&held.subscription, hss.clock.now()).collect()))
+}
+
+/// End registrations
+///
+/// A private identity names all its registrations, and a public one all those of its set. If there are none, the answer
+/// is 409.
+#[utoipa::path(post, path = "/v1/registrations/{id}/deregister", params(Id, DeregisterQuery),
+    responses((status = NO_CONTENT, description = "Ended in the HSS, and on its way to the S-CSCF")))]
+pub async fn deregister(
+    State(hss): State<Hss>,
+    id: Result<Path<Id>, PathRejection>,
+    query: Result<Query<DeregisterQuery>, QueryRejection>,
+) -> Result<StatusCode, ApiError> {
+    let reason =
+        if query?.come_back { DeregistrationReason::ServerChange } else { DeregistrationReason::PermanentTermination };
+    order(&hss, &id?.id, "ordered a deregistration", |identity, next, notifier| {
+        for (set, next) in notifier.before.implicit_sets.iter().zip(&mut next.implicit_sets) {
+            for impi in named(set, identity) {
+                notifier.terminate(impi, set, reason, Cause::Order);
+                next.registrations.retain(|each| each.impi != impi);
+            }
+            let is_private = notifier.before.private_identity(identity).is_some();
+            if lists(set, identity) || is_private && set.admits(identity) {
+                notifier.release(set, Cause::Order);
+                next.unregistered = false;
+            }
+        }
+        next.release_idle_server();
+    })
+    .await
+}
+
+/// Make phones authenticate again
+///
+/// The S-CSCF shortens the registration, and ends it if the phone does not come back. If the ID has none, the answer is
+/// 409.
+#[utoipa::path(post, path = "/v1/registrations/{id}/reauthenticate", params(Id),
+    responses((status = NO_CONTENT, description = "On its way to the S-CSCF")))]
+pub async fn reauthenticate(
+    State(hss): State<Hss>,
+    id: Result<Path<Id>, PathRejection>,
+) -> Result<StatusCode, ApiError> {
+    order(&hss, &id?.id, "ordered a reauthentication", |identity, _, notifier| {
+        for impi in notifier.before.implicit_sets.iter().flat_map(|set| named(set, identity)) {
+            notifier.update(impi, Update { password: false, reauthenticate: true });
+        }
+    })
+    .await
+}
+
+/// `decide` is given the identity that `id` stands for and the subscription to change. Unless it leaves a notice,
+/// there was nothing to act on.
+async fn order(
+    hss: &Hss,
+    id: &str,
+    done: &str,
+    decide: impl Fn(&str, &mut Subscription, &mut Notifier),
+) -> Result<StatusCode, ApiError> {
+    for _ in 0..ATTEMPTS {
+        let (held, identity) = lookup::subscriber(hss, id).await?;
+        let mut next = held.subscription.clone();
+        let outbox = hss.subscribers.outbox_with(&held, |notifier| decide(&identity, &mut next, notifier));
+        if outbox == *held.outbox() {
+            return Err(ApiError::new(StatusCode::CONFLICT, format!("{identity} is not registered")));
+        }
+        if hss.subscribers.replace_with_outbox(&held, next, outbox).await? {
+            tracing::info!(identity, "{done}");
+            return Ok(StatusCode::NO_CONTENT);
+        }
+    }
+    Err(Unavailable::Contended.into())
+}
+
+/// The private identities whose registrations of `set` are meant by `identity`.
+fn named<'a>(set: &'a ImplicitSet, identity: &'a str) -> impl Iterator<Item = &'a str> {
+    set.registered_by().filter(move |impi| *impi == identity || lists(set, identity))
+}
+
+fn lists(set: &ImplicitSet, impu: &str) -> bool {
+    set.impus().any(|each| each == impu)
 }
 
 /// Count subscribers

@@ -10,9 +10,9 @@ use ims_identity::Impi;
 use super::error::ApiError;
 use super::{Id, lookup};
 use crate::file::{self, Problems};
-use crate::model::{Digest, Subscription};
+use crate::model::{Digest, PrivateIdentity, Subscription};
 use crate::subscribers::ATTEMPTS;
-use crate::wire::{NewPassword, NewSubscriber, Page, PageQuery, Subscriber};
+use crate::wire::{NewAddress, NewPassword, NewSubscriber, Page, PageQuery, Subscriber};
 use crate::{Hss, Unavailable, view};
 
 /// List subscribers
@@ -56,6 +56,8 @@ pub async fn get_subscriber(
 }
 
 /// Delete a subscriber, with all its identities
+///
+/// Its registrations end, and the S-CSCF is told.
 #[utoipa::path(delete, path = "/v1/subscribers/{id}", params(Id),
     responses((status = NO_CONTENT, description = "Deleted")))]
 pub async fn delete_subscriber(
@@ -77,26 +79,80 @@ pub async fn delete_subscriber(
 ///
 /// If the ID is a public identity that several private ones share, the answer is 409.
 #[utoipa::path(put, path = "/v1/subscribers/{id}/password", params(Id), request_body = NewPassword,
-    responses((status = NO_CONTENT, description = "The next challenge uses the new password")))]
+    responses((status = NO_CONTENT, description = "Stored, and on its way to the S-CSCF")))]
 pub async fn set_password(
     State(hss): State<Hss>,
     id: Result<Path<Id>, PathRejection>,
     body: Result<Bytes, BytesRejection>,
 ) -> Result<StatusCode, ApiError> {
     let Path(Id { id }) = id?;
-    let mut problems = Problems::default();
-    let password = file::read_password(&untyped(&body?)?, &mut problems);
-    let password = password.filter(|_| problems.count() == 0).ok_or(problems)?;
-    for _ in 0..ATTEMPTS {
-        let (held, identity) = lookup::subscriber(&hss, &id).await?;
-        let mut next = held.subscription.clone();
-        let private = &mut next.private_identities[private_index(&held.subscription, &identity)?];
+    let password = file::read_password(&untyped(&body?)?)?;
+    change_credentials(&hss, &id, "set a password", |private| {
         let impi =
             Impi::parse(&private.impi).map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
         let only = private.digest.as_ref().map(|digest| digest.only).unwrap_or_default();
         private.digest = Some(Digest { only, ..Digest::new(&impi, &hss.domain, &password) });
-        if hss.subscribers.replace(&held, next).await? {
-            tracing::info!(%impi, "set a password");
+        Ok(())
+    })
+    .await
+}
+
+/// Set the GIBA address
+///
+/// A GIBA registration from another address ends. A private identity that does not use GIBA gives 409.
+#[utoipa::path(put, path = "/v1/subscribers/{id}/address", params(Id), request_body = NewAddress,
+    responses((status = NO_CONTENT, description = "Stored")))]
+pub async fn set_address(
+    State(hss): State<Hss>,
+    id: Result<Path<Id>, PathRejection>,
+    body: Result<Bytes, BytesRejection>,
+) -> Result<StatusCode, ApiError> {
+    let Path(Id { id }) = id?;
+    let address = file::read_address(&untyped(&body?)?)?;
+    change_credentials(&hss, &id, "set an address", |private| bind(private, &address)).await
+}
+
+/// Clear the GIBA address
+///
+/// A GIBA registration ends, and none succeeds until an address is set.
+#[utoipa::path(delete, path = "/v1/subscribers/{id}/address", params(Id),
+    responses((status = NO_CONTENT, description = "Cleared")))]
+pub async fn clear_address(
+    State(hss): State<Hss>,
+    id: Result<Path<Id>, PathRejection>,
+) -> Result<StatusCode, ApiError> {
+    change_credentials(&hss, &id?.id, "cleared an address", |private| bind(private, "")).await
+}
+
+/// A packet core reports the bearers of all its phones. That must not open a weaker scheme to those that have a key.
+fn bind(private: &mut PrivateIdentity, address: &str) -> Result<(), ApiError> {
+    if !private.has_giba() {
+        let cause = format!("{} does not use GIBA; import it with the ip `dynamic` first", private.impi);
+        return Err(ApiError::new(StatusCode::CONFLICT, cause));
+    }
+    (private.giba_address, private.giba_dynamic) = (address.to_owned(), true);
+    Ok(())
+}
+
+/// Changes one private identity, ends the registrations that rested on what it has lost, and tells the S-CSCF.
+async fn change_credentials(
+    hss: &Hss,
+    id: &str,
+    done: &str,
+    change: impl Fn(&mut PrivateIdentity) -> Result<(), ApiError>,
+) -> Result<StatusCode, ApiError> {
+    for _ in 0..ATTEMPTS {
+        let (held, identity) = lookup::subscriber(hss, id).await?;
+        let (mut next, index) = (held.subscription.clone(), private_index(&held.subscription, &identity)?);
+        let (before, after) = (&held.subscription.private_identities[index], &mut next.private_identities[index]);
+        change(after)?;
+        for set in &mut next.implicit_sets {
+            set.registrations.retain(|each| each.impi != before.impi || !each.is_revoked(before, after));
+        }
+        next.release_idle_server();
+        let outbox = hss.subscribers.outbox_with(&held, |notifier| notifier.provisioned(Some(&next)));
+        if hss.subscribers.replace_with_outbox(&held, next, outbox).await? {
+            tracing::info!(impi = before.impi, "{done}");
             return Ok(StatusCode::NO_CONTENT);
         }
     }

@@ -1,16 +1,17 @@
 //! Location information (TS 29.228 §6.1.4.1): which S-CSCF serves this public identity?
 
-use ims_cx::{LocationInfoAnswer, LocationInfoRequest, ResultCode, UserAuthorizationType};
+use ims_cx::{LocationInfoAnswer, LocationInfoRequest, ProfilePart, ResultCode, UserAuthorizationType};
 
 use crate::model::Subscription;
 use crate::wire::RegistrationState;
 
-/// `set` is the index of the implicit set that the request's identity is in.
+/// `key` is that of the subscription's public identity that the request is about.
 pub fn decide(
     subscription: &Subscription,
-    set: usize,
+    key: &str,
     request: &LocationInfoRequest,
 ) -> Result<LocationInfoAnswer, ResultCode> {
+    let (set, public) = subscription.public_identity(key).ok_or(ResultCode::UserUnknown)?;
     let to_be_chosen = |result: ResultCode| LocationInfoAnswer {
         result: result.into(),
         server_name: String::new(),
@@ -19,8 +20,10 @@ pub fn decide(
     if request.r#type() == UserAuthorizationType::RegistrationAndCapabilities {
         return Ok(to_be_chosen(ResultCode::Success));
     }
-    // A request made on the user's behalf needs an S-CSCF whether or not the user is registered.
-    if subscription.implicit_sets[set].state() == RegistrationState::NotRegistered && !request.originating {
+    // A request made on the user's behalf needs an S-CSCF whether or not the user is registered, and so do services.
+    let has_services = subscription.criteria(public).iter().any(|it| it.profile_part() != ProfilePart::Registered);
+    let state = subscription.implicit_sets[set].state();
+    if state == RegistrationState::NotRegistered && !request.originating && !has_services {
         return Err(ResultCode::IdentityNotRegistered);
     }
     if subscription.server_name.is_empty() {

@@ -3,13 +3,13 @@
 use ims_auth::{Auts, Ind, Rand, Sqn};
 use ims_cx::multimedia_auth_answer::Vector;
 use ims_cx::{
-    AkaVector, AuthenticationScheme, DigestAlgorithm, DigestHash, DigestVector, GibaVector, MultimediaAuthAnswer,
-    MultimediaAuthRequest, NassVector, ResultCode, Resynchronisation,
+    AkaVector, AuthenticationScheme, GibaVector, MultimediaAuthAnswer, MultimediaAuthRequest, NassVector, ResultCode,
+    Resynchronisation,
 };
 
 use super::user::User;
 use super::{Decision, check_server_name};
-use crate::model::{Aka, Digest, PrivateIdentity, Subscription};
+use crate::model::{Aka, PrivateIdentity, Subscription};
 
 /// `rand` and `ind` go into the vector if it is for AKA.
 pub fn decide(
@@ -26,7 +26,7 @@ pub fn decide(
         (Some(AuthenticationScheme::Aka), Some(aka), _) => {
             Vector::Aka(aka_vector(aka, request.resynchronisation.as_ref(), rand, ind)?)
         }
-        (Some(AuthenticationScheme::Digest), _, Some(digest)) => Vector::Digest(digest_vector(digest)),
+        (Some(AuthenticationScheme::Digest), _, Some(digest)) => Vector::Digest(digest.vector()),
         (Some(AuthenticationScheme::NassBundled), ..) => {
             Vector::Nass(NassVector { line_identifiers: private.line_identifiers.clone() })
         }
@@ -98,18 +98,4 @@ fn resynchronised(sqn_he: Sqn, sqn_ms: Sqn, ind: Ind) -> Sqn {
     let seq_ms = sqn_ms.seq(ind.bits());
     let acceptable = seq_ms + 1..=seq_ms + Sqn::DELTA;
     if sqn_he.next(ind).is_ok_and(|next| acceptable.contains(&next.seq(ind.bits()))) { sqn_he } else { sqn_ms }
-}
-
-fn digest_vector(digest: &Digest) -> DigestVector {
-    let hashes = [(DigestAlgorithm::Sha256, &digest.sha256), (DigestAlgorithm::Md5, &digest.md5)]
-        .into_iter()
-        .filter(|(algorithm, _)| [DigestAlgorithm::Unspecified, *algorithm].contains(&digest.only()))
-        .filter_map(|(algorithm, hashes)| {
-            hashes.as_ref().map(|hashes| DigestHash {
-                algorithm: algorithm.into(),
-                ha1: hashes.with_domain.clone(),
-                ha1_without_domain: hashes.without_domain.clone(),
-            })
-        });
-    DigestVector { realm: digest.realm.clone(), hashes: hashes.collect() }
 }

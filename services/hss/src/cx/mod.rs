@@ -6,18 +6,19 @@ mod sar;
 mod uar;
 mod user;
 
+use std::sync::Arc;
+
 use ims_auth::Rand;
 use ims_cx::{
-    Cx, CxError, LocationInfoAnswer, LocationInfoRequest, MultimediaAuthAnswer, MultimediaAuthRequest, ResultCode,
-    ServerAssignmentAnswer, ServerAssignmentRequest, UserAuthorizationAnswer, UserAuthorizationRequest, async_trait,
+    Cx, CxError, LocationInfoAnswer, LocationInfoRequest, MAX_SERVER_NAME, MultimediaAuthAnswer, MultimediaAuthRequest,
+    PushReceiver, ResultCode, ServerAssignmentAnswer, ServerAssignmentRequest, UserAuthorizationAnswer,
+    UserAuthorizationRequest, async_trait,
 };
+use ims_runtime::Shutdown;
 
 use crate::Hss;
-use crate::model::Subscription;
+use crate::model::{Outbox, Subscription};
 use crate::subscribers::{ATTEMPTS, Held, Unavailable};
-
-/// The longest S-CSCF name that is stored, in bytes.
-const MAX_SERVER_NAME: usize = 255;
 
 /// An answer, and what must be stored before it may leave.
 struct Decision<A> {
@@ -67,12 +68,13 @@ impl Hss {
     /// and with it a vector whose SQN the winner may have used.
     async fn change<A, F>(&self, read_and_decide: impl Fn() -> F) -> Result<A, Failure>
     where
-        F: Future<Output = Result<(Held, Decision<A>), Failure>>,
+        F: Future<Output = Result<(Held, Decision<A>, Outbox), Failure>>,
     {
         for _ in 0..ATTEMPTS {
-            let (held, Decision { answer, next }) = read_and_decide().await?;
+            let (held, Decision { answer, next }, outbox) = read_and_decide().await?;
+            let next = next.or_else(|| (outbox != *held.outbox()).then(|| held.subscription.clone()));
             let Some(next) = next else { return Ok(answer) };
-            if self.subscribers.replace(&held, next).await? {
+            if self.subscribers.replace_with_outbox(&held, next, outbox).await? {
                 return Ok(answer);
             }
         }
@@ -96,7 +98,9 @@ impl Cx for Hss {
             let (impi, impu) = (&mar.private_identity, &mar.public_identity);
             let (held, user) = user::find_user(&self.subscribers, impi, impu, mar.private_identity_derived).await?;
             let decision = mar::decide(&held.subscription, user, &mar, Rand(self.entropy.bytes()), self.ind)?;
-            Ok((held, decision))
+            let impi = &decision.answer.private_identity;
+            let outbox = self.subscribers.outbox_with(&held, |it| it.authenticating(impi, user.set, &mar.server_name));
+            Ok((held, decision, outbox))
         });
         answer(outcome.await, |result| MultimediaAuthAnswer { result, ..Default::default() })
     }
@@ -106,21 +110,24 @@ impl Cx for Hss {
             let (held, named) =
                 user::find_named(&self.subscribers, &sar.private_identity, &sar.public_identity).await?;
             let decision = sar::decide(&held.subscription, named, &sar)?;
-            Ok((held, decision))
+            let mut outbox = held.outbox().clone();
+            if let Some((impi, set)) = sar::registered(&held.subscription, named, &sar, &decision.answer) {
+                outbox.registered(impi, set, &sar.server_name);
+            }
+            Ok((held, decision, outbox))
         });
         answer(outcome.await, |result| ServerAssignmentAnswer { result, ..Default::default() })
     }
 
     async fn location_info(&self, lir: LocationInfoRequest) -> Result<LocationInfoAnswer, CxError> {
         let outcome = async {
-            let (held, set) = user::find_set(&self.subscribers, &lir.public_identity).await?;
-            Ok(lir::decide(&held.subscription, set, &lir)?)
+            let (held, key) = user::find_public(&self.subscribers, &lir.public_identity).await?;
+            Ok(lir::decide(&held.subscription, &key, &lir)?)
         };
         answer(outcome.await, |result| LocationInfoAnswer { result, ..Default::default() })
     }
 
-    async fn serve_pushes(&self, server_name: &str, receiver: std::sync::Arc<dyn ims_cx::PushReceiver>, shutdown: &ims_runtime::Shutdown) {
-        let _ = (server_name, receiver);
-        shutdown.stopping().await;
+    async fn serve_pushes(&self, server_name: &str, receiver: Arc<dyn PushReceiver>, shutdown: &Shutdown) {
+        self.push_to(server_name, receiver.as_ref(), shutdown).await;
     }
 }

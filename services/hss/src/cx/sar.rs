@@ -1,7 +1,7 @@
 //! Server assignment (TS 29.228 §6.1.2.1): the changes of registration state, and the profile that goes with them.
 
 use ims_cx::ServerAssignmentType as Type;
-use ims_cx::{PublicIdentity, ResultCode, ServerAssignmentAnswer, ServerAssignmentRequest, ServiceProfile, UserData};
+use ims_cx::{ResultCode, ServerAssignmentAnswer, ServerAssignmentRequest};
 use prost::Message;
 
 use super::user::Named;
@@ -60,11 +60,26 @@ pub fn decide(
     let set = named.set.map(|index| &next.implicit_sets[index]);
     let answer = ServerAssignmentAnswer {
         result: result.into(),
-        user_data: set.filter(|_| fetches_profile(kind) && !request.user_data_already_available).map(user_data),
+        user_data: set
+            .filter(|_| fetches_profile(kind) && !request.user_data_already_available)
+            .map(|set| next.user_data(set)),
         registered_private_identities: set.into_iter().flat_map(ImplicitSet::registered_by).map(Into::into).collect(),
         server_name: String::new(),
     };
     Ok(Decision::new(answer, subscription, next))
+}
+
+/// The private identity and the set that `request` has registered, if it has.
+pub fn registered<'a>(
+    subscription: &'a Subscription,
+    named: Named,
+    request: &ServerAssignmentRequest,
+    answer: &ServerAssignmentAnswer,
+) -> Option<(&'a str, &'a ImplicitSet)> {
+    let done =
+        matches!(request.r#type(), Type::Registration | Type::ReRegistration) && answer.result() == ResultCode::Success;
+    let (private, set) = named.private.zip(named.set).filter(|_| done)?;
+    Some((&subscription.private_identities[private].impi, &subscription.implicit_sets[set]))
 }
 
 fn register(set: &mut ImplicitSet, impi: &str, request: &ServerAssignmentRequest) -> Result<ResultCode, ResultCode> {
@@ -129,17 +144,4 @@ fn keeps_server_name(kind: Type) -> bool {
 
 fn fetches_profile(kind: Type) -> bool {
     matches!(kind, Type::NoAssignment | Type::Registration | Type::ReRegistration | Type::UnregisteredUser)
-}
-
-/// The set's identities by service profile, in an order that keeps the default identity first (§6.5.1.1).
-fn user_data(set: &ImplicitSet) -> UserData {
-    let mut profiles: Vec<(&str, ServiceProfile)> = Vec::new();
-    for public in &set.public_identities {
-        let identity = PublicIdentity { identity: public.impu.clone(), barred: public.barred, wildcarded: false };
-        match profiles.iter_mut().find(|(name, _)| *name == public.profile) {
-            Some((_, profile)) => profile.public_identities.push(identity),
-            None => profiles.push((&public.profile, ServiceProfile { public_identities: vec![identity], ..Default::default() })),
-        }
-    }
-    UserData { service_profiles: profiles.into_iter().map(|(_, profile)| profile).collect() }
 }

@@ -16,12 +16,13 @@ pub fn decide(
     let kind = UserAuthorizationType::try_from(request.r#type).map_err(|_| ResultCode::UnableToComply)?;
     let set = &subscription.implicit_sets[user.set];
 
-    // A barred identity may register for the sake of the others in its set.
-    if set.public_identities.iter().all(|public| public.barred) {
+    // A barred identity may register for the sake of the others in its set. In an emergency anyone may, anywhere.
+    if set.is_barred() && !request.emergency {
         return Err(ResultCode::AuthorizationRejected);
     }
     // A user may always leave, wherever from.
-    if kind != UserAuthorizationType::DeRegistration && !may_visit(subscription, &request.visited_network, home) {
+    let is_exempt = request.emergency || kind == UserAuthorizationType::DeRegistration;
+    if !is_exempt && !may_visit(subscription, &request.visited_network, home) {
         return Err(ResultCode::RoamingNotAllowed);
     }
 

@@ -49,8 +49,9 @@ pub async fn find_user(
 /// What a SAR names, in which an empty identity is one left out.
 pub async fn find_named(subscribers: &Subscribers, impi: &str, impu: &str) -> Result<(Held, Named), Failure> {
     if impi.is_empty() {
-        let (held, set) = find_set(subscribers, impu).await?;
-        Ok((held, Named { private: None, set: Some(set) }))
+        let (held, key) = find_public(subscribers, impu).await?;
+        let set = held.subscription.public_identity(&key).map(|(set, _)| set);
+        Ok((held, Named { private: None, set }))
     } else if impu.is_empty() {
         let (held, private) = find_private(subscribers, impi).await?.ok_or(ResultCode::UserUnknown)?;
         Ok((held, Named { private: Some(private), set: None }))
@@ -60,8 +61,18 @@ pub async fn find_named(subscribers: &Subscribers, impi: &str, impu: &str) -> Re
     }
 }
 
-/// The subscription of a public identity, and the index of its implicit set.
-pub async fn find_set(subscribers: &Subscribers, impu: &str) -> Result<(Held, usize), Failure> {
+/// The subscription that lists `impu`, or else has a wildcard for it, and the key of that public identity.
+pub async fn find_public(subscribers: &Subscribers, impu: &str) -> Result<(Held, String), Failure> {
+    let impu = Impu::parse(impu).map_err(|_| ResultCode::UserUnknown)?;
+    match subscribers.find(impu.as_str()).await? {
+        Some(held) => Ok((held, impu.into())),
+        None => Ok(subscribers.find_by_wildcard(&impu).await?.ok_or(ResultCode::UserUnknown)?),
+    }
+}
+
+/// The subscription of a public identity, and the index of its implicit set. A wildcard does not count, as nobody
+/// registers by one.
+async fn find_set(subscribers: &Subscribers, impu: &str) -> Result<(Held, usize), Failure> {
     let impu = Impu::parse(impu).map_err(|_| ResultCode::UserUnknown)?;
     let held = subscribers.find(impu.as_str()).await?.ok_or(ResultCode::UserUnknown)?;
     let set = held.subscription.set_of(impu.as_str()).ok_or(ResultCode::UserUnknown)?;

@@ -15,6 +15,12 @@ pub fn header(format: Format) -> &'static str {
 
 /// The lines for one subscriber, or `None` if the format cannot hold all of it.
 pub fn entry(format: Format, mut subscriber: Subscriber, domain: &Domain) -> Option<String> {
+    // An address that the packet core has set would be out of date by the time of an import.
+    for private in &mut subscriber.private_identities {
+        if std::mem::take(&mut private.ip_dynamic) {
+            private.ip = Some(super::value::DYNAMIC.to_owned());
+        }
+    }
     match format {
         Format::Csv => row(&subscriber, domain),
         Format::Yaml => {
@@ -30,6 +36,7 @@ fn row(subscriber: &Subscriber, domain: &Domain) -> Option<String> {
     let (explicit, msisdn, imsi) = split_derived(&set.public_identities, domain);
     let fits = subscriber.capabilities.is_none()
         && subscriber.visited_networks.is_empty()
+        && subscriber.profiles.is_empty()
         && set.private_identities.is_empty()
         && set.public_identities.iter().all(|public| public.profile.is_none())
         && explicit.iter().all(|public| !public.barred)

@@ -5,6 +5,7 @@
 
 mod csv;
 pub mod export;
+mod profile;
 mod subscriber;
 mod text;
 mod tree;
@@ -45,11 +46,27 @@ pub fn read_json(json: &serde_json::Value, domain: &Domain, problems: &mut Probl
 }
 
 /// The password in `{"password": …}`, held to the rules of one in a file.
-pub fn read_password(json: &serde_json::Value, problems: &mut Problems) -> Option<String> {
-    let node = Node::from_json(json);
-    let fields = Fields::read(&node, "a password", &["password"], problems)?;
-    let field = problems.note(fields.get("password").ok_or_else(|| fields.at.problem("the password is empty")))?;
-    problems.note(field.parse(|password| Ok(password.to_owned())))
+pub fn read_password(json: &serde_json::Value) -> Result<String, Problems> {
+    read_one(json, "a password", "password", |password| Ok(password.to_owned()))
+}
+
+/// The same for the GIBA address in `{"address": …}`.
+pub fn read_address(json: &serde_json::Value) -> Result<String, Problems> {
+    read_one(json, "an address", "address", value::ip)
+}
+
+fn read_one(
+    json: &serde_json::Value,
+    what: &str,
+    key: &'static str,
+    parse: fn(&str) -> Result<String, String>,
+) -> Result<String, Problems> {
+    let (node, mut problems) = (Node::from_json(json), Problems::default());
+    let value = Fields::read(&node, what, &[key], &mut problems).and_then(|fields| {
+        let field = fields.get(key).ok_or_else(|| fields.at.problem(format!("the {key} is empty")));
+        problems.note(field.and_then(|field| field.parse(parse)))
+    });
+    value.filter(|_| problems.count() == 0).ok_or(problems)
 }
 
 fn refuse_duplicates(drafts: &[Draft], problems: &mut Problems) {

@@ -5,15 +5,16 @@ use ims_cx::ServerCapabilities;
 use ims_identity::{Domain, Impi, Impu};
 
 use super::tree::{Field, Fields, MAX_ITEMS, Node, Place, Problems, Value};
-use super::value;
+use super::{profile, value};
 use crate::draft::{Draft, DraftIdentity};
 use crate::model::{Digest, ImplicitSet, PublicIdentity};
+use crate::profile::DEFAULT_PROFILE;
 
 /// The columns of a row, then the keys that only YAML has.
 #[rustfmt::skip]
 const SUBSCRIBER: &[&str] = &[
     "imsi", "msisdn", "impi", "impu", "k", "opc", "op", "amf", "sqn", "password", "digest", "ip", "line_id",
-    "private_identities", "implicit_sets", "capabilities", "visited_networks",
+    "private_identities", "implicit_sets", "capabilities", "visited_networks", "profiles",
 ];
 pub const COLUMNS: &[&str] = SUBSCRIBER.split_at(13).0;
 const PRIVATE_IDENTITY: &[&str] = &["impi", "k", "opc", "op", "amf", "sqn", "password", "digest", "ip", "line_id"];
@@ -29,6 +30,8 @@ pub fn read(node: &Node, domain: &Domain, problems: &mut Problems) -> Option<Dra
         reader.short_form(&fields);
     }
     reader.routing(&fields);
+    reader.default_identities();
+    reader.profiles(&fields);
 
     let Reader { mut draft, problems, .. } = reader;
     draft.faulty = problems.count() > before;
@@ -68,15 +71,17 @@ impl Reader<'_> {
         let mut set = ImplicitSet::default();
         let mut default: Option<(Impu, Place)> = None;
         for (uri, barred, place) in uris {
-            let Some(impu) = self.problems.note(value::impu(&uri).map_err(|why| place.problem(why))) else { continue };
+            let Some(public) = self.problems.note(value::impu(&uri).map_err(|why| place.problem(why))) else {
+                continue;
+            };
             if set.public_identities.len() == MAX_ITEMS {
                 self.problems.add(place.problem(format!("makes more than {MAX_ITEMS} public identities")));
                 break;
             }
-            if set.impus().all(|held| held != impu.as_str()) {
-                set.public_identities.push(PublicIdentity { impu: impu.to_string(), barred, profile: String::new() });
+            if set.impus().all(|held| held != public.impu) {
+                default = default.or_else(|| Some((Impu::parse(&public.impu).ok()?, place)));
+                set.public_identities.push(PublicIdentity { barred, ..public });
                 self.draft.public_places.push(place);
-                default.get_or_insert((impu, place));
             }
         }
         self.draft.implicit_sets.push(set);
@@ -132,12 +137,12 @@ impl Reader<'_> {
         let sqn = fields.parse("sqn", value::hex, self.problems);
         let password = fields.parse("password", Ok, self.problems);
         let only = fields.parse("digest", value::digest, self.problems);
-        let giba_address = fields.parse("ip", value::ip, self.problems).map(|(ip, _)| ip).unwrap_or_default();
+        let giba = fields.parse("ip", value::giba, self.problems).map(|(address, _)| address);
         let line_identifiers = fields.parse_each("line_id", value::name, self.problems);
 
         let Some((impi, place)) = impi else { return };
         let digest = password.map(|(password, _)| Box::new(Digest::new(&impi, self.domain, password)));
-        let identity = DraftIdentity { impi, place, keys, amf, sqn, digest, only, giba_address, line_identifiers };
+        let identity = DraftIdentity { impi, place, keys, amf, sqn, digest, only, giba, line_identifiers };
         self.draft.private_identities.push(identity);
     }
 
@@ -190,15 +195,45 @@ impl Reader<'_> {
     /// A bare URI, or a map that says more about one.
     fn public_identity(&mut self, item: Field) -> Option<(PublicIdentity, Place)> {
         if !matches!(item.node.value, Value::Map(_)) {
-            let impu = self.problems.note(item.parse(value::impu))?.into();
-            return Some((PublicIdentity { impu, ..PublicIdentity::default() }, item.place()));
+            return Some((self.problems.note(item.parse(value::impu))?, item.place()));
         }
         let fields = Fields::read(item.node, "a public identity", &["impu", "barred", "profile"], self.problems)?;
         self.require(&fields, "impu");
         let barred = fields.parse("barred", value::boolean, self.problems).is_some_and(|(barred, _)| barred);
         let profile = fields.parse("profile", value::name, self.problems).map(|(name, _)| name).unwrap_or_default();
-        let (impu, place) = fields.parse("impu", value::impu, self.problems)?;
-        Some((PublicIdentity { impu: impu.into(), barred, profile }, place))
+        let (public, place) = fields.parse("impu", value::impu, self.problems)?;
+        Some((PublicIdentity { barred, profile, ..public }, place))
+    }
+
+    /// A phone needs an identity to register by, and to be known by.
+    fn default_identities(&mut self) {
+        for default in self.draft.implicit_sets.iter().filter_map(|set| set.public_identities.first()) {
+            let written = self.draft.identities().find(|(key, _)| default.wildcard.is_some() && *key == default.key());
+            if let Some((_, place)) = written {
+                self.problems.add(place.problem("is the default identity, being first, so it cannot be a wildcard"));
+            }
+        }
+    }
+
+    /// A misspelt name would leave an identity without its services, so the names on both sides must meet.
+    fn profiles(&mut self, fields: &Fields) {
+        let Some(field) = fields.get("profiles") else { return };
+        let before = self.problems.count();
+        let profiles = profile::read(field, self.problems);
+        let is_defined = |public: &PublicIdentity| profiles.iter().any(|profile| profile.name == public.profile_name());
+        let identities = || self.draft.implicit_sets.iter().flat_map(|set| &set.public_identities);
+        if !profiles.is_empty() {
+            for (public, place) in identities().zip(&self.draft.public_places) {
+                if public.profile_name() != DEFAULT_PROFILE && !is_defined(public) {
+                    self.problems.add(place.problem("has a profile that is not among `profiles`"));
+                }
+            }
+            if self.problems.count() == before && identities().next().is_some() && !identities().any(is_defined) {
+                self.problems
+                    .add(field.problem("are used by no identity; name one `default`, or give it as `profile`"));
+            }
+        }
+        self.draft.profiles = profiles;
     }
 
     /// From where, and at which S-CSCFs, the subscriber may register.
@@ -209,8 +244,8 @@ impl Reader<'_> {
             .and_then(|field| Fields::read(field.node, "capabilities", &["mandatory", "optional"], self.problems));
         self.draft.capabilities = capabilities
             .map(|fields| ServerCapabilities {
-                mandatory: fields.parse_each("mandatory", value::capability, self.problems),
-                optional: fields.parse_each("optional", value::capability, self.problems),
+                mandatory: fields.parse_each("mandatory", value::number, self.problems),
+                optional: fields.parse_each("optional", value::number, self.problems),
             })
             .filter(|capabilities| *capabilities != ServerCapabilities::default());
     }

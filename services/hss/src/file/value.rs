@@ -5,8 +5,14 @@ use std::str::FromStr;
 
 use ims_auth::ValueError;
 use ims_cx::DigestAlgorithm;
-use ims_identity::{Domain, IdentityError, Impi, Impu};
+use ims_identity::{Domain, IdentityError, Impi, Impu, Wildcard};
 use ipnet::IpNet;
+
+use crate::draft::GibaAddress;
+use crate::model::{PublicIdentity, WildcardForms};
+
+/// The `ip` of a subscriber whose address the packet core sets.
+pub const DYNAMIC: &str = "dynamic";
 
 pub fn imsi(text: &str) -> Result<&str, String> {
     match digits(text)?.len() {
@@ -46,7 +52,8 @@ pub fn impi(text: &str, domain: &Domain) -> Result<Impi, String> {
     Impi::in_domain(text, domain).map_err(not_an_identity)
 }
 
-pub fn impu(text: &str) -> Result<Impu, String> {
+/// A URI or a wildcard, neither barred nor with a profile.
+pub fn impu(text: &str) -> Result<PublicIdentity, String> {
     // As parameters of the first URI, the others would be dropped without a word.
     let lower_case = text.to_ascii_lowercase();
     if ["sip:", "sips:", "tel:"]
@@ -55,7 +62,13 @@ pub fn impu(text: &str) -> Result<Impu, String> {
     {
         return Err("holds several URIs where one is expected; the column `impu` separates them by spaces".to_owned());
     }
-    Impu::parse(text).map_err(not_an_identity)
+    let distinct = Impu::parse(text).map(String::from);
+    if !Wildcard::is_meant(text) && !distinct.as_deref().is_ok_and(Wildcard::is_meant) {
+        return Ok(PublicIdentity { impu: distinct.map_err(not_an_identity)?, ..PublicIdentity::default() });
+    }
+    let wildcard = Wildcard::parse(text).map_err(not_an_identity)?;
+    let forms = WildcardForms { stem: wildcard.stem(), uri: wildcard.uri() };
+    Ok(PublicIdentity { impu: wildcard.to_string(), wildcard: Some(forms), ..PublicIdentity::default() })
 }
 
 pub fn not_an_identity(error: IdentityError) -> String {
@@ -68,6 +81,10 @@ pub fn digest(text: &str) -> Result<DigestAlgorithm, String> {
         "md5" => Ok(DigestAlgorithm::Md5),
         _ => Err("must be sha-256, md5, or empty for both".to_owned()),
     }
+}
+
+pub fn giba(text: &str) -> Result<GibaAddress, String> {
+    if text.eq_ignore_ascii_case(DYNAMIC) { Ok(GibaAddress::Dynamic) } else { ip(text).map(GibaAddress::Fixed) }
 }
 
 /// An address or an IPv6 prefix, as `address/length`.
@@ -88,6 +105,6 @@ pub fn boolean(text: &str) -> Result<bool, String> {
     text.to_ascii_lowercase().parse().map_err(|_| "must be true or false".to_owned())
 }
 
-pub fn capability(text: &str) -> Result<u32, String> {
+pub fn number(text: &str) -> Result<u32, String> {
     text.parse().map_err(|_| format!("must be a number from 0 to {}", u32::MAX))
 }

@@ -11,10 +11,12 @@ use serde_saphyr::granit_parser::{Event, Marker, Parser, ScalarStyle};
 use super::tree::{Fields, Node, Position, Problems, Value};
 use crate::wire::Problem;
 
-/// The whole model is eight levels deep.
+/// The whole model is eleven levels deep.
 const MAX_DEPTH: usize = 16;
 /// Bounds the memory and time that a file can take, with its aliases spelt out: 300,000 subscribers of seven values.
 const MAX_NODES: usize = 5_000_000;
+/// A long text, such as XML, counts as a further node for each this many bytes.
+const BYTES_PER_NODE: usize = 64;
 
 /// Whether the first line that says anything is YAML. No CSV header has a colon or begins as these do.
 pub fn recognises(text: &str) -> bool {
@@ -74,6 +76,7 @@ fn documents(text: &str) -> Result<Vec<Node>, Problem> {
         let mut nodes_before = nodes;
         let (node, anchor_id) = match event {
             Event::Scalar { value, style, anchor_id, tag, .. } => {
+                nodes += value.len() / BYTES_PER_NODE;
                 let null =
                     matches!(style, ScalarStyle::Plain { .. }) && tag.is_none() && matches!(&*value, "~" | "null");
                 (Node::text(at, if null { "" } else { &value }), anchor_id)

@@ -3,14 +3,21 @@
 //! A subscription is one record under its first private identity, so the usual Cx request is one read and at most one
 //! swap. Each of its other identities has an alias in the same table, which [`provision`] looks after.
 
+mod entry;
 mod lapse;
 mod provision;
 
-use ims_store::{Change, Loaded, Record, Revision, Store, StoreError, Swap, Table};
+use futures_util::future::try_join_all;
+use ims_identity::{Impu, Wildcard};
+use ims_runtime::Clock;
+use ims_store::{Record, Store, StoreError, Table};
 
+use self::entry::{Next, Stamp};
 pub use self::provision::{Provisioned, Refusal};
 use crate::model::entry::Kind;
-use crate::model::{Entry, Subscription};
+use crate::model::{Entry, Outbox, Subscription};
+use crate::push::outbox::Notifier;
+use crate::push::queue::Queues;
 use crate::wire::{Page, Status};
 
 /// How often a change is decided again after losing a race. Every lost race is another writer's success.
@@ -40,36 +47,75 @@ pub enum Unavailable {
 #[derive(Debug)]
 pub struct Held {
     pub subscription: Subscription,
-    revision: Revision,
+    stamp: Stamp,
+}
+
+impl Held {
+    pub fn outbox(&self) -> &Outbox {
+        &self.stamp.outbox
+    }
 }
 
 #[derive(Clone)]
 pub struct Subscribers {
     table: Table<Entry>,
+    queues: Queues,
+    clock: Clock,
 }
 
 impl Subscribers {
-    pub fn new(store: &Store) -> Self {
-        Self { table: store.table() }
+    pub fn new(store: &Store, clock: Clock) -> Self {
+        Self { table: store.table(), queues: Queues::new(store, clock), clock }
+    }
+
+    pub fn queues(&self) -> &Queues {
+        &self.queues
     }
 
     /// The subscription that has `identity`, which is a private or public identity in canonical form.
     pub async fn find(&self, identity: &str) -> Result<Option<Held>, Unavailable> {
-        let (kind, revision) = match self.get(identity).await? {
+        let (kind, stamp) = match self.get(identity).await? {
             (Some(Kind::Alias(id)), _) => self.get(&id).await?,
             direct => direct,
         };
         Ok(match kind {
             Some(Kind::Subscription(subscription)) if subscription.holds(identity) => {
-                Some(Held { subscription, revision })
+                Some(Held { subscription, stamp })
             }
             _ => None,
         })
     }
 
+    /// The subscription with a wildcard that matches `impu`, and that wildcard's key. The longest stem wins.
+    pub async fn find_by_wildcard(&self, impu: &Impu) -> Result<Option<(Held, String)>, Unavailable> {
+        let stems = Wildcard::stems_of(impu);
+        let holders = try_join_all(stems.iter().map(|stem| self.find(stem))).await?;
+        Ok(holders.into_iter().zip(stems).find_map(|(held, stem)| {
+            let held = held?;
+            let wildcard = Wildcard::parse(&held.subscription.public_identity(&stem)?.1.impu).ok()?;
+            wildcard.matches(impu).then_some((held, stem))
+        }))
+    }
+
     /// Stores `next`, which has the same identities, unless someone else has written since `held` was read.
     pub async fn replace(&self, held: &Held, next: Subscription) -> Result<bool, Unavailable> {
-        self.write(held.subscription.id(), held.revision, Some(&held.subscription), Some(next)).await
+        self.replace_with_outbox(held, next, held.outbox().clone()).await
+    }
+
+    pub async fn replace_with_outbox(
+        &self,
+        held: &Held,
+        next: Subscription,
+        outbox: Outbox,
+    ) -> Result<bool, Unavailable> {
+        self.write(held.subscription.id(), &held.stamp, Some(&held.subscription), Some(next), outbox).await
+    }
+
+    /// The outbox of `held` with the notices that `notify` adds.
+    pub fn outbox_with(&self, held: &Held, notify: impl FnOnce(&mut Notifier)) -> Outbox {
+        let mut outbox = held.outbox().clone();
+        notify(&mut Notifier { outbox: &mut outbox, before: &held.subscription, now: self.clock.now() });
+        outbox
     }
 
     /// At most `limit` subscriptions, or `None` if the cursor is not one that a page gave.
@@ -100,29 +146,22 @@ impl Subscribers {
         })
     }
 
-    async fn get(&self, key: &str) -> Result<(Option<Kind>, Revision), Unavailable> {
-        let Loaded { record, revision } = self.table.get(key).await?;
-        Ok((record.and_then(|entry| entry.kind), revision))
-    }
-
-    /// Swaps `before`, read at `revision`, for `after`, and moves the counts with it.
+    /// Swaps `before`, read with `stamp`, for `after`, and moves the counts with it.
     async fn write(
         &self,
         id: &str,
-        revision: Revision,
+        stamp: &Stamp,
         before: Option<&Subscription>,
         after: Option<Subscription>,
+        outbox: Outbox,
     ) -> Result<bool, Unavailable> {
         let weight = |subscription: &Subscription| ONE_SUBSCRIPTION + i64::from(subscription.is_registered());
         let tally = after.as_ref().map_or(0, weight) - before.map_or(0, weight);
-        let timer = after.as_ref().and_then(Subscription::next_lapse);
-        let entry = after.map(|subscription| Entry { kind: Some(Kind::Subscription(subscription)) });
-        let change = entry.as_ref().map_or_else(Change::delete, Change::put).timer(timer).tally(tally);
-        Ok(self.table.swap(id, revision, change).await? == Swap::Done)
+        self.swap(id, stamp, Next { tally, ..Next::new(after.map(Kind::Subscription), outbox) }).await
     }
 
-    /// For changes that leave the counts as they are.
-    async fn put(&self, key: &str, revision: Revision, kind: Option<Kind>) -> Result<bool, Unavailable> {
-        Ok(self.table.swap(key, revision, Change::put(&Entry { kind })).await? == Swap::Done)
+    /// For changes that leave the counts and the outbox as they are.
+    async fn put(&self, key: &str, stamp: &Stamp, kind: Option<Kind>) -> Result<bool, Unavailable> {
+        self.swap(key, stamp, Next { fence: true, ..Next::new(kind, stamp.outbox.clone()) }).await
     }
 }

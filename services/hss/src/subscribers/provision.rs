@@ -7,12 +7,13 @@
 //! identity gone.
 
 use futures_util::future::try_join_all;
-use ims_store::{Change, Revision};
 
+use super::entry::{Next, Stamp};
 use super::{ATTEMPTS, Held, Subscribers, Unavailable};
 use crate::draft::Draft;
 use crate::model::Subscription;
 use crate::model::entry::Kind;
+use crate::push::outbox::Notifier;
 use crate::wire::Problem;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -67,7 +68,7 @@ impl Subscribers {
 
     /// Deletes a subscription, unless someone else has written since `held` was read.
     pub async fn delete(&self, held: &Held) -> Result<bool, Unavailable> {
-        self.write_and_release(held.subscription.id(), held.revision, Some(&held.subscription), None).await
+        self.write_and_release(held.subscription.id(), &held.stamp, Some(&held.subscription), None).await
     }
 
     async fn held_by_others(&self, draft: &Draft, own: Option<&Subscription>) -> Result<Vec<Problem>, Unavailable> {
@@ -82,7 +83,7 @@ impl Subscribers {
     async fn store(&self, draft: &Draft, may_exist: bool) -> Result<Provisioned, Refusal> {
         let id = draft.id();
         for _ in 0..ATTEMPTS {
-            let (kind, revision) = self.get(id).await?;
+            let (kind, stamp) = self.get(id).await?;
             let stored = match kind {
                 Some(Kind::Subscription(_)) if !may_exist => return Err(Refusal::Taken(taken(draft, id, id))),
                 Some(Kind::Subscription(stored)) => Some(stored),
@@ -95,7 +96,7 @@ impl Subscribers {
             }
             let claims = added(draft, stored.as_ref()).into_iter().map(|identity| self.claim(draft, identity));
             let claimed = try_join_all(claims.collect::<Vec<_>>()).await?.into_iter().all(|claimed| claimed);
-            if claimed && self.write_and_release(id, revision, stored.as_ref(), Some(next)).await? {
+            if claimed && self.write_and_release(id, &stamp, stored.as_ref(), Some(next)).await? {
                 return Ok(if stored.is_some() { Provisioned::Updated } else { Provisioned::Created });
             }
         }
@@ -105,17 +106,17 @@ impl Subscribers {
     /// Points the alias of `identity` at `draft`. `false` means that a race was lost.
     async fn claim(&self, draft: &Draft, identity: &str) -> Result<bool, Refusal> {
         let alias = || Some(Kind::Alias(draft.id().to_owned()));
-        if self.put(identity, Revision::ABSENT, alias()).await? {
+        if self.put(identity, &Stamp::absent(), alias()).await? {
             return Ok(true);
         }
-        let (kind, revision) = self.get(identity).await?;
+        let (kind, stamp) = self.get(identity).await?;
         let free = match kind {
             Some(Kind::Subscription(holder)) => return Err(Refusal::Taken(taken(draft, identity, holder.id()))),
             Some(Kind::Alias(owner)) if owner != draft.id() => self.fence(draft, identity, &owner).await?,
             // An alias that is right already is written too, so that a takeover which has read it fails.
             Some(Kind::Alias(_)) | None => true,
         };
-        Ok(free && self.put(identity, revision, alias()).await?)
+        Ok(free && self.put(identity, &stamp, alias()).await?)
     }
 
     /// Makes sure that `owner` does not hold `identity`, and cannot come to without claiming it again. `false` means
@@ -125,7 +126,7 @@ impl Subscribers {
             (Some(Kind::Subscription(holder)), _) if holder.holds(identity) => {
                 Err(Refusal::Taken(taken(draft, identity, owner)))
             }
-            (kind, revision) => Ok(self.put(owner, revision, kind).await?),
+            (kind, stamp) => Ok(self.put(owner, &stamp, kind).await?),
         }
     }
 
@@ -133,7 +134,7 @@ impl Subscribers {
     async fn write_and_release(
         &self,
         id: &str,
-        revision: Revision,
+        stamp: &Stamp,
         before: Option<&Subscription>,
         after: Option<Subscription>,
     ) -> Result<bool, Unavailable> {
@@ -144,11 +145,15 @@ impl Subscribers {
             .collect();
         // Read while the identities are still held, so that a later claim of one is never undone.
         let aliases = try_join_all(lost.iter().map(|identity| self.get(identity))).await?;
-        if !self.write(id, revision, before, after).await? {
+        let mut outbox = stamp.outbox.clone();
+        if let Some(before) = before {
+            Notifier { outbox: &mut outbox, before, now: self.clock.now() }.provisioned(after.as_ref());
+        }
+        if !self.write(id, stamp, before, after, outbox).await? {
             return Ok(false);
         }
-        for (identity, (_, revision)) in lost.into_iter().zip(aliases) {
-            if let Err(error) = self.table.swap(identity, revision, Change::delete()).await {
+        for (identity, (_, stamp)) in lost.into_iter().zip(aliases) {
+            if let Err(error) = self.swap(identity, &stamp, Next::new(None, stamp.outbox.clone())).await {
                 tracing::warn!(%error, subscriber = id, "left unused aliases behind, which is harmless");
                 break;
             }

@@ -64,9 +64,11 @@ async fn without_a_token_web_pages_are_refused() {
 async fn the_openapi_document_describes_what_is_served() {
     let rig = Rig::provisioned().await;
     let documented = operations(&rig, "alice").await;
-    assert_eq!(documented.len(), 10);
+    assert_eq!(documented.len(), 14);
     for (method, path) in documented {
-        let reply = Rig::with(&two_rows()).await.call(&method, &path, "{}").await;
+        let rig = Rig::with(&two_rows_with_addresses()).await;
+        rig.assign(ALICE, Registration).await;
+        let reply = rig.call(&method, &path, "{}").await;
         assert!(reply.status.is_success() || reply.status == 422, "{method} {path}: {}", reply.text);
     }
     let document = rig.get("/openapi.json").await;
@@ -172,6 +174,7 @@ async fn the_answer_is_503_while_the_store_is_away() {
         let body = match path.as_str() {
             "/v1/import" => two_rows(),
             "/v1/subscribers" => json!({"impi": "eve", "password": "x"}).to_string(),
+            "/v1/subscribers/alice/address" => json!({"address": "192.0.2.1"}).to_string(),
             _ => json!({"password": "x"}).to_string(),
         };
         let reply = rig.call(&method, &path, body).await;

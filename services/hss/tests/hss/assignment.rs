@@ -117,6 +117,16 @@ async fn roaming_is_checked_on_the_way_in_only() {
 }
 
 #[tokio::test]
+async fn an_emergency_registration_is_neither_barred_nor_kept_from_roaming() {
+    let file = "
+- private_identities: [{impi: alice, password: x}]
+  implicit_sets: [{public_identities: [{impu: 'sip:alice@ims.test', barred: true}]}]
+  visited_networks: [partner.test]";
+    let request = UserAuthorizationRequest { visited_network: "abroad.test".into(), emergency: true, ..uar(ALICE) };
+    assert_eq!(Rig::with(file).await.uaa(request).await.result(), ResultCode::FirstRegistration);
+}
+
+#[tokio::test]
 async fn capabilities_come_whenever_an_scscf_must_be_chosen() {
     let rig = Rig::provisioned().await;
     let capabilities = Some(ServerCapabilities { mandatory: vec![1], optional: vec![2, 3] });

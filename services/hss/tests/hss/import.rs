@@ -180,15 +180,13 @@ async fn a_second_import_lowers_no_sqn_and_drops_no_registration() {
 }
 
 #[tokio::test]
-async fn a_file_that_would_drop_a_registration_or_take_an_identity_is_refused() {
+async fn a_file_that_would_take_an_identity_is_refused_and_ends_no_registration() {
     let rig = Rig::provisioned().await;
     rig.assign(ALICE, Registration).await;
     let file = "impi,impu,password\nnew,,x\nalice,sip:alicia@ims.test,\neve,tel:+15555550101,x\ndesk,,x\n";
     assert_eq!(
         rig.problems(file).await,
         [
-            "line 3, column 1 (impi): would drop the registration of sip:alice@ims.test by alice@ims.test; \
-             let it end, or delete the subscriber first",
             "line 4, column 2 (impu): tel:+15555550101 is held by the subscriber 001010000000001@ims.test",
             "line 5, column 1 (impi): desk@ims.test is held by the subscriber mobile@ims.test",
         ]

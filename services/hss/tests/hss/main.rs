@@ -5,7 +5,11 @@
 mod admin;
 mod assignment;
 mod export;
+mod grpc;
 mod import;
+mod pool;
+mod profiles;
+mod pushes;
 mod races;
 mod redis;
 mod rig;

@@ -49,6 +49,11 @@ pub fn two_rows() -> String {
     format!("imsi,msisdn,impi,k,opc,password\n001010000000001,15555550101,,{K},{OPC},\n,,alice,,,{PASSWORD}\n")
 }
 
+/// The same with GIBA too, so that every operation of the admin API applies to them.
+pub fn two_rows_with_addresses() -> String {
+    two_rows().lines().zip(["ip", "dynamic", "dynamic"]).map(|(row, ip)| format!("{row},{ip}\n")).collect()
+}
+
 pub fn keys() -> Keys {
     Keys { k: K.parse().unwrap(), opc: OPC.parse().unwrap() }
 }
@@ -150,6 +155,12 @@ impl Rig {
 
     pub async fn call(&self, method: &str, path: &str, body: impl ToString) -> Reply {
         send(self.hss.admin_router(None), request(method, path).body(body.to_string().into()).unwrap()).await
+    }
+
+    /// A call that must succeed, and has nothing to say.
+    pub async fn order(&self, method: &str, path: &str, body: impl ToString) {
+        let reply = self.call(method, path, body).await;
+        assert_eq!(reply.status, StatusCode::NO_CONTENT, "{method} {path}: {}", reply.text);
     }
 
     pub async fn get(&self, path: &str) -> Reply {

@@ -50,12 +50,13 @@ async fn no_answer_or_log_line_holds_a_secret() {
 
     for user in [SIM, ALICE] {
         for (method, path) in operations(&Rig::empty(), user.0).await {
-            let rig = Rig::with(&two_rows()).await;
+            let rig = Rig::with(&two_rows_with_addresses()).await;
             assert_clean(&format!("{:?}", rig.maa(mar(user)).await));
             rig.assign(user, Registration).await;
             let body = match path.as_str() {
                 "/v1/import" => two_rows(),
                 "/v1/subscribers" => json!({"impi": "eve", "k": K, "op": OPC, "password": PASSWORD}).to_string(),
+                _ if path.ends_with("/address") => json!({"address": "192.0.2.1"}).to_string(),
                 _ => json!({"password": PASSWORD}).to_string(),
             };
             let reply = rig.call(&method, &path, body).await;
