@@ -8,9 +8,9 @@ use super::rig::subscribers::{AKA, DIGEST};
 /// Enough for any way of spreading requests to part a challenge from its answer once.
 const TRIES: usize = 40;
 
-/// How many responses with this status each replica has sent.
+/// How many responses to REGISTER with this status each replica has sent.
 async fn sent(replicas: &[Node; 2], status: u16) -> [u64; 2] {
-    let labels = [r#"direction="sent""#, &format!(r#"status="{status}""#)];
+    let labels = [r#"direction="sent""#, r#"method="REGISTER""#, &format!(r#"status="{status}""#)];
     let count = async |replica: &Node| replica.metric("ims_sip_responses_total", &labels).await;
     [count(&replicas[0]).await, count(&replicas[1]).await]
 }

@@ -30,6 +30,8 @@ pub struct Capture {
     dumpcap: Process,
     /// Each port, with tshark's name for what is spoken there.
     ports: Vec<(u16, &'static str)>,
+    /// Those of application servers, whose traffic a test checks for itself.
+    servers: Vec<u16>,
     /// Sends itself datagrams that show how far the file has got.
     marker: UdpSocket,
 }
@@ -47,7 +49,14 @@ pub struct Packet {
 impl Capture {
     /// Every SIP hop of a split core. `None` means that capturing must be skipped.
     pub async fn of_sip(core: &Core) -> Option<Self> {
-        Self::start(core.nodes().iter().filter_map(|node| Some((node.sip?.port(), "sip"))).collect()).await
+        Self::of_sip_and(core, &[]).await
+    }
+
+    /// The same, with the ports of application servers.
+    pub async fn of_sip_and(core: &Core, servers: &[u16]) -> Option<Self> {
+        let own = core.nodes().into_iter().filter_map(|node| Some(node.sip?.port()));
+        let capture = Self::start(own.chain(servers.iter().copied()).map(|port| (port, "sip")).collect()).await?;
+        Some(Self { servers: servers.into(), ..capture })
     }
 
     pub async fn start(mut ports: Vec<(u16, &'static str)>) -> Option<Self> {
@@ -64,7 +73,7 @@ impl Capture {
         let filter = ports.iter().map(|(port, _)| format!("port {port}")).collect::<Vec<_>>().join(" or ");
         let mut dumpcap = Command::new("dumpcap");
         dumpcap.args(["-q", "-i", LOOPBACK, "-f", &filter, "-a", "duration:600", "-w", FILE]);
-        let capture = Self { dumpcap: Process::start(&mut dumpcap), ports, marker };
+        let capture = Self { dumpcap: Process::start(&mut dumpcap), ports, servers: Vec::new(), marker };
         capture.mark("the capture has begun").await;
         Some(capture)
     }
@@ -77,17 +86,24 @@ impl Capture {
         .await;
     }
 
-    /// Ends the capture, and asserts that no packet is malformed and that each SIP port took a REGISTER and gave both
-    /// a 401 and a 200.
-    pub async fn expect_well_formed(mut self) -> Vec<Packet> {
+    /// For a capture of challenged registrations.
+    pub async fn expect_well_formed(self) -> Vec<Packet> {
+        self.expect_well_formed_with(&["401", "200"]).await
+    }
+
+    /// Ends the capture, and asserts that no packet is malformed and that each SIP port of the core took a REGISTER and
+    /// gave each of these statuses.
+    pub async fn expect_well_formed_with(mut self, statuses: &[&str]) -> Vec<Packet> {
         let marker = self.marker.local_addr().unwrap().port();
         let (markers, packets): (Vec<_>, Vec<_>) = self.decode().await.into_iter().partition(|each| each.to == marker);
         assert!(markers.iter().any(|packet| packet.fault.is_some()), "a malformed packet went unnoticed: {markers:?}");
         let faulty: Vec<_> = packets.iter().filter(|packet| packet.fault.is_some()).collect();
         assert!(faulty.is_empty(), "{faulty:#?}");
-        for &(port, _) in self.ports.iter().filter(|(_, protocol)| *protocol == "sip") {
+        for &(port, _) in
+            self.ports.iter().filter(|(port, protocol)| *protocol == "sip" && !self.servers.contains(port))
+        {
             assert!(packets.iter().any(|packet| packet.to == port && packet.says == "REGISTER"), "{port}: {packets:?}");
-            for status in ["401", "200"] {
+            for &status in statuses {
                 assert!(
                     packets.iter().any(|packet| packet.from == port && packet.says == status),
                     "{port}: {packets:?}"

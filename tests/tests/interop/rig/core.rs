@@ -31,12 +31,16 @@ impl Core {
     }
 
     pub async fn start(subscribers: &[Subscriber], flags: &[&str]) -> Self {
-        let mut command = ims::command(&["dev", "--admin", "127.0.0.1:0", "--subscribers", "subscribers.csv"]);
+        Self::with_file("subscribers.csv", &subscribers::csv(subscribers), flags).await
+    }
+
+    /// Starts with the subscribers in this CSV or YAML.
+    pub async fn with_file(name: &str, text: &str, flags: &[&str]) -> Self {
+        let mut command = ims::command(&["dev", "--admin", "127.0.0.1:0", "--subscribers", name]);
         if !flags.contains(&"--sip") {
             command.args(["--sip", "127.0.0.1:0"]);
         }
-        let csv = subscribers::csv(subscribers);
-        let mut process = Process::with_files(command.args(flags), &[("subscribers.csv", &csv)]);
+        let mut process = Process::with_files(command.args(flags), &[(name, text)]);
         let ready = process.line("stdout", "ready sip=").await;
         let (sip, admin) = (field(&ready, "sip").unwrap().parse().unwrap(), field(&ready, "admin").unwrap().to_owned());
         Self { process, sip, admin }
@@ -64,6 +68,11 @@ impl Core {
         let mut show = ims::command(&["registration", "show", subscriber.imsi, "--json", "--admin", &self.admin]);
         let [only]: [Value; 1] = serde_json::from_str(&run(&mut show).await.success()).unwrap();
         only
+    }
+
+    /// Runs `ims registration deregister` or `reauthenticate`.
+    pub async fn order(&self, action: &str, subscriber: Subscriber) {
+        run(&mut ims::command(&["registration", action, subscriber.imsi, "--admin", &self.admin])).await.success();
     }
 
     /// Asserts that the subscriber is registered at this one contact, and gives the binding.

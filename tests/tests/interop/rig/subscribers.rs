@@ -19,6 +19,10 @@ pub enum Scheme {
     Digest,
     /// For SIPp and baresip, which give up at a challenge with another algorithm.
     DigestMd5,
+    /// With the address that the packet core gave the phone.
+    Giba(&'static str),
+    /// With the line's identifier.
+    Nass(&'static str),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -50,9 +54,11 @@ pub fn keys() -> Keys {
 pub fn csv(subscribers: &[Subscriber]) -> String {
     let [k, op, amf] = [K_TEXT, OP_TEXT, AMF_TEXT].map(hex::encode);
     let rows = subscribers.iter().map(|Subscriber { imsi, scheme }| match scheme {
-        Scheme::Aka => format!("{imsi},{k},{op},{amf},,\n"),
-        Scheme::Digest => format!("{imsi},,,,{PASSWORD},\n"),
-        Scheme::DigestMd5 => format!("{imsi},,,,{PASSWORD},md5\n"),
+        Scheme::Aka => format!("{imsi},{k},{op},{amf},,,,\n"),
+        Scheme::Digest => format!("{imsi},,,,{PASSWORD},,,\n"),
+        Scheme::DigestMd5 => format!("{imsi},,,,{PASSWORD},md5,,\n"),
+        Scheme::Giba(address) => format!("{imsi},,,,,,{address},\n"),
+        Scheme::Nass(line) => format!("{imsi},,,,,,,{line}\n"),
     });
-    std::iter::once("imsi,k,op,amf,password,digest\n".to_owned()).chain(rows).collect()
+    std::iter::once("imsi,k,op,amf,password,digest,ip,line_id\n".to_owned()).chain(rows).collect()
 }
