@@ -103,3 +103,40 @@ impl Registration {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// When a registration of 600 s, made by CSeq 5 of Call-ID `ours`, ends after this report of its contact.
+    fn seconds_left_after(call_id: &str, cseq: u32, expires: Option<u32>) -> u64 {
+        let (identity, uri) = ("sip:a@home.example".to_owned(), "sip:a@192.168.1.2".to_owned());
+        let mut registration = Registration {
+            public_identities: vec![identity.clone()],
+            contact: uri.clone(),
+            expires_at: 600_000,
+            call_id: "ours".into(),
+            cseq: 5,
+            ..Registration::default()
+        };
+        let register = Some((call_id.into(), cseq));
+        let contacts = vec![Reported { identity, uri, is_active: expires.is_some(), expires, register }];
+        registration.follow(&RegInfo { is_full: true, contacts }, UnixTime::from_millis(0));
+        registration.expires_at / 1000
+    }
+
+    #[test]
+    fn a_report_of_our_register_can_shorten_or_end_but_not_lengthen() {
+        assert_eq!([Some(60), None, Some(900)].map(|it| seconds_left_after("ours", 5, it)), [60, 0, 600]);
+    }
+
+    #[test]
+    fn a_report_that_a_200_has_overtaken_changes_nothing() {
+        assert_eq!([Some(60), None].map(|it| seconds_left_after("ours", 4, it)), [600, 600]);
+    }
+
+    #[test]
+    fn a_register_that_we_have_not_seen_leaves_only_the_time_for_its_200() {
+        assert_eq!([("ours", 6), ("other", 1)].map(|(id, cseq)| seconds_left_after(id, cseq, Some(900))), [10, 10]);
+    }
+}
