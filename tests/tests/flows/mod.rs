@@ -3,7 +3,17 @@
 mod aka;
 mod bindings;
 mod border;
+mod bundled;
 mod digest;
+mod password;
+mod policy;
+mod reg_event;
+mod registrar;
+mod third_party;
+mod failure_flow;
 mod outages;
+mod outbound;
 mod rig;
 mod selection;
+mod thig;
+mod watching;

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
-use ims_cscf::{Cscf, Side};
+use ims_cscf::{Cscf, Listener, Side};
 use ims_hss::{Hss, wire};
-use ims_runtime::directory::{Address, Directory, Pool};
+use ims_runtime::directory::{self, Address, Directory, Pool};
 use ims_runtime::{Context, Shutdown};
-use ims_sip::{Config, Datagram, Endpoint, Message, Network, Request, Response, Tap};
+use ims_sip::{Config, Datagram, Endpoint, Message, Method, Network, Request, Response, Tap};
 use ims_store::{Options, Record, Store};
 use parking_lot::Mutex;
 use tower::ServiceExt;
@@ -19,8 +19,11 @@ use super::DOMAIN;
 use super::cx::CxTap;
 
 pub const PCSCF: &str = "192.0.2.1:5060";
-const PCSCF_CORE: &str = "10.0.0.1:5070";
-const ICSCF: &str = "10.0.1.1:5080";
+pub const PCSCF_CORE: &str = "10.0.0.1:5070";
+/// Trusted, for a test that starts a second P-CSCF.
+pub const SPARE_PCSCF_CORE: &str = "10.0.0.2:5070";
+pub const ICSCF: &str = "10.0.1.1:5080";
+const LONGEST_REGISTRATION: Duration = Duration::from_secs(600_000);
 
 const SUBSCRIBERS: &str = "
 subscribers:
@@ -36,6 +39,8 @@ struct Settings {
     #[command(flatten)]
     pcscf: ims_pcscf::Settings,
     #[command(flatten)]
+    icscf: ims_icscf::Settings,
+    #[command(flatten)]
     scscf: ims_scscf::Settings,
 }
 
@@ -45,11 +50,23 @@ pub struct Plan {
     pub pools: Vec<Pool>,
     /// YAML, beyond the usual subscribers.
     pub subscribers: &'static str,
+    pub site: Site,
+}
+
+/// Where the P-CSCF and the I-CSCF are, and the names that they advertise.
+#[derive(Clone, Copy)]
+pub struct Site {
+    pub pcscf: &'static str,
+    pub pcscf_core: &'static str,
+    pub pcscf_name: Option<&'static str>,
+    pub icscf: &'static str,
+    pub icscf_name: Option<&'static str>,
 }
 
 impl Default for Plan {
     fn default() -> Self {
-        Self { flags: &[], pools: vec![pool(1, 1, &[])], subscribers: "" }
+        let site = Site { pcscf: PCSCF, pcscf_core: PCSCF_CORE, pcscf_name: None, icscf: ICSCF, icscf_name: None };
+        Self { flags: &[], pools: vec![pool(1, 1, &[])], subscribers: "", site }
     }
 }
 
@@ -63,6 +80,7 @@ pub fn pool(number: u8, replicas: u8, capabilities: &[u32]) -> Pool {
     }
 }
 
+/// A test must end with [`finish`](Self::finish).
 pub struct Ims {
     pub network: Network,
     pub cx: Arc<CxTap>,
@@ -71,9 +89,21 @@ pub struct Ims {
     pub scscf_store: Store,
     pub pcscf_store: Store,
     pub context: Context,
+    hss_store: Store,
+    settings: Settings,
+    directory: directory::Live,
     pools: Vec<Pool>,
-    replicas: HashMap<SocketAddr, (Endpoint, Shutdown)>,
+    /// By the address that the core knows.
+    replicas: Mutex<HashMap<SocketAddr, (Vec<Endpoint>, Shutdown)>>,
     tap: Mutex<(Tap, Vec<Datagram>)>,
+    keeps_scscf_name: bool,
+    is_finished: bool,
+}
+
+impl Drop for Ims {
+    fn drop(&mut self) {
+        assert!(self.is_finished || std::thread::panicking(), "a flow test must end with `ims.finish().await`");
+    }
 }
 
 impl Ims {
@@ -86,59 +116,118 @@ impl Ims {
     }
 
     pub async fn planned(plan: Plan) -> Self {
-        let settings: Settings = ims_runtime::settings::from_flags(plan.flags).unwrap();
-        let (context, network) = (Context::simulated("core", 7), Network::new());
+        let (context, network, site) = (Context::simulated("core", 7), Network::new(), plan.site);
         let store = |name| Store::memory(&context, Options::named(name));
-        let (scscf_store, pcscf_store) = (store("state"), store("state"));
-        let hss = Hss::new(&context, store("subscribers"), DOMAIN.parse().unwrap(), Default::default());
+        let (scscf_store, pcscf_store, hss_store) = (store("state"), store("state"), store("subscribers"));
+        let hss = Hss::new(&context, hss_store.clone(), DOMAIN.parse().unwrap(), Default::default());
         hss.import(format!("{SUBSCRIBERS}{}", plan.subscribers), "subscribers.yaml").await.unwrap();
         hss.start_timers(&context);
-        let cx = Arc::new(CxTap::new(hss.clone()));
 
-        let peers = vec![PCSCF_CORE.parse::<SocketAddr>().unwrap().ip()];
-        let directory =
-            Directory { icscf: vec![ICSCF.parse().unwrap()], scscf: plan.pools.clone(), peers, hss: Vec::new() }
-                .fixed();
-        let cscf = || Cscf {
-            context: Context { shutdown: Shutdown::default(), ..context.clone() },
+        let peers = [site.pcscf_core, SPARE_PCSCF_CORE].map(|it| it.parse::<SocketAddr>().unwrap().ip()).into();
+        let icscf = vec![site.icscf.parse().unwrap()];
+        let ims = Self {
+            cx: Arc::new(CxTap::new(hss.clone())),
+            settings: ims_runtime::settings::from_flags(plan.flags).unwrap(),
+            directory: Directory { icscf, scscf: plan.pools.clone(), peers, ..Directory::default() }.fixed(),
+            pools: plan.pools,
+            replicas: Mutex::default(),
+            tap: Mutex::new((network.tap(), Vec::new())),
+            keeps_scscf_name: plan.flags.contains(&"--keep-scscf-name"),
+            is_finished: false,
+            network,
+            hss,
+            scscf_store,
+            pcscf_store,
+            hss_store,
+            context,
+        };
+        ims.start_pcscf(site.pcscf, site.pcscf_core, site.pcscf_name);
+        let icscf = ims.cscf();
+        let listener = ims.attach(&icscf, Side::Core, site.icscf, site.icscf_name);
+        ims_icscf::start(&icscf, ims.settings.icscf.clone(), listener, ims.cx.clone());
+        for pool in &ims.pools {
+            pool.replicas.iter().for_each(|replica| ims.start_scscf(pool, &replica.to_string()));
+        }
+        ims
+    }
+
+    pub fn start_pcscf(&self, access: &str, core: &str, name: Option<&str>) {
+        let cscf = self.cscf();
+        let (access, core) =
+            (self.attach(&cscf, Side::Access, access, None), self.attach(&cscf, Side::Core, core, name));
+        let replica = (vec![access.0.clone(), core.0.clone()], cscf.context.shutdown.clone());
+        self.replicas.lock().insert(core.0.local_addr(), replica);
+        ims_pcscf::start(&cscf, self.settings.pcscf.clone(), access, core, &self.pcscf_store);
+    }
+
+    fn start_scscf(&self, pool: &Pool, address: &str) {
+        let cscf = self.cscf();
+        let (listener, name) = (self.attach(&cscf, Side::Core, address, None), pool.name.parse().unwrap());
+        self.replicas.lock().insert(listener.0.local_addr(), (vec![listener.0.clone()], cscf.context.shutdown.clone()));
+        ims_scscf::start(&cscf, self.settings.scscf.clone(), name, listener, &self.scscf_store, self.cx.clone())
+            .unwrap();
+    }
+
+    fn cscf(&self) -> Cscf {
+        Cscf {
+            context: Context { shutdown: Shutdown::default(), ..self.context.clone() },
             domain: DOMAIN.parse().unwrap(),
-            directory: directory.clone(),
-            settings: settings.cscf.clone(),
-        };
-        let attach = |cscf: &Cscf, side, address: &str| {
-            let config = cscf.endpoint_config(side, address.parse().unwrap(), None);
-            Endpoint::attach(&network, Config { seed: Some(context.entropy.u64()), ..config }).unwrap()
-        };
+            directory: self.directory.clone(),
+            settings: self.settings.cscf.clone(),
+        }
+    }
 
-        let edge = cscf();
-        let (access, core) = (attach(&edge, Side::Access, PCSCF), attach(&edge, Side::Core, PCSCF_CORE));
-        ims_pcscf::start(&edge, settings.pcscf.clone(), access, core, &pcscf_store);
-        ims_icscf::start(&edge, attach(&edge, Side::Core, ICSCF), cx.clone());
-        let mut replicas = HashMap::new();
-        for pool in &plan.pools {
-            for replica in &pool.replicas {
-                let cscf = cscf();
-                let (listener, name) = (attach(&cscf, Side::Core, &replica.to_string()), pool.name.parse().unwrap());
-                replicas.insert(listener.0.local_addr(), (listener.0.clone(), cscf.context.shutdown.clone()));
-                ims_scscf::start(&cscf, settings.scscf.clone(), name, listener, &scscf_store, cx.clone()).unwrap();
+    fn attach(&self, cscf: &Cscf, side: Side, address: &str, name: Option<&str>) -> Listener {
+        let config = cscf.endpoint_config(side, address.parse().unwrap(), name.map(|name| name.parse().unwrap()));
+        Endpoint::attach(&self.network, Config { seed: Some(self.context.entropy.u64()), ..config }).unwrap()
+    }
+
+    /// Ends every outage, lets every timer run, and checks that nothing but the subscribers is left.
+    ///
+    /// The clock jumps, since sleeping that long would run each poll of the timers some 600,000 times. The second jump
+    /// is for what the first one's timers began.
+    pub async fn finish(mut self) {
+        self.is_finished = true;
+        [&self.scscf_store, &self.pcscf_store].iter().for_each(|store| store.set_available(true));
+        self.cx.set_away(false);
+        for pool in &self.pools {
+            let addresses = pool.replicas.iter().map(|it| it.to_string().parse::<SocketAddr>().unwrap());
+            let mut stopped = addresses.filter(|it| self.replicas.lock()[it].1.is_stopping()).collect::<Vec<_>>();
+            if stopped.len() == pool.replicas.len()
+                && let Some(address) = stopped.pop()
+            {
+                // The test may have put something else at the old port.
+                self.start_scscf(pool, &SocketAddr::new(address.ip(), 0).to_string());
             }
         }
-        let tap = Mutex::new((network.tap(), Vec::new()));
-        Self { network, cx, hss, scscf_store, pcscf_store, context, pools: plan.pools, replicas, tap }
+        for _ in 0..2 {
+            tokio::time::advance(LONGEST_REGISTRATION).await;
+            self.advance(70).await;
+        }
+
+        self.assert_no_state();
+        let ids = self.assert_only_subscribers();
+        for impi in ids.iter().filter(|id| id.contains('@') && !id.contains(':')) {
+            self.all_at_hss(impi).await.into_iter().for_each(|it| self.assert_released(it));
+        }
     }
 
     pub async fn advance(&self, seconds: u64) {
         tokio::time::sleep(Duration::from_secs(seconds)).await;
     }
 
-    /// Ends an S-CSCF replica without a word.
+    /// Ends an S-CSCF or P-CSCF replica without a word.
     pub async fn kill(&self, replica: &str) {
-        self.replicas[&replica.parse().unwrap()].0.close().await;
+        let endpoints = self.replicas.lock()[&replica.parse().unwrap()].0.clone();
+        for endpoint in endpoints {
+            endpoint.close().await;
+        }
         self.drain(replica).await;
     }
 
     pub async fn drain(&self, replica: &str) {
-        self.replicas[&replica.parse().unwrap()].1.drain(Duration::ZERO, Duration::ZERO).await;
+        let shutdown = self.replicas.lock()[&replica.parse().unwrap()].1.clone();
+        shutdown.drain(Duration::ZERO, Duration::ZERO).await;
     }
 
     pub async fn lose_scscf_state(&self) {
@@ -152,10 +241,14 @@ impl Ims {
 
     /// What the HSS says of a subscriber's first implicit set.
     pub async fn at_hss(&self, id: &str) -> wire::Registration {
+        self.all_at_hss(id).await.remove(0)
+    }
+
+    async fn all_at_hss(&self, id: &str) -> Vec<wire::Registration> {
         let request = axum::http::Request::get(format!("/v1/registrations/{id}")).header("host", "localhost");
         let answer = self.hss.admin_router(None).oneshot(request.body(Body::empty()).unwrap()).await.unwrap();
         let body = axum::body::to_bytes(answer.into_body(), 1 << 20).await.unwrap();
-        serde_json::from_slice::<Vec<_>>(&body).unwrap().remove(0)
+        serde_json::from_slice(&body).unwrap()
     }
 
     pub async fn is_registered(&self, id: &str) -> bool {
@@ -165,14 +258,30 @@ impl Ims {
     /// Waits out the repeat window, and checks that neither the HSS nor a CSCF has anything left of this user.
     pub async fn assert_forgotten(&self, id: &str) {
         self.advance(34).await;
-        let state = self.at_hss(id).await;
-        assert_eq!(state.state, wire::RegistrationState::NotRegistered);
-        assert_eq!((state.scscf, state.authentication_pending, state.contacts.len()), (None, false, 0));
-        for pool in &self.pools {
-            let users = self.scscf_store.scoped_table::<AnyUser>(&pool.name).scan(None, 10).await.unwrap();
-            assert_eq!(users.records, []);
+        self.assert_released(self.at_hss(id).await);
+        self.assert_no_state();
+        self.assert_only_subscribers();
+    }
+
+    /// Returns the identities under which they are stored.
+    fn assert_only_subscribers(&self) -> Vec<String> {
+        let id =
+            |name: &String| name.strip_prefix("subscriber:").unwrap_or_else(|| panic!("the HSS holds {name}")).into();
+        self.hss_store.inventory().unwrap().iter().map(id).collect()
+    }
+
+    fn assert_released(&self, it: wire::Registration) {
+        assert_eq!((it.authentication_pending, it.contacts.len()), (false, 0), "{it:?}");
+        if !self.keeps_scscf_name {
+            assert_eq!((it.state, &it.scscf), (wire::RegistrationState::NotRegistered, &None), "{it:?}");
         }
-        assert_eq!(self.pcscf_store.table::<AnyAssociation>().scan(None, 10).await.unwrap().records, []);
+        assert_ne!(it.state, wire::RegistrationState::Registered, "{it:?}");
+    }
+
+    /// No record of any kind or scope.
+    fn assert_no_state(&self) {
+        let held = [&self.scscf_store, &self.pcscf_store].map(|store| store.inventory().unwrap()).concat();
+        assert_eq!(held, [""; 0], "left in the state store");
     }
 
     fn messages(&self, keep: impl Fn(&SocketAddr, &SocketAddr) -> bool) -> Vec<Message> {
@@ -192,22 +301,27 @@ impl Ims {
         messages.into_iter().filter_map(Message::into_response).collect()
     }
 
+    /// The last REGISTER that reached the I-CSCF.
     pub fn last_at_icscf(&self) -> Request {
-        self.requests_to(ICSCF).pop().unwrap()
+        self.requests_to(ICSCF).into_iter().rfind(|request| request.method() == Method::Register).unwrap()
     }
 }
 
-/// Stand-ins that read any record of a kind.
-macro_rules! any_record {
-    ($($name:ident $kind:literal),*) => {$(
-        #[derive(PartialEq, prost::Message)]
-        struct $name {}
+/// A stand-in that reads any record of the S-CSCF's users.
+#[derive(PartialEq, prost::Message)]
+struct AnyUser {}
 
-        impl Record for $name {
-            const KIND: &'static str = $kind;
-            const FORMAT: u32 = u32::MAX;
-            const SECRET: bool = false;
-        }
-    )*};
+impl Record for AnyUser {
+    const KIND: &'static str = "user";
+    const FORMAT: u32 = u32::MAX;
+    const SECRET: bool = false;
 }
-any_record!(AnyUser "user", AnyAssociation "association");
+
+#[tokio::test(start_paused = true)]
+#[should_panic(expected = "user@elsewhere:left-behind")]
+async fn a_record_that_outlasts_every_timer_fails_the_test() {
+    let ims = Ims::start().await;
+    let table = ims.scscf_store.scoped_table("elsewhere");
+    table.put("left-behind", ims_store::Change::put(&AnyUser {})).await.unwrap();
+    ims.finish().await;
+}

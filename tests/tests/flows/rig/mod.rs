@@ -1,12 +1,16 @@
 //! A core in memory, and phones to use it with.
 
+mod admin;
 mod cx;
+mod peer;
+pub mod dialog;
 mod ims;
 mod ue;
 
 use ims_sip::{AuthParams, Edit, HeaderName, Headers, Request, Response};
 
-pub use self::ims::{Ims, PCSCF, Plan, pool};
+pub use self::ims::{ICSCF, Ims, PCSCF, PCSCF_CORE, Plan, SPARE_PCSCF_CORE, Site, pool};
+pub use self::peer::{DIRECT, Peer, reginfo};
 pub use self::ue::Ue;
 
 pub const DOMAIN: &str = "home1.net";

@@ -1,14 +1,15 @@
 //! The simulated phone, plugged into the in-memory network.
 
 use ims_auth::{Keys, Sqn};
-use ims_sip::{Config, Endpoint, Request, Response, Target};
+use ims_sip::{Config, Endpoint, Incoming, Request, Response, Target};
 use ims_ue::{Credentials, Identity, Phone};
 
 use super::{DOMAIN, Expect, Ims, PCSCF};
 
 pub struct Ue {
     pub phone: Phone,
-    endpoint: Endpoint,
+    pub endpoint: Endpoint,
+    pub incoming: Incoming,
 }
 
 impl Ims {
@@ -35,13 +36,13 @@ impl Ims {
     pub fn ue(&self, impi: &str, user: &str, credentials: Credentials, address: &str) -> Ue {
         let seed = self.context.entropy.u64();
         let config = Config { seed: Some(seed), ..Config::new(address.parse().unwrap()) };
-        let (endpoint, _) = Endpoint::attach(&self.network, config).unwrap();
+        let (endpoint, incoming) = Endpoint::attach(&self.network, config).unwrap();
         let identity = Identity {
             domain: DOMAIN.parse().unwrap(),
             impi: format!("{impi}@{DOMAIN}").parse().unwrap(),
             impu: format!("sip:{user}@{DOMAIN}").parse().unwrap(),
         };
-        Ue { phone: Phone::new(identity, credentials, endpoint.local_addr(), seed), endpoint }
+        Ue { phone: Phone::new(identity, credentials, endpoint.local_addr(), seed), endpoint, incoming }
     }
 }
 
