@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ims_cscf::header;
 use ims_runtime::trace;
-use ims_sip::{HeaderName, Method, NameAddr, Request, Status, Uri};
+use ims_sip::{HeaderName, Method, NameAddr, Request, Status, TransactionError, Uri};
 
 use crate::Scscf;
 
@@ -33,8 +33,9 @@ impl Envelope<'_> {
 }
 
 impl Scscf {
-    /// Sends to the first Route or else the Request-URI, as RFC 3263 finds it. Silence counts as 408.
-    pub(crate) async fn send(&self, mut request: Request) -> Status {
+    /// Sends to the first Route or else the Request-URI, as RFC 3263 finds it. Silence counts as 408, and
+    /// `None` means that we were too busy or stopping, which is not to be held against the peer.
+    pub(crate) async fn send(&self, mut request: Request) -> Option<Status> {
         let route = request.headers().list(HeaderName::ROUTE).next().and_then(|hop| NameAddr::parse(hop).ok());
         let next_hop = route.map_or(request.uri(), |hop| hop.uri());
         let targets = self.resolver.resolve(&next_hop).await;
@@ -47,12 +48,16 @@ impl Scscf {
         }
         let mut status = Status::REQUEST_TIMEOUT;
         for target in targets.into_iter().take(MAX_TARGETS) {
-            let outcome = self.endpoint.send(request.clone(), target).final_response().await;
-            status = outcome.map_or(Status::REQUEST_TIMEOUT, |response| response.status());
+            status = match self.endpoint.send(request.clone(), target).final_response().await {
+                Ok(response) => response.status(),
+                Err(TransactionError::Overloaded) => return None,
+                Err(TransactionError::Transport) if self.cscf.context.shutdown.is_stopping() => return None,
+                Err(TransactionError::Transport | TransactionError::Timeout) => Status::REQUEST_TIMEOUT,
+            };
             if ![Status::REQUEST_TIMEOUT, Status::SERVICE_UNAVAILABLE].contains(&status) {
                 break;
             }
         }
-        status
+        Some(status)
     }
 }

@@ -73,7 +73,8 @@ impl Scscf {
 
         let calls = plan.recipients.iter().map(|recipient| async move {
             let request = self.third_party_register(plan, recipient, seconds.unwrap_or(0))?;
-            let status = tokio::time::timeout(PATIENCE, self.send(request)).await.unwrap_or(Status::REQUEST_TIMEOUT);
+            let status =
+                tokio::time::timeout(PATIENCE, self.send(request)).await.unwrap_or(Some(Status::REQUEST_TIMEOUT))?;
             let has_failed = status == Status::REQUEST_TIMEOUT || status.code() / 100 == 5;
             if !status.is_success() {
                 tracing::info!(impi, server = recipient.server.server_name, %status, "a third-party REGISTER failed");

@@ -8,7 +8,7 @@ const FAILED: [&str; 1] = ["399 home1.net \"Authentication failed\""];
 
 #[tokio::test(start_paused = true)]
 async fn a_handset_registers_refreshes_and_deregisters() {
-    let ims = Ims::start().await;
+    let ims = Ims::with_flags(DIRECT).await;
     let mut ue = ims.handset();
 
     let challenge = ue.ask(600).await.status_is(401);
@@ -37,6 +37,7 @@ async fn a_handset_registers_refreshes_and_deregisters() {
     assert_eq!(lines(gone.headers(), "Contact"), [format!("<{}>;expires=0", ue.phone.contact())]);
     assert_eq!(ims.cx.take(), ["UAR DeRegistration", "MAR", "UAR DeRegistration", "SAR UserDeregistration"]);
     ims.assert_forgotten(Ims::IMSI).await;
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -53,7 +54,7 @@ async fn a_res_with_a_zero_byte_is_used_whole() {
         let nonce = auth_param(answer.headers(), "Authorization", "nonce").unwrap();
         ue.send(answer).await.status_is(200);
         if twin.authenticate(&ims_auth::AkaNonce::decode(&nonce).unwrap()).unwrap().res.as_bytes().contains(&0) {
-            return;
+            return ims.finish().await;
         }
     }
     panic!("no RES held a zero");
@@ -78,6 +79,7 @@ async fn a_wrong_answer_gets_403_and_the_hss_forgets_the_scscf() {
         assert!(!refusal.headers().contains(HeaderName::WWW_AUTHENTICATE));
         assert_eq!(ims.cx.take().last().unwrap(), "SAR AuthenticationFailure");
         ims.assert_forgotten(Ims::IMSI).await;
+        ims.finish().await;
     }
 }
 
@@ -95,6 +97,7 @@ async fn a_mac_failure_gets_403_and_leaves_a_registration_alone() {
     let state = ims.at_hss(Ims::IMSI).await;
     assert_eq!((state.scscf.is_some(), state.contacts[0].expires_in), (true, 600));
     assert_eq!(owner.query().await.contacts().count(), 1);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -102,6 +105,7 @@ async fn auts_resynchronises_in_one_step() {
     let ims = Ims::start().await;
     ims.handset_with("465b5ce8b199b49faa5f0a2ee238a6bc", 0x7000_0000).register(600).await.status_is(200);
     assert_eq!(ims.cx.take(), ["UAR", "MAR", "UAR", "MAR AUTS", "UAR", "SAR Registration"]);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -130,6 +134,7 @@ async fn auts_gets_a_new_challenge_only_twice() {
     }
     response.status_is(403);
     ims.assert_forgotten(Ims::IMSI).await;
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -140,6 +145,7 @@ async fn an_answer_counts_once() {
     ue.send(answer.clone()).await.status_is(200);
     ue.send(answer.clone()).await.status_is(401);
     ims.alice().send(answer).await.status_is(401);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -150,6 +156,7 @@ async fn a_new_challenge_replaces_the_open_one() {
     let current = second.challenged(600).await;
     second.send(current).await.status_is(200);
     first.send(overtaken).await.status_is(401);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -166,6 +173,7 @@ async fn reg_await_auth_fires_at_another_replica_and_clears_the_hss() {
     assert_eq!(ims.cx.take(), ["UAR", "MAR", "SAR AuthenticationTimeout"]);
     ims.assert_forgotten(Ims::IMSI).await;
     ue.send(late).await.status_is(401);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -177,4 +185,5 @@ async fn an_unanswered_challenge_leaves_a_registration_alone() {
     ims.advance(300).await;
     assert!(ims.is_registered(Ims::IMSI).await);
     assert_eq!(ue.query().await.contacts().count(), 1);
+    ims.finish().await;
 }

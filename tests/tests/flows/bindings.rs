@@ -23,6 +23,7 @@ async fn a_registration_expires_and_the_hss_is_told() {
     ims.advance(3).await;
     assert_eq!(ims.cx.take(), ["SAR TimeoutDeregistration"]);
     ims.assert_forgotten("alice").await;
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -34,6 +35,7 @@ async fn each_contact_expires_by_itself() {
     ims.advance(102).await;
     assert_eq!(contacts(alice.query().await), ["<sip:b@h>;expires=498"]);
     assert_eq!(ims.at_hss("alice").await.contacts.len(), 1);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -49,6 +51,7 @@ async fn expiry_is_kept_within_its_bounds() {
         request
     });
     assert!(contacts(unasked.await)[0].ends_with(";expires=3600"));
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -57,6 +60,7 @@ async fn of_several_contacts_the_highest_q_is_kept_with_its_parameters() {
     let offered = "<sip:a@h>;q=0.1, <sip:b@h;transport=tcp>;q=0.7;+g.3gpp.smsip;expires=90, <sip:c@h>;q=1;expires=0";
     let kept = contacts(bind(&mut ims.alice(), offered).await);
     assert_eq!(kept, ["<sip:b@h;transport=tcp>;q=0.7;+g.3gpp.smsip;expires=90"]);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -66,6 +70,7 @@ async fn a_device_that_moves_replaces_its_contact() {
     bind(&mut alice, "<sip:a@old>;+sip.instance=\"<urn:uuid:1>\"").await.status_is(200);
     let moved = bind(&mut alice, "<sip:a@new>;+sip.instance=\"<urn:uuid:1>\"").await;
     assert_eq!(contacts(moved), ["<sip:a@new>;+sip.instance=\"<urn:uuid:1>\";expires=600"]);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -79,6 +84,7 @@ async fn contacts_are_limited_in_number_and_size() {
     assert_eq!(contacts(bind(&mut alice, "<sip:a@h>").await).len(), 2);
     let long = bind(&mut alice, &format!("<sip:a@h>;x={}", "y".repeat(3072))).await.status_is(400);
     assert_eq!(long.reason(), "Bad Contact header: longer than 3072 bytes");
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -88,6 +94,7 @@ async fn a_delayed_register_does_not_undo_a_newer_one() {
     alice.register(600).await.status_is(200);
     alice.register_with(0, |request| with(request, "CSeq", "2 REGISTER")).await.status_is(500);
     assert!(ims.is_registered("alice").await);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -95,6 +102,7 @@ async fn a_query_changes_nothing() {
     let ims = Ims::start().await;
     assert!(contacts(ims.alice().query().await).is_empty());
     ims.assert_forgotten("alice").await;
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -104,6 +112,7 @@ async fn deregistering_an_unknown_contact_gets_481() {
     alice.register(600).await.status_is(200);
     bind(&mut alice, "<sip:never@h>;expires=0").await.status_is(481);
     assert!(ims.is_registered("alice").await);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -123,6 +132,7 @@ async fn star_removes_only_this_private_identitys_contacts() {
     let removed = contacts(desk.complete(all, |request| request).await);
     assert!(removed.ends_with(&["<sip:a@desk>;expires=0".into(), "<sip:b@desk>;expires=0".into()]), "{removed:?}");
     assert_eq!(contacts(mobile.query().await), ["<sip:c@mobile>;expires=600"]);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -132,6 +142,7 @@ async fn any_identity_of_a_set_refreshes_and_ends_it() {
     ue.register(600).await.status_is(200);
     ue.register_with(0, |request| with(request, "To", "<sip:+15555550101@home1.net>")).await.status_is(200);
     ims.assert_forgotten(Ims::IMSI).await;
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -139,4 +150,5 @@ async fn an_unknown_requirement_gets_420() {
     let ims = Ims::start().await;
     let refusal = ims.alice().register_with(600, |request| with(request, "Require", "teleport")).await.status_is(420);
     assert_eq!(lines(refusal.headers(), "Unsupported"), ["teleport"]);
+    ims.finish().await;
 }

@@ -46,7 +46,9 @@ impl Answer {
         let mut alice = ims.alice();
         let challenge = alice.ask(600).await.status_is(401);
         let next = alice.phone.register(600);
-        alice.send(self.to(&challenge, next)).await
+        let response = alice.send(self.to(&challenge, next)).await;
+        ims.finish().await;
+        response
     }
 }
 
@@ -69,6 +71,7 @@ async fn a_softphone_without_authorization_is_offered_sha_256_then_md5() {
     let ok = alice.send(answer).await;
     let registration = alice.phone.accept(&ok).unwrap();
     assert_eq!((registration.algorithm, registration.rspauth_verified), (Some(Algorithm::Sha256), true));
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -81,6 +84,7 @@ async fn the_hss_finds_the_private_identity_that_cannot_be_derived() {
     assert_eq!(lines(challenge.headers(), "WWW-Authenticate").len(), 1);
     let answer = bob.phone.answer(&challenge).unwrap();
     bob.send(answer).await.status_is(200);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -115,6 +119,7 @@ async fn a_wrong_password_gets_403_and_the_hss_forgets_the_scscf() {
     let ims = Ims::start().await;
     ims.ue("alice", "alice", Credentials::digest("guess"), "198.51.100.2:5060").register(600).await.status_is(403);
     ims.assert_forgotten("alice").await;
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -131,6 +136,7 @@ async fn a_refresh_with_the_next_nonce_count_needs_no_challenge() {
     assert!(is_stale(alice.send(refresh).await), "a replay");
     alice.phone.register(600);
     assert!(is_stale(alice.ask(600).await), "a count that skips one");
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -142,6 +148,7 @@ async fn an_old_nonce_is_stale_only_with_the_right_password() {
     let refresh = alice.phone.register(3600);
     assert!(is_stale(alice.send(refresh.clone()).await));
     assert!(!is_stale(alice.send(with_credential(refresh, "response", Some("0123"))).await));
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -156,6 +163,7 @@ async fn a_nonce_is_not_reused_from_another_address() {
     alice.send(stolen).await.status_is(200);
     ims.advance(240).await;
     ims.assert_forgotten("alice").await;
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -165,4 +173,5 @@ async fn one_users_password_does_not_register_anothers_identity() {
     alice.register(600).await.status_is(200);
     alice.register_with(600, |request| with(request, "To", "<sip:+15555550102@home1.net>")).await.status_is(403);
     assert!(!ims.is_registered("bob").await);
+    ims.finish().await;
 }

@@ -21,6 +21,7 @@ async fn without_the_hss_the_answer_is_480_until_it_returns() {
     assert_deferred(ue.send(answer.clone()).await, 480);
     ims.cx.set_away(false);
     ue.send(answer).await.status_is(200);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -34,6 +35,7 @@ async fn without_a_store_the_answer_is_5xx_until_it_returns() {
         store.set_available(true);
         ue.send(answer).await.status_is(200);
     }
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -52,6 +54,7 @@ async fn what_cannot_be_stored_gets_no_200_and_lapses_at_the_hss() {
     ims.scscf_store.set_available(true);
     ims.advance(600 + 300).await;
     ims.assert_forgotten(Ims::IMSI).await;
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -64,6 +67,7 @@ async fn after_a_loss_of_state_a_stranger_cannot_deregister_a_user_at_the_hss() 
     assert_eq!(ims.at_hss("alice").await.contacts.len(), 1);
     ims.advance(600 + 300).await;
     ims.assert_forgotten("alice").await;
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -74,6 +78,7 @@ async fn an_expiry_during_an_hss_outage_is_told_afterwards() {
     ims.advance(200).await;
     ims.cx.set_away(false);
     ims.assert_forgotten("alice").await;
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -97,11 +102,12 @@ async fn a_request_that_was_handled_gets_the_same_answer_at_another_replica() {
         }
         request = ue.phone.answer(&response).unwrap_or(request);
     }
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn two_replicas_that_handle_one_answer_at_once_agree() {
-    let ims = Ims::planned(Plan { pools: vec![pool(1, 2, &[])], ..Plan::default() }).await;
+    let ims = Ims::planned(Plan { flags: DIRECT, pools: vec![pool(1, 2, &[])], ..Plan::default() }).await;
     let mut ue = ims.handset();
     let answer = ue.challenged(600).await;
     ims.cx.delay_next_sar(Duration::from_millis(1200), Duration::ZERO);
@@ -110,6 +116,7 @@ async fn two_replicas_that_handle_one_answer_at_once_agree() {
     let statuses: Vec<_> = ims.responses_from("10.1.").iter().map(|it| it.status().code()).collect();
     assert_eq!(statuses, [401, 200, 200]);
     assert_eq!(ims.at_hss(Ims::IMSI).await.contacts.len(), 1);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -125,4 +132,5 @@ async fn an_expiry_that_loses_to_a_new_registration_is_undone_at_the_hss() {
     alice.register(600).await.status_is(200);
     ims.advance(10).await;
     assert!(ims.is_registered("alice").await);
+    ims.finish().await;
 }

@@ -97,7 +97,7 @@ impl Scscf {
 
     /// RFC 6665 §4.2.2: silence, and the answers that say that the dialog or its flow has gone, end a subscription.
     async fn send_notification(self: Arc<Self>, key: String, tag: u64, request: Request) {
-        let status = self.send(request).await;
+        let Some(status) = self.send(request).await else { return };
         if matches!(status.code(), 404 | 405 | 408 | 410 | 416 | 430 | 480..=485 | 489 | 501 | 604) {
             tracing::debug!(set = key, %status, "a watcher has gone");
             // If the store is away, the subscription's own timer ends it.

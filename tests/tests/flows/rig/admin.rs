@@ -1,0 +1,24 @@
+//! What an operator does to a running core.
+
+use axum::body::Body;
+use tower::ServiceExt;
+
+use super::Ims;
+
+impl Ims {
+    /// Calls the admin API, as in `PUT subscribers/alice/password`, and waits for the S-CSCF to hear of it.
+    pub async fn admin(&self, call: &str, json: &str) {
+        let (method, path) = call.split_once(' ').unwrap();
+        let request = axum::http::Request::builder().method(method).uri(format!("/v1/{path}"));
+        let request = request.header("host", "localhost").header("content-type", "application/json");
+        let answer =
+            self.hss.admin_router(None).oneshot(request.body(Body::from(json.to_owned())).unwrap()).await.unwrap();
+        assert!(answer.status().is_success(), "{:?}", axum::body::to_bytes(answer.into_body(), 1 << 20).await);
+        self.advance(2).await;
+    }
+
+    pub async fn import(&self, subscribers: &str) {
+        self.hss.import(format!("subscribers:{subscribers}"), "more.yaml").await.unwrap();
+        self.advance(2).await;
+    }
+}
