@@ -2,9 +2,9 @@
 
 mod admin;
 mod cx;
-mod peer;
 pub mod dialog;
 mod ims;
+mod peer;
 mod ue;
 
 use ims_sip::{AuthParams, Edit, HeaderName, Headers, Request, Response};
