@@ -67,7 +67,9 @@ impl<'a> Registrant<'a> {
 
 /// Whether a REGISTER is for an emergency contact (TS 24.229 §7.2A.13).
 pub fn is_emergency(request: &Request) -> bool {
-    request.contacts().filter_map(Contact::address).any(|contact| contact.uri().params().contains("sos"))
+    // All of them, or a decoy would get a normal contact past the checks of roaming and barring.
+    let is_sos = |contact: Contact<'_>| contact.address().is_some_and(|it| it.uri().params().contains("sos"));
+    request.contacts().next().is_some() && request.contacts().all(is_sos)
 }
 
 fn credentials<'a>(request: &'a Request, home: &Domain) -> Result<Option<AuthParams<'a>>, SyntaxError> {

@@ -133,7 +133,11 @@ impl ImplicitSet {
             self.registrations.push(Registration { impi: impi.to_owned(), ..Registration::default() });
             self.registrations.len() - 1
         });
-        change(&mut self.registrations[index]);
+        let changed = &mut self.registrations[index];
+        change(changed);
+        if !changed.authentication_pending {
+            changed.pending_until = 0;
+        }
         self.registrations.retain(|each| each.registered || each.authentication_pending);
     }
 }

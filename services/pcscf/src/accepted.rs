@@ -73,6 +73,7 @@ impl Accepted<'_> {
             sent_by: self.phone.sent_by.clone(),
             port: self.phone.flow.remote.port().into(),
             is_emergency: self.intent.is_emergency,
+            expiry_before_doubt: 0,
             answered_challenge: self.answered_challenge,
             call_id: self.request.call_id().into(),
             cseq: self.request.cseq().number,

@@ -36,6 +36,12 @@ impl Entries {
         self.registrations().find(|(_, it)| it.port == u32::from(port)).map(|(impi, _)| impi)
     }
 
+    /// Whether another user has registered from this port, or listens at it.
+    pub fn has_other_at(&self, port: u16, is_user: impl Fn(&str) -> bool) -> bool {
+        let listens = |it: &Registration| it.sent_by.rsplit(':').next().is_some_and(|own| own.parse() == Ok(port));
+        self.registrations().any(|(impi, it)| !is_user(impi) && (it.port == u32::from(port) || listens(it)))
+    }
+
     /// Whether this user's entry is tied to the port.
     pub fn has_flow_of(&self, impi: &str) -> bool {
         self.by_port.as_ref().is_some_and(|entry| entry.impi == impi)

@@ -66,14 +66,21 @@ impl Registration {
         let ours: Vec<_> = ours.map(|it| (self.origin_of(it), it)).collect();
         match ours.iter().map(|(origin, _)| *origin).min() {
             Some(Origin::Ours) => {
+                self.expires_at = self.expires_at.max(std::mem::take(&mut self.expiry_before_doubt));
                 let reports = ours.iter().filter(|(origin, _)| *origin == Origin::Ours).map(|(_, it)| *it);
                 self.take_over(&reports.collect::<Vec<_>>(), info.is_full, now);
             }
-            // If the REGISTER did come from here, its 200 gives the entry its full time again.
-            Some(Origin::Unseen) => self.expires_at = self.expires_at.min((now + DOUBT).as_millis()),
-            None if info.is_full => self.expires_at = 0,
+            Some(Origin::Unseen) => self.doubt(now),
+            None if info.is_full => self.doubt(now),
             Some(Origin::Earlier) | None => {}
         }
+    }
+
+    /// The report may be older than our last 200, or newer than one on its way. That 200, or a report of it, gives
+    /// the entry its full time again.
+    fn doubt(&mut self, now: UnixTime) {
+        self.expiry_before_doubt = self.expiry_before_doubt.max(self.expires_at);
+        self.expires_at = self.expires_at.min((now + DOUBT).as_millis());
     }
 
     fn origin_of(&self, contact: &Reported) -> Origin {
@@ -110,6 +117,10 @@ mod tests {
 
     /// When a registration of 600 s, made by CSeq 5 of Call-ID `ours`, ends after this report of its contact.
     fn seconds_left_after(call_id: &str, cseq: u32, expires: Option<u32>) -> u64 {
+        seconds_left_after_all(&[(call_id, cseq, expires)])
+    }
+
+    fn seconds_left_after_all(reports: &[(&str, u32, Option<u32>)]) -> u64 {
         let (identity, uri) = ("sip:a@home.example".to_owned(), "sip:a@192.168.1.2".to_owned());
         let mut registration = Registration {
             public_identities: vec![identity.clone()],
@@ -119,15 +130,22 @@ mod tests {
             cseq: 5,
             ..Registration::default()
         };
-        let register = Some((call_id.into(), cseq));
-        let contacts = vec![Reported { identity, uri, is_active: expires.is_some(), expires, register }];
-        registration.follow(&RegInfo { is_full: true, contacts }, UnixTime::from_millis(0));
+        for &(call_id, cseq, expires) in reports {
+            let (identity, uri, register) = (identity.clone(), uri.clone(), Some((call_id.into(), cseq)));
+            let contacts = vec![Reported { identity, uri, is_active: expires.is_some(), expires, register }];
+            registration.follow(&RegInfo { is_full: true, contacts }, UnixTime::from_millis(0));
+        }
         registration.expires_at / 1000
     }
 
     #[test]
     fn a_report_of_our_register_can_shorten_or_end_but_not_lengthen() {
         assert_eq!([Some(60), None, Some(900)].map(|it| seconds_left_after("ours", 5, it)), [60, 0, 600]);
+    }
+
+    #[test]
+    fn a_late_report_of_the_call_id_before_a_reboot_is_put_right_by_the_next() {
+        assert_eq!(seconds_left_after_all(&[("before", 9, None), ("ours", 5, Some(600))]), 600);
     }
 
     #[test]

@@ -52,6 +52,9 @@ pub struct Registration {
     pub pcscf: String,
     #[prost(message, optional, tag = "13")]
     pub watch: Option<Watch>,
+    /// While a NOTIFY has cut `expires_at` short on suspicion, what it was before. Otherwise 0.
+    #[prost(uint64, tag = "14")]
+    pub expiry_before_doubt: u64,
 }
 
 /// The P-CSCF's own subscription to the reg event of one registration (TS 24.229 §5.2.3).
@@ -90,8 +93,7 @@ pub struct Dialog {
 
 impl Record for Association {
     const KIND: &'static str = "association";
-    /// Format 1 had one sent-by for the whole entry. Its entries match no phone, which is then challenged.
-    const FORMAT: u32 = 2;
+    const FORMAT: u32 = 1;
     const SECRET: bool = false;
 }
 

@@ -38,6 +38,9 @@ impl Pcscf {
     /// A Path leads to a phone while it is registered. A dialog outlives that, until another user has the port.
     async fn check_flow(&self, token: &FlowToken, flow: Flow) -> Result<(), Refusal> {
         let found = self.associations.at(flow.remote).await?;
+        if token.listens_at().is_some_and(|there| found.has_other_at(there.port(), |impi| token.is_of(impi))) {
+            return Err(Refusal::FlowFailed);
+        }
         match found.user_at(flow.remote.port()) {
             Some(impi) if token.is_of(impi) => Ok(()),
             None if !token.is_from_path() => Ok(()),

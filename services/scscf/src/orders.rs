@@ -58,6 +58,11 @@ impl Scscf {
                     // §5.4.8.4: an emergency registration only ever expires.
                     let ends = |set: &Registration, binding: &Binding| names(impus, set) && !binding.is_emergency;
                     self.end_bindings(&mut draft, ends, event, AdministrativeDeregistration).await?;
+                    // It must not keep a revoked password or address alive either (TS 33.203 §N.2.5).
+                    if draft.user.registrations.iter().all(|set| set.normal_bindings(draft.now).next().is_none()) {
+                        (draft.user.digest, draft.user.authenticated_at) = (None, 0);
+                        draft.user.locations.clear();
+                    }
                 }
                 Order::Forget(impus) => {
                     for set in draft.user.registrations.iter().filter(|set| names(impus, set)) {

@@ -17,15 +17,21 @@ use crate::refusal::Refusal;
 
 /// Longer than one notice can take.
 const LEASE: Duration = Duration::from_secs(20);
-/// Beyond it the oldest notice that is waiting goes. Every NOTIFY has the full state, so a later one makes up for it.
+/// Beyond it a notice takes the place of the last that waits for the same set, so that each set's latest is kept.
 const MAX_NOTICES: usize = 8;
+/// Of the contacts that a merged notice reports as ended. Watchers see from the full state that others have gone.
+const MAX_ENDED: usize = 16;
 
 impl Draft {
-    pub fn post(&mut self, notice: Notice) {
-        if self.user.outbox.len() >= MAX_NOTICES {
-            self.user.outbox.remove(1);
+    pub fn post(&mut self, mut notice: Notice) {
+        let outbox = &mut self.user.outbox;
+        let waiting = outbox.iter().rposition(|it| it.set == notice.set).filter(|at| *at > 0);
+        if let Some(merged) = waiting.filter(|_| outbox.len() >= MAX_NOTICES).map(|at| outbox.remove(at)) {
+            notice.ended.extend(merged.ended);
+            notice.ended.truncate(MAX_ENDED);
+            notice.third_party = notice.third_party.or(merged.third_party);
         }
-        self.user.outbox.push(notice);
+        outbox.push(notice);
     }
 
     pub fn strike(&mut self, id: u64) {

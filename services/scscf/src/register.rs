@@ -132,6 +132,9 @@ fn intent<'a>(request: &'a Request, settings: &Settings) -> Result<Intent<'a>, R
     if remove.iter().any(|contact| contact.is_emergency) {
         return Err(Refusal::EmergencyDeregistration);
     }
+    if keep.iter().any(|contact| contact.is_emergency) && !ims_cscf::is_emergency(request) {
+        return Err(Refusal::Malformed("Bad Contact header: sos cannot be mixed with other contacts"));
+    }
     // RFC 5626 §6
     if keep.iter().any(Asked::wants_flow) {
         if keep.len() > 1 {

@@ -134,3 +134,14 @@ async fn an_expiry_that_loses_to_a_new_registration_is_undone_at_the_hss() {
     assert!(ims.is_registered("alice").await);
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_challenge_that_was_never_stored_lapses_at_the_hss() {
+    let ims = Ims::start().await;
+    ims.alice().ask(600).await.status_is(401);
+    ims.lose_scscf_state().await;
+    ims.advance(3590).await;
+    assert!(ims.at_hss("alice").await.authentication_pending);
+    ims.assert_forgotten("alice").await;
+    ims.finish().await;
+}

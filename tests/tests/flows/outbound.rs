@@ -142,6 +142,26 @@ async fn a_notify_is_not_shown_to_the_next_user_of_the_port() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn nor_to_the_next_user_of_the_port_that_the_phone_listened_at() {
+    let ims = Ims::start().await;
+    let mut alice = ims.alice_at("198.51.100.7:5060");
+    alice.register(60).await.status_is(200);
+    // It leaves from another port than the one in its Via, as over TCP.
+    let subscribe = with(RegDialog::of(&alice).subscribe, "Via", "SIP/2.0/UDP 198.51.100.7:5060;branch=z9hG4bK1");
+    ims.network
+        .bind("198.51.100.7:4000".parse().unwrap())
+        .unwrap()
+        .send_to(subscribe.to_bytes(), PCSCF.parse().unwrap());
+    assert!(next_notify(&mut alice).await.is_some());
+    drop(alice);
+    let mut bob = bob_at(&ims, "198.51.100.7:5060");
+    bob.register(600).await.status_is(200);
+    ims.advance(60).await;
+    assert!(next_notify(&mut bob).await.is_none());
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_stun_keep_alive_on_the_sip_port_is_told_its_public_address() {
     let ims = Ims::start().await;
     let mut port = ims.network.bind("198.51.100.7:1001".parse().unwrap()).unwrap();

@@ -71,7 +71,8 @@ async fn a_push_reaches_an_open_challenge() {
 
 #[tokio::test(start_paused = true)]
 async fn deregistering_first_revokes_a_stolen_password_at_once() {
-    let (ims, _alice) = registered().await;
+    let (ims, mut alice) = registered().await;
+    alice.register_with(600, |request| with(request, "Contact", "<sip:a;sos>")).await.status_is(200);
     ims.admin("POST registrations/alice/deregister", "").await;
     change_to(&ims, "new").await;
     assert!(!works(&ims, "wonderland").await);

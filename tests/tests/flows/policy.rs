@@ -49,6 +49,7 @@ async fn a_wrong_digest_may_be_challenged_again() {
         response = guesser.send(spoil(guess)).await;
     }
     response.status_is(403);
+    assert!(!ims.at_hss("bob").await.authentication_pending, "the last challenge is closed");
     ims.finish().await;
 }
 

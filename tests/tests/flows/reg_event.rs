@@ -254,3 +254,45 @@ async fn a_changed_profile_is_notified_even_if_the_default_identity_changes() {
     assert_eq!(standing(&watcher.answer(200).await), "terminated;reason=noresource");
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn state_too_large_for_a_message_is_sent_in_part_with_what_has_ended_first() {
+    let ims = Ims::with_flags(DIRECT).await;
+    let (mut ue, mut watcher) = (ims.handset(), ims.peer(1));
+    let long = |number| format!("<sip:{}@h{number}>", "x".repeat(3000));
+    for number in 0..10 {
+        ue.register_with(600, at(&long(number))).await.status_is(200);
+    }
+    watcher.watch("sip:+15555550101@home1.net").await;
+    ue.register_with(0, at(&long(9))).await.status_is(200);
+    let notify = watcher.answer(200).await;
+    assert!(std::str::from_utf8(notify.body()).unwrap().contains(" state=\"partial\""));
+    assert!(reginfo(&notify)[0].ends_with("@h9 terminated unregistered") && notify.to_bytes().len() < 60_000);
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_subscription_from_a_gruu_ends_with_its_contact() {
+    let (ims, mut alice, mut other) = watched().await;
+    let device = "<sip:b>;+sip.instance=\"<urn:uuid:1>\"";
+    alice.register_with(600, at(device)).await.status_is(200);
+    other.answer(481).await;
+    let mut phone = ims.peer(2);
+    let subscribe = with(phone.subscription(ALICE, ALICE), "Contact", "<sip:alice@home1.net;gr=urn:uuid:1>");
+    phone.send(with(subscribe, "Record-Route", "<sip:10.9.0.2;lr>")).await.status_is(200);
+    phone.answer(200).await;
+    alice.register_with(0, at(device)).await.status_is(200);
+    assert_eq!(standing(&phone.answer(200).await), "terminated;reason=noresource");
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_of_changes_is_merged_and_its_end_is_not_lost() {
+    let (ims, mut alice, mut watcher) = watched().await;
+    for expires in [600; 20].into_iter().chain([0]) {
+        alice.register_with(expires, at("<sip:a>")).await.status_is(200);
+    }
+    assert!(standing(&watcher.answer(200).await).starts_with("active"));
+    assert_eq!(standing(&watcher.answer(200).await), "terminated;reason=noresource");
+    ims.finish().await;
+}

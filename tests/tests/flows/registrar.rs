@@ -191,3 +191,19 @@ async fn icid_and_orig_ioi_are_stored() {
     assert_eq!((stored.icid.as_str(), stored.orig_ioi.as_str()), ("a;b", "visited1.net"));
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_emergency_contact_does_not_carry_a_normal_one_past_the_roaming_check() {
+    let subscribers = "
+  - private_identities: [{impi: carol, password: c}]
+    implicit_sets: [{public_identities: ['sip:carol@home1.net']}]
+    visited_networks: [partner.net]";
+    let ims = Ims::planned(Plan { subscribers, flags: &["--visited-network-id=far.net"], ..Plan::default() }).await;
+    let mixed = || offer("<sip:decoy;sos>;q=0.1, <sip:normal>;q=1", "path");
+    ims.ue("carol", "carol", Credentials::digest("c"), "198.51.100.4:5060")
+        .register_with(600, mixed())
+        .await
+        .status_is(403);
+    ims.alice().register_with(600, mixed()).await.status_is(400);
+    ims.finish().await;
+}

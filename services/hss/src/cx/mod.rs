@@ -97,7 +97,8 @@ impl Cx for Hss {
         let outcome = self.change(|| async {
             let (impi, impu) = (&mar.private_identity, &mar.public_identity);
             let (held, user) = user::find_user(&self.subscribers, impi, impu, mar.private_identity_derived).await?;
-            let decision = mar::decide(&held.subscription, user, &mar, Rand(self.entropy.bytes()), self.ind)?;
+            let mut decision = mar::decide(&held.subscription, user, &mar, Rand(self.entropy.bytes()), self.ind)?;
+            decision.next.iter_mut().for_each(|next| next.limit_pending(self.clock.now()));
             let impi = &decision.answer.private_identity;
             let outbox = self.subscribers.outbox_with(&held, |it| it.authenticating(impi, user.set, &mar.server_name));
             Ok((held, decision, outbox))

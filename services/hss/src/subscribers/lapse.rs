@@ -14,6 +14,9 @@ use crate::model::{Entry, Registration, Subscription};
 /// How long after its last binding a registration is left to the S-CSCF, whose clock may differ from ours.
 const GRACE: Duration = Duration::from_secs(300);
 
+/// Far longer than any reg-await-auth. A flag that goes too early only costs the phone another challenge.
+const LONGEST_PENDING: Duration = Duration::from_secs(3600);
+
 impl Registration {
     /// An S-CSCF that sends no copy of its bindings has sole charge of their end.
     pub fn lapses_at(&self) -> Option<UnixTime> {
@@ -23,14 +26,29 @@ impl Registration {
 }
 
 impl Subscription {
+    /// Gives each new pending flag an end, in case the S-CSCF never stores the challenge and its timer.
+    pub fn limit_pending(&mut self, now: UnixTime) {
+        let registrations = self.implicit_sets.iter_mut().flat_map(|set| &mut set.registrations);
+        for registration in registrations.filter(|it| it.authentication_pending && it.pending_until == 0) {
+            registration.pending_until = (now + LONGEST_PENDING).as_millis();
+        }
+    }
+
     pub(super) fn next_lapse(&self) -> Option<UnixTime> {
-        self.implicit_sets.iter().flat_map(|set| &set.registrations).filter_map(Registration::lapses_at).min()
+        let registrations = self.implicit_sets.iter().flat_map(|set| &set.registrations);
+        let pending =
+            registrations.clone().filter(|it| it.pending_until > 0).map(|it| UnixTime::from_millis(it.pending_until));
+        registrations.filter_map(Registration::lapses_at).chain(pending).min()
     }
 
     fn without_lapsed(&self, now: UnixTime) -> Self {
         let mut next = self.clone();
         for set in &mut next.implicit_sets {
             set.registrations.retain(|registration| registration.lapses_at().is_none_or(|end| end > now));
+            let overdue = set.registrations.iter().filter(|it| (1..=now.as_millis()).contains(&it.pending_until));
+            for impi in overdue.map(|it| it.impi.clone()).collect::<Vec<_>>() {
+                set.change_registration(&impi, |registration| registration.authentication_pending = false);
+            }
         }
         next.release_idle_server();
         next
@@ -56,7 +74,7 @@ impl Subscribers {
             return self.swap(&id, &stamp, Next::new(record.kind, outbox)).await.map(drop);
         };
         let after = if before.next_lapse().is_some_and(|lapse| lapse <= now) {
-            tracing::info!(subscriber = id, "a registration has outlived its bindings with no word from the S-CSCF");
+            tracing::info!(subscriber = id, "a registration or a challenge has run out with no word from the S-CSCF");
             before.without_lapsed(now)
         } else {
             before.clone()

@@ -67,10 +67,13 @@ impl Attempt<'_> {
         let (nonce, open) = (self.register.registrant.param("nonce"), user.open_challenge(self.now));
         // Phones repeat their last credentials in a refresh, so only the nonce tells an answer from a new attempt.
         if let Some(challenge) = open.filter(|open| nonce.as_deref() == Some(&open.nonce)) {
-            return match (self.judge_answer(user, challenge), &challenge.vector, self.settings.wrong_digest) {
-                (Verdict::Failed(_), Some(Vector::Digest(_)), WrongDigest::Challenge) => self.capped(challenge),
-                (verdict, ..) => Ok(verdict),
-            };
+            let may_ask_again = matches!(self.settings.wrong_digest, WrongDigest::Challenge)
+                && matches!(challenge.vector, Some(Vector::Digest(_)))
+                && self.has_room_after(challenge);
+            return Ok(match self.judge_answer(user, challenge) {
+                Verdict::Failed(_) if may_ask_again => Verdict::Challenge,
+                verdict => verdict,
+            });
         }
         let session = user.digest.as_ref().filter(|session| nonce.as_deref() == Some(&session.nonce));
         if let Some(proof) = session.and_then(|session| digest::reuse(self, session)).or_else(|| self.standing(user)) {
@@ -80,8 +83,8 @@ impl Attempt<'_> {
             (Some(open), PendingChallenge::Defer) => {
                 Err(Refusal::ChallengeOpen { seconds: (open.expires_at - self.now.as_millis()).div_ceil(1000) })
             }
-            (Some(open), PendingChallenge::Cap) => self.capped(open),
-            (None, _) | (_, PendingChallenge::Replace) => Ok(Verdict::Challenge),
+            (Some(open), PendingChallenge::Cap) if !self.has_room_after(open) => Err(Refusal::TooManyChallenges),
+            (None, _) | (_, PendingChallenge::Replace | PendingChallenge::Cap) => Ok(Verdict::Challenge),
         }
     }
 
@@ -100,9 +103,8 @@ impl Attempt<'_> {
     }
 
     /// §5.4.1.2.1 step 3.
-    fn capped(&self, open: &Challenge) -> Result<Verdict, Refusal> {
-        let has_room = open.replaced + 1 < self.settings.max_challenges.into();
-        if has_room { Ok(Verdict::Challenge) } else { Err(Refusal::TooManyChallenges) }
+    fn has_room_after(&self, open: &Challenge) -> bool {
+        open.replaced.saturating_add(1) < self.settings.max_challenges.into()
     }
 
     /// A request that needs no new authentication (§5.4.1.2.2 step 1, §5.4.1.2.1E step 4, §5.4.1.4.1).

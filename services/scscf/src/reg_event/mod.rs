@@ -75,9 +75,9 @@ enum Watcher {
 }
 
 impl Watch {
-    /// A subscription that has run out is being told so by whoever writes this, and is looked at again if they die.
+    /// Whoever writes this is about to send the NOTIFYs that are owed, and the timer sends them if they die.
     fn into_change(self, now: UnixTime) -> Change<Self> {
-        let due = |it: &Subscription| Some(UnixTime::from_millis(it.expires_at)).filter(|end| *end > now);
+        let due = |it: &Subscription| Some(UnixTime::from_millis(it.expires_at)).filter(|_| !it.is_owed(now));
         match self.subscriptions.iter().map(|it| due(it).unwrap_or(now + 2 * PATIENCE)).min() {
             Some(next) => Change::put(self).timer(next),
             None => Change::delete(),
@@ -92,6 +92,11 @@ impl Watch {
 }
 
 impl Subscription {
+    /// Whether its first or its last NOTIFY is still to be made.
+    fn is_owed(&self, now: UnixTime) -> bool {
+        self.notified == 0 || self.expires_at <= now.as_millis()
+    }
+
     /// Whether this binding is a reason for the subscription to go on.
     fn lives_by(&self, binding: &Binding) -> bool {
         let Ok(tied_to) = Uri::parse(&self.tied_to) else { return true };

@@ -22,8 +22,8 @@ impl Scscf {
         let expire = |Due { id, .. }: Due<Watch>| {
             let scscf = self.clone();
             async move {
-                let now = scscf.cscf.context.clock.now().as_millis();
-                scscf.notify(&id, None, |subscription| subscription.expires_at <= now).await
+                let now = scscf.cscf.context.clock.now();
+                scscf.notify(&id, None, |subscription| subscription.is_owed(now)).await
             }
         };
         self.watches.run_timers(&self.cscf.context.shutdown, expire).await;

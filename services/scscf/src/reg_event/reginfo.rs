@@ -11,8 +11,17 @@ use crate::record::{Binding, ContactEvent, Notice, Registration};
 use crate::xml::Escaped;
 use crate::{digest_of, gruu};
 
-/// Beyond this many bytes the contacts' parameters are left out, so that the NOTIFY still fits a message.
-const MAX_DETAILED: usize = 48 << 10;
+/// The bytes of a document, so that its NOTIFY still fits a message.
+const MAX_DOCUMENT: usize = 48 << 10;
+
+/// How much a document says. The first that fits is sent.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Detail {
+    All,
+    NoParameters,
+    /// Partial state: as many contacts as fit, those that have ended first.
+    SomeContacts,
+}
 
 /// An implicit set as it is now, with what has just left it.
 pub struct State<'a> {
@@ -68,23 +77,36 @@ impl<'a> State<'a> {
     }
 
     pub fn document(&self, version: u32) -> String {
-        let written = |is_detailed| {
+        let written = |detail| {
             let mut xml = String::with_capacity(1024);
-            self.write(&mut xml, version, is_detailed).expect("writing to a String cannot fail");
+            self.write(&mut xml, version, detail).expect("writing to a String cannot fail");
             xml
         };
-        Some(written(true)).filter(|xml| xml.len() <= MAX_DETAILED).unwrap_or_else(|| written(false))
+        let full = [Detail::All, Detail::NoParameters].into_iter().map(written).find(|xml| xml.len() <= MAX_DOCUMENT);
+        full.unwrap_or_else(|| written(Detail::SomeContacts))
     }
 
-    fn write(&self, xml: &mut String, version: u32, is_detailed: bool) -> fmt::Result {
+    fn write(&self, xml: &mut String, version: u32, detail: Detail) -> fmt::Result {
+        let mut contacts: Vec<_> = self.contacts.iter().collect();
+        let is_partial = detail == Detail::SomeContacts;
+        contacts.sort_by_key(|contact| is_partial && contact.registered_as.is_some());
+        let extent = if is_partial { "partial" } else { "full" };
         xml.push_str("<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<reginfo xmlns=\"urn:ietf:params:xml:ns:reginfo\"");
-        writeln!(xml, " xmlns:gr=\"urn:ietf:params:xml:ns:gruuinfo\" version=\"{version}\" state=\"full\">")?;
+        writeln!(xml, " xmlns:gr=\"urn:ietf:params:xml:ns:gruuinfo\" version=\"{version}\" state=\"{extent}\">")?;
         for &(public, is_member) in &self.identities {
+            if is_partial && xml.len() > MAX_DOCUMENT {
+                break;
+            }
             let (aor, id) = (Escaped(&public.identity), digest_of([&public.identity]) >> 32);
             let state = if is_member && self.active().next().is_some() { "active" } else { "terminated" };
             writeln!(xml, "<registration aor=\"{aor}\" id=\"{id:x}\" state=\"{state}\">")?;
-            for contact in &self.contacts {
-                self.write_contact(xml, contact, public, is_member, is_detailed)?;
+            for contact in &contacts {
+                let before = xml.len();
+                self.write_contact(xml, contact, public, is_member, detail == Detail::All)?;
+                if is_partial && xml.len() > MAX_DOCUMENT {
+                    xml.truncate(before);
+                    break;
+                }
             }
             if public.wildcarded {
                 writeln!(xml, "<wildcardedIdentity xmlns=\"urn:3gpp:ns:extRegExp:1.0\">{aor}</wildcardedIdentity>")?;

@@ -6,16 +6,16 @@ use std::time::Duration;
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use ims_cscf::header;
-use ims_identity::Impu;
+use ims_identity::{Domain, Impu};
 use ims_runtime::UnixTime;
 use ims_sip::{Contact, HeaderName, NameAddr, Request, Response, Status, Uri};
 use ims_store::Update;
 
-use super::{CONTENT_TYPE, EVENT, Subscription, Watch, Watcher, has_contact, passes_through, same_node};
+use super::{CONTENT_TYPE, EVENT, Subscription, Watch, Watcher, passes_through, same_node};
 use crate::orders::Order;
-use crate::record::Registration;
+use crate::record::{Binding, Registration};
 use crate::refusal::Refusal;
-use crate::{Scscf, digest_of};
+use crate::{Scscf, digest_of, gruu};
 
 /// RFC 3680 §4.4.
 const DEFAULT_EXPIRES: u32 = 3761;
@@ -70,7 +70,7 @@ impl Scscf {
         let now = self.cscf.context.clock.now();
         let active = sets.iter().map(|(_, set)| set).filter(|set| set.normal_bindings(now).next().is_some());
         let key = active.clone().next().ok_or(Refusal::NotRegistered)?.key().to_owned();
-        let authorised = active.filter_map(|set| authorise(request, set, &target));
+        let authorised = active.filter_map(|set| authorise(request, set, &target, &self.cscf.domain));
         let (watcher, tied_to) = authorised.max_by_key(|(_, tied_to)| tied_to.len()).ok_or(Refusal::NotAWatcher)?;
 
         let new = Subscription {
@@ -161,14 +161,14 @@ fn contact(request: &Request) -> Option<Uri<'_>> {
 }
 
 /// What kind of watcher the asserted identity is, and what its subscription is tied to.
-fn authorise(request: &Request, set: &Registration, target: &Uri<'_>) -> Option<(Watcher, String)> {
+fn authorise(request: &Request, set: &Registration, target: &Uri<'_>, home: &Domain) -> Option<(Watcher, String)> {
     let asserted = request.headers().list(header::P_ASSERTED_IDENTITY).filter_map(|it| NameAddr::parse(it).ok());
     asserted.map(|asserted| asserted.uri()).find_map(|uri| {
         if let Ok(impu) = Impu::parse(uri.as_str())
             && set.profile.identities().any(|public| !public.barred && public.identity == impu.as_str())
         {
-            let own = set.bindings.iter().any(|binding| has_contact(binding, target));
-            return Some((Watcher::User, if own { target.to_string() } else { String::new() }));
+            let own = own_contact(set, impu.as_str(), target, home).map(|uri| uri.to_string());
+            return Some((Watcher::User, own.unwrap_or_default()));
         }
         if set.bindings.iter().any(|binding| passes_through(binding, &uri)) {
             return Some((Watcher::Pcscf, uri.to_string()));
@@ -179,4 +179,23 @@ fn authorise(request: &Request, set: &Registration, target: &Uri<'_>) -> Option<
         let is_server = servers.any(|server| same_node(&server, &uri) && server.user() == uri.user());
         is_server.then_some((Watcher::ApplicationServer, String::new()))
     })
+}
+
+/// The registered contact that a phone means by the Contact of its SUBSCRIBE: that URI, a GRUU of it, or its address.
+fn own_contact<'a>(set: &'a Registration, impu: &str, target: &Uri<'_>, home: &Domain) -> Option<Uri<'a>> {
+    let closeness = |binding: &'a Binding| {
+        let contact = binding.address()?;
+        let public = gruu::public(impu, &contact, home);
+        let instance = public.as_deref().and_then(|gruu| gruu.rsplit_once(";gr=")).map(|(_, instance)| instance);
+        let is_gruu =
+            target.param("gr").is_some_and(|gr| Some(gr) == instance || target.user() == Some(&binding.temporary_gruu));
+        let is_same = is_gruu || contact.uri().equivalent(target);
+        (is_same || same_node(&contact.uri(), target)).then_some((is_same, contact.uri()))
+    };
+    set.bindings
+        .iter()
+        .filter(|it| !it.is_emergency)
+        .filter_map(closeness)
+        .max_by_key(|(is_same, _)| *is_same)
+        .map(|(_, uri)| uri)
 }
