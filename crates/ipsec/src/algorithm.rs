@@ -1,0 +1,94 @@
+//! The algorithms of TS 33.203 Annex H, their names, and which go together.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::AlgorithmError;
+
+macro_rules! named {
+    ($(#[$doc:meta])* $type:ident, $unknown:ident, { $($variant:ident = $name:literal),+ }) => {
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+        pub enum $type {
+            $($variant),+
+        }
+
+        impl $type {
+            pub const ALL: &[Self] = &[$(Self::$variant),+];
+
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name),+
+                }
+            }
+        }
+
+        impl fmt::Display for $type {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(self.name())
+            }
+        }
+
+        impl FromStr for $type {
+            type Err = AlgorithmError;
+
+            fn from_str(text: &str) -> Result<Self, AlgorithmError> {
+                let known = Self::ALL.iter().find(|algorithm| algorithm.name().eq_ignore_ascii_case(text));
+                known.copied().ok_or(AlgorithmError::$unknown)
+            }
+        }
+    };
+}
+
+named! {
+    /// The `alg` parameter. Later releases dropped hmac-md5-96, but some handsets offer nothing else.
+    Integrity, UnknownIntegrity,
+    { HmacSha1 = "hmac-sha-1-96", HmacMd5 = "hmac-md5-96", AesGmac = "aes-gmac", Null = "null" }
+}
+
+named! {
+    /// The `ealg` parameter.
+    Encryption, UnknownEncryption,
+    { AesCbc = "aes-cbc", DesEde3Cbc = "des-ede3-cbc", AesGcm = "aes-gcm", Null = "null" }
+}
+
+/// A legal pair of algorithms. Every one protects integrity.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Suite {
+    integrity: Integrity,
+    encryption: Encryption,
+}
+
+impl Suite {
+    /// Every legal pair: those that encrypt first, and among equals the newer algorithm first.
+    pub const ALL: [Self; 8] = [
+        Self { integrity: Integrity::Null, encryption: Encryption::AesGcm },
+        Self { integrity: Integrity::HmacSha1, encryption: Encryption::AesCbc },
+        Self { integrity: Integrity::HmacMd5, encryption: Encryption::AesCbc },
+        Self { integrity: Integrity::HmacSha1, encryption: Encryption::DesEde3Cbc },
+        Self { integrity: Integrity::HmacMd5, encryption: Encryption::DesEde3Cbc },
+        Self { integrity: Integrity::AesGmac, encryption: Encryption::Null },
+        Self { integrity: Integrity::HmacSha1, encryption: Encryption::Null },
+        Self { integrity: Integrity::HmacMd5, encryption: Encryption::Null },
+    ];
+
+    /// GCM (RFC 4106) and GMAC (RFC 4543) each fill the packet's IV and ICV, so neither takes a partner.
+    pub fn new(integrity: Integrity, encryption: Encryption) -> Result<Self, AlgorithmError> {
+        let suite = Self { integrity, encryption };
+        if Self::ALL.contains(&suite) { Ok(suite) } else { Err(AlgorithmError::IllegalPair(integrity, encryption)) }
+    }
+
+    pub fn integrity(self) -> Integrity {
+        self.integrity
+    }
+
+    pub fn encryption(self) -> Encryption {
+        self.encryption
+    }
+}
+
+impl fmt::Display for Suite {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.integrity, self.encryption)
+    }
+}
