@@ -18,7 +18,7 @@ use ims_runtime::Context;
 use ims_runtime::directory::{self, Directory};
 use ims_sip::{Config, Endpoint, HostPort, Incoming, Request, Response, Status};
 
-pub use crate::registrant::{BadRegister, Protection, Registrant, is_emergency};
+pub use crate::registrant::{BadRegister, Protection, Registrant, is_emergency, is_emergency_contact};
 pub use crate::replicas::{Patience, Replicas, Unanswered};
 pub use crate::routing::{TOKENIZED_BY, is_hidden, pool_at, restore_vias};
 pub use crate::secret::secret;
@@ -36,6 +36,15 @@ pub enum Side {
     Access,
     /// Other parts of the network. A stranger is refused.
     Core,
+}
+
+impl Side {
+    fn label(self) -> &'static str {
+        match self {
+            Self::Access => "access",
+            Self::Core => "core",
+        }
+    }
 }
 
 /// A CSCF's place in the network.

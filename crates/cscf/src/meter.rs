@@ -26,11 +26,7 @@ enum Series {
 
 impl Meter {
     pub(crate) fn new(metrics: &Metrics, side: Side) -> Self {
-        let side = match side {
-            Side::Access => "access",
-            Side::Core => "core",
-        };
-        let mut meter = Self { metrics: metrics.clone(), side, counters: Mutex::default() };
+        let mut meter = Self { metrics: metrics.clone(), side: side.label(), counters: Mutex::default() };
         // An alert on a rate needs the series to exist before its first event.
         let drops = DropReason::ALL.map(Series::Dropped).map(|series| (series, meter.register(series)));
         meter.counters.get_mut().extend(drops);

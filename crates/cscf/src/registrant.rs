@@ -65,10 +65,15 @@ impl<'a> Registrant<'a> {
     }
 }
 
-/// Whether a REGISTER is for an emergency contact (TS 24.229 §7.2A.13).
+/// TS 24.229 §7.2A.13.
+pub fn is_emergency_contact(uri: &ims_sip::Uri<'_>) -> bool {
+    uri.params().contains("sos")
+}
+
+/// Whether a REGISTER is for an emergency contact.
 pub fn is_emergency(request: &Request) -> bool {
     // All of them, or a decoy would get a normal contact past the checks of roaming and barring.
-    let is_sos = |contact: Contact<'_>| contact.address().is_some_and(|it| it.uri().params().contains("sos"));
+    let is_sos = |contact: Contact<'_>| contact.address().is_some_and(|it| is_emergency_contact(&it.uri()));
     request.contacts().next().is_some() && request.contacts().all(is_sos)
 }
 

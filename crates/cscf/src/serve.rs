@@ -27,7 +27,7 @@ impl Cscf {
     /// Serves in the background until the endpoint is closed.
     pub fn serve<H: Handler>(&self, side: Side, (endpoint, mut incoming): Listener, handler: H) {
         let help = "Time from a SIP request to its final response";
-        let labels = [("side", if side == Side::Access { "access" } else { "core" })];
+        let labels = [("side", side.label())];
         let duration = self.context.metrics.histogram("sip_request_duration_seconds", help, &labels);
         let server = Arc::new(Server { cscf: self.clone(), side, handler, duration });
         tokio::spawn(async move {

@@ -24,7 +24,7 @@ pub use message::{
 };
 pub use observer::{Direction, DropReason, Event, Observer};
 pub use resolver::{Dns, Naptr, ResolveError, Resolver, Srv};
-pub use transport::{ConnectionId, Datagram, Flow, Network, Port, Tap, Target, Transport};
+pub use transport::{ConnectionId, DEFAULT_PORT, Datagram, Flow, Network, Port, Tap, Target, Transport};
 pub use view::{
     AuthParams, CSeq, Contact, HostPort, NameAddr, Param, Params, Scheme, SyntaxError, Uri, Via, quote, unquote,
 };

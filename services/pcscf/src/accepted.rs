@@ -135,7 +135,7 @@ impl Accepted<'_> {
 impl Registration {
     /// URIs that differ only in a parameter that one of them lacks are equal in SIP, but `sos` makes another contact.
     pub fn is_for(&self, contact: &Uri<'_>) -> bool {
-        self.is_emergency == contact.params().contains("sos")
+        self.is_emergency == ims_cscf::is_emergency_contact(contact)
             && Uri::parse(&self.contact).is_ok_and(|own| own.equivalent(contact))
     }
 

@@ -2,9 +2,7 @@
 
 use std::net::SocketAddr;
 
-use ims_sip::{Contact, Flow, HeaderName, NameAddr, Request};
-
-const DEFAULT_PORT: u16 = 5060;
+use ims_sip::{Contact, DEFAULT_PORT, Flow, HeaderName, NameAddr, Request};
 
 pub struct Phone {
     pub flow: Flow,

@@ -57,10 +57,7 @@ impl Scscf {
                 (set, changes, was_registered) = (joined, merged, true);
                 self.hss.refresh(&draft.impi, &set, scheme).await?;
             }
-            match set.default_identity().is_empty() {
-                true => set.profile = profile,
-                false => drop(set.replace_profile(profile)),
-            }
+            set.replace_profile(profile);
             sharers
         };
         draft.hss_is_ahead = true;

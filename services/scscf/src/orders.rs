@@ -107,10 +107,11 @@ impl Scscf {
                 draft.hss_is_ahead = true;
                 let ended: Vec<_> =
                     ended.into_iter().filter(|it| !it.is_emergency).map(|it| it.ended_by(event)).collect();
-                let is_last = set.normal_bindings(draft.now).next().is_none();
-                let third_party =
-                    self.plan_third_party(&set, None, RegistrationType::DeRegistration).filter(|_| is_last);
                 if !ended.is_empty() {
+                    let third_party = match set.normal_bindings(draft.now).next() {
+                        Some(_) => None,
+                        None => self.plan_third_party(&set, None, RegistrationType::DeRegistration),
+                    };
                     self.notice(&set, ended, sharers, third_party).into_iter().for_each(|notice| draft.post(notice));
                 }
             }

@@ -123,7 +123,7 @@ fn intent<'a>(request: &'a Request, settings: &Settings) -> Result<Intent<'a>, R
     let seconds = |contact: &Asked<'_>| contact.address.expires().or(request.expires()).unwrap_or(unasked);
     let has_edge = keeps_flows(request);
     let read = |address: NameAddr<'a>| {
-        let contact = Asked { address, is_flow: false, is_emergency: address.uri().params().contains("sos") };
+        let contact = Asked { address, is_flow: false, is_emergency: ims_cscf::is_emergency_contact(&address.uri()) };
         Asked { is_flow: has_edge && contact.wants_flow(), ..contact }
     };
     let (remove, keep): (Vec<_>, Vec<_>) =

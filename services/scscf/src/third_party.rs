@@ -27,8 +27,10 @@ impl Scscf {
     ) -> Option<ThirdParty> {
         let profiles = &set.profile.service_profiles;
         profiles.iter().find(|profile| !profile.initial_filter_criteria.is_empty())?;
-        let stand_in = self.stand_in(set)?;
-        let request = cause.unwrap_or(&stand_in);
+        let request = match cause {
+            Some(request) => request,
+            None => &self.stand_in(set)?,
+        };
         let situation = Situation {
             request,
             session_case: SessionCase::Originating,

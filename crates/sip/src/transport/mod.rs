@@ -22,7 +22,8 @@ pub(crate) use tcp::Tcp;
 
 use crate::{DropReason, Unframed};
 
-pub(crate) const DEFAULT_PORT: u16 = 5060;
+/// Of a URI or Via that names none.
+pub const DEFAULT_PORT: u16 = 5060;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Transport {

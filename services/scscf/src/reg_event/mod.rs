@@ -5,13 +5,12 @@ mod reginfo;
 mod subscribe;
 
 use ims_runtime::UnixTime;
-use ims_sip::{HeaderName, NameAddr, Uri};
+use ims_sip::{DEFAULT_PORT, NameAddr, Uri};
 use ims_store::{Change, Record};
 
 use crate::record::Binding;
 use crate::sending::PATIENCE;
 
-const EVENT: HeaderName = HeaderName::new("Event");
 const CONTENT_TYPE: &str = "application/reginfo+xml";
 
 /// The subscriptions to one implicit set, stored under its [key](crate::record::Registration::key).
@@ -117,5 +116,5 @@ fn passes_through(binding: &Binding, proxy: &Uri<'_>) -> bool {
 
 fn same_node(one: &Uri<'_>, other: &Uri<'_>) -> bool {
     let same_host = one.host().zip(other.host()).is_some_and(|(one, other)| one.eq_ignore_ascii_case(other));
-    same_host && one.port().unwrap_or(5060) == other.port().unwrap_or(5060)
+    same_host && one.port().unwrap_or(DEFAULT_PORT) == other.port().unwrap_or(DEFAULT_PORT)
 }

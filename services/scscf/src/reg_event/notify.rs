@@ -3,19 +3,18 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use ims_cscf::header::{EVENT, SUBSCRIPTION_STATE};
 use ims_runtime::UnixTime;
 use ims_runtime::trace::{self, Parent};
 use ims_sip::{HeaderName, Method, Request, Uri};
 use ims_store::{Due, Update};
 
 use super::reginfo::State;
-use super::{CONTENT_TYPE, EVENT, Subscription, Watch};
+use super::{CONTENT_TYPE, Subscription, Watch};
 use crate::Scscf;
 use crate::record::Notice;
 use crate::refusal::Refusal;
 use crate::sending::{Envelope, PATIENCE};
-
-const SUBSCRIPTION_STATE: HeaderName = HeaderName::new("Subscription-State");
 
 impl Scscf {
     pub(crate) async fn run_subscription_timers(self: Arc<Self>) {

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use ims_cscf::header;
+use ims_cscf::header::{self, EVENT};
 use ims_identity::{Domain, Impu};
 use ims_runtime::UnixTime;
 use ims_sip::{Contact, HeaderName, NameAddr, Request, Response, Status, Uri};
 use ims_store::Update;
 
-use super::{CONTENT_TYPE, EVENT, Subscription, Watch, Watcher, passes_through, same_node};
+use super::{CONTENT_TYPE, Subscription, Watch, Watcher, passes_through, same_node};
 use crate::orders::Order;
 use crate::record::{Binding, Registration};
 use crate::refusal::Refusal;
