@@ -73,17 +73,21 @@ pub struct Limits {
     pub completed_transactions: usize,
     /// Bytes in the responses of completed transactions: 384 MiB. Beyond it the oldest is forgotten.
     pub completed_bytes: usize,
-    /// TCP connections: 10,000. Those we accept and those we open are counted apart, so that strangers cannot cut us
+    /// Connections: 10,000. Those we accept and those we open are counted apart, so that strangers cannot cut us
     /// off from the next hop.
     pub connections: usize,
     /// Bytes waiting behind the write in progress on one connection: 1 MiB. A message that does not fit is dropped.
     pub write_queue_bytes: usize,
     /// Time for a peer to finish a message that it began, or to take what we write: 10 s. Then the connection closes.
     pub message_time: Duration,
-    /// Time that a connection may go without receiving anything, keep-alives included: 1 h.
+    /// Time that a connection may go without receiving anything, keep-alives included: 1 h. A channel's have no limit.
     pub idle_time: Duration,
     /// Time to open a connection: 2 s.
     pub connect_time: Duration,
+    /// TLS handshakes that peers have begun and not finished: 2,000. Beyond it a connection is closed at once.
+    pub handshakes: usize,
+    /// Time for a TLS handshake: 10 s.
+    pub handshake_time: Duration,
 }
 
 impl Default for Limits {
@@ -100,6 +104,8 @@ impl Default for Limits {
             message_time: Duration::from_secs(10),
             idle_time: Duration::from_secs(3600),
             connect_time: Duration::from_secs(2),
+            handshakes: 2_000,
+            handshake_time: Duration::from_secs(10),
         }
     }
 }

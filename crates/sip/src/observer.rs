@@ -43,7 +43,7 @@ pub enum DropReason {
     Malformed,
     /// A response that matches no transaction.
     StrayResponse,
-    /// A connection beyond [`Limits::connections`](crate::Limits).
+    /// A connection beyond [`Limits::connections`](crate::Limits), or beyond the limit on handshakes.
     ConnectionLimit,
     /// A message begun and not finished, in time or at all.
     IncompleteMessage,
@@ -51,16 +51,19 @@ pub enum DropReason {
     QueueFull,
     /// The peer could not be reached, or did not take what we wrote.
     SendFailed,
+    /// A TLS handshake that failed or took too long.
+    HandshakeFailed,
 }
 
 impl DropReason {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::Malformed,
         Self::StrayResponse,
         Self::ConnectionLimit,
         Self::IncompleteMessage,
         Self::QueueFull,
         Self::SendFailed,
+        Self::HandshakeFailed,
     ];
 
     pub fn as_str(self) -> &'static str {
@@ -71,6 +74,7 @@ impl DropReason {
             Self::IncompleteMessage => "incomplete_message",
             Self::QueueFull => "queue_full",
             Self::SendFailed => "send_failed",
+            Self::HandshakeFailed => "handshake_failed",
         }
     }
 }

@@ -1,7 +1,6 @@
 //! Sending a request and waiting for its answer. The future that waits also runs the timers, so there is no task.
 
 use std::future::pending;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -11,7 +10,7 @@ use tokio::time::{Instant, sleep_until};
 use super::Stack;
 use crate::transaction::client::{Branch, Expiry};
 use crate::transport::{Connection, canonical};
-use crate::{Direction, DropReason, Event, Flow, HeaderName, Method, Request, Response, Target, Transport};
+use crate::{Direction, DropReason, Event, Flow, HeaderName, HostPort, Method, Request, Response, Target, Transport};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TransactionError {
@@ -61,7 +60,9 @@ struct Attempt {
     stack: Arc<Stack>,
     branch: Branch,
     method: Method,
-    remote: SocketAddr,
+    /// The peer. Size can change the transport.
+    flow: Flow,
+    sent_by: Arc<HostPort>,
     response: oneshot::Receiver<Response>,
     /// The request as it goes by UDP. Beside a connection, it is the fallback.
     datagram: Option<Bytes>,
@@ -69,55 +70,66 @@ struct Attempt {
 }
 
 impl Attempt {
-    fn new(stack: Arc<Stack>, request: &Request, remote: SocketAddr) -> Result<Self, TransactionError> {
+    fn new(stack: Arc<Stack>, request: &Request, flow: Flow) -> Result<Self, TransactionError> {
         if stack.is_stopped() {
             return Err(TransactionError::Transport);
         }
+        let flow = Flow { remote: canonical(flow.remote), ..flow };
+        let Some(sent_by) = stack.sent_by(flow) else {
+            stack.observe(Event::Dropped { reason: DropReason::SendFailed, flow });
+            return Err(TransactionError::Transport);
+        };
         let (branch, method, (waiter, response)) =
             (Branch(stack.random()), request.method().clone(), oneshot::channel());
-        if !stack.clients.lock().begin(branch, method.clone(), waiter, Instant::now()) {
+        if !stack.clients.lock().begin(branch, method.clone(), Arc::clone(&sent_by), waiter, Instant::now()) {
             return Err(TransactionError::Overloaded);
         }
-        Ok(Self { stack, branch, method, remote: canonical(remote), response, datagram: None, connection: None })
+        Ok(Self { stack, branch, method, flow, sent_by, response, datagram: None, connection: None })
     }
 
     fn start_over(stack: Arc<Stack>, mut request: Request, flow: Flow) -> Result<Self, TransactionError> {
-        let mut attempt = Self::new(stack, &request, flow.remote)?;
+        let mut attempt = Self::new(stack, &request, flow)?;
         let bytes = attempt.with_via(&mut request, flow.transport);
-        match flow.transport {
+        let (stack, flow) = (&attempt.stack, attempt.flow);
+        let connection = match flow.transport {
             Transport::Udp => {
                 attempt.datagram = Some(bytes);
-                attempt.use_udp()?;
+                return attempt.use_udp().map(|()| attempt);
             }
-            Transport::Tcp => {
-                let open = attempt.stack.tcp.as_ref().and_then(|tcp| tcp.to(attempt.remote));
-                attempt.use_connection(open.ok_or(DropReason::SendFailed), &bytes)?;
-            }
-        }
+            Transport::Tcp if flow.channel.is_some() => stack.connect(flow),
+            Transport::Tcp => stack.connection(Flow { connection: None, ..flow }),
+            Transport::Tls => stack.connection(flow),
+        };
+        attempt.use_connection(connection, flow, &bytes)?;
         Ok(attempt)
     }
 
     fn start(stack: Arc<Stack>, mut request: Request, target: Target) -> Result<Self, TransactionError> {
-        let mut attempt = Self::new(stack, &request, target.addr)?;
+        let mut attempt = Self::new(stack, &request, Flow::new(target.transport, target.addr))?;
         if target.transport == Transport::Udp {
             let datagram = attempt.with_via(&mut request, Transport::Udp);
-            let fits = datagram.len() <= attempt.stack.limits.udp_request_bytes || attempt.stack.tcp.is_none();
+            let fits = datagram.len() <= attempt.stack.limits.udp_request_bytes || attempt.stack.streams.is_none();
             attempt.datagram = Some(datagram);
             if fits {
                 return attempt.use_udp().map(|()| attempt);
             }
             request.headers_mut().remove_first_element(HeaderName::VIA);
         }
-        let bytes = attempt.with_via(&mut request, Transport::Tcp);
-        match attempt.use_connection(attempt.stack.connect(attempt.remote), &bytes) {
+        let flow = if target.transport == Transport::Udp { attempt.by(Transport::Tcp) } else { attempt.flow };
+        let bytes = attempt.with_via(&mut request, flow.transport);
+        match attempt.use_connection(attempt.stack.connect(flow), flow, &bytes) {
             Err(_) if attempt.datagram.is_some() => attempt.use_udp(),
             sent => sent,
         }
         .map(|()| attempt)
     }
 
+    fn by(&self, transport: Transport) -> Flow {
+        Flow { transport, connection: None, ..self.flow }
+    }
+
     fn with_via(&self, request: &mut Request, transport: Transport) -> Bytes {
-        let (sent_by, branch) = (&self.stack.sent_by, self.branch);
+        let (sent_by, branch) = (&self.sent_by, self.branch);
         request
             .headers_mut()
             .prepend(HeaderName::VIA, format_args!("SIP/2.0/{transport} {sent_by};branch={branch};rport"));
@@ -127,34 +139,36 @@ impl Attempt {
     fn use_connection(
         &mut self,
         connection: Result<Arc<Connection>, DropReason>,
+        flow: Flow,
         bytes: &[u8],
     ) -> Result<(), TransactionError> {
         let sent = connection.and_then(|connection| {
             self.stack.observe(Event::Sent { method: &self.method, status: None, bytes, flow: connection.flow });
             connection.send(bytes).map(|()| self.connection = Some(connection))
         });
-        sent.map_err(|reason| self.failed(reason, Transport::Tcp))
+        sent.map_err(|reason| self.failed(reason, flow))
     }
 
     fn use_udp(&mut self) -> Result<(), TransactionError> {
         self.connection = None;
         let bytes = self.datagram.as_ref().ok_or(TransactionError::Transport)?;
         self.stack.clients.lock().on_sent_unreliably(self.branch, Instant::now());
-        self.transmit(Event::Sent { method: &self.method, status: None, bytes, flow: Flow::udp(self.remote) })
+        self.transmit(Event::Sent { method: &self.method, status: None, bytes, flow: self.by(Transport::Udp) })
     }
 
     fn transmit(&self, event: Event<'_>) -> Result<(), TransactionError> {
         let bytes = self.datagram.as_ref().ok_or(TransactionError::Transport)?;
         self.stack.observe(event);
-        match self.stack.datagrams.send(bytes, self.remote).map_err(|reason| self.failed(reason, Transport::Udp)) {
+        let flow = self.by(Transport::Udp);
+        match self.stack.send_datagram(bytes, flow).map_err(|reason| self.failed(reason, flow)) {
             // A full socket buffer is a loss like any other, which Timer E repairs.
             Err(TransactionError::Overloaded) => Ok(()),
             sent => sent,
         }
     }
 
-    fn failed(&self, reason: DropReason, transport: Transport) -> TransactionError {
-        self.stack.observe(Event::Dropped { reason, flow: Flow { transport, remote: self.remote, connection: None } });
+    fn failed(&self, reason: DropReason, flow: Flow) -> TransactionError {
+        self.stack.observe(Event::Dropped { reason, flow });
         match reason {
             DropReason::QueueFull | DropReason::ConnectionLimit => TransactionError::Overloaded,
             _ => TransactionError::Transport,
@@ -187,7 +201,7 @@ impl Attempt {
         match expiry {
             Some(Expiry::TimedOut) => Err(TransactionError::Timeout),
             Some(Expiry::Retransmit) => {
-                self.transmit(Event::Retransmission { direction: Direction::Sent, flow: Flow::udp(self.remote) })
+                self.transmit(Event::Retransmission { direction: Direction::Sent, flow: self.by(Transport::Udp) })
             }
             None => Ok(()),
         }

@@ -8,10 +8,9 @@ use tokio::time::Instant;
 use super::reply::{ReplyPath, ensure_to_tag, stamp_via};
 use super::{ServerTransaction, Stack};
 use crate::message::{parse, salvage};
-use crate::transaction::client::{Branch, Match};
+use crate::transaction::client::Match;
 use crate::transaction::server::Arrival;
 use crate::transport::{Receiver, stun};
-use crate::view::host::same_host;
 use crate::{
     Direction, DropReason, Event, Flow, HeaderName, Message, Method, ParseError, Request, Response, Status, Unframed,
     Via,
@@ -28,7 +27,7 @@ impl Receiver for Stack {
         }
         if !flow.transport.is_reliable() && stun::is_stun(bytes) {
             let answer = stun::answer(bytes, flow.remote).ok_or(DropReason::Malformed);
-            let sent = answer.and_then(|answer| self.datagrams.send(&answer.into(), flow.remote));
+            let sent = answer.and_then(|answer| self.send_datagram(&answer.into(), flow));
             return sent.unwrap_or_else(|reason| self.dropped(reason, flow));
         }
         match parse(bytes, self.limits.message_bytes, self.limits.headers) {
@@ -73,12 +72,7 @@ impl Stack {
     }
 
     fn on_response(&self, response: Response, bytes: &[u8], flow: Flow) {
-        let (via, status) = (response.top_via(), response.status());
-        // RFC 3261 §18.1.2: the top Via must be one that we wrote.
-        let ours = same_host(via.host(), self.sent_by.host()) && via.port() == self.sent_by.port();
-        let matched = via.branch().filter(|_| ours).and_then(Branch::parse).map_or(Match::Stray, |branch| {
-            self.clients.lock().on_response(branch, response.cseq().method, status, Instant::now())
-        });
+        let (status, matched) = (response.status(), self.clients.lock().on_response(&response, Instant::now()));
         let report = |method: &Method| self.observe(Event::Received { method, status: Some(status), bytes, flow });
         match matched {
             Match::Provisional(method) => report(&method),

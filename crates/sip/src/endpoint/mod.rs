@@ -2,6 +2,7 @@
 
 mod client;
 mod inbound;
+mod intake;
 mod reply;
 mod server;
 mod stack;
@@ -10,17 +11,19 @@ use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use rustls::pki_types::ServerName;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 pub use client::{ClientTransaction, TransactionError};
+pub use intake::Intake;
 pub use server::ServerTransaction;
-use stack::Stack;
+use stack::{Stack, Transports};
 
 use crate::transport::udp::{self, Udp};
-use crate::transport::{DEFAULT_PORT, Tcp, canonical, socket};
+use crate::transport::{DEFAULT_PORT, DEFAULT_TLS_PORT, Opener, Streams, canonical, socket};
 use crate::view::host::same_host;
-use crate::{Config, Flow, HostPort, Network, Request, Target, Uri};
+use crate::{Carrier, Config, Flow, HostPort, Network, Request, Target, Uri};
 
 /// Clones share one endpoint. Dropping the last one stops it at once, as if its process had been killed.
 #[derive(Clone)]
@@ -40,11 +43,12 @@ impl Endpoint {
     pub fn bind(config: Config) -> io::Result<(Self, Incoming)> {
         let (socket, listener) = socket::bind(canonical(config.bind))?;
         let (local, socket, stop) = (socket.local_addr()?, Arc::new(socket), CancellationToken::new());
-        let tcp = Arc::new(Tcp::new(local, config.limits, stop.clone()));
+        let streams = Streams::new(Opener::Tcp { local }, config.limits, stop.clone());
         let datagrams = Box::new(Udp::new(Arc::clone(&socket), local));
-        let (stack, requests) = Stack::start(config, local, datagrams, Some(Arc::clone(&tcp)), stop);
+        let transports = Transports { datagrams: Some(datagrams), streams: Some(Arc::clone(&streams)), carrier: None };
+        let (stack, requests) = Stack::start(config, local, transports, stop);
         stack.spawn(udp::receive(socket, stack.clone()));
-        stack.spawn(tcp.accept(listener, stack.clone()));
+        stack.spawn(streams.accept(listener, stack.clone()));
         Ok((Self(Arc::new(Owner(stack))), Incoming(requests)))
     }
 
@@ -52,9 +56,55 @@ impl Endpoint {
     pub fn attach(network: &Network, config: Config) -> io::Result<(Self, Incoming)> {
         let port = network.bind(config.bind)?;
         let (local, (datagrams, inbox)) = (port.local_addr(), port.split());
-        let (stack, requests) = Stack::start(config, local, Box::new(datagrams), None, CancellationToken::new());
+        let transports = Transports { datagrams: Some(Box::new(datagrams)), ..Transports::default() };
+        let (stack, requests) = Stack::start(config, local, transports, CancellationToken::new());
         stack.spawn(inbox.receive(stack.clone()));
         Ok((Self(Arc::new(Owner(stack))), Incoming(requests)))
+    }
+
+    /// Listens on TLS and nothing else. It never opens a connection. Call it inside a tokio runtime.
+    pub fn bind_tls(config: Config, tls: Arc<rustls::ServerConfig>) -> io::Result<(Self, Incoming)> {
+        let listener = socket::bind_tls(canonical(config.bind))?;
+        let (local, opener) = (listener.local_addr()?, Opener::tls_server(tls, &config.limits));
+        let (endpoint, incoming, streams) = Self::with_streams(config, local, opener, None);
+        endpoint.stack().spawn(streams.accept(listener, endpoint.0.0.clone()));
+        Ok((endpoint, incoming))
+    }
+
+    /// Opens TLS connections to [`Target::tls`], whose certificate must be for `name`, and takes requests on them.
+    ///
+    /// Nothing listens. Connections leave from the IP address of `config.bind`, whose port is only for Via and
+    /// Contact: 0 stands for 5061. Call it inside a tokio runtime.
+    pub fn tls_client(config: Config, tls: Arc<rustls::ClientConfig>, name: ServerName<'static>) -> (Self, Incoming) {
+        let mut local = canonical(config.bind);
+        if local.port() == 0 {
+            local.set_port(DEFAULT_TLS_PORT);
+        }
+        let opener = Opener::TlsClient { local, connector: tls.into(), name };
+        let (endpoint, incoming, _) = Self::with_streams(config, local, opener, None);
+        (endpoint, incoming)
+    }
+
+    /// Sends through `carrier`, by [`send_over`](Self::send_over) and a flow with a channel, and receives what is
+    /// handed to the [`Intake`]. `config.bind` is only reported. Call it inside a tokio runtime.
+    pub fn carried(config: Config, carrier: Arc<dyn Carrier>) -> (Self, Incoming, Intake) {
+        let (local, opener) = (canonical(config.bind), Opener::Carried(Arc::clone(&carrier)));
+        let (endpoint, incoming, _) = Self::with_streams(config, local, opener, Some(carrier));
+        let intake = Intake(Arc::downgrade(endpoint.stack()));
+        (endpoint, incoming, intake)
+    }
+
+    fn with_streams(
+        config: Config,
+        local: SocketAddr,
+        opener: Opener,
+        carrier: Option<Arc<dyn Carrier>>,
+    ) -> (Self, Incoming, Arc<Streams>) {
+        let stop = CancellationToken::new();
+        let streams = Streams::new(opener, config.limits, stop.clone());
+        let transports = Transports { datagrams: None, streams: Some(Arc::clone(&streams)), carrier };
+        let (stack, requests) = Stack::start(config, local, transports, stop);
+        (Self(Arc::new(Owner(stack))), Incoming(requests), streams)
     }
 
     pub fn local_addr(&self) -> SocketAddr {
@@ -80,12 +130,21 @@ impl Endpoint {
 
     /// Like [`send`](Self::send), but by this flow or not at all (RFC 5626 §5.3): a datagram however long, or the
     /// connection that is open to the flow's remote address.
+    ///
+    /// A TLS flow that names a connection takes exactly that one. A TCP flow with a channel takes the channel's newest
+    /// connection, whoever opened it, or else opens one.
     pub fn send_over(&self, request: Request, flow: Flow) -> ClientTransaction {
         ClientTransaction::start_over(Arc::clone(self.stack()), request, flow)
     }
 
     pub fn is_connected_to(&self, remote: SocketAddr) -> bool {
-        self.stack().tcp.as_ref().is_some_and(|tcp| tcp.to(canonical(remote)).is_some())
+        let streams = self.stack().streams.as_ref();
+        streams.is_some_and(|streams| self.is_open(Flow::new(streams.transport(), remote)))
+    }
+
+    /// Whether the connection that the flow names is open, or any to its peer if it names none.
+    pub fn is_open(&self, flow: Flow) -> bool {
+        self.stack().connection(flow).is_ok()
     }
 
     /// Server and client transactions that have no final response yet.
@@ -95,15 +154,15 @@ impl Endpoint {
     }
 
     pub fn connections(&self) -> usize {
-        self.stack().tcp.as_ref().map_or(0, |tcp| tcp.count())
+        self.stack().streams.as_ref().map_or(0, |streams| streams.count())
     }
 
-    /// Lets queued TCP writes finish, within the connections' time limits, then stops for all clones and frees the
+    /// Lets queued writes finish, within the connections' time limits, then stops for all clones and frees the
     /// port. To finish open transactions as well, first wait for [`open_transactions`](Self::open_transactions).
     pub async fn close(&self) {
         let stack = self.stack();
-        if let Some(tcp) = &stack.tcp {
-            tcp.drain().await;
+        if let Some(streams) = &stack.streams {
+            streams.drain().await;
         }
         stack.stop();
         stack.tasks.wait().await;

@@ -24,7 +24,7 @@ pub(super) struct ReplyPath {
 impl ReplyPath {
     pub(super) fn new(via: &Via<'_>, flow: Flow) -> Self {
         let mut addr = flow.remote;
-        if flow.transport.is_reliable() || !via.params().contains("rport") {
+        if flow.channel.is_none() && (flow.transport.is_reliable() || !via.params().contains("rport")) {
             addr.set_port(via.port().unwrap_or(DEFAULT_PORT));
         }
         Self { flow, addr }
@@ -32,18 +32,19 @@ impl ReplyPath {
 
     /// Sends `bytes`, reporting first the event that `sent` makes of the flow they take.
     pub(super) fn send<'a>(&self, stack: &Arc<Stack>, bytes: &Bytes, sent: impl FnOnce(Flow) -> Event<'a>) {
-        let outcome = match self.flow.transport {
-            Transport::Udp => {
-                stack.observe(sent(Flow::udp(self.addr)));
-                stack.datagrams.send(bytes, self.addr)
-            }
-            Transport::Tcp => {
-                let same = stack.tcp.as_ref().zip(self.flow.connection).and_then(|(tcp, id)| tcp.get(id));
-                same.map_or_else(|| stack.connect(self.addr), Ok).and_then(|connection| {
-                    stack.observe(sent(connection.flow));
-                    connection.send(bytes)
-                })
-            }
+        let onward = Flow { remote: self.addr, connection: None, ..self.flow };
+        let outcome = if self.flow.transport == Transport::Udp {
+            stack.observe(sent(onward));
+            stack.send_datagram(bytes, onward)
+        } else {
+            // Whoever is on another TLS connection has not proved to be who asked.
+            let connection = stack
+                .connection(self.flow)
+                .or_else(|gone| if self.flow.transport == Transport::Tls { Err(gone) } else { stack.connect(onward) });
+            connection.and_then(|connection| {
+                stack.observe(sent(connection.flow));
+                connection.send(bytes)
+            })
         };
         if let Err(reason) = outcome {
             stack.observe(Event::Dropped { reason, flow: self.flow });

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -14,17 +15,26 @@ use tokio_util::task::TaskTracker;
 use super::ServerTransaction;
 use crate::transaction::client::ClientTransactions;
 use crate::transaction::server::{Matcher, ServerTransactions};
-use crate::transport::{Connection, DEFAULT_PORT, Datagrams, Tcp};
-use crate::{Config, DropReason, Event, HostPort, Limits, Observer, Response};
+use crate::transport::{Connection, DEFAULT_PORT, Datagrams, Streams};
+use crate::{Carrier, Config, DropReason, Event, Flow, HostPort, Limits, Observer, Response, Transport};
+
+/// What an endpoint can send by.
+#[derive(Default)]
+pub(super) struct Transports {
+    pub(super) datagrams: Option<Box<dyn Datagrams>>,
+    pub(super) streams: Option<Arc<Streams>>,
+    pub(super) carrier: Option<Arc<dyn Carrier>>,
+}
 
 pub(super) struct Stack {
     pub(super) local: SocketAddr,
     pub(super) advertised: HostPort,
     /// What our Via says: the advertised address, without a default port that it was not given.
-    pub(super) sent_by: HostPort,
+    sent_by: Arc<HostPort>,
     pub(super) limits: Limits,
-    pub(super) datagrams: Box<dyn Datagrams>,
-    pub(super) tcp: Option<Arc<Tcp>>,
+    datagrams: Option<Box<dyn Datagrams>>,
+    pub(super) streams: Option<Arc<Streams>>,
+    carrier: Option<Arc<dyn Carrier>>,
     pub(super) matcher: Matcher,
     pub(super) servers: Mutex<ServerTransactions>,
     pub(super) clients: Mutex<ClientTransactions<oneshot::Sender<Response>>>,
@@ -40,21 +50,22 @@ impl Stack {
     pub(super) fn start(
         config: Config,
         local: SocketAddr,
-        datagrams: Box<dyn Datagrams>,
-        tcp: Option<Arc<Tcp>>,
+        Transports { datagrams, streams, carrier }: Transports,
         stop: CancellationToken,
     ) -> (Arc<Self>, mpsc::UnboundedReceiver<ServerTransaction>) {
         let Config { advertised, limits, timers, seed, observer, bind: _ } = config;
         let (requests, incoming) = mpsc::unbounded_channel();
         let given = advertised.unwrap_or_else(|| local.into());
         let advertised = given.clone().or_port(local.port());
+        let is_tls = streams.as_ref().is_some_and(|streams| streams.transport() == Transport::Tls);
         let stack = Arc::new(Self {
             local,
-            sent_by: if local.port() == DEFAULT_PORT { given } else { advertised.clone() },
+            sent_by: Arc::new(if local.port() == DEFAULT_PORT && !is_tls { given } else { advertised.clone() }),
             advertised,
             limits,
             datagrams,
-            tcp,
+            streams,
+            carrier,
             matcher: Matcher::default(),
             servers: Mutex::new(ServerTransactions::new(&timers, &limits)),
             clients: Mutex::new(ClientTransactions::new(&timers, &limits)),
@@ -84,7 +95,9 @@ impl Stack {
     pub(super) fn stop(&self) {
         self.stop.cancel();
         self.tasks.close();
-        self.datagrams.close();
+        if let Some(datagrams) = &self.datagrams {
+            datagrams.close();
+        }
         let requests = self.requests.lock().take();
         drop(requests);
         self.clients.lock().abandon_all();
@@ -102,8 +115,30 @@ impl Stack {
         }
     }
 
-    pub(super) fn connect(self: &Arc<Self>, remote: SocketAddr) -> Result<Arc<Connection>, DropReason> {
-        self.tcp.as_ref().ok_or(DropReason::SendFailed)?.connect(remote, self.clone())
+    /// What our Via says on this flow. `None` if its channel does not exist.
+    pub(super) fn sent_by(&self, flow: Flow) -> Option<Arc<HostPort>> {
+        match flow.channel {
+            Some(channel) => self.carrier.as_ref()?.sent_by(channel).map(Arc::new),
+            None => Some(Arc::clone(&self.sent_by)),
+        }
+    }
+
+    pub(super) fn send_datagram(&self, bytes: &Bytes, flow: Flow) -> Result<(), DropReason> {
+        match (flow.channel, &self.carrier, &self.datagrams) {
+            (Some(channel), Some(carrier), _) if !self.is_stopped() => carrier.send(channel, bytes),
+            (None, _, Some(datagrams)) => datagrams.send(bytes, flow.remote),
+            _ => Err(DropReason::SendFailed),
+        }
+    }
+
+    /// The open connection that the flow names, or the newest to its peer if it names none.
+    pub(super) fn connection(&self, flow: Flow) -> Result<Arc<Connection>, DropReason> {
+        self.streams.as_ref().and_then(|streams| streams.find(flow)).ok_or(DropReason::SendFailed)
+    }
+
+    /// Any open connection to the flow's peer, or else a new one.
+    pub(super) fn connect(self: &Arc<Self>, flow: Flow) -> Result<Arc<Connection>, DropReason> {
+        self.streams.as_ref().ok_or(DropReason::SendFailed)?.connect(flow, self.clone())
     }
 
     pub(super) fn random(&self) -> u64 {

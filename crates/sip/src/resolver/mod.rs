@@ -137,6 +137,7 @@ impl Resolver {
         let conventional = |transport| match transport {
             Transport::Udp => (transport, format!("_sip._udp.{host}")),
             Transport::Tcp => (transport, format!("_sip._tcp.{host}")),
+            Transport::Tls => (transport, format!("_sips._tcp.{host}")),
         };
         if let Some(transport) = transport {
             return vec![conventional(transport)];

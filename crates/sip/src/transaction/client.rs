@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::fmt;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -10,7 +11,8 @@ use tokio::time::Instant;
 
 use super::MAGIC_COOKIE;
 use super::completed::Completed;
-use crate::{Limits, Method, Status, Timers};
+use crate::view::host::same_host;
+use crate::{HostPort, Limits, Method, Response, Timers};
 
 /// A branch of ours: the cookie and 64 random bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -46,6 +48,7 @@ pub(crate) enum Expiry {
 /// The Trying and Proceeding states.
 struct Open<W> {
     method: Method,
+    sent_by: Arc<HostPort>,
     waiter: W,
     proceeding: bool,
     /// When Timer E fires and what it was set to. A reliable transport has none.
@@ -68,11 +71,18 @@ impl<W> ClientTransactions<W> {
     }
 
     /// Starts Timer F. Returns false if too many are open.
-    pub(crate) fn begin(&mut self, branch: Branch, method: Method, waiter: W, now: Instant) -> bool {
+    pub(crate) fn begin(
+        &mut self,
+        branch: Branch,
+        method: Method,
+        sent_by: Arc<HostPort>,
+        waiter: W,
+        now: Instant,
+    ) -> bool {
         let admitted = self.open.len() < self.max_open;
         if admitted {
             let timer_f = now + self.timers.transaction();
-            self.open.insert(branch, Open { method, waiter, proceeding: false, timer_e: None, timer_f });
+            self.open.insert(branch, Open { method, sent_by, waiter, proceeding: false, timer_e: None, timer_f });
         }
         admitted
     }
@@ -101,9 +111,17 @@ impl<W> ClientTransactions<W> {
         Some(Expiry::Retransmit)
     }
 
-    pub(crate) fn on_response(&mut self, branch: Branch, method: &str, status: Status, now: Instant) -> Match<W> {
+    pub(crate) fn on_response(&mut self, response: &Response, now: Instant) -> Match<W> {
+        let (via, status) = (response.top_via(), response.status());
+        let Some(branch) = via.branch().and_then(Branch::parse) else { return Match::Stray };
+        // RFC 3261 §18.1.2: the top Via must be the one that we wrote.
+        let answers = |open: &Open<W>| {
+            same_host(via.host(), open.sent_by.host())
+                && via.port() == open.sent_by.port()
+                && open.method.as_str() == response.cseq().method
+        };
         match self.open.entry(branch) {
-            Entry::Occupied(entry) if entry.get().method.as_str() != method => Match::Stray,
+            Entry::Occupied(entry) if !answers(entry.get()) => Match::Stray,
             Entry::Occupied(mut entry) if !status.is_final() => {
                 entry.get_mut().proceeding = true;
                 Match::Provisional(entry.get().method.clone())

@@ -24,7 +24,7 @@ pub(crate) struct Matcher([RandomState; 2]);
 impl Matcher {
     /// The source is part of the key, so that a stranger who repeats a branch cannot fetch another's answer.
     pub(crate) fn key(&self, request: &Request, via: &Via<'_>, flow: Flow) -> Key {
-        let common = (flow.transport, flow.remote, request.method());
+        let common = (flow.transport, flow.remote, flow.channel, request.method());
         match via.branch().and_then(|branch| branch.strip_prefix(MAGIC_COOKIE)) {
             // A cookie with nothing after it identifies nothing (RFC 4475 §3.2.1).
             Some(branch) if !branch.is_empty() => self.digest((common, branch, via.host(), via.port())),

@@ -1,13 +1,15 @@
 //! Moving bytes (RFC 3261 §18). Transports know where a message ends and nothing else about it.
 //!
-//! There are two seams. A datagram carrier implements [`Datagrams`], and a stream carrier hands any byte stream to
-//! [`Connection::serve`]. Both deliver upwards to a [`Receiver`].
+//! Datagrams leave through [`Datagrams`], and [`Streams`] holds the connections, however its [`Opener`] brings them
+//! up. A [`Carrier`] stands in for the sockets under both. All deliver upwards to a [`Receiver`].
 
+mod carrier;
 mod connection;
 mod memory;
+mod opener;
 pub(crate) mod socket;
+mod streams;
 pub(crate) mod stun;
-mod tcp;
 pub(crate) mod udp;
 
 use std::fmt;
@@ -16,19 +18,23 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+pub use carrier::{Carrier, Channel, Stream};
 pub(crate) use connection::Connection;
 pub use memory::{Datagram, Network, Port, Tap};
-pub(crate) use tcp::Tcp;
+pub(crate) use opener::Opener;
+pub(crate) use streams::Streams;
 
 use crate::{DropReason, Unframed};
 
 /// Of a URI or Via that names none.
 pub const DEFAULT_PORT: u16 = 5060;
+pub const DEFAULT_TLS_PORT: u16 = 5061;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Transport {
     Udp,
     Tcp,
+    Tls,
 }
 
 impl Transport {
@@ -37,6 +43,7 @@ impl Transport {
         match self {
             Self::Udp => "UDP",
             Self::Tcp => "TCP",
+            Self::Tls => "TLS",
         }
     }
 
@@ -66,6 +73,10 @@ impl Target {
     pub fn tcp(addr: SocketAddr) -> Self {
         Self { transport: Transport::Tcp, addr }
     }
+
+    pub fn tls(addr: SocketAddr) -> Self {
+        Self { transport: Transport::Tls, addr }
+    }
 }
 
 impl fmt::Display for Target {
@@ -74,9 +85,22 @@ impl fmt::Display for Target {
     }
 }
 
-/// Tells the connections of one endpoint apart. It is never reused.
+/// Tells the connections of one endpoint apart. It is never reused, and after a restart only by a chance of
+/// about one in 2^62.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ConnectionId(u64);
+
+impl ConnectionId {
+    pub fn get(self) -> u64 {
+        self.0
+    }
+}
+
+impl From<u64> for ConnectionId {
+    fn from(id: u64) -> Self {
+        Self(id)
+    }
+}
 
 /// The way a message came or went, as the network and not the sender tells it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -85,11 +109,21 @@ pub struct Flow {
     /// Never IPv4-mapped.
     pub remote: SocketAddr,
     pub connection: Option<ConnectionId>,
+    /// Set exactly when a [`Carrier`] is below.
+    pub channel: Option<Channel>,
 }
 
 impl Flow {
+    pub fn new(transport: Transport, remote: SocketAddr) -> Self {
+        Self { transport, remote: canonical(remote), connection: None, channel: None }
+    }
+
     pub fn udp(remote: SocketAddr) -> Self {
-        Self { transport: Transport::Udp, remote: canonical(remote), connection: None }
+        Self::new(Transport::Udp, remote)
+    }
+
+    pub fn carried(channel: Channel, transport: Transport, remote: SocketAddr) -> Self {
+        Self { channel: Some(channel), ..Self::new(transport, remote) }
     }
 }
 

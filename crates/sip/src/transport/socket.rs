@@ -49,6 +49,10 @@ fn bind_udp(addr: SocketAddr) -> io::Result<UdpSocket> {
     UdpSocket::from_std(socket.into())
 }
 
+pub(crate) fn bind_tls(addr: SocketAddr) -> io::Result<TcpListener> {
+    listen(addr).map_err(|error| io::Error::new(error.kind(), format!("cannot bind TLS {addr}: {error}")))
+}
+
 fn listen(addr: SocketAddr) -> io::Result<TcpListener> {
     let socket = open(addr, Type::STREAM)?;
     // A restart must not wait for the connections of the last run to leave TIME-WAIT.

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod carried;
 mod corpus;
 mod interop;
 mod messages;
@@ -10,5 +11,6 @@ mod proxying;
 mod resolving;
 mod sockets;
 mod support;
+mod tls;
 mod transactions;
 mod views;

@@ -2,12 +2,12 @@
 
 use std::net::SocketAddr;
 
-use ims_sip::{Config, Endpoint, Flow, Frame, Framer, HeaderName, Incoming, Limits, Request, Status, Target};
+use ims_sip::{Config, Endpoint, Flow, HeaderName, Incoming, Limits, Request, Status, Target};
 use ims_sip::{TransactionError, Transport};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 
-use crate::support::{Events, addr, options_via, register, request, response};
+use crate::support::{Events, addr, exchange, options_via, read_message, register, request, response};
 
 fn bind(local: &str, limits: Limits) -> (Endpoint, Incoming) {
     Endpoint::bind(Config { limits, ..Config::new(addr(local)) }).unwrap()
@@ -27,27 +27,6 @@ fn large() -> Request {
 
 fn over_tcp(branch: u32, lines: &str) -> String {
     options_via(&format!("TCP 127.0.0.1;branch=z9hG4bK{branch}"), lines)
-}
-
-/// Sends `request`, answers it, and returns the flow that the server saw.
-async fn exchange(client: &Endpoint, request: Request, target: Target, server: &mut Incoming) -> Flow {
-    let mut transaction = client.send(request, target);
-    let received = server.next().await.unwrap();
-    assert_eq!(received.request().top_via().transport(), received.flow().transport.as_str());
-    received.respond(received.request().response(Status::OK));
-    assert_eq!(transaction.final_response().await.unwrap().status(), Status::OK);
-    received.flow()
-}
-
-/// Reads one message and not a byte more.
-async fn read_message(stream: &mut TcpStream) -> bytes::Bytes {
-    let mut framer = Framer::new(usize::MAX);
-    loop {
-        framer.buffer().extend_from_slice(&[stream.read_u8().await.unwrap()]);
-        if let Some(Frame::Message(bytes)) = framer.next_frame().unwrap() {
-            return bytes;
-        }
-    }
 }
 
 async fn is_closed(stream: &mut TcpStream) -> bool {
@@ -222,7 +201,7 @@ async fn a_request_over_a_flow_takes_that_flow_or_fails() {
         let _pending = proxy.send_over(large(), flow);
         assert_eq!(at_phone.next().await.unwrap().flow().transport, target.transport);
     }
-    let unconnected = Flow { transport: Transport::Tcp, remote: phone.local_addr(), connection: None };
+    let unconnected = Flow::new(Transport::Tcp, phone.local_addr());
     assert_eq!(
         proxy.send_over(register(), unconnected).final_response().await.unwrap_err(),
         TransactionError::Transport

@@ -4,8 +4,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_sip::{Config, Event, HeaderName, Message, Method, Observer, Request, Response, Uri};
+use ims_sip::{Config, Endpoint, Event, Flow, Frame, Framer, HeaderName, Incoming, Message, Method, Observer};
+use ims_sip::{Request, Response, Status, Target, Uri};
 use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncReadExt};
 
 pub fn addr(text: &str) -> SocketAddr {
     text.parse().unwrap()
@@ -43,6 +45,27 @@ pub fn register() -> Request {
         .with_header(HeaderName::TO, "<sip:alice@example.com>")
         .with_header(HeaderName::CALL_ID, "call")
         .with_header(HeaderName::CSEQ, "1 REGISTER")
+}
+
+/// Sends `request`, answers it, and returns the flow that the server saw.
+pub async fn exchange(client: &Endpoint, request: Request, target: Target, server: &mut Incoming) -> Flow {
+    let mut transaction = client.send(request, target);
+    let received = server.next().await.unwrap();
+    assert_eq!(received.request().top_via().transport(), received.flow().transport.as_str());
+    received.respond(received.request().response(Status::OK));
+    assert_eq!(transaction.final_response().await.unwrap().status(), Status::OK);
+    received.flow()
+}
+
+/// Reads one message and not a byte more.
+pub async fn read_message(stream: &mut (impl AsyncRead + Unpin)) -> bytes::Bytes {
+    let mut framer = Framer::new(usize::MAX);
+    loop {
+        framer.buffer().extend_from_slice(&[stream.read_u8().await.unwrap()]);
+        if let Some(Frame::Message(bytes)) = framer.next_frame().unwrap() {
+            return bytes;
+        }
+    }
 }
 
 /// On a paused clock, returns once every task has done what it can.

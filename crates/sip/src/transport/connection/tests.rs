@@ -26,7 +26,7 @@ impl Receiver for Log {
 }
 
 fn serve(limits: Limits) -> (Arc<Connection>, DuplexStream, Arc<Log>) {
-    let flow = Flow { transport: Transport::Tcp, remote: ([192, 0, 2, 1], 5060).into(), connection: None };
+    let flow = Flow::new(Transport::Tcp, ([192, 0, 2, 1], 5060).into());
     let (connection, (ours, peer), log) = (Arc::new(Connection::new(flow, limits)), duplex(64), Arc::<Log>::default());
     let (served, receiver) = (Arc::clone(&connection), log.clone() as Arc<dyn Receiver>);
     tokio::spawn(async move { served.serve(ours, &receiver).await });

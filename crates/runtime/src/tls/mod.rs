@@ -1,4 +1,6 @@
-//! TLS from PEM files. They are read for every new connection, so a renewal needs no restart.
+//! TLS from PEM files. They are read again as connections are made, so a renewal needs no restart.
+
+mod server;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -11,7 +13,9 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
 use rustls::server::WebPkiClientVerifier;
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, ServerConfig};
 use tokio::net::TcpStream;
-use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
+use tokio_rustls::{TlsAcceptor, TlsConnector, client};
+
+pub use server::ServerTls;
 
 /// gRPC runs on nothing else.
 const HTTP2: &[u8] = b"h2";
@@ -28,12 +32,12 @@ impl MutualTls {
         files.server_config().map(|_| files)
     }
 
-    pub async fn accept(&self, stream: TcpStream) -> io::Result<server::TlsStream<TcpStream>> {
+    pub async fn accept(&self, stream: TcpStream) -> io::Result<tokio_rustls::server::TlsStream<TcpStream>> {
         TlsAcceptor::from(Arc::new(self.server_config()?)).accept(stream).await
     }
 
     pub async fn connect(&self, name: &str, stream: TcpStream) -> io::Result<client::TlsStream<TcpStream>> {
-        let (chain, key) = self.identity()?;
+        let (chain, key) = identity(&self.0)?;
         let builder = trusting(&self.0.join("ca.crt"))?;
         let mut config = builder.with_client_auth_cert(chain, key).map_err(unusable(&self.0))?;
         config.alpn_protocols = vec![HTTP2.into()];
@@ -41,7 +45,7 @@ impl MutualTls {
     }
 
     fn server_config(&self) -> io::Result<ServerConfig> {
-        let (chain, key) = self.identity()?;
+        let (chain, key) = identity(&self.0)?;
         let clients = WebPkiClientVerifier::builder_with_provider(Arc::new(roots(&self.0.join("ca.crt"))?), ring());
         let builder = ServerConfig::builder_with_provider(ring()).with_safe_default_protocol_versions();
         let builder =
@@ -50,14 +54,11 @@ impl MutualTls {
         config.alpn_protocols = vec![HTTP2.into()];
         Ok(config)
     }
+}
 
-    fn identity(&self) -> io::Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
-        let (chain, path) = (certificates(&self.0.join("tls.crt"))?, self.0.join("tls.key"));
-        let pem = std::fs::read(&path).map_err(unusable(&path))?;
-        // The parser's own errors quote the file.
-        let key = PrivateKeyDer::from_pem_slice(&pem).map_err(|_| unusable(&path)("no private key in PEM form"))?;
-        Ok((chain, key))
-    }
+/// For a client that shows no certificate, and accepts a server's if one of the CAs in `ca_file` has signed it.
+pub fn client_config(ca_file: &Path) -> io::Result<Arc<ClientConfig>> {
+    Ok(Arc::new(trusting(ca_file)?.with_no_client_auth()))
 }
 
 /// Connects to a server whose certificate one of the CAs in `ca_file` has signed for `name`.
@@ -78,6 +79,14 @@ fn trusting(ca_file: &Path) -> io::Result<ConfigBuilder<ClientConfig, WantsClien
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but builds far faster than the alternative")]
 fn ring() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
+}
+
+fn identity(directory: &Path) -> io::Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
+    let (chain, path) = (certificates(&directory.join("tls.crt"))?, directory.join("tls.key"));
+    let pem = std::fs::read(&path).map_err(unusable(&path))?;
+    // The parser's own errors quote the file.
+    let key = PrivateKeyDer::from_pem_slice(&pem).map_err(|_| unusable(&path)("no private key in PEM form"))?;
+    Ok((chain, key))
 }
 
 fn roots(path: &Path) -> io::Result<RootCertStore> {

@@ -1,0 +1,205 @@
+//! The connections of an endpoint: admitting, finding, reusing and counting them (RFC 3261 §18).
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use super::opener::{Failure, Opening};
+use super::{Channel, Connection, ConnectionId, Flow, Opener, Receiver, Stream, Transport};
+use crate::{DropReason, Limits};
+
+/// `accept` fails at once, again and again, while the process is out of file descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// Any number of channels can share an address, so there the channel says who the peer is.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Peer {
+    Address(Transport, SocketAddr),
+    Channel(Transport, Channel),
+}
+
+impl From<Flow> for Peer {
+    fn from(Flow { transport, remote, channel, .. }: Flow) -> Self {
+        channel.map_or(Self::Address(transport, remote), |channel| Self::Channel(transport, channel))
+    }
+}
+
+#[derive(Default)]
+struct Table {
+    /// Oldest first, whichever side opened them. A peer seldom has more than one each way.
+    by_peer: HashMap<Peer, Vec<Arc<Connection>>>,
+    count: usize,
+    next_id: u64,
+    closed: bool,
+}
+
+impl Table {
+    /// The connections to the flow's peer that still take messages, newest first.
+    fn open_to(&self, flow: Flow) -> impl Iterator<Item = &Arc<Connection>> {
+        self.by_peer.get(&flow.into()).into_iter().flatten().rev().filter(|connection| connection.is_open())
+    }
+}
+
+pub(crate) struct Streams {
+    opener: Opener,
+    limits: Limits,
+    table: Mutex<Table>,
+    accepted: Arc<Semaphore>,
+    opened: Arc<Semaphore>,
+    tasks: TaskTracker,
+    stop: CancellationToken,
+}
+
+/// A connection's place in the table and under the limit, given up however its task ends.
+struct Entry {
+    streams: Arc<Streams>,
+    connection: Arc<Connection>,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Drop for Entry {
+    fn drop(&mut self) {
+        self.connection.end();
+        let (mut table, peer) = (self.streams.table.lock(), Peer::from(self.connection.flow));
+        table.count -= 1;
+        if let Some(connections) = table.by_peer.get_mut(&peer) {
+            connections.retain(|connection| !Arc::ptr_eq(connection, &self.connection));
+            if connections.is_empty() {
+                table.by_peer.remove(&peer);
+            }
+        }
+    }
+}
+
+impl Streams {
+    pub(crate) fn new(opener: Opener, limits: Limits, stop: CancellationToken) -> Arc<Self> {
+        let permits = || Arc::new(Semaphore::new(limits.connections.min(Semaphore::MAX_PERMITS)));
+        // An owner may store an id as proof of who is on a connection, so it must not come up again after a restart.
+        let table = Mutex::new(Table { next_id: rand::random::<u64>() >> 2, ..Table::default() });
+        Arc::new(Self {
+            opener,
+            limits,
+            table,
+            accepted: permits(),
+            opened: permits(),
+            tasks: TaskTracker::new(),
+            stop,
+        })
+    }
+
+    pub(crate) fn transport(&self) -> Transport {
+        self.opener.transport()
+    }
+
+    pub(crate) async fn accept(self: Arc<Self>, listener: TcpListener, receiver: Arc<dyn Receiver>) {
+        loop {
+            match listener.accept().await {
+                Ok((stream, remote)) => {
+                    self.take(Flow::new(self.transport(), remote), self.opener.accept(stream, &self.limits), &receiver);
+                }
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a connection");
+                    sleep(ACCEPT_PAUSE).await;
+                }
+            }
+        }
+    }
+
+    /// Serves a connection that a carrier has accepted.
+    pub(crate) fn adopt(self: &Arc<Self>, flow: Flow, stream: Box<dyn Stream>, receiver: &Arc<dyn Receiver>) {
+        self.take(flow, Ok(Box::pin(async { Ok(stream) })), receiver);
+    }
+
+    fn take(self: &Arc<Self>, flow: Flow, opening: Result<Opening, DropReason>, receiver: &Arc<dyn Receiver>) {
+        let admitted = opening.and_then(|opening| {
+            let entry = self.admit(&mut self.table.lock(), flow, &self.accepted);
+            Ok((entry?, opening))
+        });
+        match admitted {
+            Ok((entry, opening)) => self.spawn(entry, opening, Arc::clone(receiver)),
+            Err(reason) => receiver.dropped(reason, flow),
+        }
+    }
+
+    /// The connection that the flow names, or the newest to its peer if it names none, while that takes messages.
+    pub(crate) fn find(&self, flow: Flow) -> Option<Arc<Connection>> {
+        let is_meant =
+            |connection: &&Arc<Connection>| flow.connection.is_none() || connection.flow.connection == flow.connection;
+        self.table.lock().open_to(flow).find(is_meant).cloned()
+    }
+
+    /// An open connection to the flow's peer, or else a new one that queues messages until it is up.
+    pub(crate) fn connect(
+        self: &Arc<Self>,
+        flow: Flow,
+        receiver: Arc<dyn Receiver>,
+    ) -> Result<Arc<Connection>, DropReason> {
+        let mut table = self.table.lock();
+        if let Some(connection) = table.open_to(flow).next() {
+            return Ok(Arc::clone(connection));
+        }
+        let opening = self.opener.dial(flow, self.limits).ok_or(DropReason::SendFailed)?;
+        let entry = self.admit(&mut table, flow, &self.opened)?;
+        drop(table);
+        let connection = Arc::clone(&entry.connection);
+        self.spawn(entry, opening, receiver);
+        Ok(connection)
+    }
+
+    fn admit(self: &Arc<Self>, table: &mut Table, flow: Flow, limit: &Arc<Semaphore>) -> Result<Entry, DropReason> {
+        if table.closed || self.stop.is_cancelled() {
+            return Err(DropReason::SendFailed);
+        }
+        let permit = Arc::clone(limit).try_acquire_owned().map_err(|_| DropReason::ConnectionLimit)?;
+        let flow = Flow { connection: Some(ConnectionId(table.next_id)), ..flow };
+        table.next_id += 1;
+        // A channel's connections live as long as the channel, and its carrier ends them.
+        let idle_time = if flow.channel.is_some() { Duration::MAX } else { self.limits.idle_time };
+        let connection = Arc::new(Connection::new(flow, Limits { idle_time, ..self.limits }));
+        table.by_peer.entry(flow.into()).or_default().push(Arc::clone(&connection));
+        table.count += 1;
+        Ok(Entry { streams: Arc::clone(self), connection, _permit: permit })
+    }
+
+    fn spawn(&self, entry: Entry, opening: Opening, receiver: Arc<dyn Receiver>) {
+        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(async move {
+            let flow = entry.connection.flow;
+            match opening.await {
+                Ok(stream) => entry.connection.serve(stream, &receiver).await,
+                Err(Failure { reason, error }) => {
+                    if matches!(entry.streams.opener, Opener::TlsClient { .. }) {
+                        // Only this line says that it was the server's certificate, and what was wrong with it.
+                        tracing::warn!(remote = %flow.remote, %error, "cannot open a TLS connection");
+                    } else {
+                        tracing::debug!(remote = %flow.remote, %error, "cannot open a connection");
+                    }
+                    receiver.dropped(reason, flow);
+                }
+            }
+            drop(entry);
+        }));
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.table.lock().count
+    }
+
+    /// Completes when each connection has written its queue and closed, or has run into one of its time limits.
+    pub(crate) async fn drain(&self) {
+        {
+            let mut table = self.table.lock();
+            table.closed = true;
+            table.by_peer.values().flatten().for_each(|connection| connection.close());
+        }
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+}
