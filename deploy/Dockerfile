@@ -10,6 +10,11 @@ RUN --mount=type=cache,id=kube-ims-target,target=/src/target \
     && install -D --strip --target-directory /image/usr/local/bin target/release/ims target/release/ims-operator
 # The C library and its loader are all that the programs need besides.
 RUN ldd /image/usr/local/bin/* | grep -oE '[[:space:]]/[^ ]+' | sort -u | xargs cp -L --parents -t /image
+# A process that is not root keeps NET_RAW across exec only if its file has it, and such a file cannot be run where the
+# capability is dropped. So a P-CSCF with IPsec runs a copy.
+RUN { test -x /usr/sbin/setcap || { apt-get update -qq && apt-get install -qq libcap2-bin; }; } \
+    && cp /image/usr/local/bin/ims /image/usr/local/bin/ims-ipsec \
+    && /usr/sbin/setcap cap_net_raw=ep /image/usr/local/bin/ims-ipsec
 
 FROM scratch
 COPY --from=build /image /

@@ -16,6 +16,12 @@ core:
   enabled: true
   # It cannot change after the install.
   domain: ims.mnc001.mcc001.3gppnetwork.org
+  # Access security is off until it is asked for: see docs/kubernetes.md.
+  # pcscf:
+  #   tls: {secretName: pcscf-tls}
+  #   ipsec:
+  #     hostNetwork:
+  #       nodes: [{name: edge-1, address: 192.0.2.11}]
 
 operator:
   # false installs only the core, for an operator that already watches this namespace.

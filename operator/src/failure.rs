@@ -4,8 +4,8 @@
 pub enum Failure {
     #[error("{kind} {name} exists and does not belong to this core; delete it, or give the core another name")]
     Foreign { kind: &'static str, name: String },
-    #[error("Secret {name} does not exist; create it with the Redis URL under the key {key}")]
-    SecretMissing { name: String, key: String },
+    #[error("Secret {name} does not exist; create it with {expected} under the key {key}")]
+    SecretMissing { name: String, key: String, expected: &'static str },
     #[error("Secret {name} must hold {expected} under the key {key}; the operator does not change it")]
     SecretInvalid { name: String, key: String, expected: &'static str },
     #[error(

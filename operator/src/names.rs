@@ -21,11 +21,14 @@ pub const IN_DIRECTORY: &str = "kube-ims.io/directory";
 
 pub mod port {
     pub const SIP: u16 = 5060;
+    pub const TLS: u16 = 5061;
     /// The P-CSCF's side towards the core.
     pub const CORE_SIP: u16 = 5070;
     pub const CX: u16 = 50051;
     pub const ADMIN: u16 = 8080;
     pub const HTTP: u16 = 9100;
+    /// In a node's own network, where Prometheus's node exporter often has 9100.
+    pub const HOST_HTTP: u16 = 5080;
     pub const REDIS: u16 = 6379;
 }
 
@@ -189,6 +192,15 @@ impl<'a> Role<'a> {
             Self::Icscf | Self::Scscf(_) => port::SIP,
             Self::Hss => port::CX,
         }
+    }
+
+    pub fn is_on_host_network(self, spec: &ImsCoreSpec) -> bool {
+        matches!(self, Self::Pcscf) && !spec.pcscf.host_nodes().is_empty()
+    }
+
+    /// Of its probes and metrics.
+    pub fn http_port(self, spec: &ImsCoreSpec) -> u16 {
+        if self.is_on_host_network(spec) { port::HOST_HTTP } else { port::HTTP }
     }
 
     pub fn labels(self, owner: &Owner) -> Labels {

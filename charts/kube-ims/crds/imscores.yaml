@@ -1886,6 +1886,109 @@ spec:
                     description: "An image for these pods alone. Default: `spec.image`."
                     minLength: 1
                     type: string
+                  ipsec:
+                    description: >-
+                      IPsec for handsets. ESP cannot pass a Service, so each pod gets an address of
+                      its own, which outlives it. The pods hold NET_RAW, which only the privileged Pod
+                      Security level allows.
+                    properties:
+                      algorithms:
+                        description: "The allowed pairs of integrity and encryption algorithm, best first. Default: all, those that encrypt first."
+                        items:
+                          enum:
+                          - null/aes-gcm
+                          - hmac-sha-1-96/aes-cbc
+                          - hmac-md5-96/aes-cbc
+                          - hmac-sha-1-96/des-ede3-cbc
+                          - hmac-md5-96/des-ede3-cbc
+                          - aes-gmac/null
+                          - hmac-sha-1-96/null
+                          - hmac-md5-96/null
+                          type: string
+                        maxItems: 8
+                        minItems: 1
+                        type: array
+                        x-kubernetes-list-type: set
+                      attachment:
+                        description: Runs one pod, with a second interface from Multus.
+                        properties:
+                          addresses:
+                            description: "The pod's address with its prefix length, such as 192.0.2.10/24: one of each IP family at most."
+                            items:
+                              maxLength: 49
+                              type: string
+                            maxItems: 2
+                            minItems: 1
+                            type: array
+                            x-kubernetes-validations:
+                            - message: each must be an address with its prefix length, such as 192.0.2.10/24
+                              rule: "self.all(it, it.matches('^[^/]+/[0-9]+$') && isIP(it.split('/')[0]) && int(it.split('/')[1]) <= (it.contains(':') ? 128 : 32))"
+                            - message: must be one IPv4 address and one IPv6 address at most
+                              rule: size(self) < 2 || self[0].contains(':') != self[1].contains(':')
+                          name:
+                            description: >-
+                              A NetworkAttachmentDefinition that has the capability `ips`, and routes to the
+                              phones.
+                            maxLength: 63
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                            type: string
+                          namespace:
+                            description: "Its namespace. Default: the core's."
+                            maxLength: 63
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                            type: string
+                        required:
+                        - addresses
+                        - name
+                        type: object
+                      hostNetwork:
+                        description: Runs one pod on each of some nodes, in the node's own network.
+                        properties:
+                          nodes:
+                            description: The nodes. The core trusts whatever comes from their addresses.
+                            items:
+                              properties:
+                                address:
+                                  description: Its InternalIP, at which phones reach the pod. The network policies let it in.
+                                  maxLength: 45
+                                  type: string
+                                  x-kubernetes-validations:
+                                  - message: must be an IP address
+                                    rule: isIP(self)
+                                name:
+                                  description: The name of the Node.
+                                  maxLength: 253
+                                  pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                                  type: string
+                              required:
+                              - address
+                              - name
+                              type: object
+                            maxItems: 64
+                            minItems: 1
+                            type: array
+                            x-kubernetes-list-map-keys:
+                            - name
+                            x-kubernetes-list-type: map
+                        required:
+                        - nodes
+                        type: object
+                      natPort:
+                        description: "The UDP port for ESP from phones behind NAT, which expect 4500. Default: none are served."
+                        format: int32
+                        maximum: 65535.0
+                        minimum: 1024.0
+                        type: integer
+                        x-kubernetes-validations:
+                        - message: must not be from 5060 to 5070, which SIP uses
+                          rule: self < 5060 || self > 5070
+                      required:
+                        description: "Whether a phone with a SIM that offers no IPsec gets 421. Default: false."
+                        type: boolean
+                    type: object
+                    x-kubernetes-validations:
+                    - message: "give one of hostNetwork and attachment: ESP cannot pass a Service"
+                      rule: has(self.hostNetwork) != has(self.attachment)
                   natWithoutOutbound:
                     description: "A phone behind NAT that does not use outbound is bound to its port, or refused with 421. Default: bind."
                     enum:
@@ -2010,6 +2113,30 @@ spec:
                     maximum: 256.0
                     minimum: 1.0
                     type: integer
+                  tls:
+                    description: SIP over TLS, on a further port of the Service.
+                    properties:
+                      nodePort:
+                        description: "The port on every node, if the Service's type has one. Default: Kubernetes picks one."
+                        format: int32
+                        maximum: 65535.0
+                        minimum: 1.0
+                        type: integer
+                      port:
+                        default: 5061
+                        description: The Service's port.
+                        format: int32
+                        maximum: 65535.0
+                        minimum: 1.0
+                        type: integer
+                      secretName:
+                        description: A Secret with `tls.crt` and `tls.key`. A renewal restarts no pod.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-.a-z0-9]*[a-z0-9])?$
+                        type: string
+                    required:
+                    - secretName
+                    type: object
                   tolerations:
                     description: As in a Pod.
                     items:
@@ -2087,6 +2214,15 @@ spec:
                     description: "Whether it subscribes to each user's reg event, and so learns when the network deregisters one. Default: true."
                     type: boolean
                 type: object
+                x-kubernetes-validations:
+                - message: "with ipsec there is one pod for each node, or one for the attachment: leave out replicas and autoscaling"
+                  rule: "!has(self.ipsec) || !(has(self.replicas) || has(self.autoscaling))"
+                - message: "ipsec.attachment writes the annotation k8s.v1.cni.cncf.io/networks: leave it out of podAnnotations"
+                  rule: "!has(self.ipsec) || !has(self.ipsec.attachment) || !has(self.podAnnotations) || !('k8s.v1.cni.cncf.io/networks' in self.podAnnotations)"
+                - message: tls.port must differ from service.port
+                  rule: "!has(self.tls) || self.tls.port != self.service.port"
+                - message: tls.nodePort needs the service.type NodePort or LoadBalancer
+                  rule: "!has(self.tls) || !has(self.tls.nodePort) || self.service.type != 'ClusterIP'"
               redis:
                 default: {}
                 description: >-
@@ -3973,7 +4109,7 @@ spec:
                 format: int64
                 type: integer
               pcscfAddress:
-                description: "Where phones reach the core: the load balancer's address, or else the Service's cluster address."
+                description: "Where phones reach the core: with IPsec each pod's own address, or else the load balancer's, or else the Service's cluster address."
                 type: string
               registered:
                 description: Registered subscribers, when the HSS last answered.

@@ -188,7 +188,10 @@ impl Reconciler<'_> {
         }
         Ok(Observed {
             rollouts: rollouts.into_iter().map(|(rollout, _)| rollout).collect(),
-            pcscf_address: report::address(&typed(live, Kind::Service, Role::Pcscf.name(owner))?),
+            pcscf_address: match &spec.pcscf.ipsec {
+                Some(ipsec) => Some(ipsec.sip_addresses().join(",")),
+                None => report::address(&typed(live, Kind::Service, Role::Pcscf.name(owner))?),
+            },
             is_listed: false,
         })
     }

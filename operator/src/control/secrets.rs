@@ -40,6 +40,9 @@ const URL: Form = Form {
     expected: "a URL such as redis://:PASSWORD@HOST:6379, without a line end",
     fits: |url| url.starts_with("redis") && url.contains("://") && is_word(url, |byte| byte.is_ascii_graphic()),
 };
+const CERTIFICATE: Form =
+    Form { expected: "a certificate in PEM form", fits: |pem| pem.contains("-----BEGIN CERTIFICATE-----") };
+const PRIVATE_KEY: Form = Form { expected: "a private key in PEM form", fits: |pem| pem.contains("PRIVATE KEY-----") };
 
 fn is_word(text: &str, allowed: fn(u8) -> bool) -> bool {
     !text.is_empty() && text.bytes().all(allowed)
@@ -59,11 +62,22 @@ pub async fn ensure_keys(core: &Core, spec: &ImsCoreSpec) -> Result<BTreeMap<Sec
         fingerprints.insert(place.clone(), checked_fingerprint(&secret, &place, &form)?);
     }
     for place in Redis::all(spec).filter_map(|redis| redis.store.url_secret.clone()) {
-        let missing = || Failure::SecretMissing { name: place.name.clone(), key: place.key.clone() };
-        let secret = get(core, &place.name).await?.ok_or_else(missing)?;
-        fingerprints.insert(place.clone(), checked_fingerprint(&secret, &place, &URL)?);
+        fingerprints.insert(place.clone(), check_given(core, &place, &URL).await?);
+    }
+    // Pods follow these files as they run, so no fingerprint rolls them.
+    if let Some(tls) = &spec.pcscf.tls {
+        for (key, form) in [("tls.crt", CERTIFICATE), ("tls.key", PRIVATE_KEY)] {
+            check_given(core, &SecretKey { name: tls.secret_name.clone(), key: key.into() }, &form).await?;
+        }
     }
     Ok(fingerprints)
+}
+
+/// The fingerprint of a value in a Secret that the spec names.
+async fn check_given(core: &Core, place: &SecretKey, form: &Form) -> Result<String, Failure> {
+    let SecretKey { name, key } = place.clone();
+    let secret = get(core, &place.name).await?.ok_or(Failure::SecretMissing { name, key, expected: form.expected })?;
+    checked_fingerprint(&secret, place, form)
 }
 
 /// The fingerprint ends up in pod annotations. The Secret's uid salts it, so that it is no help in guessing a password.

@@ -4,6 +4,7 @@
 //! volumes are not here, because they are never simply applied, and the directory has its own loop.
 
 mod access;
+mod ipsec;
 mod network;
 mod pod;
 mod redis;

@@ -25,15 +25,10 @@ fn headless(Input { owner, .. }: &Input, role: Role) -> Object {
 
 fn for_phones(input: &Input) -> Object {
     let exposure = &input.spec.pcscf.service;
-    let port = |name, protocol| {
-        json!({
-            "name": name,
-            "port": exposure.port,
-            "targetPort": name,
-            "protocol": protocol,
-            "nodePort": exposure.node_port,
-        })
-    };
+    let port = |name, protocol, port, node_port: Option<i32>| json!({"name": name, "port": port, "targetPort": name, "protocol": protocol, "nodePort": node_port});
+    let plain = |name, protocol| port(name, protocol, exposure.port, exposure.node_port);
+    let mut ports = vec![plain("sip-udp", "UDP"), plain("sip-tcp", "TCP")];
+    ports.extend(input.spec.pcscf.tls.as_ref().map(|tls| port("sip-tls", "TCP", tls.port, tls.node_port)));
     let traffic_policy = exposure.external_traffic_policy.unwrap_or(TrafficPolicy::Local);
     let is_external = exposure.type_ != ServiceType::ClusterIP;
     let fields = json!({
@@ -41,7 +36,7 @@ fn for_phones(input: &Input) -> Object {
         "spec": {
             "type": exposure.type_,
             "selector": Role::Pcscf.labels(&input.owner),
-            "ports": [port("sip-udp", "UDP"), port("sip-tcp", "TCP")],
+            "ports": ports,
             "externalTrafficPolicy": is_external.then_some(traffic_policy),
             "loadBalancerClass": exposure.load_balancer_class,
             "loadBalancerSourceRanges": exposure.load_balancer_source_ranges,
@@ -76,18 +71,31 @@ pub fn policies(input: &Input) -> Vec<Object> {
         Object::new(owner, Kind::NetworkPolicy, name, labels, json!({"spec": fields}))
     };
     let trusted = spec.sip.trusted_peers.iter().flatten().map(|network| json!({"ipBlock": {"cidr": network}}));
-    let cscfs: Value = [pods(&["pcscf", "icscf", "scscf"])].into_iter().chain(trusted).collect();
+    // No selector matches a pod on the host network, whose packets are its node's.
+    let nodes = spec.pcscf.host_nodes().iter().map(|node| {
+        let length = if node.address.contains(':') { 128 } else { 32 };
+        json!({"ipBlock": {"cidr": format!("{}/{length}", node.address)}})
+    });
+    let peers = |components: &[&str]| {
+        let mut peers = vec![pods(components)];
+        peers.extend(nodes.clone().filter(|_| components.contains(&"pcscf")));
+        peers
+    };
+    let cscfs: Value = peers(&["pcscf", "icscf", "scscf"]).into_iter().chain(trusted).collect();
 
     let roles = Role::all(spec).map(|role| {
         let mut rules = match role {
-            Role::Pcscf => vec![sip(port::SIP, Value::Null), sip(port::CORE_SIP, cscfs.clone())],
+            Role::Pcscf => {
+                let tls = spec.pcscf.tls.as_ref().map(|_| tcp(port::TLS, Value::Null));
+                [sip(port::SIP, Value::Null), sip(port::CORE_SIP, cscfs.clone())].into_iter().chain(tls).collect()
+            }
             Role::Icscf | Role::Scscf(_) => vec![sip(port::SIP, cscfs.clone())],
             Role::Hss => vec![
                 tcp(port::CX, json!([pods(&["icscf", "scscf"])])),
                 tcp(port::ADMIN, json!(spec.network_policy.admin_from)),
             ],
         };
-        rules.push(tcp(port::HTTP, json!(spec.network_policy.metrics_from)));
+        rules.push(tcp(role.http_port(spec), json!(spec.network_policy.metrics_from)));
         policy(role.name(owner), role.labels(owner), rules)
     });
     let stores = Redis::managed(spec).map(|redis| {
@@ -96,7 +104,7 @@ pub fn policies(input: &Input) -> Vec<Object> {
             (true, true) => &["hss"],
             (false, _) => &["pcscf", "scscf"],
         };
-        policy(redis.name(owner), redis.labels(owner), vec![tcp(port::REDIS, json!([pods(users)]))])
+        policy(redis.name(owner), redis.labels(owner), vec![tcp(port::REDIS, json!(peers(users)))])
     });
     roles.chain(stores).collect()
 }

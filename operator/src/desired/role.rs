@@ -1,13 +1,13 @@
 //! The Deployment of a role or pool, with its settings, disruption budget and autoscaler.
 
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
 
 use serde_json::{Value, json};
 
 use super::pod::{Environment, Template};
-use super::{Input, Kind, Object, settings};
+use super::{Input, Kind, Object, ipsec, settings};
 use crate::names::{Key, Redis, Role, port, suffix};
-use crate::spec::Autoscaling;
+use crate::spec::{Autoscaling, Ipsec, Pcscf};
 
 const SETTINGS_DIRECTORY: &str = "/etc/ims/settings";
 const SETTINGS_FILE: &str = "ims.yaml";
@@ -47,7 +47,7 @@ fn deployment(input: &Input, role: Role, settings: &str) -> Object {
         container: container(input, role, &mounts),
         volumes,
     };
-    let fields = json!({"spec": {
+    let mut fields = json!({"spec": {
         "replicas": (!is_autoscaled).then_some(workload.replicas.unwrap_or(1)),
         "selector": {"matchLabels": role.labels(owner)},
         "strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": 0, "maxSurge": "25%"}},
@@ -56,6 +56,9 @@ fn deployment(input: &Input, role: Role, settings: &str) -> Object {
         "revisionHistoryLimit": 2,
         "template": template.build(input),
     }});
+    if let (Role::Pcscf, Some(ipsec)) = (role, &spec.pcscf.ipsec) {
+        ipsec::adapt(&mut fields["spec"], ipsec);
+    }
     input.role_object(Kind::Deployment, role, fields)
 }
 
@@ -76,7 +79,7 @@ fn container(input: &Input, role: Role, mounts: &[Value]) -> Value {
         "image": image.unwrap_or(&input.defaults.image),
         "command": ["/usr/local/bin/ims", role.component()],
         "args": arguments(input, role),
-        "ports": ports(role),
+        "ports": ports(input, role),
         "volumeMounts": mounts,
         "startupProbe": is_border.then(|| probe("/readyz", 1, 600)),
         "readinessProbe": probe(if is_border { "/healthz" } else { "/readyz" }, 2, 2),
@@ -86,21 +89,46 @@ fn container(input: &Input, role: Role, mounts: &[Value]) -> Value {
 
 /// The addresses. Those that `kubectl port-forward` should reach are bound to the wildcard.
 fn arguments(input: &Input, role: Role) -> Vec<String> {
-    let own = |flag: &str| format!("--{flag}=[$(POD_IP)]:{}", role.core_port());
     let any = |flag: &str, port| format!("--{flag}={}", SocketAddr::new(input.defaults.wildcard, port));
-    let mut arguments = vec![format!("--config={SETTINGS_DIRECTORY}/{SETTINGS_FILE}"), any("http", port::HTTP)];
+    let http = role.http_port(input.spec);
+    // A node may have interfaces that face the world.
+    let http = if role.is_on_host_network(input.spec) { own("http", http) } else { any("http", http) };
+    let mut arguments = vec![format!("--config={SETTINGS_DIRECTORY}/{SETTINGS_FILE}"), http];
     arguments.extend(match role {
-        Role::Pcscf => {
-            let advertised = input.spec.pcscf.advertise.as_deref().unwrap_or("$(POD_IP)");
-            vec![any("sip", port::SIP), format!("--advertise={advertised}"), own("core-sip")]
-        }
-        Role::Icscf | Role::Scscf(_) => vec![own("sip")],
-        Role::Hss => vec![own("cx"), any("admin", port::ADMIN)],
+        Role::Pcscf => [access_arguments(input), vec![own("core-sip", role.core_port())]].concat(),
+        Role::Icscf | Role::Scscf(_) => vec![own("sip", role.core_port())],
+        Role::Hss => vec![own("cx", role.core_port()), any("admin", port::ADMIN)],
     });
     arguments
 }
 
-fn ports(role: Role) -> Vec<Value> {
+fn own(flag: &str, port: u16) -> String {
+    format!("--{flag}=[$(POD_IP)]:{port}")
+}
+
+/// Where phones reach the P-CSCF. TLS listens beside plain SIP.
+fn access_arguments(Input { spec, defaults, .. }: &Input) -> Vec<String> {
+    let Pcscf { advertise, ipsec, tls, .. } = &spec.pcscf;
+    let attachment = ipsec.as_ref().and_then(|ipsec| ipsec.attachment.as_ref());
+    // An attachment can have IPv6 in a cluster that has not.
+    let has_ipv6 = attachment.is_some_and(|attachment| attachment.ips().any(|ip| ip.contains(':')));
+    let wildcard = if has_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { defaults.wildcard };
+    let sip = if Role::Pcscf.is_on_host_network(spec) {
+        own("sip", port::SIP)
+    } else {
+        format!("--sip={}", SocketAddr::new(wildcard, port::SIP))
+    };
+    let attached = attachment.and(ipsec.as_ref()).map(Ipsec::sip_addresses).and_then(|all| all.into_iter().next());
+    let advertised = advertise.clone().or(attached).unwrap_or_else(|| "$(POD_IP)".into());
+    // An advertised host is the Service's, whose port for TLS need not be the pod's.
+    let tls = tls.as_ref().zip(advertise.as_ref()).map(|(tls, advertise)| {
+        let host = advertise.rsplit_once(':').filter(|(_, port)| !port.ends_with(']'));
+        format!("--tls-advertise={}:{}", host.map_or(advertise.as_str(), |(host, _)| host), tls.port)
+    });
+    [sip, format!("--advertise={advertised}")].into_iter().chain(tls).collect()
+}
+
+fn ports(Input { spec, .. }: &Input, role: Role) -> Vec<Value> {
     let one = |name: &str, port, protocol| json!({"name": name, "containerPort": port, "protocol": protocol});
     let sip = |name, port| [one(&format!("{name}-udp"), port, "UDP"), one(&format!("{name}-tcp"), port, "TCP")];
     let mut ports = match role {
@@ -108,7 +136,12 @@ fn ports(role: Role) -> Vec<Value> {
         Role::Icscf | Role::Scscf(_) => sip("sip", port::SIP).into(),
         Role::Hss => vec![one("cx", port::CX, "TCP"), one("admin", port::ADMIN, "TCP")],
     };
-    ports.push(one("http", port::HTTP, "TCP"));
+    if matches!(role, Role::Pcscf) {
+        ports.extend(spec.pcscf.tls.as_ref().map(|_| one("sip-tls", port::TLS, "TCP")));
+        let nat_port = spec.pcscf.ipsec.as_ref().and_then(|ipsec| u16::try_from(ipsec.nat_port?).ok());
+        ports.extend(nat_port.map(|port| one("esp-udp", port, "UDP")));
+    }
+    ports.push(one("http", role.http_port(spec), "TCP"));
     ports
 }
 
@@ -144,17 +177,16 @@ fn environment(input: &Input, role: Role) -> Environment {
 }
 
 /// Each volume with its mount. Certificates are read again for each connection, so a renewal rolls nothing.
-fn volumes(Input { owner, .. }: &Input, role: Role) -> Vec<(Value, Value)> {
+fn volumes(Input { owner, spec, .. }: &Input, role: Role) -> Vec<(Value, Value)> {
     let mount = |name, path| json!({"name": name, "mountPath": path, "readOnly": true});
     let settings = json!({"name": "settings", "configMap": {"name": role.name(owner)}});
     let certificate = match role {
-        Role::Pcscf => None,
-        Role::Icscf | Role::Scscf(_) => Some(suffix::CX_CLIENT),
-        Role::Hss => Some(suffix::CX_SERVER),
+        Role::Pcscf => spec.pcscf.tls.as_ref().map(|tls| ("tls", tls.secret_name.clone(), settings::ACCESS_TLS)),
+        Role::Icscf | Role::Scscf(_) => Some(("cx", owner.child(suffix::CX_CLIENT), settings::CX_TLS)),
+        Role::Hss => Some(("cx", owner.child(suffix::CX_SERVER), settings::CX_TLS)),
     };
-    let certificate = certificate.map(|suffix| {
-        let volume = json!({"name": "cx", "secret": {"secretName": owner.child(suffix), "defaultMode": 0o440}});
-        (volume, mount("cx", settings::CX_TLS))
+    let certificate = certificate.map(|(name, secret, path)| {
+        (json!({"name": name, "secret": {"secretName": secret, "defaultMode": 0o440}}), mount(name, path))
     });
     [(settings, mount("settings", SETTINGS_DIRECTORY))].into_iter().chain(certificate).collect()
 }

@@ -9,6 +9,8 @@ use crate::spec::AccessLine;
 
 /// Where the certificates for Cx are mounted.
 pub const CX_TLS: &str = "/etc/ims/cx";
+/// Where the certificate that phones see is mounted.
+pub const ACCESS_TLS: &str = "/etc/ims/tls";
 
 /// A role gets only the keys that it reads, so that a change rolls only the pods that it concerns.
 pub fn file(input: &Input, role: Role) -> String {
@@ -52,6 +54,7 @@ fn stores_and_cx(Input { spec, owner, .. }: &Input, role: Role) -> Value {
 fn own(Input { spec, .. }: &Input, role: Role) -> Value {
     let policy = &spec.registration;
     let lines: Vec<_> = spec.pcscf.access_lines.iter().flatten().map(AccessLine::setting).collect();
+    let ipsec = spec.pcscf.ipsec.as_ref();
     match role {
         Role::Pcscf => json!({
             "visited_network_id": spec.pcscf.visited_network_id,
@@ -60,6 +63,12 @@ fn own(Input { spec, .. }: &Input, role: Role) -> Value {
             "tcp_flow_timer": spec.pcscf.tcp_flow_timer_seconds,
             "access_line": (!lines.is_empty()).then_some(lines),
             "watch_registrations": spec.pcscf.watch_registrations,
+            "ipsec": ipsec.map(|_| true),
+            "ipsec_address": ipsec.and_then(|ipsec| Some(ipsec.attachment.as_ref()?.ips().collect::<Vec<_>>())),
+            "ipsec_algorithms": ipsec.map(|ipsec| &ipsec.algorithms),
+            "ipsec_nat_port": ipsec.map(|ipsec| ipsec.nat_port),
+            "sec_agree": ipsec.filter(|ipsec| ipsec.required == Some(true)).map(|_| "required"),
+            "tls_certificate": spec.pcscf.tls.as_ref().map(|_| ACCESS_TLS),
         }),
         Role::Icscf => json!({
             "restoration": spec.icscf.restoration,

@@ -4,12 +4,14 @@
 
 #![expect(clippy::duplicated_attributes, reason = "several print columns have the same type")]
 
+mod access;
 mod redis;
 mod roles;
 mod settings;
 mod status;
 mod workload;
 
+pub use access::{Attachment, HostNetwork, Ipsec, Node, Suite, Tls};
 use k8s_openapi::api::core::v1::LocalObjectReference;
 use k8s_openapi::api::networking::v1::NetworkPolicyPeer;
 use kube::CustomResource;

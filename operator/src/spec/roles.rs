@@ -6,16 +6,38 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::workload::number;
-use super::{Cidr, Workload};
+use super::{Cidr, Ipsec, Node, Tls, Workload};
 
 /// The P-CSCF, the border that phones talk to.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
+#[schemars(extend("x-kubernetes-validations" = [
+    {
+        "rule": "!has(self.ipsec) || !(has(self.replicas) || has(self.autoscaling))",
+        "message": "with ipsec there is one pod for each node, or one for the attachment: leave out replicas and \
+                    autoscaling",
+    },
+    {
+        "rule": "!has(self.ipsec) || !has(self.ipsec.attachment) || !has(self.podAnnotations) || \
+                 !('k8s.v1.cni.cncf.io/networks' in self.podAnnotations)",
+        "message": "ipsec.attachment writes the annotation k8s.v1.cni.cncf.io/networks: leave it out of podAnnotations",
+    },
+    {
+        "rule": "!has(self.tls) || self.tls.port != self.service.port",
+        "message": "tls.port must differ from service.port",
+    },
+    {
+        "rule": "!has(self.tls) || !has(self.tls.nodePort) || self.service.type != 'ClusterIP'",
+        "message": "tls.nodePort needs the service.type NodePort or LoadBalancer",
+    },
+]))]
 pub struct Pcscf {
     #[serde(flatten)]
     pub workload: Workload,
     #[serde(default)]
     pub service: Exposure,
+    pub ipsec: Option<Ipsec>,
+    pub tls: Option<Tls>,
     /// The address that phones know, as HOST or HOST:PORT. Default: the pod's own.
     #[schemars(length(max = 260), extend("x-kubernetes-validations" = [{
         "rule": "self.matches('^([A-Za-z0-9]([-.A-Za-z0-9]*[A-Za-z0-9])?|\\\\[[0-9A-Fa-f:.]+\\\\])(:[0-9]{1,5})?$')",
@@ -38,6 +60,13 @@ pub struct Pcscf {
     pub access_lines: Option<Vec<AccessLine>>,
     /// Whether it subscribes to each user's reg event, and so learns when the network deregisters one. Default: true.
     pub watch_registrations: Option<bool>,
+}
+
+impl Pcscf {
+    /// The nodes whose own network the pods are in. Empty if they are in the pod network.
+    pub fn host_nodes(&self) -> &[Node] {
+        self.ipsec.as_ref().map_or(&[], Ipsec::nodes)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]

@@ -13,7 +13,8 @@ pub struct ImsCoreStatus {
     /// Ready: the rollout is complete and a phone can register. Reconciling: on its way. Stalled: it needs help.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
-    /// Where phones reach the core: the load balancer's address, or else the Service's cluster address.
+    /// Where phones reach the core: with IPsec each pod's own address, or else the load balancer's, or else the
+    /// Service's cluster address.
     pub pcscf_address: Option<String>,
     #[serde(flatten)]
     pub counts: Counts,

@@ -5,6 +5,7 @@ import time
 
 import changes
 import install
+import protecting
 import refusals
 import registering
 import scaling
@@ -35,6 +36,8 @@ STEPS = [
     refusals.cx_needs_a_client_certificate,
     install.uninstall_keeps_the_subscribers_for_the_next_install,
     install.an_install_can_follow_an_uninstall_at_once,
+    protecting.phones_register_over_tls_and_over_esp_on_the_host_network,
+    protecting.an_update_keeps_the_address_and_the_association,
     sharing.an_operator_alone_runs_a_resource_with_only_a_domain,
     sharing.two_cores_share_a_namespace,
     sharing.operators_of_two_releases_do_not_fight,
@@ -51,7 +54,7 @@ def describe_cluster(story: Story) -> None:
         print("$", *command, "\n" + done.stdout + done.stderr)
 
     show("kubectl", "get", "imscores,pods", "--all-namespaces", "--output=wide")
-    for namespace in (story.namespace, sharing.NAMESPACE):
+    for namespace in (story.namespace, protecting.NAMESPACE, sharing.NAMESPACE):
         show(*namespace.command("get", "events", "--field-selector=type=Warning"))
         for pod in namespace.items("pods"):
             show(*namespace.command("logs", name_of(pod), "--tail=20"))

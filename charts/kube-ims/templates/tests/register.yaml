@@ -1,4 +1,5 @@
-{{- if .Values.core.enabled }}
+{{- /* Its phone has a SIM and comes through the Service, so it cannot use IPsec. */}}
+{{- if and .Values.core.enabled (not (dig "pcscf" "ipsec" "required" false .Values.core)) }}
 {{- $spec := include "kube-ims.spec" . | fromJson }}
 apiVersion: v1
 kind: Pod

@@ -4,6 +4,8 @@ use super::*;
 use crate::names::Key;
 use crate::test_core;
 
+mod access;
+
 /// Sets every group of fields.
 const EVERYTHING: &str = "
 image: core:2
