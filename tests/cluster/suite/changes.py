@@ -28,16 +28,11 @@ def an_upgrade_rolls_the_pods_and_keeps_both_ports(story: Story) -> None:
         )
         assert story.core.is_ready(), "Helm returned too soon"
         story.core.settle()
-    rolled = {
-        role for role, pods in before.items() if not pods & story.core.pod_names(role)
-    }
+    rolled = {role for role, pods in before.items() if not pods & story.core.pod_names(role)}
     assert rolled == {"pcscf", "icscf", "scscf"}, rolled
 
     service = story.namespace.get("service", "ims-pcscf")["spec"]
-    assert sorted((port["protocol"], port["port"]) for port in service["ports"]) == [
-        ("TCP", 5060),
-        ("UDP", 5060),
-    ]
+    assert sorted((port["protocol"], port["port"]) for port in service["ports"]) == [("TCP", 5060), ("UDP", 5060)]
     assert (service["type"], service["externalTrafficPolicy"]) == ("NodePort", "Local")
     for transport in ("udp", "tcp"):
         assert ";expires=1800" in story.client.register(story.visitors[:1], transport)
@@ -49,11 +44,7 @@ def deleted_children_come_back(story: Story) -> None:
         old = story.namespace.get(kind, name)["metadata"]["uid"]
         story.namespace.kubectl("delete", kind, name, "--wait=false")
         until(
-            f"a new {kind} {name}",
-            lambda: (
-                story.namespace.find(kind, name).get("metadata", {}).get("uid", old)
-                != old
-            ),
+            f"a new {kind} {name}", lambda: story.namespace.find(kind, name).get("metadata", {}).get("uid", old) != old
         )
 
     old_pods = story.core.pod_names("scscf") | story.core.pod_names("redis")
@@ -61,14 +52,7 @@ def deleted_children_come_back(story: Story) -> None:
     comes_back("service", "ims-pcscf")
     comes_back("deployment", "ims-scscf-default")
     story.namespace.kubectl("delete", "pod", *story.core.pod_names("redis"))
-    until(
-        "new pods",
-        lambda: (
-            len(story.core.pod_names("scscf") - old_pods)
-            == len(story.core.pods("redis"))
-            == 1
-        ),
-    )
+    until("new pods", lambda: len(story.core.pod_names("scscf") - old_pods) == len(story.core.pods("redis")) == 1)
     story.assert_intact()
 
 
@@ -80,20 +64,11 @@ def edits_are_undone(story: Story) -> None:
 
         before = content()
         patch = json.dumps([{"op": "replace", "path": path, "value": value}])
-        assert "no change" not in story.namespace.kubectl(
-            "patch", kind, name, "--type=json", "--patch", patch
-        )
-        until(
-            f"{path} of {kind} {name} to be repaired", lambda: content() == before, 60
-        )
+        assert "no change" not in story.namespace.kubectl("patch", kind, name, "--type=json", "--patch", patch)
+        until(f"{path} of {kind} {name} to be repaired", lambda: content() == before, 60)
 
     is_undone("deployment", "ims-icscf", "/spec/replicas", 2)
-    is_undone(
-        "deployment",
-        "ims-hss",
-        "/spec/template/spec/containers/0/image",
-        "kube-ims:absent",
-    )
+    is_undone("deployment", "ims-hss", "/spec/template/spec/containers/0/image", "kube-ims:absent")
     is_undone("service", "ims-admin", "/spec/ports/0/targetPort", 1)
     is_undone("service", "ims-pcscf", "/spec/ports/0/port", 5061)
     is_undone("configmap", "ims-directory", "/data/directory.yaml", "hss: []")
@@ -108,27 +83,16 @@ def phones_register_while_there_is_no_operator(story: Story) -> None:
 
     story.namespace.kubectl("delete", "service", "ims-admin")
     story.release.scale_operator(1)
-    until(
-        "the operator to catch up", lambda: story.namespace.find("service", "ims-admin")
-    )
+    until("the operator to catch up", lambda: story.namespace.find("service", "ims-admin"))
     story.assert_intact()
 
 
 def writes(namespace: Namespace) -> dict[str, float]:
     """Counted by the API server, because an apply that changes nothing leaves no mark on the object."""
     metrics = namespace.kubectl("get", "--raw", "/metrics")
-    count = partial(
-        total,
-        metrics,
-        "apiserver_request_total",
-        verb="APPLY|PATCH|POST|PUT|DELETE",
-        dry_run="",
-    )
+    count = partial(total, metrics, "apiserver_request_total", verb="APPLY|PATCH|POST|PUT|DELETE", dry_run="")
     # Kubernetes itself writes the status of the children.
-    children = {
-        resource: count(resource=resource, subresource="")
-        for resource in CHILD_RESOURCES.split("|")
-    }
+    children = {resource: count(resource=resource, subresource="") for resource in CHILD_RESOURCES.split("|")}
     return children | {"imscores": count(resource="imscores")}
 
 
@@ -138,25 +102,14 @@ def a_killed_operator_comes_back_and_writes_nothing(story: Story) -> None:
     assert before["deployments"] > 0 and before["imscores"] > 0, before
 
     (old,) = story.release.operators()
-    story.namespace.kubectl(
-        "delete", "pod", name_of(old), "--force", "--grace-period=0"
-    )
-    until(
-        "a new operator to lead", lambda: story.core.leader() not in ("", name_of(old))
-    )
+    story.namespace.kubectl("delete", "pod", name_of(old), "--force", "--grace-period=0")
+    until("a new operator to lead", lambda: story.core.leader() not in ("", name_of(old)))
     new = story.namespace.get("pod", story.core.leader())
     passes = {"loop": "reconcile", "result": "ok"}
-    until(
-        "it to reconcile",
-        lambda: total(
-            story.namespace.metrics(new), "ims_operator_passes_total", **passes
-        ),
-    )
+    until("it to reconcile", lambda: total(story.namespace.metrics(new), "ims_operator_passes_total", **passes))
     time.sleep(QUIET_SECONDS)
 
     after = writes(story.namespace)
-    assert after == before, (
-        f"writes: { {kind: after[kind] - before[kind] for kind in after} }"
-    )
+    assert after == before, f"writes: { {kind: after[kind] - before[kind] for kind in after} }"
     assert story.core.pod_names() == pods
     story.assert_intact()

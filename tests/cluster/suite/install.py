@@ -18,9 +18,7 @@ def installs_without_values_into_a_restricted_namespace(story: Story) -> None:
     # At once, because --wait promises a core that can register a phone.
     story.core.check()
     story.keys = story.core.keys()
-    assert {"ims-admin", "ims-sealing-key", "ims-token-key"} < story.keys.keys(), list(
-        story.keys
-    )
+    assert {"ims-admin", "ims-sealing-key", "ims-token-key"} < story.keys.keys(), list(story.keys)
 
 
 def helm_test_passes_and_cleans_up(story: Story) -> None:
@@ -37,52 +35,25 @@ def the_notes_work_as_printed(story: Story) -> None:
 
 def every_pod_is_confined_and_monitored(story: Story) -> None:
     pods = story.namespace.items("pods", "app.kubernetes.io/name=kube-ims")
-    components = {
-        name_of(pod): pod["metadata"]["labels"]["app.kubernetes.io/component"]
-        for pod in pods
-    }
-    assert set(components.values()) == {*ROLES, "redis", "operator", "jaeger"}, (
-        components
-    )
+    components = {name_of(pod): pod["metadata"]["labels"]["app.kubernetes.io/component"] for pod in pods}
+    assert set(components.values()) == {*ROLES, "redis", "operator", "jaeger"}, components
     for pod in pods:
-        for container in pod["spec"]["containers"] + pod["spec"].get(
-            "initContainers", []
-        ):
+        for container in pod["spec"]["containers"] + pod["spec"].get("initContainers", []):
             assert container["securityContext"]["readOnlyRootFilesystem"], name_of(pod)
     for kind in ("pdb", "networkpolicies"):
         assert len(story.namespace.items(kind, story.core.selector)) >= len(ROLES), kind
 
     # No Prometheus runs here, so this follows the ServiceMonitor to the pods as one would.
-    only = (
-        "--set=serviceMonitor.enabled=true",
-        "--show-only=templates/servicemonitor.yaml",
-    )
+    only = ("--set=serviceMonitor.enabled=true", "--show-only=templates/servicemonitor.yaml")
     manifest = run(*story.release.command("template", "ims", CHART, *only))
-    as_json = (
-        "patch",
-        "--local",
-        "--type=merge",
-        "--patch={}",
-        "--output=json",
-        "--filename=-",
-    )
+    as_json = ("patch", "--local", "--type=merge", "--patch={}", "--output=json", "--filename=-")
     monitor = json.loads(story.namespace.kubectl(*as_json, stdin=manifest))["spec"]
     (endpoint,) = monitor["endpoints"]
     scraped = []
-    for service in story.namespace.items(
-        "services", selector(monitor["selector"]["matchLabels"])
-    ):
-        for port in (
-            port
-            for port in service["spec"]["ports"]
-            if port["name"] == endpoint["port"]
-        ):
-            for pod in story.namespace.items(
-                "pods", selector(service["spec"]["selector"])
-            ):
-                metrics = story.namespace.fetch(
-                    "pods", name_of(pod), port["port"], endpoint["path"]
-                )
+    for service in story.namespace.items("services", selector(monitor["selector"]["matchLabels"])):
+        for port in (port for port in service["spec"]["ports"] if port["name"] == endpoint["port"]):
+            for pod in story.namespace.items("pods", selector(service["spec"]["selector"])):
+                metrics = story.namespace.fetch("pods", name_of(pod), port["port"], endpoint["path"])
                 assert re.search(r"(?m)^ims_", metrics), name_of(pod)
                 scraped.append(components[name_of(pod)])
     assert sorted(scraped) == sorted([*ROLES, "operator"]), scraped
@@ -94,33 +65,16 @@ def selector(labels: dict[str, str]) -> str:
 
 def uninstall_keeps_the_subscribers_for_the_next_install(story: Story) -> None:
     story.core.ims("subscriber", "import", "-", stdin=EXAMPLE.read_text())
-    card = next(
-        row for row in csv.DictReader(EXAMPLE.read_text().splitlines()) if row["k"]
-    )
-    register = [
-        "ue",
-        "register",
-        "--pcscf=ims-pcscf",
-        *(f"--{key}={card[key]}" for key in ("imsi", "k", "opc")),
-    ]
+    card = next(row for row in csv.DictReader(EXAMPLE.read_text().splitlines()) if row["k"])
+    register = ["ue", "register", "--pcscf=ims-pcscf", *(f"--{key}={card[key]}" for key in ("imsi", "k", "opc"))]
     story.core.ims(*register)
 
     story.release.helm("uninstall", "--wait")
     ours = "app.kubernetes.io/name=kube-ims"
     everything = f"imscores,pods,{CHILDREN},clusterroles,clusterrolebindings"
-    until(
-        "the release's objects to go",
-        lambda: not story.namespace.items(everything, ours),
-    )
-    kept = {
-        (item["kind"], name_of(item))
-        for item in story.namespace.items("secrets,pvc", ours)
-    }
-    lasting = {
-        ("Secret", "ims-sealing-key"),
-        ("Secret", "ims-token-key"),
-        ("PersistentVolumeClaim", "ims-redis"),
-    }
+    until("the release's objects to go", lambda: not story.namespace.items(everything, ours))
+    kept = {(item["kind"], name_of(item)) for item in story.namespace.items("secrets,pvc", ours)}
+    lasting = {("Secret", "ims-sealing-key"), ("Secret", "ims-token-key"), ("PersistentVolumeClaim", "ims-redis")}
     assert kept == lasting, kept
 
     story.release.values = {}

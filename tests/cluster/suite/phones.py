@@ -37,37 +37,22 @@ class Client:
             "name": POD,
             "image": "kube-ims-test-client:1",
             "command": ["sleep", "infinity"],
-            "securityContext": {
-                "allowPrivilegeEscalation": False,
-                "capabilities": {"drop": ["ALL"]},
-            },
+            "securityContext": {"allowPrivilegeEscalation": False, "capabilities": {"drop": ["ALL"]}},
         }
         security = {"runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}}
-        spec = {
-            "containers": [container],
-            "securityContext": security,
-            "terminationGracePeriodSeconds": 0,
-        }
-        self.core.namespace.apply(
-            "Pod", {"name": POD, "labels": {"app": POD}}, spec=spec
-        )
-        self.core.namespace.kubectl(
-            "wait", f"pod/{POD}", "--for=condition=Ready", f"--timeout={PATIENCE}s"
-        )
+        spec = {"containers": [container], "securityContext": security, "terminationGracePeriodSeconds": 0}
+        self.core.namespace.apply("Pod", {"name": POD, "labels": {"app": POD}}, spec=spec)
+        self.core.namespace.kubectl("wait", f"pod/{POD}", "--for=condition=Ready", f"--timeout={PATIENCE}s")
         # One scenario for many users: each line of the injection file names its own.
         scenario = (ROOT / "tests/sipp/register.xml").read_text()
-        scenario = scenario.replace(
-            "[contact]", "sip:[user]@[local_ip]:[local_port];transport=[transport]"
-        )
+        scenario = scenario.replace("[contact]", "sip:[user]@[local_ip]:[local_port];transport=[transport]")
         self.write("/tmp/register.xml", scenario.replace("[user]", "[field1]"))
 
     def command(self, *arguments: str) -> tuple[str, ...]:
         return self.core.namespace.command("exec", POD, "--", *arguments)
 
     def write(self, path: str, text: str) -> None:
-        self.core.namespace.kubectl(
-            "exec", "--stdin", POD, "--", "tee", path, stdin=text
-        )
+        self.core.namespace.kubectl("exec", "--stdin", POD, "--", "tee", path, stdin=text)
 
     def read(self, path: str) -> str:
         """Empty if there is no such file."""
@@ -76,26 +61,18 @@ class Client:
     def provision(self, users: Sequence[str]) -> None:
         """With Digest: SIPp speaks only MD5, and fails the 3% of AKA vectors that hold a zero byte."""
         rows = "".join(f"{user},{PASSWORD},md5\n" for user in users)
-        self.core.ims(
-            "subscriber", "import", "-", stdin="imsi,password,digest\n" + rows
-        )
+        self.core.ims("subscriber", "import", "-", stdin="imsi,password,digest\n" + rows)
 
-    def register(
-        self, users: Sequence[str], transport: str = "udp", expires: int = 3600
-    ) -> str:
+    def register(self, users: Sequence[str], transport: str = "udp", expires: int = 3600) -> str:
         """Each gets a 401 and then a 200. Gives SIPp's record of the messages."""
         succeeded, messages = self.try_register(users, transport, expires)
         assert succeeded, f"SIPp failed:\n{messages[-4000:]}"
         return messages
 
-    def try_register(
-        self, users: Sequence[str], transport: str = "udp", expires: int = 3600
-    ) -> tuple[bool, str]:
+    def try_register(self, users: Sequence[str], transport: str = "udp", expires: int = 3600) -> tuple[bool, str]:
         run = self._sipp(users, transport, expires, "-m", str(len(users)))
         done = attempt(*run.command)
-        return done.returncode == 0, self.read(f"{run.files}.messages") + self.read(
-            f"{run.files}.errors"
-        )
+        return done.returncode == 0, self.read(f"{run.files}.messages") + self.read(f"{run.files}.errors")
 
     @contextmanager
     def traffic(self, users: Sequence[str]) -> Iterator[None]:
@@ -103,11 +80,7 @@ class Client:
         run = self._sipp(users, "udp", 3600, "-trace_stat", "-fd", "1")
 
         def count(column: str) -> int:
-            rows = list(
-                csv.DictReader(
-                    self.read(f"{run.files}.stats").splitlines(), delimiter=";"
-                )
-            )
+            rows = list(csv.DictReader(self.read(f"{run.files}.stats").splitlines(), delimiter=";"))
             return max((int(row[f"{column}(C)"] or 0) for row in rows), default=0)
 
         def go_on() -> None:
@@ -121,41 +94,22 @@ class Client:
                 go_on()
             finally:
                 # SIPp finishes the registrations in hand, then exits.
-                attempt(
-                    *self.command(
-                        "kill", "-USR1", self.read(f"{run.files}.pid").strip()
-                    )
-                )
+                attempt(*self.command("kill", "-USR1", self.read(f"{run.files}.pid").strip()))
             status = sipp.wait(PATIENCE)
         made, failed = count("SuccessfulCall"), count("FailedCall")
         assert (status, failed) == (0, 0), (
             f"{failed} failed, {made} did not:\n{self.read(run.files + '.errors')[:4000]}"
         )
-        print(
-            f"    {made} registrations meanwhile, none failed, {count('Retransmissions')} retransmissions"
-        )
+        print(f"    {made} registrations meanwhile, none failed, {count('Retransmissions')} retransmissions")
 
-    def _sipp(
-        self, users: Sequence[str], transport: str, expires: int, *more: str
-    ) -> Run:
+    def _sipp(self, users: Sequence[str], transport: str, expires: int, *more: str) -> Run:
         name, domain = uuid.uuid4().hex, self.core.domain
         files = f"/tmp/{name}"
-        fields = "".join(
-            f"[authentication username={user}@{domain} password={PASSWORD}];{user}\n"
-            for user in users
-        )
+        fields = "".join(f"[authentication username={user}@{domain} password={PASSWORD}];{user}\n" for user in users)
         self.write(f"{files}.csv", "SEQUENTIAL\n" + fields)
         namespace = self.core.namespace
         sipp = [
-            *(
-                "sipp",
-                f"{self.core.name}-pcscf:5060",
-                "-nostdin",
-                "-sf",
-                "/tmp/register.xml",
-                "-inf",
-                f"{files}.csv",
-            ),
+            *("sipp", f"{self.core.name}-pcscf:5060", "-nostdin", "-sf", "/tmp/register.xml", "-inf", f"{files}.csv"),
             *(
                 "-t",
                 f"{transport[0]}1",
@@ -164,37 +118,13 @@ class Client:
                 "-p",
                 str(PORTS[transport]),
             ),
-            *(
-                "-r",
-                str(RATE),
-                "-cid_str",
-                f"%u-{name}",
-                "-key",
-                "domain",
-                domain,
-                "-key",
-                "expires",
-                str(expires),
-            ),
+            *("-r", str(RATE), "-cid_str", f"%u-{name}", "-key", "domain", domain, "-key", "expires", str(expires)),
             # Left alone, SIPp puts the P-CSCF's address in `uri`, where the Request-URI belongs.
-            *(
-                "-auth_uri",
-                domain,
-                "-default_behaviors",
-                "abortunexp",
-                "-recv_timeout",
-                "32000",
-            ),
+            *("-auth_uri", domain, "-default_behaviors", "abortunexp", "-recv_timeout", "32000"),
             *("-trace_msg", "-message_file", f"{files}.messages"),
             *("-stf", f"{files}.stats", *more),
         ]
         return Run(
             files,
-            self.command(
-                "sh",
-                "-c",
-                f'echo $$ >{files}.pid && exec "$@" >/dev/null 2>{files}.errors',
-                "sh",
-                *sipp,
-            ),
+            self.command("sh", "-c", f'echo $$ >{files}.pid && exec "$@" >/dev/null 2>{files}.errors', "sh", *sipp),
         )

@@ -31,19 +31,10 @@ def the_columns_show_readiness_and_users(story: Story) -> None:
     subscribers = json.loads(story.core.ims("subscriber", "list", "--json"))
     expected = {
         "READY": "True",
-        "REGISTERED": str(
-            sum(
-                found["state"] == "registered"
-                for found in story.core.registrations().values()
-            )
-        ),
+        "REGISTERED": str(sum(found["state"] == "registered" for found in story.core.registrations().values())),
         "SUBSCRIBERS": str(len(subscribers)),
     }
-    until(
-        f"the columns {expected}",
-        lambda: story.core.columns().items() >= expected.items(),
-        90,
-    )
+    until(f"the columns {expected}", lambda: story.core.columns().items() >= expected.items(), 90)
     address = story.namespace.get("service", "ims-pcscf")["spec"]["clusterIP"]
     assert story.core.columns()["P-CSCF"].startswith(address), story.core.columns()
 
@@ -51,27 +42,14 @@ def the_columns_show_readiness_and_users(story: Story) -> None:
 def jaeger_has_one_trace_of_a_register_through_four_services(story: Story) -> None:
     story.release.upgrade(jaeger={"enabled": True})
     story.core.settle()
-    call_id = re.findall(r"Call-ID: (\S+)", story.client.register(story.visitors[:1]))[
-        0
-    ]
-    query = urlencode(
-        {
-            "service": "pcscf",
-            "tags": json.dumps({"sip.call_id": call_id, "sip.status_code": "200"}),
-        }
-    )
+    call_id = re.findall(r"Call-ID: (\S+)", story.client.register(story.visitors[:1]))[0]
+    query = urlencode({"service": "pcscf", "tags": json.dumps({"sip.call_id": call_id, "sip.status_code": "200"})})
 
     def traces_when_complete() -> list[Json] | None:
-        traces = json.loads(
-            story.namespace.fetch(
-                "services", "ims-jaeger", 16686, f"/api/traces?{query}"
-            )
-        )["data"]
+        traces = json.loads(story.namespace.fetch("services", "ims-jaeger", 16686, f"/api/traces?{query}"))["data"]
         return traces if traces and all(map(is_complete, traces)) else None
 
-    (trace,) = until(
-        f"a trace of {call_id} with spans from {ROLES}", traces_when_complete, 60
-    )
+    (trace,) = until(f"a trace of {call_id} with spans from {ROLES}", traces_when_complete, 60)
     (root,) = (span for span in trace["spans"] if not span["references"])
     assert "REGISTER" in root["operationName"], root
     assert trace["processes"][root["processID"]]["serviceName"] == "pcscf", root
@@ -80,12 +58,6 @@ def jaeger_has_one_trace_of_a_register_through_four_services(story: Story) -> No
 
 def is_complete(trace: Json) -> bool:
     """Each service exports its spans in its own time."""
-    services = {
-        trace["processes"][span["processID"]]["serviceName"] for span in trace["spans"]
-    }
-    parents = {
-        parent["spanID"] for span in trace["spans"] for parent in span["references"]
-    }
-    return services == set(ROLES) and parents <= {
-        span["spanID"] for span in trace["spans"]
-    }
+    services = {trace["processes"][span["processID"]]["serviceName"] for span in trace["spans"]}
+    parents = {parent["spanID"] for span in trace["spans"] for parent in span["references"]}
+    return services == set(ROLES) and parents <= {span["spanID"] for span in trace["spans"]}

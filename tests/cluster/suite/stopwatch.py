@@ -31,15 +31,7 @@ def timing(core: Core, what: str, replicas: int) -> Iterator[None]:
                 announced.append(time.time())
 
     selector = f"{core.selector},app.kubernetes.io/component=scscf"
-    watch = (
-        "get",
-        "pods",
-        "--selector",
-        selector,
-        "--watch",
-        "--output-watch-events",
-        f"--output=jsonpath={EVENT}",
-    )
+    watch = ("get", "pods", "--selector", selector, "--watch", "--output-watch-events", f"--output=jsonpath={EVENT}")
     with background(*core.namespace.command(*watch)) as kubectl:
         threading.Thread(target=follow, args=[kubectl.stdout], daemon=True).start()
         until("the watch to begin", lambda: serving.keys() >= core.pod_names("scscf"))
@@ -51,18 +43,12 @@ def timing(core: Core, what: str, replicas: int) -> Iterator[None]:
     def learnt(pod: str) -> float | None:
         for line in map(json.loads, core.namespace.kubectl("logs", pod).splitlines()):
             when = datetime.fromisoformat(line["timestamp"]).timestamp()
-            if (
-                when > start
-                and line["message"] == "the directory changed"
-                and line["scscf"] == replicas
-            ):
+            if when > start and line["message"] == "the directory changed" and line["scscf"] == replicas:
                 return when
         return None
 
     def await_learning(pod: str) -> float:
         return until(f"{pod} to learn of {replicas} replicas", lambda: learnt(pod), 60)
 
-    last = max(
-        await_learning(name_of(pod)) for pod in core.pods("pcscf") + core.pods("icscf")
-    )
+    last = max(await_learning(name_of(pod)) for pod in core.pods("pcscf") + core.pods("icscf"))
     print(f"    measured: the services see {what} after {last - announced[0]:.2f} s")

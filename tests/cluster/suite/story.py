@@ -25,13 +25,7 @@ class Story:
         self.assert_registrations_kept()
 
     def assert_registrations_kept(self) -> None:
-        registered = {
-            user
-            for user, found in self.core.registrations().items()
-            if found["contacts"]
-        }
-        assert registered >= set(self.residents), (
-            f"no longer registered: {set(self.residents) - registered}"
-        )
+        registered = {user for user, found in self.core.registrations().items() if found["contacts"]}
+        assert registered >= set(self.residents), f"no longer registered: {set(self.residents) - registered}"
         # That was the HSS's view. The S-CSCF answers 481 to the removal of a contact that it does not have.
         self.client.register([self.residents.pop()], expires=0)
