@@ -92,3 +92,13 @@ impl fmt::Display for Suite {
         write!(f, "{}/{}", self.integrity, self.encryption)
     }
 }
+
+/// `alg/ealg`, as [`Display`](fmt::Display) writes it.
+impl FromStr for Suite {
+    type Err = AlgorithmError;
+
+    fn from_str(text: &str) -> Result<Self, AlgorithmError> {
+        let (integrity, encryption) = text.split_once('/').ok_or(AlgorithmError::NotAPair)?;
+        Self::new(integrity.trim().parse()?, encryption.trim().parse()?)
+    }
+}

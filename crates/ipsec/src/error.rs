@@ -10,6 +10,8 @@ pub enum AlgorithmError {
     UnknownEncryption,
     #[error("alg={0} cannot go with ealg={1}: aes-gmac takes ealg=null, and alg=null and aes-gcm take each other")]
     IllegalPair(Integrity, Encryption),
+    #[error("a pair of algorithms is written alg/ealg, as in hmac-sha-1-96/aes-cbc")]
+    NotAPair,
     #[error("no pair of algorithms is allowed")]
     NoneAllowed,
 }

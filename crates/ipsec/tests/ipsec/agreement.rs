@@ -46,6 +46,17 @@ fn security_server_lists_the_allowed_pairs_once_with_falling_q() {
 }
 
 #[test]
+fn a_pair_is_read_as_it_is_written() {
+    for suite in Suite::ALL {
+        assert_eq!(suite.to_string().parse(), Ok(suite));
+    }
+    assert_eq!("HMAC-MD5-96 / null".parse(), Ok(suite("hmac-md5-96", "null")));
+    assert_eq!("aes-cbc".parse::<Suite>(), Err(AlgorithmError::NotAPair));
+    assert_eq!("aes-cbc/hmac-md5-96".parse::<Suite>(), Err(AlgorithmError::UnknownIntegrity));
+    assert!(matches!("null/null".parse::<Suite>(), Err(AlgorithmError::IllegalPair(..))));
+}
+
+#[test]
 fn only_pairs_with_exactly_one_source_of_integrity_are_legal() {
     for &alg in Integrity::ALL {
         for &ealg in Encryption::ALL {
