@@ -15,6 +15,8 @@ pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
+pub type Connecting = Pin<Box<dyn Future<Output = io::Result<Box<dyn Stream>>> + Send>>;
+
 /// Takes the place of sockets under [`Endpoint::carried`](crate::Endpoint::carried). The channel alone says where a
 /// message goes, for requests and responses alike: Via and `rport` play no part.
 ///
@@ -24,7 +26,7 @@ pub trait Carrier: Send + Sync + 'static {
     fn send(&self, channel: Channel, bytes: &[u8]) -> Result<(), DropReason>;
 
     /// Opens a connection. The future is dropped after [`Limits::connect_time`](crate::Limits).
-    fn connect(&self, channel: Channel) -> Pin<Box<dyn Future<Output = io::Result<Box<dyn Stream>>> + Send>>;
+    fn connect(&self, channel: Channel) -> Connecting;
 
     /// What our Via says on this channel, or `None` if it has gone.
     fn sent_by(&self, channel: Channel) -> Option<HostPort>;

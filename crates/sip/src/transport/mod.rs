@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-pub use carrier::{Carrier, Channel, Stream};
+pub use carrier::{Carrier, Channel, Connecting, Stream};
 pub(crate) use connection::Connection;
 pub use memory::{Datagram, Network, Port, Tap};
 pub(crate) use opener::Opener;

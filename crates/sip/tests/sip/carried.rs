@@ -1,12 +1,12 @@
 //! An endpoint on a carrier, which the test plays.
 
-use std::io;
 use std::net::SocketAddr;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_sip::{Carrier, Channel, Config, DropReason, Endpoint, Flow, HeaderName, HostPort, Incoming, Intake};
+use ims_sip::{
+    Carrier, Channel, Config, Connecting, DropReason, Endpoint, Flow, HeaderName, HostPort, Incoming, Intake,
+};
 use ims_sip::{Status, Stream, Target, TransactionError, Transport};
 use parking_lot::Mutex;
 use tokio::io::{AsyncWriteExt, DuplexStream, duplex};
@@ -32,7 +32,7 @@ impl Carrier for Wire {
         Ok(())
     }
 
-    fn connect(&self, channel: Channel) -> Pin<Box<dyn Future<Output = io::Result<Box<dyn Stream>>> + Send>> {
+    fn connect(&self, channel: Channel) -> Connecting {
         if channel == SILENT {
             return Box::pin(std::future::pending());
         }
