@@ -19,18 +19,20 @@ const MODULE_FOLDERS: [&str; 4] = [
     "/opt/homebrew/lib/baresip/modules",
 ];
 
+/// The folder of baresip's modules. Without one the test must skip.
+pub fn modules() -> Option<&'static str> {
+    let folder = MODULE_FOLDERS.into_iter().find(|folder| Path::new(folder).is_dir());
+    let missing = "baresip's modules are in none of the usual folders";
+    (installed(&["baresip"]) && available(folder.is_some(), missing)).then_some(folder).flatten()
+}
+
 async fn whole_life(transport: &str) {
-    let Some(redis) = Redis::started().await.filter(|_| installed(&["baresip"])) else { return };
-    let modules = MODULE_FOLDERS.into_iter().find(|folder| Path::new(folder).is_dir());
-    if !available(modules.is_some(), "baresip's modules are in none of the usual folders") {
-        return;
-    }
+    let Some((redis, modules)) = Redis::started().await.zip(modules()) else { return };
     let core = Core::split(&redis, &["--min-expires", "1"]).await;
     let capture = Capture::of_sip(&core).await;
     let local = format!("127.0.0.1:{}", free_port());
     let config = format!(
-        "sip_listen {local}\nnet_interface 127.0.0.1\nmodule_path {}\nmodule g711.so\nmodule_app account.so\n",
-        modules.unwrap()
+        "sip_listen {local}\nnet_interface 127.0.0.1\nmodule_path {modules}\nmodule g711.so\nmodule_app account.so\n"
     );
     // It refreshes when a tenth of `regint` is left.
     let (user, pcscf) = (DIGEST_MD5.imsi, core.sip);
