@@ -1,5 +1,6 @@
 //! The `ims` command: argument parsing and wiring.
 
+mod access;
 mod admin;
 mod demo;
 mod dev;

@@ -71,8 +71,13 @@ impl Process {
     pub fn listen_sip(&mut self, config: Config) -> Result<Listener> {
         let address = config.bind;
         let listener = Endpoint::bind(config).with_context(|| format!("cannot listen for SIP on {address}"))?;
+        Ok(self.adopt(listener))
+    }
+
+    /// Has an endpoint counted in the metrics, and closed after the drain.
+    pub fn adopt(&mut self, listener: Listener) -> Listener {
         self.endpoints.push(listener.0.clone());
-        Ok(listener)
+        listener
     }
 
     /// Serves the probes at `--http`, or else at this port of loopback.

@@ -9,6 +9,7 @@ use ims_cscf::Side;
 use ims_runtime::{Context, http};
 use ims_sip::HostPort;
 
+use crate::access::{Plain, Tls};
 use crate::process::{self, Process, listen};
 use crate::settings::{self, Admin, CxSecurity, Home, Network, address};
 use crate::stores::Stores;
@@ -30,6 +31,8 @@ pub struct Pcscf {
     #[command(flatten)]
     own: ims_pcscf::Settings,
     #[command(flatten)]
+    tls: Tls,
+    #[command(flatten)]
     network: Network,
     #[command(flatten)]
     stores: Stores,
@@ -43,7 +46,9 @@ impl Pcscf {
         ensure!(is_addressable, "--core-sip {} is no address to put in Path: give --core-advertise", self.core_sip);
         let mut process = Process::start("pcscf", self.process)?;
         let cscf = self.network.cscf(&process.role("pcscf")?, self.core_sip)?;
-        let access = process.listen_sip(cscf.endpoint_config(Side::Access, self.sip, self.advertise))?;
+        let listener = process.listen_sip(cscf.endpoint_config(Side::Access, self.sip, self.advertise.clone()))?;
+        let plain = Plain { sip: self.sip, advertise: self.advertise.as_ref(), listener };
+        let access = process.open_access(&cscf, plain, &self.tls, &self.own.ipsec)?;
         let core = process.listen_sip(cscf.endpoint_config(Side::Core, self.core_sip, self.core_advertise))?;
         ims_pcscf::start(&cscf, self.own, access, core, &self.stores.state(&cscf.context)?);
         process.serve_probes(9100).await?;

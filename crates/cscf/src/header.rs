@@ -17,6 +17,7 @@ pub const P_USER_DATABASE: HeaderName = HeaderName::new("P-User-Database");
 pub const P_VISITED_NETWORK_ID: HeaderName = HeaderName::new("P-Visited-Network-ID");
 pub const PATH: HeaderName = HeaderName::new("Path");
 pub const SECURITY_CLIENT: HeaderName = HeaderName::new("Security-Client");
+pub const SECURITY_SERVER: HeaderName = HeaderName::new("Security-Server");
 pub const SECURITY_VERIFY: HeaderName = HeaderName::new("Security-Verify");
 pub const SERVICE_ROUTE: HeaderName = HeaderName::new("Service-Route");
 pub const SUBSCRIPTION_STATE: HeaderName = HeaderName::new("Subscription-State");

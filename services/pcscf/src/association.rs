@@ -1,20 +1,41 @@
 //! The IP address check table (TS 33.203 §N.2.1.1): which user is registered at which address.
 //!
 //! An entry is stored under the packet's source address or, for a flow that may pass a NAT, its address and port.
+//! A protected phone's entry is under its TLS session or its security associations, where no plain packet finds it.
 
 use std::net::SocketAddr;
 
 use ims_identity::Impi;
-use ims_runtime::Clock;
+use ims_runtime::{Clock, UnixTime};
 use ims_store::{Change, StoreError, Table, Update};
 
 use crate::accepted::Accepted;
+use crate::ipsec::Holder;
 use crate::phone::Phone;
 use crate::record::{Association, Registration};
 
 pub struct Associations {
     pub table: Table<Association>,
     pub clock: Clock,
+}
+
+/// What an entry is found by.
+#[derive(Clone, Copy)]
+pub enum Place {
+    Address(SocketAddr),
+    Tls(u64),
+    Ipsec(Holder),
+}
+
+impl Place {
+    /// The key of the flow's entry, and of one for the whole address.
+    fn keys(self) -> (String, Option<String>) {
+        match self {
+            Self::Address(source) => (source.to_string(), Some(source.ip().to_string())),
+            Self::Tls(session) => (format!("tls/{session:016x}"), None),
+            Self::Ipsec(holder) => (holder.to_string(), None),
+        }
+    }
 }
 
 /// The two entries that a packet can match.
@@ -42,6 +63,16 @@ impl Entries {
         self.registrations().any(|(impi, it)| !is_user(impi) && (it.port == u32::from(port) || listens(it)))
     }
 
+    /// Whether the registrations here are this user's, if there are any.
+    pub fn is_of(&self, is_user: impl Fn(&str) -> bool) -> Option<bool> {
+        self.registrations().next().map(|(impi, _)| is_user(impi))
+    }
+
+    /// When the last of these registrations ends.
+    pub fn last_expiry(&self) -> Option<UnixTime> {
+        self.registrations().map(|(_, it)| UnixTime::from_millis(it.expires_at)).max()
+    }
+
     /// Whether this user's entry is tied to the port.
     pub fn has_flow_of(&self, impi: &str) -> bool {
         self.by_port.as_ref().is_some_and(|entry| entry.impi == impi)
@@ -65,18 +96,21 @@ impl Entries {
 }
 
 impl Associations {
-    pub async fn at(&self, source: SocketAddr) -> Result<Entries, StoreError> {
-        let (port_key, address_key) = keys(source);
-        let (by_port, by_address) = tokio::try_join!(self.table.get(&port_key), self.table.get(&address_key))?;
-        let live = |entry: Option<Association>| entry.map(|it| it.without_expired(self.clock.now()));
-        Ok(Entries { by_port: live(by_port.record), by_address: live(by_address.record) })
+    pub async fn at(&self, place: Place) -> Result<Entries, StoreError> {
+        let (port_key, address_key) = place.keys();
+        let read = async |key: Option<&str>| match key {
+            Some(key) => Ok(self.table.get(key).await?.record.map(|it| it.without_expired(self.clock.now()))),
+            None => Ok::<_, StoreError>(None),
+        };
+        let (by_port, by_address) = tokio::try_join!(read(Some(&port_key)), read(address_key.as_deref()))?;
+        Ok(Entries { by_port, by_address })
     }
 
     /// Brings the table in line with a 200. `found` is what it held at the phone's address a moment ago.
     pub async fn record(&self, accepted: &Accepted<'_>, found: &Entries) -> Result<(), StoreError> {
         let source = accepted.phone.flow.remote;
-        let (port_key, address_key) = keys(source);
-        let (by_port, by_address) = ((port_key, &found.by_port), (address_key, &found.by_address));
+        let (port_key, address_key) = accepted.phone.place().keys();
+        let (by_port, by_address) = ((port_key, &found.by_port), (address_key.unwrap_or_default(), &found.by_address));
         let ((key, entry), (other_key, other)) =
             if accepted.is_tied_to_port { (by_port, by_address) } else { (by_address, by_port) };
 
@@ -117,8 +151,4 @@ impl Associations {
         };
         self.table.update(key, merge).await
     }
-}
-
-fn keys(source: SocketAddr) -> (String, String) {
-    (source.to_string(), source.ip().to_string())
 }

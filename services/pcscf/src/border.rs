@@ -3,6 +3,8 @@
 use ims_cscf::{Protection, header};
 use ims_sip::{AuthParams, Edit, HeaderName, Headers, Params};
 
+use crate::agreement::SEC_AGREE;
+
 /// What only the network may say. Route is here because a request goes where the P-CSCF sends it, and
 /// P-Preferred-Identity because it is meant for the P-CSCF alone.
 const NEVER_FROM_A_PHONE: [HeaderName; 18] = [
@@ -40,6 +42,7 @@ const NEVER_TO_A_PHONE: [HeaderName; 7] = [
 pub fn inward(headers: &mut Headers, protection: Option<Protection>) {
     NEVER_FROM_A_PHONE.into_iter().for_each(|name| headers.remove(name));
     keep_own_access_info(headers);
+    [HeaderName::REQUIRE, HeaderName::PROXY_REQUIRE].into_iter().for_each(|name| remove_sec_agree(headers, name));
     headers.rewrite(HeaderName::AUTHORIZATION, |value| {
         let Ok(credentials) = AuthParams::parse(value) else { return Edit::Drop };
         let claimed = credentials.contains(Protection::PARAMETER);
@@ -50,6 +53,17 @@ pub fn inward(headers: &mut Headers, protection: Option<Protection>) {
             None => Edit::Keep,
         }
     });
+}
+
+/// RFC 3329 §2.3.1: the option is for the first hop alone.
+fn remove_sec_agree(headers: &mut Headers, name: HeaderName) {
+    if headers.has_token(name, SEC_AGREE) {
+        let rest: Vec<_> = headers.list(name).filter(|tag| !tag.eq_ignore_ascii_case(SEC_AGREE)).collect();
+        match rest.join(", ") {
+            rest if rest.is_empty() => headers.remove(name),
+            rest => headers.set(name, rest),
+        }
+    }
 }
 
 /// A phone may describe its access, but not in the network's name. What cannot be read could hide such a claim.

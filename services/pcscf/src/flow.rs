@@ -5,11 +5,13 @@
 use std::net::{IpAddr, SocketAddr};
 
 use ims_cscf::Cscf;
-use ims_sip::{Flow, NameAddr, Transport};
+use ims_sip::{NameAddr, Transport};
 use prost::Message;
 use sha2::{Digest, Sha256};
 
-use crate::phone::Phone;
+use crate::association::Place;
+use crate::ipsec::Holder;
+use crate::phone::{Phone, Security};
 
 const PURPOSE: &str = "flow";
 
@@ -29,6 +31,11 @@ pub struct FlowToken {
     user: u64,
     #[prost(fixed64, optional, tag = "6")]
     dialog: Option<u64>,
+    #[prost(fixed64, optional, tag = "7")]
+    tls_session: Option<u64>,
+    /// Present if the phone uses IPsec: whether the sets are those of an emergency registration.
+    #[prost(bool, optional, tag = "8")]
+    ipsec_is_emergency: Option<bool>,
 }
 
 impl FlowToken {
@@ -42,9 +49,14 @@ impl FlowToken {
             },
             port: remote.port().into(),
             is_tcp: phone.flow.transport == Transport::Tcp,
-            listening_port: (!is_only_way).then_some(phone.listens_at.port().into()),
+            listening_port: (!is_only_way && phone.is_plain()).then_some(phone.listens_at.port().into()),
             user: digest(impi),
             dialog: None,
+            tls_session: match phone.security {
+                Security::Tls(session) => Some(session),
+                Security::None | Security::Ipsec(_) => None,
+            },
+            ipsec_is_emergency: phone.protected().map(|over| over.holder.is_emergency),
         }
     }
 
@@ -74,18 +86,34 @@ impl FlowToken {
         self.dialog == Some(digest(call_id))
     }
 
-    pub fn flow(&self) -> Option<Flow> {
+    pub fn place(&self) -> Option<Place> {
+        let remote = self.remote()?;
+        Some(match (self.tls_session, self.ipsec_is_emergency) {
+            (Some(session), _) => Place::Tls(session),
+            (_, Some(is_emergency)) => Place::Ipsec(Holder { ip: remote.ip(), user: self.user, is_emergency }),
+            (None, None) => Place::Address(remote),
+        })
+    }
+
+    pub fn transport(&self) -> Transport {
+        match (self.tls_session, self.is_tcp) {
+            (Some(_), _) => Transport::Tls,
+            (None, true) => Transport::Tcp,
+            (None, false) => Transport::Udp,
+        }
+    }
+
+    pub fn remote(&self) -> Option<SocketAddr> {
         let v4 = <[u8; 4]>::try_from(&*self.ip).map(IpAddr::from);
         let ip = v4.or_else(|_| <[u8; 16]>::try_from(&*self.ip).map(IpAddr::from)).ok()?;
-        let transport = if self.is_tcp { Transport::Tcp } else { Transport::Udp };
-        Some(Flow { transport, remote: SocketAddr::new(ip, self.port.try_into().ok()?), connection: None })
+        Some(SocketAddr::new(ip, self.port.try_into().ok()?))
     }
 
     pub fn listens_at(&self) -> Option<SocketAddr> {
-        Some(SocketAddr::new(self.flow()?.remote.ip(), self.listening_port?.try_into().ok()?))
+        Some(SocketAddr::new(self.remote()?.ip(), self.listening_port?.try_into().ok()?))
     }
 }
 
-fn digest(text: &str) -> u64 {
+pub fn digest(text: &str) -> u64 {
     u64::from_be_bytes(*Sha256::digest(text).first_chunk().expect("SHA-256 gives 32 bytes"))
 }

@@ -7,6 +7,7 @@ use ims_runtime::UnixTime;
 use ims_sip::{Params, Request, Response, Status, Uri};
 use ims_store::Update;
 
+use crate::ipsec::Holder;
 use crate::record::{Association, Registration};
 use crate::refusal::Refusal;
 use crate::reginfo::{RegInfo, Reported};
@@ -41,11 +42,11 @@ impl Pcscf {
             let entry = entry.map(|it| it.without_expired(now));
             let Some((at, mut entry)) = entry.and_then(|it| Some((it.watched_by(id)?, it))) else {
                 // A 481 ends a subscription whose registration has gone from the table.
-                return if is_last { Ok(Update::Keep(())) } else { Err(Refusal::NoSubscription) };
+                return if is_last { Ok(Update::Keep(None)) } else { Err(Refusal::NoSubscription) };
             };
             let registration = &mut entry.registrations[at];
             let Some(watch) = registration.watch.as_mut().filter(|it| it.remote_cseq < Some(cseq)) else {
-                return Ok(Update::Keep(()));
+                return Ok(Update::Keep(None));
             };
             watch.remote_cseq = Some(cseq);
             match is_last {
@@ -53,9 +54,13 @@ impl Pcscf {
                 false => watch.failures = 0,
             }
             info.iter().for_each(|info| registration.follow(info, now));
-            Ok(Update::Write(entry.into_change(now), ()))
+            let ends_at = entry.registrations.iter().map(|it| it.expires_at).max();
+            Ok(Update::Write(entry.into_change(now), ends_at))
         };
-        self.associations.table.update(&key, apply).await?;
+        let has_ended = self.associations.table.update(&key, apply).await?.is_some_and(|at| at <= now.as_millis());
+        if let Some((ipsec, holder)) = self.access.ipsec.as_ref().zip(Holder::parse(&key)).filter(|_| has_ended) {
+            ipsec.deregistered(holder).await?;
+        }
         Ok(request.response(Status::OK))
     }
 }

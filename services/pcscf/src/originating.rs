@@ -2,7 +2,7 @@
 
 use ims_cscf::{header, is_hidden};
 use ims_identity::{Impu, Wildcard};
-use ims_sip::{HeaderName, Headers, NameAddr, Request, Response, Transport, proxy};
+use ims_sip::{HeaderName, Headers, NameAddr, Request, Response, proxy};
 
 use crate::flow::FlowToken;
 use crate::phone::Phone;
@@ -19,7 +19,7 @@ struct Served<'a> {
 
 impl Pcscf {
     pub(crate) async fn originate(&self, request: &Request, phone: &Phone) -> Result<Response, Refusal> {
-        let found = self.associations.at(phone.flow.remote).await?;
+        let found = self.associations.at(phone.place()).await?;
         // §5.2.10.2: an emergency registration serves emergency calls only.
         let held = found.of(phone).filter(|(_, registration)| !registration.is_emergency);
         let served = served(request, held).ok_or(Refusal::NotRegistered)?;
@@ -36,7 +36,9 @@ impl Pcscf {
             service_route.iter().for_each(|route| headers.append(HeaderName::ROUTE, route));
             let is_only_way = phone.is_behind_nat || found.has_flow_of(served.impi);
             let token = FlowToken::new(phone, served.impi, is_only_way).for_dialog(request.call_id());
-            self.record_route_for_phone(headers, phone.flow.transport);
+            // Our two addresses each get an entry (RFC 5658).
+            let protected = phone.protected().map(|over| over.local);
+            headers.prepend(HeaderName::RECORD_ROUTE, self.access.route_entry(phone.flow.transport, protected));
             self.record_route_for_core(headers, &token);
             let first = service_route.first().and_then(|route| NameAddr::parse(route).ok());
             self.send_towards(first.and_then(|route| route.uri().host()), copy).await?
@@ -57,12 +59,6 @@ impl Pcscf {
         }
         // A phone cannot make a hidden entry, and any other would be its own choice of next hop.
         Ok(routes().filter(|route| NameAddr::parse(route).is_ok_and(|route| is_hidden(&route.uri()))))
-    }
-
-    /// Our two addresses each get an entry (RFC 5658).
-    pub(crate) fn record_route_for_phone(&self, headers: &mut Headers, transport: Transport) {
-        let transport = if transport == Transport::Tcp { ";transport=tcp" } else { "" };
-        headers.prepend(HeaderName::RECORD_ROUTE, format_args!("<sip:{}{transport};lr>", self.access.advertised()));
     }
 
     pub(crate) fn record_route_for_core(&self, headers: &mut Headers, token: &FlowToken) {

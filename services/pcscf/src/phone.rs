@@ -4,26 +4,59 @@ use std::net::SocketAddr;
 
 use ims_sip::{Contact, DEFAULT_PORT, Flow, HeaderName, NameAddr, Request};
 
+use crate::association::Place;
+use crate::ipsec::Protected;
+
+/// What a request came inside.
+pub enum Security {
+    None,
+    /// A number for the TLS session.
+    Tls(u64),
+    Ipsec(Box<Protected>),
+}
+
 pub struct Phone {
     pub flow: Flow,
-    /// The host and port in its Via.
+    pub security: Security,
+    /// The host and port in its Via. Empty if it is protected, and so known by better means.
     pub sent_by: String,
     /// Where it says that it listens, at the address that it really has.
     pub listens_at: SocketAddr,
-    /// Its Via is not its address. A name there could hide a NAT too.
+    /// It is unprotected, and its Via is not its address. A name there could hide a NAT too.
     pub is_behind_nat: bool,
 }
 
 impl Phone {
-    pub fn of(request: &Request, flow: Flow) -> Self {
+    pub fn of(request: &Request, flow: Flow, security: Security) -> Self {
+        let is_plain = matches!(security, Security::None);
         let via = request.top_via();
         let port = via.port().unwrap_or(DEFAULT_PORT);
         let is_symmetric = !flow.transport.is_reliable() && via.params().contains("rport");
         Self {
             flow,
-            sent_by: format!("{}:{port}", via.host().to_ascii_lowercase()),
+            security,
+            sent_by: if is_plain { format!("{}:{port}", via.host().to_ascii_lowercase()) } else { String::new() },
             listens_at: if is_symmetric { flow.remote } else { SocketAddr::new(flow.remote.ip(), port) },
-            is_behind_nat: via.ip() != Some(flow.remote.ip()),
+            is_behind_nat: is_plain && via.ip() != Some(flow.remote.ip()),
+        }
+    }
+
+    pub fn protected(&self) -> Option<&Protected> {
+        match &self.security {
+            Security::Ipsec(over) => Some(over),
+            Security::None | Security::Tls(_) => None,
+        }
+    }
+
+    pub fn is_plain(&self) -> bool {
+        matches!(self.security, Security::None)
+    }
+
+    pub fn place(&self) -> Place {
+        match &self.security {
+            Security::None => Place::Address(self.flow.remote),
+            Security::Tls(session) => Place::Tls(*session),
+            Security::Ipsec(over) => Place::Ipsec(over.holder),
         }
     }
 }

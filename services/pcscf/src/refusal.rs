@@ -1,9 +1,11 @@
 //! Why the P-CSCF answers a request itself, and with which status.
 
-use ims_cscf::{BadRegister, Cscf, Unanswered};
-use ims_sip::{HeaderName, Request, Response, Status};
+use ims_cscf::{BadRegister, Unanswered};
+use ims_sip::{Flow, HeaderName, Request, Response, Status};
 use ims_store::StoreError;
 
+use crate::Pcscf;
+use crate::agreement::Disagreement;
 use crate::reginfo::BadRegInfo;
 
 #[derive(Debug, thiserror::Error)]
@@ -12,6 +14,14 @@ pub enum Refusal {
     Malformed(#[from] BadRegister),
     #[error(transparent)]
     BadRegInfo(#[from] BadRegInfo),
+    #[error(transparent)]
+    SecAgree(#[from] Disagreement),
+    #[error("This security association is not in use")]
+    NoAssociation,
+    #[error("The P-CSCF is still reading its security associations")]
+    Resuming,
+    #[error("The P-CSCF has no room for another protected phone")]
+    TooManyPhones,
     #[error("The Request-URI is not this network's domain")]
     ForeignDomain,
     #[error("A request must come straight from the phone, with one Via")]
@@ -46,12 +56,19 @@ impl Refusal {
         }
     }
 
-    pub fn response(self, cscf: &Cscf, request: &Request) -> Response {
+    pub fn response(self, pcscf: &Pcscf, request: &Request, flow: Flow) -> Response {
+        let cscf = &pcscf.cscf;
         match &self {
+            Self::SecAgree(cause) => {
+                pcscf.report(cause, request, flow);
+                pcscf.disagree(request, cause)
+            }
             Self::Malformed(fault) => fault.response(request),
             Self::BadRegInfo(_) => cscf.refuse(request, Status::BAD_REQUEST, self),
             Self::ForeignDomain => cscf.refuse(request, Status::NOT_FOUND, self),
-            Self::Relayed | Self::NotRegistered | Self::ForeignRoute => cscf.refuse(request, Status::FORBIDDEN, self),
+            Self::NoAssociation | Self::Relayed | Self::NotRegistered | Self::ForeignRoute => {
+                cscf.refuse(request, Status::FORBIDDEN, self)
+            }
             Self::NatWithoutOutbound => {
                 cscf.refuse(request, Status::EXTENSION_REQUIRED, self).with_header(HeaderName::REQUIRE, "outbound")
             }
@@ -61,9 +78,23 @@ impl Refusal {
                 tracing::debug!(%error, "cannot use the IP address check table");
                 cscf.defer(request, Status::SERVICE_UNAVAILABLE, self)
             }
-            Self::Overloaded => cscf.defer(request, Status::SERVICE_UNAVAILABLE, self),
+            Self::Overloaded | Self::Resuming | Self::TooManyPhones => {
+                cscf.defer(request, Status::SERVICE_UNAVAILABLE, self)
+            }
             Self::Silent(_) | Self::PhoneSilent => cscf.refuse(request, Status::SERVER_TIMEOUT, self),
             Self::Unavailable(_) => cscf.defer(request, Status::SERVER_INTERNAL_ERROR, self),
+        }
+    }
+}
+
+impl Pcscf {
+    /// Handsets show no Warning, so the log is where an operator learns the cause. It gets a line a second at most.
+    fn report(&self, cause: &Disagreement, request: &Request, flow: Flow) {
+        let (context, help) = (&self.cscf.context, "Requests that were refused over their protection");
+        context.metrics.counter("sec_agree_refusals", help, &[("reason", cause.label())]).inc();
+        let second = context.clock.now().as_millis() / 1000;
+        if self.last_reported.lock().insert(cause.label(), second) != Some(second) {
+            tracing::warn!(source = %flow.remote, user = request.to().uri().as_str(), %cause, "refused a phone");
         }
     }
 }

@@ -1,11 +1,13 @@
 //! A REGISTER on its way in, and its answer on the way out (TS 24.229 §5.2.2).
 
 use ims_cscf::{Protection, Registrant, header};
-use ims_sip::{HeaderName, Request, Response, proxy};
+use ims_sip::{HeaderName, Request, Response, Status, proxy};
 
 use crate::accepted::Accepted;
+use crate::agreement::{self, Disagreement, Proposal};
 use crate::flow::FlowToken;
-use crate::phone::{Intent, Phone};
+use crate::ipsec::Stage;
+use crate::phone::{Intent, Phone, Security};
 use crate::refusal::Refusal;
 use crate::{NatPolicy, Pcscf, border};
 
@@ -20,38 +22,63 @@ impl Pcscf {
             return Err(Refusal::NatWithoutOutbound);
         }
 
-        // §5.2.2.3. Most REGISTERs without credentials are challenged, and need no look at the table.
+        let outcome = self.pass_on(request, phone, &registrant, intent).await;
+        // TS 33.203 §7.3: an attempt that has failed for good leaves no security association behind.
+        let has_failed = match &outcome {
+            Ok(response) => response.status() == Status::FORBIDDEN,
+            Err(refusal) => matches!(refusal, Refusal::SecAgree(cause) if !matches!(cause, Disagreement::OldSet)),
+        };
+        if let Some(ipsec) = self.access.ipsec.as_ref().filter(|_| has_failed) {
+            let holder = agreement::holder(phone, &registrant, intent.is_emergency);
+            ipsec
+                .refused(holder, phone.protected().map(|over| over.channel), registrant.param("nonce").as_deref())
+                .await;
+        }
+        outcome
+    }
+
+    async fn pass_on(
+        &self,
+        request: &Request,
+        phone: &Phone,
+        registrant: &Registrant<'_>,
+        intent: Intent,
+    ) -> Result<Response, Refusal> {
+        let proposal = self.agree(request, phone, registrant)?;
+        // Most REGISTERs without credentials are challenged, and need no look at the table.
         let found = match registrant.credentials {
-            Some(_) => Some(self.associations.at(phone.flow.remote).await?),
+            Some(_) => Some(self.associations.at(phone.place()).await?),
             None => None,
         };
-        let protection = match &found {
-            Some(found) if found.vouch_for(phone, &registrant.impi, intent.is_emergency) => {
-                Some(Protection::IpAssocYes)
-            }
-            _ => registrant.param("response").map(|_| Protection::IpAssocPending),
-        };
+        let is_known = found.as_ref().is_some_and(|it| it.vouch_for(phone, &registrant.impi, intent.is_emergency));
+        let protection = protection(phone, registrant, &proposal, is_known);
 
         let mut copy = self.inward(request, phone, protection);
-        self.add_path(&mut copy, phone, &registrant, intent);
+        self.add_path(&mut copy, phone, registrant, intent);
         let mut response = self.send_to_icscf(copy).await?;
-        if response.status().is_success() {
+        if response.status() == Status::UNAUTHORIZED {
+            let holder = agreement::holder(phone, registrant, intent.is_emergency);
+            self.secure_challenge(&mut response, &proposal, phone, registrant, holder).await?;
+        } else if response.status().is_success() {
             let found = match found {
                 Some(found) => found,
-                None => self.associations.at(phone.flow.remote).await?,
+                None => self.associations.at(phone.place()).await?,
             };
             let accepted = Accepted {
                 phone,
-                registrant: &registrant,
+                registrant,
                 intent,
                 request,
                 response: &response,
-                is_tied_to_port: intent.is_outbound || phone.is_behind_nat,
-                answered_challenge: protection.is_some(),
+                is_tied_to_port: intent.is_outbound || phone.is_behind_nat || !phone.is_plain(),
+                answered_challenge: protection.is_some_and(|it| it != Protection::No),
                 pcscf: &self.core_name,
                 watch_id: self.settings.watch_registrations.then(|| self.cscf.context.entropy.u64()),
             };
             self.associations.record(&accepted, &found).await?;
+            if let Some((ipsec, over)) = self.access.ipsec.as_ref().zip(phone.protected()) {
+                ipsec.accepted(over, self.associations.at(phone.place()).await?.last_expiry()).await?;
+            }
             self.add_flow_timer(&mut response, phone);
         }
         border::outward(response.headers_mut());
@@ -61,9 +88,10 @@ impl Pcscf {
     /// §5.2.2.1, and RFC 5626 §5.1. The user part marks a request that comes back along it as terminating.
     fn add_path(&self, request: &mut Request, phone: &Phone, registrant: &Registrant<'_>, intent: Intent) {
         let (headers, host) = (request.headers_mut(), &self.core_name);
-        if intent.is_outbound {
+        if intent.is_outbound || !phone.is_plain() {
             let token = FlowToken::new(phone, registrant.impi.as_str(), true).seal(&self.cscf);
-            headers.append(header::PATH, format_args!("<sip:{token}@{host};lr;ob>"));
+            let ob = if intent.is_outbound { ";ob" } else { "" };
+            headers.append(header::PATH, format_args!("<sip:{token}@{host};lr{ob}>"));
         } else {
             headers.append(header::PATH, format_args!("<sip:term@{host};lr>"));
         }
@@ -80,5 +108,22 @@ impl Pcscf {
             let interval = if is_tcp { self.settings.tcp_flow_timer } else { self.settings.flow_timer };
             response.headers_mut().set(header::FLOW_TIMER, interval.as_secs());
         }
+    }
+}
+
+/// §5.2.2.2 to §5.2.2.4. `is_known` is whether this user has authenticated on this way, and is still registered.
+fn protection(phone: &Phone, who: &Registrant<'_>, proposal: &Proposal, is_known: bool) -> Option<Protection> {
+    let responds = who.param("response").is_some();
+    match &phone.security {
+        Security::Ipsec(over) => {
+            // A set outlives its registration. By then the SIM may be in another phone, so it vouches no longer.
+            let holds = if over.stage == Stage::Temporary { agreement::is_answer(who) } else { is_known };
+            Some(if holds { Protection::Yes } else { Protection::No })
+        }
+        Security::Tls(_) if is_known => Some(Protection::TlsYes),
+        Security::Tls(_) => responds.then_some(Protection::TlsPending),
+        Security::None if proposal.ipsec.is_some() && !agreement::is_digest_answer(who) => Some(Protection::No),
+        Security::None if is_known => Some(Protection::IpAssocYes),
+        Security::None => responds.then_some(Protection::IpAssocPending),
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use clap::ArgAction;
 use ims_runtime::settings::duration;
 
+use crate::IpsecSettings;
 use crate::lines::AccessLine;
 
 #[derive(Clone, Debug, clap::Args)]
@@ -34,6 +35,9 @@ pub struct Settings {
     /// Subscribe to each registration, to learn when the network ends or changes it
     #[arg(long, value_name = "BOOL", default_value_t = true, action = ArgAction::Set)]
     pub watch_registrations: bool,
+
+    #[command(flatten)]
+    pub ipsec: IpsecSettings,
 }
 
 /// TS 33.203 §N.2.1.1 advises refusing such a phone, but few softphones use outbound.

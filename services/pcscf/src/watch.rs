@@ -14,6 +14,7 @@ use ims_sip::{Contact, HeaderName, Method, Request, Response, Status, Uri};
 use ims_store::{Due, StoreError, Update};
 
 use crate::Pcscf;
+use crate::ipsec::Holder;
 use crate::record::{Association, Dialog, Registration, Watch};
 
 /// Of the token in our Contact, which holds the key of the entry.
@@ -61,7 +62,9 @@ impl Pcscf {
         headers.append(HeaderName::FROM, format_args!("{us};tag={:016x}", watch.id));
         headers.append(HeaderName::CALL_ID, format_args!("{:016x}", watch.id));
         headers.append(HeaderName::CSEQ, format_args!("{} SUBSCRIBE", watch.cseq.saturating_add(1)));
-        headers.append(HeaderName::CONTACT, format_args!("<sip:{token}@{}>", self.core_name));
+        // Only the replica that holds a phone's security associations can end them.
+        let host = if Holder::parse(key).is_some() { &registration.pcscf } else { &self.core_name };
+        headers.append(HeaderName::CONTACT, format_args!("<sip:{token}@{host}>"));
         headers.append(header::EVENT, "reg");
         headers.append(HeaderName::ACCEPT, "application/reginfo+xml");
         headers.append(HeaderName::EXPIRES, USUAL_EXPIRY.max(left.as_secs() + 2 * REFRESH_MARGIN).min(u32::MAX.into()));

@@ -11,7 +11,7 @@ use tokio::net::{TcpStream, UdpSocket};
 use super::rig::core::Core;
 use super::rig::redis::Redis;
 use super::rig::subscribers::{AKA, DOMAIN, PASSWORD, Scheme, Subscriber, keys};
-use super::rig::{PATIENCE, skip};
+use super::rig::{PATIENCE, available, skip};
 
 /// The files with `Require: sec-agree`.
 const WITH_SEC_AGREE: [&str; 4] = ["01", "02", "03", "09"];
@@ -196,4 +196,44 @@ async fn an_empty_identity_gets_400_and_costs_no_query_and_no_record() {
     Client::open(&folder, "06", core.sip).await.send().await;
     let after = cost().await;
     assert!(after.0 > before.0 && after.1 > before.1, "a good REGISTER moves neither count");
+}
+
+/// The entries of the Security-Server in the AKA challenge that this file gets, as `alg/ealg`.
+async fn agreed(folder: &Path, number: &str, core: &Core) -> Vec<String> {
+    let challenge = Client::open(folder, number, core.sip).await.send().await;
+    assert_eq!(challenge.status(), Status::UNAUTHORIZED, "{number}: {challenge}");
+    let params = AuthParams::parse(challenge.headers().get(HeaderName::WWW_AUTHENTICATE).unwrap()).unwrap();
+    assert_eq!((params.get("algorithm").as_deref(), params.contains("ck")), (Some("AKAv1-MD5"), false), "{number}");
+    let server = ims_ipsec::SecurityList::parse(challenge.headers().all(HeaderName::new("Security-Server"))).unwrap();
+    server.offers().map(|offer| offer.suite.to_string()).collect()
+}
+
+#[tokio::test]
+async fn with_ipsec_on_each_file_gets_its_answer() {
+    let Some((folder, redis)) = setting().await.filter(|_| may_use_esp()) else { return };
+    let core = Core::split(&redis, &["--ipsec"]).await;
+    assert_eq!(agreed(&folder, "01", &core).await[0], "hmac-sha-1-96/aes-cbc");
+    assert!(agreed(&folder, "02", &core).await[0].starts_with("hmac-md5-96/"));
+    assert_eq!(agreed(&folder, "03", &core).await[0], "hmac-sha-1-96/aes-cbc");
+    assert_eq!(agreed(&folder, "06", &core).await, [""; 0]);
+    assert_ne!(agreed(&folder, "09", &core).await, [""; 0]);
+    let empty = Client::open(&folder, "16", core.sip).await.send_raw().await;
+    assert!(empty.starts_with(b"SIP/2.0 400 "));
+}
+
+#[tokio::test]
+async fn where_ipsec_is_required_a_sim_without_it_gets_421_and_softphones_register() {
+    let Some((folder, _)) = setting().await.filter(|_| may_use_esp()) else { return };
+    let flags = ["--ipsec", "--sec-agree=required"];
+    let core = Core::start(&[AKA], &flags).await;
+    assert_eq!(Client::open(&folder, "06", core.sip).await.send().await.status(), Status::EXTENSION_REQUIRED);
+    let core = Core::start(&[Subscriber { scheme: Scheme::Digest, ..AKA }], &flags).await;
+    for number in ["11", "13"] {
+        Client::open(&folder, number, core.sip).await.register(Algorithm::Sha256).await;
+    }
+}
+
+fn may_use_esp() -> bool {
+    let config = ims_esp::Config { first_port: 0, ..ims_esp::Config::new([127, 0, 0, 1].into()) };
+    available(ims_esp::Esp::bind(config).is_ok(), "there is no CAP_NET_RAW")
 }

@@ -12,6 +12,7 @@ use clap::{ArgMatches, Args, value_parser};
 use ims_sip::HostPort;
 
 pub use self::together::Watcher;
+use crate::access::Tls;
 use crate::input::read_file;
 use crate::process::{self, Process};
 use crate::settings::{self, Admin, Home, address};
@@ -42,6 +43,8 @@ pub struct Dev {
     cscf: ims_cscf::Settings,
     #[command(flatten)]
     pcscf: ims_pcscf::Settings,
+    #[command(flatten)]
+    tls: Tls,
     #[command(flatten)]
     icscf: ims_icscf::Settings,
     #[command(flatten)]
@@ -75,7 +78,7 @@ impl Dev {
             return Ok(());
         };
         imported?;
-        self.announce(core.sip, core.admin);
+        self.announce(core.sip, core.tls, core.admin);
         process.serve_until_stopped().await;
         Ok(())
     }
@@ -90,8 +93,9 @@ impl Dev {
         Ok(())
     }
 
-    fn announce(&self, sip: SocketAddr, admin: SocketAddr) {
-        say(format_args!("ready sip={sip} admin=http://{admin} domain={}", self.home.domain));
+    fn announce(&self, sip: SocketAddr, tls: Option<SocketAddr>, admin: SocketAddr) {
+        let tls = tls.map(|tls| format!(" tls={tls}")).unwrap_or_default();
+        say(format_args!("ready sip={sip} admin=http://{admin} domain={}{tls}", self.home.domain));
     }
 }
 

@@ -18,7 +18,7 @@ use crate::settings;
 
 const RESTART_DELAY: Duration = Duration::from_secs(5);
 /// Settings that mean another thing for each child, and so are not handed on.
-const PER_CHILD: [&str; 5] = ["sip", "advertise", "admin", "http", "supervised"];
+const PER_CHILD: [&str; 6] = ["sip", "tls_sip", "advertise", "admin", "http", "supervised"];
 
 struct Child {
     name: String,
@@ -32,7 +32,10 @@ impl Dev {
         ensure!(self.stores.redis.is_some(), "--split needs --redis, since its processes share their state through it");
         let mut ports = Ports::new(process.context.entropy.clone());
         let (sip, admin) = (ports.claim(self.sip)?, ports.claim(self.admin.admin)?);
-        let tiers = self.children(given, &mut ports, sip, admin, &process.context.entropy)?;
+        let tls = self.tls.address(self.sip)?.map(|tls| ports.claim(tls)).transpose()?;
+        self.check_access(sip)?;
+        let mut tiers = self.children(given, &mut ports, sip, admin, &process.context.entropy)?;
+        tiers[0][0].command.args(tls.map(|tls| format!("--tls-sip={tls}")));
         let probes: Vec<_> = tiers.iter().flatten().map(|child| child.http).collect();
         if process.settings.http.is_some() {
             process.serve_probes(0).await?;
@@ -52,7 +55,7 @@ impl Dev {
         });
         if let Some(ready) = process.unless_stopped(all_ready(&probes)).await {
             ready?;
-            self.announce(sip, admin);
+            self.announce(sip, tls, admin);
             process.unless_stopped(std::future::pending::<()>()).await;
         }
 
@@ -60,6 +63,15 @@ impl Dev {
         let patience = self.process.drain_delay + self.process.drain_timeout + Duration::from_secs(5);
         for shutdown in shutdowns {
             shutdown.drain(Duration::ZERO, patience).await;
+        }
+        Ok(())
+    }
+
+    /// What would stop the P-CSCF at each start is said once, here.
+    fn check_access(&self, sip: SocketAddr) -> Result<()> {
+        self.tls.certificate()?;
+        for address in self.pcscf.ipsec.addresses(sip.ip())? {
+            ims_esp::Esp::bind(ims_esp::Config { first_port: 0, ..ims_esp::Config::new(address) }).context("--ipsec")?;
         }
         Ok(())
     }

@@ -11,6 +11,7 @@ use ims_sip::Observer;
 use tokio::sync::watch;
 
 use super::Dev;
+use crate::access::Plain;
 use crate::process::{Process, listen};
 use crate::{role, settings};
 
@@ -18,6 +19,7 @@ const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCA
 
 pub struct Core {
     pub sip: SocketAddr,
+    pub tls: Option<SocketAddr>,
     pub admin: SocketAddr,
     pub hss: ims_hss::Hss,
 }
@@ -43,10 +45,12 @@ impl Dev {
             config.observer = watcher.map(|watcher| watcher.sip(cscf.context.role)).or(config.observer);
             process.listen_sip(config)
         };
-        let access = listen_sip(&pcscf, Side::Access, self.sip, self.advertise.clone())?;
+        let listener = listen_sip(&pcscf, Side::Access, self.sip, self.advertise.clone())?;
         let mut listen_inside = |cscf| listen_sip(cscf, Side::Core, ANY_PORT, None);
         let (core, interrogating) = (listen_inside(&pcscf)?, listen_inside(&icscf)?);
         let serving: Vec<_> = (0..self.scscf_replicas).map(|_| listen_inside(&scscf)).collect::<Result<_>>()?;
+        let plain = Plain { sip: self.sip, advertise: self.advertise.as_ref(), listener };
+        let access = process.open_access(&pcscf, plain, &self.tls, &self.pcscf.ipsec)?;
         let cx = listen("Cx", ANY_PORT).await?;
         let replicas: Vec<_> = serving.iter().map(|(endpoint, _)| endpoint.local_addr()).collect();
         publish.send(Arc::new(settings::one_pool(
@@ -72,8 +76,8 @@ impl Dev {
             ims_scscf::start(&scscf, self.scscf.clone(), name.clone(), listener, &state, shared.clone())?;
         }
         ims_icscf::start(&icscf, self.icscf.clone(), interrogating, cx_client(&icscf));
-        let sip = access.0.local_addr();
+        let (sip, tls) = (access.plain.0.local_addr(), access.tls.as_ref().map(|tls| tls.0.local_addr()));
         ims_pcscf::start(&pcscf, self.pcscf.clone(), access, core, &state);
-        Ok(Core { sip, admin, hss })
+        Ok(Core { sip, tls, admin, hss })
     }
 }

@@ -1,19 +1,23 @@
 //! The answer to an AKA challenge (TS 24.229 §5.4.1.2.2 and §5.4.1.2.3A, RFC 3310).
 
 use ims_auth::{Algorithm, Auts, Ha1};
+use ims_cscf::Protection;
 use ims_cx::{AkaVector, AuthenticationScheme, Resynchronisation};
 
 use super::{Attempt, Basis, Proof, Verdict};
+use crate::record::Challenge;
 
 /// A phone answers no more than two invalid challenges in a row.
 const MAX_RESYNCHRONISATIONS: u32 = 2;
 
-pub fn judge(attempt: &Attempt<'_>, vector: &AkaVector, resynchronisations: u32) -> Verdict {
+pub fn judge(attempt: &Attempt<'_>, vector: &AkaVector, challenge: &Challenge) -> Verdict {
     let param = |name| attempt.register.registrant.param(name);
     // With AUTS the response does not count.
     if let Some(auts) = param("auts") {
         return match Auts::decode(&auts) {
-            Ok(_) if resynchronisations >= MAX_RESYNCHRONISATIONS => Verdict::Failed("too many resynchronisations"),
+            Ok(_) if challenge.resynchronisations >= MAX_RESYNCHRONISATIONS => {
+                Verdict::Failed("too many resynchronisations")
+            }
             Ok(auts) => {
                 Verdict::Resynchronise(Resynchronisation { rand: vector.rand.clone(), auts: auts.as_bytes().into() })
             }
@@ -23,7 +27,9 @@ pub fn judge(attempt: &Attempt<'_>, vector: &AkaVector, resynchronisations: u32)
     if param("response").is_none() {
         return Verdict::Failed("the phone found the MAC of the challenge wrong");
     }
-    if !attempt.is_protected() {
+    // With ealg=null the answer can be read on its way. Sent again outside IPsec, it must be worth nothing.
+    let is_outside = challenge.is_for_ipsec && attempt.register.registrant.protection() != Some(Protection::Yes);
+    if !attempt.is_protected() || is_outside {
         return Verdict::Challenge;
     }
     let algorithm = Algorithm::AkaV1Md5;

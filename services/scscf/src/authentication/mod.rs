@@ -96,7 +96,7 @@ impl Attempt<'_> {
             return Verdict::Failed("the public identity is not that of the challenge");
         }
         match &challenge.vector {
-            Some(Vector::Aka(vector)) => aka::judge(self, vector, challenge.resynchronisations),
+            Some(Vector::Aka(vector)) => aka::judge(self, vector, challenge),
             Some(Vector::Digest(vector)) => digest::judge(self, &passwords(user, vector), &challenge.nonce),
             None => Verdict::Challenge,
         }
@@ -161,6 +161,7 @@ impl Attempt<'_> {
             resynchronisations: open.filter(|_| is_resynchronisation).map_or(0, |open| open.resynchronisations + 1),
             replaced: open.map_or(0, |open| open.replaced.saturating_add((!is_resynchronisation).into())),
             stale: stale == Some(true),
+            is_for_ipsec: matches!(self.register.registrant.protection(), Some(Protection::No | Protection::Yes)),
             vector: Some(vector),
         });
         stale == Some(false) && self.register.registrant.param("response").is_some()

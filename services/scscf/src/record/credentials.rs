@@ -23,6 +23,9 @@ pub struct Challenge {
     /// How many open challenges in a row this one has replaced.
     #[prost(uint32, tag = "9")]
     pub replaced: u32,
+    /// The P-CSCF was agreeing on IPsec with the phone, so an AKA answer must come inside it.
+    #[prost(bool, tag = "10")]
+    pub is_for_ipsec: bool,
 }
 
 #[derive(Clone, PartialEq, prost::Oneof)]

@@ -155,8 +155,13 @@ impl Ims {
         let cscf = self.cscf();
         let (access, core) =
             (self.attach(&cscf, Side::Access, access, None), self.attach(&cscf, Side::Core, core, name));
-        let replica = (vec![access.0.clone(), core.0.clone()], cscf.context.shutdown.clone());
-        self.replicas.lock().insert(core.0.local_addr(), replica);
+        let mut endpoints = vec![access.0.clone(), core.0.clone()];
+        let esp = self.settings.pcscf.ipsec.esp_config(&cscf, &access.0).unwrap();
+        let esp = esp.map(|config| ims_esp::Esp::attach(&self.network, config).unwrap());
+        let ipsec = esp.map(|(esp, endpoint, incoming)| (esp, (endpoint, incoming)));
+        endpoints.extend(ipsec.iter().map(|(_, listener)| listener.0.clone()));
+        self.replicas.lock().insert(core.0.local_addr(), (endpoints, cscf.context.shutdown.clone()));
+        let access = ims_pcscf::Access { ipsec, ..access.into() };
         ims_pcscf::start(&cscf, self.settings.pcscf.clone(), access, core, &self.pcscf_store);
     }
 
@@ -237,6 +242,17 @@ impl Ims {
                 users.put(&id, ims_store::Change::delete()).await.unwrap();
             }
         }
+    }
+
+    /// The sum of the series whose line has this text.
+    pub fn metric(&self, text: &str) -> u64 {
+        let all = self.context.metrics.render();
+        let series = all.lines().filter(|line| !line.starts_with('#') && line.contains(text));
+        series.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
+    }
+
+    pub fn esp_sets(&self) -> u64 {
+        self.metric("ims_esp_sets")
     }
 
     /// What the HSS says of a subscriber's first implicit set.

@@ -3,6 +3,7 @@
 mod admin;
 mod cx;
 pub mod dialog;
+pub mod handset;
 mod ims;
 mod peer;
 mod ue;

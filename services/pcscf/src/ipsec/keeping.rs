@@ -1,0 +1,132 @@
+//! Keeping the sets in the store, taking them up again after a restart, and ending them on time.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::pin::Pin;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use ims_cscf::Cscf;
+use ims_esp::{Esp, Ledger, Progress};
+use ims_sip::{Channel, Endpoint};
+use ims_store::{Store, StoreError, Update};
+
+use super::{Holder, Ipsec, Sets};
+use crate::IpsecSettings;
+
+const TICK: Duration = Duration::from_secs(1);
+const PAGE: usize = 1000;
+
+impl Ipsec {
+    /// `sip_port` tells apart the P-CSCFs that share an IP address.
+    pub fn start(
+        cscf: &Cscf,
+        settings: &IpsecSettings,
+        link: (Esp, Endpoint),
+        sip_port: u16,
+        store: &Store,
+    ) -> Arc<Self> {
+        let ((esp, endpoint), context) = (link, &cscf.context);
+        let ip = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()].map(|any| esp.address_for(any));
+        let scope = ip.into_iter().flatten().next().map(|ip| format!("{ip}/{sip_port}")).unwrap_or_default();
+        let ipsec = Arc::new(Self {
+            cscf: cscf.clone(),
+            policy: settings.policy(),
+            max_phones: settings.max_protected_phones as usize,
+            index: Default::default(),
+            table: store.scoped_table(&scope),
+            resumed: context.health.condition("the stored security associations"),
+            esp,
+            endpoint,
+        });
+        ipsec.esp.keep_ledger(Arc::new(Keeper(Arc::downgrade(&ipsec))));
+        let weak = Arc::downgrade(&ipsec);
+        let count = move || weak.upgrade().map_or(0, |ipsec| ipsec.esp.sets());
+        context.metrics.sampled_gauge("esp_sets", "Sets of security associations", count);
+        context.shutdown.spawn(ipsec.clone().run());
+        ipsec
+    }
+
+    async fn run(self: Arc<Self>) {
+        let shutdown = &self.cscf.context.shutdown;
+        while !shutdown.is_stopping() {
+            if !self.resumed.holds() {
+                match self.resume().await {
+                    Ok(()) => _ = self.resumed.set(true),
+                    Err(error @ StoreError::Unreadable { .. }) => tracing::error!(%error, "cannot resume IPsec"),
+                    Err(error) => tracing::debug!(%error, "cannot resume IPsec yet"),
+                }
+            }
+            self.expire();
+            let _ =
+                tokio::time::timeout(if self.resumed.holds() { TICK } else { TICK / 10 }, shutdown.stopping()).await;
+        }
+    }
+
+    async fn resume(&self) -> Result<(), StoreError> {
+        let (mut cursor, mut unusable) = (None, 0);
+        loop {
+            let page = self.table.scan(cursor.as_deref(), PAGE).await?;
+            unusable += page.records.into_iter().map(|(_, sets)| self.take_up(sets)).sum::<usize>();
+            cursor = page.next;
+            if cursor.is_none() {
+                break;
+            }
+        }
+        if unusable > 0 {
+            tracing::warn!(
+                unusable,
+                "some stored security associations do not fit this --token-key or --ipsec-address"
+            );
+        }
+        tracing::info!(phones = self.index.lock().len(), "resumed the stored security associations");
+        Ok(())
+    }
+
+    /// Returns how many of the sets cannot be used.
+    fn take_up(&self, mut stored: Sets) -> usize {
+        let mut index = self.index.lock();
+        // A listing can give a record twice, and it starts again after an outage.
+        let Some(holder) = stored.holder().filter(|holder| index.get(*holder).is_none()) else { return 0 };
+        stored.expire(self.now());
+        let live = stored.sets.len();
+        stored.sets.retain(|set| set.activated(&self.cscf, holder.ip).is_some_and(|set| self.esp.install(set).is_ok()));
+        let unusable = live - stored.sets.len();
+        self.change(&mut index, holder, stored, |_, _| ());
+        unusable
+    }
+
+    /// The store is not told: a record has its own lifetime, and its expired sets are never taken up.
+    fn expire(&self) {
+        let mut index = self.index.lock();
+        while let Some(holder) = index.due(self.now()) {
+            self.change(&mut index, holder, Sets::default(), Sets::expire);
+        }
+    }
+
+    /// Memory is read inside the compare-and-swap, so a slow write cannot undo a later one.
+    pub(super) async fn save(&self, holder: Holder) -> Result<(), StoreError> {
+        let current = || self.index.lock().get(holder).cloned().unwrap_or_default().into_change(self.now());
+        self.table.update(&holder.to_string(), |_| Ok(Update::Write(current(), ()))).await
+    }
+
+    fn note(&self, channel: Channel, progress: Progress) -> Option<Holder> {
+        let mut index = self.index.lock();
+        let holder = index.holder_of(channel)?;
+        index.get_mut(holder)?.get_mut(channel)?.counters = progress.into();
+        Some(holder)
+    }
+}
+
+/// Stores sequence numbers for the packet layer.
+struct Keeper(Weak<Ipsec>);
+
+impl Ledger for Keeper {
+    fn record(&self, channel: Channel, progress: Progress) -> Pin<Box<dyn Future<Output = bool> + Send>> {
+        let ipsec = self.0.upgrade();
+        Box::pin(async move {
+            let Some(ipsec) = ipsec else { return false };
+            let Some(holder) = ipsec.note(channel, progress) else { return false };
+            ipsec.save(holder).await.is_ok()
+        })
+    }
+}

@@ -1,0 +1,172 @@
+//! One set of two pairs of security associations as it is stored, and how it becomes one that carries packets.
+
+use std::net::IpAddr;
+use std::num::NonZeroU16;
+
+use ims_auth::{Ck, Ik};
+use ims_cscf::Cscf;
+use ims_esp::Progress;
+use ims_ipsec::{Associations, Endpoint, Mode, Spi};
+use ims_sip::Channel;
+
+const KEYS: &str = "esp-keys";
+
+/// Where a set is in its life (TS 24.229 §5.2.2.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+pub enum Stage {
+    /// Made by a challenge. It carries nothing but the REGISTER that answers.
+    Temporary = 0,
+    /// The answer was right, and the phone has yet to show that it heard so.
+    New = 1,
+    InUse = 2,
+    /// Replaced. Transactions that began on it can finish.
+    Old = 3,
+    /// A temporary set whose attempt has ended. It only repeats the last response.
+    Failed = 4,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+#[prost(skip_debug)]
+pub struct Set {
+    #[prost(enumeration = "Stage", tag = "1")]
+    pub stage: i32,
+    /// The SIP-level lifetime, in milliseconds since 1970.
+    #[prost(uint64, tag = "2")]
+    pub expires_at: u64,
+    /// `alg/ealg`.
+    #[prost(string, tag = "3")]
+    pub suite: String,
+    #[prost(bool, tag = "4")]
+    pub is_encapsulated: bool,
+    #[prost(message, required, tag = "5")]
+    pub local: End,
+    #[prost(message, required, tag = "6")]
+    pub peer: End,
+    /// CK and IK, encrypted with the token key.
+    #[prost(string, tag = "7")]
+    pub keys: String,
+    /// While it is temporary.
+    #[prost(message, optional, boxed, tag = "8")]
+    pub terms: Option<Box<Terms>>,
+    #[prost(message, required, tag = "9")]
+    pub counters: Counters,
+}
+
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct End {
+    #[prost(fixed32, tag = "1")]
+    pub spi_c: u32,
+    #[prost(fixed32, tag = "2")]
+    pub spi_s: u32,
+    #[prost(uint32, tag = "3")]
+    pub port_c: u32,
+    #[prost(uint32, tag = "4")]
+    pub port_s: u32,
+}
+
+/// What the answer to a challenge is held to.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Terms {
+    /// The fingerprints of the Security-Client that was challenged, and of our Security-Server.
+    #[prost(bytes = "vec", tag = "1")]
+    pub client: Vec<u8>,
+    #[prost(bytes = "vec", tag = "2")]
+    pub server: Vec<u8>,
+    #[prost(string, tag = "3")]
+    pub nonce: String,
+    /// The challenged REGISTER came unprotected, so the phone has no earlier set.
+    #[prost(bool, tag = "4")]
+    pub is_initial: bool,
+}
+
+/// [`Progress`], field by field.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Counters {
+    #[prost(uint32, tag = "1")]
+    received_at_client: u32,
+    #[prost(uint32, tag = "2")]
+    received_at_server: u32,
+    #[prost(uint32, tag = "3")]
+    limit_at_client: u32,
+    #[prost(uint32, tag = "4")]
+    limit_at_server: u32,
+    #[prost(uint32, optional, tag = "5")]
+    outer_port: Option<u32>,
+    #[prost(string, tag = "6")]
+    inner_local: String,
+    #[prost(string, tag = "7")]
+    inner_peer: String,
+}
+
+impl Set {
+    pub fn seal_keys(cscf: &Cscf, ck: &Ck, ik: &Ik) -> String {
+        cscf.seal(KEYS, &[ck.as_bytes(), ik.as_bytes()].concat())
+    }
+
+    pub fn channel(&self) -> Channel {
+        Channel(self.local.spi_s.into())
+    }
+
+    /// `None` if the keys were sealed under another token key, or the SPIs are not four.
+    pub fn activated(&self, cscf: &Cscf, peer: IpAddr) -> Option<ims_esp::Set> {
+        let keys = cscf.open(KEYS, &self.keys)?;
+        let (ck, ik) = keys.split_at_checked(16)?;
+        let (ck, ik) = (Ck::from_slice(ck).ok()?, Ik::from_slice(ik).ok()?);
+        let (suite, local, remote) = (self.suite.parse().ok()?, self.local.endpoint()?, self.peer.endpoint()?);
+        Some(ims_esp::Set {
+            associations: Associations::new(suite, &ck, &ik, local, remote).ok()?,
+            mode: if self.is_encapsulated { Mode::UdpEncapsulatedTunnel } else { Mode::Transport },
+            peer,
+            progress: self.counters.progress(),
+        })
+    }
+}
+
+impl std::fmt::Debug for Set {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:?} set {}", self.stage(), self.local.spi_s)
+    }
+}
+
+impl End {
+    pub fn endpoint(self) -> Option<Endpoint> {
+        let port = |port: u32| NonZeroU16::new(port.try_into().ok()?);
+        let (spi_c, spi_s) = (Spi::new(self.spi_c)?, Spi::new(self.spi_s)?);
+        Some(Endpoint { spi_c, spi_s, port_c: port(self.port_c)?, port_s: port(self.port_s)? })
+    }
+}
+
+impl From<Endpoint> for End {
+    fn from(Endpoint { spi_c, spi_s, port_c, port_s }: Endpoint) -> Self {
+        Self { spi_c: spi_c.get(), spi_s: spi_s.get(), port_c: port_c.get().into(), port_s: port_s.get().into() }
+    }
+}
+
+impl Counters {
+    fn progress(&self) -> Progress {
+        Progress {
+            received: [self.received_at_client, self.received_at_server],
+            send_limit: [self.limit_at_client, self.limit_at_server],
+            outer_port: self.outer_port.and_then(|port| port.try_into().ok()),
+            inner: self.inner_local.parse().ok().zip(self.inner_peer.parse().ok()),
+        }
+    }
+}
+
+impl From<Progress> for Counters {
+    fn from(Progress { received, send_limit, outer_port, inner }: Progress) -> Self {
+        let (inner_local, inner_peer) =
+            inner.map(|(own, peer)| (own.to_string(), peer.to_string())).unwrap_or_default();
+        let ([received_at_client, received_at_server], [limit_at_client, limit_at_server]) = (received, send_limit);
+        let outer_port = outer_port.map(u32::from);
+        Self {
+            received_at_client,
+            received_at_server,
+            limit_at_client,
+            limit_at_server,
+            outer_port,
+            inner_local,
+            inner_peer,
+        }
+    }
+}
