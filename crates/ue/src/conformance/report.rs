@@ -1,0 +1,85 @@
+//! The outcome of a run: one verdict for every check of every case.
+
+use ims_auth::Sqn;
+
+use super::{Case, Check};
+
+/// How much of a phone's text a fault quotes. The longest Security-Client of a handset is well below it.
+const MAX_QUOTED_CHARS: usize = 4000;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Report {
+    pub findings: Vec<Finding>,
+    /// The highest sequence number that was sent to the card or reported by it, for whoever challenges it next.
+    pub sqn: Sqn,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Finding {
+    pub case: Case,
+    pub check: Check,
+    pub verdict: Verdict,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Pass,
+    Fail(Fault),
+    /// The message to judge never came, for this reason. It is not a pass.
+    NotReached(String),
+}
+
+/// Both parts can hold a phone's text, control characters included.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Fault {
+    pub reason: String,
+    /// The offending header or request line. `None` where the fault is that something is absent.
+    pub header: Option<String>,
+}
+
+impl Report {
+    /// A run that checked nothing has not passed.
+    pub fn passed(&self) -> bool {
+        !self.findings.is_empty() && self.findings.iter().all(|finding| finding.verdict == Verdict::Pass)
+    }
+
+    /// The numbers of checks that passed, failed and were not reached.
+    pub fn counts(&self) -> [usize; 3] {
+        counts(&self.findings)
+    }
+}
+
+pub(super) fn counts(findings: &[Finding]) -> [usize; 3] {
+    let mut counts = [0; 3];
+    for finding in findings {
+        counts[match finding.verdict {
+            Verdict::Pass => 0,
+            Verdict::Fail(_) => 1,
+            Verdict::NotReached(_) => 2,
+        }] += 1;
+    }
+    counts
+}
+
+impl Verdict {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::Pass => "pass",
+            Self::Fail(_) => "fail",
+            Self::NotReached(_) => "not reached",
+        }
+    }
+}
+
+impl Fault {
+    pub(super) fn new(reason: String, header: Option<String>) -> Self {
+        Self { reason: shortened(reason), header: header.map(shortened) }
+    }
+}
+
+fn shortened(mut text: String) -> String {
+    if let Some((end, _)) = text.char_indices().nth(MAX_QUOTED_CHARS) {
+        text.replace_range(end.., "...");
+    }
+    text
+}
