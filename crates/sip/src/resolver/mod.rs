@@ -12,7 +12,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::time::timeout;
 
-use crate::transport::DEFAULT_PORT;
+use crate::transport::{DEFAULT_PORT, DEFAULT_TLS_PORT};
 use crate::{Scheme, Target, Transport, Uri};
 
 const MAX_TARGETS: usize = 16;
@@ -22,7 +22,7 @@ const SERVICE_QUERY_TIME: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ResolveError {
-    #[error("only sip: URIs over UDP or TCP can be reached")]
+    #[error("only sip: URIs over UDP, TCP or TLS can be reached")]
     Unsupported,
     #[error("{0} has no address")]
     NotFound(String),
@@ -77,16 +77,19 @@ impl Resolver {
     }
 
     /// From 1 to 16 targets, within 5 s. `maddr` is ignored: it would send a request past any check of the host.
+    ///
+    /// TLS is chosen only where the URI asks for it, since only a TLS endpoint can send by it.
     pub async fn resolve(&self, uri: &Uri<'_>) -> Result<Vec<Target>, ResolveError> {
         let host = uri.host().filter(|_| uri.scheme() == Scheme::Sip).ok_or(ResolveError::Unsupported)?;
         let transport = match uri.param("transport") {
             None => None,
             Some(name) if name.eq_ignore_ascii_case("udp") => Some(Transport::Udp),
             Some(name) if name.eq_ignore_ascii_case("tcp") => Some(Transport::Tcp),
+            Some(name) if name.eq_ignore_ascii_case("tls") => Some(Transport::Tls),
             Some(_) => return Err(ResolveError::Unsupported),
         };
         if let Some(ip) = uri.ip() {
-            let addr = SocketAddr::new(ip, uri.port().unwrap_or(DEFAULT_PORT));
+            let addr = SocketAddr::new(ip, uri.port().unwrap_or(default_port(transport)));
             return Ok(vec![Target { transport: transport.unwrap_or(Transport::Udp), addr }]);
         }
         let lookup = timeout(TOTAL_TIME, self.look_up(host, uri.port(), transport));
@@ -103,7 +106,9 @@ impl Resolver {
     ) -> Result<Vec<Target>, ResolveError> {
         let servers = if port.is_none() { self.servers(host, transport).await } else { Vec::new() };
         if servers.is_empty() {
-            return self.targets(host, port.unwrap_or(DEFAULT_PORT), transport.unwrap_or(Transport::Udp)).await;
+            return self
+                .targets(host, port.unwrap_or(default_port(transport)), transport.unwrap_or(Transport::Udp))
+                .await;
         }
         let (mut targets, mut failure) = (Vec::new(), None);
         // RFC 2782: the root as a target says that the service is not offered.
@@ -166,6 +171,10 @@ impl Resolver {
         drawn.sort_by(|(a_wait, a), (b_wait, b)| a.priority.cmp(&b.priority).then(a_wait.total_cmp(b_wait)));
         drawn.into_iter().map(|(_, record)| record).collect()
     }
+}
+
+fn default_port(transport: Option<Transport>) -> u16 {
+    if transport == Some(Transport::Tls) { DEFAULT_TLS_PORT } else { DEFAULT_PORT }
 }
 
 /// NAPTR and SRV are optional, so failing to get them leads on to the next step.

@@ -38,6 +38,7 @@ impl Dns for Zone {
                 vec![record(2, 9, 2, "b.test"), record(0, 0, 9, "broken.test"), record(1, 0, 1, "b.test")]
             }
             "_sip._tcp.srv.test" => vec![record(0, 0, 3, "b.test")],
+            "_sips._tcp.srv.test" => vec![record(0, 0, 4, "b.test")],
             "_sip._udp.weighted.test" => vec![record(0, 10, 10, "b.test"), record(0, 30, 30, "b.test")],
             "_sip._udp.closed.test" => vec![record(0, 0, 0, ".")],
             _ if name.ends_with("deaf.test") => std::future::pending().await,
@@ -73,6 +74,9 @@ async fn each_kind_of_uri_leads_to_its_targets_in_order() {
         ("sip:srv.test;transport=tcp", "TCP 192.0.2.2:3"),
         ("sip:naptr.test", "TCP 192.0.2.2:3, UDP 192.0.2.2:1, UDP 192.0.2.2:2"),
         ("sip:deaf.test", "UDP 192.0.2.2:5060"),
+        ("sip:192.0.2.7;transport=TLS", "TLS 192.0.2.7:5061"),
+        ("sip:b.test;transport=tls", "TLS 192.0.2.2:5061"),
+        ("sip:srv.test;transport=tls", "TLS 192.0.2.2:4"),
     ] {
         let targets = resolver().resolve(&uri(text)).await.unwrap();
         assert_eq!(targets.iter().map(ToString::to_string).collect::<Vec<_>>().join(", "), expected, "{text}");
@@ -83,9 +87,9 @@ async fn each_kind_of_uri_leads_to_its_targets_in_order() {
 #[tokio::test(start_paused = true)]
 async fn failures_name_their_cause() {
     for (text, expected) in [
-        ("tel:+15550100", "only sip: URIs over UDP or TCP can be reached"),
-        ("sips:a.test", "only sip: URIs over UDP or TCP can be reached"),
-        ("sip:a.test;transport=sctp", "only sip: URIs over UDP or TCP can be reached"),
+        ("tel:+15550100", "only sip: URIs over UDP, TCP or TLS can be reached"),
+        ("sips:a.test", "only sip: URIs over UDP, TCP or TLS can be reached"),
+        ("sip:a.test;transport=sctp", "only sip: URIs over UDP, TCP or TLS can be reached"),
         ("sip:nowhere.test", "nowhere.test has no address"),
         ("sip:closed.test", "closed.test has no address"),
         ("sip:broken.test", "cannot look up broken.test: server failure"),
