@@ -25,10 +25,10 @@ pub(crate) enum Medium<'a> {
 }
 
 enum Open {
-    /// A raw socket takes the same calls as a UDP one. `_listener` only keeps a TCP port from others.
+    /// A raw socket takes the same calls as a UDP one. `_tcp` only holds the TCP port of the same number.
     System {
         socket: UdpSocket,
-        _listener: Option<socket2::Socket>,
+        _tcp: Vec<socket2::Socket>,
     },
     Memory(ims_sip::Port),
 }
@@ -48,7 +48,7 @@ impl Socket {
         }
         let socket = bound((address, 0).into(), Type::RAW, Some(PROTOCOL_ESP.into()))?;
         enlarge(&socket);
-        Ok(Self { port: 0, gives_ip_header: address.is_ipv4(), ..Self::system(socket, None)? })
+        Ok(Self { port: 0, gives_ip_header: address.is_ipv4(), ..Self::system(socket, Vec::new())? })
     }
 
     pub(crate) fn udp(medium: Medium<'_>, address: SocketAddr) -> io::Result<Self> {
@@ -58,7 +58,7 @@ impl Socket {
         }
         let socket = bound(address, Type::DGRAM, None)?;
         enlarge(&socket);
-        Self::system(socket, None)
+        Self::system(socket, Vec::new())
     }
 
     /// Holds a protected port, so that the kernel neither gives it to another program nor answers plain packets.
@@ -67,13 +67,13 @@ impl Socket {
             return Self::udp(medium, address);
         }
         let socket = std::net::UdpSocket::from(bound(address, Type::DGRAM, None)?);
-        let listener = deaf_listener(socket.local_addr()?)?;
-        Self::system(socket.into(), Some(listener))
+        let tcp = deaf_listener(socket.local_addr()?)?;
+        Self::system(socket.into(), tcp)
     }
 
-    fn system(socket: socket2::Socket, listener: Option<socket2::Socket>) -> io::Result<Self> {
+    fn system(socket: socket2::Socket, tcp: Vec<socket2::Socket>) -> io::Result<Self> {
         let socket = UdpSocket::from_std(socket.into())?;
-        Ok(Self::new(socket.local_addr()?.port(), Open::System { socket, _listener: listener }))
+        Ok(Self::new(socket.local_addr()?.port(), Open::System { socket, _tcp: tcp }))
     }
 
     fn new(port: u16, open: Open) -> Self {
@@ -147,15 +147,18 @@ fn enlarge(socket: &socket2::Socket) {
     }
 }
 
-/// A closed port would answer a plain SYN with RST. Linux can listen behind a filter that lets nothing through.
-fn deaf_listener(address: SocketAddr) -> io::Result<socket2::Socket> {
-    let socket = socket2::Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-    socket.bind(&address.into())?;
-    #[cfg(target_os = "linux")]
-    {
-        const RETURN_CONSTANT: u16 = 0x06;
-        socket.attach_filter(&[socket2::SockFilter::new(RETURN_CONSTANT, 0, 0, 0)])?;
-        socket.listen(1)?;
+/// Holds a TCP port in silence, where a closed one would answer a plain SYN with RST.
+///
+/// A listener whose queue is full ignores every SYN, so its one place is filled with a connection of our own, which is
+/// never accepted. A socket filter would be plainer, but on TCP recent kernels allow that only with CAP_NET_ADMIN.
+fn deaf_listener(address: SocketAddr) -> io::Result<Vec<socket2::Socket>> {
+    let listener = bound(address, Type::STREAM, None)?;
+    if !cfg!(target_os = "linux") {
+        return Ok(vec![listener]);
     }
-    Ok(socket)
+    listener.listen(0)?;
+    let filler = bound((address.ip(), 0).into(), Type::STREAM, None)?;
+    // It completes by itself. If it cannot, the first stranger takes the place, and is never read from.
+    let _in_progress = filler.connect(&address.into());
+    Ok(vec![listener, filler])
 }
