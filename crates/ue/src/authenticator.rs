@@ -3,8 +3,8 @@
 
 use std::fmt;
 
-use ims_auth::{AkaNonce, Algorithm, Auts, Digest, Ha1, Keys, Qop, Rejection, Sqn, Usim};
-use ims_sip::{AuthParams, HeaderName, Method, Response, quote};
+use ims_auth::{AkaNonce, Algorithm, Auts, Ck, Digest, Ha1, Ik, Keys, Qop, Rejection, Sqn, Usim};
+use ims_sip::{AuthParams, HeaderName, Method, Request, Response, quote};
 
 use crate::challenge::Challenge;
 use crate::{Identity, PhoneError};
@@ -58,6 +58,8 @@ pub(crate) struct Authenticator {
     pub credentials: Credentials,
     session: Option<Session>,
     invalid_challenges: u8,
+    /// From the last challenge, if the card accepted it.
+    keys: Option<(Ck, Ik)>,
 }
 
 /// The last challenge, and what the phone made of it.
@@ -78,7 +80,7 @@ enum Proof {
 
 impl Authenticator {
     pub fn new(credentials: Credentials) -> Self {
-        Self { credentials, session: None, invalid_challenges: 0 }
+        Self { credentials, session: None, invalid_challenges: 0, keys: None }
     }
 
     /// Starts a new registration. A challenge that the card refused is not quoted again.
@@ -93,7 +95,9 @@ impl Authenticator {
 
     /// Takes up the challenge of a 401. `just_answered`: the refused request was the first answer to another one.
     pub fn challenge(&mut self, who: &Identity, response: &Response, just_answered: bool) -> Result<(), PhoneError> {
-        let challenge = Challenge::first_supported(response, self.credentials.algorithms())?;
+        let challenge =
+            Challenge::first_supported(response, HeaderName::WWW_AUTHENTICATE, self.credentials.algorithms())?;
+        self.keys = None;
         let secret = |bytes: &[u8]| Proof::Secret(challenge.ha1(who, bytes));
         let proof = match &mut self.credentials {
             // RFC 7616 §3.3: only `stale` says that the password was right.
@@ -103,7 +107,10 @@ impl Authenticator {
                 let nonce = AkaNonce::decode(&challenge.nonce)
                     .map_err(|error| PhoneError::MalformedChallenge(error.to_string()))?;
                 match usim.authenticate(&nonce) {
-                    Ok(accepted) => secret(accepted.res.as_bytes()),
+                    Ok(accepted) => {
+                        self.keys = Some((accepted.ck, accepted.ik));
+                        secret(accepted.res.as_bytes())
+                    }
                     Err(Rejection::SyncFailure(auts)) => Proof::Resynchronise(auts),
                     Err(Rejection::MacFailure) => Proof::MacFailure,
                 }
@@ -116,6 +123,26 @@ impl Authenticator {
             Some(_) => self.invalid_challenges += 1,
         }
         Ok(())
+    }
+
+    pub fn take_keys(&mut self) -> Option<(Ck, Ik)> {
+        self.keys.take()
+    }
+
+    /// Answers the challenge in header `name` to a request other than REGISTER (TS 33.203 §N.2.1.2). Only a password can.
+    pub fn answer_once(
+        &self,
+        who: &Identity,
+        request: &Request,
+        response: &Response,
+        name: HeaderName,
+        random: u64,
+    ) -> Option<String> {
+        let Credentials::Digest { password, algorithms } = &self.credentials else { return None };
+        let challenge = Challenge::first_supported(response, name, algorithms).ok()?;
+        let proof = Proof::Secret(challenge.ha1(who, password.0.as_bytes()));
+        let session = Session { challenge, proof, nc: 1, cnonce: format!("{random:016x}") };
+        Some(session.authorization(who, request.method(), request.uri().as_str()))
     }
 
     /// Why the card refused the last challenge, if it did.
@@ -143,7 +170,7 @@ impl Authenticator {
             session.nc = session.nc.saturating_add(1);
             session.cnonce = format!("{random:016x}");
         }
-        Some(session.authorization(who, uri))
+        Some(session.authorization(who, &Method::Register, uri))
     }
 
     /// Checks Authentication-Info in a 200, and takes up its `nextnonce`. True if it held the right `rspauth`.
@@ -178,9 +205,9 @@ impl Challenge {
 }
 
 impl Session {
-    fn authorization(&self, who: &Identity, uri: &str) -> String {
+    fn authorization(&self, who: &Identity, method: &Method, uri: &str) -> String {
         let (challenge, nc) = (&self.challenge, self.nc());
-        let respond = |ha1: &Ha1| self.digest(uri, &nc).response(ha1, Method::Register.as_str()).to_string();
+        let respond = |ha1: &Ha1| self.digest(uri, &nc).response(ha1, method.as_str()).to_string();
         let response = match &self.proof {
             Proof::Secret(ha1) => respond(ha1),
             // RFC 3310 §3.4: beside `auts`, the password is empty.

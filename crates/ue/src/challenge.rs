@@ -5,7 +5,7 @@ use ims_sip::{AuthParams, HeaderName, Response};
 
 use crate::PhoneError;
 
-/// One WWW-Authenticate header that the phone can answer.
+/// One WWW-Authenticate or Proxy-Authenticate header that the phone can answer.
 #[derive(Clone, Debug)]
 pub(crate) struct Challenge {
     pub algorithm: Algorithm,
@@ -19,10 +19,14 @@ pub(crate) struct Challenge {
 
 impl Challenge {
     /// The topmost challenge with one of `algorithms`, since the server lists them by preference (RFC 8760 §2.4).
-    pub fn first_supported(response: &Response, algorithms: &[Algorithm]) -> Result<Self, PhoneError> {
+    pub fn first_supported(
+        response: &Response,
+        name: HeaderName,
+        algorithms: &[Algorithm],
+    ) -> Result<Self, PhoneError> {
         let malformed = PhoneError::MalformedChallenge;
         let mut offered = Vec::new();
-        for header in response.headers().all(HeaderName::WWW_AUTHENTICATE) {
+        for header in response.headers().all(name) {
             let params = AuthParams::parse(header).map_err(|error| malformed(error.to_string()))?;
             if !params.is_digest() {
                 offered.push(params.scheme().to_owned());
@@ -49,7 +53,7 @@ impl Challenge {
             });
         }
         if offered.is_empty() {
-            return Err(malformed("it has no WWW-Authenticate".to_owned()));
+            return Err(malformed(format!("it has no {name}")));
         }
         let supported: Vec<_> = algorithms.iter().map(|algorithm| algorithm.name()).collect();
         Err(PhoneError::UnsupportedChallenge { offered: offered.join(" or "), supported: supported.join(" or ") })

@@ -2,7 +2,7 @@
 
 use ims_sip::{Endpoint, Request, Target, TransactionError};
 
-use crate::{Phone, PhoneError, Registration};
+use crate::{Phone, PhoneError, Registration, Way};
 
 /// The most REGISTERs in one registration: room for a 423, a resynchronisation and a stale nonce together.
 pub const MAX_ROUNDS: usize = 8;
@@ -15,6 +15,10 @@ pub enum Failure {
     NoAnswer { pcscf: Target, cause: TransactionError },
     #[error("the network still asks for another REGISTER after {MAX_ROUNDS}")]
     TooManyRounds,
+    #[error("the phone has no set of security associations in the state {0:?}")]
+    NoSuchSet(Way),
+    #[error("the security associations cannot be installed: {0}")]
+    Install(String),
 }
 
 /// Registers, refreshes or with `expires` 0 deregisters.

@@ -1,6 +1,6 @@
 //! Why a phone gives up on an answer.
 
-use ims_sip::Status;
+use ims_sip::{HeaderName, Response, Status};
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum PhoneError {
@@ -26,6 +26,19 @@ pub enum PhoneError {
     NotBound,
     #[error("the 200 still lists a contact that was to be removed")]
     StillBound,
+    #[error("no security association can be made from the 401: {0}")]
+    NoAgreement(String),
+    #[error("the network accepted an unprotected REGISTER, and this phone wants IPsec")]
+    Unprotected,
+    #[error("the 200 came after the temporary security associations had expired")]
+    TemporarySetExpired,
+}
+
+impl PhoneError {
+    pub(crate) fn refused(response: &Response) -> Self {
+        let warning = response.headers().get(HeaderName::WARNING).map(str::to_owned);
+        Self::Refused { status: response.status(), reason: response.reason().to_owned(), warning }
+    }
 }
 
 fn aside(text: Option<&str>) -> String {

@@ -1,19 +1,32 @@
 //! A simulated IMS phone.
 //!
 //! A [`Phone`] builds REGISTERs and judges the answers, and does no I/O, so a test can change, repeat or misdirect any
-//! request. [`register`] and [`complete`] carry its requests over an [`ims_sip::Endpoint`].
+//! request. [`register`] and [`complete`] carry its requests over an [`ims_sip::Endpoint`]. A [`Handset`] is the
+//! whole phone, with IPsec or TLS, its subscription and its timers.
 
 mod authenticator;
 mod challenge;
+pub mod conformance;
 mod driver;
 mod error;
+mod handset;
 mod identity;
+pub mod load;
 mod phone;
+mod reginfo;
 mod registration;
+mod sec_agree;
+mod sets;
+mod subscription;
+mod upkeep;
 
 pub use authenticator::{Credentials, Password};
 pub use driver::{Failure, MAX_ROUNDS, complete, register};
 pub use error::PhoneError;
+pub use handset::{Access, Event, Handset, Ipsec, OpenError, Outgoing};
 pub use identity::{Identity, InvalidImsi};
 pub use phone::Phone;
+pub use reginfo::ContactState;
 pub use registration::Registration;
+pub use sets::{Agreement, REG_AWAIT_AUTH, Way};
+pub use subscription::Notification;

@@ -26,7 +26,7 @@ pub struct Check {
 
 impl Check {
     pub async fn run(self) -> Result<()> {
-        let (admin, domain) = (Client::new(self.admin)?, self.line.domain.clone());
+        let (admin, domain) = (Client::new(self.admin)?, self.line.to.domain.clone());
         let impi = Impi::in_domain(&format!("check-{:016x}", rand::random::<u64>()), &domain)?;
         let identity = Identity { impu: Impu::parse(&format!("sip:{impi}"))?, impi, domain };
         let keys = Keys { k: K::from(rand::random::<[u8; 16]>()), opc: Opc::from(rand::random::<[u8; 16]>()) };
@@ -44,8 +44,8 @@ impl Check {
 
 async fn come_and_go(line: &Line, identity: &Identity, keys: Keys) -> Result<()> {
     let registered = line.register(identity, &Credentials::aka(keys, Sqn::ZERO), EXPIRES, None).await;
-    let Done { mut phone, registration, endpoint, pcscf } = registered.context("cannot register")?;
-    ims_ue::register(&mut phone, &endpoint, pcscf, 0).await.context("cannot deregister")?;
+    let Done { mut handset, registration } = registered.context("cannot register")?;
+    handset.register(0).await.context("cannot deregister")?;
     ensure!(registration.rspauth_verified, "the network did not prove itself with rspauth");
     Ok(())
 }

@@ -1,36 +1,84 @@
 //! The simulated phone's way to a P-CSCF.
 
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use ims_identity::Domain;
-use ims_sip::{Config, Endpoint, HostPort, Observer, Resolver, Target, Uri};
-use ims_ue::{Credentials, Failure, Identity, Phone, Registration};
+use ims_ipsec::{Policy, Suite};
+use ims_sip::{HostPort, Observer, Resolver, Target, Timers, Uri};
+use ims_ue::{Access, Credentials, Failure, Handset, Identity, Ipsec, Registration};
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
 
+/// Where the P-CSCF is, and whether to ask it for IPsec.
 #[derive(clap::Args)]
-pub struct Line {
+pub struct Destination {
     /// The P-CSCF: an address or a name, with or without a port
-    #[arg(long, value_name = "HOST[:PORT]", default_value = "127.0.0.1:5060")]
+    #[arg(long, value_name = "HOST[:PORT]", default_value = "127.0.0.1")]
     pcscf: HostPort,
     /// The home domain
     #[arg(long, default_value = Domain::TEST_NETWORK)]
     pub domain: Domain,
-    /// The transport to the P-CSCF
-    #[arg(long, default_value = "udp", value_parser = ["udp", "tcp"], ignore_case = true)]
-    transport: String,
     /// How long to wait for each answer
     #[arg(long, value_name = "SECONDS", default_value_t = 32, value_parser = clap::value_parser!(u64).range(1..=600))]
     timeout: u64,
+    /// Agree on IPsec and register over ESP, as a handset does; needs AKA and CAP_NET_RAW
+    #[arg(long)]
+    ipsec: bool,
+    /// The pairs of algorithms to offer, such as hmac-sha-1-96/aes-cbc [default: all]
+    #[arg(long, value_name = "ALG/EALG,...", value_delimiter = ',', requires = "ipsec")]
+    ipsec_algorithms: Vec<Suite>,
+}
+
+impl Destination {
+    /// In the order to try them (RFC 3263 §4).
+    pub async fn targets(&self, transport: &str) -> Result<Vec<Target>> {
+        let uri = format!("sip:{};transport={transport}", self.pcscf);
+        Resolver::system().resolve(&Uri::parse(&uri)?).await.context("cannot find the P-CSCF")
+    }
+
+    /// RFC 3261 §17.1.2.2: a transaction lasts 64 × T1.
+    pub fn timers(&self) -> Timers {
+        Timers { t1: Duration::from_secs(self.timeout) / 64, ..Timers::default() }
+    }
+
+    /// `None` without IPsec.
+    pub fn policy(&self) -> Option<Policy> {
+        self.ipsec.then(|| Policy::new(self.ipsec_algorithms.iter().copied()).unwrap_or_default())
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Line {
+    #[command(flatten)]
+    pub to: Destination,
+    /// Offer ESP in UDP too, for a way through NAT, to this port of the P-CSCF; the standard's is 4500
+    #[arg(long, value_name = "PORT", requires = "ipsec", value_parser = clap::value_parser!(u16).range(1..))]
+    ipsec_nat_port: Option<u16>,
+    /// Offer nothing but ESP in UDP, which needs no privilege
+    #[arg(long, requires = "ipsec_nat_port")]
+    ipsec_nat_only: bool,
+    /// The transport to the P-CSCF, inside ESP too
+    #[arg(long, default_value = "udp", value_parser = ["udp", "tcp", "tls"], ignore_case = true)]
+    transport: String,
+    /// TLS: the PEM certificates of the authorities to trust
+    #[arg(long, value_name = "FILE", required_if_eq("transport", "tls"), conflicts_with = "ipsec")]
+    tls_ca: Option<PathBuf>,
+    /// TLS: the name that the P-CSCF's certificate must have [default: the host of --pcscf]
+    #[arg(long, value_name = "NAME", requires = "tls_ca")]
+    tls_name: Option<String>,
+    /// The address to send from [default: the one that leads to the P-CSCF]
+    #[arg(long, value_name = "IP")]
+    source: Option<IpAddr>,
 }
 
 pub struct Done {
-    pub phone: Phone,
+    pub handset: Handset,
     pub registration: Registration,
-    pub endpoint: Endpoint,
-    pub pcscf: Target,
 }
 
 impl Line {
@@ -42,39 +90,56 @@ impl Line {
         expires: u32,
         observer: Option<Arc<dyn Observer>>,
     ) -> Result<Done> {
-        let uri = format!("sip:{};transport={}", self.pcscf, self.transport);
-        let targets = Resolver::system().resolve(&Uri::parse(&uri)?).await.context("cannot find the P-CSCF")?;
+        let tls = self.tls()?;
+        let (nat_port, encapsulated_only) = (self.ipsec_nat_port, self.ipsec_nat_only);
+        let ipsec = self.to.policy().map(|policy| Ipsec { policy, nat_port, encapsulated_only });
         let mut silences = Vec::new();
-        for pcscf in targets {
-            let endpoint = match self.endpoint_towards(pcscf, observer.clone()) {
-                Ok(endpoint) => endpoint,
+        for pcscf in self.to.targets(&self.transport).await? {
+            let local = match source_towards(pcscf.addr, self.source) {
+                Ok(local) => local,
                 Err(error) => {
                     silences.push(format!("cannot send to {pcscf}: {error}"));
                     continue;
                 }
             };
-            let mut phone = Phone::new(who.clone(), credentials.clone(), endpoint.local_addr(), rand::random());
-            phone.move_to(endpoint.local_addr(), pcscf.transport);
+            let (ipsec, tls, observer, timers) = (ipsec.clone(), tls.clone(), observer.clone(), self.to.timers());
+            let access = Access { ipsec, tls, observer, timers, ..Access::new(local, pcscf) };
+            let mut handset = Handset::open(who.clone(), credentials.clone(), access)?;
             // This run has a port of its own, so it cannot name the contact that an earlier run bound.
-            let first = if expires == 0 { phone.remove_all() } else { phone.register(expires) };
-            match ims_ue::complete(&mut phone, &endpoint, pcscf, first, |_| {}).await {
-                Err(silence @ Failure::NoAnswer { .. }) => silences.push(silence.to_string()),
-                outcome => return Ok(Done { registration: outcome?, phone, endpoint, pcscf }),
+            let outcome = if expires == 0 { handset.remove_all().await } else { handset.register(expires).await };
+            match outcome {
+                Err(silence @ Failure::NoAnswer { .. }) => silences.push(format!("{silence}{}", self.hint(&handset))),
+                outcome => return Ok(Done { registration: outcome?, handset }),
             }
         }
         bail!(silences.join("; "))
     }
 
-    /// Binds the local address that leads to `pcscf`, since Via and Contact must name it.
-    fn endpoint_towards(&self, pcscf: Target, observer: Option<Arc<dyn Observer>>) -> io::Result<Endpoint> {
-        let probe = match pcscf.addr.is_ipv4() {
-            true => UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0)),
-            false => UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)),
-        }?;
-        probe.connect(pcscf.addr)?;
-        let mut config = Config { observer, ..Config::new((probe.local_addr()?.ip(), 0).into()) };
-        // RFC 3261 §17.1.2.2: a transaction lasts 64 × T1.
-        config.timers.t1 = Duration::from_secs(self.timeout) / 64;
-        Ok(Endpoint::bind(config)?.0)
+    /// What silence most often means.
+    fn hint(&self, handset: &Handset) -> &'static str {
+        match (handset.set(ims_ue::Way::Temporary), &self.tls_ca) {
+            (Some(_), _) => " (the challenge came, so look for a firewall or NAT that stops ESP)",
+            (_, Some(_)) => " (if it listens there, its certificate may not fit --tls-ca and --tls-name)",
+            _ => "",
+        }
     }
+
+    fn tls(&self) -> Result<Option<(Arc<ClientConfig>, ServerName<'static>)>> {
+        let Some(path) = &self.tls_ca else { return Ok(None) };
+        ensure!(self.transport.eq_ignore_ascii_case("tls"), "--tls-ca needs --transport tls");
+        let name = match (&self.tls_name, self.to.pcscf.ip()) {
+            (Some(name), _) => ServerName::try_from(name.clone()).context("--tls-name")?,
+            (None, Some(ip)) => ip.into(),
+            (None, None) => ServerName::try_from(self.to.pcscf.host().to_owned()).context("--pcscf")?,
+        };
+        Ok(Some((ims_runtime::tls::client_config(path).context("--tls-ca")?, name)))
+    }
+}
+
+/// The local address that leads to `pcscf`, which Via and Contact must name. One that is `given` is checked.
+pub fn source_towards(pcscf: SocketAddr, given: Option<IpAddr>) -> io::Result<IpAddr> {
+    let any = if pcscf.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let probe = UdpSocket::bind((given.unwrap_or(any), 0))?;
+    probe.connect(pcscf)?;
+    Ok(probe.local_addr()?.ip())
 }

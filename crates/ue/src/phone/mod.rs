@@ -1,16 +1,21 @@
 //! The phone's side of registration (TS 24.229 §5.1.1, RFC 3261 §10.2), with no I/O.
 
+mod originating;
+mod protected;
+
 use ims_auth::Sqn;
 use ims_sip::{HeaderName, HostPort, Method, Request, Response, Status, Transport, Uri};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::authenticator::Authenticator;
-use crate::{Credentials, Identity, PhoneError, Registration};
+use crate::sec_agree::SecAgree;
+use crate::{Credentials, Identity, PhoneError, Registration, Way};
 
 const USER_AGENT: &str = concat!("kube-ims-ue/", env!("CARGO_PKG_VERSION"));
 
-/// One subscriber at one contact address. All its REGISTERs share a Call-ID and count CSeq up.
+/// One subscriber at one contact address. Its REGISTERs count CSeq up, and share a Call-ID until it abandons a
+/// challenge.
 ///
 /// Its requests have no Via, which the endpoint adds.
 #[derive(Debug)]
@@ -20,6 +25,7 @@ pub struct Phone {
     /// The Request-URI of REGISTER.
     registrar: String,
     contact: String,
+    transport: Transport,
     random: StdRng,
     call_id: String,
     tag: String,
@@ -27,6 +33,12 @@ pub struct Phone {
     intent: Intent,
     /// The last request was the first answer to a challenge.
     just_answered: bool,
+    security: Option<Box<SecAgree>>,
+    way: Way,
+    /// Challenges of this registration that were abandoned for their Security-Server.
+    restarts: u8,
+    /// The next registration is an initial one.
+    starts_over: bool,
 }
 
 /// What the registration under way asks for.
@@ -44,6 +56,7 @@ impl Phone {
         Self {
             registrar: format!("sip:{}", identity.domain),
             contact: contact(&identity, &address.into(), Transport::Udp),
+            transport: Transport::Udp,
             identity,
             authenticator: Authenticator::new(credentials),
             call_id: format!("{:032x}", random.random::<u128>()),
@@ -52,12 +65,17 @@ impl Phone {
             cseq: 0,
             intent: Intent::Query,
             just_answered: false,
+            security: None,
+            way: Way::Unprotected,
+            restarts: 0,
+            starts_over: false,
         }
     }
 
     /// Changes the contact of later requests.
     pub fn move_to(&mut self, address: impl Into<HostPort>, transport: Transport) {
         self.contact = contact(&self.identity, &address.into(), transport);
+        self.transport = transport;
     }
 
     /// Drops the last challenge, so that the next REGISTER looks like a first one. The card keeps its SQN.
@@ -103,18 +121,47 @@ impl Phone {
     /// its SQN is.
     pub fn answer(&mut self, response: &Response) -> Result<Request, PhoneError> {
         self.check_related(response)?;
-        match response.status() {
-            Status::UNAUTHORIZED => self.authenticator.challenge(&self.identity, response, self.just_answered)?,
-            Status::INTERVAL_TOO_BRIEF => self.intent = Intent::Bind { expires: self.longer_expiry(response)? },
-            _ => return Err(self.refusal(response)),
-        }
-        self.just_answered = response.status() == Status::UNAUTHORIZED;
+        self.just_answered = self.take_up(response).inspect_err(|_| self.drop_temporary())?;
         Ok(self.request())
     }
 
     /// Checks that a 200 comes from the home network and grants what was asked. Any other status is the error.
     pub fn accept(&mut self, response: &Response) -> Result<Registration, PhoneError> {
         self.check_related(response)?;
+        let registration = self.judge(response).inspect_err(|_| self.drop_temporary())?;
+        self.change_sets(|sets| {
+            sets.registered(registration.expires);
+            if registration.expires == 0 {
+                sets.retire();
+            }
+        });
+        Ok(registration)
+    }
+
+    /// The seconds that the latest REGISTER asked for its contact.
+    pub(crate) fn asked(&self) -> Option<u32> {
+        match self.intent {
+            Intent::Bind { expires } => Some(expires),
+            Intent::RemoveAll | Intent::Query => None,
+        }
+    }
+
+    /// True if the next REGISTER answers a challenge.
+    fn take_up(&mut self, response: &Response) -> Result<bool, PhoneError> {
+        match response.status() {
+            Status::UNAUTHORIZED => {
+                self.authenticator.challenge(&self.identity, response, self.just_answered)?;
+                self.agree(response)
+            }
+            Status::INTERVAL_TOO_BRIEF => {
+                self.intent = Intent::Bind { expires: self.longer_expiry(response)? };
+                Ok(false)
+            }
+            _ => Err(self.refusal(response)),
+        }
+    }
+
+    fn judge(&mut self, response: &Response) -> Result<Registration, PhoneError> {
         if !response.status().is_success() {
             return Err(self.refusal(response));
         }
@@ -124,6 +171,7 @@ impl Phone {
             expires: self.granted(response),
             response: response.clone(),
         };
+        self.check_protected()?;
         match self.intent {
             Intent::Bind { expires: 1.. } if registration.expires == 0 => Err(PhoneError::NotBound),
             Intent::Bind { expires: 0 } | Intent::RemoveAll if registration.expires > 0 => Err(PhoneError::StillBound),
@@ -134,7 +182,16 @@ impl Phone {
     fn begin(&mut self, intent: Intent) -> Request {
         self.intent = intent;
         self.just_answered = false;
+        self.restarts = 0;
         self.authenticator.begin();
+        // TS 24.229 §5.1.1.4.2: a refresh too brings what a new set would need.
+        if let Some(security) = &mut self.security {
+            security.offer_afresh();
+            self.starts_over |= security.register_way() == Way::Unprotected;
+        }
+        if std::mem::take(&mut self.starts_over) {
+            self.authenticator.forget();
+        }
         self.request()
     }
 
@@ -162,9 +219,18 @@ impl Phone {
         if let Some(value) = self.authenticator.authorization(&self.identity, registrar, self.random.random()) {
             headers.append(HeaderName::AUTHORIZATION, value);
         }
-        headers.append(HeaderName::SUPPORTED, "path");
+        if let Some(security) = &self.security {
+            self.way = security.register_way();
+            security.add_security_client(headers);
+            security.add_headers(headers, self.way);
+        }
+        headers.append(HeaderName::SUPPORTED, if self.security.is_some() { "path, sec-agree" } else { "path" });
         headers.append(HeaderName::USER_AGENT, USER_AGENT);
         request
+    }
+
+    fn new_call_id(&mut self) -> String {
+        format!("{:032x}", self.random.random::<u128>())
     }
 
     fn check_related(&self, response: &Response) -> Result<(), PhoneError> {
@@ -193,19 +259,12 @@ impl Phone {
     fn refusal(&self, response: &Response) -> PhoneError {
         match (response.status(), self.authenticator.distrust()) {
             (Status::FORBIDDEN, Some(PhoneError::MacFailure)) => PhoneError::MacFailure,
-            (status, _) => PhoneError::Refused {
-                status,
-                reason: response.reason().to_owned(),
-                warning: response.headers().get(HeaderName::WARNING).map(str::to_owned),
-            },
+            _ => PhoneError::refused(response),
         }
     }
 }
 
 fn contact(identity: &Identity, address: &HostPort, transport: Transport) -> String {
     let user = identity.impu.as_str().split([':', '@']).nth(1).expect("a public identity has a scheme");
-    match transport {
-        Transport::Udp => format!("sip:{user}@{address}"),
-        Transport::Tcp => format!("sip:{user}@{address};transport=tcp"),
-    }
+    format!("sip:{user}@{address}{}", originating::parameter(transport))
 }

@@ -1,0 +1,161 @@
+//! A handset's endpoints, and the ESP data plane kept equal to the sets that the phone has decided on.
+
+use std::future::pending;
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use ims_esp::{Esp, Progress};
+use ims_ipsec::Mode;
+use ims_sip::{Channel, ClientTransaction, Config, Endpoint, Flow, Incoming, Request, ServerTransaction};
+use ims_sip::{Target, Transport};
+
+use super::{Access, Ipsec, OpenError};
+use crate::Failure;
+use crate::sets::{Set, SetId, Sets};
+
+/// One for each set that can exist at once.
+const CLIENT_PORTS: usize = 4;
+/// RFC 3948 §4.
+const KEEP_ALIVE: Duration = Duration::from_secs(20);
+
+pub(super) struct Link {
+    pub pcscf: Target,
+    pub plain: Endpoint,
+    incoming: Incoming,
+    in_memory: bool,
+    pub protected: Option<Protected>,
+}
+
+pub(super) struct Protected {
+    pub esp: Esp,
+    pub endpoint: Endpoint,
+    incoming: Incoming,
+    nat_port: Option<u16>,
+    installed: Vec<(SetId, Channel)>,
+    /// `Some` while a set is in UDP.
+    keep_alive_at: Option<Instant>,
+}
+
+impl Link {
+    pub fn open(access: &Access) -> Result<Self, OpenError> {
+        let Access { local, pcscf, timers, seed, .. } = *access;
+        let config = Config { timers, seed, observer: access.observer.clone(), ..Config::new(local) };
+        let (plain, incoming) = match (pcscf.transport, &access.network, &access.tls) {
+            (Transport::Tls, None, Some((tls, name))) if access.ipsec.is_none() => {
+                Endpoint::tls_client(config.clone(), tls.clone(), name.clone())
+            }
+            (Transport::Tls, ..) => return Err(OpenError::Settings("TLS needs sockets, trusted roots and no IPsec")),
+            (_, Some(network), _) => Endpoint::attach(network, config.clone())?,
+            (_, None, _) => Endpoint::bind(config.clone())?,
+        };
+        let protected = access.ipsec.as_ref().map(|ipsec| Protected::open(access, ipsec, config)).transpose()?;
+        Ok(Self { pcscf, plain, incoming, in_memory: access.network.is_some(), protected })
+    }
+
+    pub fn send_plain(&self, request: Request, transport: Transport) -> ClientTransaction {
+        match transport {
+            // By UDP however long: whoever tests a core over UDP does not want it changed to TCP.
+            _ if self.in_memory || transport == Transport::Udp => {
+                self.plain.send_over(request, Flow::udp(self.pcscf.addr))
+            }
+            _ => self.plain.send(request, Target { transport, ..self.pcscf }),
+        }
+    }
+
+    pub fn send_protected(&self, request: Request, id: SetId, transport: Transport) -> Option<ClientTransaction> {
+        let protected = self.protected.as_ref()?;
+        Some(protected.endpoint.send_over(request, protected.esp.flow(protected.channel(id)?, transport)?))
+    }
+
+    /// The next request, and the set that it came over. Cancel-safe.
+    pub async fn receive(&mut self) -> (ServerTransaction, Option<SetId>) {
+        let protected = async {
+            let protected = self.protected.as_mut()?;
+            let transaction = protected.incoming.next().await?;
+            let set = protected.installed.iter().find(|(_, channel)| Some(*channel) == transaction.flow().channel);
+            Some((transaction, set.map(|(id, ..)| *id)))
+        };
+        tokio::select! {
+            biased;
+            Some(received) = protected => received,
+            Some(transaction) = self.incoming.next() => (transaction, None),
+            else => pending().await,
+        }
+    }
+
+    pub async fn close(self) {
+        if let Some(Protected { esp, endpoint, installed, .. }) = &self.protected {
+            endpoint.close().await;
+            installed.iter().for_each(|(_, channel)| esp.remove(*channel));
+        }
+        self.plain.close().await;
+    }
+
+    /// Removes and installs sets until the data plane has those of `sets`, and keeps a NAT's binding open.
+    pub fn follow(&mut self, sets: &Sets, now: Instant) -> Result<(), Failure> {
+        let Some(protected) = &mut self.protected else { return Ok(()) };
+        let gone = protected.installed.extract_if(.., |(id, ..)| sets.iter().all(|set| set.id != *id));
+        gone.for_each(|(_, channel)| protected.esp.remove(channel));
+        for set in sets.iter() {
+            if protected.channel(set.id).is_none() {
+                protected.install(set, self.pcscf.addr.ip())?;
+            }
+        }
+        protected.keep_alive(sets, now);
+        Ok(())
+    }
+
+    pub fn keep_alive_at(&self) -> Option<Instant> {
+        self.protected.as_ref()?.keep_alive_at
+    }
+}
+
+impl Protected {
+    fn open(access: &Access, ipsec: &Ipsec, sip: Config) -> Result<Self, OpenError> {
+        let config = ims_esp::Config {
+            first_port: 0,
+            client_ports: CLIENT_PORTS,
+            transport_mode: ipsec.modes()?.contains(&Mode::Transport),
+            encapsulation_port: ipsec.nat_port.map(|_| 0),
+            // Its branches must not repeat those of the unprotected endpoint.
+            sip: Config { seed: sip.seed.map(|seed| !seed), ..sip },
+            ..ims_esp::Config::new(access.local.ip())
+        };
+        let (esp, endpoint, incoming) = match &access.network {
+            Some(network) => Esp::attach(network, config),
+            None => Esp::bind(config),
+        }?;
+        Ok(Self { esp, endpoint, incoming, nat_port: ipsec.nat_port, installed: Vec::new(), keep_alive_at: None })
+    }
+
+    fn channel(&self, id: SetId) -> Option<Channel> {
+        self.installed.iter().find(|(installed, _)| *installed == id).map(|(_, channel)| *channel)
+    }
+
+    /// All sets share one outer port, so one datagram serves them.
+    fn keep_alive(&mut self, sets: &Sets, now: Instant) {
+        let tunnel = sets.iter().find(|set| set.agreement.mode == Mode::UdpEncapsulatedTunnel);
+        self.keep_alive_at = match (tunnel.and_then(|set| self.channel(set.id)), self.keep_alive_at) {
+            (None, _) => None,
+            (Some(_), None) => Some(now + KEEP_ALIVE),
+            (Some(_), Some(at)) if at > now => Some(at),
+            (Some(channel), Some(_)) => {
+                self.esp.keep_alive(channel);
+                Some(now + KEEP_ALIVE)
+            }
+        };
+    }
+
+    fn install(&mut self, set: &Set, peer: IpAddr) -> Result<(), Failure> {
+        let (agreement, mode) = (&set.agreement, set.agreement.mode);
+        let associations = agreement.associations().map_err(|cause| Failure::Install(cause.to_string()))?;
+        let progress = Progress {
+            outer_port: self.nat_port.filter(|_| mode == Mode::UdpEncapsulatedTunnel),
+            inner: agreement.address.map(|ours| (ours, peer)),
+            ..Progress::default()
+        };
+        let installed = self.esp.install(ims_esp::Set { associations, mode, peer, progress });
+        self.installed.push((set.id, installed.map_err(|cause| Failure::Install(cause.to_string()))?));
+        Ok(())
+    }
+}

@@ -1,0 +1,7 @@
+//! The whole phone against a scripted P-CSCF, with ESP, on the in-memory network and a paused clock.
+
+mod challenges;
+mod nat;
+mod pcscf;
+mod sets;
+mod staying;
