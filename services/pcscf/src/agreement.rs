@@ -7,7 +7,7 @@ use ims_sip::{AuthParams, HeaderName, Request, Response, Status};
 
 use crate::flow::digest;
 use crate::ipsec::{Challenged, Holder, Ipsec, Protected, Stage};
-use crate::phone::{Phone, Security};
+use crate::phone::{Intent, Phone, Security};
 use crate::refusal::Refusal;
 use crate::{Pcscf, SecAgree};
 
@@ -76,18 +76,19 @@ impl Pcscf {
         }
         let client = list(request, header::SECURITY_CLIENT)?;
         let tls = self.access.tls.is_some() && client.mechanisms().iter().any(|it| it.is("tls"));
+        let offers_ipsec = client.mechanisms().iter().any(|it| it.is("ipsec-3gpp"));
         match &phone.security {
             Security::Ipsec(over) => check_protected(request, who, over, &client)?,
             Security::Tls(_) => {
                 let verify = list(request, header::SECURITY_VERIFY)?;
-                let mirrors = verify.is_empty() || TLS.parse().is_ok_and(|own| verify.same_as(&own));
+                let is_own = |own: &str| own.parse().is_ok_and(|own| verify.same_as(&own));
+                let mirrors = verify.is_empty() || is_own(TLS) || is_own(&self.capabilities());
                 return if mirrors { Ok(Proposal { ipsec: None, tls }) } else { Err(Disagreement::VerifyMismatch) };
             }
             Security::None => {}
         }
         // TS 24.229 §5.2.2.2: a protected REGISTER brings the parameters for the set that a challenge would make.
         let insists = requires_sec_agree(request) || phone.protected().is_some();
-        let offers_ipsec = client.mechanisms().iter().any(|it| it.is("ipsec-3gpp"));
         let choice = match &self.access.ipsec {
             Some(ipsec) if offers_ipsec || insists => choose(ipsec, request, phone, &client).map(Some),
             None if insists => Err(Disagreement::Off),
@@ -97,6 +98,16 @@ impl Pcscf {
             Ok(offer) => Ok(Proposal { ipsec: offer.map(|offer| (client, offer)), tls }),
             Err(_) if tls => Ok(Proposal { ipsec: None, tls }),
             Err(cause) => Err(cause),
+        }
+    }
+
+    /// Under `required`, a challenge that was fetched with an offer of IPsec cannot be answered without one.
+    pub(crate) fn check_required(&self, proposal: &Proposal, who: &Registrant<'_>) -> Result<(), Disagreement> {
+        let is_bare = proposal.ipsec.is_none() && is_answer(who) && names_aka(who) == Some(true);
+        if is_bare && self.settings.ipsec.sec_agree == SecAgree::Required {
+            Err(Disagreement::Required)
+        } else {
+            Ok(())
         }
     }
 
@@ -111,7 +122,8 @@ impl Pcscf {
     ) -> Result<(), Refusal> {
         let server = match (self.access.ipsec.as_ref(), &proposal.ipsec, aka_keys(challenge)) {
             (Some(ipsec), Some((client, chosen)), Some((nonce, keys))) => {
-                let (impi, over) = (who.impi.as_str(), phone.protected().map(|it| it.channel));
+                let (impi, over) =
+                    (who.impi.as_str(), phone.protected().filter(|it| it.holder == holder).map(|it| it.channel));
                 let challenged = Challenged { holder, impi, over, client, chosen: *chosen, nonce: &nonce, keys };
                 ipsec.challenge(challenged).await?.to_string()
             }
@@ -144,10 +156,15 @@ impl Pcscf {
             | Disagreement::ClientChanged
             | Disagreement::VerifyMismatch => Status::SECURITY_AGREEMENT_REQUIRED,
         };
-        let ipsec = self.access.ipsec.as_ref().and_then(|ipsec| ipsec.capabilities()).map(|list| list.to_string());
-        let server: Vec<_> = ipsec.as_deref().into_iter().chain(self.access.tls.as_ref().map(|_| TLS)).collect();
         let refusal = self.cscf.refuse(request, status, cause).with_header(HeaderName::REQUIRE, SEC_AGREE);
-        refusal.with_header(header::SECURITY_SERVER, server.join(","))
+        refusal.with_header(header::SECURITY_SERVER, self.capabilities())
+    }
+
+    /// The Security-Server of a refusal. It too never varies.
+    fn capabilities(&self) -> String {
+        let ipsec = self.access.ipsec.as_ref().and_then(|ipsec| ipsec.capabilities()).map(|list| list.to_string());
+        let all: Vec<_> = ipsec.as_deref().into_iter().chain(self.access.tls.as_ref().map(|_| TLS)).collect();
+        all.join(",")
     }
 }
 
@@ -157,9 +174,13 @@ pub fn requires_sec_agree(request: &Request) -> bool {
 }
 
 /// Whose sets a REGISTER concerns.
-pub fn holder(phone: &Phone, who: &Registrant<'_>, is_emergency: bool) -> Holder {
-    let own = || Holder { ip: phone.flow.remote.ip(), user: digest(who.impi.as_str()), is_emergency };
-    phone.protected().map_or_else(own, |over| over.holder)
+pub fn holder(phone: &Phone, who: &Registrant<'_>, intent: Intent) -> Holder {
+    let is_emergency = intent.is_emergency;
+    match phone.protected() {
+        Some(over) if over.stage == Stage::Temporary || !intent.binds => over.holder,
+        Some(over) => Holder { is_emergency, ..over.holder },
+        None => Holder { ip: phone.flow.remote.ip(), user: digest(who.impi.as_str()), is_emergency },
+    }
 }
 
 /// Whether a REGISTER answers a challenge, and does not refuse one.
@@ -169,7 +190,11 @@ pub fn is_answer(who: &Registrant<'_>) -> bool {
 
 /// A phone may offer IPsec and then be challenged for a password, which gives no keys.
 pub fn is_digest_answer(who: &Registrant<'_>) -> bool {
-    is_answer(who) && who.param("algorithm").is_some_and(|name| name.parse() != Ok(Algorithm::AkaV1Md5))
+    is_answer(who) && names_aka(who) == Some(false)
+}
+
+fn names_aka(who: &Registrant<'_>) -> Option<bool> {
+    who.param("algorithm").map(|name| name.parse() == Ok(Algorithm::AkaV1Md5))
 }
 
 fn list(request: &Request, name: HeaderName) -> Result<SecurityList, Disagreement> {

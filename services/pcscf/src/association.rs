@@ -68,9 +68,9 @@ impl Entries {
         self.registrations().next().map(|(impi, _)| is_user(impi))
     }
 
-    /// When the last of these registrations ends.
+    /// When the last of these registrations ends, if every doubt about it is lifted.
     pub fn last_expiry(&self) -> Option<UnixTime> {
-        self.registrations().map(|(_, it)| UnixTime::from_millis(it.expires_at)).max()
+        self.registrations().map(|(_, it)| UnixTime::from_millis(it.expires_at.max(it.expiry_before_doubt))).max()
     }
 
     /// Whether this user's entry is tied to the port.
@@ -89,9 +89,10 @@ impl Entries {
     }
 
     /// Whether this user has answered a challenge from here, for a registration of this kind that still lasts.
-    pub fn vouch_for(&self, phone: &Phone, user: &Impi, is_emergency: bool) -> bool {
-        self.of(phone)
-            .any(|(impi, it)| impi == user.as_str() && it.answered_challenge && it.is_emergency == is_emergency)
+    /// A set vouches only at the replica that `pcscf` names, so one that the phone has left behind does not.
+    pub fn vouch_for(&self, phone: &Phone, user: &Impi, is_emergency: bool, pcscf: &str) -> bool {
+        let mut own = self.of(phone).filter(|(impi, it)| *impi == user.as_str() && it.answered_challenge);
+        own.any(|(_, it)| it.is_emergency == is_emergency && (phone.protected().is_none() || it.pcscf == pcscf))
     }
 }
 

@@ -57,9 +57,12 @@ impl Pcscf {
             let ends_at = entry.registrations.iter().map(|it| it.expires_at).max();
             Ok(Update::Write(entry.into_change(now), ends_at))
         };
+        // A set that a 200 establishes meanwhile is for a registration that this NOTIFY knows nothing of.
+        let protected = self.access.ipsec.as_ref().zip(Holder::parse(&key));
+        let protected = protected.map(|(ipsec, holder)| (ipsec, holder, ipsec.established(holder)));
         let has_ended = self.associations.table.update(&key, apply).await?.is_some_and(|at| at <= now.as_millis());
-        if let Some((ipsec, holder)) = self.access.ipsec.as_ref().zip(Holder::parse(&key)).filter(|_| has_ended) {
-            ipsec.deregistered(holder).await?;
+        if let Some((ipsec, holder, sets)) = protected.filter(|_| has_ended) {
+            ipsec.deregistered(holder, &sets).await?;
         }
         Ok(request.response(Status::OK))
     }

@@ -29,7 +29,7 @@ impl Pcscf {
             Err(refusal) => matches!(refusal, Refusal::SecAgree(cause) if !matches!(cause, Disagreement::OldSet)),
         };
         if let Some(ipsec) = self.access.ipsec.as_ref().filter(|_| has_failed) {
-            let holder = agreement::holder(phone, &registrant, intent.is_emergency);
+            let holder = agreement::holder(phone, &registrant, intent);
             ipsec
                 .refused(holder, phone.protected().map(|over| over.channel), registrant.param("nonce").as_deref())
                 .await;
@@ -45,19 +45,22 @@ impl Pcscf {
         intent: Intent,
     ) -> Result<Response, Refusal> {
         let proposal = self.agree(request, phone, registrant)?;
+        self.check_required(&proposal, registrant)?;
         // Most REGISTERs without credentials are challenged, and need no look at the table.
         let found = match registrant.credentials {
             Some(_) => Some(self.associations.at(phone.place()).await?),
             None => None,
         };
-        let is_known = found.as_ref().is_some_and(|it| it.vouch_for(phone, &registrant.impi, intent.is_emergency));
+        let is_known = found
+            .as_ref()
+            .is_some_and(|it| it.vouch_for(phone, &registrant.impi, intent.is_emergency, &self.core_name));
         let protection = protection(phone, registrant, &proposal, is_known);
 
         let mut copy = self.inward(request, phone, protection);
         self.add_path(&mut copy, phone, registrant, intent);
         let mut response = self.send_to_icscf(copy).await?;
         if response.status() == Status::UNAUTHORIZED {
-            let holder = agreement::holder(phone, registrant, intent.is_emergency);
+            let holder = agreement::holder(phone, registrant, intent);
             self.secure_challenge(&mut response, &proposal, phone, registrant, holder).await?;
         } else if response.status().is_success() {
             let found = match found {

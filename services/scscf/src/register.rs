@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use ims_cscf::{Registrant, header};
+use ims_cscf::{Protection, Registrant, header};
 use ims_identity::{Domain, Impu};
 use ims_sip::{Contact, HeaderName, NameAddr, Request, unquote};
 
@@ -170,5 +170,11 @@ fn fingerprint(request: &Request, registrant: &Registrant<'_>) -> u64 {
     let response = registrant.param("response").unwrap_or_default();
     let asked = request.headers().all(HeaderName::CONTACT).chain(request.headers().get(HeaderName::EXPIRES));
     let cseq = request.headers().get(HeaderName::CSEQ).unwrap_or_default();
-    digest_of([via, request.call_id(), cseq, registrant.impu.as_str(), &response].into_iter().chain(asked))
+    // A protected request that is overheard and sent again in plain must not get its 200.
+    let way = match registrant.protection() {
+        Some(Protection::Yes) => "ipsec",
+        Some(Protection::TlsPending | Protection::TlsYes) => "tls",
+        Some(Protection::No | Protection::IpAssocPending | Protection::IpAssocYes) | None => "",
+    };
+    digest_of([via, way, request.call_id(), cseq, registrant.impu.as_str(), &response].into_iter().chain(asked))
 }

@@ -206,3 +206,74 @@ async fn beyond_the_limit_a_new_phone_gets_503_and_a_known_one_does_not() {
     first.authenticate(None, 600).await;
     ims.finish().await;
 }
+
+/// Sends these very bytes, unprotected, from the phone's address.
+async fn send_raw(ims: &Ims, from: &str, request: &ims_sip::Request) -> ims_sip::Response {
+    let mut port = ims.network.bind(from.parse().unwrap()).unwrap();
+    port.send_to(request.to_bytes(), super::rig::PCSCF.parse().unwrap());
+    ims_sip::Message::parse(port.recv().await.bytes).unwrap().into_response().unwrap()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_copy_of_an_accepted_answer_does_not_get_its_200_outside_ipsec() {
+    let ims = Ims::with_flags(IPSEC).await;
+    let mut handset = ims.protected_handset();
+    let (set, answer) = handset.challenged(None, 600).await;
+    let ok = handset.send(&set, answer.clone()).await.status_is(200);
+    let copy = with(answer, "Via", lines(ok.headers(), "Via")[0]);
+    send_raw(&ims, &format!("198.51.100.1:{}", handset.offered.port_c), &copy).await.status_is(401);
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn where_ipsec_is_required_an_offer_cannot_be_dropped_after_the_challenge() {
+    let ims = Ims::with_flags(&["--ipsec", "--sec-agree=required"]).await;
+    let mut handset = ims.protected_handset();
+    let mut first = handset.register_request(600);
+    first.headers_mut().remove(ims_sip::HeaderName::AUTHORIZATION);
+    let challenge = handset.ue.send(first).await.status_is(401);
+    let bare = handset.ue.phone.answer(&challenge).unwrap();
+    handset.ue.send(bare).await.status_is(421);
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_register_that_comes_twice_is_told_the_same_set() {
+    let ims = Ims::with_flags(IPSEC).await;
+    let via = "SIP/2.0/UDP 198.51.100.1:4000;branch=z9hG4bKtwice";
+    let request = with(ims.protected_handset().register_request(600), "Via", via);
+    let first = send_raw(&ims, "198.51.100.1:4000", &request).await.status_is(401);
+    ims.kill(super::rig::PCSCF_CORE).await;
+    ims.advance(1).await;
+    ims.start_pcscf(super::rig::PCSCF, super::rig::PCSCF_CORE, None);
+    ims.advance(1).await;
+    let second = send_raw(&ims, "198.51.100.1:4000", &request).await.status_is(401);
+    assert_eq!(lines(first.headers(), "Security-Server"), lines(second.headers(), "Security-Server"));
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_identity_challenged_at_many_addresses_costs_one_set() {
+    let ims = Ims::with_flags(IPSEC).await;
+    for host in 10..20 {
+        ims.protected(Ims::IMSI, &format!("198.51.100.{host}"), 0).ask(None, 600).await.status_is(401);
+    }
+    assert_eq!((ims.esp_sets(), ims.pcscf_store.inventory().unwrap().len()), (1, 1));
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_emergency_registration_gets_a_set_beside_the_normal_one() {
+    let ims = Ims::with_flags(IPSEC).await;
+    let mut handset = ims.protected_handset();
+    let normal = handset.authenticate(None, 600).await;
+    let sos = |request| with(request, "Contact", "<sip:sos@198.51.100.1:7000;sos>");
+    let request = sos(handset.register_request(600));
+    let challenge = handset.send(&normal, request).await.status_is(401);
+    let (emergency, answer) = handset.take(&challenge);
+    handset.send(&emergency, sos(answer)).await.status_is(200);
+    ims.advance(40).await;
+    handset.ask(Some(&normal), 600).await.status_is(200);
+    assert_eq!(ims.esp_sets(), 2);
+    ims.finish().await;
+}

@@ -81,7 +81,10 @@ impl Attempt {
         };
         let (branch, method, (waiter, response)) =
             (Branch(stack.random()), request.method().clone(), oneshot::channel());
-        if !stack.clients.lock().begin(branch, method.clone(), Arc::clone(&sent_by), waiter, Instant::now()) {
+        // A channel need not be encrypted, so its branches are no secret from other phones.
+        let only_from = flow.channel.map(|_| flow.remote.ip());
+        if !stack.clients.lock().begin(branch, method.clone(), Arc::clone(&sent_by), only_from, waiter, Instant::now())
+        {
             return Err(TransactionError::Overloaded);
         }
         Ok(Self { stack, branch, method, flow, sent_by, response, datagram: None, connection: None })

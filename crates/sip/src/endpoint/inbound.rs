@@ -72,7 +72,8 @@ impl Stack {
     }
 
     fn on_response(&self, response: Response, bytes: &[u8], flow: Flow) {
-        let (status, matched) = (response.status(), self.clients.lock().on_response(&response, Instant::now()));
+        let (status, matched) =
+            (response.status(), self.clients.lock().on_response(&response, flow.remote.ip(), Instant::now()));
         let report = |method: &Method| self.observe(Event::Received { method, status: Some(status), bytes, flow });
         match matched {
             Match::Provisional(method) => report(&method),

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::fmt;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -49,6 +50,8 @@ pub(crate) enum Expiry {
 struct Open<W> {
     method: Method,
     sent_by: Arc<HostPort>,
+    /// Who alone may answer, where the sender of a response is proven.
+    only_from: Option<IpAddr>,
     waiter: W,
     proceeding: bool,
     /// When Timer E fires and what it was set to. A reliable transport has none.
@@ -76,13 +79,15 @@ impl<W> ClientTransactions<W> {
         branch: Branch,
         method: Method,
         sent_by: Arc<HostPort>,
+        only_from: Option<IpAddr>,
         waiter: W,
         now: Instant,
     ) -> bool {
         let admitted = self.open.len() < self.max_open;
         if admitted {
             let timer_f = now + self.timers.transaction();
-            self.open.insert(branch, Open { method, sent_by, waiter, proceeding: false, timer_e: None, timer_f });
+            self.open
+                .insert(branch, Open { method, sent_by, only_from, waiter, proceeding: false, timer_e: None, timer_f });
         }
         admitted
     }
@@ -111,13 +116,14 @@ impl<W> ClientTransactions<W> {
         Some(Expiry::Retransmit)
     }
 
-    pub(crate) fn on_response(&mut self, response: &Response, now: Instant) -> Match<W> {
+    pub(crate) fn on_response(&mut self, response: &Response, from: IpAddr, now: Instant) -> Match<W> {
         let (via, status) = (response.top_via(), response.status());
         let Some(branch) = via.branch().and_then(Branch::parse) else { return Match::Stray };
         // RFC 3261 §18.1.2: the top Via must be the one that we wrote.
         let answers = |open: &Open<W>| {
             same_host(via.host(), open.sent_by.host())
                 && via.port() == open.sent_by.port()
+                && open.only_from.is_none_or(|peer| peer == from)
                 && open.method.as_str() == response.cseq().method
         };
         match self.open.entry(branch) {

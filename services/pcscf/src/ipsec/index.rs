@@ -15,6 +15,8 @@ pub struct Index {
     by_channel: HashMap<Channel, Holder>,
     /// Who last authenticated with this address and protected server port, NAT aside.
     by_port: HashMap<(IpAddr, u32), Holder>,
+    /// Who has a user's temporary set.
+    challenged: HashMap<u64, Holder>,
     by_expiry: BTreeSet<(u64, Holder)>,
 }
 
@@ -29,6 +31,10 @@ impl Index {
 
     pub fn holder_of(&self, channel: Channel) -> Option<Holder> {
         self.by_channel.get(&channel).copied()
+    }
+
+    pub fn challenged(&self, user: u64) -> Option<Holder> {
+        self.challenged.get(&user).copied()
     }
 
     /// For a change that touches no stage, port or lifetime.
@@ -46,6 +52,9 @@ impl Index {
                 self.by_port.remove(&port);
             }
         }
+        if self.challenged(holder.user) == Some(holder) {
+            self.challenged.remove(&holder.user);
+        }
         self.by_expiry.remove(&(sets.next_expiry().unwrap_or_default(), holder));
         Some(sets)
     }
@@ -54,6 +63,7 @@ impl Index {
     pub fn put(&mut self, holder: Holder, mut sets: Sets) -> Vec<Holder> {
         let Some(expiry) = sets.next_expiry() else { return Vec::new() };
         self.by_expiry.insert((expiry, holder));
+        self.challenged.extend(sets.at(Stage::Temporary).map(|_| (holder.user, holder)));
         self.by_channel.extend(sets.sets.iter().map(|set| (set.channel(), holder)));
         let displaced = ports(holder, &sets).filter_map(|port| self.by_port.insert(port, holder));
         let displaced = displaced.filter(|other| other.user != holder.user).collect();

@@ -49,16 +49,22 @@ impl Ipsec {
     async fn run(self: Arc<Self>) {
         let shutdown = &self.cscf.context.shutdown;
         while !shutdown.is_stopping() {
+            let mut pause = TICK;
             if !self.resumed.holds() {
                 match self.resume().await {
                     Ok(()) => _ = self.resumed.set(true),
-                    Err(error @ StoreError::Unreadable { .. }) => tracing::error!(%error, "cannot resume IPsec"),
-                    Err(error) => tracing::debug!(%error, "cannot resume IPsec yet"),
+                    Err(error @ StoreError::Unavailable { .. }) => {
+                        tracing::debug!(%error, "cannot resume IPsec yet");
+                        pause = TICK / 10;
+                    }
+                    Err(error) => {
+                        tracing::error!(%error, "cannot resume IPsec");
+                        pause = TICK * 10;
+                    }
                 }
             }
             self.expire();
-            let _ =
-                tokio::time::timeout(if self.resumed.holds() { TICK } else { TICK / 10 }, shutdown.stopping()).await;
+            let _ = tokio::time::timeout(pause, shutdown.stopping()).await;
         }
     }
 
@@ -88,6 +94,7 @@ impl Ipsec {
         // A listing can give a record twice, and it starts again after an outage.
         let Some(holder) = stored.holder().filter(|holder| index.get(*holder).is_none()) else { return 0 };
         stored.expire(self.now());
+        stored.sets.iter_mut().for_each(|set| set.skip_ahead(self.now()));
         let live = stored.sets.len();
         stored.sets.retain(|set| set.activated(&self.cscf, holder.ip).is_some_and(|set| self.esp.install(set).is_ok()));
         let unusable = live - stored.sets.len();

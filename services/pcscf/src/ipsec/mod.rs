@@ -26,6 +26,7 @@ pub use self::set::{Stage, Terms};
 use self::sets::{AWAIT_AUTH, Sets};
 pub use self::sets::{Holder, MAX_SETS};
 pub use self::settings::{BadIpsecSettings, IpsecSettings, SecAgree};
+use crate::agreement::Disagreement;
 use crate::refusal::Refusal;
 
 /// Two random SPIs clash with one of two million others once in a thousand draws.
@@ -125,35 +126,56 @@ impl Ipsec {
         if !self.resumed.holds() {
             return Err(Refusal::Resuming);
         }
-        let server = {
+        let (server, superseded) = {
             let mut index = self.index.lock();
+            // The S-CSCF repeats its 401 for a REGISTER that comes twice, and the phone may have had the first.
+            if let Some(set) = index.get(holder).and_then(|sets| sets.made_by(challenged.nonce)) {
+                let is_same = set.terms.as_ref().is_some_and(|it| it.client == challenged.client.fingerprint().0);
+                let server = set.local.endpoint().and_then(|local| self.security_server(local, &challenged));
+                return server.filter(|_| is_same).ok_or(Disagreement::ClientChanged.into());
+            }
+            // Only a user's newest challenge can be answered, so a stranger who knows one identity costs one set.
+            let superseded = index.challenged(holder.user).filter(|other| *other != holder);
+            if let Some(other) = superseded {
+                self.change(&mut index, other, Sets::default(), |sets, _| sets.drop_temporary());
+            }
             if index.get(holder).is_none() && index.len() >= self.max_phones {
                 return Err(Refusal::TooManyPhones);
             }
             let (ip, is_emergency) = (holder.ip.to_string(), holder.is_emergency);
             let absent = Sets { impi: impi.into(), ip, is_emergency, sets: Vec::new() };
-            self.change(&mut index, holder, absent, |sets, now| {
+            let (server, _) = self.change(&mut index, holder, absent, |sets, now| {
                 sets.make_room(over, now);
                 let (set, server) = (0..SPI_DRAWS).find_map(|_| self.temporary_set(sets, &challenged, now))?;
                 sets.sets.push(set);
                 Some(server)
-            })
+            });
+            (server.ok_or(Refusal::TooManyPhones)?, superseded)
         };
-        let server = server.0.ok_or(Refusal::TooManyPhones)?;
-        self.save(holder).await.inspect_err(|_| {
-            self.change(&mut self.index.lock(), holder, Sets::default(), |sets, _| sets.abandon(challenged.nonce));
-        })?;
+        for changed in superseded.into_iter().chain([holder]) {
+            self.save(changed).await.inspect_err(|_| {
+                self.change(&mut self.index.lock(), holder, Sets::default(), |sets, _| sets.abandon(challenged.nonce));
+            })?;
+        }
         Ok(server)
+    }
+
+    /// Handsets fail on algorithms that they do not know, and on a 401 that a list of eight has split in two.
+    fn security_server(
+        &self,
+        local: Endpoint,
+        Challenged { client, chosen, .. }: &Challenged<'_>,
+    ) -> Option<SecurityList> {
+        let is_common = |suite: &_| client.offers().any(|offer| offer.suite == *suite && offer.mode == chosen.mode);
+        let common = Policy::new(self.policy.allowed().iter().copied().filter(is_common)).ok()?;
+        Some(common.security_server(local, chosen.mode))
     }
 
     /// `None` if the SPIs that were drawn are taken.
     fn temporary_set(&self, sets: &Sets, challenged: &Challenged<'_>, now: UnixTime) -> Option<(Set, SecurityList)> {
         let Challenged { holder, over, client, chosen, nonce, keys: (ck, ik), .. } = challenged;
         let local = self.draw_endpoint(sets)?;
-        // Handsets fail on algorithms that they do not know, and on a 401 that a list of eight has split in two.
-        let is_common = |suite: &_| client.offers().any(|offer| offer.suite == *suite && offer.mode == chosen.mode);
-        let common = Policy::new(self.policy.allowed().iter().copied().filter(is_common)).ok()?;
-        let server = common.security_server(local, chosen.mode);
+        let server = self.security_server(local, challenged)?;
         // A challenge over a temporary set goes on with the attempt that made it.
         let earlier = over.and_then(|over| sets.get(over)?.terms.as_ref());
         let terms = Terms {
@@ -172,6 +194,7 @@ impl Ipsec {
             keys: Set::seal_keys(&self.cscf, ck, ik),
             terms: Some(Box::new(terms)),
             counters: Default::default(),
+            made_at: now.as_millis(),
         };
         self.esp.install(set.activated(&self.cscf, holder.ip)?).ok()?;
         Some((set, server))
@@ -189,7 +212,9 @@ impl Ipsec {
 
     /// Every allowed pair, for a 494. Nothing is set up with its SPIs.
     pub fn capabilities(&self) -> Option<SecurityList> {
-        Some(self.policy.security_server(self.draw_endpoint(&Sets::default())?, Mode::Transport))
+        let (spi_c, spi_s) = Spi::new(1).zip(Spi::new(2))?;
+        let (port_c, port_s) = (*self.esp.client_ports().first()?, self.esp.server_port());
+        Some(self.policy.security_server(Endpoint { spi_c, spi_s, port_c, port_s }, Mode::Transport))
     }
 
     /// A REGISTER got 200, and leaves its phone registered `until` then.
@@ -207,9 +232,13 @@ impl Ipsec {
         let _ = ending.await;
     }
 
-    /// The network has ended the phone's last registration.
-    pub async fn deregistered(&self, holder: Holder) -> Result<(), Refusal> {
-        self.update(holder, Sets::close).await
+    pub fn established(&self, holder: Holder) -> Vec<Channel> {
+        self.index.lock().get(holder).map(Sets::established).unwrap_or_default()
+    }
+
+    /// The network has ended the last registration that these sets were for.
+    pub async fn deregistered(&self, holder: Holder, channels: &[Channel]) -> Result<(), Refusal> {
+        self.update(holder, |sets, now| sets.close(channels, now)).await
     }
 
     async fn update(&self, holder: Holder, edit: impl FnOnce(&mut Sets, UnixTime)) -> Result<(), Refusal> {

@@ -7,6 +7,7 @@ use ims_auth::{Ck, Ik};
 use ims_cscf::Cscf;
 use ims_esp::Progress;
 use ims_ipsec::{Associations, Endpoint, Mode, Spi};
+use ims_runtime::UnixTime;
 use ims_sip::Channel;
 
 const KEYS: &str = "esp-keys";
@@ -50,6 +51,8 @@ pub struct Set {
     pub terms: Option<Box<Terms>>,
     #[prost(message, required, tag = "9")]
     pub counters: Counters,
+    #[prost(uint64, tag = "10")]
+    pub made_at: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, prost::Message)]
@@ -105,6 +108,14 @@ impl Set {
 
     pub fn channel(&self) -> Channel {
         Channel(self.local.spi_s.into())
+    }
+
+    /// A store that fails over can lose its last writes. So after a restart, sending also skips a number for each
+    /// millisecond of the set's life, which is more than any phone is sent.
+    pub fn skip_ahead(&mut self, now: UnixTime) {
+        let age = now.as_millis().saturating_sub(self.made_at).min((u32::MAX / 2).into()) as u32;
+        let Counters { limit_at_client, limit_at_server, .. } = &mut self.counters;
+        [limit_at_client, limit_at_server].into_iter().for_each(|limit| *limit = age.max(*limit));
     }
 
     /// `None` if the keys were sealed under another token key, or the SPIs are not four.

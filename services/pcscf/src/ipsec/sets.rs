@@ -113,7 +113,7 @@ impl Sets {
                 set.expires_at = earlier.unwrap_or_default().max((now + CLOSING).as_millis());
             }
         }
-        let Some(until) = until else { return self.close(now) };
+        let Some(until) = until else { return self.close(&self.established(), now) };
         // A refresh on a set that has been replaced is the phone's own race, and the set in use must cover it.
         let is_current = |set: &Set| set.channel() == over && matches!(set.stage(), Stage::New | Stage::InUse);
         let current = self.sets.iter().position(is_current);
@@ -145,14 +145,28 @@ impl Sets {
 
     /// The phone refused the challenge with this nonce, so it never made the set.
     pub fn abandon(&mut self, nonce: &str) {
-        self.sets
-            .retain(|set| set.stage() != Stage::Temporary || set.terms.as_ref().is_none_or(|it| it.nonce != nonce));
+        if self.made_by(nonce).is_some() {
+            self.drop_temporary();
+        }
     }
 
     /// The last registration has ended. Its 200 and its last NOTIFY have yet to get through (§5.2.5).
-    pub fn close(&mut self, now: UnixTime) {
-        let established = self.sets.iter_mut().filter(|set| set.stage() != Stage::Temporary);
-        established.for_each(|set| set.close_as(set.stage(), now));
+    pub fn close(&mut self, channels: &[Channel], now: UnixTime) {
+        let ending = self.sets.iter_mut().filter(|set| channels.contains(&set.channel()));
+        ending.for_each(|set| set.close_as(set.stage(), now));
+    }
+
+    pub fn established(&self) -> Vec<Channel> {
+        self.sets.iter().filter(|set| set.stage() != Stage::Temporary).map(Set::channel).collect()
+    }
+
+    /// The temporary set of the challenge with this nonce.
+    pub fn made_by(&self, nonce: &str) -> Option<&Set> {
+        self.at(Stage::Temporary).filter(|set| set.terms.as_ref().is_some_and(|terms| terms.nonce == nonce))
+    }
+
+    pub fn drop_temporary(&mut self) {
+        self.sets.retain(|set| set.stage() != Stage::Temporary);
     }
 
     pub fn expire(&mut self, now: UnixTime) {

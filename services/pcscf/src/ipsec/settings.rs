@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use clap::value_parser;
 use ims_cscf::{Cscf, Side};
@@ -77,13 +78,18 @@ impl IpsecSettings {
                 counter.inc();
             }
         };
+        let mut sip = cscf.endpoint_config(Side::Access, (first, self.ipsec_port).into(), None);
+        // Only a phone with keys can connect, and handsets keep their connections.
+        sip.limits.connections = sip.limits.connections.max(2 * self.max_protected_phones as usize);
+        // An idle handset must be paged before it sees the SYN.
+        sip.limits.connect_time = Duration::from_secs(10);
         Ok(Some(ims_esp::Config {
             addresses,
             first_port: self.ipsec_port,
             client_ports: MAX_SETS,
             transport_mode: true,
             encapsulation_port: self.ipsec_nat_port,
-            sip: cscf.endpoint_config(Side::Access, (first, self.ipsec_port).into(), None),
+            sip,
             on_drop: Some(Arc::new(on_drop)),
         }))
     }
