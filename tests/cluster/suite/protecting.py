@@ -122,4 +122,4 @@ def registered_contact(user: str) -> str:
 
 
 def notifications() -> int:
-    return NAMESPACE.kubectl("logs", "handset").count("\nNOTIFY sip:")
+    return NAMESPACE.kubectl("logs", "handset").count("notified: ")
