@@ -1,21 +1,19 @@
-//! The task of one connection. It moves bytes between the engine and SIP's stream, and bounds every wait but that of
-//! an idle connection, which lasts as long as its set.
+//! The task of one connection. It bounds every wait but that of an idle connection, which lasts as long as its set.
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use ims_ipsec::Port;
-use smoltcp::socket::tcp::{Socket, State};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, DuplexStream, ReadBuf, duplex};
+use smoltcp::socket::tcp::State;
+use tokio::io::{AsyncWriteExt, DuplexStream, duplex};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::engine::{Engine, WINDOW_BYTES};
+use super::pipe::Pipe;
 use crate::packet::Protocol;
 use crate::plane::Plane;
 use crate::set::Entry;
@@ -52,10 +50,13 @@ impl Drop for Connection {
 
 impl Connection {
     pub(super) async fn run(mut self, opening: Opening) {
-        let (ours, theirs) = self.entry.state.lock().ports(self.port);
-        let mut engine = Engine::new(ours, matches!(opening, Opening::Connect(_)).then_some(theirs));
-        let Some(mut pipe) = self.handshake(&mut engine, opening, theirs).await else { return };
-        self.carry(&mut engine, &mut pipe).await;
+        let Some((mut engine, mut pipe)) = self.begin(opening).await else { return };
+        while self.carry(&mut engine, &mut pipe).await.is_some()
+            && let Some(refused) = pipe.first_words.take()
+            && let Some(successor) = self.reopen(&refused).await
+        {
+            engine = successor;
+        }
         drop(self);
         // The peer has been told that these bytes arrived.
         let mut rest = vec![0; engine.socket().recv_queue()];
@@ -64,14 +65,54 @@ impl Connection {
         }
     }
 
-    async fn handshake(&mut self, engine: &mut Engine, opening: Opening, theirs: u16) -> Option<Pipe> {
+    async fn begin(&mut self, opening: Opening) -> Option<(Engine, Pipe)> {
+        let (ours, theirs) = self.entry.state.lock().ports(self.port);
+        let (stream, for_sip) = duplex(WINDOW_BYTES);
+        let engine = match opening {
+            Opening::Accept => {
+                let mut engine = Engine::new(ours, None);
+                engine.take(&self.inbox.recv().await?);
+                self.handshake(&mut engine, || true).await?;
+                let remote = SocketAddr::new(self.entry.peer, theirs);
+                self.plane.intake.stream(self.entry.channel(), remote, Box::new(for_sip));
+                engine
+            }
+            Opening::Connect(opened) => {
+                let mut engine = Engine::new(ours, Some(theirs));
+                self.handshake(&mut engine, || !opened.is_closed()).await?;
+                // If nobody waits for it any more, it is dropped, and that closes the connection.
+                drop(opened.send(for_sip));
+                engine
+            }
+        };
+        Some((engine, Pipe::new(stream)))
+    }
+
+    /// Goes on under the same stream, after a peer that had forgotten the connection has reset it.
+    ///
+    /// A restarted P-CSCF and a handset that drops idle connections both show only when they are next written to.
+    /// Failing that request would cost a registration or a call, though the set is sound.
+    async fn reopen(&mut self, refused: &[u8]) -> Option<Engine> {
+        let (ours, theirs) = {
+            let mut state = self.entry.state.lock();
+            let is_taken = self.port == Port::Server && state.connections[Port::Client as usize].is_some();
+            if self.inbox.is_closed() || self.removed.is_cancelled() || is_taken {
+                return None;
+            }
+            state.connections[Port::Client as usize] = state.connections[self.port as usize].take();
+            self.port = Port::Client;
+            state.ports(self.port)
+        };
+        let mut engine = Engine::new(ours, Some(theirs));
+        self.handshake(&mut engine, || true).await?;
+        engine.socket().send_slice(refused).ok()?;
+        Some(engine)
+    }
+
+    async fn handshake(&mut self, engine: &mut Engine, is_wanted: impl Fn() -> bool) -> Option<()> {
         let deadline = Instant::now() + PATIENCE;
-        if let Opening::Accept = opening {
-            engine.take(&self.inbox.recv().await?);
-        }
         while matches!(engine.socket().state(), State::SynSent | State::SynReceived) {
-            let is_unwanted = matches!(&opening, Opening::Connect(opened) if opened.is_closed());
-            if is_unwanted || self.removed.is_cancelled() || Instant::now() >= deadline {
+            if !is_wanted() || self.removed.is_cancelled() || Instant::now() >= deadline {
                 engine.socket().abort();
                 self.flush(engine)?;
                 return None;
@@ -83,22 +124,10 @@ impl Connection {
                 () = sleep_until(engine.due().map_or(deadline, |due| due.min(deadline))) => {}
             }
         }
-        if !engine.socket().is_active() {
-            return None;
-        }
-        let (stream, for_sip) = duplex(WINDOW_BYTES);
-        match opening {
-            Opening::Accept => {
-                let remote = SocketAddr::new(self.entry.peer, theirs);
-                self.plane.intake.stream(self.entry.channel(), remote, Box::new(for_sip));
-            }
-            // If nobody waits for it any more, it is dropped, and that closes the connection.
-            Opening::Connect(opened) => drop(opened.send(for_sip)),
-        }
-        Some(Pipe { stream, is_heard: true })
+        engine.socket().is_active().then_some(())
     }
 
-    /// Returns when the connection has ended or has been replaced.
+    /// Returns when the connection has ended, with `None` if it has been replaced.
     async fn carry(&mut self, engine: &mut Engine, pipe: &mut Pipe) -> Option<()> {
         let (mut stalled_at, mut linger_ends) = (None, None);
         loop {
@@ -108,6 +137,7 @@ impl Connection {
             let deadline = stalled_at.into_iter().chain(linger_ends).min();
             if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
                 socket.abort();
+                pipe.first_words = None;
             }
             self.flush(engine)?;
             // There is no TIME-WAIT: the replay window already keeps old segments out of the next connection.
@@ -120,8 +150,7 @@ impl Connection {
                 () = self.removed.cancelled(), if linger_ends.is_none() => {
                     linger_ends = Some(Instant::now() + LINGER);
                     // SIP sees the end of its input, writes what it has queued, and closes.
-                    pipe.is_heard = false;
-                    let _ = pipe.stream.shutdown().await;
+                    pipe.shut().await;
                 }
                 () = poll_fn(|context| pipe.poll_move(context, engine.socket())) => {}
                 segment = self.inbox.recv() => {
@@ -129,6 +158,7 @@ impl Connection {
                     engine.take(&segment?);
                     if engine.socket().send_queue() < unacknowledged {
                         stalled_at = None;
+                        pipe.stir();
                     }
                 }
                 () = sleep_until(wake.unwrap_or_else(Instant::now)), if wake.is_some() => {}
@@ -146,52 +176,5 @@ impl Connection {
             let _ = self.plane.send(&self.entry, self.port, Protocol::Tcp, segment);
         }
         Some(())
-    }
-}
-
-/// Our end of SIP's stream.
-struct Pipe {
-    stream: DuplexStream,
-    /// Whether SIP still gets what arrives.
-    is_heard: bool,
-}
-
-impl Pipe {
-    /// Ready if bytes, or the end of them, went either way.
-    fn poll_move(&mut self, context: &mut Context<'_>, socket: &mut Socket<'_>) -> Poll<()> {
-        let (up, down) = (self.poll_up(context, socket), self.poll_down(context, socket));
-        if up.is_ready() { up } else { down }
-    }
-
-    fn poll_up(&mut self, context: &mut Context<'_>, socket: &mut Socket<'_>) -> Poll<()> {
-        let stream = Pin::new(&mut self.stream);
-        if socket.can_recv() {
-            let moved = socket.recv(|bytes| match stream.poll_write(context, bytes) {
-                // Nobody will read it, and it must not keep the window shut.
-                Poll::Ready(written) => (written.unwrap_or(bytes.len()), Poll::Ready(())),
-                Poll::Pending => (0, Poll::Pending),
-            });
-            return moved.unwrap_or(Poll::Pending);
-        }
-        if self.is_heard && !socket.may_recv() {
-            return stream.poll_shutdown(context).map(|_| self.is_heard = false);
-        }
-        Poll::Pending
-    }
-
-    fn poll_down(&mut self, context: &mut Context<'_>, socket: &mut Socket<'_>) -> Poll<()> {
-        if !socket.can_send() {
-            return Poll::Pending;
-        }
-        let read = socket.send(|room| {
-            let mut room = ReadBuf::new(room);
-            let read = Pin::new(&mut self.stream).poll_read(context, &mut room).map(|_| room.filled().len());
-            (room.filled().len(), read)
-        });
-        read.unwrap_or(Poll::Pending).map(|length| {
-            if length == 0 {
-                socket.close();
-            }
-        })
     }
 }

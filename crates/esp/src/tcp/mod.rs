@@ -5,6 +5,7 @@
 
 mod connection;
 mod engine;
+mod pipe;
 
 use std::io;
 use std::sync::Arc;

@@ -89,6 +89,43 @@ async fn a_phone_learns_of_a_restart_by_a_reset_and_connects_again() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_request_on_an_idle_connection_that_the_peer_has_forgotten_goes_on_a_new_one() {
+    for (we_opened_it, length) in [(true, 0), (false, 0), (true, 30_000), (false, 30_000)] {
+        let network = Network::new();
+        let (mut phone, mut pcscf) = (End::phone(&network), End::pcscf(&network));
+        match we_opened_it {
+            true => echo(&phone, &mut pcscf, Transport::Tcp, 0).await,
+            false => echo(&pcscf, &mut phone, Transport::Tcp, 0).await,
+        };
+        for restart in 1..=2 {
+            sleep(Duration::from_secs(5)).await;
+            drop(pcscf);
+            pcscf = End::resumed(&network, Progress { send_limit: [restart * 1000; 2], ..Progress::default() });
+            assert_eq!(echo(&phone, &mut pcscf, Transport::Tcp, length).await.remote.port(), PHONE_CLIENT);
+            assert!(pcscf.requests().await.is_empty());
+            assert_eq!(phone.endpoint.connections(), 1);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_the_peer_has_acknowledged_is_not_sent_again_after_a_reset() {
+    let network = Network::new();
+    let (phone, mut pcscf) = (End::phone(&network), End::pcscf(&network));
+    echo(&phone, &mut pcscf, Transport::Tcp, 0).await;
+    sleep(Duration::from_secs(5)).await;
+    let mut unanswered = phone.send(Transport::Tcp, message(0));
+    let received = pcscf.next().await.unwrap();
+    sleep(Duration::from_millis(100)).await;
+    drop((pcscf, received));
+
+    let mut pcscf = End::resumed(&network, Progress { send_limit: [100; 2], ..Progress::default() });
+    let _meets_the_reset = phone.send(Transport::Tcp, message(0));
+    assert_eq!(unanswered.final_response().await.err(), Some(TransactionError::Transport));
+    assert!(pcscf.next().await.is_none());
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_new_syn_replaces_a_connection_whose_other_end_has_died() {
     let network = Network::new();
     let (mut phone, mut pcscf) = (End::phone(&network), End::pcscf(&network));
