@@ -27,3 +27,16 @@ need_commands() {
         install_packages "${missing[@]}"
     fi
 }
+
+# Takes a directory and arguments for pip, and installs them in a virtual environment there. Debian's Python takes no
+# packages from pip outside one, and makes none without python3-venv.
+need_python_packages() {
+    local directory=$1
+    shift
+    need_commands python3:python3
+    if ! "$directory/bin/python3" -m pip --version >/dev/null 2>&1; then
+        python3 -c 'import ensurepip' 2>/dev/null || install_packages python3-venv
+        python3 -m venv --clear "$directory"
+    fi
+    "$directory/bin/python3" -m pip install --quiet --disable-pip-version-check "$@"
+}

@@ -1,10 +1,13 @@
-//! What the tests start, and how they wait for it. Everything listens on loopback and ends with its test.
+//! What the tests start, and how they wait for it. Everything listens on loopback, or in a network namespace that
+//! the test has made, and ends with its test.
 
 pub mod capture;
 pub mod collector;
 pub mod core;
 pub mod handset;
 pub mod ims;
+#[cfg(target_os = "linux")]
+pub mod netns;
 pub mod pods;
 pub mod process;
 pub mod redis;
