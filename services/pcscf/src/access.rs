@@ -28,15 +28,13 @@ pub(crate) struct Ways {
     pub plain: Endpoint,
     pub tls: Option<Endpoint>,
     pub ipsec: Option<Arc<Ipsec>>,
-    /// Random, so that a TLS session is never taken for one of another process.
-    pub session_mask: u64,
 }
 
 impl Ways {
     pub async fn phone(&self, request: &Request, flow: Flow) -> Result<Phone, Refusal> {
         let security = match (flow.channel, &self.ipsec, flow.connection) {
             (Some(channel), Some(ipsec), _) => Security::Ipsec(Box::new(ipsec.received_over(channel).await?)),
-            (_, _, Some(id)) if flow.transport == Transport::Tls => Security::Tls(id.get() ^ self.session_mask),
+            (_, _, Some(id)) if flow.transport == Transport::Tls => Security::Tls(id.get()),
             _ => Security::None,
         };
         Ok(Phone::of(request, flow, security))

@@ -57,7 +57,6 @@ pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: L
         plain: plain.0.clone(),
         tls: tls.as_ref().map(|listener| listener.0.clone()),
         ipsec: ipsec.as_ref().map(start),
-        session_mask: tls.as_ref().map_or(0, |_| cscf.context.entropy.u64()),
     };
     let pcscf = Arc::new(Pcscf {
         network: ims_sip::quote(settings.visited_network_id.as_deref().unwrap_or(cscf.domain.as_str())),

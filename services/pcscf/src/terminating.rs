@@ -68,7 +68,7 @@ impl Pcscf {
                 Way { endpoint: &ipsec.endpoint, flow, protected: Some(local), ..plain }
             }
             (Place::Tls(session), _) => {
-                let connection = Some(ConnectionId::from(session ^ ways.session_mask));
+                let connection = Some(ConnectionId::from(session));
                 Way { endpoint: ways.tls.as_ref()?, flow: Flow { connection, ..flow }, ..plain }
             }
             (Place::Address(_), Some(there)) if transport == Transport::Udp || !ways.plain.is_connected_to(remote) => {
