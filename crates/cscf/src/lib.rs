@@ -8,7 +8,9 @@ mod routing;
 mod secret;
 mod serve;
 mod settings;
+mod target;
 mod token;
+mod trunk;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -24,7 +26,9 @@ pub use crate::routing::{TOKENIZED_BY, is_hidden, pool_at, restore_vias};
 pub use crate::secret::secret;
 pub use crate::serve::{Handler, other_method};
 pub use crate::settings::Settings;
+pub use crate::target::Number;
 pub use crate::token::TokenKey;
+pub use crate::trunk::Trunk;
 
 /// An endpoint, and the requests that arrive at it.
 pub type Listener = (Endpoint, Incoming);

@@ -8,7 +8,7 @@ use ims_runtime::settings::duration;
 use ims_sip::Limits;
 use ipnet::IpNet;
 
-use crate::{TokenKey, secret};
+use crate::{TokenKey, Trunk, secret};
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "cscf-settings")]
@@ -17,6 +17,31 @@ pub struct Settings {
     /// Addresses or networks that may send into the core, besides the CSCFs in the directory
     #[arg(long, value_name = "CIDR", value_delimiter = ',', default_value = "127.0.0.1,::1", value_parser = network)]
     pub trusted_peers: Vec<IpNet>,
+
+    /// Where to send what is not ours. MATCH is +PREFIX, + for every global number, the start of a short code, a
+    /// domain, or * for every foreign domain. The longest match is tried first
+    #[arg(long, value_name = "MATCH=URI", value_delimiter = ',')]
+    pub trunk: Vec<Trunk>,
+
+    /// Addresses or networks that may call in as trunks, besides the IP addresses in --trunk
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = network)]
+    pub trunk_peers: Vec<IpNet>,
+
+    /// Makes dialled numbers of 7 digits or more global, such as 44
+    #[arg(long, value_name = "DIGITS", value_parser = country_code)]
+    pub country_code: Option<String>,
+
+    /// What is dialled before a national number, and is no part of it; may be empty
+    #[arg(long, value_name = "DIGITS", default_value = "0", value_parser = prefix)]
+    pub national_prefix: String,
+
+    /// What is dialled in place of +; may be empty
+    #[arg(long, value_name = "DIGITS", default_value = "00", value_parser = prefix)]
+    pub international_prefix: String,
+
+    /// How long a call may ring after its last provisional response before it is cancelled (Timer C)
+    #[arg(long, value_name = "TIME", default_value = "4m", value_parser = ring_time)]
+    pub ring_time: Duration,
 
     /// Encrypts flow tokens, temporary GRUUs and hidden names: 64 hex digits, the same in every CSCF [default: random]
     #[arg(long, value_name = "KEY", value_parser = secret::<TokenKey>())]
@@ -54,4 +79,18 @@ impl Settings {
 fn network(text: &str) -> Result<IpNet, &'static str> {
     let single = |_| text.parse::<IpAddr>().map(IpNet::from);
     text.parse().or_else(single).map_err(|_| "expected an IP address, or a network such as 10.0.0.0/8")
+}
+
+fn country_code(text: &str) -> Result<String, &'static str> {
+    let code = text.strip_prefix('+').unwrap_or(text);
+    let is_code = |code: &String| (1..=3).contains(&code.len()) && !code.starts_with('0');
+    prefix(code).ok().filter(is_code).ok_or("expected a country calling code, such as 1, 44 or 353")
+}
+
+fn prefix(text: &str) -> Result<String, &'static str> {
+    text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.into()).ok_or("expected only digits")
+}
+
+fn ring_time(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?).filter(|time| !time.is_zero()).ok_or_else(|| "expected a time above zero".into())
 }

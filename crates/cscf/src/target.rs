@@ -1,0 +1,257 @@
+//! Whom a Request-URI means: a number, a public identity, or the owner of a temporary GRUU.
+
+use ims_cx::{Cx, CxError, LocationInfoAnswer, LocationInfoRequest, ResultCode};
+use ims_identity::Impu;
+use ims_sip::{Scheme, Uri};
+
+use crate::{Cscf, Settings};
+
+const TEMPORARY_GRUU: &str = "temp-gruu";
+const TEMPORARY_GRUU_PREFIX: &str = "tgruu.";
+/// With fewer digits, what is dialled is a short code, which no country code makes global.
+const MIN_DIGITS: usize = 7;
+/// E.164 §6.
+const MAX_DIGITS: usize = 15;
+const MAX_COUNTRY_CODE: usize = 3;
+
+/// A telephone number without separators.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Number {
+    /// With its `+`.
+    Global(String),
+    /// Digits, `*` and `#`.
+    Local(String),
+}
+
+impl Number {
+    pub fn as_str(&self) -> &str {
+        let (Self::Global(text) | Self::Local(text)) = self;
+        text
+    }
+
+    pub fn is_global(&self) -> bool {
+        matches!(self, Self::Global(_))
+    }
+
+    fn global(digits: &str) -> Option<Self> {
+        (is_digits(digits) && (1..=MAX_DIGITS).contains(&digits.len())).then(|| Self::Global(format!("+{digits}")))
+    }
+}
+
+impl Cscf {
+    /// Whether this is a SIP URI in our domain.
+    pub fn is_home(&self, uri: &Uri<'_>) -> bool {
+        self.plan().is_home(uri)
+    }
+
+    pub(crate) fn is_home_host(&self, host: &str) -> bool {
+        self.plan().is_home_host(host)
+    }
+
+    /// What a tel URI or a home SIP URI dials. It is global if its phone-context or the settings can make it so.
+    pub fn number_of(&self, uri: &Uri<'_>) -> Option<Number> {
+        self.plan().number_of(uri)
+    }
+
+    /// The public identities that a Request-URI may mean, the likeliest first. A foreign URI means none.
+    pub fn identities_of(&self, uri: &Uri<'_>) -> Vec<Impu> {
+        match self.open_temporary_gruu(uri) {
+            Some((_, owner)) => vec![owner],
+            None => self.plan().identities_of(uri),
+        }
+    }
+
+    /// The user location query, for each identity that `uri` may mean until the HSS knows one.
+    pub async fn locate(
+        &self,
+        hss: &dyn Cx,
+        uri: &Uri<'_>,
+        originating: bool,
+    ) -> Result<Option<(Impu, LocationInfoAnswer)>, CxError> {
+        for impu in self.identities_of(uri) {
+            let lir = LocationInfoRequest { public_identity: impu.to_string(), originating, ..Default::default() };
+            let answer = hss.location_info(lir).await?;
+            if answer.result() != ResultCode::UserUnknown {
+                return Ok(Some((impu, answer)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The user part of a new temporary GRUU (RFC 5627 §5.1), which seals all that is needed to route to it.
+    pub fn temporary_gruu(&self, registration: u64, impu: &str) -> String {
+        let sealed = self.seal(TEMPORARY_GRUU, &[&registration.to_be_bytes(), impu.as_bytes()].concat());
+        format!("{TEMPORARY_GRUU_PREFIX}{sealed}")
+    }
+
+    /// The registration and the owner of a temporary GRUU of ours.
+    pub fn open_temporary_gruu(&self, uri: &Uri<'_>) -> Option<(u64, Impu)> {
+        let token = uri.user()?.strip_prefix(TEMPORARY_GRUU_PREFIX)?;
+        let bytes = self.open(TEMPORARY_GRUU, token)?;
+        let (registration, impu) = bytes.split_first_chunk()?;
+        Some((u64::from_be_bytes(*registration), Impu::parse(str::from_utf8(impu).ok()?).ok()?))
+    }
+
+    fn plan(&self) -> Plan<'_> {
+        Plan { home: self.domain.as_str(), settings: &self.settings }
+    }
+}
+
+/// The home network's dialling plan.
+struct Plan<'a> {
+    home: &'a str,
+    settings: &'a Settings,
+}
+
+impl Plan<'_> {
+    fn is_home(&self, uri: &Uri<'_>) -> bool {
+        uri.host().is_some_and(|host| self.is_home_host(host))
+    }
+
+    fn is_home_host(&self, host: &str) -> bool {
+        host.trim_end_matches('.').eq_ignore_ascii_case(self.home)
+    }
+
+    fn number_of(&self, uri: &Uri<'_>) -> Option<Number> {
+        if uri.scheme() != Scheme::Tel && !self.is_home(uri) {
+            return None;
+        }
+        // RFC 3261 §19.1.6: a SIP URI has the number's parameters in its user part.
+        let mut parts = uri.user()?.split(';');
+        let dialled = plain(parts.next()?);
+        if let Some(digits) = dialled.strip_prefix('+') {
+            return Number::global(digits);
+        }
+        if dialled.is_empty() || !dialled.bytes().all(|byte| byte.is_ascii_digit() || b"*#".contains(&byte)) {
+            return None;
+        }
+        let mut params = parts.filter_map(|param| param.split_once('='));
+        let context = params.find(|(name, _)| name.eq_ignore_ascii_case("phone-context")).map(|(_, value)| value);
+        let context = context.or(uri.param("phone-context"));
+        Some(self.made_global(&dialled, context).unwrap_or(Number::Local(dialled)))
+    }
+
+    fn made_global(&self, dialled: &str, context: Option<&str>) -> Option<Number> {
+        let prefix = context.map(plain);
+        let country = match prefix.as_deref().and_then(|it| it.strip_prefix('+')) {
+            Some(area) if area.len() > MAX_COUNTRY_CODE => return Number::global(&format!("{area}{dialled}")),
+            Some(country) => Some(country),
+            None if context.is_none_or(|domain| self.is_home_context(domain)) => self.settings.country_code.as_deref(),
+            None => return None,
+        };
+        if dialled.len() < MIN_DIGITS {
+            return None;
+        }
+        let Settings { international_prefix, national_prefix, .. } = self.settings;
+        match dialled.strip_prefix(international_prefix).filter(|_| !international_prefix.is_empty()) {
+            Some(digits) => Number::global(digits),
+            None => Number::global(&[country?, dialled.strip_prefix(national_prefix).unwrap_or(dialled)].concat()),
+        }
+    }
+
+    /// TS 24.229 §7.2A.10.3: a geo-local number has its access network in front of the home domain.
+    fn is_home_context(&self, domain: &str) -> bool {
+        self.is_home_host(domain) || domain.match_indices('.').any(|(at, _)| self.is_home_host(&domain[at + 1..]))
+    }
+
+    fn identities_of(&self, uri: &Uri<'_>) -> Vec<Impu> {
+        let home = self.home;
+        let mut spellings = match self.number_of(uri) {
+            Some(Number::Global(number)) => vec![format!("tel:{number}"), format!("sip:{number}@{home}")],
+            // A short code can be provisioned only as a SIP URI, and a handset dials it as a tel URI.
+            Some(Number::Local(code)) => vec![format!("sip:{}@{home}", code.replace('#', "%23"))],
+            None => Vec::new(),
+        };
+        if self.is_home(uri) {
+            let is_phone = uri.param("user").is_some_and(|user| user.eq_ignore_ascii_case("phone"));
+            // A GRUU is its owner's URI with a parameter more, whatever that looks like.
+            let is_last = is_phone && uri.param("gr").is_none();
+            spellings.insert(if is_last { spellings.len() } else { 0 }, uri.as_str().into());
+        }
+        let mut identities = Vec::new();
+        for impu in spellings.iter().filter_map(|spelling| Impu::parse(spelling).ok()) {
+            if !identities.contains(&impu) {
+                identities.push(impu);
+            }
+        }
+        identities
+    }
+}
+
+/// Without visual separators (RFC 3966 §5.1.1), and without the escapes of what a keypad has.
+fn plain(number: &str) -> String {
+    let mut text: String = number.chars().filter(|it| !"-.()".contains(*it)).collect();
+    if text.contains('%') {
+        text = text.to_ascii_uppercase().replace("%2B", "+").replace("%2A", "*").replace("%23", "#");
+    }
+    text
+}
+
+fn is_digits(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+#[cfg(test)]
+mod tests {
+    use ims_runtime::settings::from_flags;
+
+    use super::*;
+
+    fn number(flags: &[&str], uri: &str) -> Option<String> {
+        let plan = Plan { home: "home.net", settings: &from_flags(flags).unwrap() };
+        let number = plan.number_of(&Uri::parse(uri).unwrap())?;
+        assert_eq!(number.is_global(), number.as_str().starts_with('+'));
+        Some(number.as_str().into())
+    }
+
+    #[test]
+    fn local_numbers_are_made_global_and_short_codes_are_not() {
+        for (uri, expected) in [
+            ("tel:+1-555-555.0101;ext=7", "+15555550101"),
+            ("sip:%2b15555550101;npdi@HOME.net;user=phone", "+15555550101"),
+            ("sip:020-7946-0000@home.net", "+442079460000"),
+            ("tel:2079460000;phone-context=home.net", "+442079460000"),
+            ("sip:02079460000;phone-context=001.01.eps.home.net@home.net;user=phone", "+442079460000"),
+            ("tel:0015555550101", "+15555550101"),
+            ("tel:030123456;phone-context=+49", "+4930123456"),
+            ("tel:0101;phone-context=+1-555-555", "+15555550101"),
+            ("tel:02079460000;phone-context=nothome.net", "02079460000"),
+            ("tel:116123;phone-context=+44", "116123"),
+            ("sip:*21*02079460000%23@home.net", "*21*02079460000#"),
+            ("tel:0207946000012345", "0207946000012345"),
+        ] {
+            assert_eq!(number(&["--country-code=+44"], uri).as_deref(), Some(expected), "{uri}");
+        }
+        for uri in ["sip:alice@home.net;user=phone", "sip:+15555550101@other.net", "sip:home.net", "sip:+@home.net"] {
+            assert_eq!(number(&[], uri), None, "{uri}");
+        }
+    }
+
+    #[test]
+    fn the_prefixes_are_those_of_the_settings() {
+        let american = ["--country-code=1", "--national-prefix=1", "--international-prefix=011"];
+        assert_eq!(number(&american, "tel:15555550101").unwrap(), "+15555550101");
+        assert_eq!(number(&american, "tel:011442079460000").unwrap(), "+442079460000");
+        assert_eq!(number(&["--country-code=39", "--national-prefix="], "tel:0612345678").unwrap(), "+390612345678");
+        assert_eq!(number(&[], "tel:02079460000").unwrap(), "02079460000");
+        assert!(from_flags::<Settings>(&["--country-code=044"]).is_err());
+        assert!(from_flags::<Settings>(&["--national-prefix=x"]).is_err());
+    }
+
+    #[test]
+    fn a_uri_means_its_likeliest_identity_first() {
+        let plan = Plan { home: "home.net", settings: &from_flags(&[]).unwrap() };
+        for (uri, expected) in [
+            ("sip:alice@home.net;gr=urn:uuid:1", "sip:alice@home.net"),
+            ("tel:+1-555", "tel:+1555 sip:+1555@home.net"),
+            ("sip:+1555@home.net", "sip:+1555@home.net tel:+1555"),
+            ("sip:+1555@home.net;user=phone", "tel:+1555 sip:+1555@home.net"),
+            ("tel:*100#;phone-context=home.net", "sip:*100%23@home.net"),
+            ("sip:+1555@other.net;user=phone", ""),
+            ("urn:service:sos", ""),
+        ] {
+            let identities = plan.identities_of(&Uri::parse(uri).unwrap());
+            assert_eq!(identities.iter().map(Impu::as_str).collect::<Vec<_>>().join(" "), expected, "{uri}");
+        }
+    }
+}
