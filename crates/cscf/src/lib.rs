@@ -1,9 +1,12 @@
 //! What the three CSCFs share: serving SIP, whom to trust, reading who registers, and sending to a set of replicas.
 
 pub mod header;
+mod hops;
 mod meter;
 mod registrant;
+mod relay;
 mod replicas;
+mod roster;
 mod routing;
 mod secret;
 mod serve;
@@ -20,11 +23,15 @@ use ims_runtime::Context;
 use ims_runtime::directory::{self, Directory};
 use ims_sip::{Config, Endpoint, HostPort, Incoming, Request, Response, Status};
 
+pub use async_trait::async_trait;
+
+pub use crate::hops::{Hop, Hops};
 pub use crate::registrant::{BadRegister, Protection, Registrant, is_emergency, is_emergency_contact};
+pub use crate::relay::{Editor, Relay, Step};
 pub use crate::replicas::{Patience, Replicas, Unanswered};
-pub use crate::routing::{TOKENIZED_BY, is_hidden, pool_at, restore_vias};
+pub use crate::routing::{POOL, TOKENIZED_BY, is_hidden, is_probe, pool_at, pool_of, restore_vias, starts_dialog};
 pub use crate::secret::secret;
-pub use crate::serve::{Handler, other_method};
+pub use crate::serve::{Answer, Handler, other_method};
 pub use crate::settings::Settings;
 pub use crate::target::Number;
 pub use crate::token::TokenKey;

@@ -3,24 +3,19 @@
 //! Replicas take turns. One that refuses with 503, cannot be reached or is slow has the next tried beside it, which
 //! is safe because the S-CSCF gives a request that it has already handled the same answer again.
 
-use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use ims_runtime::directory::Address;
-use ims_runtime::metrics::Counter;
 use ims_runtime::{Context, trace};
-use ims_sip::{Endpoint, Request, Resolver, Response, Status, Target, TransactionError, Uri};
-use parking_lot::Mutex;
+use ims_sip::{Endpoint, Request, Response, Status, Target, TransactionError};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use crate::header;
-
-const MAX_ATTEMPTS: usize = 3;
-/// How long a replica that failed goes to the back of the line.
-const SUSPICION: Duration = Duration::from_secs(5);
+use crate::roster::Roster;
+use crate::{Hops, header};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Patience {
@@ -39,19 +34,19 @@ pub enum Unanswered {
 }
 
 pub struct Replicas {
-    endpoint: Endpoint,
-    resolver: Resolver,
+    roster: Arc<Roster>,
     patience: Patience,
     turn: AtomicUsize,
-    suspects: Mutex<HashMap<Target, Instant>>,
-    failovers: Counter,
 }
 
 impl Replicas {
     pub fn new(context: &Context, endpoint: Endpoint, patience: Patience) -> Self {
-        let failovers = context.metrics.counter("sip_failovers", "SIP requests sent again to another replica", &[]);
-        let (turn, suspects) = Default::default();
-        Self { endpoint, resolver: Resolver::system(), patience, turn, suspects, failovers }
+        Self { roster: Arc::new(Roster::new(context, endpoint)), patience, turn: AtomicUsize::new(0) }
+    }
+
+    /// Sends from the endpoint of `hops`. Each avoids the replicas that the other has found wanting.
+    pub fn beside(hops: &Hops, patience: Patience) -> Self {
+        Self { roster: Arc::clone(&hops.roster), patience, turn: AtomicUsize::new(0) }
     }
 
     /// The first final response other than 503, with our Via still on it.
@@ -71,9 +66,12 @@ impl Replicas {
         for turn in 0.. {
             if let Some(&target) = targets.get(turn) {
                 let is_last = turn + 1 == targets.len();
-                let mut sent = self.endpoint.send(if is_last { request.take() } else { request.clone() }?, target);
+                let mut sent =
+                    self.roster.endpoint.send(if is_last { request.take() } else { request.clone() }?, target);
                 running.push(async move { (turn, sent.final_response().await) });
-                self.failovers.inc_by(u64::from(turn > 0));
+                if turn > 0 {
+                    self.roster.count_failover();
+                }
             }
             let (answerer, outcome) = tokio::select! {
                 biased;
@@ -83,7 +81,7 @@ impl Replicas {
             match outcome {
                 Ok(response) if response.status() != Status::SERVICE_UNAVAILABLE => {
                     // Silence counts against a replica only once another has shown that an answer was to be had.
-                    targets[..answerer].iter().for_each(|&slower| self.suspect(slower));
+                    targets[..answerer].iter().for_each(|&slower| self.roster.suspect(slower));
                     return Some(response);
                 }
                 Ok(_) | Err(TransactionError::Overloaded) => *failure = Unanswered::Unavailable,
@@ -96,31 +94,6 @@ impl Replicas {
     /// The targets to try, in order.
     async fn line_up(&self, replicas: &[Address]) -> Vec<Target> {
         let first = self.turn.fetch_add(1, Ordering::Relaxed) % replicas.len().max(1);
-        let mut targets = Vec::with_capacity(replicas.len());
-        for replica in replicas[first..].iter().chain(&replicas[..first]) {
-            match replica {
-                Address::Ip(address) => targets.push(Target::udp(*address)),
-                Address::Name { .. } => targets.extend(Box::pin(self.resolve(replica)).await),
-            }
-        }
-        let mut suspects = self.suspects.lock();
-        if !suspects.is_empty() {
-            let now = Instant::now();
-            suspects.retain(|_, until| *until > now);
-            targets.sort_by_key(|target| suspects.contains_key(target));
-        }
-        targets.truncate(MAX_ATTEMPTS);
-        targets
-    }
-
-    async fn resolve(&self, name: &Address) -> Vec<Target> {
-        let uri = format!("sip:{name}");
-        let Ok(uri) = Uri::parse(&uri) else { return Vec::new() };
-        let resolved = self.resolver.resolve(&uri).await;
-        resolved.inspect_err(|error| tracing::warn!(%name, %error, "cannot resolve a replica")).unwrap_or_default()
-    }
-
-    fn suspect(&self, target: Target) {
-        self.suspects.lock().insert(target, Instant::now() + SUSPICION);
+        self.roster.line_up(self.roster.targets_of(replicas[first..].iter().chain(&replicas[..first])).await)
     }
 }

@@ -1,10 +1,23 @@
-//! Reading the names in a route, which the P-CSCF and the I-CSCF must do alike.
+//! Reading the names in a route, which the CSCFs must do alike.
 
 use ims_runtime::directory::{Directory, Pool};
-use ims_sip::{HeaderName, Request, Response, Uri};
+use ims_sip::{HeaderName, Method, Request, Response, Uri};
 
 /// Marks a value that a network has encrypted, and names that network (TS 24.229 §7.2A.3).
 pub const TOKENIZED_BY: &str = "tokenized-by";
+
+/// Names the pool in a URI whose host is an address that peers outside the core can reach.
+pub const POOL: &str = "pool";
+
+/// An OPTIONS for no user and outside any dialog asks about the node itself.
+pub fn is_probe(request: &Request) -> bool {
+    let uri = request.uri();
+    request.method() == Method::Options && uri.host().is_some() && uri.user().is_none() && request.to().tag().is_none()
+}
+
+pub fn starts_dialog(request: &Request) -> bool {
+    matches!(request.method(), Method::Invite | Method::Subscribe | Method::Refer) && request.to().tag().is_none()
+}
 
 pub fn is_hidden(uri: &Uri<'_>) -> bool {
     uri.params().contains(TOKENIZED_BY)
@@ -14,6 +27,11 @@ pub fn is_hidden(uri: &Uri<'_>) -> bool {
 pub fn pool_at<'a>(directory: &'a Directory, host: &str) -> Option<&'a Pool> {
     let is_named = |name: Uri<'_>| name.host().is_some_and(|own| own.eq_ignore_ascii_case(host));
     directory.scscf.iter().find(|pool| Uri::parse(&pool.name).is_ok_and(is_named))
+}
+
+/// The pool that a URI names by its `pool` parameter, or else by its host.
+pub fn pool_of<'a>(directory: &'a Directory, uri: &Uri<'_>) -> Option<&'a Pool> {
+    pool_at(directory, uri.param(POOL).or(uri.host())?)
 }
 
 /// Below our own Via, gives a response those that `request` came with, whatever the next hop was shown or sent back.

@@ -4,16 +4,46 @@ use std::sync::Arc;
 
 use ims_runtime::metrics::Histogram;
 use ims_runtime::trace::{self, Parent};
-use ims_sip::{Flow, HeaderName, Method, Request, Response, ServerTransaction, Status};
+use ims_sip::{HeaderName, Method, Request, Response, ServerTransaction, Status};
 use tokio::time::Instant;
 
-use crate::{Cscf, Listener, Side, header};
+use crate::{Cscf, Listener, Relay, Side, header, is_probe};
 
-const ALLOW: &str = "REGISTER, SUBSCRIBE, NOTIFY, OPTIONS";
+const ALLOW: &str =
+    "INVITE, ACK, CANCEL, BYE, PRACK, UPDATE, INFO, MESSAGE, REFER, PUBLISH, REGISTER, SUBSCRIBE, NOTIFY, OPTIONS";
 
 /// A role's procedures for the requests that arrive at one endpoint.
 pub trait Handler: Send + Sync + 'static {
-    fn handle(&self, request: &Request, flow: Flow) -> impl Future<Output = Response> + Send;
+    fn handle(&self, transaction: &ServerTransaction) -> impl Future<Output = Answer> + Send;
+
+    /// The trace that a request belongs to though it has no trusted header: from a token in its Route.
+    fn traceparent(&self, _: &Request) -> Option<String> {
+        None
+    }
+
+    /// Whether a trunk, which is not a trusted peer, may send this.
+    fn admits_trunk(&self, _: &Request) -> bool {
+        false
+    }
+}
+
+pub enum Answer {
+    /// For an ACK, nothing is sent.
+    Final(Response),
+    /// It is stepped to its end, and its best response is the answer.
+    Relay(Relay),
+}
+
+impl From<Response> for Answer {
+    fn from(response: Response) -> Self {
+        Self::Final(response)
+    }
+}
+
+impl From<Relay> for Answer {
+    fn from(relay: Relay) -> Self {
+        Self::Relay(relay)
+    }
 }
 
 struct Server<H> {
@@ -26,15 +56,15 @@ struct Server<H> {
 impl Cscf {
     /// Serves in the background until the endpoint is closed.
     pub fn serve<H: Handler>(&self, side: Side, (endpoint, mut incoming): Listener, handler: H) {
-        let help = "Time from a SIP request to its final response";
+        let help = "Time from a SIP request other than INVITE and ACK to its final response";
         let labels = [("side", side.label())];
         let duration = self.context.metrics.histogram("sip_request_duration_seconds", help, &labels);
         let server = Arc::new(Server { cscf: self.clone(), side, handler, duration });
         tokio::spawn(async move {
             while let Some(transaction) = incoming.next().await {
-                match server.turn_away(&transaction) {
-                    Some(refusal) => transaction.respond(refusal),
-                    None => server.cscf.context.shutdown.spawn(server.clone().answer(transaction)),
+                match server.admit(&transaction) {
+                    Ok(sender) => server.cscf.context.shutdown.spawn(server.clone().answer(transaction, sender)),
+                    Err(refusal) => transaction.respond(refusal),
                 }
             }
             drop(endpoint);
@@ -42,63 +72,96 @@ impl Cscf {
     }
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Sender {
+    TrustedPeer,
+    /// A phone or a trunk.
+    Outsider,
+}
+
 impl<H: Handler> Server<H> {
-    fn turn_away(&self, transaction: &ServerTransaction) -> Option<Response> {
+    fn admit(&self, transaction: &ServerTransaction) -> Result<Sender, Response> {
         let (request, source) = (transaction.request(), transaction.flow().remote);
-        if self.side == Side::Core && !self.cscf.trusts(source.ip()) {
-            tracing::debug!(%source, "refused a request from outside the trusted peers");
-            return Some(self.cscf.refuse(request, Status::FORBIDDEN, "Not a trusted peer"));
+        let sender = match self.side {
+            Side::Access => Sender::Outsider,
+            Side::Core if self.cscf.trusts(source.ip()) => Sender::TrustedPeer,
+            Side::Core if self.cscf.is_trunk(source.ip()) && self.handler.admits_trunk(request) => Sender::Outsider,
+            Side::Core => {
+                tracing::debug!(%source, "refused a request from outside the trusted peers");
+                return Err(self.cscf.refuse(request, Status::FORBIDDEN, "Not a trusted peer"));
+            }
+        };
+        // A request inside a dialog may have no other way to go, and a call that is ringing needs its PRACK.
+        if self.cscf.context.shutdown.is_stopping() && request.to().tag().is_none() {
+            return Err(self.cscf.defer(request, Status::SERVICE_UNAVAILABLE, "Shutting down"));
         }
-        let stopping = self.cscf.context.shutdown.is_stopping();
-        stopping.then(|| self.cscf.defer(request, Status::SERVICE_UNAVAILABLE, "Shutting down"))
+        Ok(sender)
     }
 
-    async fn answer(self: Arc<Self>, transaction: ServerTransaction) {
-        let (request, flow, began) = (transaction.request(), transaction.flow(), Instant::now());
-        let parent = match self.side {
-            Side::Access => Parent::None,
-            Side::Core => Parent::Peer(request.headers().get(header::TRACEPARENT)),
+    async fn answer(self: Arc<Self>, transaction: ServerTransaction, sender: Sender) {
+        let (request, began) = (transaction.request(), Instant::now());
+        let header = request.headers().get(header::TRACEPARENT).filter(|_| sender == Sender::TrustedPeer);
+        let from_route = header.is_none().then(|| self.handler.traceparent(request)).flatten();
+        let parent = match (header.or(from_route.as_deref()), sender) {
+            (None, Sender::Outsider) => Parent::None,
+            (traceparent, _) => Parent::Peer(traceparent),
         };
-        let method = request.method().label();
         let handling = async {
-            let response = self.handler.handle(request, flow).await;
-            describe(request, &response);
-            response
+            let (response, relay) = match self.handler.handle(&transaction).await {
+                Answer::Final(response) => (Some(response), None),
+                Answer::Relay(mut relay) => (Box::pin(relay.conclude(&transaction)).await, Some(relay)),
+            };
+            self.describe(&transaction, response.as_ref());
+            (response, relay)
         };
-        let response = self.cscf.context.tracer.server(method, parent, handling).await;
+        let (response, relay) = self.cscf.context.tracer.server(request.method().label(), parent, handling).await;
+        if let Some(response) = response {
+            transaction.respond(response);
+        }
+        if let Some(relay) = relay {
+            relay.linger(&transaction);
+        }
+        // How long a phone rings says nothing about the core.
+        if !matches!(request.method(), Method::Invite | Method::Ack) {
+            self.duration.observe(began.elapsed().as_secs_f64());
+        }
+    }
+
+    /// `response` is about to be sent. There is none if a 2xx has been relayed.
+    fn describe(&self, transaction: &ServerTransaction, response: Option<&Response>) {
+        let request = transaction.request();
+        let status = transaction.final_status().or(response.map(Response::status));
+        let warning = response.and_then(|response| response.headers().get(HeaderName::WARNING));
+        trace::attribute("sip.to", || request.to().uri().as_str().to_owned());
+        trace::attribute("sip.call_id", || request.call_id().to_owned());
+        if let Some(status) = status.filter(|_| request.method() != Method::Ack) {
+            trace::attribute("sip.status_code", || i64::from(status.code()));
+        }
+        if let Some(warning) = warning {
+            trace::attribute("sip.warning", || warning.to_owned());
+        }
+        // A 6xx is the callee's own word.
+        if let Some(response) = response.filter(|response| response.status().code() / 100 == 5) {
+            trace::error(&response.reason());
+        }
         tracing::debug!(
             role = self.cscf.context.role,
-            method,
+            method = request.method().label(),
             to = request.to().uri().as_str(),
             call_id = request.call_id(),
-            source = %flow.remote,
-            status = response.status().code(),
-            warning = response.headers().get(HeaderName::WARNING),
+            source = %transaction.flow().remote,
+            status = status.map(Status::code),
+            warning,
             "answered",
         );
-        transaction.respond(response);
-        self.duration.observe(began.elapsed().as_secs_f64());
     }
 }
 
-fn describe(request: &Request, response: &Response) {
-    trace::attribute("sip.to", || request.to().uri().as_str().to_owned());
-    trace::attribute("sip.call_id", || request.call_id().to_owned());
-    trace::attribute("sip.status_code", || i64::from(response.status().code()));
-    if let Some(warning) = response.headers().get(HeaderName::WARNING) {
-        trace::attribute("sip.warning", || warning.to_owned());
-    }
-    if response.status() >= Status::SERVER_INTERNAL_ERROR {
-        trace::error(&response.reason());
-    }
-}
-
-/// The answer to a request that a CSCF does not route. An OPTIONS for no user is a probe of the node itself.
+/// The answer to a probe, and to any other request that a CSCF does not route.
 pub fn other_method(request: &Request) -> Response {
     let status = match request.method() {
-        Method::Options if request.uri().user().is_none() => Status::OK,
+        _ if is_probe(request) => Status::OK,
         Method::Options => Status::NOT_FOUND,
-        Method::Cancel => Status::CALL_DOES_NOT_EXIST,
         _ => Status::METHOD_NOT_ALLOWED,
     };
     request.response(status).with_header(HeaderName::ALLOW, ALLOW)

@@ -40,12 +40,12 @@ pub struct Timers {
     pub t1: Duration,
     /// The longest retransmission interval: 4 s.
     pub t2: Duration,
-    /// How long a message can stay in the network, which is Timer K: 5 s.
+    /// How long a message can stay in the network, which is Timers I and K: 5 s.
     pub t4: Duration,
 }
 
 impl Timers {
-    /// Timers F and J.
+    /// Timers B, F, H, J, L and M.
     pub fn transaction(&self) -> Duration {
         self.t1 * 64
     }
@@ -67,9 +67,10 @@ pub struct Limits {
     pub udp_request_bytes: usize,
     /// Transactions without a final response, server and client counted apart: 20,000.
     /// Beyond it a request received gets 503 with Retry-After, and one to be sent fails as overloaded.
+    /// As many ACKs may be in hand, and a further one is dropped.
     pub open_transactions: usize,
     /// Completed transactions kept for retransmissions: 400,000, or 12,500 a second for the 32 s of Timer J.
-    /// Beyond it the oldest is forgotten.
+    /// Beyond it the oldest is forgotten. Accepted and failed INVITEs are each counted apart, here and below.
     pub completed_transactions: usize,
     /// Bytes in the responses of completed transactions: 384 MiB. Beyond it the oldest is forgotten.
     pub completed_bytes: usize,

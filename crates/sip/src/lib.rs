@@ -18,7 +18,9 @@ mod transport;
 mod view;
 
 pub use config::{Config, Limits, Timers};
-pub use endpoint::{ClientTransaction, Endpoint, Incoming, Intake, ServerTransaction, TransactionError};
+pub use endpoint::{
+    AcceptedInvite, ClientTransaction, Endpoint, Incoming, Intake, ServerTransaction, TransactionError,
+};
 pub use message::{
     Edit, Frame, Framer, HeaderName, Headers, Message, Method, ParseError, Request, Response, Status, Unframed,
 };

@@ -11,6 +11,7 @@ pub trait Observer: Send + Sync {
 #[derive(Clone, Copy)]
 pub enum Event<'a> {
     /// A well-formed message that is neither a retransmission nor a stray. A request has no `status`.
+    /// Each CANCEL, 2xx to an INVITE and ACK of one counts as new.
     Received { method: &'a Method, status: Option<Status>, bytes: &'a [u8], flow: Flow },
     /// A message sent for the first time. A request has no `status`.
     Sent { method: &'a Method, status: Option<Status>, bytes: &'a [u8], flow: Flow },
@@ -47,7 +48,7 @@ pub enum DropReason {
     ConnectionLimit,
     /// A message begun and not finished, in time or at all.
     IncompleteMessage,
-    /// A message that did not fit the socket buffer or the connection's write queue.
+    /// A message that did not fit the socket buffer or the connection's write queue, or an ACK beyond the limit.
     QueueFull,
     /// The peer could not be reached, or did not take what we wrote.
     SendFailed,

@@ -26,9 +26,9 @@ mod xml;
 
 use std::sync::Arc;
 
-use ims_cscf::{Cscf, Handler, Listener, Side};
+use ims_cscf::{Answer, Cscf, Handler, Listener, Side};
 use ims_cx::Cx;
-use ims_sip::{Endpoint, Flow, Method, Request, Resolver, Response};
+use ims_sip::{Endpoint, Method, Resolver, ServerTransaction};
 use ims_store::{Store, Table};
 use sha2::{Digest, Sha256};
 
@@ -79,13 +79,14 @@ struct Scscf {
 struct Replica(Arc<Scscf>);
 
 impl Handler for Replica {
-    async fn handle(&self, request: &Request, _: Flow) -> Response {
+    async fn handle(&self, transaction: &ServerTransaction) -> Answer {
+        let request = transaction.request();
         let outcome = match request.method() {
             Method::Register => self.0.register(request).await,
             Method::Subscribe => Box::pin(self.0.subscribe(request)).await,
             _ => Ok(ims_cscf::other_method(request)),
         };
-        outcome.unwrap_or_else(|refusal| refusal.response(&self.0.cscf, request))
+        outcome.unwrap_or_else(|refusal| refusal.response(&self.0.cscf, request)).into()
     }
 }
 

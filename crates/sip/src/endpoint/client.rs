@@ -1,20 +1,18 @@
-//! Sending a request and waiting for its answer. The future that waits also runs the timers, so there is no task.
+//! The handle through which the responses to a request are read.
 
-use std::future::pending;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::timeout_at;
 
-use super::Stack;
-use crate::transaction::client::{Branch, Expiry};
-use crate::transport::{Connection, canonical};
-use crate::{Direction, DropReason, Event, Flow, HeaderName, HostPort, Method, Request, Response, Target, Transport};
+use super::attempt::{Attempt, Way};
+use super::mailbox::{self, Outcome, is_final};
+use super::{Stack, invite};
+use crate::{Method, Request, Response};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TransactionError {
-    /// Timer F fired.
+    /// Timer B or F fired, or a cancelled INVITE was never answered.
     #[error("no final response in time")]
     Timeout,
     /// The request could not be sent, its connection ended before the answer came, or the endpoint stopped.
@@ -25,201 +23,100 @@ pub enum TransactionError {
     Overloaded,
 }
 
-/// A request under way. Dropping it ends the transaction.
+/// A request under way. Dropping it ends the transaction, and cancels an INVITE that has no final response.
+///
+/// An INVITE runs by itself. Any other request is retransmitted only while its responses are awaited.
 #[must_use = "dropping the transaction abandons the request"]
-pub struct ClientTransaction(State);
+pub struct ClientTransaction {
+    state: State,
+    /// What [`final_response`](Self::final_response) repeats.
+    outcome: Option<Box<Outcome>>,
+}
 
 enum State {
-    Waiting(Attempt),
-    Done(Result<Response, TransactionError>),
+    Unsent(TransactionError),
+    Waiting(Box<Attempt>),
+    Inviting {
+        /// What the INVITE's task has dealt with, up to the final response.
+        responses: mailbox::Receiver,
+        cancel: Option<oneshot::Sender<Option<String>>>,
+        accepted: oneshot::Receiver<invite::Accepted>,
+    },
+    Accepted(invite::Accepted),
+    Over,
 }
 
 impl ClientTransaction {
-    pub(super) fn start(stack: Arc<Stack>, request: Request, target: Target) -> Self {
-        Self(Attempt::start(stack, request, target).map_or_else(|error| State::Done(Err(error)), State::Waiting))
+    pub(super) fn start(stack: Arc<Stack>, mut request: Request, way: Way) -> Self {
+        let state = match Attempt::start(stack, &mut request, way) {
+            Err(error) => State::Unsent(error),
+            Ok(attempt) if request.method() == Method::Ack => {
+                attempt.see_off();
+                State::Over
+            }
+            Ok(attempt) if request.method() == Method::Invite => {
+                let ((sender, responses), (cancel, cancelled)) = (mailbox::open(), oneshot::channel());
+                let accepted = invite::spawn(attempt, request, sender, cancelled);
+                State::Inviting { responses, cancel: Some(cancel), accepted }
+            }
+            Ok(attempt) => State::Waiting(Box::new(attempt)),
+        };
+        Self { state, outcome: None }
     }
 
-    pub(super) fn start_over(stack: Arc<Stack>, request: Request, flow: Flow) -> Self {
-        Self(Attempt::start_over(stack, request, flow).map_or_else(|error| State::Done(Err(error)), State::Waiting))
-    }
-
-    /// The final response, with our Via still on top: [`proxy::relay`](crate::proxy::relay) takes it off.
+    /// Each provisional response, the final one or an error, for an INVITE each further 2xx until Timer M, and then
+    /// `None`. An ACK has none, and an error only if it could not be sent. Cancel-safe.
     ///
-    /// Retransmissions go out only while this is polled. It is cancel-safe, and repeats the outcome once there is one.
-    pub async fn final_response(&mut self) -> Result<Response, TransactionError> {
-        let outcome = match &mut self.0 {
-            State::Waiting(attempt) => attempt.outcome().await,
-            State::Done(outcome) => return outcome.clone(),
-        };
-        self.0 = State::Done(outcome.clone());
-        outcome
-    }
-}
-
-struct Attempt {
-    stack: Arc<Stack>,
-    branch: Branch,
-    method: Method,
-    /// The peer. Size can change the transport.
-    flow: Flow,
-    sent_by: Arc<HostPort>,
-    response: oneshot::Receiver<Response>,
-    /// The request as it goes by UDP. Beside a connection, it is the fallback.
-    datagram: Option<Bytes>,
-    connection: Option<Arc<Connection>>,
-}
-
-impl Attempt {
-    fn new(stack: Arc<Stack>, request: &Request, flow: Flow) -> Result<Self, TransactionError> {
-        if stack.is_stopped() {
-            return Err(TransactionError::Transport);
-        }
-        let flow = Flow { remote: canonical(flow.remote), ..flow };
-        let Some(sent_by) = stack.sent_by(flow) else {
-            stack.observe(Event::Dropped { reason: DropReason::SendFailed, flow });
-            return Err(TransactionError::Transport);
-        };
-        let (branch, method, (waiter, response)) =
-            (Branch(stack.random()), request.method().clone(), oneshot::channel());
-        // A channel need not be encrypted, so its branches are no secret from other phones.
-        let only_from = flow.channel.map(|_| flow.remote.ip());
-        if !stack.clients.lock().begin(branch, method.clone(), Arc::clone(&sent_by), only_from, waiter, Instant::now())
-        {
-            return Err(TransactionError::Overloaded);
-        }
-        Ok(Self { stack, branch, method, flow, sent_by, response, datagram: None, connection: None })
-    }
-
-    fn start_over(stack: Arc<Stack>, mut request: Request, flow: Flow) -> Result<Self, TransactionError> {
-        let mut attempt = Self::new(stack, &request, flow)?;
-        let bytes = attempt.with_via(&mut request, flow.transport);
-        let (stack, flow) = (&attempt.stack, attempt.flow);
-        let connection = match flow.transport {
-            Transport::Udp => {
-                attempt.datagram = Some(bytes);
-                return attempt.use_udp().map(|()| attempt);
-            }
-            Transport::Tcp if flow.channel.is_some() => stack.connect(flow),
-            Transport::Tcp => stack.connection(Flow { connection: None, ..flow }),
-            Transport::Tls => stack.connection(flow),
-        };
-        attempt.use_connection(connection, flow, &bytes)?;
-        Ok(attempt)
-    }
-
-    fn start(stack: Arc<Stack>, mut request: Request, target: Target) -> Result<Self, TransactionError> {
-        let mut attempt = Self::new(stack, &request, Flow::new(target.transport, target.addr))?;
-        if target.transport == Transport::Udp {
-            let datagram = attempt.with_via(&mut request, Transport::Udp);
-            let fits = datagram.len() <= attempt.stack.limits.udp_request_bytes || attempt.stack.streams.is_none();
-            attempt.datagram = Some(datagram);
-            if fits {
-                return attempt.use_udp().map(|()| attempt);
-            }
-            request.headers_mut().remove_first_element(HeaderName::VIA);
-        }
-        let flow = if target.transport == Transport::Udp { attempt.by(Transport::Tcp) } else { attempt.flow };
-        let bytes = attempt.with_via(&mut request, flow.transport);
-        match attempt.use_connection(attempt.stack.connect(flow), flow, &bytes) {
-            Err(_) if attempt.datagram.is_some() => attempt.use_udp(),
-            sent => sent,
-        }
-        .map(|()| attempt)
-    }
-
-    fn by(&self, transport: Transport) -> Flow {
-        Flow { transport, connection: None, ..self.flow }
-    }
-
-    fn with_via(&self, request: &mut Request, transport: Transport) -> Bytes {
-        let (sent_by, branch) = (&self.sent_by, self.branch);
-        request
-            .headers_mut()
-            .prepend(HeaderName::VIA, format_args!("SIP/2.0/{transport} {sent_by};branch={branch};rport"));
-        request.to_bytes()
-    }
-
-    fn use_connection(
-        &mut self,
-        connection: Result<Arc<Connection>, DropReason>,
-        flow: Flow,
-        bytes: &[u8],
-    ) -> Result<(), TransactionError> {
-        let sent = connection.and_then(|connection| {
-            self.stack.observe(Event::Sent { method: &self.method, status: None, bytes, flow: connection.flow });
-            connection.send(bytes).map(|()| self.connection = Some(connection))
-        });
-        sent.map_err(|reason| self.failed(reason, flow))
-    }
-
-    fn use_udp(&mut self) -> Result<(), TransactionError> {
-        self.connection = None;
-        let bytes = self.datagram.as_ref().ok_or(TransactionError::Transport)?;
-        self.stack.clients.lock().on_sent_unreliably(self.branch, Instant::now());
-        self.transmit(Event::Sent { method: &self.method, status: None, bytes, flow: self.by(Transport::Udp) })
-    }
-
-    fn transmit(&self, event: Event<'_>) -> Result<(), TransactionError> {
-        let bytes = self.datagram.as_ref().ok_or(TransactionError::Transport)?;
-        self.stack.observe(event);
-        let flow = self.by(Transport::Udp);
-        match self.stack.send_datagram(bytes, flow).map_err(|reason| self.failed(reason, flow)) {
-            // A full socket buffer is a loss like any other, which Timer E repairs.
-            Err(TransactionError::Overloaded) => Ok(()),
-            sent => sent,
-        }
-    }
-
-    fn failed(&self, reason: DropReason, flow: Flow) -> TransactionError {
-        self.stack.observe(Event::Dropped { reason, flow });
-        match reason {
-            DropReason::QueueFull | DropReason::ConnectionLimit => TransactionError::Overloaded,
-            _ => TransactionError::Transport,
-        }
-    }
-
-    async fn outcome(&mut self) -> Result<Response, TransactionError> {
-        loop {
-            // With no deadline the transaction has left the table, and the channel is about to say why.
-            let Some(deadline) = self.stack.clients.lock().deadline(self.branch) else {
-                return (&mut self.response).await.map_err(|_| TransactionError::Transport);
-            };
-            tokio::select! {
-                biased;
-                response = &mut self.response => return response.map_err(|_| TransactionError::Transport),
-                established = ended(self.connection.as_deref()) => {
-                    // RFC 3261 §18.1.1: back to UDP only if size alone chose TCP and the peer does not speak it.
-                    if established {
-                        return Err(TransactionError::Transport);
-                    }
-                    self.use_udp()?;
+    /// Our Via is still on top: [`proxy::relay`](crate::proxy::relay) takes it off.
+    pub async fn next_response(&mut self) -> Option<Result<Response, TransactionError>> {
+        let outcome = match &mut self.state {
+            State::Unsent(error) => Err(*error),
+            // Boxed, or each accepted INVITE would hold room for it.
+            State::Waiting(attempt) => Box::pin(attempt.next()).await,
+            State::Inviting { responses, accepted, .. } => {
+                let outcome = responses.next().await.unwrap_or(Err(TransactionError::Transport));
+                if is_final(&outcome) {
+                    self.state = accepted.try_recv().map_or(State::Over, State::Accepted);
                 }
-                () = sleep_until(deadline) => self.on_timer()?,
+                return Some(outcome);
             }
+            State::Accepted(invite::Accepted { responses, timer_m }) => {
+                let further = timeout_at(*timer_m, responses.next()).await.ok().flatten();
+                if further.is_none() {
+                    self.state = State::Over;
+                }
+                return further;
+            }
+            State::Over => return None,
+        };
+        if is_final(&outcome) {
+            self.state = State::Over;
+        }
+        Some(outcome)
+    }
+
+    /// Reads on to the final response. It is cancel-safe, and repeats the outcome once it has returned one.
+    ///
+    /// With none to come, as for an ACK or after [`next_response`](Self::next_response) took it, that is a timeout.
+    pub async fn final_response(&mut self) -> Result<Response, TransactionError> {
+        loop {
+            if let Some(outcome) = &self.outcome {
+                return Outcome::clone(outcome);
+            }
+            let outcome = self.next_response().await.unwrap_or(Err(TransactionError::Timeout));
+            self.outcome = is_final(&outcome).then(|| Box::new(outcome));
         }
     }
 
-    fn on_timer(&self) -> Result<(), TransactionError> {
-        let expiry = self.stack.clients.lock().on_timer(self.branch, Instant::now());
-        match expiry {
-            Some(Expiry::TimedOut) => Err(TransactionError::Timeout),
-            Some(Expiry::Retransmit) => {
-                self.transmit(Event::Retransmission { direction: Direction::Sent, flow: self.by(Transport::Udp) })
-            }
-            None => Ok(()),
+    /// Cancels an INVITE as soon as it has had a provisional response (RFC 3261 §9.1). `reason` is the value of a
+    /// Reason header (RFC 3326). The final response, which may yet be a 2xx, is read as usual.
+    ///
+    /// It does nothing to another request, after the final response, or a second time.
+    pub fn cancel(&mut self, reason: Option<&str>) {
+        if let State::Inviting { cancel, .. } = &mut self.state
+            && let Some(cancel) = cancel.take()
+        {
+            let _already_answered = cancel.send(reason.map(String::from));
         }
     }
-}
-
-impl Drop for Attempt {
-    fn drop(&mut self) {
-        self.stack.clients.lock().abandon(self.branch);
-    }
-}
-
-/// Waits for the connection, if there is one, to end. Returns whether it had ever been up.
-async fn ended(connection: Option<&Connection>) -> bool {
-    let Some(connection) = connection else { return pending().await };
-    connection.ended().await;
-    connection.was_established()
 }

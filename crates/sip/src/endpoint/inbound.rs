@@ -6,10 +6,11 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 use super::reply::{ReplyPath, ensure_to_tag, stamp_via};
+use super::server::Cancellation;
 use super::{ServerTransaction, Stack};
 use crate::message::{parse, salvage};
 use crate::transaction::client::Match;
-use crate::transaction::server::Arrival;
+use crate::transaction::server::{Ack, Arrival, Cancelled};
 use crate::transport::{Receiver, stun};
 use crate::{
     Direction, DropReason, Event, Flow, HeaderName, Message, Method, ParseError, Request, Response, Status, Unframed,
@@ -48,13 +49,15 @@ impl Receiver for Stack {
 
 impl Stack {
     fn on_request(self: &Arc<Self>, mut request: Request, bytes: &[u8], flow: Flow) {
-        let received = Event::Received { method: request.method(), status: None, bytes, flow };
-        if request.method() == Method::Ack {
-            return self.observe(received);
-        }
+        let cancellation = match request.method() {
+            Method::Ack => return self.on_ack(request, bytes, flow),
+            Method::Cancel => return self.on_cancel(request, bytes, flow),
+            Method::Invite => Some(Cancellation::default()),
+            _ => None,
+        };
         let via = request.top_via();
-        let (key, path) = (self.matcher.key(&request, &via, flow), ReplyPath::new(&via, flow));
-        let arrival = self.servers.lock().on_request(key, Instant::now());
+        let (key, path) = (self.matcher.key(&request, request.method(), &via, flow), ReplyPath::new(&via, flow));
+        let arrival = self.servers.lock().on_request(key, cancellation.clone(), Instant::now());
         if let Arrival::Retransmission(last_response) = arrival {
             self.observe(Event::Retransmission { direction: Direction::Received, flow });
             if let Some(response) = last_response {
@@ -62,25 +65,66 @@ impl Stack {
             }
             return;
         }
-        self.observe(received);
+        self.observe(Event::Received { method: request.method(), status: None, bytes, flow });
         stamp_via(&mut request, flow.remote);
         if arrival == Arrival::Overloaded {
             let response = request.response(Status::SERVICE_UNAVAILABLE);
             return self.refuse(&request, response.with_header(HeaderName::RETRY_AFTER, RETRY_AFTER_SECONDS), path);
         }
-        self.hand_up(ServerTransaction::new(Arc::clone(self), key, request, path));
+        let transaction = ServerTransaction::new(Arc::clone(self), Some(key), request, path, cancellation);
+        if transaction.request().method() == Method::Invite {
+            transaction.respond(trying(transaction.request()));
+        }
+        self.hand_up(transaction);
+    }
+
+    fn on_ack(self: &Arc<Self>, mut request: Request, bytes: &[u8], flow: Flow) {
+        let received = Event::Received { method: &Method::Ack, status: None, bytes, flow };
+        let tag = request.to().tag().and_then(|tag| u64::from_str_radix(tag, 16).ok());
+        if tag.is_some_and(|tag| tag == stateless_tag(&request)) {
+            return self.observe(received);
+        }
+        let via = request.top_via();
+        let (invite, path) = (self.matcher.key(&request, &Method::Invite, &via, flow), ReplyPath::new(&via, flow));
+        let ack = self.servers.lock().on_ack(invite, flow.transport.is_reliable(), Instant::now());
+        match ack {
+            Ack::OfFailure => self.observe(received),
+            Ack::Retransmission => self.observe(Event::Retransmission { direction: Direction::Received, flow }),
+            Ack::Overloaded => self.dropped(DropReason::QueueFull, flow),
+            Ack::EndToEnd => {
+                self.observe(received);
+                stamp_via(&mut request, flow.remote);
+                self.hand_up(ServerTransaction::new(Arc::clone(self), None, request, path, None));
+            }
+        }
+    }
+
+    /// RFC 3261 §9.2. The INVITE's state is enough to answer a repeated CANCEL, so no limit can turn one away.
+    fn on_cancel(self: &Arc<Self>, mut request: Request, bytes: &[u8], flow: Flow) {
+        self.observe(Event::Received { method: &Method::Cancel, status: None, bytes, flow });
+        let via = request.top_via();
+        let (invite, path) = (self.matcher.key(&request, &Method::Invite, &via, flow), ReplyPath::new(&via, flow));
+        let found = self.servers.lock().on_cancel(invite, Instant::now());
+        let status = if matches!(found, Cancelled::Unknown) { Status::CALL_DOES_NOT_EXIST } else { Status::OK };
+        stamp_via(&mut request, flow.remote);
+        self.answer_statelessly(&request, request.response(status), path);
+        if let Cancelled::Open(cancellation) = found {
+            let reason = request.headers().all(HeaderName::REASON).collect::<Vec<_>>().join(", ");
+            let _repeated = cancellation.set((!reason.is_empty()).then(|| reason.into()));
+        }
     }
 
     fn on_response(&self, response: Response, bytes: &[u8], flow: Flow) {
-        let (status, matched) =
-            (response.status(), self.clients.lock().on_response(&response, flow.remote.ip(), Instant::now()));
-        let report = |method: &Method| self.observe(Event::Received { method, status: Some(status), bytes, flow });
+        let matched = self.clients.lock().on_response(&response, flow.remote.ip(), Instant::now());
         match matched {
-            Match::Provisional(method) => report(&method),
-            Match::Final(method, waiter) => {
-                report(&method);
-                // The transaction may have been dropped since it matched.
-                let _ = waiter.send(response);
+            Match::Deliver(method, waiter) => {
+                self.observe(Event::Received { method: &method, status: Some(response.status()), bytes, flow });
+                waiter.send(Ok(response));
+            }
+            Match::Acknowledge(ack, onward) => {
+                self.observe(Event::Retransmission { direction: Direction::Received, flow });
+                self.observe(Event::Retransmission { direction: Direction::Sent, flow: onward });
+                self.send_datagram(&ack, onward).unwrap_or_else(|reason| self.dropped(reason, onward));
             }
             Match::Retransmission => self.observe(Event::Retransmission { direction: Direction::Received, flow }),
             Match::Stray => self.dropped(DropReason::StrayResponse, flow),
@@ -101,13 +145,30 @@ impl Stack {
         self.refuse(&request, request.response(error.status()).with_reason(error), path);
     }
 
+    fn refuse(self: &Arc<Self>, request: &Request, response: Response, path: ReplyPath) {
+        self.observe(Event::Refused { status: response.status(), flow: path.flow });
+        self.answer_statelessly(request, response, path);
+    }
+
     /// Answers without a transaction, so that neither garbage nor overload costs memory (RFC 3261 §8.2.7).
-    fn refuse(self: &Arc<Self>, request: &Request, mut response: Response, path: ReplyPath) {
-        // With nothing remembered, only a tag derived from the request stays the same for its retransmissions.
-        let identity = (request.headers().get(HeaderName::VIA), request.call_id());
-        ensure_to_tag(&mut response, || BuildHasherDefault::<DefaultHasher>::new().hash_one(identity));
+    fn answer_statelessly(self: &Arc<Self>, request: &Request, mut response: Response, path: ReplyPath) {
+        ensure_to_tag(&mut response, || stateless_tag(request));
         let (method, status, bytes) = (request.method(), response.status(), response.to_bytes());
-        self.observe(Event::Refused { status, flow: path.flow });
         path.send(self, &bytes, |flow| Event::Sent { method, status: Some(status), bytes: &bytes, flow });
     }
+}
+
+/// With nothing remembered, only a tag derived from the request stays the same for its retransmissions, and lets us
+/// know the ACK of a refusal.
+fn stateless_tag(request: &Request) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::new().hash_one((request.top_via().branch(), request.call_id()))
+}
+
+/// RFC 3261 §8.2.6.1.
+fn trying(invite: &Request) -> Response {
+    let mut trying = invite.response(Status::TRYING);
+    if let Some(timestamp) = invite.headers().get(HeaderName::TIMESTAMP) {
+        trying.headers_mut().append(HeaderName::TIMESTAMP, timestamp);
+    }
+    trying
 }

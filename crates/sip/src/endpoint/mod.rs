@@ -1,8 +1,11 @@
 //! One SIP address: the transports and the transactions joined, with the clock and the tasks that drive them.
 
+mod attempt;
 mod client;
 mod inbound;
 mod intake;
+mod invite;
+mod mailbox;
 mod reply;
 mod server;
 mod stack;
@@ -15,15 +18,16 @@ use rustls::pki_types::ServerName;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
+use attempt::Way;
 pub use client::{ClientTransaction, TransactionError};
 pub use intake::Intake;
-pub use server::ServerTransaction;
+pub use server::{AcceptedInvite, ServerTransaction};
 use stack::{Stack, Transports};
 
 use crate::transport::udp::{self, Udp};
 use crate::transport::{DEFAULT_PORT, DEFAULT_TLS_PORT, Opener, Streams, canonical, socket};
 use crate::view::host::same_host;
-use crate::{Carrier, Config, Flow, HostPort, Network, Request, Target, Uri};
+use crate::{Carrier, Config, Flow, HostPort, Network, Request, Target, Uri, Via};
 
 /// Clones share one endpoint. Dropping the last one stops it at once, as if its process had been killed.
 #[derive(Clone)]
@@ -123,9 +127,11 @@ impl Endpoint {
             || (uri.ip() == Some(local.ip()) && local.port() == port)
     }
 
-    /// Adds our Via and sends a request other than INVITE and ACK. Any failure shows in the transaction's outcome.
+    /// Adds our Via and sends a request. Any failure shows in the transaction's outcome.
+    ///
+    /// An ACK leaves once, even if the transaction is dropped. To cancel, use [`ClientTransaction::cancel`].
     pub fn send(&self, request: Request, target: Target) -> ClientTransaction {
-        ClientTransaction::start(Arc::clone(self.stack()), request, target)
+        ClientTransaction::start(Arc::clone(self.stack()), request, Way::To(target))
     }
 
     /// Like [`send`](Self::send), but by this flow or not at all (RFC 5626 §5.3): a datagram however long, or the
@@ -134,7 +140,13 @@ impl Endpoint {
     /// A TLS flow that names a connection takes exactly that one. A TCP flow with a channel takes the channel's newest
     /// connection, whoever opened it, or else opens one.
     pub fn send_over(&self, request: Request, flow: Flow) -> ClientTransaction {
-        ClientTransaction::start_over(Arc::clone(self.stack()), request, flow)
+        ClientTransaction::start(Arc::clone(self.stack()), request, Way::Over(flow))
+    }
+
+    /// Whether a Via has our host and port.
+    pub(crate) fn wrote(&self, via: &Via<'_>) -> bool {
+        let advertised = self.advertised();
+        same_host(via.host(), advertised.host()) && advertised.port() == via.port().or(Some(DEFAULT_PORT))
     }
 
     pub fn is_connected_to(&self, remote: SocketAddr) -> bool {
@@ -173,7 +185,7 @@ impl Endpoint {
     }
 }
 
-/// The requests that open a server transaction. Once this is dropped, each gets a 500.
+/// The requests that open a server transaction, and the ACKs of 2xx. Once this is dropped, each gets a 500.
 pub struct Incoming(mpsc::UnboundedReceiver<ServerTransaction>);
 
 impl Incoming {

@@ -1,28 +1,45 @@
 //! The handle through which a request is answered.
 
 use std::fmt;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::future::pending;
+use std::sync::{Arc, OnceLock};
 
-use tokio::time::Instant;
+use bytes::Bytes;
+use tokio::sync::SetOnce;
+use tokio::time::{Instant, sleep};
 
 use super::Stack;
 use super::reply::{ReplyPath, ensure_to_tag};
+use crate::message::parse;
 use crate::transaction::server::Key;
-use crate::{Event, Flow, Request, Response, Status};
+use crate::{Direction, Event, Flow, Method, Request, Response, Status};
 
-/// A request that awaits its answer. Dropped without a final response, it answers 500.
+/// Set when an INVITE is cancelled, to the CANCEL's Reason.
+pub(super) type Cancellation = Arc<SetOnce<Option<Box<str>>>>;
+
+/// A request that awaits its answer. Dropped without a final response, it answers 500, or 487 if it was cancelled.
+///
+/// The ACK of a 2xx comes as one too, and nothing is ever sent for it.
 pub struct ServerTransaction {
     stack: Arc<Stack>,
-    key: Key,
+    /// An ACK has none.
+    key: Option<Key>,
     request: Request,
     path: ReplyPath,
-    answered: AtomicBool,
+    cancellation: Option<Cancellation>,
+    /// The first final status, and the To tag for responses that come without one.
+    answer: OnceLock<(Status, u64)>,
 }
 
 impl ServerTransaction {
-    pub(super) fn new(stack: Arc<Stack>, key: Key, request: Request, path: ReplyPath) -> Self {
-        Self { stack, key, request, path, answered: AtomicBool::new(false) }
+    pub(super) fn new(
+        stack: Arc<Stack>,
+        key: Option<Key>,
+        request: Request,
+        path: ReplyPath,
+        cancellation: Option<Cancellation>,
+    ) -> Self {
+        Self { stack, key, request, path, cancellation, answer: OnceLock::new() }
     }
 
     /// The request, with its true source in the `received` and `rport` of the top Via.
@@ -34,30 +51,69 @@ impl ServerTransaction {
         self.path.flow
     }
 
+    /// Completes when a CANCEL for this INVITE arrives before the final response. The endpoint has answered the
+    /// CANCEL, and the 487 is the caller's to send. Cancel-safe.
+    pub async fn cancelled(&self) {
+        let Some(cancellation) = &self.cancellation else { return pending().await };
+        cancellation.wait().await;
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.cancellation.as_ref().is_some_and(|cancellation| cancellation.initialized())
+    }
+
+    /// The Reason of the CANCEL (RFC 3326).
+    pub fn cancel_reason(&self) -> Option<&str> {
+        self.cancellation.as_ref()?.get()?.as_deref()
+    }
+
+    /// The status of the first final response, once there has been one.
+    pub fn final_status(&self) -> Option<Status> {
+        self.answer.get().map(|&(status, _)| status)
+    }
+
     /// Sends a response and never blocks. A final one gets a To tag if it has none, and any after it is ignored.
+    ///
+    /// The exception is a 2xx to an INVITE, which more may follow. Retransmitting it is up to the caller.
     pub fn respond(&self, mut response: Response) {
-        let status = response.status();
-        if self.answered.fetch_or(status.is_final(), Ordering::AcqRel) {
+        let Some(key) = self.key else { return };
+        let (status, is_invite) = (response.status(), self.request.method() == Method::Invite);
+        let mut is_first = false;
+        if status.is_final() {
+            let &(first, tag) = self.answer.get_or_init(|| {
+                is_first = true;
+                (status, self.stack.random())
+            });
+            if !(is_first || is_invite && first.is_success() && status.is_success()) {
+                return;
+            }
+            ensure_to_tag(&mut response, || tag);
+        } else if self.answer.get().is_some() {
             return;
         }
-        if status.is_final() {
-            ensure_to_tag(&mut response, || self.stack.random());
-        }
-        let bytes = response.to_bytes();
-        if status.is_final() {
-            self.stack.servers.lock().on_final(self.key, &bytes, self.flow().transport.is_reliable(), Instant::now());
+        let (bytes, reliable) = (response.to_bytes(), self.flow().transport.is_reliable());
+        if !status.is_final() {
+            self.stack.servers.lock().on_provisional(key, &bytes);
+        } else if !is_invite {
+            self.stack.servers.lock().on_final(key, &bytes, reliable, Instant::now());
+        } else if status.is_success() {
+            self.stack.servers.lock().on_accepted(key, Instant::now());
         } else {
-            self.stack.servers.lock().on_provisional(self.key, &bytes);
+            self.stack.servers.lock().on_failed(key, &bytes, Instant::now());
+            if !reliable {
+                self.stack.spawn(retransmit_failure(Arc::clone(&self.stack), key, self.path));
+            }
         }
-        if self.can_be_answered() {
-            let method = self.request.method();
-            self.path.send(&self.stack, &bytes, |flow| Event::Sent {
-                method,
-                status: Some(status),
-                bytes: &bytes,
-                flow,
-            });
-        }
+        send(&self.stack, &self.path, self.request.method(), status, &bytes);
+    }
+
+    /// The little that it takes to pass on further 2xx, if this is an INVITE that was answered with one.
+    pub fn accepted(&self) -> Option<AcceptedInvite> {
+        (self.request.method() == Method::Invite && self.final_status()?.is_success()).then(|| AcceptedInvite {
+            stack: Arc::clone(&self.stack),
+            path: self.path,
+            head: self.request.head_to_bytes(),
+        })
     }
 
     pub(super) fn can_be_answered(&self) -> bool {
@@ -67,8 +123,10 @@ impl ServerTransaction {
 
 impl Drop for ServerTransaction {
     fn drop(&mut self) {
-        if !*self.answered.get_mut() {
-            let status = Status::SERVER_INTERNAL_ERROR;
+        if self.key.is_none() {
+            self.stack.servers.lock().release_ack();
+        } else if self.answer.get().is_none() {
+            let status = if self.is_cancelled() { Status::REQUEST_TERMINATED } else { Status::SERVER_INTERNAL_ERROR };
             if self.can_be_answered() {
                 self.stack.observe(Event::Refused { status, flow: self.flow() });
             }
@@ -80,5 +138,44 @@ impl Drop for ServerTransaction {
 impl fmt::Debug for ServerTransaction {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ServerTransaction").field("request", &self.request).field("flow", &self.flow()).finish()
+    }
+}
+
+/// An INVITE in the Accepted state (RFC 6026 §7.1), as a proxy keeps it for 64*T1.
+pub struct AcceptedInvite {
+    stack: Arc<Stack>,
+    path: ReplyPath,
+    head: Bytes,
+}
+
+impl AcceptedInvite {
+    /// The INVITE without its body, parsed anew.
+    pub fn request(&self) -> Option<Request> {
+        // Stamping the Via may have taken it past the endpoint's limits.
+        parse(&self.head, self.head.len(), self.stack.limits.headers + 1).ok()?.into_request()
+    }
+
+    /// Sends a 2xx, and ignores any other response.
+    pub fn respond(&self, response: &Response) {
+        if response.status().is_success() {
+            send(&self.stack, &self.path, &Method::Invite, response.status(), &response.to_bytes());
+        }
+    }
+}
+
+fn send(stack: &Arc<Stack>, path: &ReplyPath, method: &Method, status: Status, bytes: &Bytes) {
+    if !stack.is_stopped() {
+        path.send(stack, bytes, |flow| Event::Sent { method, status: Some(status), bytes, flow });
+    }
+}
+
+/// Timer G, until the ACK or Timer H takes the failure out of the table.
+async fn retransmit_failure(stack: Arc<Stack>, key: Key, path: ReplyPath) {
+    let mut interval = stack.timers.t1;
+    loop {
+        sleep(interval).await;
+        let Some(failure) = stack.servers.lock().unacknowledged(key, Instant::now()) else { return };
+        path.send(&stack, &failure, |flow| Event::Retransmission { direction: Direction::Sent, flow });
+        interval = stack.timers.t2.min(interval * 2);
     }
 }

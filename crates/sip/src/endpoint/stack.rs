@@ -7,16 +7,17 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::ServerTransaction;
+use super::server::Cancellation;
+use super::{ServerTransaction, mailbox};
 use crate::transaction::client::ClientTransactions;
 use crate::transaction::server::{Matcher, ServerTransactions};
 use crate::transport::{Connection, DEFAULT_PORT, Datagrams, Streams};
-use crate::{Carrier, Config, DropReason, Event, Flow, HostPort, Limits, Observer, Response, Transport};
+use crate::{Carrier, Config, DropReason, Event, Flow, HostPort, Limits, Observer, Timers, Transport};
 
 /// What an endpoint can send by.
 #[derive(Default)]
@@ -32,14 +33,15 @@ pub(super) struct Stack {
     /// What our Via says: the advertised address, without a default port that it was not given.
     sent_by: Arc<HostPort>,
     pub(super) limits: Limits,
+    pub(super) timers: Timers,
     datagrams: Option<Box<dyn Datagrams>>,
     pub(super) streams: Option<Arc<Streams>>,
     carrier: Option<Arc<dyn Carrier>>,
     pub(super) matcher: Matcher,
-    pub(super) servers: Mutex<ServerTransactions>,
-    pub(super) clients: Mutex<ClientTransactions<oneshot::Sender<Response>>>,
+    pub(super) servers: Mutex<ServerTransactions<Cancellation>>,
+    pub(super) clients: Mutex<ClientTransactions<mailbox::Sender>>,
     pub(super) tasks: TaskTracker,
-    /// Each entry is an open server transaction, so their limit bounds this queue. `None` once stopped.
+    /// Each entry is an open server transaction or an ACK, so their limits bound this queue. `None` once stopped.
     requests: Mutex<Option<mpsc::UnboundedSender<ServerTransaction>>>,
     random: Mutex<StdRng>,
     observer: Option<Arc<dyn Observer>>,
@@ -63,6 +65,7 @@ impl Stack {
             sent_by: Arc::new(if local.port() == DEFAULT_PORT && !is_tls { given } else { advertised.clone() }),
             advertised,
             limits,
+            timers,
             datagrams,
             streams,
             carrier,
@@ -80,8 +83,8 @@ impl Stack {
         stack.spawn(async move {
             loop {
                 sleep(timers.transaction()).await;
-                swept.servers.lock().expire(Instant::now());
-                swept.clients.lock().expire(Instant::now());
+                swept.servers.lock().sweep(Instant::now());
+                swept.clients.lock().sweep(Instant::now());
             }
         });
         (stack, incoming)

@@ -208,6 +208,10 @@ impl Headers {
         Self { received: Arc::clone(&self.received), written: self.written.clone(), lines }
     }
 
+    pub(crate) fn wire_len(&self) -> usize {
+        self.wire_lines().map(str::len).sum()
+    }
+
     pub(super) fn wire_lines(&self) -> impl Iterator<Item = &str> + Clone {
         self.lines.iter().map(|line| self.text(line.wire))
     }

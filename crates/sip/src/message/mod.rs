@@ -81,13 +81,15 @@ pub struct Request {
     uri: Span,
     headers: Headers,
     body: Bytes,
+    /// In a proxy's copy, what its branch will say of the request as it was received.
+    pub(crate) loop_mark: Option<u32>,
 }
 
 impl Request {
     /// A request without headers. The endpoint adds Via, and Content-Length is added on the way out.
     pub fn new(method: Method, uri: Uri<'_>) -> Self {
         let mut headers = Headers::default();
-        Self { method, uri: headers.store(uri.without_headers()), headers, body: Bytes::new() }
+        Self { method, uri: headers.store(uri.without_headers()), headers, body: Bytes::new(), loop_mark: None }
     }
 
     pub fn method(&self) -> &Method {
@@ -115,6 +117,13 @@ impl Request {
     pub fn to_bytes(&self) -> Bytes {
         serialise(&[self.method.as_str(), " ", self.headers.text(self.uri), " SIP/2.0\r\n"], &self.headers, &self.body)
     }
+
+    /// The message as it would go without its body.
+    pub(crate) fn head_to_bytes(&self) -> Bytes {
+        let mut head = Self { body: Bytes::new(), ..self.clone() };
+        head.headers.remove(HeaderName::CONTENT_LENGTH);
+        head.to_bytes()
+    }
 }
 
 #[derive(Clone)]
@@ -129,6 +138,11 @@ pub struct Response {
 impl Response {
     pub fn status(&self) -> Status {
         self.status
+    }
+
+    /// Replaces the status, and the reason phrase with the usual one.
+    pub fn set_status(&mut self, status: Status) {
+        (self.status, self.reason) = (status, None);
     }
 
     pub fn reason(&self) -> &str {

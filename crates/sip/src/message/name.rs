@@ -40,6 +40,7 @@ impl HeaderName {
     pub const PROXY_AUTHENTICATE: Self = Self::new("Proxy-Authenticate");
     pub const PROXY_AUTHORIZATION: Self = Self::new("Proxy-Authorization");
     pub const PROXY_REQUIRE: Self = Self::new("Proxy-Require");
+    pub const REASON: Self = Self::new("Reason");
     pub const RECORD_ROUTE: Self = Self::new("Record-Route");
     pub const REPLY_TO: Self = Self::new("Reply-To");
     pub const REQUIRE: Self = Self::new("Require");

@@ -41,7 +41,7 @@ pub(crate) fn parse(bytes: &[u8], max_bytes: usize, max_headers: usize) -> Resul
     validate::headers(&headers, method)?;
     let body = body(&headers, rest.ok_or(ParseError::Unterminated)?)?;
     Ok(match start_line {
-        StartLine::Request(method, uri) => Message::Request(Request { method, uri, headers, body }),
+        StartLine::Request(method, uri) => Message::Request(Request { method, uri, headers, body, loop_mark: None }),
         StartLine::Response(status, reason) => {
             let reason = (reason != status.reason()).then(|| reason.into());
             Message::Response(Response { status, reason, headers, body })

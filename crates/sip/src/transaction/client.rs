@@ -1,8 +1,7 @@
-//! Non-INVITE client transactions (RFC 3261 §17.1.2) and how responses match them (§17.1.3).
+//! Client transactions (RFC 3261 §17.1, RFC 6026 §7.2) and how responses match them (§17.1.3).
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,32 +9,32 @@ use std::time::Duration;
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::MAGIC_COOKIE;
-use super::completed::Completed;
+use super::branch::BranchId;
+use super::completed::{Completed, Remains};
 use crate::view::host::same_host;
-use crate::{HostPort, Limits, Method, Response, Timers};
+use crate::{Flow, HostPort, Limits, Method, Response, Timers, Via};
 
-/// A branch of ours: the cookie and 64 random bits.
+/// It waits for the peer's retransmissions, so it does not follow our own T1.
+const TIMER_D: Duration = Duration::from_secs(32);
+
+/// A CANCEL has the branch of its INVITE.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Branch(pub(crate) u64);
-
-impl Branch {
-    pub(crate) fn parse(text: &str) -> Option<Self> {
-        let digits = text.strip_prefix(MAGIC_COOKIE).filter(|digits| digits.len() == 16)?;
-        u64::from_str_radix(digits, 16).ok().map(Self)
-    }
+pub(crate) struct Key {
+    random: u64,
+    is_cancel: bool,
 }
 
-impl fmt::Display for Branch {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{MAGIC_COOKIE}{:016x}", self.0)
+impl Key {
+    pub(crate) fn new(branch: BranchId, method: &str) -> Self {
+        Self { random: branch.random, is_cancel: method == Method::Cancel.as_str() }
     }
 }
 
 pub(crate) enum Match<W> {
-    Provisional(Method),
-    /// The transaction is complete, and this is who waits for it.
-    Final(Method, W),
+    /// The response is for this waiter.
+    Deliver(Method, W),
+    /// A failure came again, so its ACK goes again.
+    Acknowledge(Bytes, Flow),
     Retransmission,
     Stray,
 }
@@ -46,115 +45,189 @@ pub(crate) enum Expiry {
     TimedOut,
 }
 
-/// The Trying and Proceeding states.
-struct Open<W> {
-    method: Method,
-    sent_by: Arc<HostPort>,
+/// What a response must fit, and who waits for it.
+pub(crate) struct Expectation<W> {
+    pub(crate) method: Method,
+    pub(crate) sent_by: Arc<HostPort>,
     /// Who alone may answer, where the sender of a response is proven.
-    only_from: Option<IpAddr>,
-    waiter: W,
-    proceeding: bool,
-    /// When Timer E fires and what it was set to. A reliable transport has none.
-    timer_e: Option<(Instant, Duration)>,
-    timer_f: Instant,
+    pub(crate) only_from: Option<IpAddr>,
+    pub(crate) waiter: W,
+    /// About what the waiter holds on to while an INVITE is in the Accepted state.
+    pub(crate) bytes: usize,
 }
 
-/// `W` is whatever the caller needs to hand a final response over.
+impl<W> Expectation<W> {
+    /// RFC 3261 §18.1.2: the top Via must be the one that we wrote.
+    fn is_met_by(&self, via: &Via<'_>, method: &str, from: IpAddr) -> bool {
+        same_host(via.host(), self.sent_by.host())
+            && via.port() == self.sent_by.port()
+            && self.only_from.is_none_or(|peer| peer == from)
+            && self.method.as_str() == method
+    }
+}
+
+impl<W> Remains for Expectation<W> {
+    fn bytes(&self) -> usize {
+        self.bytes
+    }
+}
+
+impl Remains for (Bytes, Flow) {
+    fn bytes(&self) -> usize {
+        self.0.len()
+    }
+}
+
+/// The Calling, Trying and Proceeding states.
+struct Open<W> {
+    expected: Expectation<W>,
+    proceeding: bool,
+    unreliable: bool,
+    /// When Timer A or E fires and what it was set to. A reliable transport has none.
+    retransmission: Option<(Instant, Duration)>,
+    /// Timer B or F. An INVITE that is proceeding has none until it is cancelled.
+    timeout: Option<Instant>,
+}
+
+/// `W` is whatever the caller needs to hand a response over. It is dropped when no more can come.
 pub(crate) struct ClientTransactions<W> {
-    open: HashMap<Branch, Open<W>>,
-    completed: Completed<Branch>,
+    open: HashMap<Key, Open<W>>,
+    /// Timer K.
+    completed: Completed<Key, ()>,
+    /// Timer D, with the ACK.
+    acknowledged: Completed<Key, (Bytes, Flow)>,
+    /// Timer M.
+    accepted: Completed<Key, Expectation<W>>,
     timers: Timers,
     max_open: usize,
 }
 
-impl<W> ClientTransactions<W> {
+impl<W: Clone> ClientTransactions<W> {
     pub(crate) fn new(timers: &Timers, limits: &Limits) -> Self {
-        let completed = Completed::new(timers.t4, limits);
-        Self { open: HashMap::new(), completed, timers: *timers, max_open: limits.open_transactions }
+        Self {
+            open: HashMap::new(),
+            completed: Completed::new(timers.t4, limits),
+            acknowledged: Completed::new(TIMER_D, limits),
+            accepted: Completed::new(timers.transaction(), limits),
+            timers: *timers,
+            max_open: limits.open_transactions,
+        }
     }
 
-    /// Starts Timer F. Returns false if too many are open.
-    pub(crate) fn begin(
-        &mut self,
-        branch: Branch,
-        method: Method,
-        sent_by: Arc<HostPort>,
-        only_from: Option<IpAddr>,
-        waiter: W,
-        now: Instant,
-    ) -> bool {
-        let admitted = self.open.len() < self.max_open;
+    /// Starts Timer B or F. Returns false if too many are open. A CANCEL is always let in: it ends another.
+    pub(crate) fn begin(&mut self, key: Key, expected: Expectation<W>, now: Instant) -> bool {
+        let admitted = key.is_cancel || self.open.len() < self.max_open;
         if admitted {
-            let timer_f = now + self.timers.transaction();
-            self.open
-                .insert(branch, Open { method, sent_by, only_from, waiter, proceeding: false, timer_e: None, timer_f });
+            let timeout = Some(now + self.timers.transaction());
+            let open = Open { expected, proceeding: false, unreliable: false, retransmission: None, timeout };
+            self.open.insert(key, open);
         }
         admitted
     }
 
-    /// Starts Timer E.
-    pub(crate) fn on_sent_unreliably(&mut self, branch: Branch, now: Instant) {
-        if let Some(open) = self.open.get_mut(&branch) {
-            open.timer_e = Some((now + self.timers.t1, self.timers.t1));
+    /// Starts Timer A or E.
+    pub(crate) fn on_sent_unreliably(&mut self, key: Key, now: Instant) {
+        if let Some(open) = self.open.get_mut(&key) {
+            (open.unreliable, open.retransmission) = (true, Some((now + self.timers.t1, self.timers.t1)));
         }
     }
 
-    /// When [`on_timer`](Self::on_timer) is next due, if the transaction is open.
-    pub(crate) fn deadline(&self, branch: Branch) -> Option<Instant> {
-        self.open.get(&branch).map(|open| open.timer_e.map_or(open.timer_f, |(timer_e, _)| timer_e.min(open.timer_f)))
+    pub(crate) fn stop_retransmitting(&mut self, key: Key) {
+        if let Some(open) = self.open.get_mut(&key) {
+            open.retransmission = None;
+        }
     }
 
-    pub(crate) fn on_timer(&mut self, branch: Branch, now: Instant) -> Option<Expiry> {
-        let open = self.open.get_mut(&branch)?;
-        if now >= open.timer_f {
-            self.open.remove(&branch);
+    /// RFC 3261 §9.1: a cancelled INVITE waits 64*T1 for its final response.
+    pub(crate) fn on_cancelled(&mut self, key: Key, now: Instant) {
+        if let Some(open) = self.open.get_mut(&key) {
+            open.timeout = Some(now + self.timers.transaction());
+        }
+    }
+
+    /// Starts Timer D.
+    pub(crate) fn on_acknowledged(&mut self, key: Key, ack: Bytes, flow: Flow, now: Instant) {
+        self.acknowledged.insert(key, (ack, flow), now);
+    }
+
+    /// When [`on_timer`](Self::on_timer) is next due.
+    pub(crate) fn deadline(&self, key: Key) -> Option<Instant> {
+        let open = self.open.get(&key)?;
+        open.retransmission.map(|(due, _)| due).into_iter().chain(open.timeout).min()
+    }
+
+    pub(crate) fn on_timer(&mut self, key: Key, now: Instant) -> Option<Expiry> {
+        let open = self.open.get_mut(&key)?;
+        if open.timeout.is_some_and(|timeout| now >= timeout) {
+            self.open.remove(&key);
             return Some(Expiry::TimedOut);
         }
-        let (_, last) = open.timer_e.filter(|&(timer_e, _)| now >= timer_e)?;
-        let interval = if open.proceeding { self.timers.t2 } else { self.timers.t2.min(last * 2) };
-        open.timer_e = Some((now + interval, interval));
+        let (_, last) = open.retransmission.filter(|&(due, _)| now >= due)?;
+        let interval = match open.expected.method {
+            Method::Invite => last * 2,
+            _ if open.proceeding => self.timers.t2,
+            _ => self.timers.t2.min(last * 2),
+        };
+        open.retransmission = Some((now + interval, interval));
         Some(Expiry::Retransmit)
     }
 
     pub(crate) fn on_response(&mut self, response: &Response, from: IpAddr, now: Instant) -> Match<W> {
-        let (via, status) = (response.top_via(), response.status());
-        let Some(branch) = via.branch().and_then(Branch::parse) else { return Match::Stray };
-        // RFC 3261 §18.1.2: the top Via must be the one that we wrote.
-        let answers = |open: &Open<W>| {
-            same_host(via.host(), open.sent_by.host())
-                && via.port() == open.sent_by.port()
-                && open.only_from.is_none_or(|peer| peer == from)
-                && open.method.as_str() == response.cseq().method
-        };
-        match self.open.entry(branch) {
-            Entry::Occupied(entry) if !answers(entry.get()) => Match::Stray,
-            Entry::Occupied(mut entry) if !status.is_final() => {
-                entry.get_mut().proceeding = true;
-                Match::Provisional(entry.get().method.clone())
+        let (via, status, method) = (response.top_via(), response.status(), response.cseq().method);
+        let Some(branch) = via.branch().and_then(BranchId::parse) else { return Match::Stray };
+        let key = Key::new(branch, method);
+        let deliver = |expected: &Expectation<W>| Match::Deliver(expected.method.clone(), expected.waiter.clone());
+        match self.open.entry(key) {
+            Entry::Occupied(entry) if !entry.get().expected.is_met_by(&via, method, from) => Match::Stray,
+            Entry::Occupied(entry) if !status.is_final() => {
+                let open = entry.into_mut();
+                if !std::mem::replace(&mut open.proceeding, true) && open.expected.method == Method::Invite {
+                    (open.retransmission, open.timeout) = (None, None);
+                }
+                deliver(&open.expected)
             }
             Entry::Occupied(entry) => {
-                let open = entry.remove();
-                // Timer K is zero on a reliable transport.
-                if open.timer_e.is_some() {
-                    self.completed.insert(branch, Bytes::new(), now);
+                let Open { expected, unreliable, .. } = entry.remove();
+                let delivery = deliver(&expected);
+                if expected.method == Method::Invite && status.is_success() {
+                    self.accepted.insert(key, expected, now);
+                } else if unreliable {
+                    // For an INVITE, this bridges the time until its ACK has been sent.
+                    self.completed.insert(key, (), now);
                 }
-                Match::Final(open.method, open.waiter)
+                delivery
             }
-            Entry::Vacant(_) if self.completed.get(branch, now).is_some() => Match::Retransmission,
-            Entry::Vacant(_) => Match::Stray,
+            Entry::Vacant(_) => {
+                if let Some(expected) = self.accepted.get(key, now) {
+                    return match expected.is_met_by(&via, method, from) {
+                        true if status.is_success() => deliver(expected),
+                        true => Match::Retransmission,
+                        false => Match::Stray,
+                    };
+                }
+                match self.acknowledged.get(key, now) {
+                    Some((ack, flow)) if status.code() >= 300 => Match::Acknowledge(ack.clone(), *flow),
+                    Some(_) => Match::Retransmission,
+                    None if self.completed.get(key, now).is_some() => Match::Retransmission,
+                    None => Match::Stray,
+                }
+            }
         }
     }
 
-    pub(crate) fn abandon(&mut self, branch: Branch) {
-        self.open.remove(&branch);
+    pub(crate) fn abandon(&mut self, key: Key) {
+        self.open.remove(&key);
     }
 
     pub(crate) fn abandon_all(&mut self) {
         self.open.clear();
+        self.accepted.clear();
     }
 
-    pub(crate) fn expire(&mut self, now: Instant) {
-        self.completed.expire(now);
+    pub(crate) fn sweep(&mut self, now: Instant) {
+        self.completed.sweep(now);
+        self.acknowledged.sweep(now);
+        self.accepted.sweep(now);
     }
 
     pub(crate) fn open(&self) -> usize {

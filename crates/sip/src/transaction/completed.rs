@@ -1,4 +1,4 @@
-//! Transactions in the Completed state.
+//! Transactions that have had their final response: Completed, Confirmed or Accepted.
 //!
 //! All of one kind live equally long, so they expire in the order they came, from one queue and with no timer each.
 
@@ -11,8 +11,29 @@ use tokio::time::Instant;
 
 use crate::Limits;
 
-pub(super) struct Completed<K> {
-    responses: HashMap<K, Bytes>,
+/// Room that is not worth giving back.
+const SMALL_TABLE: usize = 1024;
+
+/// What a transaction still holds.
+pub(super) trait Remains {
+    /// Its share of [`Limits::completed_bytes`].
+    fn bytes(&self) -> usize;
+}
+
+impl Remains for () {
+    fn bytes(&self) -> usize {
+        0
+    }
+}
+
+impl Remains for Bytes {
+    fn bytes(&self) -> usize {
+        self.len()
+    }
+}
+
+pub(super) struct Completed<K, V> {
+    remains: HashMap<K, V>,
     expiries: VecDeque<(Instant, K)>,
     bytes: usize,
     lifetime: Duration,
@@ -20,10 +41,10 @@ pub(super) struct Completed<K> {
     max_bytes: usize,
 }
 
-impl<K: Copy + Eq + Hash> Completed<K> {
+impl<K: Copy + Eq + Hash, V: Remains> Completed<K, V> {
     pub(super) fn new(lifetime: Duration, limits: &Limits) -> Self {
         Self {
-            responses: HashMap::new(),
+            remains: HashMap::new(),
             expiries: VecDeque::new(),
             bytes: 0,
             lifetime,
@@ -32,30 +53,50 @@ impl<K: Copy + Eq + Hash> Completed<K> {
         }
     }
 
-    pub(super) fn get(&mut self, key: K, now: Instant) -> Option<&Bytes> {
+    pub(super) fn get(&mut self, key: K, now: Instant) -> Option<&V> {
         self.expire(now);
-        self.responses.get(&key)
+        self.remains.get(&key)
     }
 
     /// `key` is not present: a transaction completes once, and none opens under the key of a completed one.
-    pub(super) fn insert(&mut self, key: K, response: Bytes, now: Instant) {
+    pub(super) fn insert(&mut self, key: K, remains: V, now: Instant) {
         self.expire(now);
-        self.bytes += response.len();
-        self.responses.insert(key, response);
+        self.bytes += remains.bytes();
+        self.remains.insert(key, remains);
         self.expiries.push_back((now + self.lifetime, key));
         while self.expiries.len() > self.max_count || self.bytes > self.max_bytes {
             self.forget_oldest();
         }
     }
 
-    pub(super) fn expire(&mut self, now: Instant) {
+    /// Its place in the queue stays until its time is up.
+    pub(super) fn remove(&mut self, key: K) -> Option<V> {
+        self.remains.remove(&key).inspect(|remains| self.bytes -= remains.bytes())
+    }
+
+    pub(super) fn clear(&mut self) {
+        while !self.expiries.is_empty() {
+            self.forget_oldest();
+        }
+    }
+
+    /// Forgets what has expired, and gives back the room that a burst has left empty.
+    pub(super) fn sweep(&mut self, now: Instant) {
+        self.expire(now);
+        let room = SMALL_TABLE.max(self.expiries.len() * 2);
+        self.remains.shrink_to(room);
+        self.expiries.shrink_to(room);
+    }
+
+    fn expire(&mut self, now: Instant) {
         while self.expiries.front().is_some_and(|&(expiry, _)| expiry <= now) {
             self.forget_oldest();
         }
     }
 
     fn forget_oldest(&mut self) {
-        let response = self.expiries.pop_front().and_then(|(_, key)| self.responses.remove(&key));
-        self.bytes -= response.map_or(0, |response| response.len());
+        if let Some((_, key)) = self.expiries.pop_front() {
+            self.remove(key);
+        }
     }
 }

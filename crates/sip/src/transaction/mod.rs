@@ -1,5 +1,6 @@
-//! The non-INVITE transactions of RFC 3261 §17, as state machines that take the time as an argument and do no I/O.
+//! The transactions of RFC 3261 §17, as state machines that take the time as an argument and do no I/O.
 
+pub(crate) mod branch;
 pub(crate) mod client;
 mod completed;
 pub(crate) mod server;

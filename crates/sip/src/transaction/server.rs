@@ -1,7 +1,4 @@
-//! Non-INVITE server transactions (RFC 3261 §17.2.2) and how requests match them (§17.2.3).
-//!
-//! An INVITE runs through the same machine, which is enough to refuse it: with no provisional response, its sender
-//! retransmits until the refusal arrives.
+//! Server transactions (RFC 3261 §17.2, RFC 6026 §7.1) and how requests match them (§17.2.3).
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, Hash, RandomState};
@@ -11,7 +8,7 @@ use tokio::time::Instant;
 
 use super::MAGIC_COOKIE;
 use super::completed::Completed;
-use crate::{Flow, Limits, Request, Timers, Via};
+use crate::{Flow, Limits, Method, Request, Timers, Via};
 
 /// A keyed 128-bit digest of what identifies a transaction. Its size is not the sender's to choose, and without the
 /// hash keys nobody can make two collide.
@@ -23,13 +20,17 @@ pub(crate) struct Matcher([RandomState; 2]);
 
 impl Matcher {
     /// The source is part of the key, so that a stranger who repeats a branch cannot fetch another's answer.
-    pub(crate) fn key(&self, request: &Request, via: &Via<'_>, flow: Flow) -> Key {
-        let common = (flow.transport, flow.remote, flow.channel, request.method());
+    ///
+    /// With INVITE as the `method`, an ACK or a CANCEL gives the key of the INVITE that it belongs to.
+    pub(crate) fn key(&self, request: &Request, method: &Method, via: &Via<'_>, flow: Flow) -> Key {
+        let common = (flow.transport, flow.remote, flow.channel, method);
         match via.branch().and_then(|branch| branch.strip_prefix(MAGIC_COOKIE)) {
             // A cookie with nothing after it identifies nothing (RFC 4475 §3.2.1).
             Some(branch) if !branch.is_empty() => self.digest((common, branch, via.host(), via.port())),
             _ => {
-                let dialog = (request.call_id(), request.from().tag(), request.to().tag());
+                // An ACK has the To tag of the response.
+                let to_tag = request.to().tag().filter(|_| method != Method::Invite);
+                let dialog = (request.call_id(), request.from().tag(), to_tag);
                 self.digest((common, request.uri().as_str(), dialog, request.cseq().number, via.as_str()))
             }
         }
@@ -48,44 +49,113 @@ pub(crate) enum Arrival {
     Overloaded,
 }
 
-enum Open {
-    Trying,
-    Proceeding(Bytes),
+/// What an ACK turns out to be.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Ack {
+    OfFailure,
+    Retransmission,
+    /// It belongs to no transaction. It has a place until [`ServerTransactions::release_ack`].
+    EndToEnd,
+    Overloaded,
 }
 
-pub(crate) struct ServerTransactions {
-    open: HashMap<Key, Open>,
-    completed: Completed<Key>,
+/// What a CANCEL finds.
+pub(crate) enum Cancelled<C> {
+    Open(C),
+    Answered,
+    Unknown,
+}
+
+/// The Trying and Proceeding states.
+struct Open<C> {
+    provisional: Option<Bytes>,
+    cancellation: Option<C>,
+}
+
+/// `C` is whatever the caller needs to pass a CANCEL on.
+pub(crate) struct ServerTransactions<C> {
+    open: HashMap<Key, Open<C>>,
+    /// Timer J.
+    completed: Completed<Key, Bytes>,
+    /// Timer H.
+    failed: Completed<Key, Bytes>,
+    /// Timer I.
+    confirmed: Completed<Key, ()>,
+    /// Timer L.
+    accepted: Completed<Key, ()>,
+    acks: usize,
     max_open: usize,
 }
 
-impl ServerTransactions {
+impl<C: Clone> ServerTransactions<C> {
     pub(crate) fn new(timers: &Timers, limits: &Limits) -> Self {
-        let timer_j = timers.transaction();
-        Self { open: HashMap::new(), completed: Completed::new(timer_j, limits), max_open: limits.open_transactions }
+        Self {
+            open: HashMap::new(),
+            completed: Completed::new(timers.transaction(), limits),
+            failed: Completed::new(timers.transaction(), limits),
+            confirmed: Completed::new(timers.t4, limits),
+            accepted: Completed::new(timers.transaction(), limits),
+            acks: 0,
+            max_open: limits.open_transactions,
+        }
     }
 
-    pub(crate) fn on_request(&mut self, key: Key, now: Instant) -> Arrival {
-        if let Some(response) = self.completed.get(key, now) {
+    /// An INVITE, and nothing else, comes with a `cancellation`.
+    pub(crate) fn on_request(&mut self, key: Key, cancellation: Option<C>, now: Instant) -> Arrival {
+        let is_invite = cancellation.is_some();
+        if let Some(response) = if is_invite { self.failed.get(key, now) } else { self.completed.get(key, now) } {
             return Arrival::Retransmission(Some(response.clone()));
         }
+        if is_invite && self.is_settled(key, now) {
+            return Arrival::Retransmission(None);
+        }
         match self.open.get(&key) {
-            Some(Open::Trying) => Arrival::Retransmission(None),
-            Some(Open::Proceeding(response)) => Arrival::Retransmission(Some(response.clone())),
+            Some(open) => Arrival::Retransmission(open.provisional.clone()),
             None if self.open.len() >= self.max_open => Arrival::Overloaded,
             None => {
-                self.open.insert(key, Open::Trying);
+                self.open.insert(key, Open { provisional: None, cancellation });
                 Arrival::New
             }
         }
     }
 
-    pub(crate) fn on_provisional(&mut self, key: Key, response: &Bytes) {
-        if let Some(state) = self.open.get_mut(&key) {
-            *state = Open::Proceeding(response.clone());
+    pub(crate) fn on_ack(&mut self, invite: Key, reliable: bool, now: Instant) -> Ack {
+        if self.failed.get(invite, now).is_some() {
+            self.failed.remove(invite);
+            // Timer I is zero on a reliable transport.
+            if !reliable {
+                self.confirmed.insert(invite, (), now);
+            }
+            Ack::OfFailure
+        } else if self.confirmed.get(invite, now).is_some() {
+            Ack::Retransmission
+        } else if self.acks < self.max_open {
+            self.acks += 1;
+            Ack::EndToEnd
+        } else {
+            Ack::Overloaded
         }
     }
 
+    pub(crate) fn release_ack(&mut self) {
+        self.acks -= 1;
+    }
+
+    pub(crate) fn on_cancel(&mut self, invite: Key, now: Instant) -> Cancelled<C> {
+        match self.open.get(&invite).and_then(|open| open.cancellation.clone()) {
+            Some(cancellation) => Cancelled::Open(cancellation),
+            None if self.failed.get(invite, now).is_some() || self.is_settled(invite, now) => Cancelled::Answered,
+            None => Cancelled::Unknown,
+        }
+    }
+
+    pub(crate) fn on_provisional(&mut self, key: Key, response: &Bytes) {
+        if let Some(open) = self.open.get_mut(&key) {
+            open.provisional = Some(response.clone());
+        }
+    }
+
+    /// The final response to a request other than INVITE.
     pub(crate) fn on_final(&mut self, key: Key, response: &Bytes, reliable: bool, now: Instant) {
         // Timer J is zero on a reliable transport.
         if self.open.remove(&key).is_some() && !reliable {
@@ -93,11 +163,34 @@ impl ServerTransactions {
         }
     }
 
-    pub(crate) fn expire(&mut self, now: Instant) {
-        self.completed.expire(now);
+    pub(crate) fn on_accepted(&mut self, invite: Key, now: Instant) {
+        if self.open.remove(&invite).is_some() {
+            self.accepted.insert(invite, (), now);
+        }
+    }
+
+    pub(crate) fn on_failed(&mut self, invite: Key, response: &Bytes, now: Instant) {
+        if self.open.remove(&invite).is_some() {
+            self.failed.insert(invite, response.clone(), now);
+        }
+    }
+
+    pub(crate) fn unacknowledged(&mut self, invite: Key, now: Instant) -> Option<Bytes> {
+        self.failed.get(invite, now).cloned()
+    }
+
+    pub(crate) fn sweep(&mut self, now: Instant) {
+        self.completed.sweep(now);
+        self.failed.sweep(now);
+        self.confirmed.sweep(now);
+        self.accepted.sweep(now);
     }
 
     pub(crate) fn open(&self) -> usize {
         self.open.len()
+    }
+
+    fn is_settled(&mut self, invite: Key, now: Instant) -> bool {
+        self.accepted.get(invite, now).is_some() || self.confirmed.get(invite, now).is_some()
     }
 }

@@ -1,8 +1,19 @@
-//! The steps of a stateful proxy (RFC 3261 §16) that do not depend on where it routes to. They do no I/O.
+//! The steps of a stateful proxy (RFC 3261 §16) that do not depend on where it routes to.
 //!
-//! A proxy calls [`check`], [`forward`] and [`remove_own_route`], sends the copy, and answers with [`relay`].
+//! A proxy calls [`check`], [`has_looped`], [`forward`] and [`remove_own_route`], and sends the copy. A [`Fork`]
+//! follows the copies, and [`relay`] turns a response to one into the answer.
 
-use crate::{HeaderName, NameAddr, Request, Response, Scheme, Status, Uri};
+mod best;
+mod branch;
+mod fork;
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+pub use branch::{Branch, OnFailure};
+pub use fork::{Fork, Progress};
+
+use crate::transaction::branch::BranchId;
+use crate::{Endpoint, HeaderName, NameAddr, Request, Response, Scheme, Status, Uri};
 
 const INITIAL_MAX_FORWARDS: u8 = 70;
 
@@ -26,10 +37,28 @@ pub fn check(request: &Request, supported: &[&str]) -> Result<(), Response> {
     Ok(())
 }
 
+/// §16.3 step 4, as RFC 5393 §4.2.2 corrects it: whether `endpoint` has sent on this very request before. One that
+/// comes back with another Request-URI or Route is a spiral. `request` is as it was received.
+pub fn has_looped(endpoint: &Endpoint, request: &Request) -> bool {
+    let ours = request.vias().filter(|via| endpoint.wrote(via));
+    ours.filter_map(|via| BranchId::parse(via.branch()?)?.loop_mark).any(|mark| mark == loop_mark(request))
+}
+
+/// A digest of what decides where a request goes (RFC 5393 §4.2.1).
+fn loop_mark(request: &Request) -> u32 {
+    let mut hasher = DefaultHasher::new();
+    (request.uri().as_str(), request.call_id(), request.cseq().number).hash(&mut hasher);
+    request.headers().list(HeaderName::ROUTE).for_each(|route| route.hash(&mut hasher));
+    hasher.finish() as u32
+}
+
 /// §16.6 steps 1 and 3: the copy to send on, with one hop fewer left. The endpoint adds the Via.
+///
+/// For [`has_looped`] to know it again, `request` must have the Request-URI and Route that it came with.
 pub fn forward(request: &Request) -> Request {
     let hops = request.max_forwards().map_or(INITIAL_MAX_FORWARDS, |hops| hops.saturating_sub(1));
     let mut copy = request.clone();
+    copy.loop_mark = Some(loop_mark(request));
     copy.headers_mut().set(HeaderName::MAX_FORWARDS, hops);
     copy
 }

@@ -1,0 +1,181 @@
+//! A branch that tries its addresses one at a time until one takes the request (RFC 3263 §4.3).
+
+use std::future::pending;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use ims_sip::proxy::Branch;
+use ims_sip::{ClientTransaction, Method, Request, Response, Status, Target, TransactionError};
+use tokio::time::{Instant, sleep_until};
+
+use super::Plan;
+use crate::roster::Roster;
+
+/// How long a replica may be silent before it is probed, and between probes that it answers.
+const FIRST_DOUBT: Duration = Duration::from_millis(250);
+const FURTHER_DOUBT: Duration = Duration::from_secs(1);
+
+pub(super) enum Sent {
+    Planning(Arc<Roster>, BoxFuture<'static, Result<Plan, Status>>),
+    Searching(Box<Search>),
+    /// With the only address left, or with one that has taken the request.
+    Settled(ClientTransaction),
+    Failed(Status),
+    Over,
+}
+
+pub(super) struct Search {
+    roster: Arc<Roster>,
+    request: Request,
+    replicas: bool,
+    target: Target,
+    others: std::vec::IntoIter<Target>,
+    transaction: ClientTransaction,
+    /// Completes if the target is found dead.
+    death: BoxFuture<'static, ()>,
+}
+
+/// What a search has come to.
+enum Finding {
+    Trying(Response),
+    Taken(Option<Result<Response, Status>>),
+    MoveOn,
+}
+
+impl Sent {
+    pub(super) fn start(
+        roster: Arc<Roster>,
+        plan: impl Future<Output = Result<Plan, Status>> + Send + 'static,
+    ) -> Self {
+        let mut plan = plan.boxed();
+        match (&mut plan).now_or_never() {
+            Some(plan) => Self::follow(roster, plan),
+            None => Self::Planning(roster, plan),
+        }
+    }
+
+    fn follow(roster: Arc<Roster>, plan: Result<Plan, Status>) -> Self {
+        plan.map_or_else(Self::Failed, |plan| Self::send(roster, plan.request, plan.targets.into_iter(), plan.replicas))
+    }
+
+    fn send(roster: Arc<Roster>, request: Request, mut others: std::vec::IntoIter<Target>, replicas: bool) -> Self {
+        let Some(target) = others.next() else { return Self::Failed(Status::SERVICE_UNAVAILABLE) };
+        if others.len() == 0 {
+            return Self::Settled(roster.endpoint.send(request, target));
+        }
+        let transaction = roster.endpoint.send(request.clone(), target);
+        let death = if replicas { death(Arc::clone(&roster), target).boxed() } else { pending().boxed() };
+        Self::Searching(Box::new(Search { roster, request, replicas, target, others, transaction, death }))
+    }
+
+    fn move_on(&mut self) {
+        if let Self::Searching(search) = std::mem::replace(self, Self::Over) {
+            let Search { roster, request, replicas, target, others, .. } = *search;
+            if replicas && others.len() > 0 {
+                roster.suspect(target);
+                roster.count_failover();
+            }
+            *self = Self::send(roster, request, others, replicas);
+        }
+    }
+
+    fn settle(&mut self) {
+        if let Self::Searching(search) = std::mem::replace(self, Self::Over) {
+            *self = Self::Settled(search.transaction);
+        }
+    }
+
+    /// Everything before the branch has settled. `None` if it has yet to yield something.
+    async fn search(&mut self) -> Option<Option<Result<Response, Status>>> {
+        match self {
+            Self::Planning(roster, plan) => *self = Self::follow(Arc::clone(roster), plan.await),
+            Self::Searching(search) => match search.next().await {
+                Finding::Trying(response) => return Some(Some(Ok(response))),
+                Finding::Taken(outcome) => {
+                    self.settle();
+                    return Some(outcome);
+                }
+                Finding::MoveOn => self.move_on(),
+            },
+            Self::Settled(_) | Self::Failed(_) | Self::Over => {}
+        }
+        None
+    }
+}
+
+#[async_trait]
+impl Branch for Sent {
+    async fn next_response(&mut self) -> Option<Result<Response, Status>> {
+        loop {
+            match self {
+                Self::Planning(..) | Self::Searching(_) => {
+                    // Boxed, or each accepted INVITE would hold room for it.
+                    if let Some(outcome) = Box::pin(self.search()).await {
+                        return outcome;
+                    }
+                }
+                Self::Settled(transaction) => {
+                    return Some(transaction.next_response().await?.map_err(TransactionError::status));
+                }
+                &mut Self::Failed(status) => {
+                    *self = Self::Over;
+                    return Some(Err(status));
+                }
+                Self::Over => return None,
+            }
+        }
+    }
+
+    fn cancel(&mut self, reason: Option<&str>) {
+        match self {
+            Self::Planning(..) => *self = Self::Failed(Status::REQUEST_TERMINATED),
+            Self::Searching(search) => {
+                search.transaction.cancel(reason);
+                search.others = Vec::new().into_iter();
+            }
+            Self::Settled(transaction) => transaction.cancel(reason),
+            Self::Failed(_) | Self::Over => {}
+        }
+    }
+}
+
+impl Search {
+    async fn next(&mut self) -> Finding {
+        let outcome = tokio::select! {
+            biased;
+            outcome = self.transaction.next_response() => outcome,
+            () = &mut self.death => return Finding::MoveOn,
+        };
+        let has_other = self.others.len() > 0;
+        match outcome {
+            Some(Ok(response)) if response.status() == Status::TRYING => Finding::Trying(response),
+            Some(Ok(response)) if has_other && response.status() == Status::SERVICE_UNAVAILABLE => Finding::MoveOn,
+            Some(Err(TransactionError::Transport)) if has_other => Finding::MoveOn,
+            // After Timer F the sender of any other request has stopped waiting too.
+            Some(Err(TransactionError::Timeout))
+                if has_other && !self.replicas && self.request.method() == Method::Invite =>
+            {
+                Finding::MoveOn
+            }
+            // Nothing answers an ACK, so only a probe can tell that it was lost.
+            None if self.replicas && !self.roster.probe(self.target).await => Finding::MoveOn,
+            outcome => Finding::Taken(outcome.map(|outcome| outcome.map_err(TransactionError::status))),
+        }
+    }
+}
+
+fn death(roster: Arc<Roster>, target: Target) -> impl Future<Output = ()> {
+    let mut doubt = Instant::now() + FIRST_DOUBT;
+    async move {
+        loop {
+            sleep_until(doubt).await;
+            if !roster.probe(target).await {
+                return;
+            }
+            doubt = Instant::now() + FURTHER_DOUBT;
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! Which failure answers a request whose branches have all failed (RFC 3261 §16.7 steps 6 and 7).
+
+use crate::{HeaderName, Method, Request, Response, Status};
+
+/// Stands where our Via would, so that a response of our own making is treated like any other.
+const OWN_VIA: &str = "SIP/2.0/UDP proxy.invalid";
+
+pub(super) struct Failure {
+    pub(super) branch: usize,
+    pub(super) status: Status,
+    /// `None` if the status only stands in for one.
+    pub(super) response: Option<Response>,
+}
+
+impl Failure {
+    /// Lower is better: 6xx, then the lowest class, and within it what tells the sender most.
+    fn rank(&self) -> (u16, u8, bool) {
+        let code = self.status.code();
+        let within_class = match code {
+            401 | 407 | 415 | 420 | 484 => 0,
+            408 | 430 | 487 | 503 => 2,
+            _ => 1,
+        };
+        (code / 100 % 6, within_class, self.response.is_none())
+    }
+
+    fn is_challenge(&self) -> bool {
+        matches!(self.status, Status::UNAUTHORIZED | Status::PROXY_AUTHENTICATION_REQUIRED)
+    }
+}
+
+/// The response has our Via on top.
+pub(super) fn choose(request: &Request, mut failures: Vec<Failure>, cancelled: bool) -> Option<(usize, Response)> {
+    let at = (0..failures.len()).min_by_key(|&at| failures[at].rank())?;
+    let best = failures.remove(at);
+    let (branch, is_challenge) = (best.branch, best.is_challenge());
+    let mut response = match (best.status, best.response) {
+        (_, None) if cancelled => made_up(request, Status::REQUEST_TERMINATED),
+        // Passed on, a 503 would tell the previous hop that this proxy is the one out of service.
+        (Status::SERVICE_UNAVAILABLE, _) => made_up(request, Status::SERVER_INTERNAL_ERROR),
+        // RFC 4320 §4.2 forbids 408 here.
+        (Status::REQUEST_TIMEOUT, _) if request.method() != Method::Invite => made_up(request, Status::SERVER_TIMEOUT),
+        (status, None) => made_up(request, status),
+        (_, Some(response)) => response,
+    };
+    let challenges = failures.iter().filter(|other| is_challenge && other.is_challenge());
+    for other in challenges.filter_map(|other| other.response.as_ref()) {
+        for name in [HeaderName::WWW_AUTHENTICATE, HeaderName::PROXY_AUTHENTICATE] {
+            other.headers().all(name).for_each(|challenge| response.headers_mut().append(name, challenge));
+        }
+    }
+    Some((branch, response))
+}
+
+fn made_up(request: &Request, status: Status) -> Response {
+    let mut response = request.response(status);
+    response.headers_mut().prepend(HeaderName::VIA, OWN_VIA);
+    response
+}
