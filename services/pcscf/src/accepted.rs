@@ -6,6 +6,7 @@ use ims_cscf::{Registrant, header};
 use ims_runtime::UnixTime;
 use ims_sip::{Contact, NameAddr, Request, Response, Uri};
 
+use crate::flow::FlowToken;
 use crate::phone::{Intent, Phone};
 use crate::record::{Association, Registration, Watch};
 
@@ -20,6 +21,9 @@ pub struct Accepted<'a> {
     pub answered_challenge: bool,
     /// Our host and port in Path.
     pub pcscf: &'a str,
+    /// Our URI in Path, and the token in that.
+    pub path: &'a str,
+    pub token: &'a FlowToken,
     /// The id for a subscription to a new registration, if one is wanted.
     pub watch_id: Option<u64>,
 }
@@ -78,6 +82,8 @@ impl Accepted<'_> {
             call_id: self.request.call_id().into(),
             cseq: self.request.cseq().number,
             pcscf: self.pcscf.into(),
+            path: self.path.into(),
+            device: self.token.device,
             watch,
         }
     }
@@ -100,7 +106,7 @@ impl Accepted<'_> {
     }
 
     /// The contact that the registrar kept of those asked for, and its time. It keeps one (§5.4.1.2.3).
-    fn granted(&self) -> Option<(Uri<'_>, u32)> {
+    pub fn granted(&self) -> Option<(Uri<'_>, u32)> {
         let is_asked = |listed: &NameAddr<'_>| {
             let is_same_flow = |asked: &NameAddr<'_>| {
                 listed.params().get("reg-id").is_none_or(|id| asked.params().get("reg-id") == Some(id))

@@ -20,7 +20,7 @@ pub struct Associations {
 }
 
 /// What an entry is found by.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Place {
     Address(SocketAddr),
     Tls(u64),
@@ -29,7 +29,7 @@ pub enum Place {
 
 impl Place {
     /// The key of the flow's entry, and of one for the whole address.
-    fn keys(self) -> (String, Option<String>) {
+    pub fn keys(self) -> (String, Option<String>) {
         match self {
             Self::Address(source) => (source.to_string(), Some(source.ip().to_string())),
             Self::Tls(session) => (format!("tls/{session:016x}"), None),
@@ -78,7 +78,7 @@ impl Entries {
         self.by_port.as_ref().is_some_and(|entry| entry.impi == impi)
     }
 
-    fn registrations(&self) -> impl Iterator<Item = (&str, &Registration)> + Clone {
+    pub fn registrations(&self) -> impl Iterator<Item = (&str, &Registration)> + Clone {
         // An entry for a whole address overwrites those of other users at its ports. They cannot be listed to be
         // deleted, so they are passed over.
         let is_overwritten = |entry: &Association| {

@@ -7,12 +7,13 @@ use crate::agreement::SEC_AGREE;
 
 /// What only the network may say. Route is here because a request goes where the P-CSCF sends it, and
 /// P-Preferred-Identity because it is meant for the P-CSCF alone.
-const NEVER_FROM_A_PHONE: [HeaderName; 18] = [
+const NEVER_FROM_A_PHONE: [HeaderName; 19] = [
     HeaderName::RECORD_ROUTE,
     HeaderName::ROUTE,
     header::P_ASSERTED_IDENTITY,
     header::P_ASSERTED_SERVICE,
     header::P_ASSOCIATED_URI,
+    header::P_CALLED_PARTY_ID,
     header::P_CHARGING_FUNCTION_ADDRESSES,
     header::P_CHARGING_VECTOR,
     header::P_PREFERRED_IDENTITY,
@@ -28,12 +29,16 @@ const NEVER_FROM_A_PHONE: [HeaderName; 18] = [
     header::TRACESTATE,
 ];
 
-const NEVER_TO_A_PHONE: [HeaderName; 7] = [
+/// The first two say where the other party is.
+const NEVER_TO_A_PHONE: [HeaderName; 10] = [
+    HeaderName::new("Cellular-Network-Info"),
+    header::P_ACCESS_NETWORK_INFO,
     header::P_CHARGING_FUNCTION_ADDRESSES,
     header::P_CHARGING_VECTOR,
     header::P_PROFILE_KEY,
     header::P_SERVED_USER,
     header::P_USER_DATABASE,
+    header::P_VISITED_NETWORK_ID,
     header::TRACEPARENT,
     header::TRACESTATE,
 ];
@@ -79,8 +84,17 @@ fn keep_own_access_info(headers: &mut Headers) {
     }
 }
 
-/// Removes the session keys, and what is the network's own business.
+/// RFC 3325 §7, and RFC 3323 §5.1 for `header`.
+fn withholds_identity(headers: &Headers) -> bool {
+    let mut values = headers.all(header::PRIVACY).flat_map(|line| line.split([';', ','])).map(str::trim);
+    values.any(|value| value.eq_ignore_ascii_case("id") || value.eq_ignore_ascii_case("header"))
+}
+
+/// Removes the session keys, an identity that is private, and what is the network's own business.
 pub fn outward(headers: &mut Headers) {
+    if withholds_identity(headers) {
+        headers.remove(header::P_ASSERTED_IDENTITY);
+    }
     NEVER_TO_A_PHONE.into_iter().for_each(|name| headers.remove(name));
     headers.rewrite(HeaderName::WWW_AUTHENTICATE, |value| match AuthParams::parse(value) {
         Ok(challenge) if challenge.contains("ik") || challenge.contains("ck") => {

@@ -5,7 +5,8 @@
 use std::net::{IpAddr, SocketAddr};
 
 use ims_cscf::Cscf;
-use ims_sip::{NameAddr, Transport};
+use ims_runtime::trace;
+use ims_sip::{HeaderName, NameAddr, Request, Transport};
 use prost::Message;
 use sha2::{Digest, Sha256};
 
@@ -36,6 +37,21 @@ pub struct FlowToken {
     /// Present if the phone uses IPsec: whether the sets are those of an emergency registration.
     #[prost(bool, optional, tag = "8")]
     ipsec_is_emergency: Option<bool>,
+    /// The core address of the replica that holds the flow. Empty if any replica can reach the phone.
+    #[prost(string, tag = "9")]
+    replica: String,
+    /// Names the flows that will succeed this one, or is 0: see [`crate::moves`].
+    #[prost(fixed64, tag = "10")]
+    pub device: u64,
+    /// It is for an emergency registration or an emergency call.
+    #[prost(bool, tag = "11")]
+    pub is_emergency: bool,
+    /// In the copy that a phone is given: a digest of the hops that its requests must take after us.
+    #[prost(fixed64, optional, tag = "12")]
+    pub onward: Option<u64>,
+    /// Of the request that made the dialog, if that was traced.
+    #[prost(string, optional, tag = "13")]
+    pub traceparent: Option<String>,
 }
 
 impl FlowToken {
@@ -57,21 +73,45 @@ impl FlowToken {
                 Security::None | Security::Ipsec(_) => None,
             },
             ipsec_is_emergency: phone.protected().map(|over| over.holder.is_emergency),
+            ..Self::default()
         }
+    }
+
+    /// Says which replica has the connection, the security associations or the hole in the NAT, if there is one.
+    pub fn held_by(self, replica: Option<SocketAddr>) -> Self {
+        let replica = replica.filter(|_| self.is_tcp || self.listening_port.is_none());
+        Self { replica: replica.map(|it| it.to_string()).unwrap_or_default(), ..self }
     }
 
     /// For Record-Route.
     pub fn for_dialog(self, call_id: &str) -> Self {
-        Self { dialog: Some(digest(call_id)), ..self }
+        Self { dialog: Some(digest(call_id)), traceparent: self.traceparent.or_else(trace::traceparent), ..self }
+    }
+
+    pub fn for_user(self, impi: &str) -> Self {
+        Self { user: digest(impi), ..self }
+    }
+
+    /// The same dialog, over the flow of another token.
+    pub fn moved_to(self, flow: Self) -> Self {
+        let Self { dialog, user, is_emergency, traceparent, .. } = self;
+        Self { dialog, user, is_emergency, traceparent, ..flow }
+    }
+
+    pub fn replica(&self) -> Option<SocketAddr> {
+        self.replica.parse().ok()
     }
 
     pub fn seal(&self, cscf: &Cscf) -> String {
         cscf.seal(PURPOSE, &self.encode_to_vec())
     }
 
-    /// The token in a Route value, if we made it.
-    pub fn in_route(cscf: &Cscf, route: &str) -> Option<Self> {
-        Self::decode(&*cscf.open(PURPOSE, NameAddr::parse(route).ok()?.uri().user()?)?).ok()
+    /// Our token in a request's Route, and its place there. One entry of ours without a token may come before it.
+    pub fn in_route(cscf: &Cscf, request: &Request) -> Option<(usize, Self)> {
+        let open = |route| Self::decode(&*cscf.open(PURPOSE, NameAddr::parse(route).ok()?.uri().user()?)?).ok();
+        let routes = request.headers().list(HeaderName::ROUTE).take(2);
+        let (at, token) = routes.enumerate().find_map(|(at, route)| Some((at, open(route)?)))?;
+        (token.is_from_path() || token.is_for_dialog(request.call_id())).then_some((at, token))
     }
 
     pub fn is_of(&self, impi: &str) -> bool {
@@ -82,7 +122,7 @@ impl FlowToken {
         self.dialog.is_none()
     }
 
-    pub fn is_for_dialog(&self, call_id: &str) -> bool {
+    fn is_for_dialog(&self, call_id: &str) -> bool {
         self.dialog == Some(digest(call_id))
     }
 

@@ -1,7 +1,7 @@
 //! Sending into the core. Only the directory gives addresses, so nothing that a phone writes can aim a request.
 
-use ims_cscf::{Protection, header};
-use ims_sip::{Headers, Request, Response, proxy};
+use ims_cscf::{Hop, Protection, header, is_hidden};
+use ims_sip::{HeaderName, Headers, Method, NameAddr, Request, Response, proxy};
 
 use crate::phone::Phone;
 use crate::refusal::Refusal;
@@ -16,7 +16,9 @@ impl Pcscf {
         if let Some(line) = self.lines.access_info(phone.flow.remote.ip()) {
             headers.append(header::P_ACCESS_NETWORK_INFO, line);
         }
-        self.add_charging_vector(headers);
+        if request.to().tag().is_none() || request.method() == Method::Register {
+            self.add_charging_vector(headers);
+        }
         copy
     }
 
@@ -25,18 +27,25 @@ impl Pcscf {
         headers.append(header::P_CHARGING_VECTOR, format_args!("icid-value={icid:032x};orig-ioi={network}"));
     }
 
+    /// The pool that a request names next. Any other name in the home network is the I-CSCF's to resolve.
+    pub(crate) fn hop_of(&self, request: &Request) -> Hop {
+        let route = request.headers().list(HeaderName::ROUTE).next().and_then(|route| NameAddr::parse(route).ok());
+        let (next, directory) = (route.map_or(request.uri(), |route| route.uri()), self.cscf.current_directory());
+        let pool = ims_cscf::pool_of(&directory, &next).filter(|_| !is_hidden(&next));
+        pool.map_or(Hop::Icscf, |pool| Hop::Pool(pool.name.clone()))
+    }
+
     pub(crate) async fn send_to_icscf(&self, request: Request) -> Result<Response, Refusal> {
         self.send_towards(None, request).await
     }
 
     pub(crate) async fn send_in_dialog(&self, request: Request) -> Result<Response, Refusal> {
         let target = request.uri();
-        let host = target.host().filter(|_| !ims_cscf::is_hidden(&target)).map(String::from);
+        let host = target.host().filter(|_| !is_hidden(&target)).map(String::from);
         self.send_towards(host.as_deref(), request).await
     }
 
-    /// Sends to the pool that `host` names. Any other name in the home network is the I-CSCF's to resolve.
-    pub(crate) async fn send_towards(&self, host: Option<&str>, request: Request) -> Result<Response, Refusal> {
+    async fn send_towards(&self, host: Option<&str>, request: Request) -> Result<Response, Refusal> {
         let directory = self.cscf.current_directory();
         let (role, replicas) = match host.and_then(|host| ims_cscf::pool_at(&directory, host)) {
             Some(pool) => ("S-CSCF", &pool.replicas),

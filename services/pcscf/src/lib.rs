@@ -7,10 +7,14 @@ mod access;
 mod agreement;
 mod association;
 mod border;
+mod dialog;
+mod emergency;
 mod flow;
+mod identity;
 mod inward;
 mod ipsec;
 mod lines;
+mod moves;
 mod notified;
 mod originating;
 mod phone;
@@ -19,29 +23,34 @@ mod refusal;
 mod reginfo;
 mod register;
 mod settings;
+mod siblings;
 mod terminating;
 mod watch;
+mod way;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_cscf::{Cscf, Handler, Listener, Patience, Replicas, Side};
+use ims_cscf::{Answer, Cscf, Handler, Hops, Listener, Patience, Replicas, Side};
 use ims_esp::Esp;
-use ims_sip::{Flow, HeaderName, Method, Request, Response, proxy};
-use ims_store::Store;
+use ims_sip::{HeaderName, Method, Request, ServerTransaction, proxy};
+use ims_store::{Store, Table};
 use parking_lot::Mutex;
 
 pub use crate::access::Access;
 use crate::access::Ways;
 use crate::agreement::{Disagreement, SEC_AGREE};
 use crate::association::Associations;
+use crate::flow::FlowToken;
 pub use crate::ipsec::{BadIpsecSettings, IpsecSettings, SecAgree};
 use crate::ipsec::{Ipsec, Stage};
 pub use crate::lines::AccessLine;
 use crate::lines::Lines;
+use crate::phone::Phone;
 use crate::refusal::Refusal;
 pub use crate::settings::{NatPolicy, Settings};
+use crate::siblings::Siblings;
 
 /// Long enough for an I-CSCF to give up on one S-CSCF and hear from another.
 const PATIENCE: Patience = Patience { per_replica: Duration::from_secs(2), in_all: Duration::from_secs(10) };
@@ -63,6 +72,9 @@ pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: L
         core_name: core.0.advertised().to_string(),
         lines: Lines::new(&settings.access_line),
         associations: Associations { table: store.table(), clock: cscf.context.clock },
+        flows: store.table(),
+        hops: Hops::new(cscf, core.0.clone()),
+        siblings: Siblings::new(cscf, core.0.clone()),
         access,
         last_reported: Mutex::default(),
         core: Replicas::new(&cscf.context, core.0.clone(), PATIENCE),
@@ -72,7 +84,7 @@ pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: L
     for listener in [Some(plain), tls, ipsec.map(|(_, listener)| listener)].into_iter().flatten() {
         cscf.serve(Side::Access, listener, FromPhone(pcscf.clone()));
     }
-    cscf.serve(Side::Core, core, FromCore(pcscf.clone()));
+    pcscf.open_to_emergency_services().serve(Side::Core, core, FromCore(pcscf.clone()));
     cscf.context.shutdown.spawn(async move {
         let (table, shutdown) = (&pcscf.associations.table, &pcscf.cscf.context.shutdown);
         table.run_timers(shutdown, |due| pcscf.clone().keep_watching(due)).await;
@@ -88,57 +100,100 @@ struct Pcscf {
     core_name: String,
     lines: Lines,
     associations: Associations,
+    /// The newest flow of each phone that can change its own.
+    flows: Table<FlowToken>,
     access: Ways,
+    /// For REGISTER and our own subscriptions, which are safe to send twice.
     core: Replicas,
+    hops: Hops,
+    siblings: Siblings,
     /// The second in which each kind of refusal was last logged.
     last_reported: Mutex<HashMap<&'static str, u64>>,
+}
+
+impl Pcscf {
+    fn traceparent(&self, request: &Request) -> Option<String> {
+        request.to().tag()?;
+        FlowToken::in_route(&self.cscf, request)?.1.traceparent
+    }
+
+    /// The sender, if it may send this at all.
+    async fn phone(&self, transaction: &ServerTransaction) -> Result<Phone, Refusal> {
+        let (request, ways) = (transaction.request(), &self.access);
+        if ways.ipsec.is_none() && ways.tls.is_none() && agreement::requires_sec_agree(request) {
+            return Err(Disagreement::Off.into());
+        }
+        let phone = ways.phone(request, transaction.flow()).await?;
+        // The core takes the bottom Via for the phone's address, and only the top one has been checked.
+        if request.vias().nth(1).is_some() {
+            return Err(Refusal::Relayed);
+        }
+        let is_unproven = phone.protected().is_some_and(|over| over.stage == Stage::Temporary);
+        if is_unproven && request.method() != Method::Register { Err(Refusal::NoAssociation) } else { Ok(phone) }
+    }
 }
 
 struct FromPhone(Arc<Pcscf>);
 
 impl Handler for FromPhone {
-    async fn handle(&self, request: &Request, flow: Flow) -> Response {
-        if !matches!(request.method(), Method::Register | Method::Subscribe | Method::Notify) {
-            return ims_cscf::other_method(request);
+    async fn handle(&self, transaction: &ServerTransaction) -> Answer {
+        let (pcscf, request) = (&self.0, transaction.request());
+        if ims_cscf::is_probe(request) {
+            return ims_cscf::other_method(request).into();
         }
         if let Err(refusal) = proxy::check(request, &["path", SEC_AGREE]) {
-            return refusal;
+            return refusal.into();
         }
-        self.route(request, flow).await.unwrap_or_else(|refusal| refusal.response(&self.0, request, flow))
+        self.route(transaction)
+            .await
+            .unwrap_or_else(|refusal| refusal.response(pcscf, request, transaction.flow()).into())
+    }
+
+    fn traceparent(&self, request: &Request) -> Option<String> {
+        self.0.traceparent(request)
     }
 }
 
 impl FromPhone {
-    async fn route(&self, request: &Request, flow: Flow) -> Result<Response, Refusal> {
-        let (pcscf, ways) = (&self.0, &self.0.access);
-        if ways.ipsec.is_none() && ways.tls.is_none() && agreement::requires_sec_agree(request) {
-            return Err(Disagreement::Off.into());
-        }
-        let phone = ways.phone(request, flow).await?;
-        match request.method() {
-            // The core takes the bottom Via for the phone's address, and only the top one has been checked.
-            _ if request.vias().nth(1).is_some() => Err(Refusal::Relayed),
-            Method::Register => pcscf.register(request, &phone).await,
-            _ if phone.protected().is_some_and(|over| over.stage == Stage::Temporary) => Err(Refusal::NoAssociation),
-            Method::Subscribe => Box::pin(pcscf.originate(request, &phone)).await,
-            // Nobody subscribes to a phone.
-            _ => Err(Refusal::NoSubscription),
-        }
+    async fn route(&self, transaction: &ServerTransaction) -> Result<Answer, Refusal> {
+        let (pcscf, request) = (&self.0, transaction.request());
+        Ok(match request.method() {
+            Method::Register => pcscf.register(request, &pcscf.phone(transaction).await?).await?.into(),
+            _ if request.to().tag().is_some() => {
+                Box::pin(pcscf.continue_dialog(request, &pcscf.phone(transaction).await?)).await?.into()
+            }
+            Method::Ack | Method::Bye | Method::Info | Method::Notify | Method::Prack | Method::Update => {
+                return Err(Refusal::NoDialog);
+            }
+            _ if pcscf.is_emergency(&request.uri()) => Box::pin(pcscf.call_for_help(transaction)).await,
+            _ => Box::pin(pcscf.originate(request, &pcscf.phone(transaction).await?)).await?.into(),
+        })
     }
 }
 
 struct FromCore(Arc<Pcscf>);
 
 impl Handler for FromCore {
-    async fn handle(&self, request: &Request, flow: Flow) -> Response {
+    async fn handle(&self, transaction: &ServerTransaction) -> Answer {
+        let (pcscf, request) = (&self.0, transaction.request());
+        let is_routed = request.headers().contains(HeaderName::ROUTE);
         let answer = match request.method() {
-            Method::Notify if !request.headers().contains(HeaderName::ROUTE) => self.0.notified(request).await,
-            Method::Notify => match proxy::check(request, &[]) {
-                Ok(()) => self.0.terminate(request).await,
-                Err(refusal) => Ok(refusal),
+            Method::Notify if !is_routed => pcscf.notified(request).await.map(Answer::from),
+            Method::Options if !is_routed => Ok(ims_cscf::other_method(request).into()),
+            Method::Register => Err(Refusal::ForeignRoute),
+            _ => match proxy::check(request, &[]) {
+                Ok(()) => pcscf.terminate(request).await.map(Answer::from),
+                Err(refusal) => Ok(refusal.into()),
             },
-            _ => Ok(ims_cscf::other_method(request)),
         };
-        answer.unwrap_or_else(|refusal| refusal.response(&self.0, request, flow))
+        answer.unwrap_or_else(|refusal| refusal.response(pcscf, request, transaction.flow()).into())
+    }
+
+    fn traceparent(&self, request: &Request) -> Option<String> {
+        self.0.traceparent(request)
+    }
+
+    fn admits_trunk(&self, request: &Request) -> bool {
+        self.0.is_in_emergency_call(request)
     }
 }

@@ -38,6 +38,7 @@ impl Pcscf {
         let is_last = state.is_some_and(|(state, _)| state.trim().eq_ignore_ascii_case("terminated"));
 
         let (now, cseq) = (self.cscf.context.clock.now(), request.cseq().number);
+        // Gives when the entry ends, and the device of a registration that has just ended.
         let apply = |entry: Option<Association>| {
             let entry = entry.map(|it| it.without_expired(now));
             let Some((at, mut entry)) = entry.and_then(|it| Some((it.watched_by(id)?, it))) else {
@@ -54,13 +55,18 @@ impl Pcscf {
                 false => watch.failures = 0,
             }
             info.iter().for_each(|info| registration.follow(info, now));
+            let ended = Some(registration.device).filter(|_| registration.expires_at <= now.as_millis());
             let ends_at = entry.registrations.iter().map(|it| it.expires_at).max();
-            Ok(Update::Write(entry.into_change(now), ends_at))
+            Ok(Update::Write(entry.into_change(now), ends_at.map(|at| (at, ended))))
         };
         // A set that a 200 establishes meanwhile is for a registration that this NOTIFY knows nothing of.
         let protected = self.access.ipsec.as_ref().zip(Holder::parse(&key));
         let protected = protected.map(|(ipsec, holder)| (ipsec, holder, ipsec.established(holder)));
-        let has_ended = self.associations.table.update(&key, apply).await?.is_some_and(|at| at <= now.as_millis());
+        let outcome = self.associations.table.update(&key, apply).await?;
+        if let Some((_, Some(device))) = outcome {
+            self.forget_flow(device, &key).await?;
+        }
+        let has_ended = outcome.is_some_and(|(at, _)| at <= now.as_millis());
         if let Some((ipsec, holder, sets)) = protected.filter(|_| has_ended) {
             ipsec.deregistered(holder, &sets).await?;
         }

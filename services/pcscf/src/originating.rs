@@ -1,85 +1,87 @@
 //! A registered phone's request on its way in (TS 24.229 §5.2.6.3): who sent it, and where alone it may go.
 
-use ims_cscf::{header, is_hidden};
-use ims_identity::{Impu, Wildcard};
-use ims_sip::{HeaderName, Headers, NameAddr, Request, Response, proxy};
+use ims_cscf::{Hop, Relay};
+use ims_sip::{HeaderName, Request};
 
+use crate::association::Entries;
+use crate::dialog::{self, Recorder};
 use crate::flow::FlowToken;
+use crate::identity::Served;
 use crate::phone::Phone;
-use crate::record::Registration;
 use crate::refusal::Refusal;
 use crate::{Pcscf, border};
 
-/// An identity that the table lets a phone use.
-struct Served<'a> {
-    impi: &'a str,
-    identity: String,
-    registration: &'a Registration,
-}
-
 impl Pcscf {
-    pub(crate) async fn originate(&self, request: &Request, phone: &Phone) -> Result<Response, Refusal> {
+    /// A request outside a dialog. Whatever route the phone wrote gives way to its Service-Route.
+    pub(crate) async fn originate(&self, request: &Request, phone: &Phone) -> Result<Relay, Refusal> {
         let found = self.associations.at(phone.place()).await?;
-        // §5.2.10.2: an emergency registration serves emergency calls only.
         let held = found.of(phone).filter(|(_, registration)| !registration.is_emergency);
-        let served = served(request, held).ok_or(Refusal::NotRegistered)?;
+        let served = Served::of(request, phone, held).ok_or_else(|| not_served(&found, phone))?;
 
         let mut copy = self.inward(request, phone, None);
-        let headers = copy.headers_mut();
-        headers.append(header::P_ASSERTED_IDENTITY, format_args!("<{}>", served.identity));
-        let mut response = if request.to().tag().is_some() {
-            self.onward_route(request, served.impi)?.for_each(|route| headers.append(HeaderName::ROUTE, route));
-            self.send_in_dialog(copy).await?
-        } else {
-            // Whatever route the phone wrote has been removed.
-            let service_route = &served.registration.service_route;
-            service_route.iter().for_each(|route| headers.append(HeaderName::ROUTE, route));
-            let is_only_way = phone.is_behind_nat || found.has_flow_of(served.impi);
-            let token = FlowToken::new(phone, served.impi, is_only_way).for_dialog(request.call_id());
-            // Our two addresses each get an entry (RFC 5658).
-            let protected = phone.protected().map(|over| over.local);
-            headers.prepend(HeaderName::RECORD_ROUTE, self.access.route_entry(phone.flow.transport, protected));
-            self.record_route_for_core(headers, &token);
-            let first = service_route.first().and_then(|route| NameAddr::parse(route).ok());
-            self.send_towards(first.and_then(|route| route.uri().host()), copy).await?
+        let (headers, route) = (copy.headers_mut(), &served.registration.service_route);
+        served.assert(headers);
+        route.iter().for_each(|hop| headers.append(HeaderName::ROUTE, hop));
+        // Without a Service-Route the phone's own Request-URI would choose the hop.
+        let hop = if route.is_empty() { Hop::Icscf } else { self.hop_of(&copy) };
+        Ok(self.relay_inward(copy, hop, phone, || self.token_of(phone, &served, &found)))
+    }
+
+    pub(crate) async fn continue_dialog(&self, request: &Request, phone: &Phone) -> Result<Relay, Refusal> {
+        let found = self.associations.at(phone.place()).await?;
+        let dialog = dialog::checked(&self.cscf, request);
+        let is_emergency = dialog.as_ref().is_some_and(|(token, _)| token.is_emergency);
+        let held = found.of(phone).filter(|(_, registration)| is_emergency || !registration.is_emergency);
+        let user = held.map(|(impi, _)| impi).next();
+        let (token, route) = match (dialog, user) {
+            (Some((token, route)), Some(impi)) if token.is_of(impi) => (token, route),
+            // An emergency call outlasts its registration.
+            (Some((token, route)), None) if is_emergency && token.place() == Some(phone.place()) => (token, route),
+            (_, Some(_)) => return Err(Refusal::ForeignRoute),
+            (_, None) => return Err(not_served(&found, phone)),
         };
-        border::outward(response.headers_mut());
-        Ok(proxy::relay(request, response))
+
+        // No identity is asserted: it could give away one that the first request kept private.
+        let mut copy = self.inward(request, phone, None);
+        route.iter().for_each(|hop| copy.headers_mut().append(HeaderName::ROUTE, hop));
+        let hop = if is_emergency { Hop::Routed } else { self.hop_of(&copy) };
+        Ok(self.relay_inward(copy, hop, phone, || token))
     }
 
-    /// What is left of a dialog's route after us, if the dialog is this user's and leads to our own S-CSCFs.
-    fn onward_route<'a>(&self, request: &'a Request, impi: &str) -> Result<impl Iterator<Item = &'a str>, Refusal> {
-        let routes = || request.headers().list(HeaderName::ROUTE);
-        let token = routes().take(2).find_map(|route| FlowToken::in_route(&self.cscf, route));
-        let is_own = token.is_some_and(|token| token.is_of(impi) && token.is_for_dialog(request.call_id()));
-        let (target, directory) = (request.uri(), self.cscf.current_directory());
-        let is_inside = is_hidden(&target) || target.host().and_then(|it| ims_cscf::pool_at(&directory, it)).is_some();
-        if !is_own || !is_inside {
-            return Err(Refusal::ForeignRoute);
-        }
-        // A phone cannot make a hidden entry, and any other would be its own choice of next hop.
-        Ok(routes().filter(|route| NameAddr::parse(route).is_ok_and(|route| is_hidden(&route.uri()))))
+    pub(crate) fn token_of(&self, phone: &Phone, served: &Served<'_>, found: &Entries) -> FlowToken {
+        let is_only_way = phone.is_behind_nat || found.has_flow_of(served.impi);
+        let mut token = FlowToken::new(phone, served.impi, is_only_way).held_by(self.siblings.own_address());
+        token.device = served.registration.device;
+        token
     }
 
-    pub(crate) fn record_route_for_core(&self, headers: &mut Headers, token: &FlowToken) {
-        let token = token.seal(&self.cscf);
-        headers.prepend(HeaderName::RECORD_ROUTE, format_args!("<sip:{token}@{};lr>", self.core_name));
+    /// Sends the copy of a phone's request, with our Record-Route if it can make a dialog.
+    pub(crate) fn relay_inward(
+        &self,
+        mut copy: Request,
+        hop: Hop,
+        phone: &Phone,
+        token: impl FnOnce() -> FlowToken,
+    ) -> Relay {
+        let mut recorded = dialog::is_recorded(&copy).then(|| {
+            let access = self.access.route_entry(phone.flow.transport, phone.protected().map(|over| over.local));
+            self.recorder(token(), &copy, access).towards_core(&mut copy)
+        });
+        let relay = Relay::new(&self.cscf).editing(move |_, response| {
+            border::outward(response.headers_mut());
+            recorded.iter_mut().for_each(|recorded| recorded.bind(response));
+        });
+        relay.with(self.hops.branch(copy, hop))
+    }
+
+    pub(crate) fn recorder(&self, token: FlowToken, request: &Request, access: String) -> Recorder {
+        let token = token.for_dialog(request.call_id());
+        Recorder { cscf: self.cscf.clone(), core_name: self.core_name.clone(), access, token }
     }
 }
 
-/// §5.2.6.3.1: the identity that the phone prefers if it is one of its own, or else its default.
-fn served<'a>(request: &Request, held: impl Iterator<Item = (&'a str, &'a Registration)>) -> Option<Served<'a>> {
-    let preferred = request.headers().list(header::P_PREFERRED_IDENTITY).take(2);
-    let preferred: Vec<_> =
-        preferred.filter_map(|value| Impu::parse(NameAddr::parse(value).ok()?.uri().as_str()).ok()).collect();
-    let own: Vec<_> = held.flat_map(|(impi, it)| it.public_identities.iter().map(move |own| (impi, it, own))).collect();
-    let chosen = preferred.iter().find_map(|wanted| {
-        let covers = |own: &str| own == wanted.as_str() || Wildcard::parse(own).is_ok_and(|it| it.matches(wanted));
-        let &(impi, registration, _) = own.iter().find(|(_, _, own)| covers(own))?;
-        Some(Served { impi, identity: wanted.to_string(), registration })
-    });
-    chosen.or_else(|| {
-        let &(impi, registration, default) = own.iter().find(|(_, _, own)| !Wildcard::is_meant(own))?;
-        Some(Served { impi, identity: default.clone(), registration })
-    })
+/// §5.2.10.3.
+fn not_served(found: &Entries, phone: &Phone) -> Refusal {
+    let has_emergency_registration = found.of(phone).any(|(_, registration)| registration.is_emergency);
+    if has_emergency_registration { Refusal::EmergencyOnly } else { Refusal::NotRegistered }
 }

@@ -55,6 +55,12 @@ pub struct Registration {
     /// While a NOTIFY has cut `expires_at` short on suspicion, what it was before. Otherwise 0.
     #[prost(uint64, tag = "14")]
     pub expiry_before_doubt: u64,
+    /// The URI in its Path.
+    #[prost(string, tag = "15")]
+    pub path: String,
+    /// As in its flow token.
+    #[prost(fixed64, tag = "16")]
+    pub device: u64,
 }
 
 /// The P-CSCF's own subscription to the reg event of one registration (TS 24.229 §5.2.3).

@@ -36,10 +36,10 @@ pub enum Refusal {
     NoSubscription,
     #[error("The flow to the phone has gone")]
     FlowFailed,
-    #[error("The phone did not answer")]
-    PhoneSilent,
-    #[error("Too many requests are under way")]
-    Overloaded,
+    #[error("This method needs a dialog")]
+    NoDialog,
+    #[error("An emergency registration serves emergency calls only")]
+    EmergencyOnly,
     #[error("The state store is unavailable")]
     Store(#[from] StoreError),
     #[error("No {0} answered")]
@@ -66,22 +66,20 @@ impl Refusal {
             Self::Malformed(fault) => fault.response(request),
             Self::BadRegInfo(_) => cscf.refuse(request, Status::BAD_REQUEST, self),
             Self::ForeignDomain => cscf.refuse(request, Status::NOT_FOUND, self),
-            Self::NoAssociation | Self::Relayed | Self::NotRegistered | Self::ForeignRoute => {
+            Self::NoAssociation | Self::Relayed | Self::NotRegistered | Self::ForeignRoute | Self::EmergencyOnly => {
                 cscf.refuse(request, Status::FORBIDDEN, self)
             }
             Self::NatWithoutOutbound => {
                 cscf.refuse(request, Status::EXTENSION_REQUIRED, self).with_header(HeaderName::REQUIRE, "outbound")
             }
-            Self::NoSubscription => cscf.refuse(request, Status::CALL_DOES_NOT_EXIST, self),
+            Self::NoSubscription | Self::NoDialog => cscf.refuse(request, Status::CALL_DOES_NOT_EXIST, self),
             Self::FlowFailed => cscf.refuse(request, Status::FLOW_FAILED, self),
             Self::Store(error) => {
                 tracing::debug!(%error, "cannot use the IP address check table");
                 cscf.defer(request, Status::SERVICE_UNAVAILABLE, self)
             }
-            Self::Overloaded | Self::Resuming | Self::TooManyPhones => {
-                cscf.defer(request, Status::SERVICE_UNAVAILABLE, self)
-            }
-            Self::Silent(_) | Self::PhoneSilent => cscf.refuse(request, Status::SERVER_TIMEOUT, self),
+            Self::Resuming | Self::TooManyPhones => cscf.defer(request, Status::SERVICE_UNAVAILABLE, self),
+            Self::Silent(_) => cscf.refuse(request, Status::SERVER_TIMEOUT, self),
             Self::Unavailable(_) => cscf.defer(request, Status::SERVER_INTERNAL_ERROR, self),
         }
     }

@@ -9,7 +9,7 @@ use crate::flow::FlowToken;
 use crate::ipsec::Stage;
 use crate::phone::{Intent, Phone, Security};
 use crate::refusal::Refusal;
-use crate::{NatPolicy, Pcscf, border};
+use crate::{NatPolicy, Pcscf, border, moves};
 
 impl Pcscf {
     pub(crate) async fn register(&self, request: &Request, phone: &Phone) -> Result<Response, Refusal> {
@@ -57,7 +57,8 @@ impl Pcscf {
         let protection = protection(phone, registrant, &proposal, is_known);
 
         let mut copy = self.inward(request, phone, protection);
-        self.add_path(&mut copy, phone, registrant, intent);
+        let token = self.path_token(request, phone, registrant, intent);
+        let path = self.add_path(&mut copy, &token, intent);
         let mut response = self.send_to_icscf(copy).await?;
         if response.status() == Status::UNAUTHORIZED {
             let holder = agreement::holder(phone, registrant, intent);
@@ -76,9 +77,12 @@ impl Pcscf {
                 is_tied_to_port: intent.is_outbound || phone.is_behind_nat || !phone.is_plain(),
                 answered_challenge: protection.is_some_and(|it| it != Protection::No),
                 pcscf: &self.core_name,
+                path: &path,
+                token: &token,
                 watch_id: self.settings.watch_registrations.then(|| self.cscf.context.entropy.u64()),
             };
             self.associations.record(&accepted, &found).await?;
+            self.note_flow(&accepted).await?;
             if let Some((ipsec, over)) = self.access.ipsec.as_ref().zip(phone.protected()) {
                 ipsec.accepted(over, self.associations.at(phone.place()).await?.last_expiry()).await?;
             }
@@ -88,20 +92,28 @@ impl Pcscf {
         Ok(proxy::relay(request, response))
     }
 
-    /// §5.2.2.1, and RFC 5626 §5.1. The user part marks a request that comes back along it as terminating.
-    fn add_path(&self, request: &mut Request, phone: &Phone, registrant: &Registrant<'_>, intent: Intent) {
-        let (headers, host) = (request.headers_mut(), &self.core_name);
-        if intent.is_outbound || !phone.is_plain() {
-            let token = FlowToken::new(phone, registrant.impi.as_str(), true).seal(&self.cscf);
-            let ob = if intent.is_outbound { ";ob" } else { "" };
-            headers.append(header::PATH, format_args!("<sip:{token}@{host};lr{ob}>"));
-        } else {
-            headers.append(header::PATH, format_args!("<sip:term@{host};lr>"));
+    fn path_token(&self, request: &Request, phone: &Phone, registrant: &Registrant<'_>, intent: Intent) -> FlowToken {
+        let (impi, is_only_way) = (registrant.impi.as_str(), intent.is_outbound || phone.is_behind_nat);
+        let mut token = FlowToken::new(phone, impi, is_only_way).held_by(self.siblings.own_address());
+        token.is_emergency = intent.is_emergency;
+        // Security associations are found by address and user, whichever set is the newest.
+        if phone.protected().is_none() && (is_only_way || phone.flow.transport.is_reliable()) {
+            token.device = moves::device(request, impi, intent);
         }
+        token
+    }
+
+    /// §5.2.2.1, and RFC 5626 §5.1. Returns our URI in Path.
+    fn add_path(&self, request: &mut Request, token: &FlowToken, intent: Intent) -> String {
+        let ob = if intent.is_outbound { ";ob" } else { "" };
+        let path = format!("sip:{}@{};lr{ob}", token.seal(&self.cscf), self.core_name);
+        let headers = request.headers_mut();
+        headers.append(header::PATH, format_args!("<{path}>"));
         if !headers.has_token(HeaderName::REQUIRE, "path") {
             headers.append(HeaderName::REQUIRE, "path");
         }
         headers.append(header::P_VISITED_NETWORK_ID, &self.network);
+        path
     }
 
     /// RFC 5626 §5.4.

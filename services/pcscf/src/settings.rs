@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use clap::ArgAction;
 use ims_runtime::settings::duration;
+use ims_sip::{Scheme, Uri};
 
 use crate::IpsecSettings;
 use crate::lines::AccessLine;
@@ -36,6 +37,14 @@ pub struct Settings {
     #[arg(long, value_name = "BOOL", default_value_t = true, action = ArgAction::Set)]
     pub watch_registrations: bool,
 
+    /// Where emergency requests go, such as an E-CSCF or a gateway [default: they get 380]
+    #[arg(long, value_name = "URI", value_parser = route)]
+    pub emergency_route: Option<String>,
+
+    /// The numbers that mean urn:service:sos
+    #[arg(long, value_name = "NUMBER", value_delimiter = ',', default_value = "112,911", value_parser = number)]
+    pub emergency_numbers: Vec<String>,
+
     #[command(flatten)]
     pub ipsec: IpsecSettings,
 }
@@ -53,4 +62,20 @@ pub enum NatPolicy {
 fn flow_timer(text: &str) -> Result<Duration, String> {
     let time = duration(text)?;
     if (1..=1800).contains(&time.as_secs()) { Ok(time) } else { Err("expected a time from 1s to 30m".into()) }
+}
+
+/// A URI for Route, so with `lr`.
+fn route(text: &str) -> Result<String, &'static str> {
+    let uri = Uri::parse(text).ok().filter(|uri| uri.scheme() == Scheme::Sip && !text.contains('?'));
+    let uri = uri.ok_or("expected a SIP URI, such as sip:ecscf.example.net")?;
+    if uri.param("transport").is_some_and(|it| !it.eq_ignore_ascii_case("udp") && !it.eq_ignore_ascii_case("tcp")) {
+        return Err("the transport must be udp or tcp");
+    }
+    Ok(if uri.param("lr").is_some() { text.into() } else { format!("{text};lr") })
+}
+
+fn number(text: &str) -> Result<String, &'static str> {
+    let digits = text.strip_prefix('+').unwrap_or(text);
+    let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit() || b"*#".contains(&byte));
+    if is_number { Ok(text.into()) } else { Err("expected a number as it is dialled, such as 112") }
 }

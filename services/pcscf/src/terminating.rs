@@ -1,98 +1,72 @@
-//! A request from the core on its way to a phone (TS 24.229 §5.2.6.4, RFC 5626 §5.3).
+//! A request from the core on its way to a phone, and the phone's responses (TS 24.229 §5.2.6.4, RFC 5626 §5.3).
 //!
 //! The flow token alone says where it goes. The Request-URI is the phone's own Contact, and could name anyone.
 
-use std::net::SocketAddr;
+use ims_cscf::Relay;
+use ims_sip::{HeaderName, NameAddr, Request, Response, Status, proxy};
 
-use ims_sip::{
-    ClientTransaction, ConnectionId, Endpoint, Flow, HeaderName, Request, Response, Target, TransactionError,
-    Transport, proxy,
-};
-
-use crate::association::Place;
+use crate::association::Entries;
 use crate::flow::FlowToken;
+use crate::identity::{self, Called};
 use crate::refusal::Refusal;
-use crate::{Pcscf, border};
+use crate::{Pcscf, border, dialog};
 
 impl Pcscf {
-    pub(crate) async fn terminate(&self, request: &Request) -> Result<Response, Refusal> {
-        let route = request.headers().list(HeaderName::ROUTE).next();
-        let token = route.and_then(|route| FlowToken::in_route(&self.cscf, route));
-        let token = token.filter(|it| it.is_from_path() || it.is_for_dialog(request.call_id()));
-        let token = token.ok_or(Refusal::ForeignRoute)?;
-        let way = self.way_to(&token).await?;
+    pub(crate) async fn terminate(&self, request: &Request) -> Result<Relay, Refusal> {
+        let (at, token) = FlowToken::in_route(&self.cscf, request).ok_or(Refusal::ForeignRoute)?;
+        let is_initial = request.to().tag().is_none();
+        if token.is_emergency && is_initial {
+            return Err(Refusal::EmergencyOnly);
+        }
+        let token = self.newest_flow(token).await?;
+        // An entry above the token is that of a replica that has passed the request on already.
+        if let Some(holder) = token.replica().filter(|_| at == 0)
+            && self.siblings.is_another_live(holder).await
+        {
+            return Ok(self.siblings.pass(request, holder));
+        }
+
+        let found = self.associations.at(token.place().ok_or(Refusal::ForeignRoute)?).await?;
+        let token = with_user_of_path(token, request, at, &found);
+        let way = self.access.way_to(&token, &found).ok_or(Refusal::FlowFailed)?;
+        let own = found.registrations().filter(|(impi, it)| token.is_of(impi) && !it.is_emergency);
+        let called = is_initial.then(|| Called::of(request, own.map(|(_, it)| it)));
 
         let mut copy = proxy::forward(request);
-        let headers = copy.headers_mut();
-        headers.remove(HeaderName::ROUTE);
-        border::outward(headers);
-        // RFC 6665 §4.3: a NOTIFY that overtakes the 200 is what makes the phone's dialog.
-        self.record_route_for_core(headers, &token.clone().for_dialog(request.call_id()));
-        headers.prepend(HeaderName::RECORD_ROUTE, self.access.route_entry(way.flow.transport, way.protected));
-
-        let mut response = way.send(copy).final_response().await.map_err(|error| match error {
-            TransactionError::Transport => Refusal::FlowFailed,
-            TransactionError::Timeout => Refusal::PhoneSilent,
-            TransactionError::Overloaded => Refusal::Overloaded,
-        })?;
-        border::inward(response.headers_mut(), None);
-        // The phone could have changed the Vias below ours.
-        ims_cscf::restore_vias(request, &mut response);
-        Ok(proxy::relay(request, response))
-    }
-
-    /// A Path leads to a phone while it is registered. A dialog outlives that, until another user has the port.
-    async fn way_to(&self, token: &FlowToken) -> Result<Way<'_>, Refusal> {
-        let (place, remote) = token.place().zip(token.remote()).ok_or(Refusal::ForeignRoute)?;
-        let found = self.associations.at(place).await?;
-        let is_open = match place {
-            Place::Address(_) => {
-                let is_taken = |there: SocketAddr| found.has_other_at(there.port(), |impi| token.is_of(impi));
-                let user = found.user_at(remote.port());
-                !token.listens_at().is_some_and(is_taken)
-                    && user.map_or(!token.is_from_path(), |impi| token.is_of(impi))
-            }
-            Place::Tls(_) | Place::Ipsec(_) => found.is_of(|impi| token.is_of(impi)).unwrap_or(!token.is_from_path()),
-        };
-        is_open.then(|| self.open_way(token, place, remote)).flatten().ok_or(Refusal::FlowFailed)
-    }
-
-    fn open_way(&self, token: &FlowToken, place: Place, remote: SocketAddr) -> Option<Way<'_>> {
-        let (ways, transport) = (&self.access, token.transport());
-        let flow = Flow::new(transport, remote);
-        let plain = Way { endpoint: &ways.plain, flow, protected: None, may_connect: false };
-        Some(match (place, token.listens_at()) {
-            (Place::Ipsec(holder), _) => {
-                let ipsec = ways.ipsec.as_ref()?;
-                let (flow, local) = ipsec.way_to(holder, transport)?;
-                Way { endpoint: &ipsec.endpoint, flow, protected: Some(local), ..plain }
-            }
-            (Place::Tls(session), _) => {
-                let connection = Some(ConnectionId::from(session));
-                Way { endpoint: ways.tls.as_ref()?, flow: Flow { connection, ..flow }, ..plain }
-            }
-            (Place::Address(_), Some(there)) if transport == Transport::Udp || !ways.plain.is_connected_to(remote) => {
-                Way { flow: Flow { remote: there, ..flow }, may_connect: transport == Transport::Tcp, ..plain }
-            }
-            (Place::Address(_), _) => plain,
-        })
+        copy.headers_mut().remove(HeaderName::ROUTE);
+        border::outward(copy.headers_mut());
+        let record_route = dialog::is_recorded(request).then(|| {
+            let access = self.access.route_entry(way.transport(), way.protected);
+            self.recorder(token.held_by(self.siblings.own_address()), request, access).towards_phone(&mut copy)
+        });
+        let relay = Relay::new(&self.cscf)
+            .editing(move |request, response| correct(request, response, called.as_ref(), record_route.as_deref()));
+        Ok(relay.with(proxy::OnFailure(way.send(copy), Status::FLOW_FAILED)))
     }
 }
 
-/// How a request gets to a phone.
-struct Way<'a> {
-    endpoint: &'a Endpoint,
-    flow: Flow,
-    /// Our address inside IPsec.
-    protected: Option<SocketAddr>,
-    may_connect: bool,
+/// Without credentials, the private identity in a Path's token is made from To and need not be the entry's.
+fn with_user_of_path(token: FlowToken, request: &Request, at: usize, found: &Entries) -> FlowToken {
+    let route = request.headers().list(HeaderName::ROUTE).nth(at).and_then(|route| NameAddr::parse(route).ok());
+    match found.registrations().find(|(_, it)| route.is_some_and(|route| route.uri().as_str() == it.path)) {
+        Some((impi, _)) => token.for_user(impi),
+        None => token,
+    }
 }
 
-impl Way<'_> {
-    fn send(&self, request: Request) -> ClientTransaction {
-        match self.may_connect {
-            true => self.endpoint.send(request, Target::tcp(self.flow.remote)),
-            false => self.endpoint.send_over(request, self.flow),
+/// §5.2.6.4.4: puts back what a phone has only to copy, and says who answers.
+fn correct(request: &Request, response: &mut Response, called: Option<&Called>, record_route: Option<&str>) {
+    let (wanted, is_answer) = (identity::preferred(response.headers()), dialog::makes_dialog(response));
+    ims_cscf::restore_vias(request, response);
+    let headers = response.headers_mut();
+    border::inward(headers, None);
+    for name in [HeaderName::FROM, HeaderName::CALL_ID, HeaderName::CSEQ] {
+        if let Some(value) = request.headers().get(name).filter(|value| headers.get(name) != Some(value)) {
+            headers.set(name, value);
         }
+    }
+    if is_answer {
+        record_route.into_iter().for_each(|route| headers.append(HeaderName::RECORD_ROUTE, route));
+        called.into_iter().for_each(|called| called.assert(&wanted, headers));
     }
 }

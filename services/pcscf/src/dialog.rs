@@ -1,0 +1,143 @@
+//! Our place in a dialog's route set (RFC 5658), and holding a phone to the rest of it (TS 24.229 §5.2.6.3.5).
+//!
+//! Nothing is stored. The token that a phone is given has a digest of the hops after us.
+
+use std::fmt::Write;
+
+use ims_cscf::{Cscf, POOL, TOKENIZED_BY};
+use ims_sip::{Contact, HeaderName, Headers, Method, NameAddr, Request, Response, Uri};
+
+use crate::flow::{FlowToken, digest};
+
+/// A NOTIFY that overtakes the 200 to its SUBSCRIBE, or comes from another fork, makes the dialog (RFC 6665 §4.3).
+pub fn is_recorded(request: &Request) -> bool {
+    ims_cscf::starts_dialog(request) || (request.method() == Method::Notify && request.to().tag().is_some())
+}
+
+/// Our two entries: one with the token for the core, and one for the address that the phone knows.
+pub struct Recorder {
+    pub cscf: Cscf,
+    pub core_name: String,
+    pub access: String,
+    pub token: FlowToken,
+}
+
+/// What a phone's request was given, to be put right in each response.
+pub struct Recorded {
+    recorder: Recorder,
+    unbound: String,
+    /// The last entry that the phone was sent, so that a response that is repeated stays the same.
+    bound: Option<(u64, String)>,
+}
+
+impl Recorder {
+    /// For a request to a phone. Returns the whole Record-Route, which its responses must repeat.
+    pub fn towards_phone(self, request: &mut Request) -> String {
+        let onward = onward(request.headers().list(HeaderName::RECORD_ROUTE), contact(request.headers()));
+        let headers = request.headers_mut();
+        headers.prepend(HeaderName::RECORD_ROUTE, self.core_entry(Some(onward)));
+        headers.prepend(HeaderName::RECORD_ROUTE, &self.access);
+        headers.list(HeaderName::RECORD_ROUTE).collect::<Vec<_>>().join(", ")
+    }
+
+    /// For a phone's request, whose route only the response will show.
+    pub fn towards_core(self, request: &mut Request) -> Recorded {
+        let (headers, unbound) = (request.headers_mut(), self.core_entry(None));
+        headers.prepend(HeaderName::RECORD_ROUTE, &self.access);
+        headers.prepend(HeaderName::RECORD_ROUTE, &unbound);
+        Recorded { recorder: self, unbound, bound: None }
+    }
+
+    fn core_entry(&self, onward: Option<u64>) -> String {
+        let mut token = self.token.clone();
+        token.onward = onward;
+        format!("<sip:{}@{};lr>", token.seal(&self.cscf), self.core_name)
+    }
+}
+
+impl Recorded {
+    /// RFC 3261 §16.7 step 8.
+    pub fn bind(&mut self, response: &mut Response) {
+        if !makes_dialog(response) {
+            return;
+        }
+        let (headers, own) = (response.headers(), user(&self.unbound));
+        let mut route: Vec<_> = headers.list(HeaderName::RECORD_ROUTE).take_while(|hop| user(hop) != own).collect();
+        let onward = onward(route.iter().rev().copied(), contact(headers));
+        self.bound.take_if(|(last, _)| *last != onward);
+        let (_, entry) = self.bound.get_or_insert_with(|| (onward, self.recorder.core_entry(Some(onward))));
+        route.extend([entry.as_str(), &self.recorder.access]);
+        let route = route.join(", ");
+        response.headers_mut().set(HeaderName::RECORD_ROUTE, route);
+    }
+}
+
+pub fn makes_dialog(response: &Response) -> bool {
+    (101..300).contains(&response.status().code())
+}
+
+/// A phone's dialog, and the hops after us, if those are the ones that it was given.
+pub fn checked<'a>(cscf: &Cscf, request: &'a Request) -> Option<(FlowToken, Vec<&'a str>)> {
+    let (at, token) = FlowToken::in_route(cscf, request)?;
+    let rest: Vec<_> = request.headers().list(HeaderName::ROUTE).skip(at + 1).collect();
+    (token.onward == Some(onward(rest.iter().copied(), Some(request.uri())))).then_some((token, rest))
+}
+
+/// A digest of the hops, however a phone spells them. With none, the next hop is the target, and so that is bound.
+fn onward<'a>(route: impl Iterator<Item = &'a str>, target: Option<Uri<'_>>) -> u64 {
+    let mut text = String::new();
+    for hop in route {
+        match NameAddr::parse(hop).map(|hop| hop.uri()) {
+            Ok(uri) => describe(&mut text, uri.user().unwrap_or_default(), &uri, |_| true),
+            Err(_) => text.push_str(hop),
+        }
+    }
+    if let Some(target) = target.filter(|_| text.is_empty()) {
+        // An escape could disguise the name of a parameter that steers.
+        let steers = |name: &str| ["maddr", POOL, TOKENIZED_BY].contains(&name) || name.contains('%');
+        describe(&mut text, "target ", &target, steers);
+    }
+    digest(&text)
+}
+
+fn describe(text: &mut String, user: &str, uri: &Uri<'_>, counts: impl Fn(&str) -> bool) {
+    let params = uri.params().iter().map(|it| (it.name.to_ascii_lowercase(), it.value.map(str::to_ascii_lowercase)));
+    let mut params: Vec<_> = params.filter(|(name, _)| name != "lr" && counts(name)).collect();
+    params.sort();
+    let host = uri.ip().map_or_else(|| uri.host().unwrap_or_default().to_ascii_lowercase(), |ip| ip.to_string());
+    // Writing to a String cannot fail.
+    let _ = writeln!(text, "{:?} {user}@{host} {:?} {params:?}", uri.scheme(), uri.port());
+}
+
+fn user(hop: &str) -> Option<&str> {
+    NameAddr::parse(hop).ok()?.uri().user()
+}
+
+pub fn contact(headers: &Headers) -> Option<Uri<'_>> {
+    Some(Contact::parse(headers.list(HeaderName::CONTACT).next()?).ok()?.address()?.uri())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_route_may_be_respelled_but_not_changed() {
+        let of = |route: &[&str]| onward(route.iter().copied(), None);
+        let given = of(&["<sip:a@one.example;lr;pool=p;x>", "<sip:[2001:db8::1]:5070;lr>"]);
+        assert_eq!(given, of(&["<SIP:a@ONE.example;x;Pool=p;lr=on>", "\"x\" <sip:[2001:DB8:0::1]:5070;lr>"]));
+        for first in ["<sip:A@one.example;lr;pool=p;x>", "<sip:a@one.example;lr;pool=p;x;orig>", "<sip:a@one.example>"]
+        {
+            assert_ne!(given, of(&[first, "<sip:[2001:db8::1]:5070;lr>"]), "{first}");
+        }
+    }
+
+    #[test]
+    fn without_a_route_the_address_of_the_target_is_bound() {
+        let of = |target| onward(std::iter::empty(), Some(Uri::parse(target).unwrap()));
+        assert_eq!(of("sip:a@192.0.2.9:5060"), of("sip:b@192.0.2.9:5060;transport=tcp"));
+        for other in ["sip:a@192.0.2.8:5060", "sip:a@192.0.2.9:5061", "sip:a@192.0.2.9:5060;m%61ddr=192.0.2.8"] {
+            assert_ne!(of("sip:a@192.0.2.9:5060"), of(other), "{other}");
+        }
+    }
+}

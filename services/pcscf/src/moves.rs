@@ -1,0 +1,81 @@
+//! Following a phone to its next connection, or its next port in a NAT.
+//!
+//! A dialog's route set cannot change, so its token keeps naming the flow that the dialog began on. Each REGISTER
+//! therefore leaves its own token in the store, under a name for the device that the dialog's token has as well.
+
+use std::time::Duration;
+
+use ims_sip::{Contact, Request};
+use ims_store::{Change, Record, StoreError, Update};
+
+use crate::Pcscf;
+use crate::accepted::Accepted;
+use crate::flow::{FlowToken, digest};
+use crate::phone::Intent;
+
+/// How long a flow is known after its registration, for the last BYE and NOTIFY.
+const CLOSING: Duration = Duration::from_secs(32);
+
+impl Record for FlowToken {
+    const KIND: &'static str = "flow";
+    const FORMAT: u32 = 1;
+    const SECRET: bool = false;
+}
+
+/// What a phone's REGISTERs have in common: its instance and `reg-id` (RFC 5626), or else their Call-ID.
+pub fn device(register: &Request, impi: &str, intent: Intent) -> u64 {
+    let mut contacts = register.contacts().filter_map(Contact::address).map(|it| it.params());
+    let instance = contacts.find_map(|params| Some((params.get("+sip.instance")?, params.get("reg-id"))));
+    let (name, flow) = instance.unwrap_or((register.call_id(), None));
+    digest(&format!("{impi} {} {name} {}", intent.is_emergency, flow.unwrap_or_default()))
+}
+
+impl Pcscf {
+    /// After a 200 to a REGISTER has been recorded.
+    pub(crate) async fn note_flow(&self, accepted: &Accepted<'_>) -> Result<(), StoreError> {
+        let token = accepted.token;
+        if token.device == 0 || accepted.request.contacts().next().is_none() {
+            return Ok(());
+        }
+        let seconds = match accepted.granted() {
+            Some((_, seconds)) => seconds,
+            None => {
+                let found = self.associations.at(accepted.phone.place()).await?;
+                if found.registrations().any(|(_, it)| it.device == token.device) {
+                    return Ok(());
+                }
+                0
+            }
+        };
+        self.flows.put(&key(token.device), Change::put(token).ttl(Duration::from_secs(seconds.into()) + CLOSING)).await
+    }
+
+    /// The network has ended a registration of the table's entry with this key.
+    pub(crate) async fn forget_flow(&self, device: u64, entry: &str) -> Result<(), StoreError> {
+        let is_of_entry = |token: &FlowToken| {
+            token
+                .place()
+                .map(|it| it.keys())
+                .is_some_and(|(one, other)| one == entry || other.as_deref() == Some(entry))
+        };
+        let close = |token: Option<FlowToken>| {
+            Ok(token.filter(is_of_entry).map_or(Update::Keep(()), |it| Update::Write(Change::put(it).ttl(CLOSING), ())))
+        };
+        if device == 0 { Ok(()) } else { self.flows.update(&key(device), close).await }
+    }
+
+    /// A Path is renewed by each REGISTER, so only a dialog's token can be out of date.
+    pub(crate) async fn newest_flow(&self, token: FlowToken) -> Result<FlowToken, StoreError> {
+        if token.device == 0 || token.is_from_path() {
+            return Ok(token);
+        }
+        Ok(match self.flows.get(&key(token.device)).await?.record {
+            Some(newest) => token.moved_to(newest),
+            None => token,
+        })
+    }
+}
+
+fn key(device: u64) -> String {
+    format!("{device:016x}")
+}

@@ -1,0 +1,69 @@
+//! How a request gets to the phone that a flow token names, if that phone is still there.
+
+use std::net::SocketAddr;
+
+use ims_sip::{ClientTransaction, ConnectionId, Endpoint, Flow, Request, Target, Transport};
+
+use crate::access::Ways;
+use crate::association::{Entries, Place};
+use crate::flow::FlowToken;
+
+pub struct Way<'a> {
+    endpoint: &'a Endpoint,
+    flow: Flow,
+    /// Our address inside IPsec.
+    pub protected: Option<SocketAddr>,
+    /// The phone takes new connections, also for a request that is too large for UDP (RFC 3261 §18.1.1).
+    may_connect: bool,
+}
+
+impl Way<'_> {
+    pub fn transport(&self) -> Transport {
+        self.flow.transport
+    }
+
+    pub fn send(&self, request: Request) -> ClientTransaction {
+        match self.may_connect {
+            true => self.endpoint.send(request, Target { transport: self.flow.transport, addr: self.flow.remote }),
+            false => self.endpoint.send_over(request, self.flow),
+        }
+    }
+}
+
+impl Ways {
+    /// A Path leads to a phone while it is registered. A dialog outlives that, until another user has the port.
+    pub fn way_to(&self, token: &FlowToken, found: &Entries) -> Option<Way<'_>> {
+        let (place, remote) = token.place().zip(token.remote())?;
+        let is_there = match place {
+            Place::Address(_) => {
+                let is_taken = |there: SocketAddr| found.has_other_at(there.port(), |impi| token.is_of(impi));
+                let user = found.user_at(remote.port());
+                !token.listens_at().is_some_and(is_taken)
+                    && user.map_or(!token.is_from_path(), |impi| token.is_of(impi))
+            }
+            Place::Tls(_) | Place::Ipsec(_) => found.is_of(|impi| token.is_of(impi)).unwrap_or(!token.is_from_path()),
+        };
+        is_there.then(|| self.open_way(token, place, remote)).flatten()
+    }
+
+    fn open_way(&self, token: &FlowToken, place: Place, remote: SocketAddr) -> Option<Way<'_>> {
+        let transport = token.transport();
+        let flow = Flow::new(transport, remote);
+        let plain = Way { endpoint: &self.plain, flow, protected: None, may_connect: false };
+        Some(match (place, token.listens_at()) {
+            (Place::Ipsec(holder), _) => {
+                let ipsec = self.ipsec.as_ref()?;
+                let (flow, local) = ipsec.way_to(holder, transport)?;
+                Way { endpoint: &ipsec.endpoint, flow, protected: Some(local), ..plain }
+            }
+            (Place::Tls(session), _) => {
+                let connection = Some(ConnectionId::from(session));
+                Way { endpoint: self.tls.as_ref()?, flow: Flow { connection, ..flow }, ..plain }
+            }
+            (Place::Address(_), Some(there)) if transport == Transport::Udp || !self.plain.is_connected_to(remote) => {
+                Way { flow: Flow { remote: there, ..flow }, may_connect: true, ..plain }
+            }
+            (Place::Address(_), _) => plain,
+        })
+    }
+}
