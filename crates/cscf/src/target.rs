@@ -53,7 +53,7 @@ impl Cscf {
         self.plan().number_of(uri)
     }
 
-    /// The public identities that a Request-URI may mean, the likeliest first. A foreign URI means none.
+    /// The public identities that a Request-URI may mean, the likeliest first.
     pub fn identities_of(&self, uri: &Uri<'_>) -> Vec<Impu> {
         match self.open_temporary_gruu(uri) {
             Some((_, owner)) => vec![owner],
@@ -162,7 +162,8 @@ impl Plan<'_> {
             Some(Number::Local(code)) => vec![format!("sip:{}@{home}", code.replace('#', "%23"))],
             None => Vec::new(),
         };
-        if self.is_home(uri) {
+        // A subscriber can have an identity in another domain, so only the HSS knows whether this is ours.
+        if uri.host().is_some() {
             let is_phone = uri.param("user").is_some_and(|user| user.eq_ignore_ascii_case("phone"));
             // A GRUU is its owner's URI with a parameter more, whatever that looks like.
             let is_last = is_phone && uri.param("gr").is_none();
@@ -247,7 +248,7 @@ mod tests {
             ("sip:+1555@home.net", "sip:+1555@home.net tel:+1555"),
             ("sip:+1555@home.net;user=phone", "tel:+1555 sip:+1555@home.net"),
             ("tel:*100#;phone-context=home.net", "sip:*100%23@home.net"),
-            ("sip:+1555@other.net;user=phone", ""),
+            ("sip:+1555@other.net;user=phone", "sip:+1555@other.net"),
             ("urn:service:sos", ""),
         ] {
             let identities = plan.identities_of(&Uri::parse(uri).unwrap());

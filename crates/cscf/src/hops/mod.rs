@@ -1,6 +1,10 @@
 //! Sending a request on to its next hop, which may be any replica of a role, and never to two live ones.
 
+#[cfg(test)]
+pub(crate) mod rig;
 mod search;
+#[cfg(test)]
+mod tests;
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;

@@ -7,11 +7,12 @@ use std::time::Duration;
 use ims_sip::{
     Carrier, Channel, Config, Connecting, DropReason, Endpoint, Flow, HeaderName, HostPort, Incoming, Intake,
 };
-use ims_sip::{Status, Stream, Target, TransactionError, Transport};
+use ims_sip::{Method, Status, Stream, Target, TransactionError, Transport};
 use parking_lot::Mutex;
 use tokio::io::{AsyncWriteExt, DuplexStream, duplex};
 use tokio::time::sleep;
 
+use crate::party::{answer, from_peer, in_call};
 use crate::support::{Events, addr, options, options_via, read_message, register, request, response, settle};
 
 const ALICE: Channel = Channel(6001);
@@ -105,6 +106,32 @@ async fn each_channel_has_its_own_transactions_and_gets_its_own_answers() {
     rig.intake.datagram(ALICE, remote(), options("").as_bytes());
     let answers: Vec<_> = rig.sent().into_iter().map(|(to, bytes)| (to, response(bytes).status().code())).collect();
     assert_eq!(answers, [(ALICE, 200), (BOB, 403), (ALICE, 200)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cancel_counts_only_on_the_channel_of_its_invite() {
+    let mut rig = Rig::new();
+    rig.intake.datagram(ALICE, remote(), &from_peer(Method::Invite, "z9hG4bK1").to_bytes());
+    let invite = rig.incoming.next().await.unwrap();
+    for (channel, code) in [(BOB, 481), (ALICE, 200)] {
+        rig.intake.datagram(channel, remote(), &from_peer(Method::Cancel, "z9hG4bK1").to_bytes());
+        assert_eq!(response(rig.sent().pop().unwrap().1).status().code(), code);
+        assert_eq!(invite.is_cancelled(), channel == ALICE);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn on_a_connection_neither_an_invite_nor_its_failure_is_sent_again() {
+    let mut rig = Rig::new();
+    let mut stream = rig.peer_connects(ALICE);
+    stream.write_all(&from_peer(Method::Invite, "z9hG4bK1").to_bytes()).await.unwrap();
+    let invite = rig.incoming.next().await.unwrap();
+    invite.respond(answer(invite.request(), 486, "b"));
+    let _call = rig.endpoint.send_over(in_call(Method::Invite), tcp(ALICE));
+    sleep(Duration::from_secs(30)).await;
+    stream.write_all(&from_peer(Method::Ack, "z9hG4bK1").to_bytes()).await.unwrap();
+    assert!(tokio::time::timeout(Duration::from_secs(1), rig.incoming.next()).await.is_err());
+    assert_eq!(rig.events.take(), ["received INVITE", "sent 100", "sent 486", "sent INVITE", "received ACK"]);
 }
 
 #[tokio::test(start_paused = true)]

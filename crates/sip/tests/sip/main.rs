@@ -4,8 +4,12 @@
 
 mod carried;
 mod corpus;
+mod forking;
 mod interop;
+mod invited;
+mod inviting;
 mod messages;
+mod party;
 mod properties;
 mod proxying;
 mod resolving;

@@ -2,11 +2,12 @@
 
 use std::net::SocketAddr;
 
-use ims_sip::{Config, Endpoint, Flow, HeaderName, Incoming, Limits, Request, Status, Target};
+use ims_sip::{Config, Endpoint, Flow, HeaderName, Incoming, Limits, Method, Request, Status, Target};
 use ims_sip::{TransactionError, Transport};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 
+use crate::party::{answer, in_call};
 use crate::support::{Events, addr, exchange, options_via, read_message, register, request, response};
 
 fn bind(local: &str, limits: Limits) -> (Endpoint, Incoming) {
@@ -95,6 +96,49 @@ async fn a_refused_connection_fails_a_tcp_request_and_sends_a_large_one_back_to_
     assert_eq!(received.vias().map(|via| via.transport()).collect::<Vec<_>>(), ["UDP"]);
     peer.send_to(&received.response(Status::OK).to_bytes(), from).await.unwrap();
     assert_eq!(outcome.await.unwrap().unwrap().status(), Status::OK);
+}
+
+#[tokio::test]
+async fn an_invite_too_large_for_udp_takes_its_cancel_and_ack_along_by_tcp() {
+    let ((client, _), listener) = (loopback(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let large = in_call(Method::Invite).with_header(HeaderName::SUBJECT, "x".repeat(1300));
+    let mut call = client.send(large, Target::udp(listener.local_addr().unwrap()));
+    call.cancel(None);
+    let (mut stream, _) = listener.accept().await.unwrap();
+    let invite = request(read_message(&mut stream).await);
+    assert_eq!(invite.top_via().transport(), "TCP");
+    for (code, method) in [(180, Method::Cancel), (487, Method::Ack)] {
+        stream.write_all(&answer(&invite, code, "b").to_bytes()).await.unwrap();
+        let next = request(read_message(&mut stream).await);
+        assert_eq!((next.method(), next.top_via().as_str()), (&method, invite.top_via().as_str()));
+    }
+    assert_eq!(call.final_response().await.unwrap().status(), Status::REQUEST_TERMINATED);
+}
+
+#[tokio::test]
+async fn a_large_invite_or_ack_that_tcp_is_refused_for_goes_on_by_udp() {
+    let ((client, _), (peer, _closed)) = (loopback(), udp_only().await);
+    let target = Target::udp(peer.local_addr().unwrap());
+    let send = |method| client.send(in_call(method).with_header(HeaderName::SUBJECT, "x".repeat(1300)), target);
+    let receive = async |method: Method| loop {
+        let mut buffer = [0; 2000];
+        let length = peer.recv(&mut buffer).await.unwrap();
+        let received = request(&buffer[..length]);
+        if received.method() == method {
+            assert_eq!(received.vias().map(|via| via.transport()).collect::<Vec<_>>(), ["UDP"]);
+            return received;
+        }
+    };
+    drop(send(Method::Ack));
+    receive(Method::Ack).await;
+
+    let mut call = send(Method::Invite);
+    call.cancel(None);
+    let invite = receive(Method::Invite).await;
+    for (code, method) in [(180, Method::Cancel), (487, Method::Ack)] {
+        peer.send_to(&answer(&invite, code, "b").to_bytes(), client.local_addr()).await.unwrap();
+        assert_eq!(receive(method).await.top_via().as_str(), invite.top_via().as_str());
+    }
 }
 
 /// Linux drops the handshake when the accept queue is full, which makes a peer that neither accepts nor refuses.

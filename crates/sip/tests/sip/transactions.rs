@@ -173,9 +173,10 @@ async fn an_abandoned_invite_gets_500_and_its_ack_is_absorbed() {
     let invite = rig.deliver(options("").replace("OPTIONS", "INVITE")).await.unwrap();
     assert_eq!(invite.request().method(), Method::Invite);
     drop(invite);
+    assert_eq!(rig.answer().unwrap().status(), Status::TRYING);
     assert_eq!(rig.answer().unwrap().status(), Status::SERVER_INTERNAL_ERROR);
     assert!(!rig.serves(options("").replace("OPTIONS", "ACK")).await);
-    assert_eq!(rig.events.take(), ["received INVITE", "refused 500", "sent 500", "received ACK"]);
+    assert_eq!(rig.events.take(), ["received INVITE", "sent 100", "refused 500", "sent 500", "received ACK"]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,5 +1,8 @@
 //! A request that a CSCF has sent on: its branches, and what the role does to the responses on their way back.
 
+#[cfg(test)]
+mod tests;
+
 use async_trait::async_trait;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
