@@ -80,6 +80,12 @@ impl Draft {
             server_name: String::new(),
             profiles: self.profiles.clone(),
         };
+        if let Some(at) = next.private_identities.iter().position(|private| private.schemes().next().is_none())
+            && !next.is_public_service()
+        {
+            let message = "has no way to authenticate: give k and opc, a password, ip or line_id";
+            return Err(self.private_identities[at].place.problem(message));
+        }
         let size = |set| next.user_data(set).encoded_len();
         if !next.profiles.is_empty() && next.implicit_sets.iter().map(size).sum::<usize>() > MAX_USER_DATA {
             let message = format!("has over {} KiB of profiles in all its sets together", MAX_USER_DATA >> 10);
@@ -132,9 +138,6 @@ impl DraftIdentity {
             giba_dynamic: matches!(self.giba, Some(GibaAddress::Dynamic)),
             line_identifiers: self.line_identifiers.clone(),
         };
-        if private.schemes().next().is_none() {
-            return Err(self.place.problem("has no way to authenticate: give k and opc, a password, ip or line_id"));
-        }
         Ok(private)
     }
 

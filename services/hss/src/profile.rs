@@ -1,6 +1,6 @@
 //! What an S-CSCF is given of a subscription: the user data of an implicit set, and the hashes of a password.
 
-use ims_cx::{DigestAlgorithm, DigestHash, DigestVector, InitialFilterCriteria, ServiceProfile, UserData};
+use ims_cx::{DigestAlgorithm, DigestHash, DigestVector, InitialFilterCriteria, ProfilePart, ServiceProfile, UserData};
 
 use crate::model::{Digest, ImplicitSet, PublicIdentity, Subscription};
 
@@ -17,6 +17,18 @@ impl Subscription {
     pub fn criteria(&self, public: &PublicIdentity) -> &[InitialFilterCriteria] {
         let profile = self.profiles.iter().find(|profile| profile.name == public.profile_name());
         profile.map_or(&[], |profile| &profile.criteria)
+    }
+
+    /// Whether a server is to get requests for this identity while it is not registered.
+    pub fn serves_unregistered(&self, public: &PublicIdentity) -> bool {
+        self.criteria(public).iter().any(|it| it.profile_part() != ProfilePart::Registered)
+    }
+
+    /// Whether servers stand for all its identities and nobody can register them (TS 23.228 §5.4.12).
+    pub fn is_public_service(&self) -> bool {
+        let mut identities = self.implicit_sets.iter().flat_map(|set| &set.public_identities);
+        self.private_identities.iter().all(|private| private.schemes().next().is_none())
+            && identities.all(|public| self.serves_unregistered(public))
     }
 
     /// The set's identities by service profile, in an order that keeps the default identity first (TS 29.228

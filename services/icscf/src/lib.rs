@@ -2,21 +2,25 @@
 //!
 //! It stores nothing.
 
+mod locate;
 mod refusal;
 mod register;
 mod selection;
 mod settings;
 mod subscribe;
 mod thig;
+mod trunk;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_cscf::{Cscf, Handler, Listener, Patience, Replicas, Side};
+use ims_cscf::{Answer, Cscf, Handler, Hop, Hops, Listener, Patience, Relay, Replicas, Side};
 use ims_cx::Cx;
-use ims_sip::{Endpoint, Flow, Method, Request, Resolver, Response, proxy};
+use ims_sip::{Endpoint, HeaderName, Method, NameAddr, Request, ServerTransaction, Status, Uri, proxy};
 
+use crate::refusal::Refusal;
 pub use crate::settings::Settings;
+use crate::thig::{Gate, Outside};
 
 /// An S-CSCF answers within its 3 s for Cx, so a pool that is silent for longer is taken for dead.
 const PATIENCE: Patience = Patience { per_replica: Duration::from_secs(1), in_all: Duration::from_secs(4) };
@@ -24,9 +28,8 @@ const PATIENCE: Patience = Patience { per_replica: Duration::from_secs(1), in_al
 /// Starts one replica.
 pub fn start(cscf: &Cscf, settings: Settings, listener: Listener, hss: Arc<dyn Cx>) {
     let endpoint = listener.0.clone();
-    let scscfs = Replicas::new(&cscf.context, endpoint.clone(), PATIENCE);
-    let icscf = Icscf { cscf: cscf.clone(), settings, endpoint, hss, scscfs, resolver: Resolver::system() };
-    cscf.serve(Side::Core, listener, icscf);
+    let (scscfs, hops) = (Replicas::new(&cscf.context, endpoint.clone(), PATIENCE), Hops::new(cscf, endpoint.clone()));
+    cscf.serve(Side::Core, listener, Icscf { cscf: cscf.clone(), settings, endpoint, hss, scscfs, hops });
 }
 
 struct Icscf {
@@ -35,18 +38,84 @@ struct Icscf {
     endpoint: Endpoint,
     hss: Arc<dyn Cx>,
     scscfs: Replicas,
-    resolver: Resolver,
+    hops: Hops,
 }
 
 impl Handler for Icscf {
-    async fn handle(&self, request: &Request, _: Flow) -> Response {
-        let answer = match (request.method(), proxy::check(request, &[])) {
-            (Method::Register | Method::Subscribe | Method::Notify, Err(refusal)) => Ok(refusal),
-            (Method::Register, _) => self.register(request).await,
-            (Method::Subscribe, _) => Box::pin(self.subscribe(request)).await,
-            (Method::Notify, _) => Box::pin(self.notify(request)).await,
-            _ => Ok(ims_cscf::other_method(request)),
+    async fn handle(&self, transaction: &ServerTransaction) -> Answer {
+        let (request, source) = (transaction.request(), transaction.flow().remote.ip());
+        if ims_cscf::is_probe(request) {
+            return ims_cscf::other_method(request).into();
+        }
+        if let Err(refusal) = proxy::check(request, &[]) {
+            return refusal.into();
+        }
+        let answer = match request.method() {
+            Method::Register => self.register(request).await.map(Answer::from),
+            _ if proxy::has_looped(&self.endpoint, request) => Ok(request.response(Status::LOOP_DETECTED).into()),
+            _ if subscribe::is_for_reg_event(request) => Box::pin(self.subscribe(request)).await.map(Answer::from),
+            // Only a trunk gets this far without being trusted.
+            _ if !self.cscf.trusts(source) => Box::pin(self.admit(request)).await.map(Answer::from),
+            _ => Box::pin(self.route(request)).await.map(Answer::from),
         };
-        answer.unwrap_or_else(|refusal| refusal.response(&self.cscf, request))
+        answer.unwrap_or_else(|refusal| refusal.response(&self.cscf, request).into())
     }
+
+    fn traceparent(&self, request: &Request) -> Option<String> {
+        Gate::of(&self.cscf, request)?.traceparent
+    }
+
+    /// The reg event is told to whoever asserts the user's identity, and a trunk may assert any.
+    fn admits_trunk(&self, request: &Request) -> bool {
+        request.method() != Method::Register && !subscribe::is_for_reg_event(request)
+    }
+}
+
+impl Icscf {
+    /// A request from a trusted peer.
+    async fn route(&self, request: &Request) -> Result<Relay, Refusal> {
+        let mut copy = proxy::forward(request);
+        let gate = Gate::of(&self.cscf, request);
+        if thig::leads_inward(request) {
+            self.reveal(&mut copy)?;
+            let gate = gate.unwrap_or_else(|| self.new_gate(request, Outside::Access));
+            return Ok(self.enter(self.pool_named_by(&copy)?, copy, gate));
+        }
+        if let Some(gate) = gate.or_else(|| self.gate_of_path(request)) {
+            return Ok(self.leave(copy, gate));
+        }
+        if request.to().tag().is_some() {
+            // Our entry with a token that did not open is another dialog's.
+            if routes(request).next().is_some_and(|top| top.user().is_some() && self.is_named_by(&top)) {
+                return Err(Refusal::ForeignRoute);
+            }
+            proxy::remove_own_route(&mut copy, |uri| self.is_named_by(uri));
+            let pool = self.pool_named_by(&copy)?;
+            return Ok(Relay::new(&self.cscf).with(self.hops.branch(copy, pool)));
+        }
+        let pool = match locate::is_originating(request) {
+            true => self.locate_served_user(&mut copy).await?,
+            false => self.locate_callee(&mut copy, false).await?,
+        };
+        Ok(Relay::new(&self.cscf).with(self.hops.branch(copy, pool)))
+    }
+
+    /// The pool that a request has as its next hop. We send nothing inward to anywhere else.
+    fn pool_named_by(&self, request: &Request) -> Result<Hop, Refusal> {
+        let (next, directory) = (routes(request).next().unwrap_or(request.uri()), self.cscf.current_directory());
+        ims_cscf::pool_of(&directory, &next).map(|pool| Hop::Pool(pool.name.clone())).ok_or(Refusal::NoSuchDialog)
+    }
+
+    /// The name that stands for any replica.
+    fn common_name(&self) -> String {
+        format!("icscf.{}", self.cscf.domain)
+    }
+
+    fn is_named_by(&self, uri: &Uri<'_>) -> bool {
+        self.endpoint.is_named_by(uri) || uri.host().is_some_and(|it| it.eq_ignore_ascii_case(&self.common_name()))
+    }
+}
+
+fn routes(request: &Request) -> impl Iterator<Item = Uri<'_>> {
+    request.headers().list(HeaderName::ROUTE).filter_map(|hop| Some(NameAddr::parse(hop).ok()?.uri()))
 }

@@ -24,12 +24,16 @@ pub enum Refusal {
     UnknownUser,
     #[error("The user is not registered")]
     NotRegistered,
-    #[error("The Request-URI names no S-CSCF")]
+    #[error("The route names no S-CSCF")]
     NoSuchDialog,
     #[error("The route is not one that this network gave")]
     ForeignRoute,
-    #[error("The watcher cannot be reached")]
-    WatcherUnreachable,
+    #[error("No S-CSCF has the capabilities for this user's services")]
+    NoScscfForServices,
+    #[error("Neither P-Served-User nor P-Asserted-Identity names a user")]
+    NoServedUser,
+    #[error("A trunk cannot send on a user's behalf")]
+    TrunkOriginates,
 }
 
 impl From<Unanswered> for Refusal {
@@ -49,10 +53,11 @@ impl Refusal {
             // RFC 3261 §16.7: a 503 would say that this I-CSCF is the one out of service.
             Self::ScscfUnavailable => return cscf.defer(request, Status::SERVER_INTERNAL_ERROR, self),
             Self::RoamingNotAllowed | Self::NotAuthorized | Self::ForeignRoute => Status::FORBIDDEN,
+            Self::NoServedUser | Self::TrunkOriginates => Status::FORBIDDEN,
             Self::NoCapableScscf => Status::BUSY_EVERYWHERE,
-            Self::ScscfSilent | Self::WatcherUnreachable => Status::SERVER_TIMEOUT,
+            Self::ScscfSilent => Status::SERVER_TIMEOUT,
             Self::UnknownUser => Status::NOT_FOUND,
-            Self::NotRegistered => Status::TEMPORARILY_UNAVAILABLE,
+            Self::NotRegistered | Self::NoScscfForServices => Status::TEMPORARILY_UNAVAILABLE,
             Self::NoSuchDialog => Status::CALL_DOES_NOT_EXIST,
         };
         cscf.refuse(request, status, self)

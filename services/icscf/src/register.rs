@@ -104,6 +104,9 @@ impl Icscf {
         let mut copy = proxy::forward(request);
         proxy::remove_own_route(&mut copy, |uri| self.endpoint.is_named_by(uri));
         copy.set_uri(name);
+        if self.settings.thig {
+            self.add_path(&mut copy);
+        }
         let declines = |status: Status| status.code() / 100 == 3 || status == Status::TEMPORARILY_UNAVAILABLE;
         match self.scscfs.send(copy, &pool.replicas).await {
             Ok(response) if may_reselect && declines(response.status()) => Ok(Offer::Declined),

@@ -5,7 +5,7 @@
 use ims_cscf::Relay;
 use ims_sip::{HeaderName, NameAddr, Request, Response, Status, proxy};
 
-use crate::association::Entries;
+use crate::association::{Entries, Place};
 use crate::flow::FlowToken;
 use crate::identity::{self, Called};
 use crate::refusal::Refusal;
@@ -26,7 +26,11 @@ impl Pcscf {
             return Ok(self.siblings.pass(request, holder));
         }
 
-        let found = self.associations.at(token.place().ok_or(Refusal::ForeignRoute)?).await?;
+        let place = token.place().ok_or(Refusal::ForeignRoute)?;
+        if let (Place::Ipsec(_), Some(ipsec)) = (place, &self.access.ipsec) {
+            ipsec.check_resumed()?;
+        }
+        let found = self.associations.at(place).await?;
         let token = with_user_of_path(token, request, at, &found);
         let way = self.access.way_to(&token, &found).ok_or(Refusal::FlowFailed)?;
         let own = found.registrations().filter(|(impi, it)| token.is_of(impi) && !it.is_emergency);

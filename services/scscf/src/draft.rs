@@ -6,7 +6,7 @@ use ims_runtime::UnixTime;
 use ims_store::{Loaded, Revision, Swap};
 
 use crate::Scscf;
-use crate::record::{Registration, User};
+use crate::record::{Notice, Registration, User};
 use crate::refusal::Refusal;
 
 /// How often a change starts again because another one for the same user was stored first.
@@ -62,6 +62,16 @@ impl Scscf {
         for impi in impis.iter().take(MAX_SHARERS) {
             let sets = self.load(impi).await?.user.registrations;
             found.extend(sets.into_iter().find(&is_the_set).map(|set| (impi.clone(), set)));
+        }
+        Ok(found)
+    }
+
+    /// What these private identities have still to tell of one set.
+    pub(crate) async fn notices_of(&self, impis: &[String], key: &str) -> Result<Vec<(String, Notice)>, Refusal> {
+        let mut found = Vec::new();
+        for impi in impis.iter().take(MAX_SHARERS) {
+            let outbox = self.load(impi).await?.user.outbox;
+            found.extend(outbox.into_iter().filter(|it| it.set == key).map(|notice| (impi.clone(), notice)));
         }
         Ok(found)
     }

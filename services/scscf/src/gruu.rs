@@ -5,10 +5,11 @@ use std::fmt::Write;
 use ims_cscf::Cscf;
 use ims_cx::UserData;
 use ims_identity::Domain;
-use ims_sip::{NameAddr, unquote};
+use ims_sip::{NameAddr, Uri, unquote};
 use uuid::Uuid;
 
 use crate::digest_of;
+use crate::record::Binding;
 
 pub const INSTANCE: &str = "+sip.instance";
 
@@ -20,9 +21,13 @@ pub fn owner<'a>(profile: &'a UserData, wanted: &str) -> Option<&'a str> {
 
 /// `None` for a contact that names no instance.
 pub fn public(impu: &str, contact: &NameAddr<'_>, home: &Domain) -> Option<String> {
+    Some(format!("{impu};gr={}", instance_in_gruu(contact, home)?))
+}
+
+fn instance_in_gruu(contact: &NameAddr<'_>, home: &Domain) -> Option<String> {
     let quoted = unquote(contact.params().get(INSTANCE)?);
     let instance = quoted.trim_start_matches('<').trim_end_matches('>');
-    let mut gruu = format!("{impu};gr=");
+    let mut gruu = String::new();
     if instance.to_ascii_lowercase().starts_with("urn:gsma:imei:") {
         // §5.4.7A.2: a GRUU goes to strangers, and an IMEI must not.
         let namespace = Uuid::new_v5(&Uuid::NAMESPACE_DNS, home.as_str().as_bytes());
@@ -42,6 +47,38 @@ pub fn public(impu: &str, contact: &NameAddr<'_>, home: &Domain) -> Option<Strin
 /// The user part of a new temporary GRUU. It seals all that is needed to route to it, so none is stored but the
 /// latest, and all stay valid for as long as the instance keeps its Call-ID (RFC 5627 §5.1).
 pub fn temporary(cscf: &Cscf, impu: &str, instance: &str, call_id: &str) -> String {
-    let registration = digest_of([instance, call_id]).to_be_bytes();
-    format!("tgruu.{}", cscf.seal("temp-gruu", &[&registration, impu.as_bytes()].concat()))
+    cscf.temporary_gruu(digest_of([instance, call_id]), impu)
+}
+
+/// Which of a user's contacts a Request-URI means.
+#[derive(Clone, Copy)]
+pub enum Wanted<'a> {
+    All,
+    /// By the value of `gr`.
+    Public(&'a str),
+    /// By the digest of its instance and Call-ID.
+    Temporary(u64),
+}
+
+impl<'a> Wanted<'a> {
+    pub fn of(cscf: &Cscf, target: &Uri<'a>) -> Self {
+        match (cscf.open_temporary_gruu(target), target.param("gr")) {
+            (Some((registration, _)), _) => Self::Temporary(registration),
+            (None, Some(instance)) => Self::Public(instance),
+            (None, None) => Self::All,
+        }
+    }
+
+    pub fn is(self, binding: &Binding, home: &Domain) -> bool {
+        let Some(contact) = binding.address() else { return false };
+        match self {
+            Self::All => true,
+            Self::Public(wanted) => {
+                instance_in_gruu(&contact, home).is_some_and(|own| own.eq_ignore_ascii_case(wanted))
+            }
+            Self::Temporary(wanted) => {
+                contact.params().get(INSTANCE).is_some_and(|own| digest_of([own, &binding.call_id]) == wanted)
+            }
+        }
+    }
 }

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use ims_cscf::Cscf;
 use ims_cx::multimedia_auth_answer::Vector;
 use ims_cx::{
     AuthenticationScheme, Cx, CxError, MultimediaAuthRequest, RestorationInfo, ResultCode, Resynchronisation,
     ServerAssignmentAnswer, ServerAssignmentRequest, ServerAssignmentType, UserData,
 };
+use ims_sip::Uri;
 
 use crate::Name;
 use crate::record::{Binding, Registration};
@@ -89,6 +91,21 @@ impl Hss {
     /// The private identities that have `impu` registered at this pool.
     pub async fn registrants(&self, impu: &str) -> Result<Vec<String>, CxError> {
         Ok(self.assign("", impu, ServerAssignmentType::NoAssignment, None).await?.registered_private_identities)
+    }
+
+    /// Takes on a user who is not registered, and returns their profile.
+    pub async fn serve_unregistered(&self, impu: &str) -> Result<UserData, Refusal> {
+        let answer = self.assign("", impu, ServerAssignmentType::UnregisteredUser, None).await?;
+        match (answer.result(), answer.user_data) {
+            (ResultCode::Success, Some(profile)) => Ok(profile),
+            (ResultCode::UserUnknown, _) => Err(Refusal::UnknownUser),
+            _ => Err(Refusal::NotRegistered),
+        }
+    }
+
+    /// Whether a Request-URI means one of this network's users.
+    pub async fn knows(&self, cscf: &Cscf, target: &Uri<'_>) -> Result<bool, CxError> {
+        Ok(cscf.locate(&*self.cx, target, false).await?.is_some())
     }
 
     async fn assign(

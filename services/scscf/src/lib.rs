@@ -1,13 +1,16 @@
-//! The Serving CSCF (TS 24.229 §5.4): authenticates users, is their registrar, and tells others of their registrations.
+//! The Serving CSCF (TS 24.229 §5.4): authenticates users, is their registrar, and routes their requests.
 //!
 //! A replica keeps nothing. All that the pool knows of a private identity is one [`record::User`], and each REGISTER,
 //! timer or request of the HSS reads it, decides, tells the HSS and swaps it. `authentication`, `bindings` and
 //! `response` decide and do no I/O; `registrar`, `assignment` and `orders` do the I/O for them. What others must hear of
 //! is stored in the same swap, and `outbox` then hands it to `reg_event` and `third_party`.
+//!
+//! `session` routes every other request, and `dialog` keeps the calls that come of them.
 
 mod assignment;
 mod authentication;
 mod bindings;
+mod dialog;
 mod draft;
 mod gruu;
 mod hss;
@@ -20,21 +23,25 @@ mod register;
 mod registrar;
 mod response;
 mod sending;
+mod session;
 mod settings;
 mod third_party;
 mod xml;
 
 use std::sync::Arc;
 
-use ims_cscf::{Answer, Cscf, Handler, Listener, Side};
+use ims_cscf::{Answer, Cscf, Handler, Hops, Listener, Side};
 use ims_cx::Cx;
-use ims_sip::{Endpoint, Method, Resolver, ServerTransaction};
+use ims_sip::{Endpoint, Method, Request, Resolver, ServerTransaction};
 use ims_store::{Store, Table};
 use sha2::{Digest, Sha256};
 
+use crate::dialog::Calls;
 use crate::hss::Hss;
 use crate::record::User;
 use crate::reg_event::Watch;
+use crate::session::route::Entry;
+use crate::session::{Nonces, Visit};
 pub use crate::settings::{InvalidSettings, Name, PendingChallenge, Settings, WrongDigest};
 
 /// Starts one replica of the pool called `name`.
@@ -52,6 +59,10 @@ pub fn start(
         settings,
         users: store.scoped_table(name.as_str()),
         watches: store.scoped_table(name.as_str()),
+        calls: store.table(),
+        visits: store.table(),
+        nonces: store.table(),
+        hops: Hops::new(cscf, listener.0.clone()),
         hss: Hss::new(cx.clone(), &name),
         endpoint: listener.0.clone(),
         resolver: Resolver::system(),
@@ -60,6 +71,7 @@ pub fn start(
     let (shutdown, receiver) = (cscf.context.shutdown.clone(), Arc::new(Replica(scscf.clone())));
     shutdown.spawn(scscf.clone().run_timers());
     shutdown.spawn(scscf.clone().run_subscription_timers());
+    shutdown.spawn(scscf.clone().run_call_timers());
     shutdown.clone().spawn(async move { cx.serve_pushes(name.as_str(), receiver, &shutdown).await });
     cscf.serve(Side::Core, listener, Replica(scscf));
     Ok(())
@@ -71,7 +83,12 @@ struct Scscf {
     name: Name,
     users: Table<User>,
     watches: Table<Watch>,
+    /// These three are common to all pools, so that they follow a user who is moved.
+    calls: Table<Calls>,
+    visits: Table<Visit>,
+    nonces: Table<Nonces>,
     hss: Hss,
+    hops: Hops,
     endpoint: Endpoint,
     resolver: Resolver,
 }
@@ -82,11 +99,24 @@ impl Handler for Replica {
     async fn handle(&self, transaction: &ServerTransaction) -> Answer {
         let request = transaction.request();
         let outcome = match request.method() {
-            Method::Register => self.0.register(request).await,
-            Method::Subscribe => Box::pin(self.0.subscribe(request)).await,
-            _ => Ok(ims_cscf::other_method(request)),
+            Method::Register => self.0.register(request).await.map(Answer::from),
+            _ if ims_cscf::is_probe(request) => Ok(ims_cscf::other_method(request).into()),
+            _ => Box::pin(self.0.route(transaction)).await,
         };
-        outcome.unwrap_or_else(|refusal| refusal.response(&self.0.cscf, request)).into()
+        outcome.unwrap_or_else(|refusal| refusal.response(&self.0.cscf, request).into())
+    }
+
+    fn traceparent(&self, request: &Request) -> Option<String> {
+        match self.0.own_entry(request).ok()?? {
+            Entry::Returning(position) => position.traceparent,
+            Entry::Dialog(token) => token.traceparent,
+            Entry::Originating(_) | Entry::Terminating => None,
+        }
+    }
+
+    fn admits_trunk(&self, request: &Request) -> bool {
+        let is_in_dialog = request.to().tag().is_some() && request.method() != Method::Register;
+        is_in_dialog && matches!(self.0.own_entry(request), Ok(Some(Entry::Dialog(_))))
     }
 }
 

@@ -1,4 +1,4 @@
-//! Telling watchers and application servers of a change, after its answer has left.
+//! What follows a change once its answer has left: telling watchers and application servers, and releasing calls.
 //!
 //! A notice is stored with its change, and struck out once delivered. The replica that stored it has a lease on the
 //! outbox; if it dies, the record's timer hands the notice to another, so a watcher may hear of a change twice.
@@ -50,7 +50,7 @@ impl Draft {
 }
 
 impl Scscf {
-    /// `None` if there is nobody to tell.
+    /// `None` if there is nobody to tell, and no contact has gone that may have had calls.
     pub(crate) fn notice(
         &self,
         set: &Registration,
@@ -59,7 +59,7 @@ impl Scscf {
         third_party: Option<ThirdParty>,
     ) -> Option<Notice> {
         ended.retain(|binding| !binding.is_emergency);
-        (set.is_watched || third_party.is_some()).then(|| Notice {
+        (set.is_watched || third_party.is_some() || !ended.is_empty()).then(|| Notice {
             id: self.cscf.context.entropy.u64(),
             set: set.key().into(),
             is_watched: set.is_watched,
@@ -91,9 +91,10 @@ impl Scscf {
     }
 
     async fn deliver(self: &Arc<Self>, impi: &str, notice: &Notice) -> Result<(), Refusal> {
-        let (notified, registered) =
-            tokio::join!(self.notify_of(impi, notice), self.register_third_party(impi, notice));
-        notified.and(registered)?;
+        let releasing = async { if notice.ended.is_empty() { Ok(()) } else { self.release_deregistered(impi).await } };
+        let (released, notified, registered) =
+            tokio::join!(releasing, self.notify_of(impi, notice), self.register_third_party(impi, notice));
+        released.and(notified).and(registered)?;
         self.carry_out(impi, Order::Delivered(notice.id)).await
     }
 }

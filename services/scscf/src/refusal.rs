@@ -51,10 +51,35 @@ pub enum Refusal {
     NoSuchSubscription,
     #[error("The CSeq is below the last one")]
     OutOfOrder,
+    #[error("The request has been here before")]
+    Loop,
+    #[error("The route is not one that this network gave")]
+    ForeignRoute,
+    #[error("The request has no route of a dialog")]
+    NoSuchDialog,
+    #[error("No identity is asserted")]
+    NoAssertedIdentity,
+    #[error("The sender is not registered")]
+    UnknownSender,
+    #[error("The asserted identity is not the sender's")]
+    ForeignIdentity,
+    #[error("The identity is barred")]
+    Barred,
+    #[error("Proxy authentication is required")]
+    ProxyChallenge(Vec<String>),
+    #[error("Authentication failed")]
+    WrongProxyAuthorization,
+    #[error("No such user")]
+    UnknownUser,
+    #[error("The caller has too many calls")]
+    TooManyCalls,
+    #[error("The user has too many calls")]
+    Busy,
+    #[error("An application server did not answer")]
+    ServerSilent,
+    #[error("The request has gone on without this application server")]
+    LateReturn,
 }
-
-/// RFC 5626 §11.6.
-const FIRST_HOP_LACKS_OUTBOUND_SUPPORT: Status = Status::new(439).expect("439 is a status");
 
 impl Refusal {
     /// RFC 3261 §8.2.2.3.
@@ -86,19 +111,36 @@ impl Refusal {
             | Self::NoScheme
             | Self::TooManyChallenges
             | Self::LoopingContact
+            | Self::ForeignRoute
+            | Self::NoAssertedIdentity
+            | Self::UnknownSender
+            | Self::ForeignIdentity
+            | Self::Barred
+            | Self::WrongProxyAuthorization
+            | Self::TooManyCalls
             | Self::NotAWatcher
             | Self::TooManyWatchers => cscf.refuse(request, Status::FORBIDDEN, self),
             Self::ChallengeOpen { seconds } => {
                 cscf.refuse(request, Status::SERVER_INTERNAL_ERROR, &self).with_header(HeaderName::RETRY_AFTER, seconds)
             }
-            Self::NoOutbound => request.response(FIRST_HOP_LACKS_OUTBOUND_SUPPORT).with_reason(self),
+            Self::NoOutbound => request.response(Status::FIRST_HOP_LACKS_OUTBOUND_SUPPORT).with_reason(self),
             Self::EmergencyDeregistration => cscf.refuse(request, Status::NOT_IMPLEMENTED, self),
             Self::BadEvent => {
                 cscf.refuse(request, Status::BAD_EVENT, self).with_header(HeaderName::new("Allow-Events"), "reg")
             }
             Self::NotAcceptable => cscf.refuse(request, Status::NOT_ACCEPTABLE, self),
             Self::NotRegistered => cscf.refuse(request, Status::TEMPORARILY_UNAVAILABLE, self),
-            Self::NoSuchSubscription => cscf.refuse(request, Status::CALL_DOES_NOT_EXIST, self),
+            Self::Loop => cscf.refuse(request, Status::LOOP_DETECTED, self),
+            Self::UnknownUser => cscf.refuse(request, Status::NOT_FOUND, self),
+            Self::Busy => cscf.refuse(request, Status::BUSY_HERE, self),
+            Self::ServerSilent => cscf.refuse(request, Status::SERVER_TIMEOUT, self),
+            Self::ProxyChallenge(offers) => {
+                let challenge = request.response(Status::PROXY_AUTHENTICATION_REQUIRED);
+                offers.iter().fold(challenge, |it, offer| it.with_header(HeaderName::PROXY_AUTHENTICATE, offer))
+            }
+            Self::NoSuchSubscription | Self::NoSuchDialog | Self::LateReturn => {
+                cscf.refuse(request, Status::CALL_DOES_NOT_EXIST, self)
+            }
             Self::OutOfOrder => cscf.refuse(request, Status::SERVER_INTERNAL_ERROR, self),
             // No other replica would do better, so this is not a 503.
             Self::HssUnavailable(_) => cscf.defer(request, Status::SERVER_TIMEOUT, self),

@@ -7,6 +7,7 @@ use ims_identity::{Domain, Impu};
 use ims_sip::{Contact, HeaderName, NameAddr, Request, unquote};
 
 use crate::gruu::INSTANCE;
+use crate::record::Binding;
 use crate::refusal::Refusal;
 use crate::{Settings, digest_of};
 
@@ -92,6 +93,14 @@ impl<'a> Register<'a> {
 
     pub fn is_emergency(&self) -> bool {
         matches!(&self.intent, Intent::Update { bind: Some((contact, _)), .. } if contact.is_emergency)
+    }
+
+    /// The [id](Binding::id) of the contact that it binds, or 0.
+    pub fn bound_id(&self) -> u64 {
+        match &self.intent {
+            Intent::Update { bind: Some((contact, _)), .. } => Binding::id_of(&contact.address, contact.is_flow),
+            _ => 0,
+        }
     }
 
     pub fn supports(&self, tag: &str) -> bool {

@@ -30,7 +30,7 @@ impl Scscf {
             let now = draft.now;
             let is_repeat = |last: &&Answered| last.fingerprint == register.fingerprint && last.until > now.as_millis();
             if let Some(last) = draft.user.last.as_ref().filter(is_repeat) {
-                return Ok(self.respond(&register, &draft.user, last, now));
+                return Ok(self.respond(&register, &draft, last));
             }
 
             let answered = match self.decide(&register, &mut draft).await? {
@@ -40,7 +40,7 @@ impl Scscf {
                     continue;
                 }
             };
-            let response = self.respond(&register, &draft.user, &answered, now);
+            let response = self.respond(&register, &draft, &answered);
             let until = (now + REPEAT_WINDOW).as_millis();
             draft.user.last = Some(Answered { fingerprint: register.fingerprint, until, ..answered });
             if self.save(draft).await? {
@@ -154,7 +154,7 @@ impl Scscf {
         let attempt = Attempt { register, home: &self.cscf.domain, settings: &self.settings, now: draft.now };
         attempt.remember(&mut draft.user, proof, self.cscf.context.entropy.bytes());
         if let Some(mut notice) = applied.notice {
-            notice.enclose(register.request, || self.respond(register, &draft.user, &answered, draft.now));
+            notice.enclose(register.request, || self.respond(register, draft, &answered));
             draft.post(notice);
         }
         Ok(Step::Answer(answered))

@@ -4,20 +4,21 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use ims_auth::{Algorithm, Ck, Ik};
 use ims_cscf::header;
-use ims_cx::DigestAlgorithm;
-use ims_runtime::UnixTime;
+use ims_cx::{DigestAlgorithm, DigestVector};
 use ims_sip::{HeaderName, Headers, Response, Status, quote};
 
-use crate::record::{Answered, Binding, Challenge, Outcome, User, Vector};
+use crate::draft::Draft;
+use crate::record::{Answered, Binding, Challenge, Outcome, Vector};
 use crate::register::{Register, keeps_flows};
+use crate::session::route::Device;
 use crate::{Scscf, gruu};
 
 impl Scscf {
-    pub(crate) fn respond(&self, register: &Register<'_>, user: &User, answered: &Answered, now: UnixTime) -> Response {
+    pub(crate) fn respond(&self, register: &Register<'_>, draft: &Draft, answered: &Answered) -> Response {
         let refuse = |status, cause: &str| self.cscf.refuse(register.request, status, cause);
-        match (answered.outcome(), &user.challenge) {
+        match (answered.outcome(), &draft.user.challenge) {
             (Outcome::Challenged, Some(challenge)) => self.unauthorized(register, challenge),
-            (Outcome::Accepted, _) => self.ok(register, user, answered, now),
+            (Outcome::Accepted, _) => self.ok(register, draft, answered),
             (Outcome::AuthenticationFailed | Outcome::Challenged, _) => {
                 refuse(Status::FORBIDDEN, "Authentication failed")
             }
@@ -31,36 +32,24 @@ impl Scscf {
 
     fn unauthorized(&self, register: &Register<'_>, challenge: &Challenge) -> Response {
         let mut response = register.request.response(Status::UNAUTHORIZED);
-        let mut offer = |realm: &str, algorithm: Algorithm, rest: &str| {
-            let (realm, nonce) = (quote(realm), &challenge.nonce);
-            let value =
-                format_args!("Digest realm={realm}, nonce=\"{nonce}\", algorithm={algorithm}, qop=\"auth\"{rest}");
-            response.headers_mut().append(HeaderName::WWW_AUTHENTICATE, value);
-        };
-        match &challenge.vector {
+        let offers = match &challenge.vector {
             Some(Vector::Aka(vector)) => {
                 // For the P-CSCF, which takes them out (§7.2A.1).
                 let ik = Ik::from_slice(&vector.ik).map(|ik| ik.to_hex()).unwrap_or_default();
                 let ck = Ck::from_slice(&vector.ck).map(|ck| ck.to_hex()).unwrap_or_default();
-                offer(self.cscf.domain.as_str(), Algorithm::AkaV1Md5, &format!(", ik=\"{ik}\", ck=\"{ck}\""));
+                let keys = format!(", ik=\"{ik}\", ck=\"{ck}\"");
+                vec![offer(self.cscf.domain.as_str(), &challenge.nonce, Algorithm::AkaV1Md5, &keys)]
             }
-            Some(Vector::Digest(vector)) => {
-                let stale = if challenge.stale { ", stale=true" } else { "" };
-                for hash in &vector.hashes {
-                    match hash.algorithm() {
-                        DigestAlgorithm::Sha256 => offer(&vector.realm, Algorithm::Sha256, stale),
-                        DigestAlgorithm::Md5 => offer(&vector.realm, Algorithm::Md5, stale),
-                        DigestAlgorithm::Unspecified => {}
-                    }
-                }
-            }
-            None => {}
-        }
+            Some(Vector::Digest(vector)) => digest_challenges(vector, &challenge.nonce, challenge.stale),
+            None => Vec::new(),
+        };
+        offers.iter().for_each(|offer| response.headers_mut().append(HeaderName::WWW_AUTHENTICATE, offer));
         response
     }
 
     /// §5.4.1.2.2 step 10, and RFC 3261 §10.3 step 8.
-    fn ok(&self, register: &Register<'_>, user: &User, answered: &Answered, now: UnixTime) -> Response {
+    fn ok(&self, register: &Register<'_>, draft: &Draft, answered: &Answered) -> Response {
+        let (user, now) = (&draft.user, draft.now);
         let mut response = register.request.response(Status::OK);
         let headers = response.headers_mut();
         let registration = user.registration(register.impu());
@@ -80,8 +69,8 @@ impl Scscf {
         }
         register.request.headers().all(header::PATH).for_each(|path| headers.append(header::PATH, path));
         if registration.is_some() {
-            // The user part marks a request that comes along this route as originating.
-            headers.append(header::SERVICE_ROUTE, format_args!("<sip:orig@{};lr>", self.name.host_and_port()));
+            let device = Device { impi: draft.impi.clone(), contact: register.bound_id() };
+            headers.append(header::SERVICE_ROUTE, self.service_route(&device));
         }
         if register.supports("outbound") && keeps_flows(register.request) {
             headers.append(HeaderName::REQUIRE, "outbound");
@@ -108,6 +97,21 @@ impl Scscf {
         let public = gruu::public(impu, &binding.address()?, home).filter(|_| !temporary.is_empty())?;
         Some(format!(";pub-gruu={};temp-gruu=\"sip:{temporary}@{home};gr\"", quote(&public)))
     }
+}
+
+/// One for each algorithm of the subscriber, the most preferred first.
+pub fn digest_challenges(vector: &DigestVector, nonce: &str, is_stale: bool) -> Vec<String> {
+    let algorithms = vector.hashes.iter().filter_map(|hash| match hash.algorithm() {
+        DigestAlgorithm::Sha256 => Some(Algorithm::Sha256),
+        DigestAlgorithm::Md5 => Some(Algorithm::Md5),
+        DigestAlgorithm::Unspecified => None,
+    });
+    let stale = if is_stale { ", stale=true" } else { "" };
+    algorithms.map(|algorithm| offer(&vector.realm, nonce, algorithm, stale)).collect()
+}
+
+fn offer(realm: &str, nonce: &str, algorithm: Algorithm, rest: &str) -> String {
+    format!("Digest realm={}, nonce=\"{nonce}\", algorithm={algorithm}, qop=\"auth\"{rest}", quote(realm))
 }
 
 /// §5.4.1.2.2A step 11. The phone authenticates the network by `rspauth`.

@@ -33,8 +33,9 @@ impl Envelope<'_> {
 }
 
 impl Scscf {
-    /// Sends to the first Route or else the Request-URI, as RFC 3263 finds it. Silence counts as 408, and
-    /// `None` means that we were too busy or stopping, which is not to be held against the peer.
+    /// Sends to the first Route or else the Request-URI, as RFC 3263 finds it. Silence counts as 408 and a
+    /// failed transport as 503 (RFC 3261 §8.1.3.1). `None` means that we were too busy or stopping, which is not to
+    /// be held against the peer.
     pub(crate) async fn send(&self, mut request: Request) -> Option<Status> {
         let route = request.headers().list(HeaderName::ROUTE).next().and_then(|hop| NameAddr::parse(hop).ok());
         let next_hop = route.map_or(request.uri(), |hop| hop.uri());
@@ -52,7 +53,8 @@ impl Scscf {
                 Ok(response) => response.status(),
                 Err(TransactionError::Overloaded) => return None,
                 Err(TransactionError::Transport) if self.cscf.context.shutdown.is_stopping() => return None,
-                Err(TransactionError::Transport | TransactionError::Timeout) => Status::REQUEST_TIMEOUT,
+                Err(TransactionError::Transport) => Status::SERVICE_UNAVAILABLE,
+                Err(TransactionError::Timeout) => Status::REQUEST_TIMEOUT,
             };
             if ![Status::REQUEST_TIMEOUT, Status::SERVICE_UNAVAILABLE].contains(&status) {
                 break;

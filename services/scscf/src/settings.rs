@@ -7,7 +7,7 @@ use clap::value_parser;
 use ims_cx::ServerAssignmentType;
 use ims_identity::Domain;
 use ims_runtime::settings::duration;
-use ims_sip::{Scheme, Uri};
+use ims_sip::{HostPort, Scheme, Uri};
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "scscf-settings")]
@@ -72,6 +72,26 @@ pub struct Settings {
     /// reg event subscriptions to one implicit set, for each of phones, P-CSCFs and servers; the next gets 403
     #[arg(long, value_name = "N", default_value_t = 16, value_parser = value_parser!(u8).range(1..=32))]
     pub max_watchers: u8,
+
+    /// Where application servers and trunks reach any replica of this pool [default: this replica's own address]
+    #[arg(long, value_name = "HOST[:PORT]")]
+    pub pool_address: Option<HostPort>,
+
+    /// Challenge the calls and messages of Digest users without TLS, with 407
+    #[arg(long)]
+    pub proxy_authentication: bool,
+
+    /// How long an application server, or a trunk that has another behind it, may stay silent
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = positive)]
+    pub server_timeout: Duration,
+
+    /// The longest call; then the network ends it
+    #[arg(long, value_name = "TIME", default_value = "12h", value_parser = positive)]
+    pub max_call_time: Duration,
+
+    /// Calls that one private identity may be in; then it gets 403, and its callers 486
+    #[arg(long, value_name = "N", default_value_t = 100, value_parser = value_parser!(u16).range(1..=500))]
+    pub max_calls: u16,
 }
 
 /// TS 24.229 §5.4.1.2.3B.
@@ -127,6 +147,10 @@ fn seconds(text: &str) -> Result<u32, String> {
     seconds.filter(|seconds| *seconds > 0).ok_or_else(|| "expected at least one second".into())
 }
 
+fn positive(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?).filter(|time| !time.is_zero()).ok_or_else(|| "expected a time above zero".into())
+}
+
 /// The name of a pool, as the directory lists it and the HSS stores it.
 #[derive(Clone, Debug)]
 pub struct Name(String);
@@ -139,6 +163,10 @@ impl Name {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    pub(crate) fn host(&self) -> &str {
+        Uri::parse(&self.0).ok().and_then(|uri| uri.host()).unwrap_or_default()
     }
 
     pub(crate) fn host_and_port(&self) -> &str {

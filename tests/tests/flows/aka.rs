@@ -21,11 +21,11 @@ async fn a_handset_registers_refreshes_and_deregisters() {
     let ok = ue.send(answer).await.status_is(200);
     assert!(ue.phone.accept(&ok).unwrap().rspauth_verified);
     assert_eq!(lines(ok.headers(), "Contact"), [format!("<{}>;expires=600", ue.phone.contact())]);
-    assert_eq!(lines(ok.headers(), "Path"), ["<sip:term@10.0.0.1:5070;lr>"]);
-    assert_eq!(lines(ok.headers(), "Service-Route"), ["<sip:orig@scscf1.home1.net;lr>"]);
+    assert!(matches!(lines(ok.headers(), "Path")[..], [path] if path.ends_with("@10.0.0.1:5070;lr>")), "{ok}");
+    assert_eq!(scscf_in(ok.headers(), "Service-Route"), "scscf1.home1.net");
     assert_eq!(lines(ok.headers(), "P-Associated-URI"), ["<sip:+15555550101@home1.net>, <tel:+15555550101>"]);
     assert_eq!(ims.cx.take(), ["UAR", "MAR", "UAR", "SAR Registration"]);
-    assert_eq!(ims.at_hss(Ims::IMSI).await.contacts[0].path, ["<sip:term@10.0.0.1:5070;lr>"]);
+    assert_eq!(ims.at_hss(Ims::IMSI).await.contacts[0].path, lines(ok.headers(), "Path"));
 
     ims.advance(500).await;
     ue.register(600).await.status_is(200);

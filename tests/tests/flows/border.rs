@@ -17,7 +17,8 @@ async fn the_pcscf_adds_path_its_network_and_a_charging_vector() {
     let [first, second] = &ims.requests_to("10.1.0.1")[..] else { panic!("two REGISTERs") };
     assert_eq!(first.uri().as_str(), "sip:scscf1.home1.net");
     assert_eq!(first.max_forwards(), Some(68));
-    assert_eq!(lines(first.headers(), "Path"), ["<sip:term@10.0.0.1:5070;lr>"]);
+    let [path] = lines(first.headers(), "Path")[..] else { panic!("{first}") };
+    assert!(path.ends_with("@10.0.0.1:5070;lr>") && !path.contains("198.51.100.2"), "{path}");
     assert_eq!(lines(first.headers(), "Require"), ["path"]);
     assert_eq!(lines(first.headers(), "P-Visited-Network-ID"), ["\"visited1.net\""]);
     let [one, other] = [first, second].map(|request| lines(request.headers(), "P-Charging-Vector")[0]);
@@ -136,11 +137,19 @@ async fn nothing_is_relayed_for_a_stranger() {
     alice.send(abroad).await.status_is(404);
     alice.send(with(register.clone(), "Via", "SIP/2.0/UDP 203.0.113.1;branch=z9hG4bK1")).await.status_is(403);
     alice.send(with(register.clone(), "Max-Forwards", "0")).await.status_is(483);
-    for (method, uri, status) in [(Method::Message, "sip:bob@other.net", 405), (Method::Options, "sip:home1.net", 200)]
-    {
+    for (method, uri, status) in [
+        (Method::Invite, "sip:bob@other.net", 403),
+        (Method::Message, "sip:bob@other.net", 403),
+        (Method::Options, "sip:bob@home1.net", 403),
+        (Method::Bye, "sip:bob@home1.net", 481),
+        (Method::Options, "sip:home1.net", 200),
+    ] {
         let cseq = format!("1 {method}");
         let mut request = Request::new(method, Uri::parse(uri).unwrap());
-        *request.headers_mut() = with(register.clone(), "CSeq", &cseq).headers().clone();
+        for name in [HeaderName::FROM, HeaderName::TO, HeaderName::CALL_ID] {
+            request.headers_mut().append(name, register.headers().get(name).unwrap());
+        }
+        request.headers_mut().append(HeaderName::CSEQ, cseq);
         alice.send(request).await.status_is(status);
     }
     assert!(ims.requests_to("10.").is_empty());
@@ -196,7 +205,8 @@ pub async fn asserted(ims: &Ims, ue: &Ue) -> Option<String> {
 
 async fn asserted_for(ims: &Ims, ue: &Ue, subscribe: Request) -> Option<String> {
     let call_id = format!("probe-{}", ims.context.entropy.u64());
-    let answer = ue.send(with(with(subscribe, "Call-ID", &call_id), "Event", "presence")).await;
+    // The S-CSCF refuses it for this Accept, so it leaves nothing behind.
+    let answer = ue.send(with(with(subscribe, "Call-ID", &call_id), "Accept", "text/plain")).await;
     let Some(relayed) = ims.requests_to("10.").into_iter().find(|it| it.call_id() == call_id) else {
         assert_eq!(lines(answer.status_is(403).headers(), "Warning"), [STRANGER]);
         return None;
@@ -285,7 +295,8 @@ async fn an_emergency_registration_has_its_own_place_in_the_entry() {
     assert_eq!(super::watching::own_subscribes(&ims).len(), 1);
 
     alice.register(0).await.status_is(200);
-    assert_eq!(asserted(&ims, &alice).await, None);
+    let refusal = alice.send(RegDialog::of(&alice).subscribe).await.status_is(403);
+    assert!(lines(refusal.headers(), "Warning")[0].contains("serves emergency calls only"), "{refusal}");
     ims.advance(2).await;
     alice.register_with(60, sos).await.status_is(200);
     assert_eq!(protection(&ims).unwrap(), "ip-assoc-yes");
@@ -317,7 +328,7 @@ async fn the_identity_is_asserted_from_the_table_and_never_believed() {
 async fn a_subscribe_is_forced_along_the_service_route_and_notify_comes_back_by_the_flow() {
     let ims = Ims::with_flags(&["--watch-registrations=false"]).await;
     let mut alice = ims.alice();
-    alice.register(600).await.status_is(200);
+    let registered = alice.register(600).await.status_is(200);
     let mut dialog = RegDialog::of(&alice);
     let mut subscribe = dialog.subscribe.clone();
     for name in ["Route", "Record-Route", "Contact"] {
@@ -327,7 +338,7 @@ async fn a_subscribe_is_forced_along_the_service_route_and_notify_comes_back_by_
     dialog.confirm(&ok);
 
     let inside = ims.requests_to("10.1.0.1").pop().unwrap();
-    assert_eq!(lines(inside.headers(), "Route"), ["<sip:orig@scscf1.home1.net;lr>"]);
+    assert_eq!(lines(inside.headers(), "Route"), lines(registered.headers(), "Service-Route"));
     let [core, access] = lines(inside.headers(), "Record-Route")[..] else { panic!("{inside}") };
     assert!(core.ends_with("@10.0.0.1:5070;lr>") && access == "<sip:192.0.2.1:5060;lr>", "{inside}");
     let notify = next_notify(&mut alice).await.unwrap();
@@ -377,7 +388,7 @@ async fn a_dialog_is_of_no_use_to_another_phone_or_for_another_target() {
 
     let mut copied = notify;
     copied.headers_mut().remove(HeaderName::VIA);
-    stranger.send(copied.clone()).await.status_is(481);
+    stranger.send(copied.clone()).await.status_is(403);
     stranger.send_to(PCSCF_CORE, copied).await.status_is(403);
     assert!(next_notify(&mut alice).await.is_none() && ims.requests_to("203.").is_empty());
     ims.finish().await;

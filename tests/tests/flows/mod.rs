@@ -1,21 +1,31 @@
 //! Call flows through all four roles, over an in-memory network and on a clock that the test moves.
 
 mod aka;
+mod asserting;
 mod bindings;
 mod border;
 mod bundled;
+mod calls;
+mod dialogs;
 mod digest;
+mod emergency;
 mod failure_flow;
+mod locating;
 mod outages;
 mod outbound;
 mod password;
 mod policy;
+mod protected_calls;
+mod proxy_auth;
+mod reaching;
 mod reg_event;
 mod registrar;
 mod rig;
 mod sec_agree;
 mod selection;
+mod servers;
 mod sets;
 mod thig;
 mod third_party;
+mod trunks;
 mod watching;

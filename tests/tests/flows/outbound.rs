@@ -17,7 +17,7 @@ pub fn behind_nat(ims: &Ims, mut ue: Ue) -> Ue {
     ue
 }
 
-fn outbound(request: Request) -> Request {
+pub fn outbound(request: Request) -> Request {
     let contact = format!("{};+sip.instance=\"<urn:uuid:1>\";reg-id=1", lines(request.headers(), "Contact")[0]);
     with(with(request, "Contact", &contact), "Supported", "path, outbound")
 }
@@ -27,7 +27,7 @@ async fn an_outbound_registration_gets_ob_a_flow_token_and_a_flow_timer() {
     let ims = Ims::with_flags(&["--flow-timer=40s"]).await;
     let ok = ims.alice().register_with(600, outbound).await.status_is(200);
     let path = NameAddr::parse(lines(ok.headers(), "Path")[0]).unwrap().uri();
-    assert!(path.as_str().ends_with("@10.0.0.1:5070;lr;ob") && path.user() != Some("term"), "{path}");
+    assert!(path.as_str().ends_with("@10.0.0.1:5070;lr;ob") && path.user().is_some(), "{path}");
     assert_eq!((lines(ok.headers(), "Require"), lines(ok.headers(), "Flow-Timer")), (vec!["outbound"], vec!["40"]));
 
     let plain = bob_at(&ims, "198.51.100.3:5060").register(600).await.status_is(200);
@@ -116,6 +116,7 @@ async fn a_request_along_the_path_takes_the_flow_or_gets_430() {
     let ok = alice.register_with(600, outbound).await.status_is(200);
     let mut notify = Request::new(Method::Notify, Uri::parse(alice.phone.contact()).unwrap());
     *notify.headers_mut() = with(RegDialog::of(&server).subscribe, "CSeq", "1 NOTIFY").headers().clone();
+    notify.set_uri(Uri::parse(alice.phone.contact()).unwrap());
     let notify = notify.with_header(HeaderName::ROUTE, lines(ok.headers(), "Path")[0]);
 
     let (answer, _) = tokio::join!(server.send_to(PCSCF_CORE, notify.clone()), next_notify(&mut alice));

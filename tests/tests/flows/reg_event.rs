@@ -117,7 +117,7 @@ async fn a_subscribe_that_cannot_be_served_is_told_why() {
     let mut peer = ims.peer(1);
     peer.watch(ALICE).await;
     for (name, value, status) in [
-        ("Event", "presence", 489),
+        ("Event", "", 489),
         ("Accept", "text/plain", 406),
         ("Require", "eventlist", 420),
         ("Contact", "*", 400),
@@ -166,6 +166,36 @@ async fn a_watcher_that_answers_481_or_nothing_is_dropped() {
         watcher.assert_quiet().await;
         ims.finish().await;
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_notify_that_gets_503_is_sent_four_more_times_and_the_subscription_goes_on() {
+    let (ims, mut alice, mut watcher) = watched().await;
+    alice.register_with(600, at("<sip:a>")).await.status_is(200);
+    let first = watcher.answer(503).await;
+    for _ in 0..4 {
+        let again = watcher.answer(503).await;
+        assert_eq!((again.cseq().number, again.body()), (first.cseq().number, first.body()));
+    }
+    ims.advance(60).await;
+    watcher.assert_quiet().await;
+    alice.register_with(0, at("<sip:a>")).await.status_is(200);
+    assert_eq!(standing(&watcher.answer(200).await), "terminated;reason=noresource");
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_last_notify_says_why_even_if_it_was_due_to_an_earlier_change() {
+    let (ims, mut alice, mut watcher) = watched().await;
+    alice.register_with(600, at("<sip:a>")).await.status_is(200);
+    // The next two changes wait behind this one.
+    watcher.ignore().await;
+    alice.register_with(600, at("<sip:a>")).await.status_is(200);
+    alice.register_with(0, at("<sip:a>")).await.status_is(200);
+    let last = watcher.answer(200).await;
+    assert_eq!(standing(&last), "terminated;reason=noresource");
+    assert_eq!(reginfo(&last), [format!("{ALICE} terminated: sip:a terminated unregistered")]);
+    ims.finish().await;
 }
 
 #[tokio::test(start_paused = true)]

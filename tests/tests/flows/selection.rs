@@ -24,7 +24,7 @@ async fn with_pools(pools: Vec<ims_runtime::directory::Pool>) -> Ims {
 async fn capabilities_choose_the_scscf_and_the_hss_remembers_it() {
     let ims = with_pools(vec![pool(1, 1, &[2]), pool(2, 1, &[1]), pool(3, 1, &[1, 2])]).await;
     let ok = carol(&ims).register(600).await.status_is(200);
-    assert_eq!(lines(ok.headers(), "Service-Route"), ["<sip:orig@scscf3.home1.net;lr>"]);
+    assert_eq!(scscf_in(ok.headers(), "Service-Route"), "scscf3.home1.net");
 
     let mut alice = ims.alice();
     let first = alice.register(600).await.status_is(200);
@@ -63,7 +63,7 @@ async fn a_silent_scscf_is_replaced_and_none_is_tried_twice() {
     ims.cx.take();
 
     let ok = carol.register(600).await.status_is(200);
-    assert_eq!(lines(ok.headers(), "Service-Route"), ["<sip:orig@scscf1.home1.net;lr>"]);
+    assert_eq!(scscf_in(ok.headers(), "Service-Route"), "scscf1.home1.net");
     assert_eq!(ims.cx.take(), ["UAR", "UAR RegistrationAndCapabilities", "MAR", "UAR", "SAR Registration"]);
 
     ims.kill("10.1.0.1:5090").await;

@@ -251,6 +251,28 @@ async fn a_pcscf_that_is_killed_goes_on_with_the_same_sets() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_notify_that_comes_before_the_sets_are_read_again_is_only_put_off() {
+    let ims = Ims::with_flags(IPSEC).await;
+    let mut handset = ims.protected_handset();
+    let (set, answer) = handset.challenged(None, 3600).await;
+    handset.send(&set, answer).await.status_is(200);
+    subscribe(&mut handset, &set).await;
+    ims.advance(1).await;
+    ims.kill(PCSCF_CORE).await;
+    ims.advance(1).await;
+
+    // The store is back between two of the P-CSCF's attempts to read it.
+    ims.pcscf_store.set_available(false);
+    ims.start_pcscf(PCSCF, PCSCF_CORE, None);
+    tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+    ims.pcscf_store.set_available(true);
+    ims.admin(&format!("POST registrations/{}/reauthenticate", Ims::IMSI), "").await;
+    assert_eq!(handset.receive().await.0, set.channel);
+    assert!(ims.metric("method=\"NOTIFY\",status=\"503\"") > 0, "the sets were read before the NOTIFY came");
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn without_the_store_no_set_is_made() {
     let ims = Ims::with_flags(IPSEC).await;
     ims.advance(1).await;

@@ -1,6 +1,6 @@
 //! Location information (TS 29.228 §6.1.4.1): which S-CSCF serves this public identity?
 
-use ims_cx::{LocationInfoAnswer, LocationInfoRequest, ProfilePart, ResultCode, UserAuthorizationType};
+use ims_cx::{LocationInfoAnswer, LocationInfoRequest, ResultCode, UserAuthorizationType};
 
 use crate::model::Subscription;
 use crate::wire::RegistrationState;
@@ -21,7 +21,7 @@ pub fn decide(
         return Ok(to_be_chosen(ResultCode::Success));
     }
     // A request made on the user's behalf needs an S-CSCF whether or not the user is registered, and so do services.
-    let has_services = subscription.criteria(public).iter().any(|it| it.profile_part() != ProfilePart::Registered);
+    let has_services = subscription.serves_unregistered(public);
     let state = subscription.implicit_sets[set].state();
     if state == RegistrationState::NotRegistered && !request.originating && !has_services {
         return Err(ResultCode::IdentityNotRegistered);

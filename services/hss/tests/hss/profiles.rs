@@ -137,3 +137,37 @@ async fn nobody_registers_by_a_wildcard() {
         assert_eq!(rig.saa(sar(user, Registration)).await.result(), ResultCode::UserUnknown);
     }
 }
+
+const BRIDGE: &str = "
+- impu: ['sip:bridge@ims.test', 'sip:conf-![0-9]+!@ims.test']
+  profiles: {default: {criteria: [{priority: 1, server: 'sip:bridge.test'}]}}
+";
+
+#[tokio::test]
+async fn a_public_service_identity_has_criteria_and_cannot_be_registered() {
+    let rig = Rig::with(BRIDGE).await;
+    for impu in ["sip:bridge@ims.test", "sip:conf-17@ims.test"] {
+        assert_eq!(locate(&rig, impu).await, ResultCode::UnregisteredService);
+    }
+    let challenge = rig.maa(mar(User("bridge@ims.test", "sip:bridge@ims.test"))).await;
+    assert_eq!(challenge.result(), ResultCode::AuthSchemeNotSupported);
+}
+
+#[tokio::test]
+async fn without_credentials_every_identity_needs_a_service_for_the_unregistered() {
+    let criteria = "profiles: {default: {criteria: [{priority: 1, server: 'sip:a.test'}]}, none: {criteria: []}}";
+    for file in [
+        BRIDGE.replace("priority: 1", "priority: 1, profile_part: registered"),
+        format!(
+            "- {{private_identities: [{{impi: a, password: x}}, {{impi: b}}], \
+             implicit_sets: [{{public_identities: ['tel:+1']}}], {criteria}}}"
+        ),
+        format!(
+            "- {{private_identities: [{{impi: a}}], \
+             implicit_sets: [{{public_identities: ['tel:+1', {{impu: 'tel:+2', profile: none}}]}}], {criteria}}}"
+        ),
+    ] {
+        let problems = Rig::empty().problems(&file).await;
+        assert!(problems.len() == 1 && problems[0].contains("has no way to authenticate"), "{problems:?}");
+    }
+}

@@ -77,6 +77,11 @@ impl Ipsec {
         self.esp.address_for(phone).is_some()
     }
 
+    /// Until the stored sets are read, a phone that has none here may yet have one.
+    pub fn check_resumed(&self) -> Result<(), Refusal> {
+        if self.resumed.holds() { Ok(()) } else { Err(Refusal::Resuming) }
+    }
+
     /// A request over a new set takes it into use.
     pub async fn received_over(&self, channel: Channel) -> Result<Protected, Refusal> {
         let protected = self.describe(channel).ok_or(Refusal::NoAssociation)?;
@@ -123,9 +128,7 @@ impl Ipsec {
     /// Makes the temporary set, and returns the Security-Server that describes it.
     pub async fn challenge(&self, challenged: Challenged<'_>) -> Result<SecurityList, Refusal> {
         let Challenged { holder, impi, over, .. } = challenged;
-        if !self.resumed.holds() {
-            return Err(Refusal::Resuming);
-        }
+        self.check_resumed()?;
         let (server, superseded) = {
             let mut index = self.index.lock();
             // The S-CSCF repeats its 401 for a REGISTER that comes twice, and the phone may have had the first.

@@ -37,7 +37,7 @@ pub fn judge(attempt: &Attempt<'_>, vector: &AkaVector, challenge: &Challenge) -
         return Verdict::Failed("the algorithm is not AKAv1-MD5");
     }
     let (username, realm) = (param("username").unwrap_or_default(), attempt.home.as_str());
-    match attempt.check_response(algorithm, realm, &Ha1::new(algorithm, &username, realm, &vector.xres)) {
+    match attempt.credentials().check(algorithm, realm, &Ha1::new(algorithm, &username, realm, &vector.xres)) {
         Ok(rspauth) => {
             Verdict::Authenticated(Proof { rspauth, ..Proof::new(AuthenticationScheme::Aka, Basis::Answer) })
         }

@@ -2,19 +2,20 @@
 
 mod aka;
 mod bundled;
+mod credentials;
 mod digest;
 
 use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use ims_auth::{Algorithm, Digest, Ha1, Qop};
+use ims_auth::Algorithm;
 use ims_cscf::Protection;
 use ims_cx::{AuthenticationScheme, DigestVector, Resynchronisation};
 use ims_identity::Domain;
 use ims_runtime::UnixTime;
-use ims_sip::Uri;
 
+pub use self::credentials::{Credentials, DigestUri};
 use crate::record::{Challenge, DigestSession, Passwords, User, Vector};
 use crate::refusal::Refusal;
 use crate::register::Register;
@@ -149,7 +150,10 @@ impl Attempt<'_> {
                     session.passwords.learn(vector, self.now + self.settings.old_password_lifetime);
                 }
                 // TS 33.203 §N.2.3: the password was right, so the phone need not ask its user for another.
-                (BASE64_STANDARD.encode(random), Some(digest::verify(self, &passwords(user, vector)).is_ok()))
+                (
+                    BASE64_STANDARD.encode(random),
+                    Some(self.credentials().verify(&passwords(user, vector), self.now).is_ok()),
+                )
             }
         };
         let open = user.open_challenge(self.now);
@@ -190,32 +194,9 @@ impl Attempt<'_> {
         self.register.registrant.protection().is_some_and(|protection| protection != Protection::No)
     }
 
-    /// Checks the request digest of RFC 7616 §3.4.1, and returns the `rspauth` that goes with it.
-    fn check_response(&self, algorithm: Algorithm, realm: &str, ha1: &Ha1) -> Result<String, &'static str> {
-        let param = |name| self.register.registrant.param(name);
-        if param("realm").as_deref() != Some(realm) {
-            return Err("the realm is not that of the challenge");
-        }
-        let (Some(nonce), Some(uri), Some(response)) = (param("nonce"), param("uri"), param("response")) else {
-            return Err("nonce, uri or response is missing");
-        };
-        // The I-CSCF has replaced the Request-URI, which the P-CSCF saw to be the home domain.
-        let is_home = |uri: Uri<'_>| uri.host().is_some_and(|host| host.eq_ignore_ascii_case(self.home.as_str()));
-        if !Uri::parse(&uri).is_ok_and(is_home) {
-            return Err("the digest-uri is not the Request-URI");
-        }
-        let (nc, cnonce) = (param("nc"), param("cnonce"));
-        let qop = match (param("qop").as_deref(), &nc, &cnonce) {
-            (Some("auth"), Some(nc), Some(cnonce)) => Qop::Auth { nc, cnonce },
-            // An AKA nonce is used once, so a handset that leaves out qop gains nothing by it.
-            (None, ..) if algorithm == Algorithm::AkaV1Md5 => Qop::None,
-            _ => return Err("qop is not auth with nc and cnonce"),
-        };
-        let digest = Digest { algorithm, nonce: &nonce, uri: &uri, qop };
-        if !digest.response(ha1, self.register.request.method().as_str()).matches(&response) {
-            return Err("the response is wrong");
-        }
-        Ok(digest.rspauth(ha1).to_string())
+    fn credentials(&self) -> Credentials<'_> {
+        let Register { request, registrant, .. } = self.register;
+        Credentials { params: registrant.credentials.as_ref(), request, uri: DigestUri::Home(self.home) }
     }
 }
 

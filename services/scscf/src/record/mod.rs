@@ -6,11 +6,12 @@ mod registration;
 use std::time::Duration;
 
 use ims_cx::{ApplicationServer, AuthenticationScheme, PublicIdentity, UserData};
+use ims_identity::Impu;
 use ims_runtime::UnixTime;
 use ims_store::{Change, Record};
 
 pub use self::credentials::{Challenge, DigestSession, Passwords, Vector};
-pub use self::registration::{Binding, ContactEvent, Registration};
+pub use self::registration::{Binding, ContactEvent, Registration, profile_of};
 
 /// Timer F. No proxy sends a request again after that.
 pub const REPEAT_WINDOW: Duration = Duration::from_secs(32);
@@ -148,6 +149,11 @@ impl User {
 
     pub fn registration(&self, impu: &str) -> Option<&Registration> {
         self.registrations.iter().find(|registration| registration.covers(impu))
+    }
+
+    /// The set that lists `impu`, or has a wildcard for it.
+    pub fn serving(&self, impu: &Impu) -> Option<&Registration> {
+        self.registrations.iter().find(|set| set.serves(impu))
     }
 
     pub fn is_registered(&self, now: UnixTime) -> bool {

@@ -1,8 +1,12 @@
 //! One private identity's registration of one implicit set.
 
-use ims_cx::{AuthenticationScheme, RestorationInfo, UserData};
+use ims_cx::{AuthenticationScheme, PublicIdentity, RestorationInfo, ServiceProfile, UserData};
+use ims_identity::{Impu, Wildcard};
 use ims_runtime::UnixTime;
 use ims_sip::NameAddr;
+
+use crate::digest_of;
+use crate::gruu::INSTANCE;
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Registration {
@@ -71,6 +75,11 @@ impl Registration {
         self.profile.identities().any(|public| public.identity == impu)
     }
 
+    /// As [`covers`](Self::covers), and by a wildcard too.
+    pub fn serves(&self, impu: &Impu) -> bool {
+        profile_of(&self.profile, impu).is_some()
+    }
+
     pub fn overlaps(&self, profile: &UserData) -> bool {
         profile.identities().any(|public| self.covers(&public.identity))
     }
@@ -101,15 +110,42 @@ impl Registration {
         self.bindings.iter().filter(move |binding| binding.expires_at > now.as_millis())
     }
 
+    /// Whether the contact with this [id](Binding::id) is registered, or with 0 any.
+    pub fn is_bound(&self, contact: u64, now: UnixTime) -> bool {
+        self.normal_bindings(now).any(|binding| contact == 0 || binding.id() == contact)
+    }
+
     /// What watchers and application servers know of: an emergency registration is kept from them (§5.4.8.2).
     pub fn normal_bindings(&self, now: UnixTime) -> impl Iterator<Item = &Binding> {
         self.live_bindings(now).filter(|binding| !binding.is_emergency)
     }
 }
 
+/// An identity that is listed goes before a wildcard that covers it.
+pub fn profile_of<'a>(data: &'a UserData, impu: &Impu) -> Option<(&'a ServiceProfile, &'a PublicIdentity)> {
+    let all = || data.service_profiles.iter().flat_map(|it| it.public_identities.iter().map(move |own| (it, own)));
+    let covers =
+        |own: &PublicIdentity| own.wildcarded && Wildcard::parse(&own.identity).is_ok_and(|it| it.matches(impu));
+    all().find(|(_, own)| own.identity == impu.as_str()).or_else(|| all().find(|(_, own)| covers(own)))
+}
+
 impl Binding {
     pub fn address(&self) -> Option<NameAddr<'_>> {
         NameAddr::parse(&self.contact).ok()
+    }
+
+    /// Names the contact in its Service-Route and its calls. The flows of one device share it.
+    pub fn id(&self) -> u64 {
+        self.address().map_or(0, |address| Self::id_of(&address, self.is_flow))
+    }
+
+    pub fn id_of(contact: &NameAddr<'_>, is_flow: bool) -> u64 {
+        // Not the whole URI: one that differs only in a parameter refreshes the binding, and must keep its calls.
+        let uri = contact.uri();
+        let address =
+            || format!("{}@{}:{}", uri.user().unwrap_or(""), uri.host().unwrap_or(""), uri.port().unwrap_or(0));
+        let name = contact.params().get(INSTANCE).filter(|_| is_flow).map_or_else(address, String::from);
+        digest_of([name.to_ascii_lowercase()])
     }
 
     pub fn seconds_left(&self, now: UnixTime) -> u64 {

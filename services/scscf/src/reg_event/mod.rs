@@ -4,8 +4,9 @@ mod notify;
 mod reginfo;
 mod subscribe;
 
+use ims_cscf::header::EVENT;
 use ims_runtime::UnixTime;
-use ims_sip::{DEFAULT_PORT, NameAddr, Uri};
+use ims_sip::{DEFAULT_PORT, Method, NameAddr, Request, Uri};
 use ims_store::{Change, Record};
 
 use crate::record::Binding;
@@ -71,6 +72,13 @@ enum Watcher {
     User = 0,
     Pcscf = 1,
     ApplicationServer = 2,
+}
+
+/// Whether the S-CSCF is itself the notifier for this request, and does not route it.
+pub fn is_ours(request: &Request) -> bool {
+    let package = request.headers().get(EVENT).and_then(|event| event.split(';').next()).map(str::trim);
+    let package = package.filter(|name| !name.is_empty());
+    request.method() == Method::Subscribe && (package.is_none_or(|name| name == "reg") || request.to().tag().is_some())
 }
 
 impl Watch {

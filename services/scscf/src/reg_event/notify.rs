@@ -1,12 +1,13 @@
 //! NOTIFY (TS 24.229 §5.4.2.1.2). Each has the full state, read after its number was taken.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use ims_cscf::header::{EVENT, SUBSCRIPTION_STATE};
 use ims_runtime::UnixTime;
 use ims_runtime::trace::{self, Parent};
-use ims_sip::{HeaderName, Method, Request, Uri};
+use ims_sip::{HeaderName, Method, Request, Status, Uri};
 use ims_store::{Due, Update};
 
 use super::reginfo::State;
@@ -15,6 +16,9 @@ use crate::Scscf;
 use crate::record::Notice;
 use crate::refusal::Refusal;
 use crate::sending::{Envelope, PATIENCE};
+
+/// Before each repeat of a NOTIFY. Together they last as long as its retransmissions over UDP would.
+const PAUSE_SECONDS: [u64; 4] = [2, 4, 8, 16];
 
 impl Scscf {
     pub(crate) async fn run_subscription_timers(self: Arc<Self>) {
@@ -52,7 +56,11 @@ impl Scscf {
         });
         let Watch { subscriptions, impis } = numbered.await?;
         let sets = self.registrations_of(&impis, |set| set.key() == key).await?;
-        let state = State::new(&sets, news, &self.cscf.domain, self.cscf.context.clock.now());
+        let mut state = State::new(&sets, news, &self.cscf.domain, self.cscf.context.clock.now());
+        // A later change has taken a watcher's contact. This NOTIFY is then its last, and must give the reason.
+        let is_overtaken = subscriptions.iter().any(|it| !state.bindings().any(|binding| it.lives_by(binding)));
+        let waiting = if is_overtaken { self.notices_of(&impis, key).await? } else { Vec::new() };
+        waiting.iter().for_each(|(impi, notice)| state.add(impi, notice));
 
         let (mut finished, traceparent) = (Vec::new(), trace::traceparent());
         let sending = subscriptions.iter().filter_map(|subscription| {
@@ -96,12 +104,24 @@ impl Scscf {
 
     /// RFC 6665 §4.2.2: silence, and the answers that say that the dialog or its flow has gone, end a subscription.
     async fn send_notification(self: Arc<Self>, key: String, tag: u64, request: Request) {
-        let Some(status) = self.send(request).await else { return };
+        let Some(status) = self.send_until_served(request).await else { return };
         if matches!(status.code(), 404 | 405 | 408 | 410 | 416 | 430 | 480..=485 | 489 | 501 | 604) {
             tracing::debug!(set = key, %status, "a watcher has gone");
             // If the store is away, the subscription's own timer ends it.
             let _ = self.unsubscribe(&key, &[tag]).await;
         }
+    }
+
+    /// A 503 or a broken connection is most often a P-CSCF that is starting again, and says nothing of the watcher.
+    async fn send_until_served(&self, request: Request) -> Option<Status> {
+        for pause in PAUSE_SECONDS.map(Duration::from_secs) {
+            let status = self.send(request.clone()).await?;
+            if status != Status::SERVICE_UNAVAILABLE {
+                return Some(status);
+            }
+            tokio::time::timeout(pause, self.cscf.context.shutdown.stopping()).await.err()?;
+        }
+        self.send(request).await
     }
 
     async fn unsubscribe(&self, key: &str, tags: &[u64]) -> Result<(), Refusal> {

@@ -56,20 +56,29 @@ impl<'a> State<'a> {
             let registered_as = Some(set.registered_as.as_str());
             contacts.extend(set.normal_bindings(now).map(|binding| Contact { impi, binding, registered_as }));
         }
-        if let Some((impi, notice)) = news {
-            for former in notice.identities.iter().filter(|former| !former.barred) {
-                if !identities.iter().any(|(public, _)| public.identity == former.identity) {
-                    identities.push((former, false));
-                }
-            }
-            for ended in notice.ended.iter().map(|binding| Contact { impi, binding, registered_as: None }) {
-                // It may have come back since.
-                if !contacts.iter().any(|contact| contact.id("") == ended.id("")) {
-                    contacts.push(ended);
-                }
+        let mut state = Self { identities, contacts, home, now };
+        news.into_iter().for_each(|(impi, notice)| state.add(impi, notice));
+        state
+    }
+
+    /// Adds what a change has taken from the set.
+    pub fn add(&mut self, impi: &'a str, notice: &'a Notice) {
+        for former in notice.identities.iter().filter(|former| !former.barred) {
+            if !self.identities.iter().any(|(public, _)| public.identity == former.identity) {
+                self.identities.push((former, false));
             }
         }
-        Self { identities, contacts, home, now }
+        for ended in notice.ended.iter().map(|binding| Contact { impi, binding, registered_as: None }) {
+            // It may have come back since.
+            if !self.contacts.iter().any(|contact| contact.id("") == ended.id("")) {
+                self.contacts.push(ended);
+            }
+        }
+    }
+
+    /// Whether they are active or have ended.
+    pub fn bindings(&self) -> impl Iterator<Item = &Binding> {
+        self.contacts.iter().map(|contact| contact.binding)
     }
 
     pub fn active(&self) -> impl Iterator<Item = &Binding> {

@@ -13,17 +13,23 @@ pub struct CxTap {
     hss: Hss,
     asked: Mutex<Vec<String>>,
     away: AtomicBool,
+    has_served_unregistered: AtomicBool,
     sar_delay: Mutex<Option<(Duration, Duration)>>,
 }
 
 impl CxTap {
     pub fn new(hss: Hss) -> Self {
-        Self { hss, asked: Mutex::default(), away: AtomicBool::new(false), sar_delay: Mutex::default() }
+        let (asked, away, has_served_unregistered, sar_delay) = Default::default();
+        Self { hss, asked, away, has_served_unregistered, sar_delay }
     }
 
     /// The requests since the last call, such as `UAR` or `SAR Registration`.
     pub fn take(&self) -> Vec<String> {
         std::mem::take(&mut self.asked.lock())
+    }
+
+    pub fn has_served_unregistered(&self) -> bool {
+        self.has_served_unregistered.load(Ordering::Relaxed)
     }
 
     pub fn set_away(&self, away: bool) {
@@ -58,6 +64,8 @@ impl Cx for CxTap {
 
     async fn server_assignment(&self, sar: ServerAssignmentRequest) -> Result<ServerAssignmentAnswer, CxError> {
         self.ask(format!("SAR {:?}", sar.r#type()))?;
+        self.has_served_unregistered
+            .fetch_or(sar.r#type() == ServerAssignmentType::UnregisteredUser, Ordering::Relaxed);
         let Some((there, back)) = self.sar_delay.lock().take() else { return self.hss.server_assignment(sar).await };
         tokio::time::sleep(there).await;
         let answer = self.hss.server_assignment(sar).await;

@@ -251,6 +251,11 @@ impl Ims {
         series.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
     }
 
+    /// How many records of this kind the S-CSCFs have.
+    pub fn stored(&self, kind: &str) -> usize {
+        self.scscf_store.inventory().unwrap().iter().filter(|name| name.split([':', '@']).next() == Some(kind)).count()
+    }
+
     pub fn esp_sets(&self) -> u64 {
         self.metric("ims_esp_sets")
     }
@@ -288,7 +293,9 @@ impl Ims {
 
     fn assert_released(&self, it: wire::Registration) {
         assert_eq!((it.authentication_pending, it.contacts.len()), (false, 0), "{it:?}");
-        if !self.keeps_scscf_name {
+        // An S-CSCF that has run an unregistered user's services stays assigned (TS 29.228 §6.1.2.1).
+        let was_served = it.state == wire::RegistrationState::Unregistered && self.cx.has_served_unregistered();
+        if !self.keeps_scscf_name && !was_served {
             assert_eq!((it.state, &it.scscf), (wire::RegistrationState::NotRegistered, &None), "{it:?}");
         }
         assert_ne!(it.state, wire::RegistrationState::Registered, "{it:?}");

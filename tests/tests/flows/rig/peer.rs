@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use ims_sip::{Config, Endpoint, HeaderName, Incoming, Method, Request, Response, Status, Target, Uri};
+use ims_sip::{Config, Endpoint, HeaderName, Incoming, Method, NameAddr, Request, Response, Status, Target, Uri};
 
-use super::{Expect, Ims, Ue, with, with_credential};
+use super::{Expect, Ims, Party, Ue, with, with_credential};
 
 /// Flags under which peers are trusted, and our own P-CSCF adds no subscription to those of a test.
 pub const DIRECT: &[&str] = &["--trusted-peers=10.9.0.0/16", "--watch-registrations=false"];
@@ -24,6 +24,31 @@ impl Ims {
             Config { seed: Some(self.context.entropy.u64()), ..Config::new(([10, 9, 0, number], 5060).into()) };
         let (endpoint, incoming) = Endpoint::attach(&self.network, config).unwrap();
         Peer { endpoint, incoming, scscf: "10.1.0.1:5090", sent: 0 }
+    }
+}
+
+impl Party for Peer {
+    fn endpoint(&self) -> &Endpoint {
+        &self.endpoint
+    }
+
+    fn incoming(&mut self) -> &mut Incoming {
+        &mut self.incoming
+    }
+
+    fn identity(&self) -> String {
+        "sip:+442079460000@elsewhere.example".into()
+    }
+
+    fn contact(&self) -> String {
+        format!("sip:peer@{}", self.endpoint.local_addr())
+    }
+
+    /// It knows no names: without an address in the top Route, it sends to its usual replica.
+    fn next_hop(&self, request: &Request) -> Target {
+        let route = request.headers().list(HeaderName::ROUTE).next().map(|hop| NameAddr::parse(hop).unwrap().uri());
+        let address = route.and_then(|uri| Some((uri.ip()?, uri.port().unwrap_or(5060)).into()));
+        Target::udp(address.unwrap_or_else(|| self.scscf.parse().unwrap()))
     }
 }
 
@@ -60,12 +85,6 @@ impl Peer {
             drop(transaction);
         });
         request
-    }
-
-    pub async fn assert_quiet(&mut self) {
-        if let Ok(request) = tokio::time::timeout(Duration::from_secs(3), self.incoming.next()).await {
-            panic!("{}", request.unwrap().request());
-        }
     }
 
     /// A SUBSCRIBE for a new dialog.

@@ -32,6 +32,22 @@ impl Ims {
         self.ue("alice", "alice", Credentials::digest("wonderland"), address)
     }
 
+    /// Both registered.
+    pub async fn alice_and_bob(&self) -> (Ue, Ue) {
+        let (mut alice, mut bob) = (self.alice(), self.bob());
+        alice.register(600).await.status_is(200);
+        bob.register(600).await.status_is(200);
+        (alice, bob)
+    }
+
+    pub fn bob(&self) -> Ue {
+        self.bob_at("198.51.100.3:5060")
+    }
+
+    pub fn bob_at(&self, address: &str) -> Ue {
+        self.ue("bob", "+15555550102", Credentials::digest("builder"), address)
+    }
+
     /// `impi` and `user` are without the domain.
     pub fn ue(&self, impi: &str, user: &str, credentials: Credentials, address: &str) -> Ue {
         let seed = self.context.entropy.u64();

@@ -1,0 +1,82 @@
+//! Our own entries in Path and Record-Route, by which requests come back to cross the border.
+
+use ims_cscf::{Cscf, header};
+use ims_runtime::trace;
+use ims_sip::{HeaderName, Headers, NameAddr, Request};
+
+use crate::{Icscf, routes};
+
+const PURPOSE: &str = "hidden dialog";
+const PATH_USER: &str = "term";
+
+/// Who is on the other side.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outside {
+    /// A P-CSCF, which knows the name of all our replicas.
+    Access,
+    /// A subscriber to the reg event. Its notifier finds us by DNS, so it is given our address.
+    Watcher,
+    Trunk,
+}
+
+/// Our place in one dialog. Its token lets that dialog's requests, and no others, through.
+pub struct Gate {
+    pub entry: String,
+    pub outside: Outside,
+    /// A trunk's requests bring none that we would believe.
+    pub traceparent: Option<String>,
+}
+
+impl Gate {
+    /// The gate that tops the Route of a request within its dialog.
+    pub fn of(cscf: &Cscf, request: &Request) -> Option<Self> {
+        request.to().tag()?;
+        let top = routes(request).next()?;
+        let sealed = String::from_utf8(cscf.open(PURPOSE, top.user()?)?).ok()?;
+        let (outside, traceparent) = match sealed.strip_prefix(request.call_id())? {
+            "" => (Outside::Access, None),
+            rest => (Outside::Trunk, Some(rest.strip_prefix('\n')?).filter(|it| !it.is_empty()).map(String::from)),
+        };
+        Some(Self { entry: format!("<{top}>"), outside, traceparent })
+    }
+
+    pub fn record(&self, request: &mut Request) {
+        request.headers_mut().prepend(HeaderName::RECORD_ROUTE, &self.entry);
+    }
+
+    /// The entries of a response's Record-Route that were added after ours.
+    pub fn hops_above<'a>(&self, headers: &'a Headers) -> Vec<&'a str> {
+        let own = user(&self.entry);
+        headers.list(HeaderName::RECORD_ROUTE).take_while(|hop| user(hop) != own).collect()
+    }
+}
+
+fn user(hop: &str) -> Option<&str> {
+    NameAddr::parse(hop).ok()?.uri().user()
+}
+
+impl Icscf {
+    pub(crate) fn new_gate(&self, request: &Request, outside: Outside) -> Gate {
+        let (mut sealed, mut traceparent) = (request.call_id().to_owned(), None);
+        if outside == Outside::Trunk {
+            traceparent = trace::traceparent();
+            sealed.extend(["\n", traceparent.as_deref().unwrap_or_default()]);
+        }
+        let host = match outside {
+            Outside::Access => self.common_name(),
+            Outside::Watcher | Outside::Trunk => self.endpoint.advertised().to_string(),
+        };
+        Gate { entry: format!("<sip:{}@{host};lr>", self.cscf.seal(PURPOSE, sealed.as_bytes())), outside, traceparent }
+    }
+
+    /// §5.10.2.1: so that requests for the phone leave through one of us.
+    pub(crate) fn add_path(&self, register: &mut Request) {
+        register.headers_mut().prepend(header::PATH, format_args!("<sip:{PATH_USER}@{};lr>", self.common_name()));
+    }
+
+    /// A new gate, for a request that has come by our entry in a Path.
+    pub(crate) fn gate_of_path(&self, request: &Request) -> Option<Gate> {
+        let top = routes(request).next().filter(|top| top.user() == Some(PATH_USER))?;
+        self.is_named_by(&top).then(|| self.new_gate(request, Outside::Access))
+    }
+}

@@ -1,0 +1,80 @@
+//! The first pass of a request from a served user (TS 24.229 §5.4.3.2).
+
+use std::sync::Arc;
+
+use ims_cscf::{Answer, header};
+use ims_cx::SessionCase;
+use ims_identity::Impu;
+use ims_sip::{HeaderName, Method, NameAddr, Request, ServerTransaction};
+
+use super::Pass;
+use super::route::Device;
+use super::served::Served;
+use crate::Scscf;
+use crate::refusal::Refusal;
+
+impl Scscf {
+    pub(super) async fn originate(
+        self: &Arc<Self>,
+        transaction: &ServerTransaction,
+        mut request: Request,
+        caller: Option<Device>,
+    ) -> Result<Answer, Refusal> {
+        let served = match &caller {
+            Some(device) => self.sender(&mut request, device).await?,
+            None => {
+                let named = identity(&request, header::P_SERVED_USER);
+                let named = named.or_else(|| identity(&request, header::P_ASSERTED_IDENTITY));
+                self.served(&named.ok_or(Refusal::NoAssertedIdentity)?).await?
+            }
+        };
+        if served.is_barred {
+            return Err(Refusal::Barred);
+        }
+        add_alias(&mut request, &served);
+        let case = if served.is_registered { SessionCase::Originating } else { SessionCase::OriginatingUnregistered };
+        let follows_cscf = caller.is_some();
+        Pass { scscf: self, transaction, request, served, case, caller, follows_cscf }.run(None).await
+    }
+
+    /// The phone must be registered, and its asserted identity in that implicit set (TS 33.203 §N.2.1.2).
+    async fn sender(&self, request: &mut Request, device: &Device) -> Result<Served, Refusal> {
+        let impu = identity(request, header::P_ASSERTED_IDENTITY).ok_or(Refusal::NoAssertedIdentity)?;
+        let is_call = request.method() == Method::Invite;
+        let has_room = async { if is_call { self.has_room_for_call(&device.impi).await } else { Ok(true) } };
+        let (draft, has_room) = tokio::try_join!(self.load(&device.impi), has_room)?;
+        if !draft.user.is_registered(draft.now) {
+            return Err(Refusal::UnknownSender);
+        }
+        self.authenticate_request(request, &draft).await?;
+
+        let set = draft.user.serving(&impu).ok_or(Refusal::ForeignIdentity)?;
+        if !set.is_bound(device.contact, draft.now) {
+            return Err(Refusal::UnknownSender);
+        }
+        if !has_room {
+            return Err(Refusal::TooManyCalls);
+        }
+        Served::new(&impu, &set.profile, vec![(draft.impi.clone(), set.clone())], draft.now)
+            .ok_or(Refusal::ForeignIdentity)
+    }
+}
+
+fn identity(request: &Request, name: HeaderName) -> Option<Impu> {
+    request.headers().list(name).find_map(|value| Impu::parse(NameAddr::parse(value).ok()?.uri().as_str()).ok())
+}
+
+/// A SIP identity gets the user's number beside it, and a number a SIP identity, so that any callee can show one.
+fn add_alias(request: &mut Request, served: &Served) {
+    let is_alone = request.headers().list(header::P_ASSERTED_IDENTITY).count() == 1;
+    if !is_alone || identity(request, header::P_ASSERTED_IDENTITY).as_ref() != Some(&served.impu) {
+        return;
+    }
+    let is_tel = |uri: &str| uri.starts_with("tel:");
+    let user = |uri: &str| uri.split([':', '@']).nth(1).map(String::from);
+    let usable = served.profile.public_identities.iter().filter(|it| !it.barred && !it.wildcarded);
+    let others = usable.map(|it| it.identity.as_str()).filter(|it| is_tel(it) != is_tel(served.impu.as_str()));
+    if let Some(alias) = others.min_by_key(|it| user(it) != user(served.impu.as_str())) {
+        request.headers_mut().append(header::P_ASSERTED_IDENTITY, format_args!("<{alias}>"));
+    }
+}

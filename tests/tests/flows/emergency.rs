@@ -1,0 +1,153 @@
+//! Emergency requests at the P-CSCF (TS 24.229 §5.2.10).
+
+use ims_sip::{Method, Response};
+
+use super::asserting::{TO_BOB, registered};
+use super::rig::*;
+
+const SOS: &str = "urn:service:sos";
+/// The centre is `ims.peer(1)`, and is not a trusted peer.
+const ROUTED: &[&str] = &["--emergency-route=sip:10.9.0.1:5060", "--emergency-numbers=112,999"];
+
+/// Checks a 380, and returns the action that it asks for.
+#[track_caller]
+fn action(response: Response) -> Option<String> {
+    let response = response.status_is(380);
+    assert_eq!(lines(response.headers(), "Content-Type"), ["application/3gpp-ims+xml"]);
+    assert_eq!(lines(response.headers(), "P-Asserted-Identity").len(), 1);
+    let document = roxmltree::Document::parse(std::str::from_utf8(response.body()).unwrap()).unwrap();
+    let service = document.root_element().first_element_child().unwrap();
+    assert!(document.root_element().has_tag_name("ims-3gpp") && service.has_tag_name("alternative-service"));
+    let text = |name| service.children().find(|it| it.has_tag_name(name)).and_then(|it| it.text());
+    assert_eq!((text("type"), text("reason").is_some()), (Some("emergency"), true));
+    text("action").map(String::from)
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_a_route_every_form_gets_380_from_the_uri_in_path() {
+    let ims = Ims::with_flags(&["--watch-registrations=false"]).await;
+    let mut alice = ims.alice();
+    let ok = alice.register(600).await.status_is(200);
+    let sent_inside = ims.requests_to("10.").len();
+    for uri in [
+        SOS,
+        "URN:service:SOS.fire",
+        "tel:112",
+        "tel:9-1-1;phone-context=+1",
+        "sip:112;phone-context=home1.net@home1.net;user=phone",
+        "sip:%3911@192.0.2.1",
+    ] {
+        let refusal = outcome(&alice, alice.request(Method::Invite, uri)).await;
+        assert_eq!(lines(refusal.headers(), "P-Asserted-Identity"), lines(ok.headers(), "Path"), "{uri}");
+        assert_eq!(action(refusal), None);
+    }
+    assert_eq!(ims.requests_to("10.").len(), sent_inside);
+
+    for uri in ["urn:service:sossy", "sip:1120@home1.net", "tel:+112"] {
+        let request = alice.request(Method::Invite, uri);
+        assert_ne!(outcome(&alice, request.clone()).await.status().code(), 380, "{uri}");
+        assert!(ims.requests_to("10.1.").iter().any(|it| it.call_id() == request.call_id()), "{uri}");
+    }
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_goes_to_the_route_and_its_dialog_works_both_ways() {
+    let ims = Ims::with_flags(ROUTED).await;
+    let (mut ue, mut centre) = (registered(ims.handset()).await, ims.peer(1));
+    let (mut calling, mut called) = connect(&mut ue, "tel:999", &mut centre).await;
+    let invite = ims.requests_to("10.9.0.1").remove(0);
+    assert_eq!((invite.uri().as_str(), invite.to().uri().as_str()), (SOS, "tel:999"));
+    assert_eq!(lines(invite.headers(), "Route"), ["<sip:10.9.0.1:5060;lr>"]);
+    assert_eq!(lines(invite.headers(), "P-Asserted-Identity"), ["<sip:+15555550101@home1.net>", "<tel:+15555550101>"]);
+
+    let mut elsewhere = Leg { target: "sip:+19005550100@203.0.113.9".into(), ..calling.clone() };
+    outcome(&ue, elsewhere.request(Method::Invite)).await.status_is(403);
+    deliver(&centre, called.request(Method::Info), &mut ue).await;
+    // The registration has run out by now.
+    ims.advance(700).await;
+    deliver(&ue, calling.request(Method::Update), &mut centre).await;
+    deliver(&centre, called.request(Method::Bye), &mut ue).await;
+    assert_eq!(ims.metric("outcome=\"routed\""), 1);
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stranger_to_the_core_can_use_no_other_token() {
+    let ims = Ims::with_flags(ROUTED).await;
+    let (mut alice, mut bob, centre) = (ims.alice(), registered(ims.bob()).await, ims.peer(1));
+    let ok = alice.register(600).await.status_is(200);
+    let (_, mut called) = connect(&mut alice, TO_BOB, &mut bob).await;
+    called.route.drain(..called.route.len() - 2);
+    let by_path = with(centre.request(Method::Message, &alice.contact()), "Route", lines(ok.headers(), "Path")[0]);
+    for request in [by_path, called.request(Method::Bye)] {
+        outcome(&centre, request).await.status_is(403);
+    }
+    alice.assert_quiet().await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_route_that_fails_or_is_silent_gives_380() {
+    let ims = Ims::with_flags(ROUTED).await;
+    let alice = registered(ims.alice()).await;
+    for method in [Method::Invite, Method::Message] {
+        assert_eq!(action(outcome(&alice, alice.request(method, SOS)).await), None);
+    }
+    ims.advance(40).await;
+
+    let mut centre = ims.peer(1);
+    for status in [404, 503, 603] {
+        let mut call = alice.start(alice.request(Method::Invite, SOS));
+        let invite = centre.next().await;
+        centre.reply(&invite, 180);
+        ims.advance(20).await;
+        centre.reply(&invite, status);
+        assert_eq!(action(call.final_response().await.unwrap()), None);
+    }
+    ims.pcscf_store.set_available(false);
+    assert_eq!(action(outcome(&alice, alice.request(Method::Invite, SOS)).await), None);
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_who_gives_up_gets_487() {
+    let ims = Ims::with_flags(ROUTED).await;
+    let (alice, mut centre) = (registered(ims.alice()).await, ims.peer(1));
+    let mut call = alice.start(alice.request(Method::Invite, SOS));
+    let invite = centre.next().await;
+    centre.reply(&invite, 180);
+    call.cancel(None);
+    let giving_up = async {
+        invite.cancelled().await;
+        centre.reply(&invite, 487);
+    };
+    tokio::join!(call.final_response(), giving_up).0.unwrap().status_is(487);
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unregistered_caller_is_told_to_register_for_the_emergency() {
+    let ims = Ims::with_flags(ROUTED).await;
+    let (alice, mut centre) = (ims.alice(), ims.peer(1));
+    let refusal = outcome(&alice, alice.request(Method::Invite, SOS)).await;
+    assert_eq!(action(refusal).unwrap(), "emergency-registration");
+    centre.assert_quiet().await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_emergency_registration_serves_nothing_else() {
+    let ims = Ims::with_flags(&["--emergency-route=sip:10.9.0.1:5060", "--trusted-peers=10.9.0.1"]).await;
+    let (mut alice, mut centre) = (ims.alice(), ims.peer(1));
+    let sos = |request| with(request, "Contact", "<sip:alice@198.51.100.2:5060;sos>");
+    let ok = alice.register_with(600, sos).await.status_is(200);
+    outcome(&alice, alice.request(Method::Invite, TO_BOB)).await.status_is(403);
+    let by_path = with(centre.request(Method::Invite, &alice.contact()), "Route", lines(ok.headers(), "Path")[0]);
+    outcome(&centre, by_path).await.status_is(403);
+
+    let (mut calling, _) = connect(&mut alice, "urn:service:sos.police", &mut centre).await;
+    assert!(ims.requests_to("10.9.0.1")[0].uri().as_str().ends_with("sos.police"));
+    deliver(&alice, calling.request(Method::Bye), &mut centre).await;
+    ims.finish().await;
+}

@@ -1,0 +1,118 @@
+//! Calls and messages inside IPsec.
+
+use ims_sip::{Method, Request, Transport};
+
+use super::asserting::{TO_BOB, registered};
+use super::rig::handset::{Handset, Set};
+use super::rig::*;
+use super::sec_agree::IPSEC;
+
+const TO_HANDSET: &str = "sip:+15555550101@home1.net";
+
+/// Sends a request to the handset, and checks which set it comes over.
+async fn deliver_over(set: &Set, sender: &Ue, request: Request, handset: &mut Handset) -> Request {
+    let mut sent = sender.start(request);
+    let (channel, arrived) = handset.receive().await;
+    sent.final_response().await.unwrap().status_is(200);
+    assert_eq!(channel, set.channel);
+    arrived
+}
+
+async fn deliver_from(handset: &Handset, set: &Set, request: Request, receiver: &mut Ue) -> Request {
+    let accepting = async {
+        let arrived = receiver.next().await;
+        receiver.reply(&arrived, 200);
+        arrived.request().clone()
+    };
+    let (response, arrived) = tokio::join!(handset.send(set, request), accepting);
+    response.status_is(200);
+    arrived
+}
+
+/// Returns the caller's end and the handset's.
+async fn call(caller: &Ue, handset: &mut Handset) -> (Leg, Leg) {
+    let mut call = caller.start(caller.request(Method::Invite, TO_HANDSET));
+    let (response, called) =
+        tokio::join!(call.final_response(), async { handset.ue.reply(&handset.incoming.next().await.unwrap(), 200) });
+    let calling = Leg::of_caller(&response.unwrap().status_is(200));
+    drop(caller.start(calling.ack()));
+    assert_eq!(handset.receive().await.1.method(), Method::Ack);
+    (calling, called)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_binary_message_crosses_ipsec_unchanged_both_ways() {
+    for transport in [Transport::Udp, Transport::Tcp] {
+        let ims = Ims::with_flags(IPSEC).await;
+        let (mut handset, mut bob) = (ims.protected_handset(), registered(ims.bob()).await);
+        handset.transport = transport;
+        let set = handset.authenticate(None, 600).await;
+        let body: Vec<u8> = (0..=255).chain(*b"\r\n\r\n\0").collect();
+        let sms = |mut request: Request| {
+            request.set_body("application/vnd.3gpp.sms", body.clone().into());
+            request
+        };
+        let out = sms(handset.ue.request(Method::Message, TO_BOB));
+        assert_eq!(deliver_from(&handset, &set, out.clone(), &mut bob).await.body(), &body);
+        let back = sms(bob.request(Method::Message, TO_HANDSET));
+        assert_eq!(deliver_over(&set, &bob, back, &mut handset).await.body(), &body);
+        outcome(&handset.ue, out).await.status_is(403);
+        handset.ue.assert_quiet().await;
+        ims.finish().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_survives_new_security_associations() {
+    let ims = Ims::with_flags(&["--ipsec", "--reauthenticate-after=1m"]).await;
+    let (mut handset, mut bob) = (ims.protected_handset(), registered(ims.bob()).await);
+    let old = handset.authenticate(None, 600).await;
+    let (mut calling, mut called) = call(&bob, &mut handset).await;
+    assert_eq!(called.route[0], format!("<sip:192.0.2.1:{};lr>", old.server.endpoint.port_s));
+
+    ims.advance(61).await;
+    let new = handset.authenticate(Some(&old), 600).await;
+    deliver_from(&handset, &new, called.request(Method::Update), &mut bob).await;
+    ims.advance(40).await;
+    assert_eq!(ims.esp_sets(), 1);
+    outcome(&handset.ue, called.request(Method::Bye)).await.status_is(403);
+    deliver_over(&new, &bob, calling.request(Method::Bye), &mut handset).await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_bye_that_follows_a_deregistration_comes_inside_ipsec() {
+    let ims = Ims::with_flags(IPSEC).await;
+    let (mut handset, mut bob) = (ims.protected_handset(), registered(ims.bob()).await);
+    let set = handset.authenticate(None, 600).await;
+    call(&bob, &mut handset).await;
+    handset.ask(Some(&set), 0).await.status_is(200);
+    let (channel, bye) = handset.receive().await;
+    assert_eq!((channel, bye.method()), (set.channel, &Method::Bye));
+    assert_eq!(bob.next().await.request().method(), Method::Bye);
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_is_passed_to_the_replica_that_has_the_associations() {
+    let site = Site { pcscf_name: Some(SPARE_PCSCF_CORE), ..Plan::default().site };
+    let ims = Ims::planned(Plan { flags: IPSEC, site, ..Plan::default() }).await;
+    ims.start_pcscf("192.0.2.2:5060", SPARE_PCSCF_CORE, None);
+    let (mut handset, bob) = (ims.protected_handset(), registered(ims.bob()).await);
+    let set = handset.authenticate(None, 600).await;
+    let (mut calling, _) = call(&bob, &mut handset).await;
+    deliver_over(&set, &bob, calling.request(Method::Bye), &mut handset).await;
+    for replica in [SPARE_PCSCF_CORE, PCSCF_CORE] {
+        let methods = ims.requests_to(replica).into_iter().map(|it| it.method().clone());
+        let methods: Vec<_> = methods.filter(|it| !matches!(it, Method::Notify | Method::Options)).collect();
+        assert_eq!(methods, [Method::Invite, Method::Ack, Method::Bye], "{replica}");
+    }
+
+    ims.kill(PCSCF_CORE).await;
+    ims.advance(3).await;
+    let path = ims.at_hss(Ims::IMSI).await.contacts.remove(0).path.remove(0);
+    let message = with(bob.request(Method::Message, &handset.ue.contact()), "Route", &path);
+    let beside = ims.alice_at("10.0.0.1:5999");
+    beside.send_to(SPARE_PCSCF_CORE, message).await.status_is(430);
+    ims.finish().await;
+}
