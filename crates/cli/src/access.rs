@@ -57,7 +57,8 @@ impl Process {
         let mut access = Access::from(plain.listener);
         if let Some((bind, certificate)) = tls.address(plain.sip)?.zip(tls.certificate()?) {
             let advertised = tls.tls_advertise.clone().or_else(|| plain.advertise?.host().parse().ok());
-            let listener = Endpoint::bind_tls(cscf.endpoint_config(Side::Access, bind, advertised), certificate.config());
+            let listener =
+                Endpoint::bind_tls(cscf.endpoint_config(Side::Access, bind, advertised), certificate.config());
             access.tls = Some(self.adopt(listener.with_context(|| format!("cannot listen for TLS on {bind}"))?));
         }
         if let Some(config) = ipsec.esp_config(cscf, &access.plain.0)? {

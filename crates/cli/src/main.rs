@@ -28,7 +28,7 @@ const SERVERS: [&str; 5] = ["dev", "pcscf", "icscf", "scscf", "hss"];
 #[derive(Parser)]
 #[command(name = "ims", version)]
 enum Command {
-    /// Start a core, register simulated phones and draw what they said
+    /// Start a core, have simulated phones register, call and message, and draw what they said
     Demo,
     /// Run a whole core on this machine until stopped
     Dev(Box<dev::Dev>),

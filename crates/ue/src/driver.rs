@@ -19,6 +19,10 @@ pub enum Failure {
     NoSuchSet(Way),
     #[error("the security associations cannot be installed: {0}")]
     Install(String),
+    #[error("nobody answered, and the call was cancelled")]
+    Unanswered,
+    #[error("the call is already over")]
+    NoSuchCall,
 }
 
 /// Registers, refreshes or with `expires` 0 deregisters.

@@ -2,11 +2,12 @@
 //!
 //! A [`Phone`] builds REGISTERs and judges the answers, and does no I/O, so a test can change, repeat or misdirect any
 //! request. [`register`] and [`complete`] carry its requests over an [`ims_sip::Endpoint`]. A [`Handset`] is the
-//! whole phone, with IPsec or TLS, its subscription and its timers.
+//! whole phone, with IPsec or TLS, its subscription, its calls and its timers.
 
 mod authenticator;
 mod challenge;
 pub mod conformance;
+mod dialog;
 mod driver;
 mod error;
 mod handset;
@@ -15,6 +16,7 @@ pub mod load;
 mod phone;
 mod reginfo;
 mod registration;
+mod sdp;
 mod sec_agree;
 mod sets;
 mod subscription;
@@ -23,7 +25,7 @@ mod upkeep;
 pub use authenticator::{Credentials, Password};
 pub use driver::{Failure, MAX_ROUNDS, complete, register};
 pub use error::PhoneError;
-pub use handset::{Access, Event, Handset, Ipsec, OpenError, Outgoing};
+pub use handset::{Access, Call, Ending, Event, Handset, Ipsec, OpenError, Outgoing, sender};
 pub use identity::{Identity, InvalidImsi};
 pub use phone::Phone;
 pub use reginfo::ContactState;

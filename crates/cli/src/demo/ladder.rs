@@ -1,5 +1,6 @@
 //! Recording the SIP and Cx messages of a core in this process, and drawing them as a ladder.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use ims_cx::{
@@ -8,14 +9,21 @@ use ims_cx::{
     async_trait,
 };
 use ims_runtime::Shutdown;
-use ims_sip::{Event, Observer};
+use ims_sip::{Event, Method, Observer, Status};
 use parking_lot::Mutex;
 
 use crate::dev::Watcher;
 
-/// Each role, and its heading. A REGISTER goes from left to right.
-const COLUMNS: [(&str, &str); 5] =
-    [("ue", "phone"), ("pcscf", "P-CSCF"), ("icscf", "I-CSCF"), ("scscf", "S-CSCF"), ("hss", "HSS")];
+/// Each role, and its heading. A drawing has those that took part.
+const COLUMNS: [(&str, &str); 7] = [
+    ("ue1", "phone 1"),
+    ("ue2", "phone 2"),
+    ("ue3", "phone 3"),
+    ("pcscf", "P-CSCF"),
+    ("icscf", "I-CSCF"),
+    ("scscf", "S-CSCF"),
+    ("hss", "HSS"),
+];
 const HSS: usize = COLUMNS.len() - 1;
 const WIDTH: usize = 22;
 
@@ -24,20 +32,34 @@ pub struct Ladder(Arc<Mutex<Vec<Rung>>>);
 
 struct Rung {
     from: usize,
-    to: usize,
+    to: To,
     label: String,
+}
+
+#[derive(PartialEq)]
+enum To {
+    Column(usize),
+    /// Whoever receives this message.
+    Unknown(Vec<u8>),
 }
 
 impl Ladder {
     /// Draws what was recorded since the last call.
     pub fn take_drawing(&self) -> String {
-        let headings: String = COLUMNS.iter().map(|(_, heading)| format!("{heading:WIDTH$}")).collect();
         let rungs = std::mem::take(&mut *self.0.lock());
-        let lines = [headings.trim_end().to_owned()].into_iter().chain(rungs.iter().map(Rung::draw));
+        let arrived = rungs.iter().filter_map(|rung| match rung.to {
+            To::Column(to) => Some((rung.from, to, &rung.label)),
+            To::Unknown(_) => None,
+        });
+        let used: BTreeSet<_> = arrived.clone().flat_map(|(from, to, _)| [from, to]).collect();
+        let place = |column| used.range(..column).count();
+        let headings: String = used.iter().map(|column| format!("{:WIDTH$}", COLUMNS[*column].1)).collect();
+        let arrows = arrived.map(|(from, to, label)| draw(place(from), place(to), label, used.len()));
+        let lines = [headings.trim_end().to_owned()].into_iter().chain(arrows);
         lines.map(|line| line + "\n").collect()
     }
 
-    fn record(&self, from: usize, to: usize, label: String) {
+    fn record(&self, from: usize, to: To, label: String) {
         self.0.lock().push(Rung { from, to, label });
     }
 
@@ -46,14 +68,12 @@ impl Ladder {
     }
 }
 
-impl Rung {
-    fn draw(&self) -> String {
-        let rails = |count| format!("{:WIDTH$}", "|").repeat(count);
-        let (left, right) = (self.from.min(self.to), self.from.max(self.to));
-        let (label, length) = (format!(" {} ", self.label), (right - left) * WIDTH - 2);
-        let arrow = if self.from < self.to { format!("|{label:-^length$}>") } else { format!("|<{label:-^length$}") };
-        format!("  {}{arrow}{}", rails(left), rails(COLUMNS.len() - right).trim_end())
-    }
+fn draw(from: usize, to: usize, label: &str, columns: usize) -> String {
+    let rails = |count| format!("{:WIDTH$}", "|").repeat(count);
+    let (left, right) = (from.min(to), from.max(to));
+    let (label, length) = (format!(" {label} "), ((right - left) * WIDTH).saturating_sub(2));
+    let arrow = if from < to { format!("|{label:-^length$}>") } else { format!("|<{label:-^length$}") };
+    format!("  {}{arrow}{}", rails(left), rails(columns - right).trim_end())
 }
 
 impl Watcher for Ladder {
@@ -74,9 +94,21 @@ struct Column {
 impl Observer for Column {
     fn observe(&self, event: Event<'_>) {
         match event {
-            Event::Sent { method, status: None, .. } => self.ladder.record(self.at, self.at + 1, method.to_string()),
-            Event::Sent { status: Some(status), .. } if self.at > 0 => {
-                self.ladder.record(self.at, self.at - 1, format!("{} {}", status.code(), status.reason()));
+            Event::Sent { method, status, bytes, .. } => {
+                let label = match status {
+                    None => method.to_string(),
+                    // Each hop's 100 would only lengthen the drawing.
+                    Some(Status::TRYING) => return,
+                    Some(Status::OK) if *method != Method::Register => format!("200 to {method}"),
+                    Some(status) => format!("{} {}", status.code(), status.reason()),
+                };
+                self.ladder.record(self.at, To::Unknown(bytes.into()), label);
+            }
+            Event::Received { bytes, .. } => {
+                let awaited = To::Unknown(bytes.into());
+                if let Some(rung) = self.ladder.0.lock().iter_mut().find(|rung| rung.to == awaited) {
+                    rung.to = To::Column(self.at);
+                }
             }
             _ => {}
         }
@@ -96,8 +128,8 @@ impl Asker {
         result: fn(&A) -> ResultCode,
     ) -> Result<A, CxError> {
         let Column { ladder, at } = &self.column;
-        ladder.record(*at, HSS, request.into());
-        call.await.inspect(|it| ladder.record(HSS, *at, format!("{answer} {}", result(it).name())))
+        ladder.record(*at, To::Column(HSS), request.into());
+        call.await.inspect(|it| ladder.record(HSS, To::Column(*at), format!("{answer} {}", result(it).name())))
     }
 }
 

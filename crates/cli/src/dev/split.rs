@@ -71,7 +71,8 @@ impl Dev {
     fn check_access(&self, sip: SocketAddr) -> Result<()> {
         self.tls.certificate()?;
         for address in self.pcscf.ipsec.addresses(sip.ip())? {
-            ims_esp::Esp::bind(ims_esp::Config { first_port: 0, ..ims_esp::Config::new(address) }).context("--ipsec")?;
+            ims_esp::Esp::bind(ims_esp::Config { first_port: 0, ..ims_esp::Config::new(address) })
+                .context("--ipsec")?;
         }
         Ok(())
     }

@@ -1,11 +1,13 @@
 //! `ims ue`: the simulated phone, against any P-CSCF.
 
+mod call;
 mod check;
 mod conformance;
 mod line;
 mod load;
 mod register;
 mod roster;
+mod run;
 mod secret;
 mod transcript;
 
@@ -13,6 +15,8 @@ mod transcript;
 pub enum Command {
     /// Register one phone and print the exchange
     Register(register::Register),
+    /// Register one phone, and make a call or send a message
+    Call(call::Call),
     /// Register many phones at a steady rate, and report latencies and failures
     Load(load::Load),
     /// Prove that a core works: add a subscriber, register and deregister it, and delete it
@@ -23,7 +27,8 @@ pub enum Command {
 
 pub async fn run(command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Register(register) => register.run().await,
+        Command::Register(register) => register.run(None).await,
+        Command::Call(call) => call.run().await,
         Command::Load(load) => load.run().await,
         Command::Check(check) => check.run().await,
         Command::Conformance(conformance) => conformance.run().await,

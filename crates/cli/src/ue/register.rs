@@ -1,17 +1,17 @@
 //! `ims ue register`: one phone, and a report of what was said.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use ims_identity::{Domain, Impi, Impu};
-use ims_sip::{HeaderName, Method, ServerTransaction, Status};
-use ims_ue::{Event, Handset, Identity, Notification, Registration, Way};
-use serde_json::{Value, json};
-use tokio::time::{sleep, timeout};
+use ims_ue::{Identity, Registration};
+use serde_json::json;
+use tokio::time::timeout;
 
+use super::call::Errand;
 use super::line::{Done, Line};
+use super::run::{Interrupt, Run};
 use super::secret::Secret;
 use super::transcript::Transcript;
 use crate::output::{self, printable_lines};
@@ -39,7 +39,7 @@ pub struct Register {
     /// Subscribe to the registration's state, and wait for the first NOTIFY
     #[arg(long)]
     subscribe: bool,
-    /// Stay registered this long, or until interrupted: refresh, answer NOTIFY, and register again when told to
+    /// Stay registered this long, or until interrupted: refresh, answer calls and messages, and register again when told to
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     stay: Option<Duration>,
     /// Deregister at the end
@@ -51,20 +51,26 @@ pub struct Register {
 }
 
 impl Register {
-    pub async fn run(self) -> Result<()> {
+    pub fn domain(&self) -> &Domain {
+        &self.line.to.domain
+    }
+
+    pub async fn run(self, errand: Option<Errand>) -> Result<()> {
         let identity =
             identity(&self.line.to.domain, self.imsi.as_deref(), self.impi.as_deref(), self.impu.as_deref(), "--")?;
         let credentials = self.secret.credentials()?;
         let stays = self.subscribe || self.stay.is_some() || self.deregister;
         ensure!(self.expires > 0 || !stays, "--expires 0 leaves nothing to --subscribe, --stay or --deregister");
+        ensure!(self.expires > 0 || errand.is_none(), "--expires 0 leaves no phone to call from");
 
         let transcript = Arc::new(Transcript::new(self.json));
         let mut report = json!({"registered": false});
         let outcome = match self.line.register(&identity, &credentials, self.expires, Some(transcript.clone())).await {
             Err(error) => Err(error),
             Ok(Done { handset, registration }) => {
-                let mut run = Run { handset, transcript: &transcript, report: &mut report };
-                let outcome = self.carry_on(&mut run, &registration).await;
+                let (patience, interrupt) = (self.line.to.timers().transaction(), Interrupt::Unwatched);
+                let mut run = Run { handset, transcript: &transcript, report: &mut report, patience, interrupt };
+                let outcome = self.carry_on(&mut run, &registration, errand).await;
                 run.report["registered"] = run.handset.registration().is_some().into();
                 run.handset.close().await;
                 outcome
@@ -83,17 +89,29 @@ impl Register {
         outcome.map_err(|error| anyhow!(printable_lines(&format!("{error:#}"))))
     }
 
-    async fn carry_on(&self, run: &mut Run<'_>, registration: &Registration) -> Result<()> {
+    async fn carry_on(&self, run: &mut Run<'_>, registration: &Registration, errand: Option<Errand>) -> Result<()> {
         // Before the first word of success, on which a script may send the signal.
-        let interrupted = self.stay.map(|_| ims_runtime::termination()).transpose()?;
+        if self.stay.is_some() || matches!(errand, Some(Errand::Call { .. })) {
+            run.interrupt = Interrupt::Watched(Box::pin(ims_runtime::termination()?));
+        }
+        run.handset.set_available(self.stay.is_some());
         run.registered(registration)?;
         if self.subscribe {
-            run.subscribe(self.line.to.timers().transaction()).await?;
+            run.subscribe().await?;
         }
-        if let Some((time, interrupted)) = self.stay.zip(interrupted) {
-            run.stay(time, interrupted).await?;
+        let done = match errand {
+            Some(errand) => errand.run(run).await,
+            None => Ok(()),
+        };
+        if let Some(time) = self.stay.filter(|_| done.is_ok()) {
+            run.stay(time).await?;
             ensure!(run.handset.registration().is_some(), "the phone is no longer registered");
         }
+        let left = self.leave(run).await;
+        done.and(left)
+    }
+
+    async fn leave(&self, run: &mut Run<'_>) -> Result<()> {
         if self.deregister {
             let registration = run.handset.register(0).await.context("cannot deregister")?;
             run.registered(&registration)?;
@@ -126,108 +144,4 @@ pub fn identity(
     let derived =
         || Impu::parse(&format!("sip:{impi}")).with_context(|| format!("{prefix}impi gives no public identity"));
     Ok(Identity { impu: impu.map_or_else(derived, Ok)?, impi, domain: domain.clone() })
-}
-
-/// A phone that has had its first 200.
-struct Run<'a> {
-    handset: Handset,
-    transcript: &'a Transcript,
-    report: &'a mut Value,
-}
-
-impl Run<'_> {
-    /// RFC 6665 §4.1.2.4: with no NOTIFY within 64 × T1, the subscription has failed.
-    async fn subscribe(&mut self, patience: Duration) -> Result<()> {
-        self.report["subscribed"] = false.into();
-        self.handset.subscribe().await.context("cannot subscribe")?;
-        let first = timeout(patience, self.until(|_| true)).await;
-        let first = first.map_err(|_| anyhow!("the SUBSCRIBE was accepted, but no NOTIFY came"))??;
-        ensure!(!first.terminated, "the first NOTIFY ended the subscription");
-        self.report["subscribed"] = true.into();
-        Ok(())
-    }
-
-    async fn stay(&mut self, time: Duration, interrupted: impl Future<Output = ()>) -> Result<()> {
-        let (mut over, mut interrupted) = (pin!(sleep(time)), pin!(interrupted));
-        loop {
-            let event = tokio::select! {
-                event = self.handset.next() => event,
-                () = &mut over => return Ok(()),
-                () = &mut interrupted => return Ok(()),
-            };
-            let for_good = matches!(event, Event::Deregistered(_)) && !self.handset.wants_registration();
-            self.on(event)?;
-            if for_good {
-                return Ok(());
-            }
-        }
-    }
-
-    async fn until(&mut self, wanted: impl Fn(&Notification) -> bool) -> Result<Notification> {
-        loop {
-            let event = self.handset.next().await;
-            if let Some(notification) = self.on(event)?.filter(&wanted) {
-                return Ok(notification);
-            }
-        }
-    }
-
-    fn on(&mut self, event: Event) -> Result<Option<Notification>> {
-        match event {
-            Event::Notified(notification) => {
-                self.transcript.event(describe(&notification))?;
-                return Ok(Some(notification));
-            }
-            Event::Registered(registration) => self.registered(&registration)?,
-            Event::Failed(failure) => self.transcript.event(format!("failed, and will try again: {failure}"))?,
-            Event::Deregistered(event) => self.transcript.event(format!("no longer registered: {event}"))?,
-            Event::Request(transaction) => decline(&transaction),
-        }
-        Ok(None)
-    }
-
-    fn registered(&mut self, registration: &Registration) -> Result<()> {
-        let (phone, set) = (self.handset.phone(), self.handset.set(Way::Established));
-        let algorithm = registration.algorithm.map(|algorithm| algorithm.name());
-        let facts = [
-            ("expires", json!(registration.expires)),
-            ("contact", json!(phone.contact())),
-            ("algorithm", json!(algorithm)),
-            ("rspauth_verified", json!(registration.rspauth_verified)),
-            ("sqn", json!(phone.sqn().map(|sqn| sqn.to_string()))),
-            ("associated_uris", json!(registration.associated_uris())),
-            ("service_route", json!(registration.service_route())),
-        ];
-        facts.into_iter().for_each(|(name, value)| self.report[name] = value);
-
-        let mut how = vec![algorithm.unwrap_or("no challenge").to_owned()];
-        how.extend(registration.rspauth_verified.then(|| "rspauth verified".to_owned()));
-        if let Some(set) = set {
-            self.report["ipsec"] = json!({"algorithms": set.suite.to_string(), "mode": set.mode.name()});
-            how.push(format!("ESP {} {}", set.suite, set.mode));
-        }
-        let (impu, how) = (&phone.identity().impu, how.join(", "));
-        self.transcript.event(match registration.expires {
-            0 => format!("deregistered {impu} ({how})"),
-            seconds => format!("registered {impu} for {seconds} s ({how})"),
-        })
-    }
-}
-
-fn describe(notification: &Notification) -> String {
-    let contact = notification.contact.as_ref().map_or("no news of this contact".to_owned(), |contact| {
-        format!("the contact is {} ({})", if contact.active { "active" } else { "terminated" }, contact.event)
-    });
-    format!("notified: {contact}{}", if notification.terminated { ", and the subscription is over" } else { "" })
-}
-
-/// This phone takes no calls or messages.
-fn decline(transaction: &ServerTransaction) {
-    let request = transaction.request();
-    let status = match request.method() {
-        Method::Options => Status::OK,
-        Method::Notify | Method::Cancel => Status::CALL_DOES_NOT_EXIST,
-        _ => Status::METHOD_NOT_ALLOWED,
-    };
-    transaction.respond(request.response(status).with_header(HeaderName::ALLOW, "NOTIFY, OPTIONS"));
 }

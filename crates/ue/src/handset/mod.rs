@@ -1,6 +1,9 @@
-//! A whole phone: the I/O and the clock around [`Phone`], its subscription and its upkeep.
+//! A whole phone: the I/O and the clock around [`Phone`], its subscription, its upkeep and its calls.
 
 mod access;
+mod answering;
+mod calling;
+mod calls;
 mod link;
 mod staying;
 
@@ -9,14 +12,17 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 pub use access::{Access, Ipsec, OpenError};
+use calls::Calls;
+pub use calls::{Call, Ending, sender};
 use ims_esp::Esp;
-use ims_sip::{Endpoint, HeaderName, Method, Request, Response, Status, Transport, Uri};
+use ims_sip::{ClientTransaction, Endpoint, HeaderName, Method, Request, Response, Status, Timers, Transport, Uri};
 use link::Link;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 pub use staying::Event;
 
 use crate::sec_agree::{FIRST_SPI, Protection, SPI_BLOCK};
+use crate::sets::SetId;
 use crate::subscription::Subscription;
 use crate::upkeep::Upkeep;
 use crate::{Agreement, Credentials, Failure, Identity, MAX_ROUNDS, Phone, PhoneError, Registration, Way};
@@ -31,13 +37,17 @@ pub struct Outgoing {
 
 type Hook<T> = Box<dyn FnMut(&mut T) + Send>;
 
-/// It has no task of its own: it answers NOTIFY and runs its timers while one of its methods is awaited.
+/// It has no task of its own: it answers requests and runs its timers while one of its methods is awaited.
 pub struct Handset {
     phone: Phone,
     link: Link,
     registration: Option<Registration>,
     subscription: Option<Subscription>,
     upkeep: Upkeep,
+    timers: Timers,
+    calls: Calls,
+    /// Whether it accepts calls and messages. `None` leaves them to the user.
+    available: Option<bool>,
     /// What the user has yet to be told.
     events: VecDeque<Event>,
     /// Of the last request: what it went over, and the Retry-After of its answer.
@@ -74,6 +84,9 @@ impl Handset {
             registration: None,
             subscription: None,
             upkeep: Upkeep::default(),
+            timers: access.timers,
+            calls: Calls::default(),
+            available: None,
             events: VecDeque::new(),
             last: (Way::Unprotected, None),
             on_send: Box::new(|_| {}),
@@ -156,19 +169,9 @@ impl Handset {
     }
 
     /// Sends one request and waits for its final response, whatever the status.
-    pub async fn exchange(&mut self, mut outgoing: Outgoing) -> Result<Response, Failure> {
-        self.catch_up()?;
-        (self.on_send)(&mut outgoing);
-        let Outgoing { request, way, transport } = outgoing;
-        self.last = (way, None);
-        let set = self.phone.sets().and_then(|sets| sets.get(way)).map(|set| set.id);
-        let mut transaction = match (way, set) {
-            (Way::Unprotected, _) => self.link.send_plain(request, transport),
-            (_, set) => {
-                set.and_then(|id| self.link.send_protected(request, id, transport)).ok_or(Failure::NoSuchSet(way))?
-            }
-        };
-        self.phone.used(set);
+    pub async fn exchange(&mut self, outgoing: Outgoing) -> Result<Response, Failure> {
+        let (mut transaction, set) = self.start(outgoing)?;
+        let way = self.last.0;
         let outcome = loop {
             tokio::select! {
                 biased;
@@ -176,8 +179,9 @@ impl Handset {
                 () = self.serve(None) => {}
             }
         };
+        // A call may have sent something meanwhile.
+        self.last = (way, outcome.as_ref().ok().and_then(retry_after));
         let response = outcome.map_err(|cause| Failure::NoAnswer { pcscf: self.link.pcscf, cause })?;
-        self.last.1 = retry_after(&response);
         self.phone.advance(now());
         self.phone.heard(set);
         self.catch_up()?;
@@ -218,10 +222,7 @@ impl Handset {
         if !self.subscription.as_mut().is_some_and(|subscription| subscription.refresh(&mut request)) {
             self.subscription = Some(Subscription::begin(&mut request));
         }
-        let outcome = self.send(request).await.and_then(|response| match response.status().is_success() {
-            true => Ok(response),
-            false => Err(PhoneError::refused(&response).into()),
-        });
+        let outcome = self.succeed(request).await;
         if let Some(subscription) = &mut self.subscription {
             match &outcome {
                 Ok(ok) => self.upkeep.subscribed(subscription.confirm(ok), now()),
@@ -239,13 +240,39 @@ impl Handset {
 
     /// Sends a request over the set in use. A phone with a password answers one challenge to it.
     pub async fn send(&mut self, request: Request) -> Result<Response, Failure> {
-        let way = if self.link.protected.is_some() { Way::Established } else { Way::Unprotected };
-        let outgoing = Outgoing { request, way, transport: self.link.pcscf.transport };
+        let outgoing = self.outgoing(request);
         let response = self.exchange(outgoing.clone()).await?;
         match self.phone.authorize(&outgoing.request, &response) {
             Some(request) => self.exchange(Outgoing { request, ..outgoing }).await,
             None => Ok(response),
         }
+    }
+
+    async fn succeed(&mut self, request: Request) -> Result<Response, Failure> {
+        let response = self.send(request).await?;
+        if response.status().is_success() { Ok(response) } else { Err(PhoneError::refused(&response).into()) }
+    }
+
+    /// Sends one request, and tells which set it went over.
+    fn start(&mut self, mut outgoing: Outgoing) -> Result<(ClientTransaction, Option<SetId>), Failure> {
+        self.catch_up()?;
+        (self.on_send)(&mut outgoing);
+        let Outgoing { request, way, transport } = outgoing;
+        self.last = (way, None);
+        let set = self.phone.sets().and_then(|sets| sets.get(way)).map(|set| set.id);
+        let transaction = match (way, set) {
+            (Way::Unprotected, _) => self.link.send_plain(request, transport),
+            (_, set) => {
+                set.and_then(|id| self.link.send_protected(request, id, transport)).ok_or(Failure::NoSuchSet(way))?
+            }
+        };
+        self.phone.used(set);
+        Ok((transaction, set))
+    }
+
+    fn outgoing(&self, request: Request) -> Outgoing {
+        let way = if self.link.protected.is_some() { Way::Established } else { Way::Unprotected };
+        Outgoing { request, way, transport: self.link.pcscf.transport }
     }
 
     async fn complete(&mut self, mut outgoing: Outgoing) -> Result<Registration, Failure> {

@@ -3,10 +3,10 @@
 use std::future::pending;
 use std::time::Instant;
 
-use ims_sip::{HeaderName, ServerTransaction, Status};
+use ims_sip::{HeaderName, Request, ServerTransaction, Status};
 use tokio::time::sleep_until;
 
-use super::{Handset, now};
+use super::{Call, Ending, Handset, now};
 use crate::sets::SetId;
 use crate::upkeep::Task;
 use crate::{Failure, Notification, PhoneError, Registration, Way};
@@ -23,6 +23,11 @@ pub enum Event {
     Failed(Failure),
     /// The contact is no longer bound. This is the network's event for it, or `expired`.
     Deregistered(String),
+    /// A call that the handset answered has had its ACK.
+    Answered(Call),
+    Ended(Call, Ending),
+    /// A MESSAGE, which has had its 200.
+    Message(Request),
     /// A request that is the user's to answer.
     Request(ServerTransaction),
 }
@@ -41,10 +46,15 @@ impl Handset {
         }
     }
 
-    /// Waits for one request or one timer, or for `until`. Cancel-safe.
+    /// What has happened that [`next`](Self::next) has not told yet.
+    pub fn take_events(&mut self) -> Vec<Event> {
+        self.events.drain(..).collect()
+    }
+
+    /// Waits for one message or one timer, or for `until`. Cancel-safe.
     pub(super) async fn serve(&mut self, until: Option<Instant>) {
         let ends = self.phone.sets().and_then(|sets| sets.next_end());
-        let wake = [until, ends, self.link.keep_alive_at()].into_iter().flatten().min();
+        let wake = [until, ends, self.link.keep_alive_at(), self.calls.next_timer()].into_iter().flatten().min();
         let timer = async {
             match wake {
                 Some(at) => sleep_until(at.into()).await,
@@ -53,7 +63,8 @@ impl Handset {
         };
         tokio::select! {
             biased;
-            () = timer => {}
+            () = timer => self.repeat_responses(),
+            happening = self.calls.next() => self.on_happening(happening),
             (transaction, set) = self.link.receive() => self.on_request(transaction, set),
         }
         if let Err(failure) = self.catch_up() {
@@ -106,7 +117,7 @@ impl Handset {
         self.phone.used(set);
         self.phone.heard(set);
         let Some(subscription) = self.subscription.as_mut().filter(|subscription| subscription.owns(request)) else {
-            return self.tell(Event::Request(transaction));
+            return self.take(transaction);
         };
         let notification = match subscription.notified(request, way, self.phone.contact()) {
             Ok(notification) => notification,
@@ -131,7 +142,7 @@ impl Handset {
         self.tell(Event::Deregistered(event));
     }
 
-    fn tell(&mut self, event: Event) {
+    pub(super) fn tell(&mut self, event: Event) {
         if self.events.len() == MAX_EVENTS {
             self.events.pop_front();
         }

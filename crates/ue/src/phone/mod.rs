@@ -229,6 +229,10 @@ impl Phone {
         request
     }
 
+    pub(crate) fn random(&mut self) -> u64 {
+        self.random.random()
+    }
+
     fn new_call_id(&mut self) -> String {
         format!("{:032x}", self.random.random::<u128>())
     }

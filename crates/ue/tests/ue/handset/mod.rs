@@ -1,5 +1,6 @@
 //! The whole phone against a scripted P-CSCF, with ESP, on the in-memory network and a paused clock.
 
+mod calls;
 mod challenges;
 mod nat;
 mod pcscf;
