@@ -26,10 +26,14 @@ fn expect_failure(run: &Finished, cause: &str) {
 }
 
 #[tokio::test]
-async fn the_demo_registers_its_phones() {
+async fn the_demo_registers_calls_and_sends_a_message() {
     let ladder = run(&mut ims::command(&["demo"])).await.success();
-    for word in ["REGISTER", "401", "200"] {
+    for word in ["REGISTER", "401", "200", "LIR"] {
         assert!(ladder.contains(word), "no {word} in\n{ladder}");
+    }
+    // At least from the phone to the P-CSCF and on to the S-CSCF, and the same way down to the other phone.
+    for label in ["INVITE", "180 Ringing", "200 to INVITE", "ACK", "BYE", "200 to BYE", "MESSAGE", "200 to MESSAGE"] {
+        assert!(ladder.matches(&format!("- {label} -")).count() >= 4, "too few of {label} in\n{ladder}");
     }
 }
 

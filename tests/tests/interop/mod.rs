@@ -2,6 +2,8 @@
 
 mod baresip;
 mod bundled;
+#[cfg(target_os = "linux")]
+mod call_servers;
 mod commands;
 mod cx_tls;
 mod faults;
@@ -12,11 +14,17 @@ mod lifecycle;
 #[cfg(target_os = "linux")]
 mod load;
 mod phone;
+#[cfg(target_os = "linux")]
+mod phone_calls;
 mod reg_event;
 mod replicas;
 mod rig;
 mod simulator;
 mod sipp;
+#[cfg(target_os = "linux")]
+mod sipp_calls;
+#[cfg(target_os = "linux")]
+mod softphone_calls;
 mod third_party;
 mod tls;
 mod traces;

@@ -54,8 +54,8 @@ async fn sipp_is_told_the_full_state_then_shortened_then_the_end() {
     // The P-CSCF subscribes in its own time, and is to see the rest too.
     let pcscf = core.node("pcscf-0");
     let notifies = async || {
-        let count = async |way| pcscf.metric("ims_sip_requests_total", &[way, r#"method="NOTIFY""#]).await;
-        count(r#"direction="received""#).await.saturating_sub(count(r#"direction="sent""#).await)
+        let count = async |way| pcscf.metric("ims_sip_responses_total", &[way, r#"method="NOTIFY""#]).await;
+        count(r#"direction="sent""#).await.saturating_sub(count(r#"direction="received""#).await)
     };
     eventually("the P-CSCF has had a NOTIFY of its own", async || notifies().await >= 1).await;
 

@@ -1,4 +1,4 @@
-//! Each REGISTER is one trace, and a phone has no part in it.
+//! Each REGISTER and each call is one trace, and a phone has no part in it.
 
 use std::collections::BTreeSet;
 
@@ -67,4 +67,39 @@ async fn a_phone_cannot_turn_sampling_on() {
     let Some(redis) = Redis::started().await else { return };
     let spans = spans_of_two_registrations(&redis, &["--trace-sampling", "0"]).await;
     assert!(spans.is_empty(), "{spans:#?}");
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn a_call_is_one_trace_from_its_invite_to_its_bye() {
+    use super::rig::calling::{self, ALICE, BOB, SippPhone};
+
+    let Some(redis) = calling::redis_and_sipp().await else { return };
+    let collector = Collector::start();
+    let mut core = calling::core(&redis, &["--otlp", &collector.url]).await;
+    let [mut alice, mut bob] = SippPhone::over_udp(&core, [ALICE, BOB]).await;
+    let mut callee = bob.listen(calling::ANSWER).await;
+    let caller = alice.call(&BOB.sip(), &mut callee).await;
+    alice.hang_up(&caller).await;
+    for record in [caller, calling::played(callee).await] {
+        assert!(!record.text.to_lowercase().contains("traceparent"), "{record}");
+    }
+    core.process.signal(Signal::TERM);
+    core.process.finish().await.success();
+
+    let spans = collector.spans();
+    let of = |method: &'static str| spans.iter().filter(move |span| span.name.split(' ').any(|word| word == method));
+    let trace = &of("INVITE").next().expect("a span of the INVITE").trace;
+    let call: Vec<_> = spans.iter().filter(|span| span.trace == *trace).collect();
+    let on_the_route: &[_] = &["pcscf", "scscf"];
+    for (method, roles) in [("INVITE", &["icscf", "pcscf", "scscf"][..]), ("ACK", on_the_route), ("BYE", on_the_route)]
+    {
+        assert!(of(method).all(|span| span.trace == *trace), "{:#?}", Vec::from_iter(of(method)));
+        let services: BTreeSet<_> = of(method).map(|span| span.service.as_str()).collect();
+        assert_eq!(Vec::from_iter(services), roles, "{method}");
+    }
+    assert!(call.iter().any(|span| span.service == "hss"), "{call:#?}");
+    let parentless: Vec<_> = call.iter().filter(|span| call.iter().all(|other| other.id != span.parent)).collect();
+    let [root] = parentless[..] else { panic!("the spans are not one tree: {parentless:#?}") };
+    assert!(root.service == "pcscf" && root.name.contains("INVITE"), "{root:?}");
 }

@@ -64,7 +64,13 @@ impl Lab {
 
     /// `ims ue register --ipsec --subscribe`, with no capability but the one that the manual names.
     pub fn handset(&self, family: Family, subscriber: Subscriber, flags: &[&str]) -> Process {
-        let mut command = ims::command(&["ue", "register", "--ipsec", "--subscribe", "--imsi", subscriber.imsi]);
+        self.ue(&["register"], family, subscriber, flags)
+    }
+
+    /// The same for another command of `ims ue`.
+    pub fn ue(&self, words: &[&str], family: Family, subscriber: Subscriber, flags: &[&str]) -> Process {
+        let mut command =
+            ims::command(&[&["ue"], words, &["--ipsec", "--subscribe", "--imsi", subscriber.imsi]].concat());
         command
             .args(["--pcscf", &family.sip(), "--k", &hex::encode(K_TEXT), "--op", &hex::encode(OP_TEXT)])
             .args(flags);

@@ -1,6 +1,7 @@
 //! ESP between real processes in network namespaces, checked by tshark, scapy and the kernel's own TCP and NAT.
 
 mod algorithms;
+mod calls;
 mod lab;
 mod nat;
 mod privileges;

@@ -8,7 +8,7 @@ use socket2::{Domain, Socket, Type};
 
 use super::lab::{IPV4, Lab};
 use super::wiretap::Wiretap;
-use crate::interop::rig::core::await_readiness;
+use crate::interop::rig::core::{Core, Node, await_readiness};
 use crate::interop::rig::process::signal;
 use crate::interop::rig::redis::Redis;
 use crate::interop::rig::subscribers::AKA;
@@ -34,6 +34,15 @@ fn first_packets(listener: UdpSocket) -> Vec<Vec<u8>> {
     packets
 }
 
+async fn kill_and_await_pcscf(core: &Core) -> Node {
+    let killed = core.node("pcscf-0");
+    signal(killed.pid, Signal::KILL);
+    eventually("the P-CSCF is started again", async || core.node("pcscf-0").pid != killed.pid).await;
+    let pcscf = core.node("pcscf-0");
+    await_readiness(pcscf.http, 200, "ready").await;
+    pcscf
+}
+
 /// Who speaks first after the restart.
 #[derive(PartialEq)]
 enum First {
@@ -52,11 +61,7 @@ async fn goes_on(transport: &str, first: First) {
     phone.line("stdout", "notified").await;
     let old_packets = first_packets(listener);
 
-    let killed = core.node("pcscf-0");
-    signal(killed.pid, Signal::KILL);
-    eventually("the P-CSCF is started again", async || core.node("pcscf-0").pid != killed.pid).await;
-    let pcscf = core.node("pcscf-0");
-    await_readiness(pcscf.http, 200, "ready").await;
+    let pcscf = kill_and_await_pcscf(&core).await;
 
     let replayer = lab.phone.within(|| esp_socket(IPV4.phone));
     for packet in &old_packets {
@@ -99,4 +104,26 @@ async fn a_phone_refreshes_over_the_same_associations_by_tcp() {
 #[tokio::test]
 async fn the_network_reaches_a_phone_over_the_same_associations_by_tcp() {
     goes_on("tcp", First::Network).await;
+}
+
+/// The NOTIFY is too long for UDP, so the S-CSCF sees its connection break where it would otherwise retransmit.
+#[tokio::test]
+async fn a_notify_that_dies_with_the_pcscf_is_sent_again_and_the_subscription_goes_on() {
+    let Some(lab) = Lab::direct() else { return };
+    let Some(redis) = Redis::started().await else { return };
+    // The phone is the only watcher, and has no cause to refresh.
+    let core = IPV4.core(Some(&redis), &["--watch-registrations=false", "--reauthentication-time", "1h"]).await;
+    let mut phone = lab.handset(IPV4, AKA, &["--transport", "tcp", "--stay", "10m"]);
+    let scscf = core.node("scscf-0");
+    let notifies = async |name| scscf.metric(name, &["method=\"NOTIFY\""]).await;
+    eventually("the first NOTIFY is answered", async || notifies("ims_sip_responses_total").await == 1).await;
+
+    signal(core.node("pcscf-0").pid, Signal::STOP);
+    core.order("reauthenticate", AKA).await;
+    eventually("the second NOTIFY has left", async || notifies("ims_sip_requests_total").await == 2).await;
+    kill_and_await_pcscf(&core).await;
+
+    phone.line("stdout", "shortened").await;
+    core.order("deregister", AKA).await;
+    phone.line("stdout", "rejected").await;
 }

@@ -54,6 +54,7 @@ pub struct Tapped {
     pub packets: Vec<Packet>,
     /// How many different nonces went to the phone, in clear or protected.
     pub challenges: usize,
+    tap: Wiretap,
 }
 
 impl Wiretap {
@@ -98,7 +99,7 @@ impl Wiretap {
         let unsound: Vec<_> = packets.iter().filter(|packet| !packet.is_sound).collect();
         assert!(!packets.is_empty() && unsound.is_empty(), "of {} packets: {unsound:#?}", packets.len());
         let nonces = self.tshark("sip.Status-Code == 401", &["sip.auth.nonce"]).await;
-        Tapped { packets, challenges: nonces.lines().collect::<HashSet<_>>().len() }
+        Tapped { packets, challenges: nonces.lines().collect::<HashSet<_>>().len(), tap: self }
     }
 
     async fn tshark(&self, filter: &str, fields: &[&str]) -> String {
@@ -132,6 +133,11 @@ impl Packet {
 }
 
 impl Tapped {
+    /// A line for each packet that matches a display filter, with ESP decrypted.
+    pub async fn fields(&self, filter: &str, fields: &[&str]) -> String {
+        self.tap.tshark(filter, fields).await
+    }
+
     /// Asserts that a REGISTER, a SUBSCRIBE and a NOTIFY each got 200 inside these protocols.
     pub fn expect_registered_and_notified(&self, family: Family, protocols: &str) {
         for (from, method) in [(family.pcscf, "REGISTER"), (family.pcscf, "SUBSCRIBE"), (family.phone, "NOTIFY")] {

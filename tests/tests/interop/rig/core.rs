@@ -66,7 +66,9 @@ impl Core {
     /// What `ims registration show --json` says.
     pub async fn registration(&self, subscriber: Subscriber) -> Value {
         let mut show = ims::command(&["registration", "show", subscriber.imsi, "--json", "--admin", &self.admin]);
-        let [only]: [Value; 1] = serde_json::from_str(&run(&mut show).await.success()).unwrap();
+        let mut shown: Vec<Value> = serde_json::from_str(&run(&mut show).await.success()).unwrap();
+        shown.retain(|it| it["impi"].as_str().unwrap().starts_with(subscriber.imsi));
+        let [only] = shown.try_into().unwrap();
         only
     }
 

@@ -1,6 +1,8 @@
 //! What the tests start, and how they wait for it. Everything listens on loopback, or in a network namespace that
 //! the test has made, and ends with its test.
 
+#[cfg(target_os = "linux")]
+pub mod calling;
 pub mod capture;
 pub mod collector;
 pub mod core;

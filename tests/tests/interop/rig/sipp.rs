@@ -1,6 +1,6 @@
 //! SIPp as one phone or application server. Each REGISTER is a run of its own, so that a test can look at the core in between.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::process::Command;
 
 use ims_auth::{AkaNonce, Sqn, Usim};
@@ -19,15 +19,19 @@ const TRIES: usize = 8;
 
 pub struct Sipp {
     pub contact: String,
+    pub pcscf: Target,
+    pub local: SocketAddr,
     subscriber: Subscriber,
-    pcscf: Target,
-    local: SocketAddr,
     cseq: u32,
 }
 
 impl Sipp {
     pub fn new(subscriber: Subscriber, pcscf: Target) -> Self {
-        let local = SocketAddr::new(pcscf.addr.ip(), free_port());
+        Self::at(pcscf.addr.ip(), subscriber, pcscf)
+    }
+
+    pub fn at(address: IpAddr, subscriber: Subscriber, pcscf: Target) -> Self {
+        let local = SocketAddr::new(address, free_port());
         let contact = format!("sip:{}@{local};transport={}", subscriber.imsi, pcscf.transport.as_str().to_lowercase());
         Self { contact, subscriber, pcscf, local, cseq: 1 }
     }
@@ -63,6 +67,12 @@ impl Sipp {
     }
 
     fn start(&mut self, scenario: &str, keys: &[(&str, &str)]) -> Process {
+        // A phone's REGISTERs share a Call-ID, and its subscription has another.
+        self.play(scenario, if scenario == WATCH { "watch" } else { "sipp" }, DOMAIN, keys)
+    }
+
+    /// Plays a scenario once. Runs with the same `call` share a Call-ID. Credentials are made for `sip:` and `uri`.
+    pub fn play(&mut self, scenario: &str, call: &str, uri: &str, keys: &[(&str, &str)]) -> Process {
         let user = self.subscriber.imsi;
         let secret = match self.subscriber.scheme {
             Scheme::Aka => format!("aka_K={K_TEXT} aka_OP={OP_TEXT} aka_AMF={AMF_TEXT}"),
@@ -71,11 +81,9 @@ impl Sipp {
         };
         let mut sipp = command(Target { addr: self.local, ..self.pcscf });
         sipp.arg(self.pcscf.addr.to_string()).args(["-inf", "fields.csv", "-m", "1", "-recv_timeout", "30000"]);
-        // A phone's REGISTERs share a Call-ID, and its subscription has another.
-        let call = if scenario == WATCH { "watch" } else { "sipp" };
         sipp.args(["-cid_str", &format!("%u-{call}-{}", self.local.port()), "-base_cseq", &self.cseq.to_string()]);
         // Left alone, SIPp puts the P-CSCF's address in `uri`, where the Request-URI belongs.
-        sipp.args(["-auth_uri", DOMAIN]);
+        sipp.args(["-auth_uri", uri]);
         for (key, value) in [("user", user), ("domain", DOMAIN), ("contact", &self.contact)].iter().chain(keys) {
             sipp.args(["-key", key, value]);
         }
@@ -90,10 +98,12 @@ pub fn application_server(own: Target) -> Process {
     Process::with_files(&mut command(own), &[("scenario.xml", SERVER)])
 }
 
-fn command(own: Target) -> Command {
+pub fn command(own: Target) -> Command {
     let ip = own.addr.ip().to_string();
     let mut sipp = Command::new("sipp");
     sipp.args(["-sf", "scenario.xml", "-nostdin", "-default_behaviors", "abortunexp"]);
+    // Otherwise SIPp reads on while it should send, and finds the second of two close messages unexpected.
+    sipp.args(["-max_recv_loops", "1"]);
     sipp.args(["-t", if own.transport == Transport::Tcp { "t1" } else { "u1" }]);
     sipp.args(["-i", &ip, "-p", &own.addr.port().to_string(), "-bind_local"]);
     sipp.args(["-mi", &ip, "-mp", &free_port().to_string(), "-ci", "127.0.0.1", "-cp", &free_port().to_string()]);
@@ -103,11 +113,21 @@ fn command(own: Target) -> Command {
 
 /// What SIPp's record says that it has received, without retransmissions.
 pub fn received(record: &str) -> Vec<Message> {
+    recorded(record, " message received [", "] bytes :\n\n")
+}
+
+pub fn sent(record: &str) -> Vec<Message> {
+    recorded(record, " message sent (", " bytes):\n\n")
+}
+
+fn recorded(record: &str, before_length: &str, after_length: &str) -> Vec<Message> {
     let mut texts = Vec::new();
-    for entry in record.split(" message received [").skip(1) {
+    for entry in record.split(before_length).skip(1) {
         // The last entry may be half written.
-        let Some((length, rest)) = entry.split_once("] bytes :\n\n") else { continue };
-        texts.extend(rest.get(..length.parse().unwrap()).filter(|text| !texts.contains(text)));
+        let Some((length, rest)) = entry.split_once(after_length) else { continue };
+        texts.extend(
+            rest.get(..length.parse().unwrap()).filter(|text| !text.trim().is_empty() && !texts.contains(text)),
+        );
     }
     texts.into_iter().map(|text| Message::parse(text).unwrap()).collect()
 }
