@@ -16,6 +16,10 @@ core:
   enabled: true
   # It cannot change after the install.
   domain: ims.mnc001.mcc001.3gppnetwork.org
+  # Numbers that are not ours get 404 until a trunk takes them.
+  # calls:
+  #   countryCode: "44"
+  #   trunks: [{match: "+", uri: "sip:192.0.2.10"}]
   # Access security is off until it is asked for: see docs/kubernetes.md.
   # pcscf:
   #   tls: {secretName: pcscf-tls}

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference};
 use kube::{Resource, ResourceExt};
 
+use crate::json::fingerprint;
 use crate::spec::{ImsCore, ImsCoreSpec, Pool, SecretKey, Store, Workload};
 
 /// The field manager, the reporter of Events, and the value of the managed-by label.
@@ -18,6 +19,9 @@ pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 pub const COMPONENT: &str = "app.kubernetes.io/component";
 /// Marks the headless Services whose EndpointSlices make the directory.
 pub const IN_DIRECTORY: &str = "kube-ims.io/directory";
+
+/// A Service's name is one DNS label.
+const MAX_SERVICE_NAME: usize = 63;
 
 pub mod port {
     pub const SIP: u16 = 5060;
@@ -73,6 +77,7 @@ pub mod suffix {
     pub const CX_CA: &str = "cx-ca";
     pub const CX_SERVER: &str = "cx-server";
     pub const CX_CLIENT: &str = "cx-client";
+    pub const TRUNKS: &str = "trunks";
     pub const REDIS: &str = "redis";
     pub const STATE_REDIS: &str = "redis-state";
 }
@@ -88,6 +93,13 @@ impl Owner {
 
     pub fn child(&self, suffix: &str) -> String {
         format!("{}-{suffix}", self.name)
+    }
+
+    /// The Service that stands for any replica of a pool. No pool's name starts with a hyphen, so none has this one.
+    pub fn pool_service(&self, pool: &Pool) -> String {
+        let named = |pool: &str| self.child(&format!("scscf--{pool}"));
+        let plain = Some(named(&pool.name)).filter(|name| name.len() <= MAX_SERVICE_NAME);
+        plain.unwrap_or_else(|| named(&fingerprint(&pool.name.as_str().into())))
     }
 
     pub fn labels(&self) -> Labels {

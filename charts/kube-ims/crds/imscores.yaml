@@ -50,6 +50,85 @@ spec:
           spec:
             description: What the core should be. Only `domain` is required.
             properties:
+              calls:
+                default: {}
+                description: How calls and messages are routed.
+                properties:
+                  countryCode:
+                    description: Makes dialled numbers of 7 digits or more global, such as "44".
+                    pattern: ^[+]?[1-9][0-9]{0,2}$
+                    type: string
+                  internationalPrefix:
+                    description: "What is dialled in place of +; may be empty. Default: \"00\"."
+                    pattern: ^[0-9]{0,8}$
+                    type: string
+                  maxCallTimeSeconds:
+                    description: "The network ends a call that has lasted this long. Default: 43200."
+                    format: int32
+                    minimum: 1.0
+                    type: integer
+                  maxCalls:
+                    description: "Calls that one private identity may have at once. Default: 100."
+                    format: int32
+                    maximum: 1000.0
+                    minimum: 1.0
+                    type: integer
+                  nationalPrefix:
+                    description: "What is dialled before a national number; may be empty. Default: \"0\"."
+                    pattern: ^[0-9]{0,8}$
+                    type: string
+                  proxyAuthentication:
+                    description: "Whether a Digest user without TLS gets 407 for each request outside a dialog. Default: false."
+                    type: boolean
+                  ringTimeSeconds:
+                    description: "How long a call may ring after its last provisional response. Default: 240."
+                    format: int32
+                    minimum: 1.0
+                    type: integer
+                  serverTimeoutSeconds:
+                    description: "How long an application server or a trunk may be silent before it counts as failed. Default: 2."
+                    format: int32
+                    maximum: 30.0
+                    minimum: 1.0
+                    type: integer
+                  trunkPeers:
+                    description: >-
+                      Networks that may call in, besides the trunks whose URI has an IP address. The
+                      network policies let them in.
+                    items:
+                      maxLength: 49
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be a network such as 192.0.2.0/24 or 2001:db8::1/128
+                        rule: isCIDR(self)
+                    maxItems: 256
+                    type: array
+                  trunks:
+                    description: >-
+                      Where numbers and domains that are not ours go. The longest match is tried
+                      first, and equal ones in order.
+                    items:
+                      properties:
+                        match:
+                          description: "\"+PREFIX\", \"+\" for every global number, the start of a short code, a domain, or \"*\" for every foreign domain."
+                          maxLength: 253
+                          pattern: ^([+][0-9]*|[0-9*#]+|([A-Za-z0-9][-A-Za-z0-9]*[.])*[A-Za-z][-A-Za-z0-9]*)$
+                          type: string
+                        uri:
+                          description: >-
+                            A SIP URI without a user, such as `sip:192.0.2.10` or
+                            `sip:sbc.example:5080;transport=tcp`.
+                          maxLength: 300
+                          pattern: >-
+                            ^sip:([A-Za-z0-9][-.A-Za-z0-9]*|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?(;[-.A-Za-z0-9_]+(=[-.A-Za-z0-9_+]+)?)*$
+                          type: string
+                      required:
+                      - match
+                      - uri
+                      type: object
+                    maxItems: 256
+                    type: array
+                type: object
               domain:
                 description: The home network's domain, which is also the realm. It cannot change.
                 maxLength: 200
@@ -1156,6 +1235,64 @@ spec:
                   restoration:
                     description: "Whether any REGISTER whose S-CSCF has failed goes to another, and not only an unprotected one. Default: true."
                     type: boolean
+                  service:
+                    description: "Creates the Service CORE-trunks, through which trunks call in. Default: none."
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: Annotations for the Service, such as a load balancer's settings.
+                        type: object
+                      externalTrafficPolicy:
+                        description: "Default: Local, because Cluster hides the sender's address, by which phones and trunks are known."
+                        enum:
+                        - Local
+                        - Cluster
+                        type: string
+                      loadBalancerClass:
+                        description: As in a Service.
+                        type: string
+                      loadBalancerSourceRanges:
+                        description: As in a Service.
+                        items:
+                          maxLength: 49
+                          type: string
+                          x-kubernetes-validations:
+                          - message: must be a network such as 192.0.2.0/24 or 2001:db8::1/128
+                            rule: isCIDR(self)
+                        maxItems: 256
+                        type: array
+                      nodePort:
+                        description: "The port on every node. Default: Kubernetes picks one."
+                        format: int32
+                        maximum: 65535.0
+                        minimum: 1.0
+                        type: integer
+                      port:
+                        default: 5060
+                        description: The Service's port.
+                        format: int32
+                        maximum: 65535.0
+                        minimum: 1.0
+                        type: integer
+                      type:
+                        default: ClusterIP
+                        description: As in a Service.
+                        enum:
+                        - ClusterIP
+                        - NodePort
+                        - LoadBalancer
+                        type: string
+                    type: object
+                    x-kubernetes-validations:
+                    - message: nodePort and externalTrafficPolicy need the type NodePort or LoadBalancer
+                      rule: >-
+                        self.type != 'ClusterIP' || !(has(self.nodePort) ||
+                        has(self.externalTrafficPolicy))
+                    - message: loadBalancerClass and loadBalancerSourceRanges need the type LoadBalancer
+                      rule: >-
+                        self.type == 'LoadBalancer' || !(has(self.loadBalancerClass) ||
+                        has(self.loadBalancerSourceRanges))
                   thig:
                     description: "Whether it hides the topology: it tops the Service-Route, and inner names leave encrypted. Default: false."
                     type: boolean
@@ -1876,6 +2013,20 @@ spec:
                     x-kubernetes-validations:
                     - message: minReplicas must not be above maxReplicas
                       rule: self.minReplicas <= self.maxReplicas
+                  emergencyNumbers:
+                    description: "The numbers that mean urn:service:sos. Default: \"112\" and \"911\"."
+                    items:
+                      pattern: ^[+]?[0-9*#]{1,15}$
+                      type: string
+                    maxItems: 64
+                    minItems: 1
+                    type: array
+                  emergencyRoute:
+                    description: "Where emergency requests go, such as `sip:ecscf.example.net`. Default: they get 380."
+                    maxLength: 300
+                    pattern: >-
+                      ^sip:([A-Za-z0-9][-.A-Za-z0-9]*|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?(;[-.A-Za-z0-9_]+(=[-.A-Za-z0-9_+]+)?)*$
+                    type: string
                   flowTimerSeconds:
                     description: "How often a phone that uses outbound over UDP is told to send a keep-alive. Default: 25."
                     format: int32
@@ -2052,7 +2203,7 @@ spec:
                         description: Annotations for the Service, such as a load balancer's settings.
                         type: object
                       externalTrafficPolicy:
-                        description: "Default: Local, because Cluster hides the phone's address, to which a registration is bound."
+                        description: "Default: Local, because Cluster hides the sender's address, by which phones and trunks are known."
                         enum:
                         - Local
                         - Cluster
@@ -3425,6 +3576,11 @@ spec:
                       another began.
                     items:
                       properties:
+                        address:
+                          description: "The address that they are given for it, as HOST or HOST:PORT. Default: the Service's name in the cluster."
+                          maxLength: 260
+                          pattern: ^([A-Za-z0-9]([-.A-Za-z0-9]*[A-Za-z0-9])?|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?$
+                          type: string
                         affinity:
                           description: As in a Pod.
                           properties:
@@ -3912,6 +4068,64 @@ spec:
                                 x-kubernetes-int-or-string: true
                               type: object
                           type: object
+                        service:
+                          description: "The Service through which application servers and trunks reach any ready replica. Default: a ClusterIP."
+                          properties:
+                            annotations:
+                              additionalProperties:
+                                type: string
+                              description: Annotations for the Service, such as a load balancer's settings.
+                              type: object
+                            externalTrafficPolicy:
+                              description: "Default: Local, because Cluster hides the sender's address, by which phones and trunks are known."
+                              enum:
+                              - Local
+                              - Cluster
+                              type: string
+                            loadBalancerClass:
+                              description: As in a Service.
+                              type: string
+                            loadBalancerSourceRanges:
+                              description: As in a Service.
+                              items:
+                                maxLength: 49
+                                type: string
+                                x-kubernetes-validations:
+                                - message: must be a network such as 192.0.2.0/24 or 2001:db8::1/128
+                                  rule: isCIDR(self)
+                              maxItems: 256
+                              type: array
+                            nodePort:
+                              description: "The port on every node. Default: Kubernetes picks one."
+                              format: int32
+                              maximum: 65535.0
+                              minimum: 1.0
+                              type: integer
+                            port:
+                              default: 5060
+                              description: The Service's port.
+                              format: int32
+                              maximum: 65535.0
+                              minimum: 1.0
+                              type: integer
+                            type:
+                              default: ClusterIP
+                              description: As in a Service.
+                              enum:
+                              - ClusterIP
+                              - NodePort
+                              - LoadBalancer
+                              type: string
+                          type: object
+                          x-kubernetes-validations:
+                          - message: nodePort and externalTrafficPolicy need the type NodePort or LoadBalancer
+                            rule: >-
+                              self.type != 'ClusterIP' || !(has(self.nodePort) ||
+                              has(self.externalTrafficPolicy))
+                          - message: loadBalancerClass and loadBalancerSourceRanges need the type LoadBalancer
+                            rule: >-
+                              self.type == 'LoadBalancer' || !(has(self.loadBalancerClass) ||
+                              has(self.loadBalancerSourceRanges))
                         threads:
                           description: "Threads that do the work; more replicas are cheaper than more threads. Default: 1."
                           format: int32

@@ -4,8 +4,8 @@ use serde_json::{Value, json};
 
 use super::Input;
 use crate::json::without_nulls;
-use crate::names::{Role, suffix};
-use crate::spec::AccessLine;
+use crate::names::{Owner, Role, suffix};
+use crate::spec::{AccessLine, Pool, Trunk};
 
 /// Where the certificates for Cx are mounted.
 pub const CX_TLS: &str = "/etc/ims/cx";
@@ -33,9 +33,16 @@ fn process(Input { spec, .. }: &Input, role: Role) -> Value {
 }
 
 fn sip(Input { spec, owner, .. }: &Input, role: Role) -> Value {
+    let trunks: Vec<_> = spec.calls.trunks.iter().flatten().map(Trunk::setting).collect();
     json!(role.is_cscf().then(|| json!({
         "directory_config_map": owner.child(suffix::DIRECTORY),
         "trusted_peers": spec.sip.trusted_peers.as_ref().filter(|peers| !peers.is_empty()),
+        "trunk": (!trunks.is_empty()).then_some(trunks),
+        "trunk_peers": spec.calls.trunk_peers.as_ref().filter(|peers| !peers.is_empty()),
+        "country_code": spec.calls.country_code,
+        "national_prefix": spec.calls.national_prefix,
+        "international_prefix": spec.calls.international_prefix,
+        "ring_time": spec.calls.ring_time_seconds,
         "max_headers": spec.sip.max_headers,
         "max_transactions": spec.sip.max_transactions,
         "max_connections": spec.sip.max_connections,
@@ -51,7 +58,7 @@ fn stores_and_cx(Input { spec, owner, .. }: &Input, role: Role) -> Value {
     })
 }
 
-fn own(Input { spec, .. }: &Input, role: Role) -> Value {
+fn own(Input { spec, owner, .. }: &Input, role: Role) -> Value {
     let policy = &spec.registration;
     let lines: Vec<_> = spec.pcscf.access_lines.iter().flatten().map(AccessLine::setting).collect();
     let ipsec = spec.pcscf.ipsec.as_ref();
@@ -63,6 +70,8 @@ fn own(Input { spec, .. }: &Input, role: Role) -> Value {
             "tcp_flow_timer": spec.pcscf.tcp_flow_timer_seconds,
             "access_line": (!lines.is_empty()).then_some(lines),
             "watch_registrations": spec.pcscf.watch_registrations,
+            "emergency_route": spec.pcscf.emergency_route,
+            "emergency_numbers": spec.pcscf.emergency_numbers,
             "ipsec": ipsec.map(|_| true),
             "ipsec_address": ipsec.and_then(|ipsec| Some(ipsec.attachment.as_ref()?.ips().collect::<Vec<_>>())),
             "ipsec_algorithms": ipsec.map(|ipsec| &ipsec.algorithms),
@@ -91,10 +100,20 @@ fn own(Input { spec, .. }: &Input, role: Role) -> Value {
             "reauthentication_time": policy.reauthentication_time_seconds,
             "keep_scscf_name": policy.keep_scscf_name,
             "max_watchers": policy.max_watchers,
+            "pool_address": pool_address(owner, pool),
+            "proxy_authentication": spec.calls.proxy_authentication,
+            "server_timeout": spec.calls.server_timeout_seconds,
+            "max_call_time": spec.calls.max_call_time_seconds,
+            "max_calls": spec.calls.max_calls,
         }),
         Role::Hss => json!({
             "sqn_ind": spec.hss.sqn_ind,
             "sqn_ind_bits": spec.hss.sqn_ind_bits,
         }),
     }
+}
+
+fn pool_address(owner: &Owner, pool: &Pool) -> String {
+    let port = pool.service.clone().unwrap_or_default().port;
+    pool.address.clone().unwrap_or_else(|| format!("{}.{}.svc:{port}", owner.pool_service(pool), owner.namespace))
 }

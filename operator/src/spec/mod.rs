@@ -5,6 +5,7 @@
 #![expect(clippy::duplicated_attributes, reason = "several print columns have the same type")]
 
 mod access;
+mod calls;
 mod redis;
 mod roles;
 mod settings;
@@ -12,6 +13,7 @@ mod status;
 mod workload;
 
 pub use access::{Attachment, HostNetwork, Ipsec, Node, Suite, Tls};
+pub use calls::{Calls, NextHop, Trunk};
 use k8s_openapi::api::core::v1::LocalObjectReference;
 use k8s_openapi::api::networking::v1::NetworkPolicyPeer;
 use kube::CustomResource;
@@ -77,6 +79,8 @@ pub struct ImsCoreSpec {
     pub redis: Redis,
     #[serde(default)]
     pub registration: Registration,
+    #[serde(default)]
+    pub calls: Calls,
     #[serde(default)]
     pub sip: Sip,
     #[serde(default)]

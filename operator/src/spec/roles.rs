@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::workload::number;
-use super::{Cidr, Ipsec, Node, Tls, Workload};
+use super::{Cidr, Ipsec, NextHop, Node, Tls, Workload};
 
 /// The P-CSCF, the border that phones talk to.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
@@ -34,6 +34,7 @@ use super::{Cidr, Ipsec, Node, Tls, Workload};
 pub struct Pcscf {
     #[serde(flatten)]
     pub workload: Workload,
+    /// The Service through which phones reach the P-CSCF, by UDP and TCP.
     #[serde(default)]
     pub service: Exposure,
     pub ipsec: Option<Ipsec>,
@@ -60,6 +61,11 @@ pub struct Pcscf {
     pub access_lines: Option<Vec<AccessLine>>,
     /// Whether it subscribes to each user's reg event, and so learns when the network deregisters one. Default: true.
     pub watch_registrations: Option<bool>,
+    /// Where emergency requests go, such as `sip:ecscf.example.net`. Default: they get 380.
+    pub emergency_route: Option<NextHop>,
+    /// The numbers that mean urn:service:sos. Default: "112" and "911".
+    #[schemars(length(min = 1, max = 64), inner(pattern("^[+]?[0-9*#]{1,15}$")))]
+    pub emergency_numbers: Option<Vec<String>>,
 }
 
 impl Pcscf {
@@ -116,9 +122,11 @@ pub struct Icscf {
     pub restoration: Option<bool>,
     /// Whether it hides the topology: it tops the Service-Route, and inner names leave encrypted. Default: false.
     pub thig: Option<bool>,
+    /// Creates the Service CORE-trunks, through which trunks call in. Default: none.
+    pub service: Option<Exposure>,
 }
 
-/// The Service through which phones reach the P-CSCF, by UDP and TCP.
+/// A Service for SIP, by UDP and TCP.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
 #[schemars(extend("x-kubernetes-validations" = [
@@ -141,7 +149,7 @@ pub struct Exposure {
     /// The port on every node. Default: Kubernetes picks one.
     #[schemars(range(min = 1, max = 65535))]
     pub node_port: Option<i32>,
-    /// Default: Local, because Cluster hides the phone's address, to which a registration is bound.
+    /// Default: Local, because Cluster hides the sender's address, by which phones and trunks are known.
     pub external_traffic_policy: Option<TrafficPolicy>,
     /// As in a Service.
     pub load_balancer_class: Option<String>,
@@ -197,7 +205,8 @@ pub struct Scscf {
 
 impl Default for Scscf {
     fn default() -> Self {
-        let pool = Pool { name: Pool::DEFAULT.into(), capabilities: None, weight: 1, workload: Workload::default() };
+        let (name, workload) = (Pool::DEFAULT.into(), Workload::default());
+        let pool = Pool { name, capabilities: None, weight: 1, service: None, address: None, workload };
         Self { pools: vec![pool] }
     }
 }
@@ -217,6 +226,14 @@ pub struct Pool {
     #[serde(default = "number::<1>")]
     #[schemars(range(min = 0, max = 65535))]
     pub weight: i32,
+    /// The Service through which application servers and trunks reach any ready replica. Default: a ClusterIP.
+    pub service: Option<Exposure>,
+    /// The address that they are given for it, as HOST or HOST:PORT. Default: the Service's name in the cluster.
+    #[schemars(
+        length(max = 260),
+        pattern("^([A-Za-z0-9]([-.A-Za-z0-9]*[A-Za-z0-9])?|\\[[0-9A-Fa-f:.]+\\])(:[0-9]{1,5})?$")
+    )]
+    pub address: Option<String>,
     #[serde(flatten)]
     pub workload: Workload,
 }

@@ -3,6 +3,7 @@
 import sys
 import time
 
+import calling
 import changes
 import install
 import protecting
@@ -22,6 +23,7 @@ STEPS = [
     registering.jaeger_has_one_trace_of_a_register_through_four_services,
     install.every_pod_is_confined_and_monitored,
     scaling.three_replicas_all_take_traffic,
+    calling.a_call_and_a_message_arrive_and_the_call_is_one_trace,
     scaling.registrations_go_on_from_a_fixed_port_when_a_pod_is_deleted,
     scaling.an_autoscaler_takes_over_running_pods,
     scaling.a_pool_serves_its_capability_and_is_pruned,

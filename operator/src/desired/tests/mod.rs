@@ -5,6 +5,7 @@ use crate::names::Key;
 use crate::test_core;
 
 mod access;
+mod calls;
 
 /// Sets every group of fields.
 const EVERYTHING: &str = "
@@ -20,6 +21,7 @@ pcscf:
 icscf:
   image: canary:3
   threads: 2
+  service: {type: NodePort}
   resources: {limits: {cpu: 1}}
   nodeSelector: {a: b}
   tolerations: [{operator: Exists}]
@@ -96,7 +98,7 @@ fn a_domain_is_enough() {
     assert_eq!(objects.names(Kind::StatefulSet), ["a-redis"]);
     assert_eq!(
         objects.names(Kind::Service),
-        ["a-redis", "a-hss", "a-scscf-default", "a-icscf", "a-pcscf-core", "a-pcscf", "a-admin"]
+        ["a-redis", "a-hss", "a-scscf-default", "a-icscf", "a-pcscf-core", "a-pcscf", "a-admin", "a-scscf--default"]
     );
     assert_eq!(objects.names(Kind::PodDisruptionBudget), objects.names(Kind::Deployment));
     assert_eq!(objects.all(Kind::NetworkPolicy).count(), objects.pods().count());
@@ -171,6 +173,7 @@ fn a_change_rolls_only_the_pods_that_it_concerns() {
     for (spec, rolled) in [
         ("registration: {maxContacts: 3}", &["a-scscf-default"][..]),
         ("sip: {maxHeaders: 64}", &["a-scscf-default", "a-icscf", "a-pcscf"]),
+        ("calls: {maxCalls: 3}", &["a-scscf-default"]),
         ("icscf: {thig: true}", &["a-icscf"]),
         ("pcscf: {watchRegistrations: false}", &["a-pcscf"]),
         ("hss: {sqnInd: 2}", &["a-hss"]),
@@ -211,7 +214,7 @@ fn settings_reach_the_file_as_written() {
     let expected = json!({
         "domain": "ims.test", "scscf_name": "sip:video.scscf.ims.test", "min_expires": 30, "redis_prefix": "p",
         "trusted_peers": ["192.0.2.0/24"], "directory_config_map": "a-directory", "cx_tls": "/etc/ims/cx",
-        "drain_delay": 5, "drain_timeout": 32,
+        "drain_delay": 5, "drain_timeout": 32, "pool_address": "a-scscf--video.voice.svc:5060",
         "log": "off", "log_format": "text", "otlp": "http://jaeger:4317", "trace_sampling": 0.5,
     });
     assert_eq!(objects.settings("a-scscf-video"), expected);
@@ -264,20 +267,23 @@ fn every_cscf_takes_sip_from_every_other_and_from_trusted_peers() {
 
 /// Guards against a field that was added to the spec and forgotten in `settings`.
 #[test]
-fn every_field_of_the_registration_policy_and_of_sip_reaches_the_scscf() {
+fn every_field_of_the_registration_policy_of_calls_and_of_sip_reaches_the_scscf() {
     let crd = crate::crd::definition();
     let groups = &crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]["properties"];
     fn example(schema: &Value) -> Value {
         match schema["type"].as_str().unwrap() {
             _ if schema["enum"].is_array() => schema["enum"][0].clone(),
             "array" => json!([example(&schema["items"])]),
+            "object" => {
+                schema["properties"].as_object().unwrap().iter().map(|(key, it)| (key.clone(), example(it))).collect()
+            }
             "string" => json!("text"),
             "boolean" => json!(true),
             _ => json!(1),
         }
     }
     let plain = Objects::of("").settings("a-scscf-default");
-    for group in ["registration", "sip"] {
+    for group in ["registration", "calls", "sip"] {
         for (field, schema) in groups[group]["properties"].as_object().unwrap() {
             let spec = format!("{group}: {}", json!({field: example(schema)}));
             assert_ne!(Objects::of(&spec).settings("a-scscf-default"), plain, "{group}.{field}");
