@@ -1,0 +1,229 @@
+#!/usr/bin/env python3
+"""Measure a P-CSCF that holds many protected phones: its memory for each, and its CPU for a protected packet.
+
+Two cores run side by side in a network namespace of the script's own, one with few phones and one with many. They
+take the same load at the same time, so whatever else the machine does weighs on both. It needs root.
+The exit status is 0 only if nothing failed, a phone takes less than 4 KiB, and a packet costs no more with many.
+"""
+
+import argparse
+import ctypes
+import json
+import os
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from register import DOMAIN, build, free_port, positive, running
+
+CLONE_NEWNET = 0x40000000
+FIRST_IMSI = 1010000000001
+K = "000102030405060708090a0b0c0d0e0f"
+OPC = "f0e0d0c0b0a090807060504030201000"
+LIMIT_BYTES = 4096
+# Timer J, and time for the allocator to give pages back.
+AGEING_SECONDS = 32 + 13
+PCSCF_RECORDS = ("esp", "association")
+SAMPLED_KEYS = 500
+# What a phone sends in each measurement, and how much of --rate that takes.
+PACKETS = {"ping": 2.5, "register": 0.5}
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--many", type=positive, default=100000, help="phones on one core (default: %(default)s)")
+    parser.add_argument("--few", type=positive, default=1000, help="phones on the other (default: %(default)s)")
+    parser.add_argument("--rate", type=positive, default=400, help="registrations a second (default: %(default)s)")
+    parser.add_argument("--rounds", type=positive, default=6, help="of each measurement (default: %(default)s)")
+    parser.add_argument("--seconds", type=positive, default=10, help="in a round (default: %(default)s)")
+    parser.add_argument("--ims", type=Path, help="the binary to measure (default: build a release one)")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+    options = parser.parse_args()
+    if options.rounds < 2:
+        parser.error("--rounds must be at least 2, to show the scatter")
+    return options
+
+
+def enter_own_namespace() -> None:
+    if ctypes.CDLL(None, use_errno=True).unshare(CLONE_NEWNET) != 0:
+        sys.exit(f"cannot make a network namespace: {os.strerror(ctypes.get_errno())}; run as root")
+    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+
+
+def resident_bytes(pid: int) -> int:
+    return 1024 * int(re.findall(r"^Rss:\s+(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text(), re.MULTILINE)[0])
+
+
+def cpu_nanoseconds(pid: int) -> int:
+    """The scheduler's own count, user and kernel together, which has no tick to round to."""
+    return sum(int(path.read_text().split()[0]) for path in Path(f"/proc/{pid}/task").glob("*/schedstat"))
+
+
+class Redis:
+    def __init__(self, stack: ExitStack, log: Path) -> None:
+        self.port = str(free_port())
+        command = ["redis-server", "--bind", "127.0.0.1", "--port", self.port, "--save", ""]
+        stack.enter_context(running(command, log, "Ready to accept connections"))
+        self.url = f"redis://127.0.0.1:{self.port}"
+
+    def ask(self, *words: str, lines: str = "") -> str:
+        command = ["redis-cli", "-p", self.port, *words]
+        return subprocess.run(command, check=True, input=lines, stdout=subprocess.PIPE, text=True).stdout
+
+    def used_bytes(self) -> int:
+        return int(re.findall(r"^used_memory:(\d+)", self.ask("info", "memory"), re.MULTILINE)[0])
+
+    def bytes_of(self, kinds: tuple[str, ...]) -> int:
+        """Of the records of these kinds and their timers, from a sample of each shape of key."""
+        shapes: dict[tuple[str, ...], list[str]] = {}
+        for key in self.ask("--scan").splitlines():
+            shape = re.search(r"}:([^:@/]+)[^:/]*(:|/.*)", key)
+            if shape and shape[1] in kinds:
+                shapes.setdefault(shape.groups(), []).append(key)
+        total = 0.0
+        for keys in shapes.values():
+            sizes = self.ask(lines="".join(f"memory usage {json.dumps(key)}\n" for key in keys[:SAMPLED_KEYS]))
+            total += len(keys) * statistics.mean(int(size) for size in sizes.split())
+        return round(total)
+
+
+class Core:
+    """`ims dev --split` with IPsec, its two stores, and the load generator that plays its phones."""
+
+    def __init__(self, stack: ExitStack, options: argparse.Namespace, phones: int, number: int) -> None:
+        self.stack, self.options, self.phones, self.number = stack, options, phones, number
+        work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ims-bench-")))
+        rows = (f"{FIRST_IMSI + n:015},{15550000000 + n},{K},{OPC}\n" for n in range(phones))
+        (work / "subscribers.csv").write_text("imsi,msisdn,k,opc\n" + "".join(rows))
+        self.state, subscribers = Redis(stack, work / "state.log"), Redis(stack, work / "subscribers.log")
+        command = [str(options.ims), "dev", "--split", "--ipsec", "--scscf-replicas=1", f"--domain={DOMAIN}"]
+        command += [f"--sip=127.0.{number}.1:5060", "--admin=127.0.0.1:0", "--subscribers=subscribers.csv"]
+        command += [f"--redis={self.state.url}", f"--subscriber-redis={subscribers.url}"]
+        stack.enter_context(running(command, work / "ims.log", "^ready sip="))
+        pid, self.http = re.findall(r"^pcscf-0 pid=(\d+).* http=(\S+)", (work / "ims.log").read_text(), re.MULTILINE)[0]
+        self.pid = int(pid)
+        self.idle_bytes, self.idle_redis_bytes = resident_bytes(self.pid), self.state.used_bytes()
+        self.retransmissions = 0
+
+    def fill(self, phases: list[str]) -> None:
+        """Registers every phone, each from an address of its own."""
+        command = [str(self.options.ims), "ue", "load", "--ipsec", "--json", "--step", f"--then={','.join(phases)}"]
+        command += [f"--pcscf=127.0.{self.number}.1:5060", f"--domain={DOMAIN}", f"--rate={self.options.rate}"]
+        command += [f"--imsi={FIRST_IMSI:015}", f"--count={self.phones}", f"--k={K}", f"--opc={OPC}"]
+        command += [f"--source=127.{64 * self.number}.0.1", f"--sources={self.phones}"]
+        pipe = subprocess.PIPE
+        self.load = self.stack.enter_context(subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, bufsize=1))
+        self.stack.callback(self.load.kill)
+        self.finish_phase()
+
+    def begin_phase(self) -> None:
+        assert self.load.stdin
+        self.load.stdin.write("\n")
+
+    def finish_phase(self) -> int:
+        """The number of requests that it sent."""
+        assert self.load.stdout
+        report = json.loads(self.load.stdout.readline() or sys.exit("the load generator ended early"))
+        if report["failed"]:
+            sys.exit(f"with {self.phones} phones, {report['action']} failed: {report['failures']}")
+        self.retransmissions += report["retransmissions"]
+        return int(report["requests"])
+
+    def memory(self) -> dict[str, int]:
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://{self.http}/metrics") as answer:
+            sets = int(re.findall(r"^ims_esp_sets\S* (\d+)", answer.read().decode(), re.MULTILINE)[0])
+        if sets != self.phones:
+            sys.exit(f"the P-CSCF holds {sets} sets for {self.phones} phones")
+        resident = resident_bytes(self.pid)
+        return {
+            "pcscf_resident": resident,
+            "pcscf_idle": self.idle_bytes,
+            "pcscf_per_phone": resident // self.phones,
+            "redis_pcscf_per_phone": self.state.bytes_of(PCSCF_RECORDS) // self.phones,
+            "redis_all_per_phone": (self.state.used_bytes() - self.idle_redis_bytes) // self.phones,
+        }
+
+
+def one_round(cores: list[Core]) -> list[float]:
+    """Each P-CSCF's microseconds of CPU for a request."""
+    before = [cpu_nanoseconds(core.pid) for core in cores]
+    for core in cores:
+        core.begin_phase()
+    requests = [core.finish_phase() for core in cores]
+    return [(cpu_nanoseconds(core.pid) - was) / sent / 1000 for core, was, sent in zip(cores, before, requests)]
+
+
+def compare(rounds: list[list[float]]) -> dict[str, Any]:
+    """Many cost more only if the mean ratio is above 1 by more than twice its standard error."""
+    ratios = [many / few for few, many in rounds]
+    ratio, error = statistics.mean(ratios), statistics.stdev(ratios) / len(ratios) ** 0.5
+    few, many = (round(statistics.mean(column), 1) for column in zip(*rounds))
+    higher = ratio - 2 * error > 1
+    return {"few_us": few, "many_us": many, "ratio": round(ratio, 3), "error": round(error, 3), "higher": higher}
+
+
+def measure(options: argparse.Namespace) -> dict[str, Any]:
+    rates = {action: max(1, round(options.rate * share)) for action, share in PACKETS.items()}
+    phases = [
+        f"{action}:{rate * options.seconds}@{rate}" for action, rate in rates.items() for _ in range(options.rounds)
+    ]
+    with ExitStack() as stack:
+        few, many = Core(stack, options, options.few, 1), Core(stack, options, options.many, 2)
+        many.fill(phases)
+        few.fill(phases)
+        time.sleep(AGEING_SECONDS)
+        memory = many.memory()
+        cpu = {action: compare([one_round([few, many]) for _ in range(options.rounds)]) for action in rates}
+        retransmissions = few.retransmissions + many.retransmissions
+        return {
+            "few": few.phones,
+            "many": many.phones,
+            "memory": memory,
+            "cpu": cpu,
+            "retransmissions": retransmissions,
+        }
+
+
+def print_table(result: dict[str, Any]) -> None:
+    memory = result["memory"]
+    print("{many} protected phones; none failed, {retransmissions} retransmissions\n".format(**result))
+    print(f"P-CSCF resident: {memory['pcscf_resident'] >> 20} MiB, {memory['pcscf_idle'] >> 20} MiB of it when idle")
+    print(
+        "bytes per phone: {pcscf_per_phone} in the P-CSCF, {redis_pcscf_per_phone} in its Redis records,".format(
+            **memory
+        )
+    )
+    print("                 {redis_all_per_phone} in the whole state store\n".format(**memory))
+    print(f"P-CSCF CPU   {result['few']:>8} phones {result['many']:>8} phones   ratio")
+    for action, row in result["cpu"].items():
+        verdict = "higher" if row["higher"] else "no higher"
+        print(
+            f"{action:<12} {row['few_us']:>12} µs {row['many_us']:>12} µs   {row['ratio']} ± {row['error']}, {verdict}"
+        )
+
+
+def main() -> int:
+    options = parse_arguments()
+    try:
+        options.ims = options.ims.resolve() if options.ims else build()
+        enter_own_namespace()
+        result = measure(options)
+    except (OSError, subprocess.CalledProcessError) as error:
+        sys.exit(str(error))
+    if options.json:
+        print(json.dumps(result))
+    else:
+        print_table(result)
+    fits = result["memory"]["pcscf_per_phone"] < LIMIT_BYTES
+    return 0 if fits and not any(row["higher"] for row in result["cpu"].values()) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
