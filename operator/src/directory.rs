@@ -68,6 +68,7 @@ pub fn listing(core: &ImsCore, slices: &[&EndpointSlice], last: &Directory) -> L
             Role::Scscf(pool) => {
                 let name = pool.scscf_name(&core.spec.domain);
                 directory.scscf.push(Pool {
+                    failed: false,
                     replicas: replicas.or_else(|| Some(last.pool(&name)?.replicas.clone())).unwrap_or_default(),
                     capabilities: pool.capabilities.clone().unwrap_or_default(),
                     weight: pool.weight.unsigned_abs(),

@@ -107,7 +107,7 @@ pub fn one_pool(domain: &Domain, icscf: SocketAddr, scscfs: &[SocketAddr], hss: 
     use directory::{Address, Pool};
     let name = ims_scscf::Name::of(domain).as_str().into();
     let replicas = scscfs.iter().copied().map(Address::Ip).collect();
-    let pool = Pool { name, capabilities: Vec::new(), weight: 1, replicas };
+    let pool = Pool { name, capabilities: Vec::new(), weight: 1, replicas, failed: false };
     Directory {
         icscf: vec![Address::Ip(icscf)],
         scscf: vec![pool],

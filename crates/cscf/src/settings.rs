@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use clap::value_parser;
+use clap::{ArgAction, value_parser};
 use ims_runtime::settings::duration;
 use ims_sip::Limits;
 use ipnet::IpNet;
@@ -42,6 +42,10 @@ pub struct Settings {
     /// How long a call may ring after its last provisional response before it is cancelled (Timer C)
     #[arg(long, value_name = "TIME", default_value = "4m", value_parser = ring_time)]
     pub ring_time: Duration,
+
+    /// Bring registrations back from the HSS when a pool has died or its state is lost; the same in every CSCF
+    #[arg(long, value_name = "BOOL", default_value_t = true, action = ArgAction::Set)]
+    pub restoration: bool,
 
     /// Encrypts flow tokens, temporary GRUUs and hidden names: 64 hex digits, the same in every CSCF [default: random]
     #[arg(long, value_name = "KEY", value_parser = secret::<TokenKey>())]

@@ -27,7 +27,7 @@ impl Icscf {
             false => UserAuthorizationType::Registration,
         };
         let mut answer = self.authorize(request, &registrant, kind).await?;
-        let may_reselect = self.settings.restoration || is_unprotected(&registrant);
+        let may_reselect = self.cscf.settings.restoration || is_unprotected(&registrant);
         let directory = self.cscf.current_directory();
         let mut tried = Vec::new();
         let mut failure = Refusal::NoCapableScscf;

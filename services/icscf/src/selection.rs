@@ -7,7 +7,7 @@ use ims_runtime::directory::Pool;
 /// chance in proportion to weight. A pool of weight 0 takes no new users.
 pub fn choose<'a>(pools: impl Iterator<Item = &'a Pool>, wanted: &ServerCapabilities, dice: u64) -> Option<&'a Pool> {
     let count = |pool: &Pool, wanted: &[u32]| wanted.iter().filter(|it| pool.capabilities.contains(it)).count();
-    let merit = |pool: &Pool| (!pool.replicas.is_empty(), count(pool, &wanted.optional));
+    let merit = |pool: &Pool| (pool.can_serve(), count(pool, &wanted.optional));
     let mut fit: Vec<_> =
         pools.filter(|pool| pool.weight > 0 && count(pool, &wanted.mandatory) == wanted.mandatory.len()).collect();
     let best = fit.iter().map(|pool| merit(pool)).max()?;
@@ -23,7 +23,7 @@ mod tests {
 
     fn pool(name: &str, capabilities: &[u32], weight: u32) -> Pool {
         let replicas = vec!["127.0.0.1:5060".parse().unwrap()];
-        Pool { name: name.into(), capabilities: capabilities.into(), weight, replicas }
+        Pool { name: name.into(), capabilities: capabilities.into(), weight, replicas, failed: false }
     }
 
     fn picks(pools: &[Pool], mandatory: &[u32], optional: &[u32]) -> String {

@@ -47,7 +47,8 @@ impl Rig {
 
     pub(crate) fn new(route: impl Fn(Relay, &Hops, Request) -> Relay + Send + Sync + 'static) -> Self {
         let replicas = REPLICAS.map(|replica| Address::Ip(addr(replica))).into();
-        let pool = Pool { name: "sip:scscf.home.net".into(), capabilities: Vec::new(), weight: 1, replicas };
+        let pool =
+            Pool { name: "sip:scscf.home.net".into(), capabilities: Vec::new(), weight: 1, replicas, failed: false };
         let directory = Directory { icscf: vec![Address::Ip(addr(ICSCF))], scscf: vec![pool], ..Directory::default() };
         let cscf = Cscf {
             context: Context::simulated("test", 1),

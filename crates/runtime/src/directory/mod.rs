@@ -5,6 +5,7 @@ mod slf;
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
+use std::ops::Not;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -44,9 +45,16 @@ pub struct Pool {
     pub weight: u32,
     #[serde(default)]
     pub replicas: Vec<Address>,
+    /// Its users are being moved to other pools. It is sent nothing, even if it has replicas again.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub failed: bool,
 }
 
 impl Pool {
+    pub fn can_serve(&self) -> bool {
+        !self.failed && !self.replicas.is_empty()
+    }
+
     fn default_weight() -> u32 {
         1
     }

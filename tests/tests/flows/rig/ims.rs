@@ -76,6 +76,7 @@ pub fn pool(number: u8, replicas: u8, capabilities: &[u32]) -> Pool {
         name: format!("sip:scscf{number}.{DOMAIN}"),
         capabilities: capabilities.into(),
         weight: 1,
+        failed: false,
         replicas: (1..=replicas).map(|replica| Address::Ip(([10, number, 0, replica], 5090).into())).collect(),
     }
 }
