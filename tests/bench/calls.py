@@ -119,7 +119,8 @@ class Load:
         phone = self.first[side]
         command = ["sipp", "-sf", f"{side}.xml", "-inf", f"{side}.csv", "-t", "ui", "-ip_field", "0", "-nostdin"]
         command += ["-i", phone.address, "-p", str(phone.port), "-ci", "127.0.0.1", "-max_socket", str(MAX_PAIRS + 1)]
-        command += ["-key", "domain", DOMAIN, "-recv_timeout", str(32000 + self.hold), "-buff_size", str(4 * MIB)]
+        command += ["-key", "domain", DOMAIN, "-key", "port", str(phone.port)]
+        command += ["-recv_timeout", str(32000 + self.hold), "-buff_size", str(4 * MIB)]
         command += ["-trace_stat", "-stf", f"{side}.stat", "-trace_err", "-error_file", f"{side}.errors", *flags]
         log = stack.enter_context((self.work / f"{side}.log").open("w"))
         sipp = stack.enter_context(subprocess.Popen(command, cwd=self.work, stdout=log, stderr=log))
