@@ -2,6 +2,7 @@
 
 use ims_sip::HeaderName;
 
+pub const CELLULAR_NETWORK_INFO: HeaderName = HeaderName::new("Cellular-Network-Info");
 pub const EVENT: HeaderName = HeaderName::new("Event");
 pub const FLOW_TIMER: HeaderName = HeaderName::new("Flow-Timer");
 pub const P_ACCESS_NETWORK_INFO: HeaderName = HeaderName::new("P-Access-Network-Info");
@@ -19,6 +20,8 @@ pub const P_VISITED_NETWORK_ID: HeaderName = HeaderName::new("P-Visited-Network-
 pub const PATH: HeaderName = HeaderName::new("Path");
 pub const PRIVACY: HeaderName = HeaderName::new("Privacy");
 pub const REASON: HeaderName = HeaderName::new("Reason");
+/// Ours. When the P-CSCF got a REGISTER, in milliseconds since 1970, so that one that was held up is not acted on.
+pub const RECEIVED_AT: HeaderName = HeaderName::new("Received-At");
 pub const SECURITY_CLIENT: HeaderName = HeaderName::new("Security-Client");
 pub const SECURITY_SERVER: HeaderName = HeaderName::new("Security-Server");
 pub const SECURITY_VERIFY: HeaderName = HeaderName::new("Security-Verify");

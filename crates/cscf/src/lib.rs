@@ -3,6 +3,7 @@
 pub mod header;
 mod hops;
 mod meter;
+pub mod recall;
 mod registrant;
 mod relay;
 mod replicas;
@@ -29,7 +30,10 @@ pub use crate::hops::{Hop, Hops};
 pub use crate::registrant::{BadRegister, Protection, Registrant, is_emergency, is_emergency_contact};
 pub use crate::relay::{Editor, Relay, Step};
 pub use crate::replicas::{Patience, Replicas, Unanswered};
-pub use crate::routing::{POOL, TOKENIZED_BY, is_hidden, is_probe, pool_at, pool_of, restore_vias, starts_dialog};
+pub use crate::routing::{
+    DEVICE, DIALOG, ORIGINATING, POOL, TOKENIZED_BY, is_hidden, is_originating, is_probe, pool_at, pool_of,
+    restore_vias, starts_dialog,
+};
 pub use crate::secret::secret;
 pub use crate::serve::{Answer, Handler, other_method};
 pub use crate::settings::Settings;

@@ -1,6 +1,6 @@
 //! Sending a request to whichever replica of a role will answer it.
 //!
-//! Replicas take turns. One that refuses with 503, cannot be reached or is slow has the next tried beside it, which
+//! Replicas take turns. One that refuses with 503, is found dead or is slow has the next tried beside it, which
 //! is safe because the S-CSCF gives a request that it has already handled the same answer again.
 
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use futures_util::stream::FuturesUnordered;
 use ims_runtime::directory::Address;
 use ims_runtime::{Context, trace};
 use ims_sip::{Endpoint, Request, Response, Status, Target, TransactionError};
-use tokio::time::{Instant, sleep_until, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::roster::Roster;
 use crate::{Hops, header};
@@ -60,7 +60,7 @@ impl Replicas {
         response.ok().flatten().ok_or(failure)
     }
 
-    async fn race(&self, request: Request, targets: Vec<Target>, failure: &mut Unanswered) -> Option<Response> {
+    async fn race(&self, request: Request, mut targets: Vec<Target>, failure: &mut Unanswered) -> Option<Response> {
         let mut request = Some(request);
         let mut running = FuturesUnordered::new();
         for turn in 0.. {
@@ -73,11 +73,23 @@ impl Replicas {
                     self.roster.count_failover();
                 }
             }
-            let (answerer, outcome) = tokio::select! {
-                biased;
-                finished = running.next() => finished?,
-                () = sleep_until(Instant::now() + self.patience.per_replica), if turn + 1 < targets.len() => continue,
+            let has_next = turn + 1 < targets.len();
+            let given_up = async {
+                let death = self.roster.clone().death(vec![targets[turn]], targets[turn + 1..].into());
+                let _ = timeout(self.patience.per_replica, Box::pin(death)).await;
             };
+            let finished = tokio::select! {
+                biased;
+                finished = running.next() => Some(finished?),
+                () = given_up, if has_next => None,
+            };
+            let Some((answerer, outcome)) = finished else {
+                targets[turn + 1..].sort_by_key(|target| self.roster.is_dead(*target));
+                continue;
+            };
+            if outcome.is_ok() {
+                self.roster.heard_from(targets[answerer]);
+            }
             match outcome {
                 Ok(response) if response.status() != Status::SERVICE_UNAVAILABLE => {
                     // Silence counts against a replica only once another has shown that an answer was to be had.

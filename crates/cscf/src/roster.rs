@@ -4,22 +4,27 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use ims_runtime::Context;
 use ims_runtime::directory::Address;
 use ims_runtime::metrics::Counter;
 use ims_sip::{Endpoint, HeaderName, Method, Request, Resolver, Target, TransactionError, Uri};
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep_until};
 
 const MAX_ATTEMPTS: usize = 3;
 /// How long a replica that failed goes to the back of the line.
 const SUSPICION: Duration = Duration::from_secs(5);
 /// A dead replica that no request has wanted for this long has left the directory.
 const MEMORY: Duration = Duration::from_secs(600);
-/// Long enough for one retransmission.
-const PROBE_TIME: Duration = Duration::from_millis(750);
+/// How long a replica may be silent before it is probed, and between probes that it answers.
+const FIRST_DOUBT: Duration = Duration::from_millis(250);
+const FURTHER_DOUBT: Duration = Duration::from_secs(1);
+/// A probe is sent this often at this pace, so that a lossy network does not make a replica look dead.
+const PROBE_TRIES: u32 = 4;
+const PROBE_PACE: Duration = Duration::from_millis(125);
 /// Requests that have doubts within this time share one probe.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -37,16 +42,18 @@ pub(crate) struct Roster {
     pub(crate) endpoint: Endpoint,
     pub(crate) resolver: Resolver,
     context: Context,
-    suspects: Arc<Mutex<HashMap<Target, Suspicion>>>,
+    suspects: Mutex<HashMap<Target, Suspicion>>,
     probes: Mutex<HashMap<Target, (Instant, Probe)>>,
+    /// When each replica that has been probed lately last answered anything.
+    heard: Mutex<HashMap<Target, Instant>>,
     failovers: Counter,
 }
 
 impl Roster {
     pub(crate) fn new(context: &Context, endpoint: Endpoint) -> Self {
         let failovers = context.metrics.counter("sip_failovers", "SIP requests sent again to another replica", &[]);
-        let (suspects, probes) = Default::default();
-        Self { endpoint, resolver: Resolver::system(), context: context.clone(), suspects, probes, failovers }
+        let (suspects, probes, heard) = Default::default();
+        Self { endpoint, resolver: Resolver::system(), context: context.clone(), suspects, probes, heard, failovers }
     }
 
     /// It is ready at once unless a replica is given by name.
@@ -62,7 +69,14 @@ impl Roster {
     }
 
     /// The targets to try: in the order given, but suspects last.
-    pub(crate) fn line_up(&self, mut targets: Vec<Target>) -> Vec<Target> {
+    pub(crate) fn line_up(self: &Arc<Self>, targets: Vec<Target>) -> Vec<Target> {
+        let mut targets = self.by_trust(targets);
+        targets.truncate(MAX_ATTEMPTS);
+        targets
+    }
+
+    /// Suspects last, and the dead after them. Those are probed again now and then.
+    pub(crate) fn by_trust(self: &Arc<Self>, mut targets: Vec<Target>) -> Vec<Target> {
         let (mut suspects, mut due) = (self.suspects.lock(), Vec::new());
         if !suspects.is_empty() {
             let now = Instant::now();
@@ -77,10 +91,36 @@ impl Roster {
         }
         drop(suspects);
         for target in due {
-            tokio::spawn(self.probe(target));
+            drop(self.probe(target));
         }
-        targets.truncate(MAX_ATTEMPTS);
         targets
+    }
+
+    pub(crate) fn is_dead(&self, target: Target) -> bool {
+        self.suspects.lock().get(&target).is_some_and(|suspicion| suspicion.dead)
+    }
+
+    /// A replica that is too busy to answer a probe in time still answers something.
+    pub(crate) fn heard_from(&self, target: Target) {
+        if let Some(at) = self.heard.lock().get_mut(&target) {
+            *at = Instant::now();
+        }
+    }
+
+    /// Completes once none of `targets` answers a probe. If one is to take over, `others` have been probed by then too.
+    pub(crate) fn death(self: Arc<Self>, targets: Vec<Target>, mut others: Vec<Target>) -> impl Future<Output = ()> {
+        let mut doubt = Instant::now() + FIRST_DOUBT;
+        async move {
+            loop {
+                sleep_until(doubt).await;
+                others.drain(..).for_each(|other| drop(self.probe(other)));
+                let probes: FuturesUnordered<_> = targets.iter().map(|target| self.probe(*target)).collect();
+                if !probes.any(std::future::ready).await {
+                    return;
+                }
+                doubt = Instant::now() + FURTHER_DOUBT;
+            }
+        }
     }
 
     pub(crate) fn suspect(&self, target: Target) {
@@ -93,30 +133,49 @@ impl Roster {
     }
 
     /// Asks a replica whether it is alive, and remembers if it is not. Any response will do, a refusal too.
-    pub(crate) fn probe(&self, target: Target) -> Probe {
+    pub(crate) fn probe(self: &Arc<Self>, target: Target) -> Probe {
         let (mut probes, now) = (self.probes.lock(), Instant::now());
         probes.retain(|_, (began, _)| now < *began + PROBE_INTERVAL);
-        probes.entry(target).or_insert_with(|| (now, self.send_probe(target, now).boxed().shared())).1.clone()
+        // It runs to its end even if nobody waits for it.
+        let start = || tokio::spawn(self.clone().ask(target)).map(|outcome| outcome.unwrap_or(true)).boxed().shared();
+        probes.entry(target).or_insert_with(|| (now, start())).1.clone()
     }
 
-    fn send_probe(&self, target: Target, now: Instant) -> impl Future<Output = bool> + use<> {
-        let sent = self.options(target).map(|options| self.endpoint.send(options, target));
-        let suspects = Arc::clone(&self.suspects);
-        async move {
-            let Some(mut sent) = sent else { return true };
-            let outcome = timeout_at(now + PROBE_TIME, sent.final_response()).await;
-            let mut suspects = suspects.lock();
-            match outcome {
-                Ok(Ok(_)) => suspects.retain(|suspect, suspicion| *suspect != target || !suspicion.dead),
-                // Our own overload says nothing about the replica.
-                Ok(Err(TransactionError::Overloaded)) => {}
-                Ok(Err(TransactionError::Timeout | TransactionError::Transport)) | Err(_) => {
-                    suspects.insert(target, Suspicion { until: Instant::now() + SUSPICION, dead: true });
-                    return false;
-                }
-            }
-            true
+    async fn ask(self: Arc<Self>, target: Target) -> bool {
+        let (began, mut sent) = (Instant::now(), FuturesUnordered::new());
+        {
+            let mut heard = self.heard.lock();
+            heard.retain(|_, at| began < *at + SUSPICION);
+            heard.insert(target, began);
         }
+        let mut is_alive = false;
+        for turn in 1..=PROBE_TRIES {
+            let Some(options) = self.options(target) else { return true };
+            let mut transaction = self.endpoint.send(options, target);
+            sent.push(async move { transaction.final_response().await });
+            let due = began + PROBE_PACE * turn;
+            tokio::select! {
+                biased;
+                Some(outcome) = sent.next() => match outcome {
+                    Ok(_) => is_alive = true,
+                    // Our own overload says nothing about the replica.
+                    Err(TransactionError::Overloaded) => return true,
+                    Err(TransactionError::Timeout | TransactionError::Transport) => {}
+                },
+                // Nor does a time in which we did not run ourselves, and its answer may be waiting to be read.
+                () = sleep_until(due) => if due.elapsed() > PROBE_PACE { return true },
+            }
+            is_alive |= self.heard.lock().get(&target).is_some_and(|at| *at > began);
+            if is_alive {
+                break;
+            }
+        }
+        let mut suspects = self.suspects.lock();
+        match is_alive {
+            true => suspects.retain(|suspect, suspicion| *suspect != target || !suspicion.dead),
+            false => drop(suspects.insert(target, Suspicion { until: Instant::now() + SUSPICION, dead: true })),
+        }
+        is_alive
     }
 
     fn options(&self, target: Target) -> Option<Request> {

@@ -8,6 +8,12 @@ pub const TOKENIZED_BY: &str = "tokenized-by";
 
 /// Names the pool in a URI whose host is an address that peers outside the core can reach.
 pub const POOL: &str = "pool";
+/// The user part of a Service-Route, and the parameter with which a server asks for the same handling.
+pub const ORIGINATING: &str = "orig";
+/// The parameter of a Service-Route that says whose it is.
+pub const DEVICE: &str = "ue";
+/// Starts the user part of an S-CSCF's Record-Route.
+pub const DIALOG: &str = "dlg.";
 
 /// An OPTIONS for no user and outside any dialog asks about the node itself.
 pub fn is_probe(request: &Request) -> bool {
@@ -23,15 +29,27 @@ pub fn is_hidden(uri: &Uri<'_>) -> bool {
     uri.params().contains(TOKENIZED_BY)
 }
 
+/// Whether a request is sent for a user: by their phone along its Service-Route, or by a server.
+pub fn is_originating(route: &Uri<'_>) -> bool {
+    route.user() == Some(ORIGINATING) || route.params().contains(ORIGINATING)
+}
+
 /// The pool whose name has this host. Such a host is in the directory and not in DNS.
 pub fn pool_at<'a>(directory: &'a Directory, host: &str) -> Option<&'a Pool> {
     let is_named = |name: Uri<'_>| name.host().is_some_and(|own| own.eq_ignore_ascii_case(host));
     directory.scscf.iter().find(|pool| Uri::parse(&pool.name).is_ok_and(is_named))
 }
 
-/// The pool that a URI names by its `pool` parameter, or else by its host.
+/// The pool that a URI names by its `pool` parameter, or else by its host. A dialog can outlive its pool, and then
+/// another in the same domain stands in.
 pub fn pool_of<'a>(directory: &'a Directory, uri: &Uri<'_>) -> Option<&'a Pool> {
-    pool_at(directory, uri.param(POOL).or(uri.host())?)
+    let host = uri.param(POOL).or(uri.host())?;
+    pool_at(directory, host).or_else(|| {
+        let (_, domain) = host.split_once('.').filter(|_| uri.user().is_some_and(|user| user.starts_with(DIALOG)))?;
+        let is_beside =
+            |pool: &Pool| pool.name.split_once('.').is_some_and(|(_, own)| own.eq_ignore_ascii_case(domain));
+        directory.scscf.iter().find(|pool| pool.can_serve() && is_beside(pool))
+    })
 }
 
 /// Below our own Via, gives a response those that `request` came with, whatever the next hop was shown or sent back.

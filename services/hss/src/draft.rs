@@ -79,6 +79,7 @@ impl Draft {
             visited_networks: self.visited_networks.clone(),
             server_name: String::new(),
             profiles: self.profiles.clone(),
+            history: stored.and_then(|stored| stored.history.clone()),
         };
         if let Some(at) = next.private_identities.iter().position(|private| private.schemes().next().is_none())
             && !next.is_public_service()
@@ -122,6 +123,7 @@ fn carry_over(stored: &Subscription, old: &ImplicitSet, next: &mut Subscription)
     }
     let set = &mut next.implicit_sets[heir];
     set.unregistered = (set.unregistered || old.unregistered) && set.registered_by().next().is_none();
+    set.subscription_info = set.subscription_info.take().or_else(|| old.subscription_info.clone());
 }
 
 impl DraftIdentity {

@@ -10,6 +10,7 @@ mod import;
 mod model;
 mod profile;
 mod push;
+mod restoration;
 mod settings;
 mod subscribers;
 mod view;

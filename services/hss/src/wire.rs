@@ -336,3 +336,35 @@ impl fmt::Display for RegistrationState {
         })
     }
 }
+
+/// An order to move one page of the subscribers away from an S-CSCF pool.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Move {
+    /// The name of the pool.
+    pub from: String,
+    /// The pools to choose among. With none, the users are only counted.
+    pub to: Vec<Destination>,
+    /// The `next` of the last answer.
+    pub cursor: Option<String>,
+    /// How many subscribers to look at, from 1 to 1,000.
+    pub limit: Option<usize>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Destination {
+    pub name: String,
+    #[serde(default)]
+    pub capabilities: Vec<u32>,
+    pub weight: u32,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Moved {
+    pub moved: u64,
+    /// Users who stay, because no pool has their mandatory capabilities.
+    pub unfit: u64,
+    /// The cursor of the next page, unless this was the last.
+    pub next: Option<String>,
+}

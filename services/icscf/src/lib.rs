@@ -5,7 +5,7 @@
 mod locate;
 mod refusal;
 mod register;
-mod selection;
+mod reselection;
 mod settings;
 mod subscribe;
 mod thig;
@@ -28,7 +28,8 @@ const PATIENCE: Patience = Patience { per_replica: Duration::from_secs(1), in_al
 /// Starts one replica.
 pub fn start(cscf: &Cscf, settings: Settings, listener: Listener, hss: Arc<dyn Cx>) {
     let endpoint = listener.0.clone();
-    let (scscfs, hops) = (Replicas::new(&cscf.context, endpoint.clone(), PATIENCE), Hops::new(cscf, endpoint.clone()));
+    let hops = Hops::new(cscf, endpoint.clone());
+    let scscfs = Replicas::beside(&hops, PATIENCE);
     cscf.serve(Side::Core, listener, Icscf { cscf: cscf.clone(), settings, endpoint, hss, scscfs, hops });
 }
 
@@ -55,8 +56,8 @@ impl Handler for Icscf {
             _ if proxy::has_looped(&self.endpoint, request) => Ok(request.response(Status::LOOP_DETECTED).into()),
             _ if subscribe::is_for_reg_event(request) => Box::pin(self.subscribe(request)).await.map(Answer::from),
             // Only a trunk gets this far without being trusted.
-            _ if !self.cscf.trusts(source) => Box::pin(self.admit(request)).await.map(Answer::from),
-            _ => Box::pin(self.route(request)).await.map(Answer::from),
+            _ if !self.cscf.trusts(source) => Box::pin(self.admit(transaction)).await.map(Answer::from),
+            _ => Box::pin(self.route(transaction)).await.map(Answer::from),
         };
         answer.unwrap_or_else(|refusal| refusal.response(&self.cscf, request).into())
     }
@@ -73,11 +74,15 @@ impl Handler for Icscf {
 
 impl Icscf {
     /// A request from a trusted peer.
-    async fn route(&self, request: &Request) -> Result<Relay, Refusal> {
+    async fn route(&self, transaction: &ServerTransaction) -> Result<Relay, Refusal> {
+        let request = transaction.request();
         let mut copy = proxy::forward(request);
         let gate = Gate::of(&self.cscf, request);
         if thig::leads_inward(request) {
             self.reveal(&mut copy)?;
+            if request.to().tag().is_none() && locate::is_originating(&copy) {
+                return self.originate(transaction, copy, true).await;
+            }
             let gate = gate.unwrap_or_else(|| self.new_gate(request, Outside::Access));
             return Ok(self.enter(self.pool_named_by(&copy)?, copy, gate));
         }
@@ -91,13 +96,37 @@ impl Icscf {
             }
             proxy::remove_own_route(&mut copy, |uri| self.is_named_by(uri));
             let pool = self.pool_named_by(&copy)?;
-            return Ok(Relay::new(&self.cscf).with(self.hops.branch(copy, pool)));
+            return Ok(self.relay(pool, copy));
         }
-        let pool = match locate::is_originating(request) {
-            true => self.locate_served_user(&mut copy).await?,
-            false => self.locate_callee(&mut copy, false).await?,
+        if locate::is_originating(request) {
+            // A Service-Route that names no pool is one that a P-CSCF has recalled.
+            let is_hiding = self.settings.thig && routes(request).next().is_some_and(|top| self.is_recalled(&top));
+            return self.originate(transaction, copy, is_hiding).await;
+        }
+        let located = self.locate_callee(&mut copy, false).await?;
+        self.send_located(transaction, copy, located, |pool, copy| self.relay(pool, copy)).await
+    }
+
+    async fn originate(
+        &self,
+        transaction: &ServerTransaction,
+        mut copy: Request,
+        is_hiding: bool,
+    ) -> Result<Relay, Refusal> {
+        let located = self.locate_served_user(&mut copy).await?;
+        let send = |pool, copy| match is_hiding {
+            true => self.enter(pool, copy, self.new_gate(transaction.request(), Outside::Access)),
+            false => self.relay(pool, copy),
         };
-        Ok(Relay::new(&self.cscf).with(self.hops.branch(copy, pool)))
+        self.send_located(transaction, copy, located, send).await
+    }
+
+    fn is_recalled(&self, route: &Uri<'_>) -> bool {
+        self.is_named_by(route) && route.param(ims_cscf::DEVICE).is_some()
+    }
+
+    fn relay(&self, pool: Hop, copy: Request) -> Relay {
+        Relay::new(&self.cscf).with(self.hops.branch(copy, pool))
     }
 
     /// The pool that a request has as its next hop. We send nothing inward to anywhere else.

@@ -1,26 +1,32 @@
 //! Finding the S-CSCF for a request outside a dialog (TS 24.229 §5.3.2.1, §5.3.2.1A).
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-
-use ims_cscf::{Hop, header};
-use ims_cx::{LocationInfoAnswer, ResultCode};
+use ims_cscf::{DEVICE, ORIGINATING, header};
+use ims_cx::LocationInfoAnswer;
 use ims_identity::Impu;
-use ims_sip::{HeaderName, Headers, NameAddr, Request, Uri};
+use ims_sip::{NameAddr, Request, Uri};
 
 use crate::refusal::Refusal;
-use crate::{Icscf, routes, selection};
+use crate::{Icscf, routes};
 
 /// RFC 3325 §9.1: a SIP URI and a tel URI.
 const MAX_ASSERTED: usize = 2;
 
-/// Whether a server sends this on a user's behalf.
+/// Whose request it is, and what the HSS says of them.
+pub struct Located {
+    pub impu: Impu,
+    pub answer: LocationInfoAnswer,
+    /// For the S-CSCF's entry in Route. They are empty for a callee.
+    pub params: String,
+}
+
+/// Whether a server sends this on a user's behalf, or a P-CSCF that could not follow the user's Service-Route.
 pub fn is_originating(request: &Request) -> bool {
-    routes(request).next().is_some_and(|top| top.param("orig").is_some())
+    routes(request).next().is_some_and(|top| ims_cscf::is_originating(&top))
 }
 
 impl Icscf {
-    /// Aims `copy` at the S-CSCF of the identity that its Request-URI means.
-    pub(crate) async fn locate_callee(&self, copy: &mut Request, is_from_trunk: bool) -> Result<Hop, Refusal> {
+    /// Finds the identity that the Request-URI means, and spells it so in `copy`.
+    pub(crate) async fn locate_callee(&self, copy: &mut Request, is_from_trunk: bool) -> Result<Located, Refusal> {
         if let Some(at_home) = self.at_home(&copy.uri(), is_from_trunk) {
             copy.set_uri(Uri::parse(&at_home).map_err(|_| Refusal::UnknownUser)?);
         }
@@ -30,11 +36,13 @@ impl Icscf {
         if !is_gruu && !is_spelt(&uri, &impu) {
             copy.set_uri(Uri::parse(impu.as_str()).map_err(|_| Refusal::UnknownUser)?);
         }
-        self.aim(copy.headers_mut(), &impu, answer, "")
+        Ok(Located { impu, answer, params: String::new() })
     }
 
-    /// Aims `copy` at the S-CSCF of the user that a server sends it for.
-    pub(crate) async fn locate_served_user(&self, copy: &mut Request) -> Result<Hop, Refusal> {
+    /// Finds the user that `copy` is sent for.
+    pub(crate) async fn locate_served_user(&self, copy: &mut Request) -> Result<Located, Refusal> {
+        let device = routes(copy).next().and_then(|top| top.param(DEVICE)).map(|it| format!(";{DEVICE}={it}"));
+        let params = format!(";{ORIGINATING}{}", device.unwrap_or_default());
         let headers = copy.headers();
         let (name, most) = match headers.contains(header::P_SERVED_USER) {
             true => (header::P_SERVED_USER, 1),
@@ -52,7 +60,7 @@ impl Icscf {
             if index > 0 || !is_spelt(&user.uri(), &impu) {
                 copy.headers_mut().set(header::P_SERVED_USER, format_args!("<{impu}>{}", user.params()));
             }
-            return self.aim(copy.headers_mut(), &impu, answer, ";orig");
+            return Ok(Located { impu, answer, params });
         }
         Err(refusal)
     }
@@ -73,38 +81,8 @@ impl Icscf {
             Refusal::HssUnavailable
         })
     }
-
-    /// Makes the pool that the HSS names, or one with the capabilities that it asks for, the whole route.
-    fn aim(&self, headers: &mut Headers, impu: &Impu, lia: LocationInfoAnswer, params: &str) -> Result<Hop, Refusal> {
-        let directory = self.cscf.current_directory();
-        let pool = match lia.result() {
-            ResultCode::Success | ResultCode::UnregisteredService if lia.server_name.is_empty() => {
-                let wanted = lia.server_capabilities.unwrap_or_default();
-                selection::choose(directory.scscf.iter(), &wanted, dice_of(impu)).ok_or(Refusal::NoScscfForServices)?
-            }
-            ResultCode::Success | ResultCode::UnregisteredService => {
-                directory.pool(&lia.server_name).ok_or(Refusal::ScscfSilent)?
-            }
-            ResultCode::IdentityNotRegistered => return Err(Refusal::NotRegistered),
-            _ => return Err(Refusal::HssUnavailable),
-        };
-        headers.set(HeaderName::ROUTE, format_args!("<{};lr{params}>", pool.name));
-        // §5.3.2.1: every request in the core belongs to a charging record.
-        if !headers.contains(header::P_CHARGING_VECTOR) {
-            let icid = u128::from_be_bytes(self.cscf.context.entropy.bytes());
-            headers.append(header::P_CHARGING_VECTOR, format_args!("icid-value={icid:032x}"));
-        }
-        Ok(Hop::Pool(pool.name.clone()))
-    }
 }
 
 fn is_spelt(uri: &Uri<'_>, impu: &Impu) -> bool {
     Impu::parse(uri.as_str()).is_ok_and(|own| own == *impu)
-}
-
-/// The same at every replica, so that two first calls at once go to one pool. The HSS would refuse the second pool.
-fn dice_of(impu: &Impu) -> u64 {
-    let mut hasher = DefaultHasher::new();
-    impu.as_str().hash(&mut hasher);
-    hasher.finish()
 }

@@ -2,14 +2,12 @@
 
 use ims_cscf::{Protection, Registrant, Unanswered};
 use ims_cx::{ResultCode, UserAuthorizationAnswer, UserAuthorizationRequest, UserAuthorizationType};
-use ims_runtime::directory::Pool;
+use ims_runtime::directory::{Pool, selection};
 use ims_sip::{Contact, Request, Response, Scheme, Status, Uri, proxy};
 
+use crate::Icscf;
 use crate::refusal::Refusal;
-use crate::{Icscf, selection};
-
-/// The most S-CSCFs that one REGISTER is offered to.
-const MAX_POOLS: usize = 3;
+use crate::reselection::{MAX_POOLS, has_other};
 
 /// What came of offering a REGISTER to one S-CSCF.
 enum Offer {
@@ -32,6 +30,7 @@ impl Icscf {
         let mut tried = Vec::new();
         let mut failure = Refusal::NoCapableScscf;
 
+        let mut dice = self.cscf.context.entropy.u64();
         if !answer.server_name.is_empty() {
             match directory.pool(&answer.server_name) {
                 Some(assigned) => {
@@ -47,12 +46,12 @@ impl Icscf {
                 None => return Err(Refusal::ScscfSilent),
             }
             answer = self.authorize(request, &registrant, UserAuthorizationType::RegistrationAndCapabilities).await?;
+            dice = selection::dice_of(registrant.impu.as_str());
         }
 
-        let wanted = answer.server_capabilities.unwrap_or_default();
+        let wanted = answer.server_capabilities.as_ref();
         while tried.len() < MAX_POOLS {
-            let untried = directory.scscf.iter().filter(|pool| !tried.contains(pool));
-            let Some(chosen) = selection::choose(untried, &wanted, self.cscf.context.entropy.u64()) else { break };
+            let Some(chosen) = self.choose(&directory, wanted, &tried, dice).await else { break };
             match self.offer(request, chosen, may_reselect).await? {
                 Offer::Answered(response) => return Ok(response),
                 Offer::Declined => {}
@@ -89,6 +88,8 @@ impl Icscf {
         }
         match answer.result() {
             ResultCode::Success | ResultCode::FirstRegistration | ResultCode::SubsequentRegistration => Ok(answer),
+            // The user has just left, and the S-CSCF can give that request its answer again.
+            ResultCode::IdentityNotRegistered if !name.is_empty() => Ok(answer),
             ResultCode::RoamingNotAllowed => Err(Refusal::RoamingNotAllowed),
             ResultCode::Unspecified | ResultCode::UnableToComply => Err(Refusal::HssUnavailable),
             refused => {
@@ -101,6 +102,10 @@ impl Icscf {
     /// Unless another S-CSCF may be tried, this one's answer is the answer and its silence is a refusal.
     async fn offer(&self, request: &Request, pool: &Pool, may_reselect: bool) -> Result<Offer, Refusal> {
         let Ok(name) = Uri::parse(&pool.name) else { return Ok(Offer::Declined) };
+        let is_replaceable = may_reselect && has_other(&self.cscf.current_directory(), pool);
+        if is_replaceable && self.hops.is_down(pool).await {
+            return Ok(Offer::Silent);
+        }
         let mut copy = proxy::forward(request);
         proxy::remove_own_route(&mut copy, |uri| self.endpoint.is_named_by(uri));
         copy.set_uri(name);
@@ -108,7 +113,7 @@ impl Icscf {
             self.add_path(&mut copy);
         }
         let declines = |status: Status| status.code() / 100 == 3 || status == Status::TEMPORARILY_UNAVAILABLE;
-        match self.scscfs.send(copy, &pool.replicas).await {
+        match self.send_to_pool(copy, pool, is_replaceable).await {
             Ok(response) if may_reselect && declines(response.status()) => Ok(Offer::Declined),
             Ok(mut response) => {
                 if self.settings.thig {
@@ -118,6 +123,20 @@ impl Icscf {
             }
             Err(Unanswered::Silent) if may_reselect => Ok(Offer::Silent),
             Err(failure) => Err(failure.into()),
+        }
+    }
+
+    /// For a request that is safe to send twice. A pool that can be replaced is given up as soon as it is found dead.
+    pub(crate) async fn send_to_pool(
+        &self,
+        request: Request,
+        pool: &Pool,
+        is_replaceable: bool,
+    ) -> Result<Response, Unanswered> {
+        tokio::select! {
+            biased;
+            outcome = self.scscfs.send(request, &pool.replicas) => outcome,
+            () = self.hops.death_of(pool), if is_replaceable => Err(Unanswered::Silent),
         }
     }
 }

@@ -1,12 +1,14 @@
 //! Routing a SUBSCRIBE for the reg event to the S-CSCF that serves its user or holds its dialog (TS 24.229 §5.3.2.1).
 
-use ims_cscf::header;
+use ims_cscf::{Unanswered, header};
 use ims_cx::{LocationInfoRequest, ResultCode};
 use ims_identity::Impu;
-use ims_runtime::directory::{Directory, Pool};
+use ims_runtime::directory::Directory;
 use ims_sip::{Method, Request, Response, proxy};
 
+use crate::locate::Located;
 use crate::refusal::Refusal;
+use crate::reselection::MAX_POOLS;
 use crate::thig::{self, Outside, Veil};
 use crate::{Icscf, routes};
 
@@ -22,25 +24,25 @@ impl Icscf {
         self.reveal(&mut copy)?;
         let directory = self.cscf.current_directory();
         let is_initial = request.to().tag().is_none();
-        let pool_at = |host: Option<&str>| host.and_then(|host| ims_cscf::pool_at(&directory, host));
-        let pool = match pool_at(routes(&copy).next().and_then(|route| route.host())) {
-            Some(pool) => pool,
-            None if is_initial => self.locate(request, &directory).await?,
-            None => pool_at(copy.uri().host()).ok_or(Refusal::NoSuchDialog)?,
-        };
-
         let is_hiding = self.settings.thig || thig::leads_inward(request);
         let gate = (is_hiding && is_initial).then(|| self.new_gate(request, Outside::Watcher));
         gate.iter().for_each(|gate| gate.record(&mut copy));
-        let mut response = self.scscfs.send(copy, &pool.replicas).await?;
+        let mut response = match is_initial {
+            true => self.subscribe_at_assigned(copy, &directory).await?,
+            false => {
+                let pool = routes(&copy).take(1).chain([copy.uri()]).find_map(|it| ims_cscf::pool_of(&directory, &it));
+                let pool = pool.ok_or(Refusal::NoSuchDialog)?;
+                self.scscfs.send(copy, &pool.replicas).await?
+            }
+        };
         if is_hiding {
             Veil::new(&self.cscf).hide_response(request, &mut response, gate.as_ref());
         }
         Ok(proxy::relay(request, response))
     }
 
-    /// The user location query.
-    async fn locate<'a>(&self, request: &Request, directory: &'a Directory) -> Result<&'a Pool, Refusal> {
+    /// A Service-Route counts for nothing here, since the user may have been moved.
+    async fn subscribe_at_assigned(&self, request: Request, directory: &Directory) -> Result<Response, Refusal> {
         let impu = Impu::parse(request.uri().as_str()).map_err(|_| Refusal::UnknownUser)?;
         let lir = LocationInfoRequest { public_identity: impu.to_string(), ..Default::default() };
         let answer = self.hss.location_info(lir).await.map_err(|error| {
@@ -48,10 +50,19 @@ impl Icscf {
             Refusal::HssUnavailable
         })?;
         match answer.result() {
-            ResultCode::Success => directory.pool(&answer.server_name).ok_or(Refusal::ScscfSilent),
-            ResultCode::IdentityNotRegistered | ResultCode::UnregisteredService => Err(Refusal::NotRegistered),
-            ResultCode::UserUnknown => Err(Refusal::UnknownUser),
-            _ => Err(Refusal::HssUnavailable),
+            ResultCode::UnregisteredService => return Err(Refusal::NotRegistered),
+            ResultCode::UserUnknown => return Err(Refusal::UnknownUser),
+            _ => {}
         }
+        let (located, mut dead) = (Located { impu, answer, params: String::new() }, Vec::new());
+        while dead.len() < MAX_POOLS {
+            let pool = self.pool_for(directory, &located, &dead).await?;
+            let is_replaceable = self.may_replace(directory, pool);
+            match self.send_to_pool(request.clone(), pool, is_replaceable).await {
+                Err(Unanswered::Silent) if is_replaceable => dead.push(pool),
+                outcome => return Ok(outcome?),
+            }
+        }
+        Err(Refusal::ScscfSilent)
     }
 }

@@ -2,12 +2,12 @@
 //!
 //! A trunk is believed about who calls and is trusted to honour Privacy, so P-Asserted-Identity passes both ways.
 
-use ims_cscf::{Relay, header};
-use ims_sip::{HeaderName, Headers, Request, proxy};
+use ims_cscf::{ORIGINATING, Relay, header};
+use ims_sip::{HeaderName, Headers, ServerTransaction, proxy};
 
 use crate::refusal::Refusal;
 use crate::thig::{Gate, Outside};
-use crate::{Icscf, locate};
+use crate::{Icscf, routes};
 
 /// What has a meaning only among our own nodes.
 const INTERNAL: [HeaderName; 8] = [
@@ -25,7 +25,7 @@ const NEVER_FROM_A_TRUNK: [HeaderName; 4] =
     [header::P_ASSERTED_SERVICE, header::P_CALLED_PARTY_ID, header::P_PREFERRED_IDENTITY, header::PATH];
 
 /// These say where the called user is.
-const NEVER_TO_A_TRUNK: [HeaderName; 2] = [HeaderName::new("Cellular-Network-Info"), header::P_ACCESS_NETWORK_INFO];
+const NEVER_TO_A_TRUNK: [HeaderName; 2] = [header::CELLULAR_NETWORK_INFO, header::P_ACCESS_NETWORK_INFO];
 
 pub fn inward(headers: &mut Headers) {
     INTERNAL.into_iter().chain(NEVER_FROM_A_TRUNK).for_each(|name| headers.remove(name));
@@ -37,7 +37,8 @@ pub fn outward(headers: &mut Headers) {
 
 impl Icscf {
     /// A request from a trunk. It reaches the S-CSCF of one of our users, whatever route it came with.
-    pub(crate) async fn admit(&self, request: &Request) -> Result<Relay, Refusal> {
+    pub(crate) async fn admit(&self, transaction: &ServerTransaction) -> Result<Relay, Refusal> {
+        let request = transaction.request();
         let mut copy = proxy::forward(request);
         inward(copy.headers_mut());
         if request.to().tag().is_some() {
@@ -47,14 +48,14 @@ impl Icscf {
             self.reveal(&mut copy)?;
             return Ok(self.enter(self.pool_named_by(&copy)?, copy, gate));
         }
-        if locate::is_originating(request) {
+        if routes(request).next().is_some_and(|top| top.params().contains(ORIGINATING)) {
             return Err(Refusal::TrunkOriginates);
         }
-        let pool = self.locate_callee(&mut copy, true).await?;
-        if self.settings.thig {
-            return Ok(self.enter(pool, copy, self.new_gate(request, Outside::Trunk)));
-        }
-        let relay = Relay::new(&self.cscf).editing(|_, response| outward(response.headers_mut()));
-        Ok(relay.with(self.hops.branch(copy, pool)))
+        let located = self.locate_callee(&mut copy, true).await?;
+        let send = |pool, copy| match self.settings.thig {
+            true => self.enter(pool, copy, self.new_gate(request, Outside::Trunk)),
+            false => self.relay(pool, copy).editing(|_, response| outward(response.headers_mut())),
+        };
+        self.send_located(transaction, copy, located, send).await
     }
 }

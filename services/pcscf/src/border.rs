@@ -7,7 +7,10 @@ use crate::agreement::SEC_AGREE;
 
 /// What only the network may say. Route is here because a request goes where the P-CSCF sends it, and
 /// P-Preferred-Identity because it is meant for the P-CSCF alone.
-const NEVER_FROM_A_PHONE: [HeaderName; 19] = [
+const NEVER_FROM_A_PHONE: [HeaderName; 21] = [
+    // Gateways take these two for the caller and for who pays.
+    HeaderName::new("Diversion"),
+    HeaderName::new("Remote-Party-ID"),
     HeaderName::RECORD_ROUTE,
     HeaderName::ROUTE,
     header::P_ASSERTED_IDENTITY,
@@ -31,7 +34,7 @@ const NEVER_FROM_A_PHONE: [HeaderName; 19] = [
 
 /// The first two say where the other party is.
 const NEVER_TO_A_PHONE: [HeaderName; 10] = [
-    HeaderName::new("Cellular-Network-Info"),
+    header::CELLULAR_NETWORK_INFO,
     header::P_ACCESS_NETWORK_INFO,
     header::P_CHARGING_FUNCTION_ADDRESSES,
     header::P_CHARGING_VECTOR,

@@ -4,7 +4,7 @@
 
 use std::fmt::Write;
 
-use ims_cscf::{Cscf, POOL, TOKENIZED_BY};
+use ims_cscf::{Cscf, DIALOG, POOL, TOKENIZED_BY};
 use ims_sip::{Contact, HeaderName, Headers, Method, NameAddr, Request, Response, Uri};
 
 use crate::flow::{FlowToken, digest};
@@ -83,16 +83,18 @@ pub fn checked<'a>(cscf: &Cscf, request: &'a Request) -> Option<(FlowToken, Vec<
     (token.onward == Some(onward(rest.iter().copied(), Some(request.uri())))).then_some((token, rest))
 }
 
-/// A digest of the hops, however a phone spells them. With none, the next hop is the target, and so that is bound.
+/// A digest of the hops, however a phone spells them. If the far end has no proxy of its own among them, one of ours
+/// sends to the target, and so that is bound too.
 fn onward<'a>(route: impl Iterator<Item = &'a str>, target: Option<Uri<'_>>) -> u64 {
-    let mut text = String::new();
+    let (mut text, mut ends_with_us) = (String::new(), true);
     for hop in route {
+        ends_with_us = user(hop).is_some_and(|user| user.starts_with(DIALOG));
         match NameAddr::parse(hop).map(|hop| hop.uri()) {
             Ok(uri) => describe(&mut text, uri.user().unwrap_or_default(), &uri, |_| true),
             Err(_) => text.push_str(hop),
         }
     }
-    if let Some(target) = target.filter(|_| text.is_empty()) {
+    if let Some(target) = target.filter(|_| ends_with_us) {
         // An escape could disguise the name of a parameter that steers.
         let steers = |name: &str| ["maddr", POOL, TOKENIZED_BY].contains(&name) || name.contains('%');
         describe(&mut text, "target ", &target, steers);

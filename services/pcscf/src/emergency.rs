@@ -7,7 +7,7 @@ use std::time::Duration;
 use ims_cscf::{Answer, Cscf, Hop, Relay, Step, header};
 use ims_sip::{HeaderName, Request, Response, ServerTransaction, Status, Uri};
 use ipnet::{Ipv4Net, Ipv6Net};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::Pcscf;
 use crate::flow::FlowToken;
@@ -58,7 +58,7 @@ impl Pcscf {
         path: &mut Option<String>,
     ) -> Result<Relay, Failure> {
         let (request, phone) = (transaction.request(), self.phone(transaction).await?);
-        let found = self.associations.at(phone.place()).await.map_err(Refusal::from)?;
+        let found = self.entries_of(request, &phone).await?;
         let served = Served::of(request, &phone, found.of(&phone));
         *path = served.as_ref().map(|it| it.registration.path.clone()).filter(|path| !path.is_empty());
         let route = self.settings.emergency_route.as_ref().ok_or(Failure::NoRoute)?;
@@ -108,18 +108,28 @@ impl Pcscf {
 
     pub(crate) fn is_in_emergency_call(&self, request: &Request) -> bool {
         let token = FlowToken::in_route(&self.cscf, request);
-        request.to().tag().is_some() && token.is_some_and(|(_, token)| token.is_emergency && !token.is_from_path())
+        // The phone's own copy of the token is bound to a route, and the centre's is not.
+        let is_centres = |token: FlowToken| token.is_emergency && !token.is_from_path() && token.onward.is_none();
+        request.to().tag().is_some() && token.is_some_and(|(_, token)| is_centres(token))
     }
 }
 
 /// Waits until the route has accepted the request, or the caller has given up.
 async fn see_through(mut relay: Relay, transaction: &ServerTransaction) -> Result<Relay, Failure> {
     let mut step = timeout(PATIENCE, relay.step(transaction)).await;
+    let mut deadline = Some(Instant::now() + 3 * PATIENCE);
     loop {
         match step {
             Ok(Step::Answered) => return Ok(relay),
             _ if transaction.is_cancelled() => return Ok(relay),
-            Ok(Step::Provisional(..)) => step = Ok(relay.step(transaction).await),
+            Ok(Step::Provisional(_, status)) => {
+                // A 100 may come from a transaction layer with nothing behind it.
+                deadline = deadline.filter(|_| status == Status::TRYING);
+                step = match deadline {
+                    Some(deadline) => timeout_at(deadline, relay.step(transaction)).await,
+                    None => Ok(relay.step(transaction).await),
+                };
+            }
             Ok(Step::Failed(..) | Step::Exhausted) => return Err(Failure::Failed),
             Err(_) => return Err(Failure::Silent),
         }

@@ -52,6 +52,9 @@ pub struct FlowToken {
     /// Of the request that made the dialog, if that was traced.
     #[prost(string, optional, tag = "13")]
     pub traceparent: Option<String>,
+    /// In Path: when the REGISTER came, in milliseconds since 1970.
+    #[prost(uint64, tag = "14")]
+    pub issued_at: u64,
 }
 
 impl FlowToken {
@@ -85,7 +88,12 @@ impl FlowToken {
 
     /// For Record-Route.
     pub fn for_dialog(self, call_id: &str) -> Self {
-        Self { dialog: Some(digest(call_id)), traceparent: self.traceparent.or_else(trace::traceparent), ..self }
+        Self {
+            dialog: Some(digest(call_id)),
+            traceparent: self.traceparent.or_else(trace::traceparent),
+            issued_at: 0,
+            ..self
+        }
     }
 
     pub fn for_user(self, impi: &str) -> Self {
@@ -108,10 +116,13 @@ impl FlowToken {
 
     /// Our token in a request's Route, and its place there. One entry of ours without a token may come before it.
     pub fn in_route(cscf: &Cscf, request: &Request) -> Option<(usize, Self)> {
-        let open = |route| Self::decode(&*cscf.open(PURPOSE, NameAddr::parse(route).ok()?.uri().user()?)?).ok();
         let routes = request.headers().list(HeaderName::ROUTE).take(2);
-        let (at, token) = routes.enumerate().find_map(|(at, route)| Some((at, open(route)?)))?;
+        let (at, token) = routes.enumerate().find_map(|(at, route)| Some((at, Self::in_entry(cscf, route)?)))?;
         (token.is_from_path() || token.is_for_dialog(request.call_id())).then_some((at, token))
+    }
+
+    pub fn in_entry(cscf: &Cscf, entry: &str) -> Option<Self> {
+        Self::decode(&*cscf.open(PURPOSE, NameAddr::parse(entry).ok()?.uri().user()?)?).ok()
     }
 
     pub fn is_of(&self, impi: &str) -> bool {

@@ -18,6 +18,7 @@ mod moves;
 mod notified;
 mod originating;
 mod phone;
+mod recall;
 mod record;
 mod refusal;
 mod reginfo;
@@ -48,6 +49,7 @@ use crate::ipsec::{Ipsec, Stage};
 pub use crate::lines::AccessLine;
 use crate::lines::Lines;
 use crate::phone::Phone;
+use crate::recall::Recall;
 use crate::refusal::Refusal;
 pub use crate::settings::{NatPolicy, Settings};
 use crate::siblings::Siblings;
@@ -67,17 +69,19 @@ pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: L
         tls: tls.as_ref().map(|listener| listener.0.clone()),
         ipsec: ipsec.as_ref().map(start),
     };
+    let hops = Hops::new(cscf, core.0.clone());
     let pcscf = Arc::new(Pcscf {
         network: ims_sip::quote(settings.visited_network_id.as_deref().unwrap_or(cscf.domain.as_str())),
         core_name: core.0.advertised().to_string(),
         lines: Lines::new(&settings.access_line),
         associations: Associations { table: store.table(), clock: cscf.context.clock },
         flows: store.table(),
-        hops: Hops::new(cscf, core.0.clone()),
+        recall: Recall::start(cscf, store),
         siblings: Siblings::new(cscf, core.0.clone()),
         access,
         last_reported: Mutex::default(),
-        core: Replicas::new(&cscf.context, core.0.clone(), PATIENCE),
+        core: Replicas::beside(&hops, PATIENCE),
+        hops,
         cscf: cscf.clone(),
         settings,
     });
@@ -102,6 +106,7 @@ struct Pcscf {
     associations: Associations,
     /// The newest flow of each phone that can change its own.
     flows: Table<FlowToken>,
+    recall: Arc<Recall>,
     access: Ways,
     /// For REGISTER and our own subscriptions, which are safe to send twice.
     core: Replicas,

@@ -14,7 +14,7 @@ use crate::{Pcscf, border};
 impl Pcscf {
     /// A request outside a dialog. Whatever route the phone wrote gives way to its Service-Route.
     pub(crate) async fn originate(&self, request: &Request, phone: &Phone) -> Result<Relay, Refusal> {
-        let found = self.associations.at(phone.place()).await?;
+        let found = self.entries_of(request, phone).await?;
         let held = found.of(phone).filter(|(_, registration)| !registration.is_emergency);
         let served = Served::of(request, phone, held).ok_or_else(|| not_served(&found, phone))?;
 
@@ -28,8 +28,11 @@ impl Pcscf {
     }
 
     pub(crate) async fn continue_dialog(&self, request: &Request, phone: &Phone) -> Result<Relay, Refusal> {
-        let found = self.associations.at(phone.place()).await?;
         let dialog = dialog::checked(&self.cscf, request);
+        let found = match &dialog {
+            Some((token, _)) if !token.is_emergency => self.entries_of(request, phone).await?,
+            _ => self.associations.at(phone.place()).await?,
+        };
         let is_emergency = dialog.as_ref().is_some_and(|(token, _)| token.is_emergency);
         let held = found.of(phone).filter(|(_, registration)| is_emergency || !registration.is_emergency);
         let user = held.map(|(impi, _)| impi).next();

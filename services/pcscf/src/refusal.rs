@@ -20,6 +20,8 @@ pub enum Refusal {
     NoAssociation,
     #[error("The P-CSCF is still reading its security associations")]
     Resuming,
+    #[error("The P-CSCF cannot find out just now who is registered at this address")]
+    Recalling,
     #[error("The P-CSCF has no room for another protected phone")]
     TooManyPhones,
     #[error("The Request-URI is not this network's domain")]
@@ -78,7 +80,9 @@ impl Refusal {
                 tracing::debug!(%error, "cannot use the IP address check table");
                 cscf.defer(request, Status::SERVICE_UNAVAILABLE, self)
             }
-            Self::Resuming | Self::TooManyPhones => cscf.defer(request, Status::SERVICE_UNAVAILABLE, self),
+            Self::Resuming | Self::Recalling | Self::TooManyPhones => {
+                cscf.defer(request, Status::SERVICE_UNAVAILABLE, self)
+            }
             Self::Silent(_) => cscf.refuse(request, Status::SERVER_TIMEOUT, self),
             Self::Unavailable(_) => cscf.defer(request, Status::SERVER_INTERNAL_ERROR, self),
         }

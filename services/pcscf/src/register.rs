@@ -95,7 +95,7 @@ impl Pcscf {
     fn path_token(&self, request: &Request, phone: &Phone, registrant: &Registrant<'_>, intent: Intent) -> FlowToken {
         let (impi, is_only_way) = (registrant.impi.as_str(), intent.is_outbound || phone.is_behind_nat);
         let mut token = FlowToken::new(phone, impi, is_only_way).held_by(self.siblings.own_address());
-        token.is_emergency = intent.is_emergency;
+        (token.is_emergency, token.issued_at) = (intent.is_emergency, self.cscf.context.clock.now().as_millis());
         // Security associations are found by address and user, whichever set is the newest.
         if phone.protected().is_none() && (is_only_way || phone.flow.transport.is_reliable()) {
             token.device = moves::device(request, impi, intent);
@@ -113,6 +113,7 @@ impl Pcscf {
             headers.append(HeaderName::REQUIRE, "path");
         }
         headers.append(header::P_VISITED_NETWORK_ID, &self.network);
+        headers.set(header::RECEIVED_AT, token.issued_at);
         path
     }
 

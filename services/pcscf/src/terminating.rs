@@ -32,7 +32,11 @@ impl Pcscf {
         }
         let found = self.associations.at(place).await?;
         let token = with_user_of_path(token, request, at, &found);
-        let way = self.access.way_to(&token, &found).ok_or(Refusal::FlowFailed)?;
+        let way = match self.access.way_to(&token, &found) {
+            None if self.was_lost(&token, &found).await? => self.access.open_way(&token),
+            way => way,
+        };
+        let way = way.ok_or(Refusal::FlowFailed)?;
         let own = found.registrations().filter(|(impi, it)| token.is_of(impi) && !it.is_emergency);
         let called = is_initial.then(|| Called::of(request, own.map(|(_, it)| it)));
 

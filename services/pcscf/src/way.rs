@@ -43,10 +43,11 @@ impl Ways {
             }
             Place::Tls(_) | Place::Ipsec(_) => found.is_of(|impi| token.is_of(impi)).unwrap_or(!token.is_from_path()),
         };
-        is_there.then(|| self.open_way(token, place, remote)).flatten()
+        is_there.then(|| self.open_way(token)).flatten()
     }
 
-    fn open_way(&self, token: &FlowToken, place: Place, remote: SocketAddr) -> Option<Way<'_>> {
+    pub fn open_way(&self, token: &FlowToken) -> Option<Way<'_>> {
+        let (place, remote) = token.place().zip(token.remote())?;
         let transport = token.transport();
         let flow = Flow::new(transport, remote);
         let plain = Way { endpoint: &self.plain, flow, protected: None, may_connect: false };

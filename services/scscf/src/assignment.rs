@@ -1,6 +1,6 @@
 //! What an authenticated REGISTER does to the record and at the HSS (TS 24.229 §5.4.1.2.2 from step 5, and §5.4.1.4).
 
-use ims_cx::{AuthenticationScheme, RegistrationType, ServerAssignmentType, UserData};
+use ims_cx::{CxError, RegistrationType, ServerAssignmentType};
 use ims_runtime::UnixTime;
 
 use crate::draft::Draft;
@@ -16,53 +16,59 @@ const MAX_SHARED_CONTACTS: usize = 16;
 pub struct Applied {
     pub answered: Answered,
     pub notice: Option<Notice>,
+    /// Whether a SAR has gone out.
+    pub is_reported: bool,
+}
+
+impl Applied {
+    fn unchanged(answered: Answered) -> Self {
+        Self { answered, notice: None, is_reported: false }
+    }
 }
 
 impl Scscf {
-    pub(crate) async fn apply(
-        &self,
-        register: &Register<'_>,
-        draft: &mut Draft,
-        scheme: AuthenticationScheme,
-    ) -> Result<Applied, Refusal> {
+    pub(crate) async fn apply(&self, register: &Register<'_>, draft: &mut Draft) -> Result<Applied, Refusal> {
         let (impu, now) = (register.impu(), draft.now);
         if let Intent::Query = register.intent {
-            let mut sharers = self.hss.registrants(impu).await?;
-            sharers.retain(|impi| *impi != draft.impi);
+            let (own, sharers): (Vec<_>, Vec<_>) =
+                self.hss.registrants(impu).await?.into_iter().partition(|(impi, _)| *impi == draft.impi);
+            self.check_known(draft, impu, !own.is_empty()).await?;
+            let sharers: Vec<_> = sharers.into_iter().map(|(impi, _)| impi).collect();
             let others = self.registrations_of(&sharers, |set| set.covers(impu)).await?;
             let answered = Answered { shared: shared(&others, now), ..Answered::with(Outcome::Accepted) };
-            return Ok(Applied { answered, notice: None });
+            return Ok(Applied::unchanged(answered));
         }
 
         let mut set = draft.user.registration(impu).cloned().unwrap_or_default();
-        let mut was_registered = set.normal_bindings(now).next().is_some();
+        let was_registered = set.normal_bindings(now).next().is_some();
         let kind = match set.live_bindings(now).next() {
             Some(_) => ServerAssignmentType::ReRegistration,
             None => ServerAssignmentType::Registration,
         };
-        let mut changes = match bindings::apply(&mut set.bindings, register, &self.binding_rules(), now) {
+        let changes = match bindings::apply(&mut set.bindings, register, &self.binding_rules(), now) {
             Ok(changes) => changes,
-            Err(outcome) => return Ok(Applied { answered: Answered::with(outcome), notice: None }),
-        };
-
-        let sharers = if set.bindings.is_empty() {
-            self.hss.release(&draft.impi, impu, self.settings.user_deregistration()).await?
-        } else {
-            let bindings = Binding::back_up(&set.bindings, scheme);
-            let (profile, sharers) = self.hss.register(&draft.impi, impu, kind, bindings).await?;
-            // An identity may have joined a set that is already registered under its old members.
-            if let Some(mut joined) = joined_set(draft, impu, &profile)
-                && let Ok(merged) = bindings::apply(&mut joined.bindings, register, &self.binding_rules(), now)
-            {
-                (set, changes, was_registered) = (joined, merged, true);
-                self.hss.refresh(&draft.impi, &set, scheme).await?;
+            // This very request has removed it, at a replica that told the HSS and stored nothing.
+            Err(Outcome::NoSuchBinding) if set.revision == register.fingerprint => bindings::Changes::default(),
+            Err(outcome) => {
+                self.check_known(draft, impu, outcome == Outcome::NoSuchBinding).await?;
+                return Ok(Applied::unchanged(Answered::with(outcome)));
             }
-            set.replace_profile(profile);
-            sharers
         };
-        draft.hss_is_ahead = true;
-        (set.registered_as, set.icid, set.orig_ioi) =
-            (impu.into(), register.charging("icid-value"), register.charging("orig-ioi"));
+        let kind = if set.bindings.is_empty() { self.settings.user_deregistration() } else { kind };
+        set.registered_as = impu.into();
+        let report = self.report_of(&draft.user, &set, (impu, kind), register.fingerprint);
+        let (profile, sharers) = match self.hss.report(&draft.impi, report).await {
+            // The subscriber has been deleted, which is no reason to keep them.
+            Err(Refusal::HssRefused(_)) if set.bindings.is_empty() => (None, Vec::new()),
+            answer => answer?,
+        };
+        if !set.bindings.is_empty() {
+            let profile = profile.filter(|it| it.identities().any(|public| public.identity == impu));
+            let profile = profile.ok_or_else(|| CxError::new("the SAA has no profile for the identity"))?;
+            set.replace_profile(profile);
+        }
+        (set.revision, set.icid, set.orig_ioi) =
+            (register.fingerprint, register.charging("icid-value"), register.charging("orig-ioi"));
         let shared = self.share(&mut set, impu, &sharers, now).await?;
 
         let kind = match (was_registered, set.normal_bindings(now).next()) {
@@ -83,7 +89,16 @@ impl Scscf {
             true => answered.released = Some(set.profile),
             false => draft.user.registrations.push(set),
         }
-        Ok(Applied { answered, notice })
+        Ok(Applied { answered, notice, is_reported: true })
+    }
+
+    /// An answer that changes nothing gets no word from the HSS, so it is asked about a set that the record lacks.
+    pub(crate) async fn check_known(&self, draft: &Draft, impu: &str, may_be_lost: bool) -> Result<(), Refusal> {
+        if !may_be_lost || !self.cscf.settings.restoration || draft.user.registration(impu).is_some() {
+            return Ok(());
+        }
+        let backup = self.hss.backup(&draft.impi, impu).await?;
+        if backup.info.is_some() { Err(Refusal::Behind(Box::new(backup))) } else { Ok(()) }
     }
 
     /// Joins the watchers of those who share the set, and returns their contacts.
@@ -105,11 +120,6 @@ impl Scscf {
     fn binding_rules(&self) -> bindings::Rules<'_> {
         bindings::Rules { cscf: &self.cscf, max_contacts: self.settings.max_contacts.into() }
     }
-}
-
-fn joined_set(draft: &Draft, impu: &str, profile: &UserData) -> Option<Registration> {
-    let is_new = draft.user.registration(impu).is_none();
-    draft.user.registrations.iter().find(|old| is_new && old.overlaps(profile)).cloned()
 }
 
 fn shared(others: &[(String, Registration)], now: UnixTime) -> Vec<Binding> {

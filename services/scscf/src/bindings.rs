@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ims_cscf::{Cscf, header};
+use ims_cscf::{Cscf, Protection, header};
 use ims_runtime::UnixTime;
 
 use crate::gruu;
@@ -39,7 +39,9 @@ pub fn apply(
     for binding in std::mem::take(bindings) {
         let is_removed = !binding.is_emergency && remove.is_none_or(|all| all.iter().any(|it| it.names(&binding)));
         let successor = bind.map(|(contact, _)| contact).filter(|contact| contact.names(&binding));
-        if binding.expires_at <= now.as_millis() {
+        if binding.fingerprint == register.fingerprint {
+            // This very request made it, at a replica that told the HSS and stored nothing.
+        } else if binding.expires_at <= now.as_millis() {
             changes.ended.push(binding.ended_by(ContactEvent::Expired));
         } else if !is_removed && successor.is_none() {
             bindings.push(binding);
@@ -65,6 +67,8 @@ pub fn apply(
         path: register.request.headers().list(header::PATH).map(String::from).collect(),
         call_id: call_id.into(),
         cseq,
+        fingerprint: register.fingerprint,
+        tls_protected: matches!(register.registrant.protection(), Some(Protection::TlsPending | Protection::TlsYes)),
         expires_at: (now + Duration::from_secs((*seconds).into())).as_millis(),
         event: event.into(),
         is_flow: contact.is_flow,

@@ -10,18 +10,16 @@ use crate::record::{Notice, Registration, User};
 use crate::refusal::Refusal;
 
 /// How often a change starts again because another one for the same user was stored first.
-pub const ATTEMPTS: usize = 5;
+pub const ATTEMPTS: usize = 8;
 /// The most private identities whose records are read for one shared set.
-const MAX_SHARERS: usize = 32;
+pub const MAX_SHARERS: usize = 32;
 
 /// One reading of a user's record, and the changes made to it since.
 pub struct Draft {
     pub impi: String,
     pub user: User,
     pub now: UnixTime,
-    /// Whether the HSS has been told of bindings that this draft has and the store does not yet.
-    pub hss_is_ahead: bool,
-    revision: Revision,
+    pub revision: Revision,
 }
 
 impl Scscf {
@@ -31,7 +29,7 @@ impl Scscf {
     }
 
     pub(crate) fn draft(&self, impi: String, user: User, revision: Revision) -> Draft {
-        Draft { impi, user, now: self.cscf.context.clock.now(), hss_is_ahead: false, revision }
+        Draft { impi, user, now: self.cscf.context.clock.now(), revision }
     }
 
     /// Returns whether the draft was stored. If so, its notices are on their way.
@@ -41,13 +39,6 @@ impl Scscf {
         if self.users.swap(&draft.impi, draft.revision, change.as_ref()).await? == Swap::Done {
             notice.into_iter().for_each(|notice| self.deliver_in_background(draft.impi.clone(), notice));
             return Ok(true);
-        }
-        if draft.hss_is_ahead {
-            // Our SAR may have reached the HSS later than the winner's, so it is told what the store holds.
-            let stored = self.load(&draft.impi).await?.user;
-            for set in &stored.registrations {
-                self.hss.refresh(&draft.impi, set, stored.scheme()).await?;
-            }
         }
         Ok(false)
     }

@@ -5,15 +5,16 @@ use std::sync::Arc;
 use ims_cscf::Cscf;
 use ims_cx::multimedia_auth_answer::Vector;
 use ims_cx::{
-    AuthenticationScheme, Cx, CxError, MultimediaAuthRequest, RestorationInfo, ResultCode, Resynchronisation,
-    ServerAssignmentAnswer, ServerAssignmentRequest, ServerAssignmentType, UserData,
+    AuthenticationScheme, Cx, CxError, DigestVector, MultimediaAuthRequest, RestorationInfo, ResultCode,
+    Resynchronisation, ServerAssignmentAnswer, ServerAssignmentRequest, ServerAssignmentType, SubscriptionInfo,
+    UserData,
 };
 use ims_sip::Uri;
 
 use crate::Name;
-use crate::record::{Binding, Registration};
 use crate::refusal::Refusal;
 use crate::register::Register;
+use crate::restoration::Backup;
 
 pub struct Hss {
     cx: Arc<dyn Cx>,
@@ -23,18 +24,33 @@ pub struct Hss {
 /// The other private identities that have a set registered. The HSS is the only index from a set to them.
 pub type Sharers = Vec<String>;
 
+pub struct Offer {
+    /// Whom the vector is for. That may be another than a derived private identity.
+    pub impi: String,
+    pub vector: Vector,
+    pub vacant_revision: u64,
+}
+
+/// A change to the HSS's copy of one registration.
+pub struct Report<'a> {
+    pub impu: &'a str,
+    pub kind: ServerAssignmentType,
+    /// Without one, the registration ends.
+    pub info: Option<RestorationInfo>,
+    pub if_revision: Option<u64>,
+}
+
 impl Hss {
     pub fn new(cx: Arc<dyn Cx>, name: &Name) -> Self {
         Self { cx, server_name: name.as_str().into() }
     }
 
-    /// A vector, and the private identity that it is for. That may be another than a derived one.
     pub async fn vector(
         &self,
         register: &Register<'_>,
         likely: AuthenticationScheme,
         resynchronisation: Option<Resynchronisation>,
-    ) -> Result<(String, Vector), Refusal> {
+    ) -> Result<Offer, Refusal> {
         let mar = MultimediaAuthRequest {
             private_identity: register.registrant.impi.to_string(),
             public_identity: register.impu().into(),
@@ -44,58 +60,83 @@ impl Hss {
             private_identity_derived: register.registrant.impi_is_derived,
             preferred_scheme: likely.into(),
         };
+        self.offer(mar).await
+    }
+
+    /// The password of a registered user, for a record that has been restored without it.
+    pub async fn digest(&self, impi: &str, impu: &str) -> Result<DigestVector, Refusal> {
+        let mar = MultimediaAuthRequest {
+            private_identity: impi.into(),
+            public_identity: impu.into(),
+            server_name: self.server_name.clone(),
+            scheme: AuthenticationScheme::Digest.into(),
+            ..MultimediaAuthRequest::default()
+        };
+        match self.offer(mar).await?.vector {
+            Vector::Digest(vector) => Ok(vector),
+            _ => Err(Refusal::NoScheme),
+        }
+    }
+
+    async fn offer(&self, mar: MultimediaAuthRequest) -> Result<Offer, Refusal> {
         let answer = self.cx.multimedia_auth(mar).await?;
         match (answer.result(), answer.vector) {
-            (ResultCode::Success, Some(vector)) => Ok((answer.private_identity, vector)),
+            (ResultCode::Success, Some(vector)) => {
+                Ok(Offer { impi: answer.private_identity, vector, vacant_revision: answer.vacant_revision })
+            }
             (ResultCode::Success | ResultCode::AuthSchemeNotSupported, _) => Err(Refusal::NoScheme),
             (result, _) => Err(Refusal::HssRefused(result)),
         }
     }
 
-    /// Registers the set of `impu`, leaves a copy of its bindings with the HSS, and returns its profile.
-    pub async fn register(
-        &self,
-        impi: &str,
-        impu: &str,
-        kind: ServerAssignmentType,
-        bindings: RestorationInfo,
-    ) -> Result<(UserData, Sharers), Refusal> {
-        let mut answer = self.assign(impi, impu, kind, Some(bindings)).await?;
-        let has_identity = |profile: &UserData| profile.identities().any(|public| public.identity == impu);
-        match (answer.result(), answer.user_data.take().filter(has_identity)) {
-            (ResultCode::Success, Some(profile)) => Ok((profile, sharers(answer, impi))),
-            (ResultCode::Success, None) => Err(CxError::new("the SAA has no profile for the identity").into()),
-            (result, _) => Err(Refusal::HssRefused(result)),
+    /// Returns the set's profile, unless the registration has ended.
+    pub async fn report(&self, impi: &str, report: Report<'_>) -> Result<(Option<UserData>, Sharers), Refusal> {
+        let Report { impu, kind, info, if_revision } = report;
+        let sar = ServerAssignmentRequest { restoration_info: info, if_revision, ..self.sar(impi, impu, kind) };
+        let mut answer = self.cx.server_assignment(sar).await?;
+        match answer.result() {
+            ResultCode::Success | ResultCode::SuccessServerNameNotStored => {
+                Ok((answer.user_data.take(), sharers(&answer, impi)))
+            }
+            ResultCode::ErrorInAssignmentType => Err(Refusal::Behind(Box::new(backup(answer, impi)))),
+            ResultCode::IdentityAlreadyRegistered => Err(Refusal::Elsewhere),
+            refused => Err(Refusal::HssRefused(refused)),
         }
     }
 
-    /// Replaces the HSS's copy of a registration. A refusal means that the user has gone or moved, and is no error.
-    pub async fn refresh(
-        &self,
-        impi: &str,
-        set: &Registration,
-        scheme: AuthenticationScheme,
-    ) -> Result<Sharers, CxError> {
-        let bindings = Some(Binding::back_up(&set.bindings, scheme));
-        Ok(sharers(
-            self.assign(impi, set.default_identity(), ServerAssignmentType::ReRegistration, bindings).await?,
-            impi,
-        ))
+    /// Ends an authentication. A refusal means that the user has gone or moved, and is no error.
+    pub async fn release(&self, impi: &str, impu: &str, kind: ServerAssignmentType) -> Result<(), CxError> {
+        self.cx.server_assignment(self.sar(impi, impu, kind)).await.map(drop)
     }
 
-    /// Ends a registration or an authentication. Here too a refusal is no error.
-    pub async fn release(&self, impi: &str, impu: &str, kind: ServerAssignmentType) -> Result<Sharers, CxError> {
-        Ok(sharers(self.assign(impi, impu, kind, None).await?, impi))
+    /// The private identities that have `impu` registered, each with the revision of its bindings.
+    pub async fn registrants(&self, impu: &str) -> Result<Vec<(String, u64)>, Refusal> {
+        let answer = self.look_up("", impu, true).await?;
+        let revisions = answer.revisions.into_iter().chain(std::iter::repeat(0));
+        Ok(answer.registered_private_identities.into_iter().zip(revisions).collect())
     }
 
-    /// The private identities that have `impu` registered at this pool.
-    pub async fn registrants(&self, impu: &str) -> Result<Vec<String>, CxError> {
-        Ok(self.assign("", impu, ServerAssignmentType::NoAssignment, None).await?.registered_private_identities)
+    pub async fn backup(&self, impi: &str, impu: &str) -> Result<Backup, Refusal> {
+        Ok(backup(self.look_up(impi, impu, false).await?, impi))
+    }
+
+    /// It makes us the user's S-CSCF, if an I-CSCF has sent them here because their own is dead.
+    async fn look_up(&self, impi: &str, impu: &str, is_brief: bool) -> Result<ServerAssignmentAnswer, Refusal> {
+        let sar = self.sar(impi, impu, ServerAssignmentType::NoAssignment);
+        let sar = ServerAssignmentRequest { user_data_already_available: is_brief, take_over: true, ..sar };
+        let answer = self.cx.server_assignment(sar).await?;
+        if answer.server_name.is_empty() { Ok(answer) } else { Err(Refusal::Elsewhere) }
+    }
+
+    pub async fn report_subscriptions(&self, impu: &str, info: SubscriptionInfo) -> Result<(), CxError> {
+        let sar = self.sar("", impu, ServerAssignmentType::NoAssignment);
+        let sar = ServerAssignmentRequest { user_data_already_available: true, subscription_info: Some(info), ..sar };
+        self.cx.server_assignment(sar).await.map(drop)
     }
 
     /// Takes on a user who is not registered, and returns their profile.
     pub async fn serve_unregistered(&self, impu: &str) -> Result<UserData, Refusal> {
-        let answer = self.assign("", impu, ServerAssignmentType::UnregisteredUser, None).await?;
+        let answer = self.cx.server_assignment(self.sar("", impu, ServerAssignmentType::UnregisteredUser)).await?;
         match (answer.result(), answer.user_data) {
             (ResultCode::Success, Some(profile)) => Ok(profile),
             (ResultCode::UserUnknown, _) => Err(Refusal::UnknownUser),
@@ -108,25 +149,27 @@ impl Hss {
         Ok(cscf.locate(&*self.cx, target, false).await?.is_some())
     }
 
-    async fn assign(
-        &self,
-        impi: &str,
-        impu: &str,
-        kind: ServerAssignmentType,
-        restoration_info: Option<RestorationInfo>,
-    ) -> Result<ServerAssignmentAnswer, CxError> {
-        let sar = ServerAssignmentRequest {
+    fn sar(&self, impi: &str, impu: &str, kind: ServerAssignmentType) -> ServerAssignmentRequest {
+        ServerAssignmentRequest {
             private_identity: impi.into(),
             public_identity: impu.into(),
             server_name: self.server_name.clone(),
             r#type: kind.into(),
-            user_data_already_available: kind == ServerAssignmentType::NoAssignment,
-            restoration_info,
-        };
-        self.cx.server_assignment(sar).await
+            ..ServerAssignmentRequest::default()
+        }
     }
 }
 
-fn sharers(answer: ServerAssignmentAnswer, own: &str) -> Sharers {
-    answer.registered_private_identities.into_iter().filter(|impi| impi != own).collect()
+fn sharers(answer: &ServerAssignmentAnswer, own: &str) -> Sharers {
+    answer.registered_private_identities.iter().filter(|impi| *impi != own).cloned().collect()
+}
+
+fn backup(answer: ServerAssignmentAnswer, impi: &str) -> Backup {
+    Backup {
+        sharers: sharers(&answer, impi),
+        profile: answer.user_data.unwrap_or_default(),
+        info: answer.restoration_info,
+        subscriptions: answer.subscription_info.unwrap_or_default(),
+        vacant_revision: answer.vacant_revision,
+    }
 }

@@ -5,7 +5,7 @@
 //! `response` decide and do no I/O; `registrar`, `assignment` and `orders` do the I/O for them. What others must hear of
 //! is stored in the same swap, and `outbox` then hands it to `reg_event` and `third_party`.
 //!
-//! `session` routes every other request, and `dialog` keeps the calls that come of them.
+//! `restoration` makes a record again from the HSS's copy. `session` routes every other request, and `dialog` keeps the calls that come of them.
 
 mod assignment;
 mod authentication;
@@ -22,6 +22,7 @@ mod reg_event;
 mod register;
 mod registrar;
 mod response;
+mod restoration;
 mod sending;
 mod session;
 mod settings;
@@ -36,7 +37,7 @@ use ims_sip::{Endpoint, Method, Request, Resolver, ServerTransaction};
 use ims_store::{Store, Table};
 use sha2::{Digest, Sha256};
 
-use crate::dialog::Calls;
+use crate::dialog::{Calls, Ringing};
 use crate::hss::Hss;
 use crate::record::User;
 use crate::reg_event::Watch;
@@ -62,6 +63,7 @@ pub fn start(
         calls: store.table(),
         visits: store.table(),
         nonces: store.table(),
+        ringing: Ringing::default(),
         hops: Hops::new(cscf, listener.0.clone()),
         hss: Hss::new(cx.clone(), &name),
         endpoint: listener.0.clone(),
@@ -87,6 +89,7 @@ struct Scscf {
     calls: Table<Calls>,
     visits: Table<Visit>,
     nonces: Table<Nonces>,
+    ringing: Ringing,
     hss: Hss,
     hops: Hops,
     endpoint: Endpoint,

@@ -5,6 +5,8 @@ use ims_cx::{CxError, ResultCode};
 use ims_sip::{HeaderName, Request, Response, Status};
 use ims_store::StoreError;
 
+use crate::restoration::Backup;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
     #[error(transparent)]
@@ -27,6 +29,18 @@ pub enum Refusal {
     Store(#[from] StoreError),
     #[error("Too many requests at once for this user")]
     Contended,
+    #[error("The HSS has other bindings than the S-CSCF")]
+    Behind(Box<Backup>),
+    #[error("Another S-CSCF serves the user")]
+    Elsewhere,
+    #[error("The request was held up and is out of date, or the clocks of the CSCFs differ")]
+    Overtaken,
+    #[error("The S-CSCF has no registration of this user")]
+    UnknownRegistration,
+    #[error("The S-CSCF has lost the registration")]
+    LostRegistration,
+    #[error("Too many wrong passwords")]
+    TooManyGuesses { seconds: u64 },
     #[error("An authentication is in progress")]
     ChallengeOpen { seconds: u64 },
     #[error("Too many authentications in progress")]
@@ -120,7 +134,7 @@ impl Refusal {
             | Self::TooManyCalls
             | Self::NotAWatcher
             | Self::TooManyWatchers => cscf.refuse(request, Status::FORBIDDEN, self),
-            Self::ChallengeOpen { seconds } => {
+            Self::ChallengeOpen { seconds } | Self::TooManyGuesses { seconds } => {
                 cscf.refuse(request, Status::SERVER_INTERNAL_ERROR, &self).with_header(HeaderName::RETRY_AFTER, seconds)
             }
             Self::NoOutbound => request.response(Status::FIRST_HOP_LACKS_OUTBOUND_SUPPORT).with_reason(self),
@@ -133,7 +147,7 @@ impl Refusal {
             Self::Loop => cscf.refuse(request, Status::LOOP_DETECTED, self),
             Self::UnknownUser => cscf.refuse(request, Status::NOT_FOUND, self),
             Self::Busy => cscf.refuse(request, Status::BUSY_HERE, self),
-            Self::ServerSilent => cscf.refuse(request, Status::SERVER_TIMEOUT, self),
+            Self::ServerSilent | Self::LostRegistration => cscf.refuse(request, Status::SERVER_TIMEOUT, self),
             Self::ProxyChallenge(offers) => {
                 let challenge = request.response(Status::PROXY_AUTHENTICATION_REQUIRED);
                 offers.iter().fold(challenge, |it, offer| it.with_header(HeaderName::PROXY_AUTHENTICATE, offer))
@@ -141,7 +155,7 @@ impl Refusal {
             Self::NoSuchSubscription | Self::NoSuchDialog | Self::LateReturn => {
                 cscf.refuse(request, Status::CALL_DOES_NOT_EXIST, self)
             }
-            Self::OutOfOrder => cscf.refuse(request, Status::SERVER_INTERNAL_ERROR, self),
+            Self::OutOfOrder | Self::UnknownRegistration => cscf.refuse(request, Status::SERVER_INTERNAL_ERROR, self),
             // No other replica would do better, so this is not a 503.
             Self::HssUnavailable(_) => cscf.defer(request, Status::SERVER_TIMEOUT, self),
             Self::Store(StoreError::Unavailable { .. }) => cscf.defer(request, Status::SERVICE_UNAVAILABLE, self),
@@ -149,7 +163,9 @@ impl Refusal {
                 tracing::error!(%error, "cannot serve a user");
                 cscf.refuse(request, Status::SERVER_INTERNAL_ERROR, "The user's stored state cannot be used")
             }
-            Self::Contended => cscf.defer(request, Status::SERVER_INTERNAL_ERROR, self),
+            Self::Contended | Self::Behind(_) | Self::Elsewhere | Self::Overtaken => {
+                cscf.defer(request, Status::SERVER_INTERNAL_ERROR, self)
+            }
         }
     }
 }

@@ -1,13 +1,14 @@
 //! A REGISTER, read and checked (RFC 3261 §10.3 steps 2, 5, 6 and the time limits of step 7).
 
 use std::cmp::Reverse;
+use std::net::IpAddr;
 
 use ims_cscf::{Protection, Registrant, header};
 use ims_identity::{Domain, Impu};
 use ims_sip::{Contact, HeaderName, NameAddr, Request, unquote};
 
 use crate::gruu::INSTANCE;
-use crate::record::Binding;
+use crate::record::{Binding, Receipt};
 use crate::refusal::Refusal;
 use crate::{Settings, digest_of};
 
@@ -85,6 +86,19 @@ impl<'a> Register<'a> {
             return Err(Refusal::LoopingContact);
         }
         Ok(Self { request, intent, fingerprint: fingerprint(request, &registrant), registrant })
+    }
+
+    /// From the phone's own Via, in which the P-CSCF has put `received` if the sent-by is not the true source.
+    pub fn phone_address(&self) -> Option<IpAddr> {
+        let via = self.request.vias().last()?;
+        via.received().or(via.ip()).map(|ip| ip.to_canonical())
+    }
+
+    /// `None` if the P-CSCF is not one of ours.
+    pub fn receipt(&self) -> Option<Receipt> {
+        let at = self.request.headers().get(header::RECEIVED_AT)?.parse().ok()?;
+        let pcscf = self.request.vias().nth(self.request.vias().count().checked_sub(2)?)?;
+        Some(Receipt { way: digest_of([format!("{} {:?}", pcscf.host(), self.phone_address())]), at })
     }
 
     pub fn only_removes(&self) -> bool {

@@ -1,19 +1,25 @@
 //! One REGISTER from its arrival to its answer: read the record, decide, tell the HSS, swap, and only then respond.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use ims_cscf::Protection;
 use ims_cx::ServerAssignmentType::{self, AuthenticationFailure, AuthenticationTimeout};
 use ims_cx::multimedia_auth_answer::Vector as Offered;
-use ims_cx::{AuthenticationScheme, CxError, ResultCode, Resynchronisation};
-use ims_runtime::trace;
+use ims_cx::{AuthenticationScheme, CxError, Resynchronisation};
+use ims_runtime::{UnixTime, trace};
 use ims_sip::{Request, Response};
 
 use crate::Scscf;
 use crate::authentication::{Attempt, Basis, Proof, Verdict};
 use crate::draft::{ATTEMPTS, Draft};
+use crate::hss::Offer;
 use crate::record::{Answered, Outcome, REPEAT_WINDOW, Vector};
 use crate::refusal::Refusal;
 use crate::register::Register;
+
+/// Two requests of one phone that come within this time may pass each other on their way.
+const JITTER: Duration = Duration::from_millis(250);
 
 enum Step {
     Answer(Answered),
@@ -33,16 +39,25 @@ impl Scscf {
                 return Ok(self.respond(&register, &draft, last));
             }
 
-            let answered = match self.decide(&register, &mut draft).await? {
-                Step::Answer(answered) => answered,
-                Step::Redirect(impi) => {
+            if is_overtaken(&register, &draft) {
+                return Err(Refusal::Overtaken);
+            }
+            let answered = match self.decide(&register, &mut draft).await {
+                Ok(Step::Answer(answered)) => answered,
+                Ok(Step::Redirect(impi)) => {
                     owner = Some(impi);
                     continue;
                 }
+                Err(Refusal::Behind(backup)) => {
+                    Box::pin(self.catch_up(&draft.impi, draft.revision, *backup)).await?;
+                    continue;
+                }
+                Err(refusal) => return Err(refusal),
             };
             let response = self.respond(&register, &draft, &answered);
             let until = (now + REPEAT_WINDOW).as_millis();
-            draft.user.last = Some(Answered { fingerprint: register.fingerprint, until, ..answered });
+            draft.user.last =
+                Some(Answered { fingerprint: register.fingerprint, until, receipt: register.receipt(), ..answered });
             if self.save(draft).await? {
                 return Ok(response);
             }
@@ -53,7 +68,10 @@ impl Scscf {
     async fn decide(&self, register: &Register<'_>, draft: &mut Draft) -> Result<Step, Refusal> {
         trace::attribute("ims.impi", || draft.impi.clone());
         let attempt = Attempt { register, home: &self.cscf.domain, settings: &self.settings, now: draft.now };
-        match attempt.judge(&draft.user)? {
+        if draft.user.registrations.is_empty() && attempt.answered(&draft.user).is_none() {
+            self.meet_unknown(register, draft).await?;
+        }
+        match attempt.judge(&mut draft.user)? {
             Verdict::Challenge => self.authenticate(&attempt, draft, None).await,
             Verdict::Resynchronise(auts) => match self.authenticate(&attempt, draft, Some(auts)).await {
                 Err(Refusal::HssRefused(_)) => self.fail(register, draft, "the HSS found the AUTS wrong").await,
@@ -62,11 +80,27 @@ impl Scscf {
             Verdict::Failed(cause) => self.fail(register, draft, cause).await,
             Verdict::Authenticated(proof) => match self.accept(register, draft, proof).await {
                 // The HSS has the user at another S-CSCF, and only an authentication moves them here.
-                Err(Refusal::HssRefused(ResultCode::IdentityAlreadyRegistered)) => {
-                    self.authenticate(&attempt, draft, None).await
-                }
+                Err(Refusal::Elsewhere) => self.authenticate(&attempt, draft, None).await,
                 other => other,
             },
+        }
+    }
+
+    /// §5.4.1.2.3A, §5.4.1.2.3B, §5.4.1.4.1A: the P-CSCF may vouch for a user of whom we know nothing.
+    async fn meet_unknown(&self, register: &Register<'_>, draft: &Draft) -> Result<(), Refusal> {
+        let Some(protection) = register.registrant.protection().filter(|it| *it != Protection::No) else {
+            return Ok(());
+        };
+        let is_secured = matches!(protection, Protection::Yes | Protection::TlsYes);
+        if !self.cscf.settings.restoration {
+            // Without a response it is a new attempt, from an address that the P-CSCF still knows.
+            let is_claim = is_secured || register.registrant.param("response").is_some();
+            return if is_claim && draft.user.challenge.is_none() { Err(Refusal::UnknownRegistration) } else { Ok(()) };
+        }
+        // Any other is challenged, and restored by the SAR that follows.
+        match Box::pin(self.check_known(draft, register.impu(), is_secured)).await {
+            Err(Refusal::Elsewhere) => Ok(()),
+            outcome => outcome,
         }
     }
 
@@ -82,10 +116,12 @@ impl Scscf {
         if let Some(open) = draft.user.challenge.as_ref().filter(|open| open.impu != register.impu()) {
             self.hss.release(&draft.impi, &open.impu, AuthenticationTimeout).await?;
         }
-        let (owner, offered) = self.hss.vector(register, attempt.likely_scheme(), auts).await?;
+        let Offer { impi: owner, vector: offered, vacant_revision } =
+            self.hss.vector(register, attempt.likely_scheme(), auts).await?;
         if register.registrant.impi_is_derived && !owner.is_empty() && owner != draft.impi {
             return Ok(Step::Redirect(owner));
         }
+        draft.user.vacant_revision = vacant_revision;
         let vector = match offered {
             Offered::Aka(vector) => Vector::Aka(vector),
             Offered::Digest(vector) => Vector::Digest(vector),
@@ -107,7 +143,7 @@ impl Scscf {
         let (scheme, mut addresses) = (AuthenticationScheme::Giba, vec![address]);
         if draft.user.locations.is_empty()
             && !attempt.comes_from(scheme, &addresses)
-            && let (_, Offered::Giba(again)) = self.hss.vector(attempt.register, scheme, None).await?
+            && let Offered::Giba(again) = self.hss.vector(attempt.register, scheme, None).await?.vector
         {
             addresses = vec![again.address];
         }
@@ -141,18 +177,19 @@ impl Scscf {
     }
 
     async fn accept(&self, register: &Register<'_>, draft: &mut Draft, mut proof: Proof) -> Result<Step, Refusal> {
-        let applied = self.apply(register, draft, proof.scheme).await?;
-        match proof.basis {
+        let (basis, rspauth) = (proof.basis, std::mem::take(&mut proof.rspauth));
+        let attempt = Attempt { register, home: &self.cscf.domain, settings: &self.settings, now: draft.now };
+        attempt.remember(&mut draft.user, proof, self.cscf.context.entropy.bytes());
+        let applied = self.apply(register, draft).await?;
+        match basis {
             Basis::Standing => {}
-            Basis::Answer | Basis::Lookup if draft.hss_is_ahead => draft.user.challenge = None,
-            // No SAR has gone out, and the HSS still waits for one.
+            Basis::Answer | Basis::Lookup if applied.is_reported => draft.user.challenge = None,
+            // The HSS still waits for a SAR.
             Basis::Answer | Basis::Lookup => {
                 self.end_authentication(draft, register.impu(), AuthenticationTimeout).await?
             }
         }
-        let answered = Answered { rspauth: std::mem::take(&mut proof.rspauth), ..applied.answered };
-        let attempt = Attempt { register, home: &self.cscf.domain, settings: &self.settings, now: draft.now };
-        attempt.remember(&mut draft.user, proof, self.cscf.context.entropy.bytes());
+        let answered = Answered { rspauth, ..applied.answered };
         if let Some(mut notice) = applied.notice {
             notice.enclose(register.request, || self.respond(register, draft, &answered));
             draft.post(notice);
@@ -168,6 +205,14 @@ impl Scscf {
         why: ServerAssignmentType,
     ) -> Result<(), CxError> {
         let challenged = draft.user.challenge.take().map(|challenge| challenge.impu);
-        self.hss.release(&draft.impi, challenged.as_deref().unwrap_or(impu), why).await.map(drop)
+        self.hss.release(&draft.impi, challenged.as_deref().unwrap_or(impu), why).await
     }
+}
+
+/// Whether the request has waited somewhere, as in the socket of a frozen replica, while the phone went on without it.
+fn is_overtaken(register: &Register<'_>, draft: &Draft) -> bool {
+    let Some(own) = register.receipt() else { return false };
+    let (received, last) = (UnixTime::from_millis(own.at), draft.user.last.as_ref().and_then(|last| last.receipt));
+    received + REPEAT_WINDOW < draft.now
+        || last.is_some_and(|last| last.way == own.way && (received + JITTER).as_millis() < last.at)
 }

@@ -6,10 +6,11 @@ use futures_util::future::join_all;
 use ims_cscf::header;
 use ims_cx::{DefaultHandling, RegistrationType, SessionCase};
 use ims_ifc::Situation;
+use ims_runtime::UnixTime;
 use ims_sip::{HeaderName, Method, Request, Response, Status, Uri, quote};
 
 use crate::orders::Order;
-use crate::record::{ContactEvent, Notice, Recipient, Registration, ThirdParty};
+use crate::record::{Notice, Recipient, Registration, ThirdParty};
 use crate::refusal::Refusal;
 use crate::sending::{Envelope, PATIENCE};
 use crate::{Scscf, digest_of, xml};
@@ -58,6 +59,14 @@ impl Scscf {
         })
     }
 
+    /// For a set from which the network has taken bindings, if none is left.
+    pub(crate) fn plan_departure(&self, set: &Registration, now: UnixTime) -> Option<ThirdParty> {
+        match set.normal_bindings(now).next() {
+            Some(_) => None,
+            None => self.plan_third_party(set, None, RegistrationType::DeRegistration),
+        }
+    }
+
     /// §5.4.1.5: when the network deregisters a user, the criteria see the REGISTER that the user would have sent.
     fn stand_in(&self, set: &Registration) -> Option<Request> {
         let (user, home) = (format!("<{}>", set.registered_as), format!("sip:{}", self.cscf.domain));
@@ -89,7 +98,7 @@ impl Scscf {
             return Ok(());
         }
         // §5.4.1.2.3. A phone that came back at once would only fail again.
-        self.carry_out(impi, Order::Deregister(&doomed, ContactEvent::Rejected)).await
+        self.carry_out(impi, Order::Reject(&doomed)).await
     }
 
     fn third_party_register(&self, plan: &ThirdParty, recipient: &Recipient, seconds: u64) -> Option<Request> {
@@ -125,7 +134,7 @@ impl Notice {
         if plan.recipients.iter().any(|it| it.server.include_register_request) {
             // A digest is enough to try passwords against.
             let mut request = request.clone();
-            [HeaderName::AUTHORIZATION, header::TRACEPARENT]
+            [HeaderName::AUTHORIZATION, header::RECEIVED_AT, header::TRACEPARENT]
                 .into_iter()
                 .for_each(|it| request.headers_mut().remove(it));
             plan.request = bounded(&request.to_bytes());

@@ -165,3 +165,37 @@ async fn a_subscription_to_another_phone_is_routed_both_ways() {
     assert_eq!(ims.stored("calls"), 0);
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn calls_that_ring_count_against_the_limit_until_they_end() {
+    let ims = Ims::with_flags(&["--max-calls=1"]).await;
+    let (mut alice, mut bob) = ims.alice_and_bob().await;
+    let mut call = alice.start(alice.request(Method::Invite, BOB));
+    let ringing = bob.next().await;
+    outcome(&alice, alice.request(Method::Invite, BOB)).await.status_is(403);
+    bob.reply(&ringing, 486);
+    call.final_response().await.unwrap().status_is(486);
+    connect(&mut alice, BOB, &mut bob).await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_cannot_keep_a_call_from_the_network_nor_its_route_for_ever() {
+    let ims = Ims::with_flags(&["--max-call-time=60s"]).await;
+    let (mut alice, mut bob) = (ims.alice(), ims.bob());
+    alice.register(7200).await.status_is(200);
+    bob.register(7200).await.status_is(200);
+    let long = format!("\"{}\" <{ALICE}>;tag=1", "a".repeat(1024));
+    outcome(&alice, with(alice.request(Method::Invite, BOB), "From", &long)).await.status_is(400);
+
+    let (mut calling, _) = connect(&mut alice, BOB, &mut bob).await;
+    let mut bye = alice.start(calling.request(Method::Bye));
+    let refused = bob.next().await;
+    bob.reply(&refused, 500);
+    bye.final_response().await.unwrap().status_is(500);
+    assert_eq!(ims.stored("calls"), 2);
+
+    ims.advance(3700).await;
+    outcome(&alice, calling.request(Method::Info)).await.status_is(481);
+    ims.finish().await;
+}

@@ -151,3 +151,18 @@ async fn an_emergency_registration_serves_nothing_else() {
     deliver(&alice, calling.request(Method::Bye), &mut centre).await;
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_route_that_says_only_100_gives_380_and_the_phones_token_is_no_way_into_the_core() {
+    let ims = Ims::with_flags(ROUTED).await;
+    let (mut alice, mut centre) = (registered(ims.alice()).await, ims.peer(1));
+    let (calling, _) = connect(&mut alice, SOS, &mut centre).await;
+    let mut reversed = Leg { route: calling.route[1..].into(), ..calling };
+    alice.send_to(PCSCF_CORE, reversed.request(Method::Notify)).await.status_is(403);
+
+    let mut call = alice.start(alice.request(Method::Invite, SOS));
+    let _held = centre.next().await;
+    let answer = tokio::time::timeout(std::time::Duration::from_secs(20), call.final_response()).await;
+    assert_eq!(action(answer.unwrap().unwrap()), None);
+    ims.finish().await;
+}

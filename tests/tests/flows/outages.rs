@@ -113,8 +113,7 @@ async fn two_replicas_that_handle_one_answer_at_once_agree() {
     ims.cx.delay_next_sar(Duration::from_millis(1200), Duration::ZERO);
     ue.send(answer).await.status_is(200);
     ims.advance(2).await;
-    let statuses: Vec<_> = ims.responses_from("10.1.").iter().map(|it| it.status().code()).collect();
-    assert_eq!(statuses, [401, 200, 200]);
+    assert_eq!(ims.registrar_said("10.1."), [401, 200, 200]);
     assert_eq!(ims.at_hss(Ims::IMSI).await.contacts.len(), 1);
     ims.finish().await;
 }

@@ -38,7 +38,8 @@ async fn the_challenge_has_the_vector_of_the_registration_and_each_count_of_its_
     ims.advance(5).await;
     ims.cx.take();
     let challenge = challenged(&alice).await;
-    assert_eq!((ims.cx.take().len(), is_stale(&challenge)), (0, false));
+    assert_eq!(ims.cx.take(), ["SAR NoAssignment"], "no vector is fetched");
+    assert!(!is_stale(&challenge));
     let offers = lines(challenge.headers(), "Proxy-Authenticate");
     assert!(offers[0].contains("algorithm=SHA-256") && offers[1].contains("algorithm=MD5"), "{offers:?}");
 
@@ -90,5 +91,32 @@ async fn a_phone_with_a_sim_is_not_challenged() {
     let ((_, mut bob), mut handset) = (ims.alice_and_bob().await, ims.handset());
     handset.register(600).await.status_is(200);
     deliver(&handset, handset.request(Method::Message, BOB), &mut bob).await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn credentials_inside_a_dialog_never_reach_the_other_end() {
+    let ims = Ims::start().await;
+    let (mut alice, mut bob) = ims.alice_and_bob().await;
+    let (mut calling, _) = connect(&mut alice, BOB, &mut bob).await;
+    let credentials = lines(answered(&alice, "wonderland", "n", 1).headers(), "Proxy-Authorization").concat();
+    drop(alice.start(with(calling.ack(), "Proxy-Authorization", &credentials)));
+    assert!(lines(bob.next().await.request().headers(), "Proxy-Authorization").is_empty());
+    let info =
+        deliver(&alice, with(calling.request(Method::Info), "Proxy-Authorization", &credentials), &mut bob).await;
+    assert!(lines(info.headers(), "Proxy-Authorization").is_empty());
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_contact_without_tls_is_challenged_though_another_has_it_and_also_after_a_restoration() {
+    let ims = Ims::with_flags(FLAGS).await;
+    let (alice, mut bob) = ims.alice_and_bob().await;
+    ims.peer(1).authenticate(&mut ims.alice_at("198.51.100.9:5060"), "tls-pending", "tls-pending").await;
+    challenged(&alice).await;
+    ims.advance(2).await;
+    ims.lose_scscf_state().await;
+    let nonce = nonce(&challenged(&alice).await);
+    deliver(&alice, answered(&alice, "wonderland", &nonce, 1), &mut bob).await;
     ims.finish().await;
 }

@@ -133,7 +133,7 @@ async fn a_changed_client_list_a_wrong_mirror_or_another_identity_ends_the_attem
         assert!(!ims.is_registered(Ims::IMSI).await);
     }
     ims.advance(34).await;
-    assert_eq!((ims.esp_sets(), ims.pcscf_store.inventory().unwrap()), (0, vec![]));
+    assert_eq!((ims.esp_sets(), ims.at_pcscf()), (0, vec![]));
     ims.finish().await;
 }
 
@@ -258,7 +258,7 @@ async fn one_identity_challenged_at_many_addresses_costs_one_set() {
     for host in 10..20 {
         ims.protected(Ims::IMSI, &format!("198.51.100.{host}"), 0).ask(None, 600).await.status_is(401);
     }
-    assert_eq!((ims.esp_sets(), ims.pcscf_store.inventory().unwrap().len()), (1, 1));
+    assert_eq!((ims.esp_sets(), ims.at_pcscf().len()), (1, 1));
     ims.finish().await;
 }
 

@@ -64,7 +64,9 @@ async fn a_silent_scscf_is_replaced_and_none_is_tried_twice() {
 
     let ok = carol.register(600).await.status_is(200);
     assert_eq!(scscf_in(ok.headers(), "Service-Route"), "scscf1.home1.net");
-    assert_eq!(ims.cx.take(), ["UAR", "UAR RegistrationAndCapabilities", "MAR", "UAR", "SAR Registration"]);
+    // The first SAR is answered with the bindings to restore.
+    let asked = ["UAR", "UAR RegistrationAndCapabilities", "MAR", "UAR", "SAR Registration", "SAR ReRegistration"];
+    assert_eq!(ims.cx.take(), asked);
 
     ims.kill("10.1.0.1:5090").await;
     let refusal = carol.ask(600).await.status_is(504);
@@ -95,7 +97,7 @@ async fn a_dead_or_draining_replica_is_passed_over() {
         ue.register(600).await.status_is(200);
     }
     assert_eq!(ims.requests_to("10.1.0.1").len(), wasted);
-    assert_eq!(ims.responses_from("10.1.0.2").len(), 1);
+    assert_eq!(ims.registrar_said("10.1.0.2"), [503]);
     ims.finish().await;
 }
 

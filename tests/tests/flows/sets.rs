@@ -110,7 +110,7 @@ async fn a_challenge_after_a_resynchronisation_uses_the_newest_offer() {
 async fn a_failed_attempt_leaves_nothing_behind() {
     let ims = Ims::with_flags(IPSEC).await;
     let mut handset = ims.protected_handset();
-    let assert_nothing = || assert_eq!((ims.esp_sets(), ims.pcscf_store.inventory().unwrap()), (0, vec![]));
+    let assert_nothing = || assert_eq!((ims.esp_sets(), ims.at_pcscf()), (0, vec![]));
 
     let (_, answer) = handset.challenged(None, 600).await;
     let bad_mac = handset.offer(with_credential(answer, "response", Some("")));
@@ -160,7 +160,7 @@ async fn the_set_outlives_the_200_and_the_last_notify_of_a_deregistration() {
         ims.advance(25).await;
         assert!(handset.is_heard_on(&set).await);
         ims.advance(9).await;
-        assert_eq!((ims.esp_sets(), ims.pcscf_store.inventory().unwrap()), (0, vec![]));
+        assert_eq!((ims.esp_sets(), ims.at_pcscf()), (0, vec![]));
         ims.finish().await;
     }
 }

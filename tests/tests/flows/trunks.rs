@@ -78,13 +78,38 @@ async fn neither_a_phone_nor_a_trunk_can_use_a_dialog_or_the_scscf_to_reach_whom
     let ims = Ims::with_flags(FLAGS).await;
     let ((mut alice, mut bob), mut trunk, mut bystander) = (ims.alice_and_bob().await, ims.peer(1), ims.peer(77));
     let (mut near, mut far) = connect(&mut alice, "tel:+33123456789", &mut trunk).await;
-    let mut aimed = near.request(Method::Info);
-    aimed.set_uri(Uri::parse("sip:10.9.0.77").unwrap());
-    outcome(&alice, aimed).await.status_is(403);
+    for target in ["sip:10.9.0.77", "sip:127.0.0.1:6379", "sip:10.9.0.1:6379", "sip:10.9.0.2"] {
+        let mut aimed = near.request(Method::Info);
+        aimed.set_uri(Uri::parse(target).unwrap());
+        outcome(&alice, aimed).await.status_is(403);
+    }
+    let mut onward = Leg { target: "sip:+19005550100@10.9.0.2".into(), route: far.route[..1].into(), ..far.clone() };
+    outcome(&trunk, onward.request(Method::Invite)).await.status_is(403);
     outcome(&trunk, with(far.request(Method::Info), "Call-ID", "another")).await.status_is(403);
     let as_alice = with(trunk.request(Method::Invite, BOB), "P-Asserted-Identity", &format!("<{ALICE}>"));
     outcome(&trunk, with(as_alice, "Route", "<sip:orig@scscf1.home1.net;lr>")).await.status_is(403);
     bystander.assert_quiet().await;
     bob.assert_quiet().await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_trunk_learns_neither_the_cell_nor_a_caller_that_the_phone_made_up() {
+    let ims = Ims::with_flags(FLAGS).await;
+    let ((alice, _), mut trunk) = (ims.alice_and_bob().await, ims.peer(1));
+    let names = ["Cellular-Network-Info", "P-Access-Network-Info", "Remote-Party-ID", "Diversion"];
+    let message = names.iter().fold(alice.request(Method::Message, "tel:+33123456789"), |it, name| with(it, name, "x"));
+    let arrived = deliver(&alice, message, &mut trunk).await;
+    assert!(names.iter().all(|name| lines(arrived.headers(), name).is_empty()), "{arrived}");
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_trunk_that_says_only_100_is_followed_by_the_next() {
+    let ims = Ims::with_flags(FLAGS).await;
+    let ((alice, _), mut hung, mut next) = (ims.alice_and_bob().await, ims.peer(2), ims.peer(3));
+    let call = alice.start(alice.request(Method::Invite, "tel:+442079460000"));
+    let _held = hung.next().await;
+    accept(&alice, call, &mut next).await;
     ims.finish().await;
 }

@@ -9,14 +9,14 @@ mod tests;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
-use ims_runtime::directory::{Address, Directory};
+use ims_runtime::directory::{Address, Directory, Pool};
 use ims_runtime::trace;
 use ims_sip::proxy::Branch;
 use ims_sip::{Endpoint, HeaderName, NameAddr, Request, Status, Target, Uri};
 
 use self::search::Sent;
 use crate::roster::Roster;
-use crate::{Cscf, TOKENIZED_BY, header, pool_of};
+use crate::{Cscf, ORIGINATING, TOKENIZED_BY, header, pool_of};
 
 /// The most addresses of one name that a request is sent to.
 const MAX_ADDRESSES: usize = 3;
@@ -69,33 +69,67 @@ impl Hops {
         })
     }
 
+    /// Whether a pool is known to be of no use, without waiting for a probe.
+    pub async fn is_down(&self, pool: &Pool) -> bool {
+        let targets = self.roster.by_trust(self.roster.targets_of(pool.replicas.iter()).await);
+        pool.failed || targets.into_iter().all(|target| self.roster.is_dead(target))
+    }
+
+    /// For the sender of a request that is still unanswered: completes once no replica of the pool answers a probe.
+    pub async fn death_of(&self, pool: &Pool) {
+        let targets = self.roster.targets_of(pool.replicas.iter()).await;
+        self.roster.clone().death(targets, Vec::new()).await;
+    }
+
     async fn plan(&self, request: Request, hop: &Hop) -> Result<Plan, Status> {
         let directory = self.cscf.current_directory();
-        let replicas = match hop {
-            Hop::Icscf => &directory.icscf,
-            Hop::Pool(name) => &directory.pool(name).ok_or(Status::SERVICE_UNAVAILABLE)?.replicas,
+        let pool = match hop {
+            Hop::Icscf => None,
+            Hop::Pool(name) => Some(directory.pool(name).ok_or(Status::SERVICE_UNAVAILABLE)?),
             Hop::Routed | Hop::Known => {
                 let uri = next_hop(&request);
-                let Some(replicas) = self.replicas_at(&directory, &uri) else {
+                let pool = pool_of(&directory, &uri);
+                if pool.is_none() && !self.is_icscf(&uri) {
                     let targets = Box::pin(self.resolve(&uri, hop)).await?;
                     return Ok(Plan { request, targets, replicas: false });
-                };
-                replicas
+                }
+                pool
             }
         };
+        let replicas = pool.map_or(&directory.icscf[..], |pool| if pool.failed { &[] } else { &pool.replicas });
+        let mut targets = self.line_up(replicas, &request).await;
+        let standbys = pool.map(|pool| self.standbys(&directory, pool, &request)).unwrap_or_default();
+        if !standbys.is_empty() {
+            targets.extend(self.line_up(&standbys, &request).await);
+            targets.sort_by_key(|target| self.roster.is_dead(*target));
+        }
+        Ok(Plan { request, targets, replicas: true })
+    }
+
+    async fn line_up(&self, replicas: &[Address], request: &Request) -> Vec<Target> {
         let mut targets = self.roster.targets_of(replicas.iter()).await;
         // Rendezvous hashing: a dialog keeps its replica while others come and go.
         let (hasher, call_id) = (BuildHasherDefault::<DefaultHasher>::new(), request.call_id());
         targets.sort_by_cached_key(|target| hasher.hash_one((call_id, target.addr)));
-        Ok(Plan { request, targets: self.roster.line_up(targets), replicas: true })
+        self.roster.line_up(targets)
     }
 
-    fn replicas_at<'a>(&self, directory: &'a Directory, uri: &Uri<'_>) -> Option<&'a Vec<Address>> {
+    /// Who takes a request if its pool is dead. Any pool can carry a dialog, and an I-CSCF finds a caller another.
+    fn standbys(&self, directory: &Directory, pool: &Pool, request: &Request) -> Vec<Address> {
+        let mut others = directory.scscf.iter().filter(|other| other.name != pool.name && other.can_serve()).peekable();
+        match request.to().tag() {
+            _ if !self.cscf.settings.restoration || others.peek().is_none() => Vec::new(),
+            Some(_) => others.flat_map(|other| &other.replicas).cloned().collect(),
+            None if next_hop(request).user() == Some(ORIGINATING) => directory.icscf.clone(),
+            None => Vec::new(),
+        }
+    }
+
+    fn is_icscf(&self, uri: &Uri<'_>) -> bool {
         let is_domain = |name: &str| name.eq_ignore_ascii_case(self.cscf.domain.as_str());
         let labels = uri.host().and_then(|host| host.split_once('.'));
-        let is_icscf = labels.is_some_and(|(first, rest)| first.eq_ignore_ascii_case("icscf") && is_domain(rest))
-            || uri.param(TOKENIZED_BY).is_some_and(is_domain);
-        pool_of(directory, uri).map(|pool| &pool.replicas).or(is_icscf.then_some(&directory.icscf))
+        labels.is_some_and(|(first, rest)| first.eq_ignore_ascii_case("icscf") && is_domain(rest))
+            || uri.param(TOKENIZED_BY).is_some_and(is_domain)
     }
 
     async fn resolve(&self, uri: &Uri<'_>, hop: &Hop) -> Result<Vec<Target>, Status> {

@@ -2,21 +2,15 @@
 
 use std::future::pending;
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use ims_sip::proxy::Branch;
 use ims_sip::{ClientTransaction, Method, Request, Response, Status, Target, TransactionError};
-use tokio::time::{Instant, sleep_until};
 
 use super::Plan;
 use crate::roster::Roster;
-
-/// How long a replica may be silent before it is probed, and between probes that it answers.
-const FIRST_DOUBT: Duration = Duration::from_millis(250);
-const FURTHER_DOUBT: Duration = Duration::from_secs(1);
 
 pub(super) enum Sent {
     Planning(Arc<Roster>, BoxFuture<'static, Result<Plan, Status>>),
@@ -67,16 +61,20 @@ impl Sent {
             return Self::Settled(roster.endpoint.send(request, target));
         }
         let transaction = roster.endpoint.send(request.clone(), target);
-        let death = if replicas { death(Arc::clone(&roster), target).boxed() } else { pending().boxed() };
+        let death = match replicas {
+            true => Arc::clone(&roster).death(vec![target], others.as_slice().into()).boxed(),
+            false => pending().boxed(),
+        };
         Self::Searching(Box::new(Search { roster, request, replicas, target, others, transaction, death }))
     }
 
     fn move_on(&mut self) {
         if let Self::Searching(search) = std::mem::replace(self, Self::Over) {
-            let Search { roster, request, replicas, target, others, .. } = *search;
+            let Search { roster, request, replicas, target, mut others, .. } = *search;
             if replicas && others.len() > 0 {
                 roster.suspect(target);
                 roster.count_failover();
+                others = roster.by_trust(others.collect()).into_iter();
             }
             *self = Self::send(roster, request, others, replicas);
         }
@@ -150,6 +148,9 @@ impl Search {
             () = &mut self.death => return Finding::MoveOn,
         };
         let has_other = self.others.len() > 0;
+        if let Some(Ok(_)) = outcome {
+            self.roster.heard_from(self.target);
+        }
         match outcome {
             Some(Ok(response)) if response.status() == Status::TRYING => Finding::Trying(response),
             Some(Ok(response)) if has_other && response.status() == Status::SERVICE_UNAVAILABLE => Finding::MoveOn,
@@ -163,19 +164,6 @@ impl Search {
             // Nothing answers an ACK, so only a probe can tell that it was lost.
             None if self.replicas && !self.roster.probe(self.target).await => Finding::MoveOn,
             outcome => Finding::Taken(outcome.map(|outcome| outcome.map_err(TransactionError::status))),
-        }
-    }
-}
-
-fn death(roster: Arc<Roster>, target: Target) -> impl Future<Output = ()> {
-    let mut doubt = Instant::now() + FIRST_DOUBT;
-    async move {
-        loop {
-            sleep_until(doubt).await;
-            if !roster.probe(target).await {
-                return;
-            }
-            doubt = Instant::now() + FURTHER_DOUBT;
         }
     }
 }

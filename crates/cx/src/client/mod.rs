@@ -5,6 +5,7 @@ mod pushes;
 
 use std::collections::HashSet;
 use std::io;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
@@ -19,6 +20,7 @@ use ims_runtime::{Condition, Context};
 use parking_lot::RwLock;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
+use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Request, Response, Status};
@@ -31,7 +33,9 @@ const DEADLINE: Duration = Duration::from_millis(1500);
 /// The DNS name in the certificate of every HSS replica, whose addresses come and go.
 const TLS_NAME: &str = "hss";
 const TRIES: usize = 2;
-const PROBE_INTERVAL: Duration = Duration::from_millis(500);
+const PROBE_INTERVAL: Duration = Duration::from_millis(250);
+/// A replica that answers nothing for this long after a probe is given up, also by the calls that wait for it.
+const SILENCE: Duration = Duration::from_millis(500);
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
 
 /// Starts at once, whether or not an HSS is there, and reconnects for ever.
@@ -58,6 +62,8 @@ struct Replica {
     address: Address,
     grpc: HssClient<Channel>,
     answers: AtomicBool,
+    answered: AtomicUsize,
+    fell_silent: Notify,
 }
 
 impl Client {
@@ -130,7 +136,7 @@ impl Client {
                 silent.extend(probe.is_err().then(|| hss.name().to_owned()));
             }
             reported = silent;
-            tokio::time::sleep(if any { PROBE_INTERVAL } else { PROBE_INTERVAL / 5 }).await;
+            tokio::time::sleep(if any { PROBE_INTERVAL } else { PROBE_INTERVAL / 2 }).await;
         }
     }
 
@@ -142,11 +148,18 @@ impl Client {
         send: impl Fn(HssClient<Channel>, Request<Q>) -> F,
     ) -> Result<A, CxError> {
         let mut failure = None;
-        for replica in hss.candidates() {
+        let candidates = hss.candidates();
+        for (turn, replica) in candidates.iter().enumerate() {
             let started = Instant::now();
             let call = async {
                 trace::attribute("server.address", || replica.address.to_string());
-                let answer = replica.await_answer(send(replica.grpc.clone(), traced(message.clone()))).await;
+                let answer = tokio::select! {
+                    biased;
+                    answer = replica.await_answer(send(replica.grpc.clone(), traced(message.clone()))) => answer,
+                    () = replica.fell_silent.notified(), if turn + 1 < candidates.len() => {
+                        Err(CxError(format!("{}: no answer to a probe", replica.address)))
+                    }
+                };
                 answer.inspect_err(|error| trace::error(error))
             };
             match trace::client(command, call).await {
@@ -222,13 +235,29 @@ impl Replica {
             }
         };
         let grpc = HssClient::new(channel).max_decoding_message_size(MAX_MESSAGE_SIZE);
-        Some(Arc::new(Self { address: address.clone(), grpc, answers: AtomicBool::new(true) }))
+        Some(Arc::new(Self {
+            address: address.clone(),
+            grpc,
+            answers: AtomicBool::new(true),
+            answered: AtomicUsize::new(0),
+            fell_silent: Notify::new(),
+        }))
     }
 
     /// Asks where nobody is. Any answer shows that the replica and its store work.
     async fn probe(&self) -> Result<(), CxError> {
         let nobody = LocationInfoRequest { public_identity: "sip:probe@cx.invalid".into(), ..Default::default() };
-        self.await_answer(self.grpc.clone().location_info(nobody)).await.map(drop)
+        let (mut grpc, answered) = (self.grpc.clone(), self.answered.load(Ordering::Relaxed));
+        let mut probe = pin!(self.await_answer(grpc.location_info(nobody)));
+        if let Ok(answer) = timeout(SILENCE, &mut probe).await {
+            return answer.map(drop);
+        }
+        // One that is only busy still answers others.
+        if self.answered.load(Ordering::Relaxed) == answered {
+            self.answers.store(false, Ordering::Relaxed);
+            self.fell_silent.notify_waiters();
+        }
+        probe.await.map(drop)
     }
 
     async fn await_answer<A>(&self, call: impl Future<Output = Result<Response<A>, Status>>) -> Result<A, CxError> {
@@ -238,6 +267,7 @@ impl Replica {
             Err(_) => Err(CxError(format!("{}: no answer within {DEADLINE:?}", self.address))),
         };
         self.answers.store(answer.is_ok(), Ordering::Relaxed);
+        self.answered.fetch_add(answer.is_ok().into(), Ordering::Relaxed);
         answer
     }
 }

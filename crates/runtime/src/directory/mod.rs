@@ -1,6 +1,7 @@
 //! The directory: which replicas of each role are ready, and where.
 
 pub mod config_map;
+pub mod selection;
 mod slf;
 
 use std::fmt;

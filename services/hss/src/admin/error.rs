@@ -1,7 +1,7 @@
 //! How every failure of the admin API becomes a status and a JSON body.
 
 use axum::Json;
-use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
+use axum::extract::rejection::{BytesRejection, JsonRejection, PathRejection, QueryRejection};
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 
@@ -79,4 +79,4 @@ macro_rules! from_rejections {
         }
     )*};
 }
-from_rejections!(BytesRejection, PathRejection, QueryRejection);
+from_rejections!(BytesRejection, JsonRejection, PathRejection, QueryRejection);

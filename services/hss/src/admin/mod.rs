@@ -4,6 +4,7 @@ mod access;
 mod error;
 mod files;
 mod lookup;
+mod moves;
 mod registrations;
 mod subscribers;
 
@@ -54,6 +55,7 @@ impl Hss {
             .route("/v1/registrations/{id}", get(registrations::show_registration))
             .route("/v1/registrations/{id}/deregister", post(registrations::deregister))
             .route("/v1/registrations/{id}/reauthenticate", post(registrations::reauthenticate))
+            .route("/v1/moves", post(moves::move_users))
             .route("/v1/status", get(registrations::status))
             .route("/v1/{*unknown}", any(async || ApiError::new(StatusCode::NOT_FOUND, "no such resource")))
             .route("/openapi.json", get(async || Json(document())))
@@ -91,6 +93,7 @@ async fn deadline(request: Request, next: Next) -> Result<Response, ApiError> {
         registrations::deregister,
         registrations::reauthenticate,
         registrations::status,
+        moves::move_users,
     ),
     components(schemas(ErrorBody)),
     security(("token" = [])),

@@ -42,13 +42,14 @@ pub fn decide(
             registration.authentication_pending |= moved || !registration.registered;
         });
     }
-    next.server_name.clone_from(&request.server_name);
 
     let answer = MultimediaAuthAnswer {
         result: ResultCode::Success.into(),
         private_identity: private.impi.clone(),
         vector: Some(vector),
+        vacant_revision: subscription.vacant_revision(),
     };
+    next.assign(&request.server_name);
     Ok(Decision::new(answer, subscription, next))
 }
 

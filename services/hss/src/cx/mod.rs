@@ -11,8 +11,8 @@ use std::sync::Arc;
 use ims_auth::Rand;
 use ims_cx::{
     Cx, CxError, LocationInfoAnswer, LocationInfoRequest, MAX_SERVER_NAME, MultimediaAuthAnswer, MultimediaAuthRequest,
-    PushReceiver, ResultCode, ServerAssignmentAnswer, ServerAssignmentRequest, UserAuthorizationAnswer,
-    UserAuthorizationRequest, async_trait,
+    PushReceiver, ResultCode, ServerAssignmentAnswer, ServerAssignmentRequest, ServerAssignmentType,
+    UserAuthorizationAnswer, UserAuthorizationRequest, UserAuthorizationType, async_trait,
 };
 use ims_runtime::Shutdown;
 
@@ -80,16 +80,28 @@ impl Hss {
         }
         Err(Unavailable::Contended.into())
     }
+
+    /// An I-CSCF asks for capabilities because it has given the assigned S-CSCF up.
+    fn located<A>(&self, held: Held, answer: A, kind: UserAuthorizationType) -> (Held, Decision<A>, Outbox) {
+        let next = (kind == UserAuthorizationType::RegistrationAndCapabilities).then(|| {
+            let mut next = held.subscription.clone();
+            next.allow_reassignment(self.clock.now());
+            next
+        });
+        let (next, outbox) = (next.filter(|next| *next != held.subscription), held.outbox().clone());
+        (held, Decision { answer, next }, outbox)
+    }
 }
 
 #[async_trait]
 impl Cx for Hss {
     async fn user_authorization(&self, uar: UserAuthorizationRequest) -> Result<UserAuthorizationAnswer, CxError> {
-        let outcome = async {
+        let outcome = self.change(|| async {
             let (impi, impu) = (&uar.private_identity, &uar.public_identity);
             let (held, user) = user::find_user(&self.subscribers, impi, impu, uar.private_identity_derived).await?;
-            Ok(uar::decide(&held.subscription, user, &uar, &self.domain)?)
-        };
+            let answer = uar::decide(&held.subscription, user, &uar, &self.domain, self.clock.now())?;
+            Ok(self.located(held, answer, uar.r#type()))
+        });
         answer(outcome.await, |result| UserAuthorizationAnswer { result, ..Default::default() })
     }
 
@@ -100,7 +112,7 @@ impl Cx for Hss {
             let mut decision = mar::decide(&held.subscription, user, &mar, Rand(self.entropy.bytes()), self.ind)?;
             decision.next.iter_mut().for_each(|next| next.limit_pending(self.clock.now()));
             let impi = &decision.answer.private_identity;
-            let outbox = self.subscribers.outbox_with(&held, |it| it.authenticating(impi, user.set, &mar.server_name));
+            let outbox = self.subscribers.outbox_with(&held, |it| it.moved(&mar.server_name, Some((impi, user.set))));
             Ok((held, decision, outbox))
         });
         answer(outcome.await, |result| MultimediaAuthAnswer { result, ..Default::default() })
@@ -108,10 +120,17 @@ impl Cx for Hss {
 
     async fn server_assignment(&self, sar: ServerAssignmentRequest) -> Result<ServerAssignmentAnswer, CxError> {
         let outcome = self.change(|| async {
-            let (held, named) =
-                user::find_named(&self.subscribers, &sar.private_identity, &sar.public_identity).await?;
-            let decision = sar::decide(&held.subscription, named, &sar)?;
-            let mut outbox = held.outbox().clone();
+            let (impi, impu) = (&sar.private_identity, &sar.public_identity);
+            let (held, named) = match sar.r#type() {
+                ServerAssignmentType::NoAssignment => user::find_served(&self.subscribers, impi, impu).await?,
+                _ => user::find_named(&self.subscribers, impi, impu).await?,
+            };
+            let decision = sar::decide(&held.subscription, named, &sar, self.clock.now())?;
+            let has_moved = sar.take_over && decision.next.as_ref().is_some_and(|it| it.server_name == sar.server_name);
+            let mut outbox = match has_moved {
+                true => self.subscribers.outbox_with(&held, |it| it.moved(&sar.server_name, None)),
+                false => held.outbox().clone(),
+            };
             if let Some((impi, set)) = sar::registered(&held.subscription, named, &sar, &decision.answer) {
                 outbox.registered(impi, set, &sar.server_name);
             }
@@ -121,10 +140,11 @@ impl Cx for Hss {
     }
 
     async fn location_info(&self, lir: LocationInfoRequest) -> Result<LocationInfoAnswer, CxError> {
-        let outcome = async {
+        let outcome = self.change(|| async {
             let (held, key) = user::find_public(&self.subscribers, &lir.public_identity).await?;
-            Ok(lir::decide(&held.subscription, &key, &lir)?)
-        };
+            let answer = lir::decide(&held.subscription, &key, &lir)?;
+            Ok(self.located(held, answer, lir.r#type()))
+        });
         answer(outcome.await, |result| LocationInfoAnswer { result, ..Default::default() })
     }
 

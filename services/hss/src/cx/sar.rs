@@ -2,6 +2,7 @@
 
 use ims_cx::ServerAssignmentType as Type;
 use ims_cx::{ResultCode, ServerAssignmentAnswer, ServerAssignmentRequest};
+use ims_runtime::UnixTime;
 use prost::Message;
 
 use super::user::Named;
@@ -16,12 +17,14 @@ pub fn decide(
     subscription: &Subscription,
     named: Named,
     request: &ServerAssignmentRequest,
+    now: UnixTime,
 ) -> Result<Decision<ServerAssignmentAnswer>, ResultCode> {
     let kind = Type::try_from(request.r#type).map_err(|_| ResultCode::UnableToComply)?;
     check_server_name(&request.server_name)?;
 
-    // §8.1.2: only a MAR moves a user. What a former S-CSCF still has to say must not disturb the present one.
-    if !subscription.server_name.is_empty() && subscription.server_name != request.server_name {
+    // §8.1.2: what a former S-CSCF still has to say must not disturb the present one.
+    let may_take_over = kind == Type::NoAssignment && request.take_over && subscription.is_reassignable(now);
+    if !subscription.server_name.is_empty() && subscription.server_name != request.server_name && !may_take_over {
         let result =
             if kind == Type::NoAssignment { ResultCode::UnableToComply } else { ResultCode::IdentityAlreadyRegistered };
         let server_name = subscription.server_name.clone();
@@ -30,9 +33,24 @@ pub fn decide(
     }
 
     let impi = named.private.map(|index| subscription.private_identities[index].impi.as_str());
+    if let Some((impi, set)) = impi.zip(named.set.map(|index| &subscription.implicit_sets[index]))
+        && !condition_holds(subscription, set, impi, request)
+    {
+        let answer =
+            with_copy(answer(subscription, Some(set), ResultCode::ErrorInAssignmentType, true), set, Some(impi));
+        return Ok(Decision { answer, next: None });
+    }
+
     let mut next = subscription.clone();
     let result = match (kind, impi, named.set.map(|index| &mut next.implicit_sets[index])) {
-        (Type::NoAssignment, _, Some(_)) if !subscription.server_name.is_empty() => ResultCode::Success,
+        (Type::NoAssignment, _, Some(set)) if !subscription.server_name.is_empty() => {
+            match &request.subscription_info {
+                Some(info) if info.encoded_len() > MAX_RESTORATION_INFO => return Err(ResultCode::UnableToComply),
+                Some(info) => set.keep_subscriptions(info),
+                None => {}
+            }
+            ResultCode::Success
+        }
         (Type::Registration | Type::ReRegistration, Some(impi), Some(set)) => register(set, impi, request)?,
         (Type::UnregisteredUser, _, Some(set)) => serve_unregistered(set),
         (Type::AuthenticationFailure | Type::AuthenticationTimeout, Some(impi), Some(set)) => {
@@ -52,21 +70,54 @@ pub fn decide(
         // The request lacks an identity that its type needs, or asks for a profile that no S-CSCF was given.
         _ => return Err(ResultCode::UnableToComply),
     };
-    next.server_name.clone_from(&request.server_name);
+    next.assign(&request.server_name);
     next.release_idle_server();
+    if matches!(kind, Type::UserDeregistration | Type::UserDeregistrationStoreServerName) {
+        next.note_departure(&request.server_name, now);
+    }
 
     let name_dropped = keeps_server_name(kind) && next.server_name.is_empty();
     let result = if name_dropped { ResultCode::SuccessServerNameNotStored } else { result };
     let set = named.set.map(|index| &next.implicit_sets[index]);
-    let answer = ServerAssignmentAnswer {
-        result: result.into(),
-        user_data: set
-            .filter(|_| fetches_profile(kind) && !request.user_data_already_available)
-            .map(|set| next.user_data(set)),
-        registered_private_identities: set.into_iter().flat_map(ImplicitSet::registered_by).map(Into::into).collect(),
-        server_name: String::new(),
-    };
+    let has_profile = fetches_profile(kind) && !request.user_data_already_available;
+    let mut answer = answer(&next, set, result, has_profile);
+    if let Some(set) = set.filter(|_| has_profile && kind == Type::NoAssignment) {
+        answer = with_copy(answer, set, impi);
+    }
     Ok(Decision::new(answer, subscription, next))
+}
+
+/// See `if_revision` in `cx.proto`.
+fn condition_holds(subscription: &Subscription, set: &ImplicitSet, impi: &str, sar: &ServerAssignmentRequest) -> bool {
+    let Some(expected) = sar.if_revision else { return true };
+    match set.restoration_info(impi).map(|info| info.revision) {
+        Some(held) => {
+            [0, expected].contains(&held) || sar.restoration_info.as_ref().is_some_and(|it| it.revision == held)
+        }
+        None => [0, subscription.vacant_revision()].contains(&expected) || is_deregistration(sar.r#type()),
+    }
+}
+
+fn answer(
+    subscription: &Subscription,
+    set: Option<&ImplicitSet>,
+    result: ResultCode,
+    has_profile: bool,
+) -> ServerAssignmentAnswer {
+    let registered = set.into_iter().flat_map(|set| &set.registrations).filter(|it| it.registered);
+    ServerAssignmentAnswer {
+        result: result.into(),
+        user_data: set.filter(|_| has_profile).map(|set| subscription.user_data(set)),
+        registered_private_identities: registered.clone().map(|it| it.impi.clone()).collect(),
+        revisions: registered.map(|it| it.restoration_info.as_ref().map_or(0, |info| info.revision)).collect(),
+        vacant_revision: subscription.vacant_revision(),
+        ..ServerAssignmentAnswer::default()
+    }
+}
+
+fn with_copy(answer: ServerAssignmentAnswer, set: &ImplicitSet, impi: Option<&str>) -> ServerAssignmentAnswer {
+    let restoration_info = impi.and_then(|impi| set.restoration_info(impi)).cloned();
+    ServerAssignmentAnswer { restoration_info, subscription_info: set.subscription_info.clone(), ..answer }
 }
 
 /// The private identity and the set that `request` has registered, if it has.

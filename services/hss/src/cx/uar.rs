@@ -2,6 +2,7 @@
 
 use ims_cx::{ResultCode, UserAuthorizationAnswer, UserAuthorizationRequest, UserAuthorizationType};
 use ims_identity::Domain;
+use ims_runtime::UnixTime;
 
 use super::user::User;
 use crate::model::Subscription;
@@ -12,6 +13,7 @@ pub fn decide(
     user: User,
     request: &UserAuthorizationRequest,
     home: &Domain,
+    now: UnixTime,
 ) -> Result<UserAuthorizationAnswer, ResultCode> {
     let kind = UserAuthorizationType::try_from(request.r#type).map_err(|_| ResultCode::UnableToComply)?;
     let set = &subscription.implicit_sets[user.set];
@@ -47,7 +49,8 @@ pub fn decide(
             let impi = &subscription.private_identities[user.private].impi;
             let pending = set.registration(impi).is_some_and(|registration| registration.authentication_pending);
             if set.state() == RegistrationState::NotRegistered && !pending {
-                return Err(ResultCode::IdentityNotRegistered);
+                let server_name = subscription.server_just_left(now).unwrap_or_default().into();
+                return Ok(UserAuthorizationAnswer { server_name, ..assigned(ResultCode::IdentityNotRegistered) });
             }
             Ok(assigned(ResultCode::Success))
         }

@@ -61,6 +61,16 @@ pub async fn find_named(subscribers: &Subscribers, impi: &str, impu: &str) -> Re
     }
 }
 
+/// What a SAR that only reads names. Its public identity may be one that a wildcard covers.
+pub async fn find_served(subscribers: &Subscribers, impi: &str, impu: &str) -> Result<(Held, Named), Failure> {
+    let (held, named) = find_named(subscribers, "", impu).await?;
+    let private = held.subscription.private_index(impi);
+    if private.is_none() && !impi.is_empty() {
+        return find_named(subscribers, impi, impu).await;
+    }
+    Ok((held, Named { private, ..named }))
+}
+
 /// The subscription that lists `impu`, or else has a wildcard for it, and the key of that public identity.
 pub async fn find_public(subscribers: &Subscribers, impu: &str) -> Result<(Held, String), Failure> {
     let impu = Impu::parse(impu).map_err(|_| ResultCode::UserUnknown)?;

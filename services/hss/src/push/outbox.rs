@@ -59,23 +59,32 @@ pub struct Notifier<'a> {
 }
 
 impl Notifier<'_> {
-    /// A MAR for `impi` and the set with this index has come from `pool` (TS 29.228 §8.1.1). If that is a new one, the
-    /// subscription's other phones do not know, and are told to register again.
-    pub fn authenticating(&mut self, impi: &str, set: usize, pool: &str) {
-        if self.before.server_name == pool {
+    /// The subscription goes to `pool` (TS 29.228 §8.1.1), which is dealing with the private identity and the set that
+    /// are `in_hand`. It is told to restore the other registrations. Phones whose own cannot be are told to register.
+    pub fn moved(&mut self, pool: &str, in_hand: Option<(&str, usize)>) {
+        let before = self.before;
+        if before.server_name == pool {
             return;
         }
         self.outbox.notices.retain(|notice| {
             notice.server_name != pool
                 || !matches!(&notice.kind, Some(Kind::Termination(it)) if it.cause() == Cause::Move)
         });
-        for (index, each) in self.before.implicit_sets.iter().enumerate() {
-            for holder in each.registered_by() {
+        let mut restored = BTreeSet::new();
+        for (index, set) in before.implicit_sets.iter().enumerate() {
+            for held in set.registrations.iter().filter(|it| it.registered) {
+                let is_in_hand = in_hand == Some((&held.impi, index));
                 let reason =
-                    if (holder, index) == (impi, set) { Reason::NewServerAssigned } else { Reason::ServerChange };
-                self.terminate(holder, each, reason, Cause::Move);
+                    if is_in_hand || held.is_restorable() { Reason::NewServerAssigned } else { Reason::ServerChange };
+                self.terminate(&held.impi, set, reason, Cause::Move);
+                restored.extend((held.is_restorable() && !is_in_hand).then_some(&held.impi));
             }
-            self.release(each, Cause::Move);
+            self.release(set, Cause::Move);
+        }
+        for impi in restored {
+            // An order that the old pool never took still stands.
+            let owed = self.withdraw(impi, |kind| matches!(kind, Kind::Update(_)));
+            self.add(pool, impi, owed.unwrap_or(Kind::Update(Update::default())), None);
         }
     }
 
@@ -108,7 +117,8 @@ impl Notifier<'_> {
         let impus: Vec<String> = set.distinct_impus().map(str::to_owned).collect();
         self.withdraw(impi, |kind| matches!(kind, Kind::Termination(it) if it.impus == impus && it.cause() == cause));
         let until = set.registration(impi).and_then(Registration::lapses_at);
-        self.add(impi, Kind::Termination(Termination { impus, reason: reason.into(), cause: cause.into() }), until);
+        let termination = Termination { impus, reason: reason.into(), cause: cause.into() };
+        self.add(&self.before.server_name, impi, Kind::Termination(termination), until);
     }
 
     /// Tells the pool to let go of `set`, if it keeps that for a user who is not registered.
@@ -125,7 +135,7 @@ impl Notifier<'_> {
             update.password |= earlier.password;
             update.reauthenticate |= earlier.reauthenticate;
         }
-        self.add(impi, Kind::Update(update), None);
+        self.add(&self.before.server_name, impi, Kind::Update(update), None);
     }
 
     fn withdraw(&mut self, impi: &str, is_meant: impl Fn(&Kind) -> bool) -> Option<Kind> {
@@ -137,7 +147,7 @@ impl Notifier<'_> {
         self.outbox.notices.remove(index).kind
     }
 
-    fn add(&mut self, impi: &str, kind: Kind, until: Option<UnixTime>) {
+    fn add(&mut self, pool: &str, impi: &str, kind: Kind, until: Option<UnixTime>) {
         if self.outbox.notices.len() >= MAX_NOTICES {
             let Notice { impi, server_name: pool, .. } = self.outbox.notices.remove(0);
             tracing::warn!(impi, pool, "dropped the oldest of {MAX_NOTICES} requests that no S-CSCF has taken");
@@ -146,7 +156,7 @@ impl Notifier<'_> {
         self.outbox.last_serial += 1;
         self.outbox.notices.push(Notice {
             serial: self.outbox.last_serial,
-            server_name: self.before.server_name.clone(),
+            server_name: pool.to_owned(),
             impi: impi.to_owned(),
             expires_at: until.unwrap_or(latest).clamp(earliest, latest).as_millis(),
             kind: Some(kind),

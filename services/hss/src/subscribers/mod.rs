@@ -152,9 +152,10 @@ impl Subscribers {
         id: &str,
         stamp: &Stamp,
         before: Option<&Subscription>,
-        after: Option<Subscription>,
+        mut after: Option<Subscription>,
         outbox: Outbox,
     ) -> Result<bool, Unavailable> {
+        after.iter_mut().zip(before).for_each(|(after, before)| after.note_endings(before));
         let weight = |subscription: &Subscription| ONE_SUBSCRIPTION + i64::from(subscription.is_registered());
         let tally = after.as_ref().map_or(0, weight) - before.map_or(0, weight);
         self.swap(id, stamp, Next { tally, ..Next::new(after.map(Kind::Subscription), outbox) }).await

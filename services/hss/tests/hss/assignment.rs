@@ -25,7 +25,7 @@ fn identities(answer: &ServerAssignmentAnswer) -> Vec<(&str, bool)> {
 }
 
 fn with_bindings(user: User, kind: ServerAssignmentType, bindings: Vec<Binding>) -> ServerAssignmentRequest {
-    let info = RestorationInfo { bindings, scheme: AuthenticationScheme::Aka.into() };
+    let info = RestorationInfo { bindings, scheme: AuthenticationScheme::Aka.into(), ..Default::default() };
     ServerAssignmentRequest { restoration_info: Some(info), ..sar(user, kind) }
 }
 

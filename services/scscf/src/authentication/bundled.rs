@@ -2,7 +2,6 @@
 //! (§5.4.1.2.1D).
 
 use std::borrow::Cow;
-use std::net::IpAddr;
 
 use ims_cscf::{Protection, header};
 use ims_cx::AuthenticationScheme;
@@ -18,9 +17,11 @@ impl Attempt<'_> {
     pub fn comes_from(&self, scheme: AuthenticationScheme, locations: &[String]) -> bool {
         let registrant = &self.register.registrant;
         match scheme {
-            AuthenticationScheme::Giba if registrant.credentials.is_none() => self.phone_address().is_some_and(|ip| {
-                locations.iter().any(|stored| stored.parse::<IpNet>().is_ok_and(|network| network.contains(&ip)))
-            }),
+            AuthenticationScheme::Giba if registrant.credentials.is_none() => {
+                self.register.phone_address().is_some_and(|ip| {
+                    locations.iter().any(|stored| stored.parse::<IpNet>().is_ok_and(|network| network.contains(&ip)))
+                })
+            }
             // A phone that has begun IPsec or TLS expects a challenge, and keys from it.
             AuthenticationScheme::NassBundled
                 if matches!(
@@ -32,12 +33,6 @@ impl Attempt<'_> {
             }
             _ => false,
         }
-    }
-
-    /// From the phone's own Via, in which the P-CSCF has put `received` if the sent-by is not the true source.
-    fn phone_address(&self) -> Option<IpAddr> {
-        let via = self.register.request.vias().last()?;
-        via.received().or(via.ip()).map(|ip| ip.to_canonical())
     }
 
     /// The line that the network, and not the phone, says that the request came in on.

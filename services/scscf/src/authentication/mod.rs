@@ -14,9 +14,11 @@ use ims_cscf::Protection;
 use ims_cx::{AuthenticationScheme, DigestVector, Resynchronisation};
 use ims_identity::Domain;
 use ims_runtime::UnixTime;
+use ipnet::IpNet;
 
 pub use self::credentials::{Credentials, DigestUri};
-use crate::record::{Challenge, DigestSession, Passwords, User, Vector};
+use crate::digest_of;
+use crate::record::{Challenge, DigestSession, Guesses, Passwords, User, Vector};
 use crate::refusal::Refusal;
 use crate::register::Register;
 use crate::settings::{PendingChallenge, Settings, WrongDigest};
@@ -64,10 +66,35 @@ pub struct Attempt<'a> {
 }
 
 impl Attempt<'_> {
-    pub fn judge(&self, user: &User) -> Result<Verdict, Refusal> {
+    /// Counts an answer to a Digest challenge as a guess at the password, unless it is right.
+    pub fn judge(&self, user: &mut User) -> Result<Verdict, Refusal> {
+        let is_digest = |open: &Challenge| matches!(open.vector, Some(Vector::Digest(_)));
+        if !self.answered(user).is_some_and(is_digest) {
+            return self.verdict(user);
+        }
+        let is_known =
+            matches!(self.register.registrant.protection(), Some(Protection::IpAssocYes | Protection::TlsYes));
+        // A handset has a whole IPv6 prefix. A neighbour behind the same NAT is not the registered phone.
+        let network = self.register.phone_address().map(|ip| IpNet::new(ip, if ip.is_ipv4() { 32 } else { 64 }));
+        let source = digest_of([format!("{:?} {is_known}", network.and_then(Result::ok).map(|it| it.trunc()))]);
+        user.guesses.make(source, is_known, self.now).map_err(|seconds| Refusal::TooManyGuesses { seconds })?;
+        let verdict = self.verdict(user)?;
+        if let Verdict::Authenticated(_) = verdict {
+            user.guesses.take_back(source);
+        }
+        Ok(verdict)
+    }
+
+    /// The open challenge, if the request names its nonce.
+    pub fn answered<'u>(&self, user: &'u User) -> Option<&'u Challenge> {
+        let nonce = self.register.registrant.param("nonce");
+        user.open_challenge(self.now).filter(|open| nonce.as_deref() == Some(&open.nonce))
+    }
+
+    fn verdict(&self, user: &User) -> Result<Verdict, Refusal> {
         let (nonce, open) = (self.register.registrant.param("nonce"), user.open_challenge(self.now));
         // Phones repeat their last credentials in a refresh, so only the nonce tells an answer from a new attempt.
-        if let Some(challenge) = open.filter(|open| nonce.as_deref() == Some(&open.nonce)) {
+        if let Some(challenge) = self.answered(user) {
             let may_ask_again = matches!(self.settings.wrong_digest, WrongDigest::Challenge)
                 && matches!(challenge.vector, Some(Vector::Digest(_)))
                 && self.has_room_after(challenge);
@@ -149,11 +176,7 @@ impl Attempt<'_> {
                 if let Some(session) = &mut user.digest {
                     session.passwords.learn(vector, self.now + self.settings.old_password_lifetime);
                 }
-                // TS 33.203 §N.2.3: the password was right, so the phone need not ask its user for another.
-                (
-                    BASE64_STANDARD.encode(random),
-                    Some(self.credentials().verify(&passwords(user, vector), self.now).is_ok()),
-                )
+                (BASE64_STANDARD.encode(random), Some(self.is_stale(user, vector)))
             }
         };
         let open = user.open_challenge(self.now);
@@ -169,6 +192,20 @@ impl Attempt<'_> {
             vector: Some(vector),
         });
         stale == Some(false) && self.register.registrant.param("response").is_some()
+    }
+
+    /// TS 33.203 §N.2.3: the password was right, so the phone need not ask its user for another. That would tell
+    /// anyone whether a guess was right, so after a few wrong ones it is said of all.
+    fn is_stale(&self, user: &mut User, vector: &DigestVector) -> bool {
+        let is_blind = self.register.registrant.param("response").is_some() && self.answered(user).is_none();
+        if is_blind && user.guesses.make(Guesses::BLIND, true, self.now).is_err() {
+            return true;
+        }
+        let is_right = self.credentials().verify(&passwords(user, vector), self.now).is_ok();
+        if is_blind && is_right {
+            user.guesses.take_back(Guesses::BLIND);
+        }
+        is_right
     }
 
     /// Keeps what later requests will be judged by. `random` may become the `nextnonce`.

@@ -9,6 +9,7 @@ use ims_sip::{Contact, HeaderName, Method, Request, Response, Status};
 use parking_lot::Mutex;
 use prost::Message;
 
+use super::ringing::Ring;
 use super::{Call, End};
 use crate::refusal::Refusal;
 use crate::session::route::Device;
@@ -30,15 +31,16 @@ pub struct Keeper {
     devices: Arc<Mutex<Vec<Device>>>,
     /// Digests of the To tags that have been stored. A 2xx comes again until it is acknowledged.
     stored: Vec<u64>,
+    ring: Option<Arc<Ring>>,
 }
 
 impl Keeper {
     pub fn of_callee(scscf: &Arc<Scscf>, impu: &Impu) -> Self {
-        Self { scscf: scscf.clone(), impu: impu.clone(), devices: Arc::default(), stored: Vec::new() }
+        Self { scscf: scscf.clone(), impu: impu.clone(), devices: Arc::default(), stored: Vec::new(), ring: None }
     }
 
     pub fn of_caller(scscf: &Arc<Scscf>, impu: &Impu, caller: &Device) -> Self {
-        let keeper = Self::of_callee(scscf, impu);
+        let keeper = Self { ring: Some(Arc::new(scscf.ringing.begin(&caller.impi))), ..Self::of_callee(scscf, impu) };
         keeper.add_branch(caller);
         keeper
     }
@@ -74,7 +76,10 @@ impl Keeper {
         }
         let add = |calls: &mut Vec<Call>| {
             if !calls.iter().any(|known| known.is_same(&call)) {
-                calls.push(call.clone());
+                // Calls that rang together can all be answered.
+                let is_surplus = calls.len() >= 2 * usize::from(scscf.settings.max_calls);
+                let ends_at = if is_surplus { (now + GRACE).as_millis() } else { call.ends_at };
+                calls.push(Call { ends_at, ..call.clone() });
             }
         };
         scscf.change_calls(&device.impi, add).await?;
@@ -99,6 +104,7 @@ impl Editor for Keeper {
         if request.method() != Method::Invite || !response.status().is_success() {
             return;
         }
+        self.ring = None;
         let (tag, device) = (digest_of(response.to().tag()), self.devices.lock().get(branch).cloned());
         let Some(device) = device.filter(|_| !self.stored.contains(&tag) && self.stored.len() < MAX_DIALOGS) else {
             return;

@@ -5,6 +5,7 @@
 
 mod keeper;
 mod release;
+mod ringing;
 mod routing;
 
 use ims_runtime::UnixTime;
@@ -12,6 +13,7 @@ use ims_sip::{NameAddr, Request};
 use ims_store::{Change, Record, Update};
 
 pub use self::keeper::Keeper;
+pub use self::ringing::Ringing;
 use crate::Scscf;
 use crate::refusal::Refusal;
 

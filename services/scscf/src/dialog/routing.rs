@@ -9,8 +9,8 @@ use super::Call;
 use super::keeper::target;
 use crate::Scscf;
 use crate::refusal::Refusal;
-use crate::session::keep_inside;
 use crate::session::route::{DialogToken, Entry, top_route};
+use crate::session::{drop_credentials, keep_inside};
 
 /// Sees the responses to a request inside a dialog.
 struct Follower {
@@ -28,13 +28,20 @@ impl Scscf {
         mut request: Request,
         token: DialogToken,
     ) -> Result<Answer, Refusal> {
-        let (mut impis, mut passes) = (Vec::from_iter(token.impi), 1);
+        let (mut impis, mut passes) = (Vec::new(), 1);
+        // A BYE can only ever end a call.
+        let is_over = |at| at <= self.cscf.context.clock.now().as_millis() && request.method() != Method::Bye;
+        if token.ends_at.is_some_and(is_over) {
+            return Err(Refusal::NoSuchDialog);
+        }
+        let mut is_diverted = token.is_diverted;
+        impis.extend(token.impi);
         // With both users in this pool, the next pass would be ours too.
         while top_route(&request).is_some_and(|next| self.is_named_by(&next)) {
             let Some(Entry::Dialog(next)) = self.own_entry(&request)? else { return Err(Refusal::ForeignRoute) };
             impis.extend(next.impi);
             request.headers_mut().remove_first_element(HeaderName::ROUTE);
-            passes += 1;
+            (passes, is_diverted) = (passes + 1, is_diverted || next.is_diverted);
         }
         // RFC 6665 §4.3: the subscriber may take its route set from a NOTIFY.
         if request.method() == Method::Notify {
@@ -47,6 +54,12 @@ impl Scscf {
             Some(ip) => !self.cscf.is_trunk(ip),
             None => ims_cscf::pool_of(&self.cscf.current_directory(), &next).is_some(),
         };
+        if is_from_trunk && !is_diverted && next.ip().is_some_and(|ip| self.cscf.is_trunk(ip) && !self.cscf.trusts(ip))
+        {
+            return Err(Refusal::ForeignRoute);
+        }
+        // The ACK of a 2xx repeats the INVITE's credentials (RFC 3261 §13.2.2.4).
+        drop_credentials(&mut request, self.cscf.domain.as_str());
         if is_from_trunk || !is_inside {
             keep_inside(request.headers_mut());
         }
@@ -63,10 +76,11 @@ impl Editor for Follower {
             keep_inside(response.headers_mut());
         }
         let status = response.status();
-        let is_challenge = [Status::UNAUTHORIZED, Status::PROXY_AUTHENTICATION_REQUIRED].contains(&status);
+        // Any other failure may be of the sender's own making, to be rid of the record and keep the call.
+        let is_gone = matches!(status.code(), 408 | 430 | 480 | 481 | 504);
         // RFC 3261 §15.1.1, RFC 5057 §5.1: a 481 ends only the usage that the request belongs to.
         let is_over = match request.method() {
-            Method::Bye => status.is_final() && !is_challenge,
+            Method::Bye => status.is_success() || is_gone,
             Method::Invite | Method::Update => status == Status::CALL_DOES_NOT_EXIST,
             _ => false,
         };

@@ -1,6 +1,7 @@
 //! What a pool stores for one private identity. Times are milliseconds since 1970.
 
 mod credentials;
+mod guesses;
 mod registration;
 
 use std::time::Duration;
@@ -11,6 +12,7 @@ use ims_runtime::UnixTime;
 use ims_store::{Change, Record};
 
 pub use self::credentials::{Challenge, DigestSession, Passwords, Vector};
+pub use self::guesses::Guesses;
 pub use self::registration::{Binding, ContactEvent, Registration, profile_of};
 
 /// Timer F. No proxy sends a request again after that.
@@ -45,6 +47,11 @@ pub struct User {
     /// Until when one replica has the outbox to itself.
     #[prost(uint64, tag = "10")]
     pub outbox_leased_until: u64,
+    /// What the HSS last said stands for "not registered".
+    #[prost(uint64, tag = "11")]
+    pub vacant_revision: u64,
+    #[prost(message, required, tag = "12")]
+    pub guesses: Guesses,
 }
 
 impl Record for User {
@@ -74,6 +81,18 @@ pub struct Answered {
     /// The bindings of the other private identities that share the set.
     #[prost(message, repeated, tag = "7")]
     pub shared: Vec<Binding>,
+    #[prost(message, optional, tag = "8")]
+    pub receipt: Option<Receipt>,
+}
+
+/// When a P-CSCF got a REGISTER.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct Receipt {
+    /// Names the P-CSCF, whose clock it is, and the phone's address.
+    #[prost(fixed64, tag = "1")]
+    pub way: u64,
+    #[prost(uint64, tag = "2")]
+    pub at: u64,
 }
 
 /// How a REGISTER that changed the record ended.
@@ -164,10 +183,11 @@ impl User {
     pub fn into_change(mut self, now: UnixTime) -> Change<Self> {
         if self.registrations.is_empty() {
             // Passwords and addresses are not kept for a user who has gone (§5.4.1.2.1E).
-            let Self { challenge, last, outbox, outbox_leased_until, .. } = self;
-            self = Self { challenge, last, outbox, outbox_leased_until, ..Self::default() };
+            let Self { challenge, last, outbox, outbox_leased_until, vacant_revision, guesses, .. } = self;
+            self = Self { challenge, last, outbox, outbox_leased_until, vacant_revision, guesses, ..Self::default() };
         }
         self.last = self.last.filter(|last| last.until > now.as_millis());
+        self.guesses.forget_old(now);
         let old_password = self.digest.as_mut().and_then(|session| session.passwords.forget_old(now));
         let bindings = self.registrations.iter().flat_map(|it| &it.bindings).map(|binding| binding.expires_at);
         let others = [

@@ -1,6 +1,6 @@
 //! One private identity's registration of one implicit set.
 
-use ims_cx::{AuthenticationScheme, PublicIdentity, RestorationInfo, ServiceProfile, UserData};
+use ims_cx::{PublicIdentity, ServiceProfile, UserData};
 use ims_identity::{Impu, Wildcard};
 use ims_runtime::UnixTime;
 use ims_sip::NameAddr;
@@ -28,6 +28,9 @@ pub struct Registration {
     /// The key, once the default identity has changed.
     #[prost(string, tag = "7")]
     pub first_default: String,
+    /// Of the HSS's copy that has these same bindings.
+    #[prost(fixed64, tag = "8")]
+    pub revision: u64,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -54,6 +57,11 @@ pub struct Binding {
     /// The user part of its latest temporary GRUU.
     #[prost(string, tag = "9")]
     pub temporary_gruu: String,
+    /// Of the REGISTER that last changed it.
+    #[prost(fixed64, tag = "10")]
+    pub fingerprint: u64,
+    #[prost(bool, tag = "11")]
+    pub tls_protected: bool,
 }
 
 /// RFC 3680 §4.7.1.
@@ -154,17 +162,5 @@ impl Binding {
 
     pub fn ended_by(self, event: ContactEvent) -> Self {
         Self { event: event.into(), expires_at: 0, ..self }
-    }
-
-    /// The HSS's copy of `bindings`.
-    pub fn back_up(bindings: &[Self], scheme: AuthenticationScheme) -> RestorationInfo {
-        let copy = |Self { contact, path, call_id, cseq, expires_at, .. }| ims_cx::Binding {
-            contact,
-            path,
-            call_id,
-            cseq,
-            expires_at,
-        };
-        RestorationInfo { bindings: bindings.iter().cloned().map(copy).collect(), scheme: scheme.into() }
     }
 }

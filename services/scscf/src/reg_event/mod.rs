@@ -1,5 +1,6 @@
 //! The reg event package (RFC 3680, TS 24.229 §5.4.2.1): who watches an implicit set, and what they are told.
 
+mod backup;
 mod notify;
 mod reginfo;
 mod subscribe;
@@ -22,6 +23,9 @@ pub struct Watch {
     /// The private identities whose records make up the set's state.
     #[prost(string, repeated, tag = "2")]
     impis: Vec<String>,
+    /// Orders the copies that the HSS is sent. It is about the time of the last, in milliseconds since 1970.
+    #[prost(uint64, tag = "3")]
+    backed_up_at: u64,
 }
 
 impl Record for Watch {

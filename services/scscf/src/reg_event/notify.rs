@@ -51,10 +51,10 @@ impl Scscf {
             news.into_iter().for_each(|(impi, _)| watch.include(impi));
             watch.subscriptions.iter_mut().filter(|it| is_told(it)).for_each(|it| it.notified += 1);
             let subscriptions = watch.subscriptions.iter().filter(|it| is_told(it)).cloned().collect();
-            let told = Watch { subscriptions, impis: watch.impis.clone() };
+            let told = Watch { subscriptions, impis: watch.impis.clone(), backed_up_at: 0 };
             Ok(Update::Write(watch.into_change(self.cscf.context.clock.now()), told))
         });
-        let Watch { subscriptions, impis } = numbered.await?;
+        let Watch { subscriptions, impis, .. } = numbered.await?;
         let sets = self.registrations_of(&impis, |set| set.key() == key).await?;
         let mut state = State::new(&sets, news, &self.cscf.domain, self.cscf.context.clock.now());
         // A later change has taken a watcher's contact. This NOTIFY is then its last, and must give the reason.

@@ -65,8 +65,8 @@ impl Scscf {
     async fn admit(self: &Arc<Self>, request: &Request, tag: u64, expires_at: UnixTime) -> Result<String, Refusal> {
         let target = contact(request).ok_or(Refusal::Malformed("Bad Contact header: one address is needed"))?;
         let impu = Impu::parse(request.uri().as_str()).map_err(|_| Refusal::NotRegistered)?;
-        let impis = self.hss.registrants(impu.as_str()).await?;
-        let sets = self.registrations_of(&impis, |set| set.covers(impu.as_str())).await?;
+        let mut sets = self.sets_of(&impu).await?;
+        sets.retain(|(_, set)| set.covers(impu.as_str()));
         let now = self.cscf.context.clock.now();
         let active = sets.iter().map(|(_, set)| set).filter(|set| set.normal_bindings(now).next().is_some());
         let key = active.clone().next().ok_or(Refusal::NotRegistered)?.key().to_owned();
@@ -91,9 +91,10 @@ impl Scscf {
             let mut watch = watch.unwrap_or_default();
             watch.add(new.clone(), now, self.settings.max_watchers.into())?;
             sets.iter().for_each(|(impi, _)| watch.include(impi));
-            Ok::<_, Refusal>(Update::Write(watch.into_change(now), ()))
+            let info = watch.back_up(now);
+            Ok::<_, Refusal>(Update::Write(watch.into_change(now), info))
         };
-        self.watches.update(&key, add).await?;
+        self.report_subscriptions(&key, self.watches.update(&key, add).await?);
         // A change before this mark is in the first NOTIFY, and one after it makes a notice.
         for (impi, _) in sets.iter().filter(|(_, set)| !set.is_watched) {
             self.carry_out(impi, Order::Watch(&key)).await?;
@@ -101,10 +102,24 @@ impl Scscf {
         Ok(key)
     }
 
-    async fn resubscribe(&self, request: &Request, tag: u64, expires_at: UnixTime) -> Result<String, Refusal> {
+    async fn resubscribe(
+        self: &Arc<Self>,
+        request: &Request,
+        tag: u64,
+        expires_at: UnixTime,
+    ) -> Result<String, Refusal> {
         let token = request.uri().user().and_then(|user| user.strip_prefix("reg."));
         let key = token.and_then(|token| String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(token).ok()?).ok());
         let key = key.ok_or(Refusal::NoSuchSubscription)?;
+        if self.cscf.settings.restoration
+            && self.watches.get(&key).await?.record.is_none()
+            && let Ok(impu) = Impu::parse(&key)
+        {
+            match self.sets_of(&impu).await {
+                Ok(_) | Err(Refusal::Elsewhere) => {}
+                Err(refusal) => return Err(refusal),
+            }
+        }
         let now = self.cscf.context.clock.now();
         let refresh = |watch: Option<Watch>| {
             let mut watch = watch.unwrap_or_default();
@@ -118,9 +133,10 @@ impl Scscf {
             if let Some(target) = contact(request) {
                 subscription.target = target.to_string();
             }
-            Ok(Update::Write(watch.into_change(now), ()))
+            let info = watch.back_up(now);
+            Ok(Update::Write(watch.into_change(now), info))
         };
-        self.watches.update(&key, refresh).await?;
+        self.report_subscriptions(&key, self.watches.update(&key, refresh).await?);
         Ok(key)
     }
 }

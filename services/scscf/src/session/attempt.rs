@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ims_cscf::{Relay, Step};
 use ims_sip::{ServerTransaction, Status};
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Attempt {
@@ -16,11 +16,15 @@ pub enum Attempt {
     Silent,
 }
 
+/// From a 100, which may come from a transaction layer alone, to some sign of progress.
+const AFTER_TRYING: Duration = Duration::from_secs(15);
+
 /// A 100 shows that the next hop is alive, and so ends the wait of `patience`. It can still fail after that.
 pub async fn watch(relay: &mut Relay, transaction: &ServerTransaction, patience: Duration) -> Attempt {
     let mut step = timeout(patience, relay.step(transaction)).await.ok();
+    let deadline = Instant::now() + AFTER_TRYING.max(patience);
     while matches!(step, Some(Step::Provisional(_, Status::TRYING))) {
-        step = Some(relay.step(transaction).await);
+        step = timeout_at(deadline, relay.step(transaction)).await.ok();
     }
     match step {
         _ if relay.is_closed() => Attempt::Taken,

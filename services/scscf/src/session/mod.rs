@@ -7,6 +7,7 @@ mod attempt;
 mod onward;
 mod originating;
 mod proxy_authentication;
+mod recall;
 pub mod route;
 mod served;
 mod servers;
@@ -19,7 +20,7 @@ use ims_cx::SessionCase;
 use ims_sip::{HeaderName, Method, Request, ServerTransaction, proxy};
 
 pub use self::onward::keep_inside;
-pub use self::proxy_authentication::Nonces;
+pub use self::proxy_authentication::{Nonces, drop_credentials};
 use self::route::{Device, Entry};
 use self::served::Served;
 pub use self::servers::Visit;
@@ -57,14 +58,25 @@ impl Scscf {
             request.headers_mut().remove_first_element(HeaderName::ROUTE);
         }
         let is_in_dialog = received.to().tag().is_some();
-        match entry.unwrap_or(Entry::Terminating) {
+        let is_returning = matches!(entry, Some(Entry::Returning(_)));
+        let answer = match entry.unwrap_or(Entry::Terminating) {
             Entry::Dialog(token) if is_in_dialog => self.continue_dialog(transaction, request, token),
-            _ if reg_event::is_ours(received) => Ok(Box::pin(self.subscribe(received)).await?.into()),
+            _ if reg_event::is_ours(received) => Box::pin(self.subscribe(received)).await.map(Answer::from),
             _ if is_in_dialog || received.method() == Method::Ack => Err(Refusal::NoSuchDialog),
             Entry::Dialog(_) => Err(Refusal::ForeignRoute),
             Entry::Originating(device) => Box::pin(self.originate(transaction, request, device)).await,
+            Entry::Terminating if let Some(is_genuine) = ims_cscf::recall::is_genuine(&self.cscf, received) => {
+                Box::pin(self.recall(received, is_genuine)).await.map(Answer::from)
+            }
             Entry::Terminating => Box::pin(self.terminate(transaction, request)).await,
             Entry::Returning(position) => Box::pin(self.resume(transaction, request, position)).await,
+        };
+        match answer {
+            // The user has been moved, and the phone's Service-Route or an I-CSCF's answer is from before that.
+            Err(Refusal::Elsewhere) if !is_returning => {
+                Ok(Relay::new(&self.cscf).with(self.hops.branch(proxy::forward(received), Hop::Icscf)).into())
+            }
+            answer => answer,
         }
     }
 }
@@ -87,8 +99,7 @@ impl Pass<'_> {
     fn copy(&self, device: Option<&Device>, is_for_cscf: bool) -> Request {
         let mut copy = self.request.clone();
         if ims_cscf::starts_dialog(&copy) {
-            let device = device.filter(|_| copy.method() == Method::Invite);
-            let entry = self.scscf.record_route(copy.call_id(), device, self.follows_cscf && is_for_cscf);
+            let entry = self.scscf.record_route(&copy, self.case, device, self.follows_cscf && is_for_cscf);
             copy.headers_mut().prepend(HeaderName::RECORD_ROUTE, entry);
         }
         copy

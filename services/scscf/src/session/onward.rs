@@ -59,6 +59,11 @@ impl Pass<'_> {
 /// Removes what neither goes to a trunk nor is believed from one (TS 24.229 §4.4). The asserted identity passes, with
 /// the caller's Privacy beside it.
 pub fn keep_inside(headers: &mut Headers) {
-    let names = [header::P_ACCESS_NETWORK_INFO, header::P_CHARGING_FUNCTION_ADDRESSES, header::P_SERVED_USER];
+    let names = [
+        header::CELLULAR_NETWORK_INFO,
+        header::P_ACCESS_NETWORK_INFO,
+        header::P_CHARGING_FUNCTION_ADDRESSES,
+        header::P_SERVED_USER,
+    ];
     names.into_iter().for_each(|name| headers.remove(name));
 }

@@ -11,7 +11,12 @@ use super::Pass;
 use super::route::Device;
 use super::served::Served;
 use crate::Scscf;
+use crate::draft::Draft;
 use crate::refusal::Refusal;
+
+/// In bytes, so that a caller cannot make its call too large to be stored and so to be released.
+const STORED: [(HeaderName, usize); 4] =
+    [(HeaderName::CALL_ID, 512), (HeaderName::FROM, 1024), (HeaderName::TO, 1024), (HeaderName::CONTACT, 2048)];
 
 impl Scscf {
     pub(super) async fn originate(
@@ -38,25 +43,44 @@ impl Scscf {
     }
 
     /// The phone must be registered, and its asserted identity in that implicit set (TS 33.203 §N.2.1.2).
-    async fn sender(&self, request: &mut Request, device: &Device) -> Result<Served, Refusal> {
+    async fn sender(self: &Arc<Self>, request: &mut Request, device: &Device) -> Result<Served, Refusal> {
         let impu = identity(request, header::P_ASSERTED_IDENTITY).ok_or(Refusal::NoAssertedIdentity)?;
         let is_call = request.method() == Method::Invite;
+        if is_call {
+            Refusal::check_lengths(request, &STORED)?;
+        }
         let has_room = async { if is_call { self.has_room_for_call(&device.impi).await } else { Ok(true) } };
-        let (draft, has_room) = tokio::try_join!(self.load(&device.impi), has_room)?;
+        let (draft, has_room) = tokio::try_join!(self.record_of_sender(&device.impi, &impu), has_room)?;
         if !draft.user.is_registered(draft.now) {
             return Err(Refusal::UnknownSender);
         }
-        self.authenticate_request(request, &draft).await?;
+        self.authenticate_request(request, &draft, device.contact).await?;
 
         let set = draft.user.serving(&impu).ok_or(Refusal::ForeignIdentity)?;
         if !set.is_bound(device.contact, draft.now) {
             return Err(Refusal::UnknownSender);
         }
-        if !has_room {
+        if !has_room || (is_call && self.ringing.of(&device.impi) >= self.settings.max_calls) {
             return Err(Refusal::TooManyCalls);
         }
         Served::new(&impu, &set.profile, vec![(draft.impi.clone(), set.clone())], draft.now)
             .ok_or(Refusal::ForeignIdentity)
+    }
+
+    /// The HSS is asked too, since a pool that was away may have a record of a user who has moved or gone.
+    async fn record_of_sender(self: &Arc<Self>, impi: &str, impu: &Impu) -> Result<Draft, Refusal> {
+        let (draft, registrants) = tokio::join!(self.load(impi), self.hss.registrants(impu.as_str()));
+        let draft = draft?;
+        let is_known = draft.user.serving(impu).is_some();
+        match registrants.map(|all| all.into_iter().find(|(registrant, _)| registrant == impi)) {
+            // TS 24.229 §5.4.3.2
+            Ok(Some(_)) if !is_known && !self.cscf.settings.restoration => Err(Refusal::LostRegistration),
+            Ok(Some((_, revision))) => self.brought_to(draft, impu, revision).await,
+            Ok(None) if is_known => Err(Refusal::UnknownSender),
+            Ok(None) => Ok(draft),
+            Err(Refusal::HssUnavailable(_)) if is_known => Ok(draft),
+            Err(refusal) => Err(refusal),
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use ims_store::{Change, Record, Update};
 
 use crate::authentication::{Credentials, DigestUri};
 use crate::draft::Draft;
-use crate::record::REPEAT_WINDOW;
+use crate::record::{Passwords, REPEAT_WINDOW};
 use crate::refusal::Refusal;
 use crate::{Scscf, WrongDigest};
 
@@ -57,12 +57,26 @@ impl Nonce {
 
 impl Scscf {
     /// Challenges a Digest user whom only an address vouches for, and takes the answer out of `request`.
-    pub(super) async fn authenticate_request(&self, request: &mut Request, sender: &Draft) -> Result<(), Refusal> {
+    pub(super) async fn authenticate_request(
+        &self,
+        request: &mut Request,
+        sender: &Draft,
+        contact: u64,
+    ) -> Result<(), Refusal> {
         let (user, now) = (&sender.user, sender.now);
-        if !self.settings.proxy_authentication || user.scheme() != AuthenticationScheme::Digest || user.tls_protected {
+        if !self.settings.proxy_authentication || user.scheme() != AuthenticationScheme::Digest {
             return Ok(());
         }
-        let passwords = &user.digest.as_ref().ok_or(Refusal::UnknownSender)?.passwords;
+        let bindings = user.registrations.iter().flat_map(|set| &set.bindings);
+        let over_tls = bindings.filter(|it| it.id() == contact).map(|it| it.tls_protected).min();
+        if over_tls == Some(true) {
+            return Ok(());
+        }
+        let passwords = match (&user.digest, user.registrations.first()) {
+            (Some(session), _) => &session.passwords,
+            (None, Some(set)) => &Passwords::only(&self.hss.digest(&sender.impi, &set.registered_as).await?),
+            (None, None) => return Err(Refusal::UnknownSender),
+        };
         let is_ours =
             |it: &AuthParams<'_>| it.is_digest() && it.get("realm").as_deref() == Some(&passwords.newest.realm);
         let params = request.headers().all(HeaderName::PROXY_AUTHORIZATION).flat_map(AuthParams::parse).find(is_ours);
@@ -84,11 +98,7 @@ impl Scscf {
                 is_right,
             )));
         }
-        // Whoever saw a digest could try passwords against it.
-        request.headers_mut().rewrite(HeaderName::PROXY_AUTHORIZATION, |value| match AuthParams::parse(value) {
-            Ok(params) if is_ours(&params) => Edit::Drop,
-            _ => Edit::Keep,
-        });
+        drop_credentials(request, &passwords.newest.realm);
         Ok(())
     }
 
@@ -115,6 +125,14 @@ impl Scscf {
         };
         self.nonces.update(impi, decide).await
     }
+}
+
+/// Whoever saw a digest could try passwords against it.
+pub fn drop_credentials(request: &mut Request, realm: &str) {
+    request.headers_mut().rewrite(HeaderName::PROXY_AUTHORIZATION, |value| match AuthParams::parse(value) {
+        Ok(params) if params.get("realm").as_deref() == Some(realm) => Edit::Drop,
+        _ => Edit::Keep,
+    });
 }
 
 #[cfg(test)]

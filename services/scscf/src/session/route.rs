@@ -1,24 +1,22 @@
 //! Our entries in Service-Route, Route and Record-Route, and what they say when they come back.
 
 use std::fmt;
+use std::time::Duration;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use ims_cscf::POOL;
+use ims_cscf::{DEVICE, DIALOG, ORIGINATING, POOL};
 use ims_cx::SessionCase;
 use ims_runtime::trace;
-use ims_sip::{HeaderName, NameAddr, Request, Uri};
+use ims_sip::{HeaderName, Method, NameAddr, Request, Uri};
 use prost::Message;
 
 use crate::refusal::Refusal;
 use crate::{Scscf, digest_of};
 
-/// User parts. The last two are followed by a token, whose purpose they also are.
-const ORIGINATING: &str = "orig";
+/// Like [`DIALOG`], a user part that is followed by a token, whose purpose it also is.
 const RETURNING: &str = "isc.";
-const DIALOG: &str = "dlg.";
-/// The parameter of the Service-Route that names the [`Device`].
-const DEVICE: &str = "ue";
+const LONGEST_SET_UP: Duration = Duration::from_secs(3600);
 
 pub enum Entry {
     /// From a phone, or from a server on a user's behalf.
@@ -66,6 +64,12 @@ pub struct DialogToken {
     pub impi: Option<String>,
     #[prost(string, optional, tag = "3")]
     pub traceparent: Option<String>,
+    /// For a call: when it has been released at the latest, in milliseconds since 1970.
+    #[prost(uint64, optional, tag = "4")]
+    pub ends_at: Option<u64>,
+    /// A server has diverted the call, which may therefore lead from one trunk to another.
+    #[prost(bool, tag = "5")]
+    pub is_diverted: bool,
 }
 
 impl Scscf {
@@ -73,13 +77,31 @@ impl Scscf {
         format!("<sip:{ORIGINATING}@{};lr;{DEVICE}={device}>", self.name.host_and_port())
     }
 
+    /// One that names no pool, and so gives nothing away where the topology is hidden.
+    pub(crate) fn service_route_by_icscf(&self, device: &Device) -> String {
+        format!("<sip:{ORIGINATING}@icscf.{};lr;{DEVICE}={device}>", self.cscf.domain)
+    }
+
     pub(crate) fn return_route(&self, position: &Position) -> String {
         self.entry_with(RETURNING, &position.encode_to_vec(), false)
     }
 
-    pub(crate) fn record_route(&self, call_id: &str, device: Option<&Device>, by_name: bool) -> String {
-        let impi = device.map(|device| device.impi.clone());
-        let token = DialogToken { call_id: digest_of([call_id]), impi, traceparent: trace::traceparent() };
+    pub(crate) fn record_route(
+        &self,
+        request: &Request,
+        case: SessionCase,
+        device: Option<&Device>,
+        by_name: bool,
+    ) -> String {
+        let is_call = request.method() == Method::Invite;
+        let ends_at = self.cscf.context.clock.now() + self.settings.max_call_time + LONGEST_SET_UP;
+        let token = DialogToken {
+            call_id: digest_of([request.call_id()]),
+            impi: device.filter(|_| is_call).map(|device| device.impi.clone()),
+            traceparent: trace::traceparent(),
+            ends_at: is_call.then_some(ends_at.as_millis()),
+            is_diverted: case == SessionCase::OriginatingCdiv,
+        };
         self.entry_with(DIALOG, &token.encode_to_vec(), by_name)
     }
 
@@ -107,7 +129,7 @@ impl Scscf {
             return Ok(None);
         } else if let Some(device) = uri.param(DEVICE) {
             Device::parse(device).map(|device| Entry::Originating(Some(device)))
-        } else if user == ORIGINATING || uri.params().contains(ORIGINATING) {
+        } else if ims_cscf::is_originating(&uri) {
             Some(Entry::Originating(None))
         } else {
             Some(Entry::Terminating)

@@ -1,5 +1,7 @@
 //! The served user of a request: their profile, and who has them registered.
 
+use std::sync::Arc;
+
 use ims_cx::{ServiceProfile, UserData};
 use ims_identity::Impu;
 use ims_runtime::{UnixTime, trace};
@@ -29,9 +31,8 @@ impl Served {
 
 impl Scscf {
     /// No profile is kept for a user who is not registered: the HSS is asked each time, so none can be stale.
-    pub(super) async fn served(&self, impu: &Impu) -> Result<Served, Refusal> {
-        let impis = self.hss.registrants(impu.as_str()).await?;
-        let sets = self.registrations_of(&impis, |set| set.serves(impu)).await?;
+    pub(super) async fn served(self: &Arc<Self>, impu: &Impu) -> Result<Served, Refusal> {
+        let sets = self.sets_of(impu).await?;
         let data = match sets.first() {
             Some((_, set)) => set.profile.clone(),
             None => self.hss.serve_unregistered(impu.as_str()).await?,

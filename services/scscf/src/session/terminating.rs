@@ -45,7 +45,7 @@ impl Scscf {
     }
 
     /// To a caller, a barred identity does not exist.
-    async fn callee(&self, target: &Uri<'_>) -> Result<Served, Refusal> {
+    async fn callee(self: &Arc<Self>, target: &Uri<'_>) -> Result<Served, Refusal> {
         for impu in self.cscf.identities_of(target) {
             match self.served(&impu).await {
                 Err(Refusal::UnknownUser) => {}

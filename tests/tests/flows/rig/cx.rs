@@ -63,7 +63,10 @@ impl Cx for CxTap {
     }
 
     async fn server_assignment(&self, sar: ServerAssignmentRequest) -> Result<ServerAssignmentAnswer, CxError> {
-        self.ask(format!("SAR {:?}", sar.r#type()))?;
+        self.ask(match sar.subscription_info {
+            Some(_) => "SAR Subscriptions".into(),
+            None => format!("SAR {:?}", sar.r#type()),
+        })?;
         self.has_served_unregistered
             .fetch_or(sar.r#type() == ServerAssignmentType::UnregisteredUser, Ordering::Relaxed);
         let Some((there, back)) = self.sar_delay.lock().take() else { return self.hss.server_assignment(sar).await };

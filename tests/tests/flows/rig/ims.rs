@@ -8,15 +8,17 @@ use std::time::Duration;
 use axum::body::Body;
 use ims_cscf::{Cscf, Listener, Side};
 use ims_hss::{Hss, wire};
-use ims_runtime::directory::{self, Address, Directory, Pool};
+use ims_runtime::directory::{Address, Directory, Pool};
 use ims_runtime::{Context, Shutdown};
 use ims_sip::{Config, Datagram, Endpoint, Message, Method, Network, Request, Response, Tap};
-use ims_store::{Options, Record, Store};
+use ims_store::{Options, Store};
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use tower::ServiceExt;
 
 use super::DOMAIN;
 use super::cx::CxTap;
+use super::records::*;
 
 pub const PCSCF: &str = "192.0.2.1:5060";
 pub const PCSCF_CORE: &str = "10.0.0.1:5070";
@@ -92,7 +94,7 @@ pub struct Ims {
     pub context: Context,
     hss_store: Store,
     settings: Settings,
-    directory: directory::Live,
+    directory: watch::Sender<Arc<Directory>>,
     pools: Vec<Pool>,
     /// By the address that the core knows.
     replicas: Mutex<HashMap<SocketAddr, (Vec<Endpoint>, Shutdown)>>,
@@ -129,7 +131,9 @@ impl Ims {
         let ims = Self {
             cx: Arc::new(CxTap::new(hss.clone())),
             settings: ims_runtime::settings::from_flags(plan.flags).unwrap(),
-            directory: Directory { icscf, scscf: plan.pools.clone(), peers, ..Directory::default() }.fixed(),
+            directory: watch::Sender::new(
+                Directory { icscf, scscf: plan.pools.clone(), peers, ..Directory::default() }.into(),
+            ),
             pools: plan.pools,
             replicas: Mutex::default(),
             tap: Mutex::new((network.tap(), Vec::new())),
@@ -166,7 +170,7 @@ impl Ims {
         ims_pcscf::start(&cscf, self.settings.pcscf.clone(), access, core, &self.pcscf_store);
     }
 
-    fn start_scscf(&self, pool: &Pool, address: &str) {
+    pub fn start_scscf(&self, pool: &Pool, address: &str) {
         let cscf = self.cscf();
         let (listener, name) = (self.attach(&cscf, Side::Core, address, None), pool.name.parse().unwrap());
         self.replicas.lock().insert(listener.0.local_addr(), (vec![listener.0.clone()], cscf.context.shutdown.clone()));
@@ -178,7 +182,7 @@ impl Ims {
         Cscf {
             context: Context { shutdown: Shutdown::default(), ..self.context.clone() },
             domain: DOMAIN.parse().unwrap(),
-            directory: self.directory.clone(),
+            directory: self.directory.subscribe(),
             settings: self.settings.cscf.clone(),
         }
     }
@@ -238,11 +242,26 @@ impl Ims {
 
     pub async fn lose_scscf_state(&self) {
         for pool in &self.pools {
-            let users = self.scscf_store.scoped_table::<AnyUser>(&pool.name);
-            for (id, _) in users.scan(None, 100).await.unwrap().records {
-                users.put(&id, ims_store::Change::delete()).await.unwrap();
-            }
+            erase::<AnyUser>(self.scscf_store.scoped_table(&pool.name)).await;
+            erase::<AnyWatch>(self.scscf_store.scoped_table(&pool.name)).await;
         }
+    }
+
+    /// What `FLUSHALL` does to the state store.
+    pub async fn flush(&self) {
+        self.lose_scscf_state().await;
+        erase::<AnyCalls>(self.scscf_store.table()).await;
+        erase::<AnyNonces>(self.scscf_store.table()).await;
+        erase::<AnyAssociation>(self.pcscf_store.table()).await;
+        erase::<AnyFlow>(self.pcscf_store.table()).await;
+        erase::<AnyEpoch>(self.pcscf_store.table()).await;
+        erase::<AnyEsp>(self.pcscf_store.scoped_table(&PCSCF.replace(':', "/"))).await;
+        assert_eq!([&self.scscf_store, &self.pcscf_store].map(|it| it.inventory().unwrap()).concat(), [""; 0]);
+    }
+
+    /// Changes the directory, as the operator does.
+    pub fn publish(&self, change: impl FnOnce(&mut Directory)) {
+        self.directory.send_modify(|directory| change(Arc::make_mut(directory)));
     }
 
     /// The sum of the series whose line has this text.
@@ -304,8 +323,16 @@ impl Ims {
 
     /// No record of any kind or scope.
     fn assert_no_state(&self) {
-        let held = [&self.scscf_store, &self.pcscf_store].map(|store| store.inventory().unwrap()).concat();
-        assert_eq!(held, [""; 0], "left in the state store");
+        assert_eq!(
+            [self.scscf_store.inventory().unwrap(), self.at_pcscf()].concat(),
+            [""; 0],
+            "left in the state store"
+        );
+    }
+
+    /// The P-CSCF's records, but for the one by which it knows that the store has not been emptied.
+    pub fn at_pcscf(&self) -> Vec<String> {
+        self.pcscf_store.inventory().unwrap().into_iter().filter(|name| name != "epoch:table").collect()
     }
 
     fn messages(&self, keep: impl Fn(&SocketAddr, &SocketAddr) -> bool) -> Vec<Message> {
@@ -325,20 +352,16 @@ impl Ims {
         messages.into_iter().filter_map(Message::into_response).collect()
     }
 
+    /// The statuses of the answers to REGISTERs from there.
+    pub fn registrar_said(&self, address: &str) -> Vec<u16> {
+        let answers = self.responses_from(address).into_iter().filter(|it| it.cseq().method == "REGISTER");
+        answers.map(|it| it.status().code()).collect()
+    }
+
     /// The last REGISTER that reached the I-CSCF.
     pub fn last_at_icscf(&self) -> Request {
         self.requests_to(ICSCF).into_iter().rfind(|request| request.method() == Method::Register).unwrap()
     }
-}
-
-/// A stand-in that reads any record of the S-CSCF's users.
-#[derive(PartialEq, prost::Message)]
-struct AnyUser {}
-
-impl Record for AnyUser {
-    const KIND: &'static str = "user";
-    const FORMAT: u32 = u32::MAX;
-    const SECRET: bool = false;
 }
 
 #[tokio::test(start_paused = true)]

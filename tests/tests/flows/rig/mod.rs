@@ -7,6 +7,7 @@ pub mod dialog;
 pub mod handset;
 mod ims;
 mod peer;
+mod records;
 mod ue;
 
 use ims_sip::{AuthParams, Edit, HeaderName, Headers, Request, Response};

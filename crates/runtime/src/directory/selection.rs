@@ -1,20 +1,31 @@
 //! Choosing an S-CSCF for a user who has none (TS 29.228 §6.7).
 
-use ims_cx::ServerCapabilities;
-use ims_runtime::directory::Pool;
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use super::Pool;
 
 /// Of the pools with every mandatory capability: one that has a replica, then the most optional capabilities, then
 /// chance in proportion to weight. A pool of weight 0 takes no new users.
-pub fn choose<'a>(pools: impl Iterator<Item = &'a Pool>, wanted: &ServerCapabilities, dice: u64) -> Option<&'a Pool> {
+pub fn choose<'a>(
+    pools: impl Iterator<Item = &'a Pool>,
+    (mandatory, optional): (&[u32], &[u32]),
+    dice: u64,
+) -> Option<&'a Pool> {
     let count = |pool: &Pool, wanted: &[u32]| wanted.iter().filter(|it| pool.capabilities.contains(it)).count();
-    let merit = |pool: &Pool| (pool.can_serve(), count(pool, &wanted.optional));
-    let mut fit: Vec<_> =
-        pools.filter(|pool| pool.weight > 0 && count(pool, &wanted.mandatory) == wanted.mandatory.len()).collect();
+    let merit = |pool: &Pool| (pool.can_serve(), count(pool, optional));
+    let mut fit: Vec<_> = pools.filter(|pool| pool.weight > 0 && count(pool, mandatory) == mandatory.len()).collect();
     let best = fit.iter().map(|pool| merit(pool)).max()?;
     fit.retain(|pool| merit(pool) == best);
 
     let mut point = dice % fit.iter().map(|pool| u64::from(pool.weight)).sum::<u64>();
     fit.into_iter().find(|pool| point.checked_sub(pool.weight.into()).map(|rest| point = rest).is_none())
+}
+
+/// The same at every replica, so that two requests at once for one user go to one pool.
+pub fn dice_of(identity: &str) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    identity.hash(&mut hasher);
+    hasher.finish()
 }
 
 #[cfg(test)]
@@ -27,8 +38,7 @@ mod tests {
     }
 
     fn picks(pools: &[Pool], mandatory: &[u32], optional: &[u32]) -> String {
-        let wanted = ServerCapabilities { mandatory: mandatory.into(), optional: optional.into() };
-        (0..4).map(|dice| choose(pools.iter(), &wanted, dice).map_or("-", |pool| &pool.name)).collect()
+        (0..4).map(|dice| choose(pools.iter(), (mandatory, optional), dice).map_or("-", |pool| &pool.name)).collect()
     }
 
     #[test]

@@ -1,0 +1,34 @@
+//! The calls that each caller has under way at this replica. They are not stored, but each holds transactions.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+#[derive(Clone, Default)]
+pub struct Ringing(Arc<Mutex<HashMap<String, u16>>>);
+
+/// Counts until it is dropped.
+pub struct Ring(Ringing, String);
+
+impl Ringing {
+    pub fn of(&self, impi: &str) -> u16 {
+        self.0.lock().get(impi).copied().unwrap_or(0)
+    }
+
+    pub fn begin(&self, impi: &str) -> Ring {
+        *self.0.lock().entry(impi.into()).or_default() += 1;
+        Ring(self.clone(), impi.into())
+    }
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        let Self(Ringing(counts), impi) = self;
+        let mut counts = counts.lock();
+        match counts.get_mut(impi) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(counts.remove(impi)),
+        }
+    }
+}
