@@ -1,0 +1,228 @@
+use std::time::Duration;
+
+use ims_auth::Sqn;
+
+use super::Breach::*;
+use super::*;
+use crate::journal::Purpose::{self, Deregister, Refresh, Register};
+use crate::journal::{Exchange, Proof};
+
+const ALICE: PhoneId = 1;
+const WITNESS: PhoneId = 9;
+const OK: Outcome = Outcome::Accepted;
+const SECOND: Duration = Duration::from_secs(1);
+
+fn refused(status: u16) -> Outcome {
+    Outcome::Refused { status, reason: String::new() }
+}
+
+/// Alice's journal, in which each step takes a second.
+#[derive(Default)]
+struct Story {
+    journal: Journal,
+    now: Duration,
+    phase: Phase,
+}
+
+impl Story {
+    fn registered() -> Self {
+        Self { phase: Phase::Load, ..Self::default() }.then(Register, 0, OK)
+    }
+
+    fn deregistered() -> Self {
+        Self::registered().then(Deregister, 0, OK)
+    }
+
+    fn tick(&mut self) -> Duration {
+        self.now += SECOND;
+        self.now
+    }
+
+    fn then(mut self, purpose: Purpose, place: PlaceId, outcome: Outcome) -> Self {
+        let (began, ended, phase) = (self.tick(), self.tick(), self.phase);
+        let (phone, held, other_contacts) = (ALICE, Duration::ZERO, Vec::new());
+        let operation = Operation { phone, phase, purpose, place, began, ended, held, outcome, other_contacts };
+        self.journal.operations.push(operation);
+        self
+    }
+
+    fn checking(self) -> Self {
+        Self { phase: Phase::Check, ..self }
+    }
+
+    fn message(mut self, from: PhoneId, to: PhoneId, outcome: Outcome) -> Self {
+        let (id, began) = (self.journal.messages.len() as u64, self.tick());
+        self.journal.messages.push(Message { id, phase: self.phase, from, to, began, outcome });
+        self
+    }
+
+    fn is_sent(self, outcome: Outcome) -> Self {
+        self.message(WITNESS, ALICE, outcome)
+    }
+
+    fn sends(self, outcome: Outcome) -> Self {
+        self.message(ALICE, WITNESS, outcome)
+    }
+
+    /// The last MESSAGE comes to Alice.
+    fn arrives(mut self, place: PlaceId) -> Self {
+        let (id, noticed) = (self.journal.messages.len() as u64 - 1, self.tick());
+        self.journal.deliveries.push(Delivery { id, phone: ALICE, place, noticed });
+        self
+    }
+
+    fn passes_at(self, place: PlaceId) -> Self {
+        self.checking().sends(OK).is_sent(OK).arrives(place)
+    }
+
+    fn exchange(mut self, count: &str, status: u16, sqn: Option<u64>) -> Self {
+        let (proof, sqn) =
+            (Some(Proof { nonce: "n".into(), count: count.into() }), sqn.map(|it| Sqn::new(it).unwrap()));
+        let ended = self.tick();
+        self.journal.exchanges.push(Exchange {
+            phone: ALICE,
+            ended,
+            proof,
+            is_replay: false,
+            status: Some(status),
+            sqn,
+        });
+        self
+    }
+
+    fn verdict(self) -> Verdict {
+        check(&self.checking().then(Register, 7, OK).journal)
+    }
+
+    fn breaches(self) -> Vec<Breach> {
+        breaches(&self.verdict())
+    }
+}
+
+fn breaches(verdict: &Verdict) -> Vec<Breach> {
+    verdict.violations.iter().map(|violation| violation.breach).collect()
+}
+
+#[test]
+fn a_phone_that_is_reached_and_can_send_passes() {
+    let verdict = Story::registered().passes_at(0).verdict();
+    assert_eq!((verdict.registered, verdict.deregistered, verdict.in_doubt), (1, 0, 0));
+    assert!(verdict.violations.is_empty() && verdict.tried_again.is_empty());
+}
+
+#[test]
+fn only_a_delivery_with_its_200_shows_a_phone_reachable() {
+    let story = || Story::registered().checking().sends(OK);
+    assert_eq!(story().is_sent(refused(480)).breaches(), [Lost]);
+    assert_eq!(story().is_sent(OK).breaches(), [Lost]);
+    assert_eq!(story().is_sent(Outcome::Unanswered).arrives(0).breaches(), [Lost]);
+}
+
+#[test]
+fn a_message_from_before_the_check_proves_nothing() {
+    assert_eq!(Story::registered().sends(OK).is_sent(OK).arrives(0).breaches(), [Lost, Mute]);
+}
+
+#[test]
+fn a_phone_that_cannot_send_is_mute() {
+    assert_eq!(Story::registered().checking().sends(refused(403)).is_sent(OK).arrives(0).breaches(), [Mute]);
+}
+
+#[test]
+fn a_second_try_passes_and_is_counted() {
+    let verdict = Story::registered().checking().is_sent(refused(504)).passes_at(0).verdict();
+    assert_eq!((breaches(&verdict), verdict.tried_again), (vec![], vec![ALICE]));
+}
+
+#[test]
+fn a_deregistered_phone_must_be_said_to_be_absent() {
+    let story = || Story::deregistered().checking();
+    assert_eq!(story().is_sent(refused(480)).breaches(), []);
+    assert_eq!(story().is_sent(refused(504)).breaches(), [NotShownGone]);
+    assert_eq!(story().is_sent(OK).arrives(0).breaches(), [Revived, NotShownGone]);
+}
+
+#[test]
+fn a_place_that_was_left_gets_nothing() {
+    let moved = || Story::registered().then(Register, 1, OK);
+    assert_eq!(moved().passes_at(1).breaches(), []);
+    assert_eq!(moved().passes_at(0).breaches(), [Lost, Revived]);
+    assert_eq!(moved().is_sent(OK).arrives(0).passes_at(1).breaches(), [Revived]);
+}
+
+#[test]
+fn a_message_may_cross_a_change() {
+    let leaving = Story::registered().is_sent(OK).then(Register, 1, OK).arrives(0);
+    assert_eq!(leaving.passes_at(1).breaches(), []);
+    let coming = Story::deregistered().is_sent(OK).then(Register, 0, OK).arrives(0);
+    assert_eq!(coming.passes_at(0).breaches(), []);
+    let too_early = Story::deregistered().is_sent(OK).arrives(0).then(Register, 0, OK);
+    assert_eq!(too_early.passes_at(0).breaches(), [Revived]);
+}
+
+#[test]
+fn a_phone_in_doubt_may_be_reachable_or_not() {
+    for outcome in [Outcome::Unanswered, refused(504)] {
+        let story = || Story::registered().then(Deregister, 0, outcome.clone()).checking();
+        for verdict in [story().is_sent(refused(480)).verdict(), story().is_sent(OK).arrives(0).verdict()] {
+            assert_eq!((verdict.in_doubt, verdict.registered, breaches(&verdict)), (1, 0, vec![]));
+        }
+    }
+}
+
+#[test]
+fn a_refused_refresh_leaves_the_promise_standing() {
+    let story = Story::registered().then(Refresh, 0, refused(500)).checking().sends(OK);
+    assert_eq!(story.is_sent(refused(480)).breaches(), [Lost]);
+}
+
+#[test]
+fn a_200_lists_no_contact_that_has_gone() {
+    let mut story = Story::registered().then(Register, 1, OK);
+    story.journal.operations[1].other_contacts.push("sip:alice@192.0.2.1".into());
+    assert_eq!(story.passes_at(1).breaches(), [StaleContact]);
+}
+
+#[test]
+fn a_message_for_another_phone_is_misdelivered() {
+    assert_eq!(Story::registered().message(WITNESS, 2, OK).arrives(0).passes_at(0).breaches(), [Misdelivered]);
+}
+
+#[test]
+fn no_sqn_comes_twice() {
+    let challenged = |sqn| Story::registered().exchange("1", 401, Some(33)).exchange("1", 401, Some(sqn)).passes_at(0);
+    assert_eq!(challenged(65).breaches(), []);
+    assert_eq!(challenged(33).breaches(), [SqnReused]);
+}
+
+#[test]
+fn no_nonce_count_is_accepted_twice() {
+    let again = |count, status| Story::registered().exchange("1", 200, None).exchange(count, status, None).passes_at(0);
+    assert_eq!(again("2", 200).breaches(), []);
+    assert_eq!(again("1", 401).breaches(), []);
+    assert_eq!(again("1", 200).breaches(), [ProofReused]);
+}
+
+#[test]
+fn a_refusal_may_not_blame_the_phone() {
+    let refreshed = |outcome| Story::registered().then(Refresh, 0, outcome).then(Register, 0, OK).passes_at(0);
+    assert_eq!(refreshed(refused(503)).breaches(), []);
+    assert_eq!(refreshed(refused(403)).breaches(), [WronglyRefused]);
+    assert_eq!(refreshed(Outcome::Senseless("grants nothing".into())).breaches(), [WronglyRefused]);
+}
+
+#[test]
+fn service_must_be_back_at_the_end() {
+    let story = || Story::registered().passes_at(0);
+    assert_eq!(breaches(&check(&story().then(Refresh, 0, refused(500)).journal)), [NoService]);
+    assert_eq!(breaches(&check(&story().journal)), [NoService]);
+}
+
+#[test]
+fn figures_count_the_load_alone_and_not_the_phones_own_wait() {
+    let mut story = Story::registered().then(Refresh, 0, refused(500)).is_sent(OK).arrives(0).arrives(0);
+    story.journal.operations.iter_mut().for_each(|operation| operation.held = SECOND / 4);
+    let figures = Figures::of(&story.checking().then(Refresh, 0, refused(500)).journal);
+    assert_eq!((figures.operations, figures.failed, figures.repeated), (2, 1, 1));
+    assert_eq!(figures.worst_delay, SECOND * 3 / 4);
+}

@@ -1,0 +1,93 @@
+//! All the phones of a run, and how each stands before the load begins.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::time::timeout;
+
+use super::phone::{Mail, Order, Phone};
+use super::{Plan, World};
+use crate::journal::{Outcome, PhoneId};
+
+/// Phones that act at once, outside the load.
+pub(super) const AT_ONCE: usize = 8;
+
+pub struct Fleet {
+    pub(super) world: Arc<World>,
+    /// Those that the load draws on. The others are silent from before it until the check.
+    pub(super) active: Vec<PhoneId>,
+    mailboxes: Vec<mpsc::Sender<Mail>>,
+}
+
+impl Fleet {
+    pub async fn start(plan: Plan) -> Result<Self> {
+        let maximum = getrlimit(Resource::Nofile).maximum;
+        setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).context("cannot allow more sockets")?;
+        let (roster, mut random) = (plan.roster, StdRng::seed_from_u64(plan.seed));
+        let world = Arc::new(World {
+            plan,
+            start: Instant::now(),
+            phase: Default::default(),
+            journal: Default::default(),
+            holding: watch::Sender::new(None),
+            addresses_used: 0.into(),
+            messages_sent: 0.into(),
+        });
+        let mut mailboxes = Vec::new();
+        for id in roster.phones().chain(roster.witnesses()) {
+            let (mailbox, orders) = mpsc::channel(1);
+            tokio::spawn(Phone::open(&world, id)?.serve(orders));
+            mailboxes.push(mailbox);
+        }
+
+        // Of 20 phones, 4 register and fall silent, 1 deregisters and falls silent, and 3 come only during the load.
+        let mut phones: Vec<_> = roster.phones().collect();
+        phones.shuffle(&mut random);
+        let share = phones.len() / 20;
+        let fleet = Self { world, active: phones[5 * share..].to_vec(), mailboxes };
+        fleet.prepare(&phones[..17 * share], Order::Register).await?;
+        fleet.prepare(&phones[..share], Order::Deregister).await?;
+        Ok(fleet)
+    }
+
+    /// Runs `fault` at a moment when `count` phones have had a 401 and have not yet answered it.
+    pub async fn while_challenged(&self, count: usize, fault: impl Future<Output = Result<()>>) -> Result<()> {
+        let (holding, mut watcher) = (&self.world.holding, self.world.holding.subscribe());
+        holding.send_replace(Some(0));
+        let enough = async { watcher.wait_for(|held| *held >= Some(count)).await.map(drop) };
+        let done = match timeout(Duration::from_secs(30), enough).await {
+            Ok(_) => fault.await,
+            Err(late) => Err(late).with_context(|| format!("fewer than {count} phones were challenged")),
+        };
+        holding.send_replace(None);
+        done
+    }
+
+    /// On the journal's clock.
+    pub fn now(&self) -> Duration {
+        self.world.now()
+    }
+
+    pub(super) async fn order(&self, phone: PhoneId, order: Order) -> Result<Outcome> {
+        let (reply, outcome) = oneshot::channel();
+        let mailbox = &self.mailboxes[phone - self.world.plan.roster.phones().start];
+        mailbox.send((order, reply)).await.ok().context("a phone has stopped")?;
+        outcome.await?
+    }
+
+    async fn prepare(&self, phones: &[PhoneId], order: Order) -> Result<()> {
+        let each = stream::iter(phones).map(async |&phone| {
+            let outcome = self.order(phone, order).await?;
+            ensure!(outcome == Outcome::Accepted, "before any fault, {order:?} of phone {phone} got: {outcome}");
+            Ok(())
+        });
+        each.buffer_unordered(AT_ONCE).try_collect().await
+    }
+}

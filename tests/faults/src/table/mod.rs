@@ -1,0 +1,138 @@
+//! The table: each row runs in a network and a process namespace of its own, which end with it.
+
+mod faults;
+mod rows;
+mod trial;
+
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use clap::builder::PossibleValuesParser;
+use tokio::process::Command;
+use tokio::time::timeout;
+
+use self::rows::{ROWS, Row};
+pub use self::trial::Trial;
+use self::trial::{HEADER, bare_line};
+
+/// No row takes nearly as long.
+const LONGEST_ROW: Duration = Duration::from_secs(900);
+
+struct Scale {
+    phones: u32,
+    rate: u32,
+    /// How often a fault is done in one row.
+    rounds: usize,
+    /// Before and after each fault.
+    calm: Duration,
+    outage: Duration,
+    /// Phones that hold a challenge when a kill is aimed at them.
+    challenged: usize,
+    judges_time: bool,
+}
+
+const FULL: Scale = Scale {
+    phones: 2000,
+    rate: 150,
+    rounds: 4,
+    calm: Duration::from_secs(3),
+    outage: Duration::from_secs(4),
+    challenged: 40,
+    judges_time: true,
+};
+
+const SHORT: Scale = Scale {
+    phones: 120,
+    rate: 25,
+    rounds: 1,
+    calm: Duration::from_millis(1500),
+    outage: Duration::from_secs(3),
+    challenged: 12,
+    judges_time: false,
+};
+
+#[derive(clap::Args)]
+struct Options {
+    /// The program to test
+    #[arg(long, value_name = "PATH")]
+    ims: PathBuf,
+    /// Fewer rows and phones, and no verdict on time: for debug builds and busy machines
+    #[arg(long)]
+    short: bool,
+    /// Decides what each phone does, the victims, the moments and the fate of each packet
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// Each row replaces the directory of its name here with the logs of its processes and phones
+    #[arg(long, value_name = "DIR", default_value = "target/faults")]
+    logs: PathBuf,
+}
+
+impl Options {
+    fn scale(&self) -> &'static Scale {
+        if self.short { &SHORT } else { &FULL }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Table {
+    /// Run only these rows
+    #[arg(value_name = "ROW", value_parser = PossibleValuesParser::new(ROWS.iter().map(|row| row.name)))]
+    rows: Vec<String>,
+    #[command(flatten)]
+    options: Options,
+}
+
+impl Table {
+    pub async fn run(mut self) -> Result<bool> {
+        ensure!(rustix::process::geteuid().is_root(), "namespaces, the firewall and IPsec need root");
+        let Options { ims, logs, .. } = &mut self.options;
+        *ims = ims.canonicalize().with_context(|| format!("--ims {}", ims.display()))?;
+        *logs = std::path::absolute(&logs)?;
+        let (mut lines, mut failed) = (vec![HEADER.to_owned()], Vec::new());
+        for row in ROWS.iter().filter(|row| self.includes(row)) {
+            eprintln!("==> {}", row.name);
+            let began = Instant::now();
+            let (line, held) = self.run_row(row).await?;
+            eprintln!("{line} in {} s", began.elapsed().as_secs());
+            lines.push(line);
+            failed.extend((!held).then_some(row.name));
+        }
+        println!("{}", lines.join("\n"));
+        if !failed.is_empty() {
+            let Options { seed, logs, .. } = &self.options;
+            eprintln!("Failed with seed {seed}: {}. The logs are in {}.", failed.join(" "), logs.display());
+        }
+        Ok(failed.is_empty())
+    }
+
+    fn includes(&self, row: &Row) -> bool {
+        match self.rows.as_slice() {
+            [] => row.in_short_form || !self.options.short,
+            named => named.iter().any(|name| name == row.name),
+        }
+    }
+
+    async fn run_row(&self, row: &Row) -> Result<(String, bool)> {
+        let Options { ims, short, seed, logs } = &self.options;
+        let directory = logs.join(row.name);
+        if directory.exists() {
+            std::fs::remove_dir_all(&directory)?;
+        }
+        std::fs::create_dir_all(&directory).with_context(|| format!("cannot make {}", directory.display()))?;
+        let mut command = Command::new("unshare");
+        command.args(["--net", "--pid", "--mount-proc", "--kill-child"]).arg(std::env::current_exe()?);
+        command.args(["row", row.name, &format!("--seed={seed}")]).args(short.then_some("--short"));
+        command.arg("--ims").arg(ims).arg("--logs").arg(logs);
+        let child = command.stdin(Stdio::null()).stdout(Stdio::piped()).kill_on_drop(true).spawn();
+        let Ok(output) = timeout(LONGEST_ROW, child.context("cannot run unshare")?.wait_with_output()).await else {
+            return Ok((bare_line(row.title, "**fails**: it did not end"), false));
+        };
+        let output = output?;
+        Ok(match String::from_utf8_lossy(&output.stdout).trim() {
+            "" => (bare_line(row.title, "**fails**: it could not be run"), false),
+            line => (line.to_owned(), output.status.success()),
+        })
+    }
+}

@@ -1,0 +1,63 @@
+//! The rows: each fault, and what must hold under it.
+
+use super::faults::Fault;
+use crate::lab::Mode;
+use crate::lab::Role::{Hss, Icscf, Pcscf, Scscf};
+
+#[derive(Clone, Copy)]
+pub struct Row {
+    pub name: &'static str,
+    pub title: &'static str,
+    pub fault: Fault,
+    pub demand: Demand,
+    pub in_short_form: bool,
+}
+
+/// All but the last also demand that the checker finds no violation.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Demand {
+    /// No operation fails, and none takes 2 s.
+    Unnoticed,
+    /// Operations may fail while the fault lasts.
+    NothingLost,
+    /// The same, and no MESSAGE comes twice.
+    NothingWrong,
+    /// With restoration off, the checker must find registrations lost.
+    Losses,
+}
+
+const fn short(name: &'static str, title: &'static str, fault: Fault, demand: Demand) -> Row {
+    Row { name, title, fault, demand, in_short_form: true }
+}
+
+const fn full(name: &'static str, title: &'static str, fault: Fault, demand: Demand) -> Row {
+    Row { in_short_form: false, ..short(name, title, fault, demand) }
+}
+
+pub const ROWS: &[Row] = {
+    use Demand::{Losses, NothingLost, NothingWrong, Unnoticed};
+    use Fault::{CutOff, FailOver, Flush, Freeze, Impair, Kill, KillChallenged, PoolDies, PoolReturns, Quiet};
+    &[
+        full("none", "None", Quiet, Unnoticed),
+        full("kill-scscf", "`kill -9` of an S-CSCF", Kill(Scscf), Unnoticed),
+        short("kill-icscf", "`kill -9` of an I-CSCF", Kill(Icscf), Unnoticed),
+        short("kill-hss", "`kill -9` of an HSS", Kill(Hss), Unnoticed),
+        short("challenged-scscf", "S-CSCF killed between 401 and answer", KillChallenged(Scscf), Unnoticed),
+        full("challenged-icscf", "I-CSCF killed between 401 and answer", KillChallenged(Icscf), Unnoticed),
+        full("challenged-hss", "HSS killed between 401 and answer", KillChallenged(Hss), Unnoticed),
+        short("freeze-scscf", "S-CSCF frozen, then back", Freeze(Scscf), Unnoticed),
+        full("freeze-icscf", "I-CSCF frozen, then back", Freeze(Icscf), Unnoticed),
+        full("freeze-hss", "HSS frozen, then back", Freeze(Hss), Unnoticed),
+        full("cut-scscf", "S-CSCF cut off, then back", CutOff(Scscf), Unnoticed),
+        full("cut-icscf", "I-CSCF cut off, then back", CutOff(Icscf), Unnoticed),
+        short("cut-hss", "HSS cut off, then back", CutOff(Hss), Unnoticed),
+        short("kill-pcscf", "`kill -9` of a P-CSCF, then back", Kill(Pcscf), NothingLost),
+        short("pool-dies", "A pool dies", PoolDies, NothingLost),
+        full("pool-returns", "A pool dies, then is back with old state", PoolReturns, NothingLost),
+        short("flush", "State store flushed", Flush, NothingLost),
+        short("flush-unrestored", "The same with `--restoration=false`", Flush, Losses),
+        short("sentinel", "Sentinel failover", FailOver(Mode::Sentinel), NothingLost),
+        short("cluster", "A Cluster master dies", FailOver(Mode::Cluster), NothingLost),
+        short("loss", "10% loss, duplicates and reordering", Impair, NothingWrong),
+    ]
+};

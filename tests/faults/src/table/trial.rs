@@ -1,0 +1,95 @@
+//! One row: a new core, the load, the fault, the check, and the row's line of the table.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use ims_identity::Domain;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+
+use super::faults::Scene;
+use super::rows::{Demand, ROWS, Row};
+use super::{Options, Scale};
+use crate::checker::{Breach, Report};
+use crate::lab::{Core, Network, Stores};
+use crate::phones::{Addressing, Fleet, Plan, Roster};
+
+pub const HEADER: &str = "\
+| Fault | Operations | Failed | Worst delay | Registered | Deregistered | In doubt | Lost | Wrong | Result |
+|---|--:|--:|--:|--:|--:|--:|--:|--:|---|";
+const LONGEST_DELAY: Duration = Duration::from_secs(2);
+
+#[derive(clap::Args)]
+pub struct Trial {
+    row: String,
+    #[command(flatten)]
+    options: Options,
+}
+
+impl Trial {
+    pub async fn run(self) -> Result<bool> {
+        let row = ROWS.iter().find(|row| row.name == self.row).context("no such row")?;
+        let directory = self.options.logs.join(row.name);
+        let (network, scale, seed) = (Network::claim().await?, self.options.scale(), self.options.seed);
+        let mut stores = Stores::start(row.fault.redis_mode(), &directory).await?;
+        let mut core = Core::start(&self.options.ims, &directory, &stores, row.demand != Demand::Losses).await?;
+        let (roster, domain) = (Roster { phones: scale.phones, first: 0 }, Domain::TEST_NETWORK.parse()?);
+        core.provision(&roster.csv()?).await?;
+        let plan =
+            Plan { roster, domain, pcscfs: Core::pcscfs(), addressing: Addressing::Loopback, rate: scale.rate, seed };
+        let fleet = Fleet::start(plan).await?;
+
+        let random = StdRng::seed_from_u64(seed);
+        let mut scene = Scene { core: &mut core, stores: &mut stores, network: &network, fleet: &fleet, scale, random };
+        fleet.under_load(scene.play(row.fault)).await?;
+        let report = Report::of(fleet.probe().await?);
+        std::fs::write(directory.join("phones.log"), report.stories()?)?;
+        eprint!("{report}");
+        core.expect_no_crash()?;
+
+        let objections = objections(row.demand, &report, scale);
+        println!("{}", line(row, &report, &objections));
+        Ok(objections.is_empty())
+    }
+}
+
+fn objections(demand: Demand, report: &Report, scale: &Scale) -> Vec<&'static str> {
+    let Report { verdict, figures, .. } = report;
+    let (is_control, is_unnoticed) = (demand == Demand::Losses, demand == Demand::Unnoticed);
+    let all = [
+        (!report.is_conclusive(), "too little was checked"),
+        (is_control && verdict.count(Breach::Lost) == 0, "the checker saw no loss"),
+        (!is_control && !verdict.violations.is_empty(), "violations"),
+        (is_unnoticed && figures.failed > 0, "operations failed"),
+        (demand == Demand::NothingWrong && figures.repeated > 0, "a MESSAGE came twice"),
+        (scale.judges_time && is_unnoticed && figures.worst_delay >= LONGEST_DELAY, "too slow"),
+        (scale.judges_time && !is_control && !verdict.tried_again.is_empty(), "the check needed a second MESSAGE"),
+    ];
+    all.into_iter().filter_map(|(applies, objection)| applies.then_some(objection)).collect()
+}
+
+fn line(row: &Row, report: &Report, objections: &[&str]) -> String {
+    let Report { verdict, figures, .. } = report;
+    let lost = verdict.count(Breach::Lost);
+    let result = match objections {
+        [] if row.demand == Demand::Losses => "loses, as it must".to_owned(),
+        [] => "holds".to_owned(),
+        _ => format!("**fails**: {}", objections.join(", ")),
+    };
+    format!(
+        "| {} | {} | {} | {:.2} s | {} | {} | {} | {lost} | {} | {result} |",
+        row.title,
+        figures.operations,
+        figures.failed,
+        figures.worst_delay.as_secs_f64(),
+        verdict.registered,
+        verdict.deregistered,
+        verdict.in_doubt,
+        verdict.violations.len() - lost,
+    )
+}
+
+/// The line of a row that has no figures of the checker's.
+pub fn bare_line(title: &str, result: &str) -> String {
+    format!("| {title} |{} {result} |", " |".repeat(8))
+}
