@@ -31,7 +31,6 @@ pub enum Role {
 impl Role {
     const ALL: [Self; 4] = [Self::Hss, Self::Scscf, Self::Icscf, Self::Pcscf];
 
-    /// S-CSCFs 0 and 1 are one pool, and 2 and 3 the other.
     pub fn replicas(self) -> usize {
         if self == Self::Scscf { 4 } else { 2 }
     }
@@ -74,6 +73,11 @@ impl Core {
 
     pub fn pcscfs() -> Vec<SocketAddr> {
         Role::Pcscf.sockets(SIP_PORT)
+    }
+
+    /// The S-CSCF replicas of pool 0 or 1.
+    pub fn pool(pool: usize) -> [usize; 2] {
+        [2 * pool, 2 * pool + 1]
     }
 
     pub async fn provision(&self, csv: &str) -> Result<()> {

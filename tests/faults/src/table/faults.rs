@@ -20,6 +20,7 @@ pub enum Fault {
     CutOff(Role),
     PoolDies,
     PoolReturns,
+    PoolFrozen,
     Flush,
     FailOver(Mode),
     Impair,
@@ -97,6 +98,12 @@ impl Scene<'_> {
                 let replicas = self.kill_pool(turn % 2).await?;
                 self.restart_after(outage, Role::Scscf, &replicas).await?;
             }
+            Fault::PoolFrozen => {
+                let replicas = Core::pool(turn % 2);
+                replicas.iter().try_for_each(|&index| self.core.replica(Role::Scscf, index).freeze())?;
+                sleep(outage).await;
+                replicas.iter().try_for_each(|&index| self.core.replica(Role::Scscf, index).thaw())?;
+            }
             Fault::Flush => {
                 self.stores.flush_state().await?;
                 sleep(outage).await;
@@ -117,7 +124,7 @@ impl Scene<'_> {
     }
 
     async fn kill_pool(&mut self, pool: usize) -> Result<[usize; 2]> {
-        let replicas = [2 * pool, 2 * pool + 1];
+        let replicas = Core::pool(pool);
         for index in replicas {
             self.core.replica(Role::Scscf, index).kill().await?;
         }

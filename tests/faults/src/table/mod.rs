@@ -1,6 +1,7 @@
 //! The table: each row runs in a network and a process namespace of its own, which end with it.
 
 mod faults;
+mod overload;
 mod rows;
 mod trial;
 
@@ -13,7 +14,7 @@ use clap::builder::PossibleValuesParser;
 use tokio::process::Command;
 use tokio::time::timeout;
 
-use self::rows::{ROWS, Row};
+use self::rows::{Entry, entries};
 pub use self::trial::Trial;
 use self::trial::{HEADER, bare_line};
 
@@ -78,7 +79,7 @@ impl Options {
 #[derive(clap::Args)]
 pub struct Table {
     /// Run only these rows
-    #[arg(value_name = "ROW", value_parser = PossibleValuesParser::new(ROWS.iter().map(|row| row.name)))]
+    #[arg(value_name = "ROW", value_parser = PossibleValuesParser::new(entries().map(|row| row.name)))]
     rows: Vec<String>,
     #[command(flatten)]
     options: Options,
@@ -91,10 +92,10 @@ impl Table {
         *ims = ims.canonicalize().with_context(|| format!("--ims {}", ims.display()))?;
         *logs = std::path::absolute(&logs)?;
         let (mut lines, mut failed) = (vec![HEADER.to_owned()], Vec::new());
-        for row in ROWS.iter().filter(|row| self.includes(row)) {
+        for row in entries().filter(|row| self.includes(row)) {
             eprintln!("==> {}", row.name);
             let began = Instant::now();
-            let (line, held) = self.run_row(row).await?;
+            let (line, held) = self.run_row(&row).await?;
             eprintln!("{line} in {} s", began.elapsed().as_secs());
             lines.push(line);
             failed.extend((!held).then_some(row.name));
@@ -107,14 +108,14 @@ impl Table {
         Ok(failed.is_empty())
     }
 
-    fn includes(&self, row: &Row) -> bool {
+    fn includes(&self, entry: &Entry) -> bool {
         match self.rows.as_slice() {
-            [] => row.in_short_form || !self.options.short,
-            named => named.iter().any(|name| name == row.name),
+            [] => entry.in_short_form || !self.options.short,
+            named => named.iter().any(|name| name == entry.name),
         }
     }
 
-    async fn run_row(&self, row: &Row) -> Result<(String, bool)> {
+    async fn run_row(&self, row: &Entry) -> Result<(String, bool)> {
         let Options { ims, short, seed, logs } = &self.options;
         let directory = logs.join(row.name);
         if directory.exists() {

@@ -1,16 +1,27 @@
 //! The rows: each fault, and what must hold under it.
 
 use super::faults::Fault;
+use super::overload;
 use crate::lab::Mode;
 use crate::lab::Role::{Hss, Icscf, Pcscf, Scscf};
 
 #[derive(Clone, Copy)]
-pub struct Row {
+pub struct Entry {
     pub name: &'static str,
     pub title: &'static str,
+    pub in_short_form: bool,
+}
+
+/// One that the checker judges.
+pub struct Row {
+    pub entry: Entry,
     pub fault: Fault,
     pub demand: Demand,
-    pub in_short_form: bool,
+}
+
+pub fn entries() -> impl Iterator<Item = Entry> {
+    let last = Entry { name: overload::NAME, title: overload::TITLE, in_short_form: false };
+    ROWS.iter().map(|row| row.entry).chain([last])
 }
 
 /// All but the last also demand that the checker finds no violation.
@@ -27,16 +38,18 @@ pub enum Demand {
 }
 
 const fn short(name: &'static str, title: &'static str, fault: Fault, demand: Demand) -> Row {
-    Row { name, title, fault, demand, in_short_form: true }
+    Row { entry: Entry { name, title, in_short_form: true }, fault, demand }
 }
 
 const fn full(name: &'static str, title: &'static str, fault: Fault, demand: Demand) -> Row {
-    Row { in_short_form: false, ..short(name, title, fault, demand) }
+    Row { entry: Entry { name, title, in_short_form: false }, fault, demand }
 }
 
 pub const ROWS: &[Row] = {
     use Demand::{Losses, NothingLost, NothingWrong, Unnoticed};
-    use Fault::{CutOff, FailOver, Flush, Freeze, Impair, Kill, KillChallenged, PoolDies, PoolReturns, Quiet};
+    use Fault::{
+        CutOff, FailOver, Flush, Freeze, Impair, Kill, KillChallenged, PoolDies, PoolFrozen, PoolReturns, Quiet,
+    };
     &[
         full("none", "None", Quiet, Unnoticed),
         full("kill-scscf", "`kill -9` of an S-CSCF", Kill(Scscf), Unnoticed),
@@ -54,6 +67,7 @@ pub const ROWS: &[Row] = {
         short("kill-pcscf", "`kill -9` of a P-CSCF, then back", Kill(Pcscf), NothingLost),
         short("pool-dies", "A pool dies", PoolDies, NothingLost),
         full("pool-returns", "A pool dies, then is back with old state", PoolReturns, NothingLost),
+        full("pool-frozen", "A pool frozen, then back", PoolFrozen, NothingLost),
         short("flush", "State store flushed", Flush, NothingLost),
         short("flush-unrestored", "The same with `--restoration=false`", Flush, Losses),
         short("sentinel", "Sentinel failover", FailOver(Mode::Sentinel), NothingLost),

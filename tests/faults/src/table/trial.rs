@@ -9,7 +9,7 @@ use rand::rngs::StdRng;
 
 use super::faults::Scene;
 use super::rows::{Demand, ROWS, Row};
-use super::{Options, Scale};
+use super::{Options, Scale, overload};
 use crate::checker::{Breach, Report};
 use crate::lab::{Core, Network, Stores};
 use crate::phones::{Addressing, Fleet, Plan, Roster};
@@ -28,9 +28,13 @@ pub struct Trial {
 
 impl Trial {
     pub async fn run(self) -> Result<bool> {
-        let row = ROWS.iter().find(|row| row.name == self.row).context("no such row")?;
-        let directory = self.options.logs.join(row.name);
-        let (network, scale, seed) = (Network::claim().await?, self.options.scale(), self.options.seed);
+        let network = Network::claim().await?;
+        if self.row == overload::NAME {
+            return overload::run(&self.options).await;
+        }
+        let row = ROWS.iter().find(|row| row.entry.name == self.row).context("no such row")?;
+        let directory = self.options.logs.join(row.entry.name);
+        let (scale, seed) = (self.options.scale(), self.options.seed);
         let mut stores = Stores::start(row.fault.redis_mode(), &directory).await?;
         let mut core = Core::start(&self.options.ims, &directory, &stores, row.demand != Demand::Losses).await?;
         let (roster, domain) = (Roster { phones: scale.phones, first: 0 }, Domain::TEST_NETWORK.parse()?);
@@ -78,7 +82,7 @@ fn line(row: &Row, report: &Report, objections: &[&str]) -> String {
     };
     format!(
         "| {} | {} | {} | {:.2} s | {} | {} | {} | {lost} | {} | {result} |",
-        row.title,
+        row.entry.title,
         figures.operations,
         figures.failed,
         figures.worst_delay.as_secs_f64(),
