@@ -140,7 +140,8 @@ class Load:
             old.unlink()
         with ExitStack() as stack:
             limits = ["-m", str(calls), "-l", str(calls), "-timeout", f"{calls // rate + self.hold // 1000 + 90}s"]
-            callee = self.start(stack, "callee", *limits)
+            # A repeated 200 brings a second ACK, which is no failure.
+            callee = self.start(stack, "callee", *limits, "-default_behaviors", "all,-abortunexp")
             self.await_callees(callee)
             pace = ["-r", str(rate), "-d", str(self.hold), "-trace_rtt", "-rtt_freq", "1"]
             self.start(stack, "caller", self.pcscf, *limits, *pace).wait()

@@ -40,9 +40,14 @@ fn vias(response: &Response) -> Vec<String> {
 #[tokio::test(start_paused = true)]
 async fn a_wrong_response_is_refused_at_each_hop_as_the_tables_show() {
     let pools = vec![Pool { replicas: vec![SCSCF.parse().unwrap()], ..pool(1, 0, &[]) }];
-    let ims =
-        Ims::planned(Plan { flags: &["--visited-network-id=visited1.net"], pools, subscribers: USER, site: SITE })
-            .await;
+    let ims = Ims::planned(Plan {
+        flags: &["--visited-network-id=visited1.net"],
+        pools,
+        subscribers: USER,
+        site: SITE,
+        ..Plan::default()
+    })
+    .await;
     let mut port = ims.network.bind(UE.parse().unwrap()).unwrap();
     let identity = Identity {
         domain: DOMAIN.parse().unwrap(),

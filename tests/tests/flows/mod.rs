@@ -27,6 +27,7 @@ mod sec_agree;
 mod selection;
 mod servers;
 mod sets;
+mod simulation;
 mod thig;
 mod third_party;
 mod trunks;

@@ -54,6 +54,7 @@ async fn a_dead_replica_costs_one_request_a_second_and_is_avoided_until_it_answe
             assert_eq!(second.next().await.request().method(), Method::Ack);
         }
 
+        sleep(Duration::from_secs(1)).await;
         let mut first = rig.node(&at);
         sleep(Duration::from_secs(6)).await;
         for replica in [&mut second, &mut first] {

@@ -38,6 +38,7 @@ pub struct Network(Arc<Mutex<Wiring>>);
 struct Wiring {
     ports: HashMap<SocketAddr, mpsc::Sender<Datagram>>,
     taps: Vec<mpsc::Sender<Datagram>>,
+    detour: Option<mpsc::Sender<Datagram>>,
 }
 
 impl Network {
@@ -63,10 +64,24 @@ impl Network {
         Tap(recorded)
     }
 
+    /// For as long as the receiver is kept, datagrams go there, and arrive only if it has them [delivered](Self::deliver).
+    pub fn divert(&self) -> mpsc::Receiver<Datagram> {
+        let (sender, diverted) = mpsc::channel(QUEUE);
+        self.0.lock().detour = Some(sender);
+        diverted
+    }
+
+    pub fn deliver(&self, datagram: Datagram) {
+        if let Some(port) = self.0.lock().ports.get(&datagram.to) {
+            let _lost_if_full = port.try_send(datagram);
+        }
+    }
+
     fn carry(&self, datagram: Datagram) {
         let mut wiring = self.0.lock();
         wiring.taps.retain(|tap| !tap.is_closed());
-        for queue in wiring.taps.iter().chain(wiring.ports.get(&datagram.to)) {
+        wiring.detour.take_if(|detour| detour.is_closed());
+        for queue in wiring.taps.iter().chain(wiring.detour.as_ref().or(wiring.ports.get(&datagram.to))) {
             let _lost_if_full = queue.try_send(datagram.clone());
         }
     }

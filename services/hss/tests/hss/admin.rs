@@ -64,7 +64,7 @@ async fn without_a_token_web_pages_are_refused() {
 async fn the_openapi_document_describes_what_is_served() {
     let rig = Rig::provisioned().await;
     let documented = operations(&rig, "alice").await;
-    assert_eq!(documented.len(), 14);
+    assert_eq!(documented.len(), 15);
     for (method, path) in documented {
         let rig = Rig::with(&two_rows_with_addresses()).await;
         rig.assign(ALICE, Registration).await;
@@ -173,6 +173,7 @@ async fn the_answer_is_503_while_the_store_is_away() {
     for (method, path) in operations(&rig, "alice").await {
         let body = match path.as_str() {
             "/v1/import" => two_rows(),
+            "/v1/moves" => json!({"from": "sip:a", "to": []}).to_string(),
             "/v1/subscribers" => json!({"impi": "eve", "password": "x"}).to_string(),
             "/v1/subscribers/alice/address" => json!({"address": "192.0.2.1"}).to_string(),
             _ => json!({"password": "x"}).to_string(),

@@ -12,6 +12,7 @@ mod profiles;
 mod pushes;
 mod races;
 mod redis;
+mod restoration;
 mod rig;
 mod secrets;
 mod vectors;

@@ -55,6 +55,7 @@ async fn no_answer_or_log_line_holds_a_secret() {
             rig.assign(user, Registration).await;
             let body = match path.as_str() {
                 "/v1/import" => two_rows(),
+                "/v1/moves" => json!({"from": "sip:a", "to": []}).to_string(),
                 "/v1/subscribers" => json!({"impi": "eve", "k": K, "op": OPC, "password": PASSWORD}).to_string(),
                 _ if path.ends_with("/address") => json!({"address": "192.0.2.1"}).to_string(),
                 _ => json!({"password": PASSWORD}).to_string(),

@@ -53,6 +53,7 @@ pub struct Plan {
     /// YAML, beyond the usual subscribers.
     pub subscribers: &'static str,
     pub site: Site,
+    pub seed: u64,
 }
 
 /// Where the P-CSCF and the I-CSCF are, and the names that they advertise.
@@ -68,7 +69,7 @@ pub struct Site {
 impl Default for Plan {
     fn default() -> Self {
         let site = Site { pcscf: PCSCF, pcscf_core: PCSCF_CORE, pcscf_name: None, icscf: ICSCF, icscf_name: None };
-        Self { flags: &[], pools: vec![pool(1, 1, &[])], subscribers: "", site }
+        Self { flags: &[], pools: vec![pool(1, 1, &[])], subscribers: "", site, seed: 7 }
     }
 }
 
@@ -119,7 +120,7 @@ impl Ims {
     }
 
     pub async fn planned(plan: Plan) -> Self {
-        let (context, network, site) = (Context::simulated("core", 7), Network::new(), plan.site);
+        let (context, network, site) = (Context::simulated("core", plan.seed), Network::new(), plan.site);
         let store = |name| Store::memory(&context, Options::named(name));
         let (scscf_store, pcscf_store, hss_store) = (store("state"), store("state"), store("subscribers"));
         let hss = Hss::new(&context, hss_store.clone(), DOMAIN.parse().unwrap(), Default::default());

@@ -1,0 +1,145 @@
+//! Phones, replicas and faults, all chosen by a seed, against what the core promises.
+//!
+//! `KUBE_IMS_SEEDS=100..200` runs other seeds than the usual ones.
+
+mod phone;
+mod weather;
+
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use ims_runtime::Entropy;
+use tokio::time::{Instant, sleep};
+
+use self::phone::{SUBSCRIBERS, Simulated, Standing};
+use self::weather::Weather;
+use super::rig::*;
+
+const ROUNDS: usize = 6;
+const STORM: Duration = Duration::from_secs(12);
+/// Until every transaction has ended, and a replica that was found dead has been probed again.
+const CALM: Duration = Duration::from_secs(40);
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    KillReplica,
+    KillPool,
+    /// What is sent to or by it is held back, and arrives when it thaws.
+    FreezeReplica,
+    FreezePool,
+    RestartPcscf,
+    Flush,
+    StoreAway,
+    SlowSars,
+    Move,
+}
+
+const FAULTS: [Fault; 9] = {
+    use Fault::*;
+    [KillReplica, KillPool, FreezeReplica, FreezePool, RestartPcscf, Flush, StoreAway, SlowSars, Move]
+};
+
+/// Names the seed, whatever has failed.
+struct Witness(u64, Vec<Fault>);
+
+impl Drop for Witness {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("KUBE_IMS_SEEDS={}..{} failed after {:?}", self.0, self.0 + 1, self.1);
+        }
+    }
+}
+
+async fn inflict(fault: Fault, ims: &Ims, weather: &Weather, dice: &Entropy) {
+    let number = 1 + (dice.u64() % 2) as u8;
+    let victims = pool(number, if matches!(fault, Fault::KillPool | Fault::FreezePool) { 2 } else { 1 }, &[]);
+    let addresses: Vec<_> = victims.replicas.iter().map(ToString::to_string).collect();
+    sleep(Duration::from_millis(dice.u64() % 6000)).await;
+    let lasts = Duration::from_millis(500 + dice.u64() % 8000);
+    match fault {
+        Fault::KillReplica | Fault::KillPool => {
+            join_all(addresses.iter().map(|replica| ims.kill(replica))).await;
+            sleep(lasts).await;
+            addresses.iter().for_each(|replica| ims.start_scscf(&victims, replica));
+        }
+        Fault::FreezeReplica | Fault::FreezePool => weather.freeze(&addresses, lasts),
+        Fault::RestartPcscf => {
+            ims.kill(PCSCF_CORE).await;
+            sleep(lasts).await;
+            ims.start_pcscf(PCSCF, PCSCF_CORE, None);
+        }
+        Fault::Flush => ims.flush().await,
+        Fault::StoreAway => {
+            ims.scscf_store.set_available(false);
+            sleep(lasts).await;
+            ims.scscf_store.set_available(true);
+        }
+        Fault::SlowSars => {
+            for _ in 0..5 {
+                let [there, back] = [(); 2].map(|()| Duration::from_millis(dice.u64() % 6000));
+                ims.cx.delay_next_sar(there, back);
+                sleep(Duration::from_secs(1)).await;
+            }
+        }
+        Fault::Move => {
+            let (from, to) = (victims.name, pool(3 - number, 0, &[]).name);
+            ims.admin("POST moves", &format!(r#"{{"from": "{from}", "to": [{{"name": "{to}", "weight": 1}}]}}"#)).await;
+        }
+    }
+}
+
+/// Returns how many registrations and deregistrations were proved.
+async fn simulate(seed: u64, flags: &'static [&'static str], faults: &[Fault]) -> [usize; 2] {
+    let (mut witness, dice, mut proved) = (Witness(seed, Vec::new()), Entropy::seeded(seed), [0; 2]);
+    let pools = vec![pool(1, 2, &[]), pool(2, 2, &[])];
+    let ims = Ims::planned(Plan { flags, pools, subscribers: SUBSCRIBERS, seed, ..Plan::default() }).await;
+    let weather = Weather::over(&ims.network, dice.u64());
+    let mut phones = Simulated::all(&ims, &dice);
+    let mut checker = ims.alice();
+    for _ in 0..ROUNDS {
+        let fault = faults[dice.u64() as usize % faults.len()];
+        witness.1.push(fault);
+        weather.set_rough(dice.u64().is_multiple_of(2));
+        let until = Instant::now() + STORM;
+        tokio::join!(join_all(phones.iter_mut().map(|it| it.live(until))), inflict(fault, &ims, &weather, &dice));
+        weather.set_rough(false);
+        sleep(CALM).await;
+
+        checker.register(600_000).await.status_is(200);
+        for phone in &phones {
+            let (sent, identity) = (phone.received(), phone.identity());
+            let status = outcome(&checker, checker.request(ims_sip::Method::Message, &identity)).await.status().code();
+            let found = (status, phone.received() - sent, phone.text_itself().await);
+            match phone.standing {
+                Standing::Registered => assert_eq!(found, (200, 1, Some(200)), "{identity} is lost: {phone:?}"),
+                Standing::Deregistered => assert_eq!(found, (480, 0, Some(403)), "{identity} is back: {phone:?}"),
+                Standing::InDoubt => continue,
+            }
+            proved[usize::from(phone.standing == Standing::Deregistered)] += 1;
+        }
+    }
+    assert!(!ims.cx.take().contains(&"MAR AUTS".into()), "a card was sent an SQN that it had seen");
+    drop((phones, weather));
+    ims.finish().await;
+    proved
+}
+
+fn on_moved_clock<T>(work: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap().block_on(work)
+}
+
+#[test]
+fn no_fault_loses_a_registration_revives_one_or_accepts_a_replay() {
+    let seeds = std::env::var("KUBE_IMS_SEEDS").unwrap_or("0..4".into());
+    let (first, end) = seeds.split_once("..").expect("KUBE_IMS_SEEDS is FIRST..END");
+    for seed in first.parse().unwrap()..end.parse().unwrap() {
+        let proved = on_moved_clock(simulate(seed, &[], &FAULTS));
+        assert!(proved[0] >= ROUNDS && proved[1] > 0, "seed {seed} proved too little: {proved:?}");
+    }
+}
+
+#[test]
+#[should_panic(expected = "is lost")]
+fn without_restoration_a_flush_loses_registrations() {
+    on_moved_clock(simulate(0, &["--restoration=false"], &[Fault::Flush]));
+}
