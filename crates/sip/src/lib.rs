@@ -19,7 +19,7 @@ mod view;
 
 pub use config::{Config, Limits, Timers};
 pub use endpoint::{
-    AcceptedInvite, ClientTransaction, Endpoint, Incoming, Intake, ServerTransaction, TransactionError,
+    AcceptedInvite, ClientTransaction, Endpoint, Incoming, Intake, Pass, Screen, ServerTransaction, TransactionError,
 };
 pub use message::{
     Edit, Frame, Framer, HeaderName, Headers, Message, Method, ParseError, Request, Response, Status, Unframed,

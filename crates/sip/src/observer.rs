@@ -19,7 +19,7 @@ pub enum Event<'a> {
     Retransmission { direction: Direction, flow: Flow },
     /// A message or a connection was given up without an answer.
     Dropped { reason: DropReason, flow: Flow },
-    /// The endpoint answered a request itself, as malformed, too large, one too many or abandoned. `Sent` follows.
+    /// The endpoint answered a request itself, as malformed, too large, unwanted or abandoned. `Sent` follows.
     Refused { status: Status, flow: Flow },
 }
 

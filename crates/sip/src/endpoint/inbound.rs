@@ -1,13 +1,14 @@
 //! What becomes of bytes that arrive: a new transaction, a match with an old one, a refusal, or a count.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::reply::{ReplyPath, ensure_to_tag, stamp_via};
 use super::server::Cancellation;
-use super::{ServerTransaction, Stack};
+use super::{Pass, ServerTransaction, Stack};
 use crate::message::{parse, salvage};
 use crate::transaction::client::Match;
 use crate::transaction::server::{Ack, Arrival, Cancelled};
@@ -45,6 +46,10 @@ impl Receiver for Stack {
     fn dropped(&self, reason: DropReason, flow: Flow) {
         self.observe(Event::Dropped { reason, flow });
     }
+
+    fn set_behind(&self, is_behind: bool) {
+        *self.behind_since.lock() = is_behind.then(Instant::now);
+    }
 }
 
 impl Stack {
@@ -71,11 +76,25 @@ impl Stack {
             let response = request.response(Status::SERVICE_UNAVAILABLE);
             return self.refuse(&request, response.with_header(HeaderName::RETRY_AFTER, RETRY_AFTER_SECONDS), path);
         }
-        let transaction = ServerTransaction::new(Arc::clone(self), Some(key), request, path, cancellation);
+        let pass = match self.screen(&request, flow) {
+            Ok(pass) => pass,
+            Err(refusal) => {
+                self.servers.lock().forget(key);
+                return self.refuse(&request, refusal, path);
+            }
+        };
+        let mut transaction = ServerTransaction::new(Arc::clone(self), Some(key), request, path, cancellation);
+        transaction.pass = pass;
         if transaction.request().method() == Method::Invite {
             transaction.respond(trying(transaction.request()));
         }
         self.hand_up(transaction);
+    }
+
+    fn screen(&self, request: &Request, flow: Flow) -> Result<Option<Pass>, Response> {
+        let Some(screen) = self.screen.get().and_then(Weak::upgrade) else { return Ok(None) };
+        let backlog = self.behind_since.lock().map_or(Duration::ZERO, |since| since.elapsed());
+        screen.screen(request, flow, backlog)
     }
 
     fn on_ack(self: &Arc<Self>, mut request: Request, bytes: &[u8], flow: Flow) {

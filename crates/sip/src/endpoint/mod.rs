@@ -7,12 +7,13 @@ mod intake;
 mod invite;
 mod mailbox;
 mod reply;
+mod screen;
 mod server;
 mod stack;
 
 use std::io;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use rustls::pki_types::ServerName;
 use tokio::sync::mpsc;
@@ -21,6 +22,7 @@ use tokio_util::sync::CancellationToken;
 use attempt::Way;
 pub use client::{ClientTransaction, TransactionError};
 pub use intake::Intake;
+pub use screen::{Pass, Screen};
 pub use server::{AcceptedInvite, ServerTransaction};
 use stack::{Stack, Transports};
 
@@ -109,6 +111,11 @@ impl Endpoint {
         let transports = Transports { datagrams: None, streams: Some(Arc::clone(&streams)), carrier };
         let (stack, requests) = Stack::start(config, local, transports, stop);
         (Self(Arc::new(Owner(stack))), Incoming(requests), streams)
+    }
+
+    /// Has new requests screened for as long as `screen` lives. Only the first call counts.
+    pub fn screen_with(&self, screen: Weak<dyn Screen>) {
+        let _has_one = self.stack().screen.set(screen);
     }
 
     pub fn local_addr(&self) -> SocketAddr {

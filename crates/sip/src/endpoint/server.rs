@@ -8,8 +8,8 @@ use bytes::Bytes;
 use tokio::sync::SetOnce;
 use tokio::time::{Instant, sleep};
 
-use super::Stack;
 use super::reply::{ReplyPath, ensure_to_tag};
+use super::{Pass, Stack};
 use crate::message::parse;
 use crate::transaction::server::Key;
 use crate::{Direction, Event, Flow, Method, Request, Response, Status};
@@ -29,6 +29,7 @@ pub struct ServerTransaction {
     cancellation: Option<Cancellation>,
     /// The first final status, and the To tag for responses that come without one.
     answer: OnceLock<(Status, u64)>,
+    pub(super) pass: Option<Pass>,
 }
 
 impl ServerTransaction {
@@ -39,12 +40,22 @@ impl ServerTransaction {
         path: ReplyPath,
         cancellation: Option<Cancellation>,
     ) -> Self {
-        Self { stack, key, request, path, cancellation, answer: OnceLock::new() }
+        Self { stack, key, request, path, cancellation, answer: OnceLock::new(), pass: None }
     }
 
     /// The request, with its true source in the `received` and `rport` of the top Via.
     pub fn request(&self) -> &Request {
         &self.request
+    }
+
+    /// For edits that whoever handles the request must see. Its method and what a response repeats must stay.
+    pub fn request_mut(&mut self) -> &mut Request {
+        &mut self.request
+    }
+
+    /// What the endpoint's [`Screen`](super::Screen) gave the request.
+    pub fn take_pass(&mut self) -> Option<Pass> {
+        self.pass.take()
     }
 
     pub fn flow(&self) -> Flow {

@@ -1,7 +1,7 @@
 //! The state that an endpoint's handles, tasks and transactions share. No two of its locks are ever held together.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::server::Cancellation;
-use super::{ServerTransaction, mailbox};
+use super::{Screen, ServerTransaction, mailbox};
 use crate::transaction::client::ClientTransactions;
 use crate::transaction::server::{Matcher, ServerTransactions};
 use crate::transport::{Connection, DEFAULT_PORT, Datagrams, Streams};
@@ -41,6 +41,9 @@ pub(super) struct Stack {
     pub(super) servers: Mutex<ServerTransactions<Cancellation>>,
     pub(super) clients: Mutex<ClientTransactions<mailbox::Sender>>,
     pub(super) tasks: TaskTracker,
+    pub(super) screen: OnceLock<Weak<dyn Screen>>,
+    /// Since when datagrams have come faster than they are read.
+    pub(super) behind_since: Mutex<Option<Instant>>,
     /// Each entry is an open server transaction or an ACK, so their limits bound this queue. `None` once stopped.
     requests: Mutex<Option<mpsc::UnboundedSender<ServerTransaction>>>,
     random: Mutex<StdRng>,
@@ -73,6 +76,8 @@ impl Stack {
             servers: Mutex::new(ServerTransactions::new(&timers, &limits)),
             clients: Mutex::new(ClientTransactions::new(&timers, &limits)),
             tasks: TaskTracker::new(),
+            screen: OnceLock::new(),
+            behind_since: Mutex::default(),
             requests: Mutex::new(Some(requests)),
             random: Mutex::new(seed.map_or_else(rand::make_rng, StdRng::seed_from_u64)),
             observer,

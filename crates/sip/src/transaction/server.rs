@@ -119,6 +119,11 @@ impl<C: Clone> ServerTransactions<C> {
         }
     }
 
+    /// Undoes the arrival of a new request.
+    pub(crate) fn forget(&mut self, key: Key) {
+        self.open.remove(&key);
+    }
+
     pub(crate) fn on_ack(&mut self, invite: Key, reliable: bool, now: Instant) -> Ack {
         if self.failed.get(invite, now).is_some() {
             self.failed.remove(invite);

@@ -142,6 +142,9 @@ pub(crate) trait Receiver: Send + Sync {
     fn unframed(self: Arc<Self>, unframed: &Unframed, flow: Flow);
 
     fn dropped(&self, reason: DropReason, flow: Flow);
+
+    /// A long run of datagrams has been read without emptying the socket, or that run has ended.
+    fn set_behind(&self, _is_behind: bool) {}
 }
 
 pub(crate) trait Datagrams: Send + Sync {

@@ -8,11 +8,13 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use socket2::SockRef;
 use tokio::net::UdpSocket;
+use tokio::task::coop::consume_budget;
 
 use super::{Datagrams, Flow, Receiver};
 use crate::DropReason;
 
 const LARGEST_DATAGRAM: usize = 65_535;
+const LONG_RUN: u64 = 64;
 
 pub(crate) struct Udp {
     /// Emptied on close, so that a transaction which outlives its endpoint does not hold the port.
@@ -51,11 +53,24 @@ impl Datagrams for Udp {
 
 pub(crate) async fn receive(socket: Arc<UdpSocket>, receiver: Arc<dyn Receiver>) {
     let mut buffer = vec![0; LARGEST_DATAGRAM];
-    loop {
-        match socket.recv_from(&mut buffer).await {
-            Ok((length, from)) => Arc::clone(&receiver).receive(&buffer[..length], Flow::udp(from)),
-            // Such an error concerns one earlier datagram and not the socket.
-            Err(error) => tracing::debug!(%error, "cannot receive a datagram"),
+    // Waiting fails only as the runtime shuts down.
+    while socket.readable().await.is_ok() {
+        let mut run = 0_u64;
+        loop {
+            match socket.try_recv_from(&mut buffer) {
+                Ok((length, from)) => Arc::clone(&receiver).receive(&buffer[..length], Flow::udp(from)),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                // Such an error concerns one earlier datagram and not the socket.
+                Err(error) => tracing::debug!(%error, "cannot receive a datagram"),
+            }
+            run += 1;
+            if run == LONG_RUN {
+                receiver.set_behind(true);
+            }
+            consume_budget().await;
+        }
+        if run >= LONG_RUN {
+            receiver.set_behind(false);
         }
     }
 }

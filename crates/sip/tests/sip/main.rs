@@ -13,6 +13,7 @@ mod party;
 mod properties;
 mod proxying;
 mod resolving;
+mod screening;
 mod sockets;
 mod support;
 mod tls;
