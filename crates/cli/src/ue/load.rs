@@ -38,6 +38,9 @@ pub struct Load {
     /// How many begin each second, whether or not the earlier ones have finished
     #[arg(long, default_value = "100")]
     rate: NonZeroU32,
+    /// Begin with this many first registrations, not one for each phone. A phone that gets 503 makes the next attempt
+    #[arg(long, value_name = "N", conflicts_with_all = ["then", "ipsec"])]
+    attempts: Option<NonZeroU32>,
     /// Seconds to ask for
     #[arg(long, value_name = "SECONDS", default_value_t = 600_000, value_parser = clap::value_parser!(u32).range(1..))]
     expires: u32,
@@ -72,7 +75,7 @@ fn later(text: &str) -> Result<Later, String> {
     };
     let (rest, rate) = split(text, '@')?;
     let (name, count) = split(&rest, ':')?;
-    let action = Action::ALL.into_iter().find(|action| action.name() == name);
+    let action = [Action::Register, Action::Ping, Action::Deregister].into_iter().find(|it| it.name() == name);
     Ok(Later { action: action.ok_or("the action is none of register, ping and deregister")?, count, rate })
 }
 
@@ -92,7 +95,8 @@ impl Load {
             seed: rand::random(),
         };
         let mut load = load::Load::open(plan, roster)?;
-        let first = Later { action: Action::Register, count: None, rate: None };
+        let action = if self.attempts.is_some() { Action::Attach } else { Action::Register };
+        let first = Later { action, count: self.attempts, rate: None };
         let mut failed = 0;
         for (number, Later { action, count, rate }) in [&first].into_iter().chain(&self.then).enumerate() {
             if self.step && number > 0 {

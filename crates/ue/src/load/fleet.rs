@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use ims_sip::{HeaderName, Message, Method, Request, Response, Uri};
+use ims_sip::{HeaderName, Message, Method, Request, Response, Status, Uri};
 
 use super::member::Member;
 use super::sockets::Sockets;
@@ -21,6 +21,9 @@ pub(super) struct Fleet {
     /// A phone is made at its first turn.
     slots: Vec<Option<Box<Slot>>>,
     turn: u32,
+    /// How many phones have tried to attach, and those that got 503.
+    attached: u32,
+    refused: Vec<u32>,
     /// When, whose and for which transaction. The entry of one that has ended is dropped when it comes to the top.
     timers: BinaryHeap<Reverse<(Instant, u32, u64)>>,
     /// Numbers the transactions from a random start, so that no branch is that of an earlier run.
@@ -57,13 +60,23 @@ impl Fleet {
     pub fn new(plan: Plan, roster: Roster, udp_port: u16) -> Self {
         let slots = std::iter::repeat_with(|| None).take(plan.phones.get() as usize).collect();
         let (timers, serial, report) = (BinaryHeap::new(), plan.seed, Report::default());
-        Self { plan, roster, udp_port, slots, turn: 0, timers, serial, report }
+        Self { plan, roster, udp_port, slots, turn: 0, attached: 0, refused: Vec::new(), timers, serial, report }
     }
 
     /// Gives the next phone its turn. `remaining` is the number of turns after it, if that is known.
     pub fn start(&mut self, action: Action, remaining: Option<u32>, now: Instant, sockets: &Sockets) {
-        let (index, plan) = (self.turn, &self.plan);
-        self.turn = (index + 1) % plan.phones;
+        let (again, plan) = (self.refused.pop_if(|_| action == Action::Attach), &self.plan);
+        let index = match again {
+            Some(index) => index,
+            None if action == Action::Attach && self.attached == plan.phones.get() => {
+                return self.report.fail("no subscriber was left to attach".to_owned());
+            }
+            None => {
+                self.attached += u32::from(action == Action::Attach);
+                let next = (self.turn + 1) % plan.phones;
+                std::mem::replace(&mut self.turn, next)
+            }
+        };
         let new = || Box::new(Slot { member: Member::new(index, plan, &self.roster, self.udp_port, now), doing: None });
         let slot = self.slots[index as usize].get_or_insert_with(new);
         if slot.doing.is_some() {
@@ -72,7 +85,7 @@ impl Fleet {
         let phone = &mut slot.member.phone;
         phone.advance(now);
         let (request, way) = match action {
-            Action::Register => (phone.register(plan.expires), phone.way()),
+            Action::Register | Action::Attach => (phone.register(plan.expires), phone.way()),
             Action::Deregister => (phone.register(0), phone.way()),
             Action::Ping => {
                 let pcscf = format!("sip:{}", plan.pcscf);
@@ -83,7 +96,7 @@ impl Fleet {
                 (request, if plan.ipsec.is_some() { Way::Established } else { Way::Unprotected })
             }
         };
-        let is_last = remaining.is_some_and(|turns| turns < plan.phones.get());
+        let is_last = action == Action::Attach || remaining.is_some_and(|turns| turns < plan.phones.get());
         self.send(index, Procedure { action, began: now, rounds: 1, is_last }, request, way, now, sockets);
     }
 
@@ -108,6 +121,9 @@ impl Fleet {
             _ if procedure.rounds == MAX_ROUNDS => Err(Failure::TooManyRounds.to_string()),
             _ => phone.answer(&response).map(|request| Some((request, phone.way()))).map_err(cause),
         };
+        if procedure.action == Action::Attach && response.status() == Status::SERVICE_UNAVAILABLE {
+            self.refused.push(index);
+        }
         match next {
             Ok(Some((request, way))) => {
                 self.send(index, Procedure { rounds: procedure.rounds + 1, ..procedure }, request, way, now, sockets);

@@ -47,17 +47,19 @@ pub struct Plan {
 pub enum Action {
     /// A first registration, or a refresh by a phone that has one.
     Register,
+    /// Always a first registration. The phone is then forgotten, and if it got 503 its subscriber has the next turn, so
+    /// a storm needs only as many subscribers as get in.
+    Attach,
     /// An OPTIONS that goes no further than the P-CSCF. Any final answer will do.
     Ping,
     Deregister,
 }
 
 impl Action {
-    pub const ALL: [Self; 3] = [Self::Register, Self::Ping, Self::Deregister];
-
     pub fn name(self) -> &'static str {
         match self {
             Self::Register => "register",
+            Self::Attach => "attach",
             Self::Ping => "ping",
             Self::Deregister => "deregister",
         }
