@@ -1,13 +1,15 @@
-//! The loop that takes each request through trust, tracing and the drain to a role's handler.
+//! The loop that takes each request through trust, the gate, tracing and the drain to a role's handler.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use ims_runtime::metrics::Histogram;
 use ims_runtime::trace::{self, Parent};
-use ims_sip::{HeaderName, Method, Request, Response, ServerTransaction, Status};
+use ims_sip::{Flow, HeaderName, Method, Pass, Request, Response, Screen, ServerTransaction, Status};
 use tokio::time::Instant;
 
-use crate::{Cscf, Listener, Relay, Side, header, is_probe};
+use crate::overload::{Turn, Visit};
+use crate::{Claim, Cscf, Gate, Listener, Relay, Side, header, is_probe};
 
 const ALLOW: &str =
     "INVITE, ACK, CANCEL, BYE, PRACK, UPDATE, INFO, MESSAGE, REFER, PUBLISH, REGISTER, SUBSCRIBE, NOTIFY, OPTIONS";
@@ -24,6 +26,21 @@ pub trait Handler: Send + Sync + 'static {
     /// Whether a trunk, which is not a trusted peer, may send this.
     fn admits_trunk(&self, _: &Request) -> bool {
         false
+    }
+
+    /// The gate that these requests must pass. The two methods below are asked only if there is one.
+    fn gate(&self) -> Option<&Gate> {
+        None
+    }
+
+    /// Why a request should go before new attempts. It is asked of every request of a storm, so it must be cheap.
+    fn claim(&self, _: &Request) -> Option<Claim> {
+        None
+    }
+
+    /// Whether the user of a REGISTER is registered from where it came.
+    fn is_registered(&self, _: &ServerTransaction) -> impl Future<Output = bool> + Send {
+        async { false }
     }
 }
 
@@ -60,11 +77,17 @@ impl Cscf {
         let labels = [("side", side.label())];
         let duration = self.context.metrics.histogram("sip_request_duration_seconds", help, &labels);
         let server = Arc::new(Server { cscf: self.clone(), side, handler, duration });
+        if server.handler.gate().is_some() {
+            endpoint.screen_with(Arc::<Server<H>>::downgrade(&server));
+        }
         tokio::spawn(async move {
-            while let Some(transaction) = incoming.next().await {
-                match server.admit(&transaction) {
-                    Ok(sender) => server.cscf.context.shutdown.spawn(server.clone().answer(transaction, sender)),
-                    Err(refusal) => transaction.respond(refusal),
+            let shutdown = &server.cscf.context.shutdown;
+            while let Some(mut transaction) = incoming.next().await {
+                let turn = transaction.take_pass().and_then(|pass| pass.downcast().ok());
+                match (server.admit(&transaction), turn) {
+                    (Ok(sender), Some(turn)) => shutdown.spawn(server.clone().queue(transaction, sender, *turn)),
+                    (Ok(sender), None) => shutdown.spawn(server.clone().answer(transaction, sender, None)),
+                    (Err(refusal), _) => transaction.respond(refusal),
                 }
             }
             drop(endpoint);
@@ -77,6 +100,14 @@ enum Sender {
     TrustedPeer,
     /// A phone or a trunk.
     Outsider,
+}
+
+impl<H: Handler> Screen for Server<H> {
+    fn screen(&self, request: &Request, flow: Flow, backlog: Duration) -> Result<Option<Pass>, Response> {
+        // A probe costs the core nothing, and a balancer that saw it fail would move the storm to the next replica.
+        let Some(gate) = self.handler.gate().filter(|_| !is_probe(request)) else { return Ok(None) };
+        Ok(Some(Box::new(gate.arrive(request, flow, backlog, || self.handler.claim(request))?)))
+    }
 }
 
 impl<H: Handler> Server<H> {
@@ -98,7 +129,15 @@ impl<H: Handler> Server<H> {
         Ok(sender)
     }
 
-    async fn answer(self: Arc<Self>, transaction: ServerTransaction, sender: Sender) {
+    async fn queue(self: Arc<Self>, mut transaction: ServerTransaction, sender: Sender, turn: Turn) {
+        match turn.wait(&mut transaction, &self.handler).await {
+            // Boxed, so that a request that is still waiting does not hold the room that its handling will take.
+            Ok(visit) => Box::pin(self.answer(transaction, sender, Some(visit))).await,
+            Err(refusal) => transaction.respond(refusal),
+        }
+    }
+
+    async fn answer(self: Arc<Self>, transaction: ServerTransaction, sender: Sender, visit: Option<Visit>) {
         let (request, began) = (transaction.request(), Instant::now());
         let header = request.headers().get(header::TRACEPARENT).filter(|_| sender == Sender::TrustedPeer);
         let from_route = header.is_none().then(|| self.handler.traceparent(request)).flatten();
@@ -109,12 +148,18 @@ impl<H: Handler> Server<H> {
         let handling = async {
             let (response, relay) = match self.handler.handle(&transaction).await {
                 Answer::Final(response) => (Some(response), None),
-                Answer::Relay(mut relay) => (Box::pin(relay.conclude(&transaction)).await, Some(relay)),
+                Answer::Relay(mut relay) => {
+                    visit.iter().for_each(Visit::relayed);
+                    (Box::pin(relay.conclude(&transaction)).await, Some(relay))
+                }
             };
             self.describe(&transaction, response.as_ref());
             (response, relay)
         };
         let (response, relay) = self.cscf.context.tracer.server(request.method().label(), parent, handling).await;
+        if let Some(visit) = visit {
+            visit.end(&transaction, response.as_ref());
+        }
         if let Some(response) = response {
             transaction.respond(response);
         }

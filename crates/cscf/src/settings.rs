@@ -59,6 +59,14 @@ pub struct Settings {
     #[arg(long, value_name = "N", default_value_t = 20_000, value_parser = value_parser!(u32).range(1..))]
     pub max_transactions: u32,
 
+    /// At the P-CSCF, let in only as many requests as the core answers promptly, and refuse a storm with 503
+    #[arg(long, value_name = "BOOL", default_value_t = true, action = ArgAction::Set)]
+    pub overload_control: bool,
+
+    /// At the P-CSCF, wrong passwords a minute from one address or IPv6 /64; the next gets 503. 0 is no limit
+    #[arg(long, value_name = "N", default_value_t = 30)]
+    pub source_auth_failures: u32,
+
     /// TCP connections accepted at one address; the next is closed
     #[arg(long, value_name = "N", default_value_t = 10_000, value_parser = value_parser!(u32).range(1..))]
     pub max_connections: u32,
