@@ -18,6 +18,7 @@ mod moves;
 mod notified;
 mod originating;
 mod phone;
+mod priority;
 mod recall;
 mod record;
 mod refusal;
@@ -33,7 +34,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_cscf::{Answer, Cscf, Handler, Hops, Listener, Patience, Replicas, Side};
+use ims_cscf::{Answer, Claim, Cscf, Gate, Handler, Hops, Listener, Patience, Replicas, Side};
 use ims_esp::Esp;
 use ims_sip::{HeaderName, Method, Request, ServerTransaction, proxy};
 use ims_store::{Store, Table};
@@ -77,6 +78,7 @@ pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: L
         associations: Associations { table: store.table(), clock: cscf.context.clock },
         flows: store.table(),
         recall: Recall::start(cscf, store),
+        gate: Gate::new(cscf, core.0.clone()),
         siblings: Siblings::new(cscf, core.0.clone()),
         access,
         last_reported: Mutex::default(),
@@ -108,6 +110,7 @@ struct Pcscf {
     flows: Table<FlowToken>,
     recall: Arc<Recall>,
     access: Ways,
+    gate: Gate,
     /// For REGISTER and our own subscriptions, which are safe to send twice.
     core: Replicas,
     hops: Hops,
@@ -156,6 +159,18 @@ impl Handler for FromPhone {
 
     fn traceparent(&self, request: &Request) -> Option<String> {
         self.0.traceparent(request)
+    }
+
+    fn gate(&self) -> Option<&Gate> {
+        Some(&self.0.gate)
+    }
+
+    fn claim(&self, request: &Request) -> Option<Claim> {
+        self.0.claim(request)
+    }
+
+    async fn is_registered(&self, transaction: &ServerTransaction) -> bool {
+        self.0.is_registered(transaction).await.unwrap_or(false)
     }
 }
 

@@ -70,6 +70,7 @@ impl Pcscf {
         headers.append(HeaderName::EXPIRES, USUAL_EXPIRY.max(left.as_secs() + 2 * REFRESH_MARGIN).min(u32::MAX.into()));
         headers.append(header::P_ASSERTED_IDENTITY, &us);
         self.add_charging_vector(headers);
+        let _place = self.gate.enter().await;
         let answer = match &watch.dialog {
             Some(dialog) => {
                 headers.append(HeaderName::TO, &dialog.to);

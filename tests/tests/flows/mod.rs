@@ -14,6 +14,7 @@ mod guessing;
 mod locating;
 mod outages;
 mod outbound;
+mod overload;
 mod password;
 mod policy;
 mod protected_calls;
