@@ -13,6 +13,8 @@ use super::window::Window;
 pub(super) const HOLD: Duration = Duration::from_secs(1);
 /// Longer than a failover or a stall that the core is meant to ride out.
 const PATIENCE: Duration = Duration::from_secs(3);
+/// No reason to widen the window, which a storm would then fill all at once.
+const BRIEF_WAIT: Duration = Duration::from_millis(25);
 const QUEUE: usize = 4096;
 const EMERGENCY_QUEUE: usize = 256;
 /// Of 16 turns. Every lane has some, so no flood in one can shut another, and an empty lane passes its turns on.
@@ -132,7 +134,7 @@ impl Admission {
                 self.next += 1;
             }
         }
-        self.window.is_full |= self.waiting() > 0;
+        self.window.is_full |= self.lanes.iter().filter_map(VecDeque::front).any(|it| it.since + BRIEF_WAIT < now);
         for (lane, patience) in [(Lane::Begun, 3 * PATIENCE), (Lane::Emergency, PATIENCE), (Lane::New, PATIENCE)] {
             while self.lanes[lane as usize].pop_front_if(|waiter| waiter.since + patience <= now).is_some() {
                 self.storm.count_refusal(now);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 pub(super) const SMALLEST: usize = 16;
-const FIRST: usize = 64;
+const FIRST: usize = 32;
 const LARGEST: usize = 4096;
 /// Time spent in the core's queues that keeps every process busy, and lets each read and write in batches.
 const QUEUEING: Duration = Duration::from_millis(50);
@@ -17,7 +17,7 @@ pub(super) struct Window {
     /// The delay of the core when we add nothing to its queues.
     base: Duration,
     delays: Vec<Duration>,
-    /// In this round, a request has had to wait.
+    /// In this round, a request has had to wait for more than a moment.
     pub is_full: bool,
     /// In this round, we have not kept up with our own socket.
     pub is_behind: bool,
