@@ -10,7 +10,7 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::branch::BranchId;
-use super::completed::{Completed, Remains};
+use super::completed::{Completed, Remains, room_for};
 use crate::view::host::same_host;
 use crate::{Flow, HostPort, Limits, Method, Response, Timers, Via};
 
@@ -225,6 +225,7 @@ impl<W: Clone> ClientTransactions<W> {
     }
 
     pub(crate) fn sweep(&mut self, now: Instant) {
+        self.open.shrink_to(room_for(self.open.len()));
         self.completed.sweep(now);
         self.acknowledged.sweep(now);
         self.accepted.sweep(now);

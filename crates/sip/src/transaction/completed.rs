@@ -14,6 +14,11 @@ use crate::Limits;
 /// Room that is not worth giving back.
 const SMALL_TABLE: usize = 1024;
 
+/// The room that a table of this many entries keeps when it is swept.
+pub(super) fn room_for(entries: usize) -> usize {
+    SMALL_TABLE.max(entries * 2)
+}
+
 /// What a transaction still holds.
 pub(super) trait Remains {
     /// Its share of [`Limits::completed_bytes`].
@@ -83,7 +88,7 @@ impl<K: Copy + Eq + Hash, V: Remains> Completed<K, V> {
     /// Forgets what has expired, and gives back the room that a burst has left empty.
     pub(super) fn sweep(&mut self, now: Instant) {
         self.expire(now);
-        let room = SMALL_TABLE.max(self.expiries.len() * 2);
+        let room = room_for(self.expiries.len());
         self.remains.shrink_to(room);
         self.expiries.shrink_to(room);
     }

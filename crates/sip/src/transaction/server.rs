@@ -7,7 +7,7 @@ use bytes::Bytes;
 use tokio::time::Instant;
 
 use super::MAGIC_COOKIE;
-use super::completed::Completed;
+use super::completed::{Completed, room_for};
 use crate::{Flow, Limits, Method, Request, Timers, Via};
 
 /// A keyed 128-bit digest of what identifies a transaction. Its size is not the sender's to choose, and without the
@@ -185,6 +185,7 @@ impl<C: Clone> ServerTransactions<C> {
     }
 
     pub(crate) fn sweep(&mut self, now: Instant) {
+        self.open.shrink_to(room_for(self.open.len()));
         self.completed.sweep(now);
         self.failed.sweep(now);
         self.confirmed.sweep(now);

@@ -74,6 +74,8 @@ impl Drop for Entry {
             connections.retain(|connection| !Arc::ptr_eq(connection, &self.connection));
             if connections.is_empty() {
                 table.by_peer.remove(&peer);
+                let room = table.by_peer.len() * 4;
+                table.by_peer.shrink_to(room);
             }
         }
     }
