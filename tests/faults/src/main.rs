@@ -38,11 +38,21 @@ impl Command {
     }
 }
 
-fn main() -> Result<ExitCode> {
-    let command = Command::parse();
+fn main() -> ExitCode {
+    match run(Command::parse()) {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command) -> Result<bool> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let held = runtime.block_on(command.run());
     // A read of standard input cannot be cancelled, and must not keep the process alive.
     runtime.shutdown_background();
-    Ok(if held? { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    held
 }

@@ -55,7 +55,8 @@ impl Phones {
         let Self { pcscf, domain, roster, rate, seed, at_most } = self;
         let found = lookup_host(&pcscf).await.with_context(|| format!("cannot find {pcscf}"))?.next();
         let pcscf = found.with_context(|| format!("{pcscf} has no address"))?;
-        let plan = Plan { roster, domain, pcscfs: vec![pcscf], addressing: addressing(pcscf)?, rate, seed };
+        let (addressing, most_in_hand) = (addressing(pcscf)?, usize::MAX);
+        let plan = Plan { roster, domain, pcscfs: vec![pcscf], addressing, rate, most_in_hand, seed };
         let fleet = Fleet::start(plan).await?;
         let signal = ims_runtime::termination()?;
         println!("ready");

@@ -1,4 +1,4 @@
-//! The steady load. Its steps come at a fixed rate, however slowly the core answers.
+//! The steady load. Its steps come at a fixed rate, and do not wait for each other.
 
 use std::pin::pin;
 use std::time::Duration;
@@ -30,7 +30,7 @@ impl Fleet {
         let result = loop {
             tokio::select! {
                 result = &mut script => break result?,
-                _ = ticks.tick(), if !idle.is_empty() => {
+                _ = ticks.tick(), if !idle.is_empty() && steps.len() < self.world.plan.most_in_hand => {
                     let phone = idle.swap_remove(random.random_range(..idle.len()));
                     let peer = self.active[random.random_range(..self.active.len())];
                     steps.push(self.step(phone, peer, random.random()));

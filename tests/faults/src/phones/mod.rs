@@ -27,6 +27,8 @@ pub struct Plan {
     pub addressing: Addressing,
     /// Steps of the load a second.
     pub rate: u32,
+    /// While this many steps are in hand, no more begin.
+    pub most_in_hand: usize,
     pub seed: u64,
 }
 

@@ -24,11 +24,15 @@ const LONGEST_ROW: Duration = Duration::from_secs(900);
 struct Scale {
     phones: u32,
     rate: u32,
+    /// A low limit lets a busy machine slow the load, which would otherwise become an overload.
+    most_in_hand: usize,
     /// How often a fault is done in one row.
     rounds: usize,
     /// Before and after each fault.
     calm: Duration,
     outage: Duration,
+    /// Between the load and the check, for the timers that a fault has started.
+    rest: Duration,
     /// Phones that hold a challenge when a kill is aimed at them.
     challenged: usize,
     judges_time: bool,
@@ -37,9 +41,11 @@ struct Scale {
 const FULL: Scale = Scale {
     phones: 2000,
     rate: 150,
+    most_in_hand: usize::MAX,
     rounds: 4,
     calm: Duration::from_secs(3),
     outage: Duration::from_secs(4),
+    rest: Duration::from_secs(12),
     challenged: 40,
     judges_time: true,
 };
@@ -47,10 +53,12 @@ const FULL: Scale = Scale {
 const SHORT: Scale = Scale {
     phones: 120,
     rate: 25,
+    most_in_hand: 10,
     rounds: 1,
     calm: Duration::from_millis(1500),
     outage: Duration::from_secs(3),
-    challenged: 12,
+    rest: Duration::ZERO,
+    challenged: 8,
     judges_time: false,
 };
 

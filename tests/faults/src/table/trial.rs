@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use ims_identity::Domain;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
+use tokio::time::sleep;
 
 use super::faults::Scene;
 use super::rows::{Demand, ROWS, Row};
@@ -39,13 +40,21 @@ impl Trial {
         let mut core = Core::start(&self.options.ims, &directory, &stores, row.demand != Demand::Losses).await?;
         let (roster, domain) = (Roster { phones: scale.phones, first: 0 }, Domain::TEST_NETWORK.parse()?);
         core.provision(&roster.csv()?).await?;
-        let plan =
-            Plan { roster, domain, pcscfs: Core::pcscfs(), addressing: Addressing::Loopback, rate: scale.rate, seed };
+        let plan = Plan {
+            roster,
+            domain,
+            pcscfs: Core::pcscfs(),
+            addressing: Addressing::Loopback,
+            rate: scale.rate,
+            most_in_hand: scale.most_in_hand,
+            seed,
+        };
         let fleet = Fleet::start(plan).await?;
 
         let random = StdRng::seed_from_u64(seed);
         let mut scene = Scene { core: &mut core, stores: &mut stores, network: &network, fleet: &fleet, scale, random };
         fleet.under_load(scene.play(row.fault)).await?;
+        sleep(scale.rest).await;
         let report = Report::of(fleet.probe().await?);
         std::fs::write(directory.join("phones.log"), report.stories()?)?;
         eprint!("{report}");
