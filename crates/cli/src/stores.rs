@@ -12,7 +12,8 @@ use crate::settings::secret;
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Stores")]
 pub struct Stores {
-    /// The Redis for registration state, such as redis://:PASSWORD@HOST:6379
+    /// The Redis for registration state, as redis://:PASSWORD@HOST:6379, redis+sentinel://HOST,.../SERVICE or
+    /// redis+cluster://HOST,...; rediss in place of redis uses TLS
     #[arg(long, value_name = "URL", value_parser = secret::<RedisUrl>())]
     pub redis: Option<RedisUrl>,
     /// The Redis for subscribers [default: the same Redis]
@@ -21,6 +22,9 @@ pub struct Stores {
     /// What every key starts with, so that several cores can share one Redis
     #[arg(long, value_name = "TEXT", default_value = "ims")]
     redis_prefix: String,
+    /// How many replicas of Redis must have each write before it counts; wait=N in a URL overrides it
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    redis_wait: u8,
     /// Without Redis, keep records in this directory [default: in memory, until the process ends]
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
@@ -39,7 +43,8 @@ impl Stores {
     }
 
     fn open(&self, context: &Context, name: &'static str, redis: Option<&RedisUrl>) -> Result<Store> {
-        let options = Options { name, prefix: self.redis_prefix.clone(), key: self.sealing_key.clone() };
+        let (prefix, key) = (self.redis_prefix.clone(), self.sealing_key.clone());
+        let options = Options { name, prefix, key, wait: self.redis_wait };
         match (redis, &self.data) {
             (Some(url), _) => Ok(Store::redis(url, context, options)),
             (None, Some(directory)) => {

@@ -18,15 +18,40 @@ pub(crate) struct Shard(u8);
 impl Shard {
     pub const COUNT: u8 = 128;
 
-    /// 32-bit FNV-1a, folded because its low bits alone mix poorly.
+    /// The hash is folded because its low bits alone mix poorly.
     pub fn of(id: &str) -> Self {
-        let hash = id.bytes().fold(0x811c_9dc5_u32, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193));
-        Self(hash.to_be_bytes().into_iter().fold(0, |folded, byte| folded ^ byte) % Self::COUNT)
+        Self(fnv(id).to_be_bytes().into_iter().fold(0, |folded, byte| folded ^ byte) % Self::COUNT)
     }
 
     pub fn all() -> impl Iterator<Item = Self> + Clone {
         (0..Self::COUNT).map(Self)
     }
+
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+
+    /// Its place in a set of shards.
+    pub fn bit(self) -> u128 {
+        1 << self.0
+    }
+
+    /// The Redis Cluster slot of its keys: the XMODEM CRC-16 of the hash tag, modulo 16384.
+    pub fn slot(self) -> u16 {
+        let shift = |crc: u16, _| if crc & 0x8000 == 0 { crc << 1 } else { (crc << 1) ^ 0x1021 };
+        self.tag().into_iter().fold(0, |crc, byte| (0..8).fold(crc ^ (u16::from(byte) << 8), shift)) % 16384
+    }
+
+    fn tag(self) -> [u8; 2] {
+        let mut digits = [0; 2];
+        hex::encode_to_slice([self.0], &mut digits).expect("a byte is two hex digits");
+        digits
+    }
+}
+
+/// 32-bit FNV-1a.
+pub(crate) fn fnv(text: &str) -> u32 {
+    text.bytes().fold(0x811c_9dc5, |hash, byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
 }
 
 /// The names that belong to one table.
@@ -78,8 +103,7 @@ impl Names {
     }
 
     fn key(&self, shard: Shard, separator: &str, tail: &str) -> String {
-        let mut digits = [0; 2];
-        hex::encode_to_slice([shard.0], &mut digits).expect("a byte is two hex digits");
+        let digits = shard.tag();
         let shard = str::from_utf8(&digits).expect("hex digits are ASCII");
         [&self.prefix, ":{", shard, "}:", &self.kind, separator, tail].concat()
     }

@@ -19,12 +19,14 @@ pub struct Options {
     pub prefix: String,
     /// Seals the records that are [`Record::SECRET`].
     pub key: Option<SealingKey>,
+    /// How many Redis replicas must have a write before it counts, unless the URL says.
+    pub wait: u8,
 }
 
 impl Options {
-    /// The prefix `ims` and no sealing key.
+    /// The prefix `ims`, no sealing key, and no waiting for replicas.
     pub fn named(name: &'static str) -> Self {
-        Self { name, prefix: "ims".into(), key: None }
+        Self { name, prefix: "ims".into(), key: None, wait: 0 }
     }
 }
 

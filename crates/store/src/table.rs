@@ -110,7 +110,7 @@ impl<R: Record> Table<R> {
 
     /// Lists up to `limit` records (1 to 1,000) in no set order, from the start or from a [`Page::next`].
     ///
-    /// A record that exists throughout a listing appears in it. It can appear twice if Redis shrinks meanwhile.
+    /// A record that exists throughout a listing appears in it. It can appear twice if Redis shrinks or fails over.
     pub async fn scan(&self, cursor: Option<&str>, limit: usize) -> Result<Page<R>, StoreError> {
         let (entries, next) = self.shared().backend.scan(&self.names, cursor, limit.clamp(1, MAX_PAGE)).await?;
         let mut records = Vec::with_capacity(entries.len());

@@ -77,7 +77,7 @@ fn trusting(ca_file: &Path) -> io::Result<ConfigBuilder<ClientConfig, WantsClien
 }
 
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but builds far faster than the alternative")]
-fn ring() -> Arc<CryptoProvider> {
+pub fn ring() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 

@@ -1,41 +1,40 @@
-//! The one connection to Redis that all operations of a store share: keeping it up, and bounding each use of it.
+//! Getting an exchange to the master of its shard, again if need be, and bounding and counting it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use ims_runtime::metrics::{Counter, Histogram};
-use ims_runtime::{Condition, Context, Entropy, trace};
-use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, ErrorKind, RedisError, RedisResult, ServerErrorKind};
-use tokio::sync::{Semaphore, watch};
+use ims_runtime::{Condition, Context, trace};
+use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult, ServerErrorKind};
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
-use tokio_util::task::AbortOnDropHandle;
 
-use crate::{Options, RedisUrl, StoreError, names};
+use super::cluster::Cluster;
+use super::dial::{Address, DEADLINE, late};
+use super::node::{Node, Setup, Target};
+use super::sentinel::Sentinels;
+use super::session::Session;
+use super::url::Mode;
+use crate::names::{self, Shard};
+use crate::{Options, RedisUrl, StoreError};
 
-const DEADLINE: Duration = Duration::from_secs(1);
 const MAX_IN_FLIGHT: usize = 8192;
-/// How many commands can gather for one write to the socket.
-const PIPELINE_DEPTH: usize = 1024;
-const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
-const PROBE_INTERVAL: Duration = Duration::from_secs(1);
-const FIRST_BACKOFF: Duration = Duration::from_millis(20);
-const MAX_BACKOFF: Duration = Duration::from_secs(1);
+/// With a pause after each, they end just short of the deadline.
+const CLUSTER_ATTEMPTS: usize = 16;
+const CLUSTER_PAUSE: Duration = Duration::from_millis(50);
 
-#[derive(Clone)]
-enum State {
-    /// The first attempt since the start or since a loss. Operations wait for its outcome.
-    Connecting,
-    /// `serial` tells this connection from earlier ones, whose failures may still be coming in.
-    Up { connection: MultiplexedConnection, serial: u64 },
-    /// The last attempt failed for this reason. Operations fail at once.
-    Down(String),
+enum Masters {
+    Fixed(Node),
+    Elected(Node),
+    Cluster(Cluster),
 }
 
 pub(super) struct Link {
     store: &'static str,
-    state: watch::Sender<State>,
+    masters: Masters,
+    pub waits: bool,
     in_flight: Semaphore,
-    _keeper: AbortOnDropHandle<()>,
 }
 
 /// The span name and metrics of one kind of operation.
@@ -60,35 +59,30 @@ impl Operation {
 
 impl Link {
     pub fn new(url: &RedisUrl, context: &Context, options: &Options, ready: Condition) -> Self {
-        let state = watch::Sender::new(State::Connecting);
-        let keeper = Keeper {
-            store: options.name,
-            url: url.clone(),
-            probe_key: names::probe(&options.prefix),
-            state: state.clone(),
-            entropy: context.entropy.clone(),
-            ready,
+        let (store, wait) = (options.name, url.wait.unwrap_or(options.wait));
+        let (probe_key, entropy) = (names::probe(&options.prefix), context.entropy.clone());
+        let setup = Arc::new(Setup { store, url: url.clone(), wait, probe_key, entropy });
+        let masters = match &url.mode {
+            Mode::Single(address) => Masters::Fixed(Node::new(setup, Target::Server(address.clone()), Some(ready))),
+            Mode::Sentinel { sentinels, service, dialer } => {
+                let sentinels = Sentinels::new(sentinels, service, dialer);
+                Masters::Elected(Node::new(setup, Target::Sentinels(sentinels), Some(ready)))
+            }
+            Mode::Cluster { seeds } => Masters::Cluster(Cluster::new(setup, seeds.clone(), ready)),
         };
-        let _keeper = AbortOnDropHandle::new(tokio::spawn(keeper.run()));
-        Self { store: options.name, state, in_flight: Semaphore::new(MAX_IN_FLIGHT), _keeper }
+        Self { store, masters, waits: wait > 0, in_flight: Semaphore::new(MAX_IN_FLIGHT) }
     }
 
-    /// Runs one exchange with Redis, traced, counted and within the deadline.
-    ///
-    /// If the connection breaks under it, it is run once more on the next, and is told so by its second argument.
-    pub async fn run<T, F>(
-        &self,
-        operation: &Operation,
-        exchange: impl Fn(MultiplexedConnection, bool) -> F,
-    ) -> Result<T, StoreError>
+    /// Runs the exchanges of one operation, traced and counted.
+    pub async fn run<T, F>(&self, operation: &Operation, work: impl FnOnce() -> F) -> Result<T, StoreError>
     where
-        F: Future<Output = RedisResult<T>>,
+        F: Future<Output = Result<T, String>>,
     {
         trace::client(operation.span, async {
             trace::attribute("db.system", || "redis");
             let started = Instant::now();
             let outcome = match self.in_flight.try_acquire() {
-                Ok(_place) => timeout(DEADLINE, self.attempts(exchange)).await.unwrap_or_else(|_| Err(late(DEADLINE))),
+                Ok(_place) => work().await,
                 Err(_) => Err(format!("{MAX_IN_FLIGHT} operations are already waiting for Redis")),
             };
             operation.seconds.observe(started.elapsed().as_secs_f64());
@@ -100,51 +94,110 @@ impl Link {
         .await
     }
 
-    async fn attempts<T, F>(&self, exchange: impl Fn(MultiplexedConnection, bool) -> F) -> Result<T, String>
+    /// Runs one exchange with the master of `shard`, within the deadline.
+    ///
+    /// If the connection breaks under it, it is run once more on the next, and its session says so.
+    pub async fn on<T, F>(&self, shard: Shard, exchange: impl Fn(Session) -> F) -> Result<T, String>
     where
         F: Future<Output = RedisResult<T>>,
     {
-        let mut repeated = false;
-        loop {
-            let (connection, serial) = self.connection().await?;
-            let error = match exchange(connection, repeated).await {
-                Ok(reply) => return Ok(reply),
-                Err(error) => error,
-            };
-            if !spoils_connection(&error) {
-                return Err(error.to_string());
+        let attempts = async {
+            match &self.masters {
+                Masters::Fixed(node) | Masters::Elected(node) => on_node(node, &exchange).await,
+                Masters::Cluster(cluster) => Box::pin(in_cluster(cluster, shard, &exchange)).await,
             }
-            self.give_up(serial);
-            if repeated {
-                return Err(error.to_string());
-            }
-            repeated = true;
-        }
+        };
+        timeout(DEADLINE, attempts).await.unwrap_or_else(|_| Err(late(DEADLINE)))
     }
 
-    async fn connection(&self) -> Result<(MultiplexedConnection, u64), String> {
-        loop {
-            let state = self.state.borrow().clone();
-            match state {
-                State::Up { connection, serial } => return Ok((connection, serial)),
-                State::Down(reason) => return Err(reason),
-                State::Connecting => {
-                    let mut states = self.state.subscribe();
-                    states.wait_for(|state| !matches!(state, State::Connecting)).await.expect("we hold a sender");
+    /// Sends reads of any shards in one round trip. In a Cluster, each succeeds or fails by itself.
+    pub async fn each<T: FromRedisValue>(&self, reads: Vec<(Shard, Cmd)>) -> Result<Vec<Result<T, String>>, String> {
+        let Some(&(any, _)) = reads.first() else { return Ok(Vec::new()) };
+        if let Masters::Cluster(_) = self.masters {
+            let reads =
+                reads.iter().map(|(shard, read)| self.on(*shard, move |it| async move { it.query(read).await }));
+            return Ok(join_all(reads.collect::<Vec<_>>()).await);
+        }
+        let mut all = redis::Pipeline::with_capacity(reads.len());
+        for (_, read) in reads {
+            all.add_command(read);
+        }
+        let all = &all;
+        let replies = self.on(any, |session| async move { session.query_all(all).await }).await?;
+        Ok(replies.into_iter().map(Ok).collect())
+    }
+
+    /// The shards of the master at `address`, as a set of [`Shard::bit`]. `None` if there is only ever one server.
+    pub fn shards_at(&self, address: &Address) -> Option<u128> {
+        match &self.masters {
+            Masters::Fixed(_) => None,
+            Masters::Elected(_) => Some(u128::MAX),
+            Masters::Cluster(cluster) => Some(cluster.shards_at(address)),
+        }
+    }
+}
+
+async fn on_node<T, F>(node: &Node, exchange: &impl Fn(Session) -> F) -> Result<T, String>
+where
+    F: Future<Output = RedisResult<T>>,
+{
+    let mut repeated = false;
+    loop {
+        let connection = node.connection().await?;
+        let error = match exchange(Session { connection: connection.clone(), repeated, asking: false }).await {
+            Ok(reply) => return Ok(reply),
+            Err(error) => error,
+        };
+        if !spoils_connection(&error) {
+            return Err(error.to_string());
+        }
+        node.give_up(&connection);
+        if repeated {
+            return Err(error.to_string());
+        }
+        repeated = true;
+    }
+}
+
+async fn in_cluster<T, F>(cluster: &Cluster, shard: Shard, exchange: &impl Fn(Session) -> F) -> Result<T, String>
+where
+    F: Future<Output = RedisResult<T>>,
+{
+    use ServerErrorKind::{Ask, ClusterDown, Moved, TryAgain};
+    let (mut repeated, mut asked, mut failure) = (false, None, String::new());
+    for attempt in 0..CLUSTER_ATTEMPTS {
+        let (asking, node) = match asked.take() {
+            Some(node) => (true, node),
+            None => (false, cluster.owner(shard).await?),
+        };
+        let connection = node.connection().await.inspect_err(|_| cluster.doubt())?;
+        let error = match exchange(Session { connection: connection.clone(), repeated, asking }).await {
+            Ok(reply) => return Ok(reply),
+            Err(error) => error,
+        };
+        failure = format!("{}: {error}", connection.address);
+        let redirect = |moved| cluster.redirect(&connection.address, error.redirect_node()?.0, moved);
+        let is_redirect = matches!(error.kind(), ErrorKind::Server(Moved | Ask));
+        match error.kind() {
+            ErrorKind::Server(Moved) => drop(redirect(Some(shard))),
+            ErrorKind::Server(Ask) => asked = redirect(None),
+            ErrorKind::Server(TryAgain) => {}
+            ErrorKind::Server(ClusterDown) => cluster.doubt(),
+            _ if spoils_connection(&error) => {
+                node.give_up(&connection);
+                cluster.doubt();
+                if std::mem::replace(&mut repeated, true) {
+                    break;
                 }
             }
+            _ => break,
+        }
+        // Nodes that send us to and fro need time to agree.
+        if !is_redirect || attempt > 1 {
+            sleep(CLUSTER_PAUSE).await;
         }
     }
-
-    fn give_up(&self, lost: u64) {
-        self.state.send_if_modified(|state| {
-            let current = matches!(state, State::Up { serial, .. } if *serial == lost);
-            if current {
-                *state = State::Connecting;
-            }
-            current
-        });
-    }
+    Err(failure)
 }
 
 /// READONLY means that the server has become a replica; a new connection may find the primary behind the same name.
@@ -152,82 +205,4 @@ fn spoils_connection(error: &RedisError) -> bool {
     error.is_io_error()
         || error.is_unrecoverable_error()
         || matches!(error.kind(), ErrorKind::Server(ServerErrorKind::BusyLoading | ServerErrorKind::ReadOnly))
-}
-
-fn late(deadline: Duration) -> String {
-    format!("no answer from Redis within {deadline:?}")
-}
-
-/// The task that connects, watches the connection, and connects again for as long as the store lives.
-struct Keeper {
-    store: &'static str,
-    url: RedisUrl,
-    probe_key: String,
-    state: watch::Sender<State>,
-    entropy: Entropy,
-    ready: Condition,
-}
-
-impl Keeper {
-    async fn run(self) {
-        let (store, url) = (self.store, &self.url);
-        let mut backoff = FIRST_BACKOFF;
-        for serial in 0.. {
-            match self.connect().await {
-                Ok(connection) => {
-                    tracing::info!(store, %url, "connected to Redis");
-                    self.state.send_replace(State::Up { connection: connection.clone(), serial });
-                    self.ready.set(true);
-                    self.until_lost(connection).await;
-                    self.state.send_replace(State::Connecting);
-                    backoff = FIRST_BACKOFF;
-                }
-                Err(reason) => {
-                    self.ready.set(false);
-                    let before = self.state.send_replace(State::Down(format!("{url}: {reason}")));
-                    if matches!(before, State::Connecting) {
-                        tracing::warn!(store, %url, reason, "Redis is unavailable; trying until it is back");
-                    }
-                    backoff = MAX_BACKOFF.min(2 * backoff);
-                }
-            }
-            // Between half and all of the back-off, so that replicas do not return in step.
-            sleep(backoff * (256 + u32::from(self.entropy.bytes::<1>()[0])) / 512).await;
-        }
-    }
-
-    async fn connect(&self) -> Result<MultiplexedConnection, String> {
-        let config = AsyncConnectionConfig::new()
-            .set_connection_timeout(Some(CONNECT_DEADLINE))
-            .set_response_timeout(None)
-            .set_pipeline_buffer_size(PIPELINE_DEPTH);
-        let connecting = self.url.0.get_multiplexed_async_connection_with_config(&config);
-        let mut connection = connecting.await.map_err(|error| error.to_string())?;
-        self.probe(&mut connection).await?;
-        Ok(connection)
-    }
-
-    /// Returns when an operation gives the connection up, or a probe fails.
-    async fn until_lost(&self, mut connection: MultiplexedConnection) {
-        let mut states = self.state.subscribe();
-        let probing = async {
-            loop {
-                sleep(PROBE_INTERVAL).await;
-                if self.probe(&mut connection).await.is_err() {
-                    break;
-                }
-            }
-        };
-        tokio::select! {
-            _ = states.wait_for(|state| matches!(state, State::Connecting)) => {}
-            () = probing => {}
-        }
-    }
-
-    /// Deletes a key that does not exist. Unlike PING, this fails wherever a write would: on a server that is still
-    /// loading, is a replica, or cannot save.
-    async fn probe(&self, connection: &mut MultiplexedConnection) -> Result<(), String> {
-        let reply = timeout(DEADLINE, redis::cmd("DEL").arg(&self.probe_key).exec_async(connection)).await;
-        reply.map_err(|_| late(DEADLINE))?.map_err(|error| error.to_string())
-    }
 }

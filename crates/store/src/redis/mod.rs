@@ -1,15 +1,22 @@
 //! Tables in Redis: the commands and scripts behind each operation. No command spans two shards.
 
+mod cluster;
+mod dial;
 mod link;
+mod node;
+mod replication;
 mod scan;
+mod sentinel;
+mod session;
+mod tls;
 mod url;
 
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
 use ims_runtime::{Condition, Context, Entropy};
-use redis::aio::MultiplexedConnection;
-use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult, Script, ServerErrorKind};
+use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, Script};
 
 use self::link::{Link, Operation};
+use self::session::Session;
 pub use self::url::{InvalidRedisUrl, RedisUrl};
 use crate::backend::{Claim, Entry, Write};
 use crate::names::{Names, Shard};
@@ -45,7 +52,8 @@ impl Redis {
 
     pub async fn get(&self, names: &Names, id: &str) -> Result<Option<Vec<u8>>, StoreError> {
         let get = &Cmd::get(names.record(id));
-        self.link.run(&self.get, |mut connection, _| async move { get.query_async(&mut connection).await }).await
+        let exchange = |session: Session| async move { session.query(get).await };
+        self.link.run(&self.get, || self.link.on(Shard::of(id), exchange)).await
     }
 
     pub async fn write(&self, names: &Names, id: &str, write: Write) -> Result<Swap, StoreError> {
@@ -59,84 +67,89 @@ impl Redis {
                 None => call.arg(""),
             };
         }
-        let (call, write) = (&*call.arg(write.tally), &write);
+        // Deleting what is not there writes nothing, and WAIT would then not cover whoever did delete it.
+        if write.tally != 0 || (self.link.waits && value.is_empty()) {
+            call.arg(write.tally);
+        }
+        let (call, write) = (&call, &write);
 
-        let exchange = |mut connection, repeated: bool| async move {
+        let exchange = |session: Session| async move {
             // The first attempt may have been applied and only its reply lost. A blind write would then apply
             // twice. A swap finds its own revision; if it finds another's, nobody can say what became of it.
             let unknown = || RedisError::from((ErrorKind::Client, "the connection was lost during a write"));
-            if repeated && write.expected.is_none() {
+            if session.repeated && write.expected.is_none() {
                 return Err(unknown());
             }
-            match invoke::<Option<Vec<u8>>>(&self.swap_script, call, &mut connection).await? {
-                None => Ok(Swap::Done),
-                Some(_) if !repeated => Ok(Swap::Conflict),
-                Some(found) if value.starts_with(&found) => Ok(Swap::Done),
-                Some(_) => Err(unknown()),
+            match session.write::<Option<Vec<u8>>>(&self.swap_script, call).await? {
+                None => session.confirm().await?,
+                Some(_) if !session.repeated => return Ok(Swap::Conflict),
+                Some(found) if value.starts_with(&found) => {
+                    session.confirm_earlier(&Cmd::incr(names.tally(shard), 0)).await?;
+                }
+                Some(_) => return Err(unknown()),
             }
+            Ok(Swap::Done)
         };
-        self.link.run(&self.swap, exchange).await
+        self.link.run(&self.swap, || self.link.on(shard, exchange)).await
     }
 
-    /// With nothing due, this is one round trip of reads and no script.
+    /// With nothing due, this is one round trip of reads and no script. A shard that fails is passed over, and is an
+    /// error only if no other had anything.
     pub async fn claim(&self, names: &Names, claim: Claim) -> Result<Vec<Entry>, StoreError> {
         // Starting anywhere keeps a backlog in one shard from starving the rest, and replicas out of each other's way.
         let first = usize::from(self.entropy.bytes::<1>()[0]);
-        let shards = || Shard::all().cycle().skip(first).take(Shard::COUNT.into());
-        let mut count_due = redis::pipe();
-        for shard in shards() {
-            count_due.zcount(names.timers(shard), "-inf", claim.now.as_millis());
-        }
-        let count_due = &count_due;
+        let shards: Vec<_> = Shard::all().cycle().skip(first).take(Shard::COUNT.into()).collect();
+        let count_due = |&shard| (shard, Cmd::zcount(names.timers(shard), "-inf", claim.now.as_millis()));
+        let counting = shards.iter().map(count_due).collect();
 
-        let exchange = |mut connection: MultiplexedConnection, _| async move {
-            let counts: Vec<usize> = count_due.query_async(&mut connection).await?;
-            let (mut room, mut claims) = (claim.limit, Vec::new());
-            for (shard, due) in shards().zip(counts) {
-                let share = due.min(room);
+        let work = || async {
+            let counts = self.link.each::<usize>(counting).await?;
+            let (mut room, mut claims, mut failure) = (claim.limit, Vec::new(), None);
+            for (shard, due) in shards.into_iter().zip(counts) {
+                let share = due.map_err(|reason| failure = Some(reason)).unwrap_or_default().min(room);
                 if share > 0 {
                     room -= share;
-                    claims.push(self.claim_in(connection.clone(), names, shard, Claim { limit: share, ..claim }));
+                    claims.push(self.claim_in(names, shard, Claim { limit: share, ..claim }));
                 }
             }
-            Ok(try_join_all(claims).await?.into_iter().flatten().collect())
+            let mut claimed = Vec::new();
+            for outcome in join_all(claims).await {
+                claimed.extend(outcome.map_err(|reason| failure = Some(reason)).unwrap_or_default());
+            }
+            failure.filter(|_| claimed.is_empty()).map_or(Ok(claimed), Err)
         };
-        self.link.run(&self.claim, exchange).await
+        self.link.run(&self.claim, work).await
     }
 
-    async fn claim_in(
-        &self,
-        mut connection: MultiplexedConnection,
-        names: &Names,
-        shard: Shard,
-        claim: Claim,
-    ) -> RedisResult<Vec<Entry>> {
+    /// A lease does not wait for replicas: losing it only fires the timer again.
+    async fn claim_in(&self, names: &Names, shard: Shard, claim: Claim) -> Result<Vec<Entry>, String> {
         let mut call = evalsha(&self.claim_script, 1, 0);
         call.arg(names.timers(shard)).arg(names.stem(shard));
-        call.arg(claim.now.as_millis()).arg(claim.until.as_millis()).arg(claim.limit);
-        invoke(&self.claim_script, &call, &mut connection).await
+        let call = &*call.arg(claim.now.as_millis()).arg(claim.until.as_millis()).arg(claim.limit);
+        let exchange = |session: Session| async move {
+            // A record that has yet to arrive would look deleted, and lose its timer.
+            if session.asking { Ok(Vec::new()) } else { session.invoke(&self.claim_script, call).await }
+        };
+        self.link.on(shard, exchange).await
     }
 
     pub async fn tally(&self, names: &Names) -> Result<i64, StoreError> {
-        let parts: Vec<Option<i64>> = self.get_all(&self.tally, Shard::all().map(|shard| names.tally(shard))).await?;
+        let keys = Shard::all().map(|shard| (shard, names.tally(shard))).collect();
+        let parts: Vec<Option<i64>> = self.get_all(&self.tally, keys).await?;
         Ok(parts.into_iter().flatten().fold(0, i64::saturating_add))
     }
 
-    /// A pipeline rather than MGET, whose keys would have to share a slot.
+    /// Not MGET, whose keys would have to share a slot.
     async fn get_all<T: FromRedisValue>(
         &self,
         operation: &Operation,
-        keys: impl Iterator<Item = String>,
+        keys: Vec<(Shard, String)>,
     ) -> Result<Vec<Option<T>>, StoreError> {
-        let mut gets = redis::pipe();
-        for key in keys {
-            gets.get(key);
-        }
-        if gets.is_empty() {
+        if keys.is_empty() {
             return Ok(Vec::new());
         }
-        let gets = &gets;
-        self.link.run(operation, |mut connection, _| async move { gets.query_async(&mut connection).await }).await
+        let gets = keys.into_iter().map(|(shard, key)| (shard, Cmd::get(key))).collect();
+        self.link.run(operation, || async { self.link.each(gets).await?.into_iter().collect() }).await
     }
 }
 
@@ -145,15 +158,4 @@ fn evalsha(script: &Script, keys: usize, extra: usize) -> Cmd {
     let mut call = Cmd::with_capacity(12, 320 + extra);
     call.arg("EVALSHA").arg(script.get_hash()).arg(keys);
     call
-}
-
-/// Redis forgets scripts when it restarts, so one is loaded whenever it turns out to be missing.
-async fn invoke<T: FromRedisValue>(script: &Script, call: &Cmd, to: &mut MultiplexedConnection) -> RedisResult<T> {
-    match call.query_async(to).await {
-        Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
-            script.load_async(to).await?;
-            call.query_async(to).await
-        }
-        reply => reply,
-    }
 }

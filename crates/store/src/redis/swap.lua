@@ -1,7 +1,7 @@
 -- Changes a record, its timer and the tally together.
 -- Returns nothing when done, or else the revision that the record has instead of the expected one.
 local record, timers, tally = KEYS[1], KEYS[2], KEYS[3]
--- An empty argument means: any revision; delete; no lifetime; no timer.
+-- An empty argument means: any revision; delete; no lifetime; no timer. The last may be left out.
 local id, expected, value, ttl, due, delta = ARGV[1], ARGV[2], ARGV[3], ARGV[4], ARGV[5], ARGV[6]
 
 if expected ~= '' then
@@ -28,7 +28,7 @@ else
   redis.call('ZADD', timers, due, id)
 end
 
-if delta ~= '0' then
+if delta then
   redis.call('INCRBY', tally, delta)
 end
 return false

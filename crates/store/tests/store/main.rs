@@ -2,13 +2,18 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod access;
+mod cluster;
+mod deployment;
 mod file;
 mod memory;
 mod redis;
+mod replicas;
+mod sentinel;
 mod server;
 mod suite;
 
-use ims_store::{Record, Table};
+use ims_store::{Record, StoreError, Table};
 
 #[derive(Clone, PartialEq, prost::Message)]
 struct Count {
@@ -52,4 +57,10 @@ const TWO: &Count = &Count { value: 2 };
 
 async fn value(table: &Table<Count>, id: &str) -> Option<u64> {
     table.get(id).await.unwrap().record.map(|count| count.value)
+}
+
+fn unavailable<T: std::fmt::Debug>(outcome: Result<T, StoreError>) -> String {
+    let error = outcome.unwrap_err();
+    assert!(matches!(error, StoreError::Unavailable { .. }), "{error}");
+    error.to_string()
 }

@@ -11,7 +11,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::server::{PASSWORD, Server, eventually, url};
-use crate::{Count, ONE, TWO, value};
+use crate::{Count, ONE, TWO, unavailable, value};
 
 fn connect(server: &Server) -> (Context, Table<Count>) {
     let context = Context::new("test");
@@ -24,9 +24,7 @@ async fn until_ready(context: &Context, ready: bool) {
 }
 
 async fn failure(table: &Table<Count>) -> String {
-    let error = table.get("alice").await.unwrap_err();
-    assert!(matches!(error, StoreError::Unavailable { .. }), "{error}");
-    error.to_string()
+    unavailable(table.get("alice").await)
 }
 
 #[tokio::test]
@@ -121,29 +119,32 @@ async fn a_wrong_password_is_reported_and_not_repeated() {
 }
 
 /// Relays to `server`. Once `lose` is set, it closes the connection in place of the reply to the next script.
-async fn lossy_relay(server: u16, lose: Arc<AtomicBool>) -> u16 {
+pub async fn lossy_relay(server: u16, lose: Arc<AtomicBool>) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let port = listener.local_addr().unwrap().port();
     tokio::spawn(async move {
         loop {
             let (mut client, _) = listener.accept().await.unwrap();
             let mut redis = TcpStream::connect(("127.0.0.1", server)).await.unwrap();
-            let (mut request, mut reply, mut losing) = ([0; 4096], [0; 4096], false);
-            loop {
-                tokio::select! {
-                    Ok(length @ 1..) = client.read(&mut request) => {
-                        let script = request[..length].windows(7).any(|word| word == b"EVALSHA");
-                        losing |= script && lose.swap(false, Ordering::Relaxed);
-                        redis.write_all(&request[..length]).await.unwrap();
-                    }
-                    Ok(length @ 1..) = redis.read(&mut reply) => {
-                        if losing || client.write_all(&reply[..length]).await.is_err() {
-                            break;
+            let lose = lose.clone();
+            tokio::spawn(async move {
+                let (mut request, mut reply, mut losing) = ([0; 4096], [0; 4096], false);
+                loop {
+                    tokio::select! {
+                        Ok(length @ 1..) = client.read(&mut request) => {
+                            let script = request[..length].windows(7).any(|word| word == b"EVALSHA");
+                            losing |= script && lose.swap(false, Ordering::Relaxed);
+                            redis.write_all(&request[..length]).await.unwrap();
                         }
+                        Ok(length @ 1..) = redis.read(&mut reply) => {
+                            if losing || client.write_all(&reply[..length]).await.is_err() {
+                                break;
+                            }
+                        }
+                        else => break,
                     }
-                    else => break,
                 }
-            }
+            });
         }
     });
     port

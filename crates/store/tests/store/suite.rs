@@ -9,6 +9,7 @@ use ims_store::{Change, Fault, Loaded, Options, Revision, Store, StoreError, Swa
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
+use crate::deployment::{Deployment, Security};
 use crate::server::{Server, eventually};
 use crate::{Count, NewerCount, ONE, Secret, TWO, value};
 
@@ -16,9 +17,21 @@ const PAST: UnixTime = UnixTime::from_millis(1);
 const FUTURE: UnixTime = UnixTime::from_millis(9_000_000_000_000);
 const HOUR: Duration = Duration::from_secs(3600);
 
-/// Gives each test two handles on one empty store: for Redis, two connections.
+/// Gives each test two handles on one empty store: for Redis, two connections. A deployment of several servers
+/// takes seconds to form, so the tests share one, each under a prefix of its own.
 macro_rules! on_every_backend {
-    ($($test:ident),* $(,)?) => {$(
+    ($($test:ident),* $(,)?) => {
+        async fn all_on(deployment: Option<Deployment>, wait: u8) {
+            let Some(deployment) = deployment else { return };
+            $(
+                let own = Options { prefix: stringify!($test).into(), wait, ..options() };
+                let url = deployment.url().parse().unwrap();
+                let [a, b] = contexts().map(|context| Store::redis(&url, &context, own.clone()));
+                eprintln!("{}", own.prefix);
+                $test(a, b).await;
+            )*
+        }
+    $(
         mod $test {
             use super::*;
 
@@ -39,8 +52,8 @@ macro_rules! on_every_backend {
             #[tokio::test]
             async fn in_redis() {
                 let Some(server) = Server::started().await else { return };
-                let connect = |seed| server.store(&Context::simulated("test", seed), options());
-                $test(connect(1), connect(2)).await;
+                let [a, b] = contexts().map(|context| server.store(&context, options()));
+                $test(a, b).await;
             }
         }
     )*};
@@ -57,6 +70,32 @@ on_every_backend! {
     ids_and_scopes_are_only_text,
     a_newer_format_is_refused_and_left_alone,
     secrets_round_trip_up_to_the_size_limit,
+}
+
+#[tokio::test]
+async fn all_over_tls() {
+    all_on(Deployment::replicated(0, Security::Tls).await, 0).await;
+}
+
+#[tokio::test]
+async fn all_behind_sentinels_over_tls_with_waiting_writes() {
+    all_on(Deployment::sentinel(1, Security::Tls).await, 1).await;
+}
+
+#[tokio::test]
+async fn all_in_a_cluster_over_tls() {
+    all_on(Deployment::cluster(0, Security::Tls).await, 0).await;
+}
+
+#[tokio::test]
+async fn all_in_a_cluster_with_waiting_writes() {
+    all_on(Deployment::cluster(1, Security::Password).await, 1).await;
+}
+
+/// They share a clock, so that a lease of no length that one takes has ended for the other.
+fn contexts() -> [Context; 2] {
+    let first = Context::simulated("test", 1);
+    [Context { clock: first.clock, ..Context::simulated("test", 2) }, first]
 }
 
 fn options() -> Options {

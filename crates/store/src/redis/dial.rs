@@ -1,0 +1,87 @@
+//! Opening one socket to one server, and logging in.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use redis::aio::MultiplexedConnection;
+use redis::{AsyncConnectionConfig, RedisConnectionInfo, RedisResult};
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpStream, UnixStream};
+use tokio::time::timeout;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::tls::Tls;
+
+/// How long a server may take to answer.
+pub(super) const DEADLINE: Duration = Duration::from_secs(1);
+const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
+/// How many commands can gather for one write to the socket.
+const PIPELINE_DEPTH: usize = 1024;
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(super) enum Address {
+    Tcp(String, u16),
+    Unix(PathBuf),
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(host, port) if host.contains(':') => write!(f, "[{host}]:{port}"),
+            Self::Tcp(host, port) => write!(f, "{host}:{port}"),
+            Self::Unix(path) => path.display().fmt(f),
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Dialer {
+    pub login: RedisConnectionInfo,
+    pub tls: Option<Arc<Tls>>,
+}
+
+pub(super) struct Socket {
+    pub commands: MultiplexedConnection,
+    /// Ends when the server closes the socket. Dropping it closes the socket, and fails the commands under way.
+    pub driver: AbortOnDropHandle<()>,
+}
+
+impl Dialer {
+    pub async fn dial(&self, address: &Address) -> Result<Socket, String> {
+        timeout(CONNECT_DEADLINE, self.open(address)).await.unwrap_or_else(|_| Err(late(CONNECT_DEADLINE)))
+    }
+
+    async fn open(&self, address: &Address) -> Result<Socket, String> {
+        let describe = |error: std::io::Error| error.to_string();
+        let (host, port) = match address {
+            Address::Tcp(host, port) => (host.as_str(), *port),
+            Address::Unix(path) => return self.log_in(UnixStream::connect(path).await.map_err(describe)?).await,
+        };
+        let stream = TcpStream::connect((host, port)).await.map_err(describe)?;
+        stream.set_nodelay(true).map_err(describe)?;
+        match &self.tls {
+            Some(tls) => self.log_in(tls.connect(host, stream).await?).await,
+            None => self.log_in(stream).await,
+        }
+    }
+
+    async fn log_in(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Result<Socket, String> {
+        let config = AsyncConnectionConfig::new().set_response_timeout(None).set_pipeline_buffer_size(PIPELINE_DEPTH);
+        match MultiplexedConnection::new_with_config(&self.login, stream, config).await {
+            Ok((commands, driver)) => Ok(Socket { commands, driver: AbortOnDropHandle::new(tokio::spawn(driver)) }),
+            // A server that does not know the command quotes its arguments, the password among them.
+            Err(error) => Err(error.to_string().split(", with args").take(1).collect()),
+        }
+    }
+}
+
+/// The reply, or why none came within the deadline.
+pub(super) async fn promptly<T>(reply: impl Future<Output = RedisResult<T>>) -> Result<T, String> {
+    timeout(DEADLINE, reply).await.map_err(|_| late(DEADLINE))?.map_err(|error| error.to_string())
+}
+
+pub(super) fn late(deadline: Duration) -> String {
+    format!("no answer from Redis within {deadline:?}")
+}

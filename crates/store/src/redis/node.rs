@@ -1,0 +1,224 @@
+//! The connection to one master: making it, watching it, and making it again.
+
+use std::future::pending;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ims_runtime::{Condition, Entropy};
+use redis::aio::MultiplexedConnection;
+use redis::{Cmd, Value};
+use tokio::sync::watch;
+use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
+
+use super::RedisUrl;
+use super::dial::{Address, Socket, promptly};
+use super::replication::{Confirmer, Replication};
+use super::sentinel::Sentinels;
+use super::session::Connection;
+
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+const FIRST_BACKOFF: Duration = Duration::from_millis(20);
+const MAX_BACKOFF: Duration = Duration::from_secs(1);
+
+/// What all nodes of a store have in common.
+pub(super) struct Setup {
+    pub store: &'static str,
+    pub url: RedisUrl,
+    /// How many replicas a write waits for.
+    pub wait: u8,
+    pub probe_key: String,
+    pub entropy: Entropy,
+}
+
+pub(super) enum Target {
+    Server(Address),
+    /// Whichever server they name.
+    Sentinels(Sentinels),
+    ClusterMaster(Address),
+}
+
+#[derive(Clone)]
+enum State {
+    /// The first attempt since the start or since a loss. Operations wait for its outcome.
+    Connecting,
+    Up(Arc<Connection>),
+    /// The last attempt failed for this reason. Operations fail at once.
+    Down(String),
+}
+
+pub(super) struct Node {
+    state: watch::Sender<State>,
+    _keeper: AbortOnDropHandle<()>,
+}
+
+impl Node {
+    pub fn new(setup: Arc<Setup>, target: Target, ready: Option<Condition>) -> Self {
+        let state = watch::Sender::new(State::Connecting);
+        let keeper = Keeper { setup, target, state: state.clone(), ready };
+        Self { state, _keeper: AbortOnDropHandle::new(tokio::spawn(keeper.run())) }
+    }
+
+    pub async fn connection(&self) -> Result<Arc<Connection>, String> {
+        loop {
+            let state = self.state.borrow().clone();
+            match state {
+                State::Up(connection) => return Ok(connection),
+                State::Down(reason) => return Err(reason),
+                State::Connecting => {
+                    let mut states = self.state.subscribe();
+                    states.wait_for(|state| !matches!(state, State::Connecting)).await.expect("we hold a sender");
+                }
+            }
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        matches!(*self.state.borrow(), State::Up(_))
+    }
+
+    /// Does nothing if `lost` has been replaced already: its failures may still be coming in.
+    pub fn give_up(&self, lost: &Arc<Connection>) {
+        self.state.send_if_modified(|state| {
+            let current = matches!(state, State::Up(connection) if Arc::ptr_eq(connection, lost));
+            if current {
+                *state = State::Connecting;
+            }
+            current
+        });
+    }
+}
+
+/// The task that connects, watches the connection, and connects again for as long as the node lives.
+struct Keeper {
+    setup: Arc<Setup>,
+    target: Target,
+    state: watch::Sender<State>,
+    ready: Option<Condition>,
+}
+
+impl Keeper {
+    async fn run(self) {
+        loop {
+            let master = self.master().await.ok();
+            let replaced = async {
+                match &self.target {
+                    Target::Sentinels(sentinels) => sentinels.until_other_than(master.as_ref()).await,
+                    Target::Server(_) | Target::ClusterMaster(_) => pending().await,
+                }
+            };
+            // This closes the sockets, so that a replaced master gets no more writes although it would take them.
+            tokio::select! {
+                biased;
+                () = replaced => {}
+                () = self.keep_connected() => {}
+            }
+            self.state.send_replace(State::Connecting);
+        }
+    }
+
+    fn report(&self, is_ready: bool) {
+        if let Some(ready) = &self.ready {
+            ready.set(is_ready);
+        }
+    }
+
+    async fn master(&self) -> Result<Address, String> {
+        match &self.target {
+            Target::Server(address) | Target::ClusterMaster(address) => Ok(address.clone()),
+            Target::Sentinels(sentinels) => sentinels.master().await,
+        }
+    }
+
+    async fn keep_connected(&self) {
+        let Setup { store, url, entropy, .. } = &*self.setup;
+        let mut backoff = FIRST_BACKOFF;
+        loop {
+            match self.connect().await {
+                Ok((connection, socket, confirmer)) => {
+                    let master = connection.address.clone();
+                    tracing::info!(store, %url, %master, "connected to Redis");
+                    self.state.send_replace(State::Up(Arc::new(connection)));
+                    self.report(true);
+                    self.until_lost(&master, socket, confirmer).await;
+                    self.state.send_replace(State::Connecting);
+                    backoff = FIRST_BACKOFF;
+                }
+                Err(reason) => {
+                    self.report(false);
+                    let before = self.state.send_replace(State::Down(format!("{url}: {reason}")));
+                    if matches!(before, State::Connecting) {
+                        tracing::warn!(store, %url, reason, "Redis is unavailable; trying until it is back");
+                    }
+                    backoff = MAX_BACKOFF.min(2 * backoff);
+                }
+            }
+            // Between half and all of the back-off, so that replicas do not return in step.
+            sleep(backoff * (256 + u32::from(entropy.bytes::<1>()[0])) / 512).await;
+        }
+    }
+
+    async fn connect(&self) -> Result<(Connection, Socket, Option<Confirmer>), String> {
+        let address = self.master().await?;
+        self.connect_to(&address).await.map_err(|reason| match self.target {
+            Target::Server(_) => reason,
+            Target::Sentinels(_) | Target::ClusterMaster(_) => format!("the master {address}: {reason}"),
+        })
+    }
+
+    async fn connect_to(&self, address: &Address) -> Result<(Connection, Socket, Option<Confirmer>), String> {
+        let Setup { url, wait, .. } = &*self.setup;
+        let mut socket = url.dialer.dial(address).await?;
+        if matches!(self.target, Target::Sentinels(_)) {
+            let role: Vec<Value> = promptly(redis::cmd("ROLE").query_async(&mut socket.commands)).await?;
+            if !matches!(role.first(), Some(Value::BulkString(role)) if role == b"master") {
+                return Err("the Sentinels name it, but its ROLE is not master".into());
+            }
+        }
+        self.probe(&mut socket.commands).await?;
+        let mut replication = None;
+        if *wait > 0 {
+            let mut writes = url.dialer.dial(address).await?;
+            // A server or a user without WAIT is told here, with the cause.
+            promptly(redis::cmd("WAIT").arg(0).arg(1).exec_async(&mut writes.commands)).await?;
+            replication = Some(Replication::new(writes, *wait));
+        }
+        let (replication, confirmer) = replication.unzip();
+        Ok((Connection { address: address.clone(), commands: socket.commands.clone(), replication }, socket, confirmer))
+    }
+
+    /// Returns when the server closes the connection, an operation gives it up, or a probe fails.
+    async fn until_lost(&self, master: &Address, socket: Socket, confirmer: Option<Confirmer>) {
+        let (Socket { mut commands, driver }, mut states) = (socket, self.state.subscribe());
+        let probing = async {
+            loop {
+                sleep(PROBE_INTERVAL).await;
+                if self.probe(&mut commands).await.is_err() {
+                    break;
+                }
+            }
+        };
+        let confirming = async {
+            match confirmer {
+                Some(confirmer) => confirmer.run(self.setup.store, master).await,
+                None => pending().await,
+            }
+        };
+        tokio::select! {
+            _ = states.wait_for(|state| matches!(state, State::Connecting)) => {}
+            _ = driver => {}
+            () = probing => {}
+            () = confirming => {}
+        }
+    }
+
+    /// Deletes a key that does not exist. Unlike PING, this fails wherever a write would: on a server that is still
+    /// loading, is a replica, or cannot save. In a Cluster the key is one master's, and a replica redirects anyway.
+    async fn probe(&self, socket: &mut MultiplexedConnection) -> Result<(), String> {
+        let probe = match self.target {
+            Target::Server(_) | Target::Sentinels(_) => Cmd::del(&self.setup.probe_key),
+            Target::ClusterMaster(_) => redis::cmd("PING"),
+        };
+        promptly(probe.exec_async(socket)).await
+    }
+}
