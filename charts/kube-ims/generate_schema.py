@@ -65,6 +65,18 @@ def values_schema() -> Schema:
         ),
         imagePullSecrets=shared("imagePullSecrets"),
         redisImage=NAME,
+        redisHa=closed(
+            enabled=FLAG,
+            password={"type": "string", "pattern": "^[-._~A-Za-z0-9]*$"},
+            spreadOver=TEXT,
+            fsync={"enum": ["Always", "EverySecond"]},
+            storage=closed(size={"type": "string", "pattern": "^[1-9][0-9]{0,5}[MGT]i$"}, storageClassName=TEXT),
+            networkPolicy=FLAG,
+            resources=shared("resources"),
+            sentinelResources=shared("resources"),
+            nodeSelector=LABELS,
+            tolerations=shared("tolerations"),
+        ),
         operator=closed(
             enabled=FLAG,
             replicas={"type": "integer", "minimum": 0},

@@ -9,6 +9,27 @@ imagePullSecrets: []
 # The image of a Redis that the operator runs.
 redisImage: redis:7
 
+# For each store, three pods of Redis and Sentinel, with writes that wait for a replica: see docs/redis.md. They take
+# the place of the operator's one Redis, whose records are not moved.
+redisHa:
+  enabled: false
+  # Read at the first install only. Default: a random one, which `helm template` cannot keep.
+  password: ""
+  # No two pods of a store share a value of this node label. "" allows it, as on a cluster of one node.
+  spreadOver: kubernetes.io/hostname
+  # Always or EverySecond.
+  fsync: EverySecond
+  # Of each pod. It cannot change after the install.
+  storage: {size: 1Gi, storageClassName: ""}
+  # Admit only the roles that use each store.
+  networkPolicy: true
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+  sentinelResources:
+    requests: {cpu: 10m, memory: 16Mi}
+  nodeSelector: {}
+  tolerations: []
+
 # One ImsCore, named after the release. Every key but `enabled` is a field of its spec: see docs/imscore.md, or
 # `kubectl explain imscore.spec`.
 core:

@@ -43,6 +43,14 @@ securityContext:
 {{- define "kube-ims.spec" -}}
 {{- $spec := dict "image" (include "kube-ims.image" .) "imagePullPolicy" .Values.image.pullPolicy -}}
 {{- $_ := set $spec "redis" (dict "image" .Values.redisImage) -}}
+{{- if .Values.redisHa.enabled -}}
+{{- range list "state" "subscribers" -}}
+{{- if dig "redis" . nil $.Values.core | kindIs "map" -}}
+{{- fail (printf "redisHa.enabled provides both stores: remove core.redis.%s" .) -}}
+{{- end -}}
+{{- $_ := set $spec.redis . (dict "urlSecret" (dict "name" (printf "%s-ha" $.Release.Name) "key" .)) -}}
+{{- end -}}
+{{- end -}}
 {{- with .Values.imagePullSecrets }}{{ $_ := set $spec "imagePullSecrets" . }}{{ end -}}
 {{- if .Values.jaeger.enabled -}}
 {{- $_ := set $spec "tracing" (dict "endpoint" (printf "http://%s-jaeger:4317" .Release.Name) "sampling" 1) -}}
