@@ -5,6 +5,7 @@ mod admin;
 mod demo;
 mod dev;
 mod input;
+mod memory;
 mod output;
 mod process;
 mod role;
@@ -17,9 +18,6 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// The commands that also take their settings from `IMS_*` variables and `--config`.
 const SERVERS: [&str; 5] = ["dev", "pcscf", "icscf", "scscf", "hss"];
@@ -94,6 +92,7 @@ fn run(arguments: &[OsString]) -> Result<()> {
         _ => tokio::runtime::Builder::new_multi_thread(),
     };
     let runtime = runtime.worker_threads(command.threads().into()).enable_all().build()?;
+    runtime.spawn(memory::keep_returning());
     let outcome = runtime.block_on(command.run(matches.subcommand().map_or(&matches, |(_, given)| given)));
     // A read of standard input cannot be cancelled, and must not keep the process alive.
     runtime.shutdown_background();

@@ -43,6 +43,9 @@ pub use crate::target::Number;
 pub use crate::token::TokenKey;
 pub use crate::trunk::Trunk;
 
+/// The XML namespace of what our S-CSCF tells a P-CSCF beyond RFC 3680.
+pub const REGINFO_EXTENSIONS: &str = "urn:kube-ims:reginfo";
+
 /// An endpoint, and the requests that arrive at it.
 pub type Listener = (Endpoint, Incoming);
 

@@ -146,6 +146,11 @@ impl FlowToken {
         })
     }
 
+    /// Whether the table's entry with this key is one for the token's place.
+    pub fn is_at(&self, key: &str) -> bool {
+        self.place().map(Place::keys).is_some_and(|(one, other)| one == key || other.as_deref() == Some(key))
+    }
+
     pub fn transport(&self) -> Transport {
         match (self.tls_session, self.is_tcp) {
             (Some(_), _) => Transport::Tls,

@@ -52,14 +52,10 @@ impl Pcscf {
 
     /// The network has ended a registration of the table's entry with this key.
     pub(crate) async fn forget_flow(&self, device: u64, entry: &str) -> Result<(), StoreError> {
-        let is_of_entry = |token: &FlowToken| {
-            token
-                .place()
-                .map(|it| it.keys())
-                .is_some_and(|(one, other)| one == entry || other.as_deref() == Some(entry))
-        };
         let close = |token: Option<FlowToken>| {
-            Ok(token.filter(is_of_entry).map_or(Update::Keep(()), |it| Update::Write(Change::put(it).ttl(CLOSING), ())))
+            Ok(token
+                .filter(|it| it.is_at(entry))
+                .map_or(Update::Keep(()), |it| Update::Write(Change::put(it).ttl(CLOSING), ())))
         };
         if device == 0 { Ok(()) } else { self.flows.update(&key(device), close).await }
     }

@@ -7,6 +7,7 @@ use ims_runtime::UnixTime;
 use ims_sip::{Params, Request, Response, Status, Uri};
 use ims_store::Update;
 
+use crate::flow::FlowToken;
 use crate::ipsec::Holder;
 use crate::record::{Association, Registration};
 use crate::refusal::Refusal;
@@ -23,7 +24,7 @@ enum Origin {
     Ours,
     /// One before that: the NOTIFY was overtaken.
     Earlier,
-    /// One that is still on its way back through us, or that came from another address.
+    /// One that came from another address, so far as the report says.
     Unseen,
 }
 
@@ -33,7 +34,10 @@ impl Pcscf {
         let key = key.and_then(|key| String::from_utf8(key).ok()).ok_or(Refusal::NoSubscription)?;
         let id = request.to().tag().filter(|tag| *tag == request.call_id());
         let id = id.and_then(|id| u64::from_str_radix(id, 16).ok()).ok_or(Refusal::NoSubscription)?;
-        let info = (!request.body().is_empty()).then(|| RegInfo::parse(request.body())).transpose()?;
+        let mut info = (!request.body().is_empty()).then(|| RegInfo::parse(request.body())).transpose()?;
+        for contact in info.iter_mut().flat_map(|info| &mut info.contacts) {
+            contact.path.take_if(|path| !FlowToken::in_entry(&self.cscf, path).is_some_and(|token| token.is_at(&key)));
+        }
         let state = request.headers().get(header::SUBSCRIPTION_STATE).and_then(|it| Params::split(it).ok());
         let is_last = state.is_some_and(|(state, _)| state.trim().eq_ignore_ascii_case("terminated"));
 
@@ -99,7 +103,14 @@ impl Registration {
 
     fn origin_of(&self, contact: &Reported) -> Origin {
         match &contact.register {
-            Some((call_id, cseq)) if *call_id != self.call_id || *cseq > self.cseq => Origin::Unseen,
+            // From this same place, so the phone is here even if that 200 never reaches us.
+            Some((call_id, cseq)) if *call_id != self.call_id || *cseq > self.cseq => {
+                if contact.path.is_some() {
+                    Origin::Ours
+                } else {
+                    Origin::Unseen
+                }
+            }
             Some((_, cseq)) if *cseq < self.cseq => Origin::Earlier,
             _ => Origin::Ours,
         }
@@ -146,7 +157,8 @@ mod tests {
         };
         for &(call_id, cseq, expires) in reports {
             let (identity, uri, register) = (identity.clone(), uri.clone(), Some((call_id.into(), cseq)));
-            let contacts = vec![Reported { identity, uri, is_active: expires.is_some(), expires, register }];
+            let contacts =
+                vec![Reported { identity, uri, is_active: expires.is_some(), expires, register, path: None }];
             registration.follow(&RegInfo { is_full: true, contacts }, UnixTime::from_millis(0));
         }
         registration.expires_at / 1000

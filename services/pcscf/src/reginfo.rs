@@ -1,5 +1,6 @@
 //! Reading the body of a reg-event NOTIFY (RFC 3680 §5).
 
+use ims_cscf::REGINFO_EXTENSIONS;
 use roxmltree::{Document, Node, ParsingOptions};
 
 const NAMESPACE: &str = "urn:ietf:params:xml:ns:reginfo";
@@ -34,6 +35,8 @@ pub struct Reported {
     pub expires: Option<u32>,
     /// The Call-ID and CSeq of the REGISTER that last changed it.
     pub register: Option<(String, u32)>,
+    /// Our entry in its Path. It is kept only if it names the place of the entry that is reported on.
+    pub path: Option<String>,
 }
 
 impl RegInfo {
@@ -50,6 +53,7 @@ impl RegInfo {
             let identity = identity.ok_or(BadRegInfo::Lacks("aor"))?;
             for contact in children(registration, "contact") {
                 let uri = children(contact, "uri").next().and_then(|uri| uri.text()).ok_or(BadRegInfo::Lacks("uri"))?;
+                let path = contact.children().find(|it| it.has_tag_name((REGINFO_EXTENSIONS, "path")));
                 let number = |name| contact.attribute(name).and_then(|value| value.parse().ok());
                 contacts.push(Reported {
                     identity: identity.into(),
@@ -57,6 +61,7 @@ impl RegInfo {
                     is_active: [registration, contact].iter().all(|it| it.attribute("state") == Some("active")),
                     expires: number("expires"),
                     register: contact.attribute("callid").map(String::from).zip(number("cseq")),
+                    path: path.and_then(|it| it.text()).map(String::from),
                 });
             }
         }
@@ -80,7 +85,7 @@ mod tests {
              </r:registration></r:reginfo>"
         );
         let (identity, uri, register) = ("sip:a@b".into(), "sip:a&b@c".into(), Some(("c".into(), 2)));
-        let contacts = vec![Reported { identity, uri, is_active: true, expires: Some(7), register }];
+        let contacts = vec![Reported { identity, uri, is_active: true, expires: Some(7), register, path: None }];
         assert_eq!(RegInfo::parse(body.as_bytes()).unwrap(), RegInfo { is_full: true, contacts });
     }
 

@@ -50,7 +50,9 @@ impl Scscf {
             // This very request has removed it, at a replica that told the HSS and stored nothing.
             Err(Outcome::NoSuchBinding) if set.revision == register.fingerprint => bindings::Changes::default(),
             Err(outcome) => {
-                self.check_known(draft, impu, outcome == Outcome::NoSuchBinding).await?;
+                // One copy of a deregistration may take effect while another is challenged, and this is the answer.
+                let is_done = self.check_known(draft, impu, outcome == Outcome::NoSuchBinding).await?;
+                let outcome = if is_done { Outcome::Accepted } else { outcome };
                 return Ok(Applied::unchanged(Answered::with(outcome)));
             }
         };
@@ -93,12 +95,13 @@ impl Scscf {
     }
 
     /// An answer that changes nothing gets no word from the HSS, so it is asked about a set that the record lacks.
-    pub(crate) async fn check_known(&self, draft: &Draft, impu: &str, may_be_lost: bool) -> Result<(), Refusal> {
+    /// Returns whether it lacks it because the user has just deregistered.
+    pub(crate) async fn check_known(&self, draft: &Draft, impu: &str, may_be_lost: bool) -> Result<bool, Refusal> {
         if !may_be_lost || !self.cscf.settings.restoration || draft.user.registration(impu).is_some() {
-            return Ok(());
+            return Ok(false);
         }
         let backup = self.hss.backup(&draft.impi, impu).await?;
-        if backup.info.is_some() { Err(Refusal::Behind(Box::new(backup))) } else { Ok(()) }
+        if backup.info.is_some() { Err(Refusal::Behind(Box::new(backup))) } else { Ok(backup.has_just_left) }
     }
 
     /// Joins the watchers of those who share the set, and returns their contacts.

@@ -171,5 +171,6 @@ fn backup(answer: ServerAssignmentAnswer, impi: &str) -> Backup {
         info: answer.restoration_info,
         subscriptions: answer.subscription_info.unwrap_or_default(),
         vacant_revision: answer.vacant_revision,
+        has_just_left: answer.has_just_left,
     }
 }

@@ -36,6 +36,7 @@ use ims_cx::Cx;
 use ims_sip::{Endpoint, Method, Request, Resolver, ServerTransaction};
 use ims_store::{Store, Table};
 use sha2::{Digest, Sha256};
+use tokio::sync::Semaphore;
 
 use crate::dialog::{Calls, Ringing};
 use crate::hss::Hss;
@@ -64,6 +65,7 @@ pub fn start(
         visits: store.table(),
         nonces: store.table(),
         ringing: Ringing::default(),
+        background: Arc::new(Semaphore::new(outbox::MAX_BACKGROUND)),
         hops: Hops::new(cscf, listener.0.clone()),
         hss: Hss::new(cx.clone(), &name),
         endpoint: listener.0.clone(),
@@ -90,6 +92,7 @@ struct Scscf {
     visits: Table<Visit>,
     nonces: Table<Nonces>,
     ringing: Ringing,
+    background: Arc<Semaphore>,
     hss: Hss,
     hops: Hops,
     endpoint: Endpoint,

@@ -17,6 +17,8 @@ use crate::refusal::Refusal;
 
 /// Longer than one notice can take.
 const LEASE: Duration = Duration::from_secs(20);
+/// Pieces of work that follow answers, at one replica.
+pub const MAX_BACKGROUND: usize = 10_000;
 /// Beyond it a notice takes the place of the last that waits for the same set, so that each set's latest is kept.
 const MAX_NOTICES: usize = 8;
 /// Of the contacts that a merged notice reports as ended. Watchers see from the full state that others have gone.
@@ -81,12 +83,17 @@ impl Scscf {
         name: &'static str,
         work: impl Future<Output = Result<(), Refusal>> + Send + 'static,
     ) {
+        // A notice or a first NOTIFY that finds no room is taken up by its record's timer.
+        let Ok(place) = self.background.clone().try_acquire_owned() else {
+            return tracing::debug!(work = name, "no room for work that follows an answer");
+        };
         let (context, parent) = (&self.cscf.context, trace::traceparent());
         let traced = context.tracer.server(name, Parent::Peer(parent.as_deref()), Box::pin(work));
         context.shutdown.spawn(async move {
             if let Err(error) = traced.await {
                 tracing::warn!(%error, work = name, "work that follows an answer was not finished");
             }
+            drop(place);
         });
     }
 

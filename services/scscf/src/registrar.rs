@@ -100,7 +100,7 @@ impl Scscf {
         // Any other is challenged, and restored by the SAR that follows.
         match Box::pin(self.check_known(draft, register.impu(), is_secured)).await {
             Err(Refusal::Elsewhere) => Ok(()),
-            outcome => outcome,
+            outcome => outcome.map(drop),
         }
     }
 

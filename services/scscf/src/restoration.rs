@@ -27,6 +27,7 @@ pub struct Backup {
     pub subscriptions: SubscriptionInfo,
     pub sharers: Sharers,
     pub vacant_revision: u64,
+    pub has_just_left: bool,
 }
 
 impl Scscf {
@@ -113,7 +114,7 @@ impl Scscf {
 
     /// Stores the copy in place of what `draft` has of its set. Returns whether nobody else wrote first.
     async fn adopt(self: &Arc<Self>, mut draft: Draft, backup: Backup) -> Result<bool, Refusal> {
-        let Backup { profile, info, subscriptions, sharers, vacant_revision } = backup;
+        let Backup { profile, info, subscriptions, sharers, vacant_revision, .. } = backup;
         let (user, now) = (&mut draft.user, draft.now);
         let mut set = user.registrations.extract_if(.., |set| set.overlaps(&profile)).last().unwrap_or_default();
         let mut ended = std::mem::take(&mut set.bindings);

@@ -272,3 +272,24 @@ async fn a_register_that_was_held_up_is_refused_and_a_repeated_deregistration_is
     }
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_whose_200_never_passed_the_pcscf_does_not_end_the_registration() {
+    let (ims, mut alice, bob) = settled(&[]).await;
+    ims.cx.delay_next_sar(Duration::ZERO, Duration::from_secs(12));
+    alice.register(600).await.status_is(504);
+    ims.advance(60).await;
+    text(&bob, &mut alice).await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_deregistration_that_is_challenged_after_it_took_effect_gets_200() {
+    let (ims, mut alice, _bob) = settled(&[]).await;
+    alice.register(0).await.status_is(200);
+    ims.flush().await;
+    assert_eq!(alice.register(0).await.status_is(200).contacts().count(), 0);
+    ims.advance(33).await;
+    alice.register(0).await.status_is(403);
+    ims.finish().await;
+}

@@ -84,6 +84,11 @@ pub fn decide(
     if let Some(set) = set.filter(|_| has_profile && kind == Type::NoAssignment) {
         answer = with_copy(answer, set, impi);
     }
+    answer.has_just_left = subscription.server_just_left(now).is_some();
+    // A repeat is written too, since the first write may never have reached a replica of the store.
+    if request.if_revision.is_some() {
+        return Ok(Decision { answer, next: Some(next) });
+    }
     Ok(Decision::new(answer, subscription, next))
 }
 

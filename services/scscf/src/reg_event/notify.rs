@@ -11,7 +11,7 @@ use ims_sip::{HeaderName, Method, Request, Status, Uri};
 use ims_store::{Due, Update};
 
 use super::reginfo::State;
-use super::{CONTENT_TYPE, Subscription, Watch};
+use super::{CONTENT_TYPE, Subscription, Watch, Watcher};
 use crate::Scscf;
 use crate::record::Notice;
 use crate::refusal::Refusal;
@@ -98,7 +98,8 @@ impl Scscf {
         headers.append(HeaderName::CONTACT, self.notifier(key));
         headers.append(EVENT, &subscription.event);
         headers.append(SUBSCRIPTION_STATE, standing);
-        request.set_body(CONTENT_TYPE, state.document(subscription.notified - 1).into());
+        let pcscf = Uri::parse(&subscription.tied_to).ok().filter(|_| subscription.watcher() == Watcher::Pcscf);
+        request.set_body(CONTENT_TYPE, state.document(subscription.notified - 1, pcscf.as_ref()).into());
         (Some(request), is_last)
     }
 

@@ -2,11 +2,13 @@
 
 use std::fmt::{self, Write};
 
+use ims_cscf::REGINFO_EXTENSIONS;
 use ims_cx::PublicIdentity;
 use ims_identity::Domain;
 use ims_runtime::UnixTime;
-use ims_sip::unquote;
+use ims_sip::{Uri, unquote};
 
+use super::passes_through;
 use crate::record::{Binding, ContactEvent, Notice, Registration};
 use crate::xml::Escaped;
 use crate::{digest_of, gruu};
@@ -85,17 +87,18 @@ impl<'a> State<'a> {
         self.contacts.iter().filter(|contact| contact.registered_as.is_some()).map(|contact| contact.binding)
     }
 
-    pub fn document(&self, version: u32) -> String {
+    /// `pcscf` is the watcher, if it is a P-CSCF. It is shown its own entry in each Path, which says where the phone is.
+    pub fn document(&self, version: u32, pcscf: Option<&Uri<'_>>) -> String {
         let written = |detail| {
             let mut xml = String::with_capacity(1024);
-            self.write(&mut xml, version, detail).expect("writing to a String cannot fail");
+            self.write(&mut xml, version, detail, pcscf).expect("writing to a String cannot fail");
             xml
         };
         let full = [Detail::All, Detail::NoParameters].into_iter().map(written).find(|xml| xml.len() <= MAX_DOCUMENT);
         full.unwrap_or_else(|| written(Detail::SomeContacts))
     }
 
-    fn write(&self, xml: &mut String, version: u32, detail: Detail) -> fmt::Result {
+    fn write(&self, xml: &mut String, version: u32, detail: Detail, pcscf: Option<&Uri<'_>>) -> fmt::Result {
         let mut contacts: Vec<_> = self.contacts.iter().collect();
         let is_partial = detail == Detail::SomeContacts;
         contacts.sort_by_key(|contact| is_partial && contact.registered_as.is_some());
@@ -111,7 +114,7 @@ impl<'a> State<'a> {
             writeln!(xml, "<registration aor=\"{aor}\" id=\"{id:x}\" state=\"{state}\">")?;
             for contact in &contacts {
                 let before = xml.len();
-                self.write_contact(xml, contact, public, is_member, detail == Detail::All)?;
+                self.write_contact(xml, contact, public, is_member, detail == Detail::All, pcscf)?;
                 if is_partial && xml.len() > MAX_DOCUMENT {
                     xml.truncate(before);
                     break;
@@ -132,6 +135,7 @@ impl<'a> State<'a> {
         public: &PublicIdentity,
         is_member: bool,
         is_detailed: bool,
+        pcscf: Option<&Uri<'_>>,
     ) -> fmt::Result {
         let Some(address) = contact.binding.address() else { return Ok(()) };
         let is_active = is_member && contact.registered_as.is_some();
@@ -163,6 +167,10 @@ impl<'a> State<'a> {
         let has_gruu = is_active && is_detailed && !public.wildcarded && public.identity.starts_with("sip");
         if let Some(gruu) = gruu::public(&public.identity, &address, self.home).filter(|_| has_gruu) {
             write!(xml, "<gr:pub-gruu uri=\"{}\"/>", Escaped(&gruu))?;
+        }
+        let is_watchers = |_: &&String| is_active && pcscf.is_some_and(|it| passes_through(contact.binding, it));
+        if let Some(path) = contact.binding.path.last().filter(is_watchers) {
+            write!(xml, "<path xmlns=\"{REGINFO_EXTENSIONS}\">{}</path>", Escaped(path))?;
         }
         writeln!(xml, "</contact>")
     }
