@@ -235,9 +235,9 @@ async fn a_storm_gets_503_while_the_core_works_on_and_afterwards_nobody_does() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn without_the_gate_the_same_storm_leaves_little() {
+async fn without_the_gate_even_twice_the_capacity_leaves_little() {
     let core = Narrow::start(&["--overload-control=false"]).await;
-    let attempts = core.registrations(STORM, 12, &["crowd"]).await.unwrap();
+    let attempts = core.registrations(CAPACITY, 12, &["crowd"]).await.unwrap();
     assert!(goodput(&attempts) < CAPACITY / 2 / 4, "{}", goodput(&attempts));
     assert_eq!(core.shed(), 0);
     core.ims.finish().await;
