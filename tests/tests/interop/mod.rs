@@ -19,6 +19,7 @@ mod phone_calls;
 mod reg_event;
 mod replicas;
 mod rig;
+mod rollback;
 mod simulator;
 mod sipp;
 #[cfg(target_os = "linux")]

@@ -27,6 +27,9 @@ macro_rules! on_every_backend {
                 let own = Options { prefix: stringify!($test).into(), wait, ..options() };
                 let url = deployment.url().parse().unwrap();
                 let [a, b] = contexts().map(|context| Store::redis(&url, &context, own.clone()));
+                for store in [&a, &b] {
+                    eventually("all masters answer", async || store.table::<Count>().tally().await.is_ok()).await;
+                }
                 eprintln!("{}", own.prefix);
                 $test(a, b).await;
             )*
