@@ -26,6 +26,9 @@ pub fn definition() -> Value {
     crd["metadata"]["annotations"] = json!({ VERSION_ANNOTATION: env!("CARGO_PKG_VERSION") });
     let schema = &mut crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
     tidy(schema, false);
+    // Of all workloads, only a pool has others that can stand in for it.
+    let pools = &mut schema["properties"]["spec"]["properties"]["scscf"]["properties"]["pools"];
+    pools["items"]["properties"]["replicas"]["minimum"] = json!(0);
     // Helm's --wait takes a resource without a status as ready.
     schema["properties"]["status"]["default"] = json!({"observedGeneration": -1});
     // These keep the names in `names` valid, and apart from those of any other core.

@@ -10,8 +10,9 @@ use serde_json::json;
 
 use crate::desired::{Kind, Object};
 use crate::failure::Failure;
-use crate::names::{Owner, Role, suffix};
-use crate::spec::{ImsCore, OtherHss};
+use crate::names::{Owner, POOL, Role, suffix};
+use crate::pools::Readiness;
+use crate::spec::{self, Health, ImsCore, Intent, OtherHss, PoolStatus};
 
 /// The key in the ConfigMap.
 pub const FILE: &str = "directory.yaml";
@@ -19,7 +20,7 @@ pub const FILE: &str = "directory.yaml";
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Listing {
     pub directory: Directory,
-    /// The Deployments of which the slices show no ready pod.
+    /// The Deployments that should have pods, of which the slices show no ready one.
     pub unready: Vec<String>,
 }
 
@@ -47,14 +48,23 @@ impl State {
 
 /// A Service always has a slice, if only an empty one. With none, the Service itself was deleted and its pods are
 /// still there, so the role keeps its entries from `last` until the Service is back.
-pub fn listing(core: &ImsCore, slices: &[&EndpointSlice], last: &Directory) -> Listing {
+pub fn listing(core: &ImsCore, slices: &[&EndpointSlice], pools: &[PoolStatus], last: &Directory) -> Listing {
     let owner = Owner::of(core);
     let Listing { mut directory, mut unready } = Listing::default();
-    for role in Role::all(&core.spec) {
+    let removed = pools.iter().filter(|pool| pool.intent == Intent::Remove && !pool.is_gone()).map(|pool| {
+        let pool = spec::Pool { weight: 0, ..spec::Pool::named(&pool.name) };
+        let listed = last.pool(&pool.scscf_name(&core.spec.domain));
+        spec::Pool { capabilities: listed.map(|listed| listed.capabilities.clone()), ..pool }
+    });
+    let removed: Vec<_> = removed.collect();
+    let status = |pool: &spec::Pool| pools.iter().find(|status| status.name == pool.name).cloned().unwrap_or_default();
+    for role in Role::all(&core.spec).chain(removed.iter().map(Role::Scscf)) {
         let pods = pods(slices, &role.headless_service(&owner));
         // With no pod ready, the next best still serve, or at least answer with a prompt 5xx.
         let best = pods.iter().flat_map(BTreeMap::values).min().copied();
-        if best != Some(State::Ready) {
+        let is_wanted =
+            !matches!(role, Role::Scscf(pool) if pool.workload.is_off() || status(pool).intent != Intent::Serve);
+        if is_wanted && best != Some(State::Ready) {
             unready.push(role.name(&owner));
         }
         let replicas = pods.as_ref().map(|pods| {
@@ -68,10 +78,11 @@ pub fn listing(core: &ImsCore, slices: &[&EndpointSlice], last: &Directory) -> L
             Role::Scscf(pool) => {
                 let name = pool.scscf_name(&core.spec.domain);
                 directory.scscf.push(Pool {
-                    failed: false,
+                    // A stopped pool's pods serve on for a while, and no longer have its users.
+                    failed: status(pool).health.is_failed() || status(pool).health == Health::Stopped,
                     replicas: replicas.or_else(|| Some(last.pool(&name)?.replicas.clone())).unwrap_or_default(),
                     capabilities: pool.capabilities.clone().unwrap_or_default(),
-                    weight: pool.weight.unsigned_abs(),
+                    weight: if pool.takes_users() { pool.weight.unsigned_abs() } else { 0 },
                     name,
                 });
             }
@@ -85,6 +96,15 @@ pub fn listing(core: &ImsCore, slices: &[&EndpointSlice], last: &Directory) -> L
     directory.peers.sort();
     directory.peers.dedup();
     Listing { directory, unready }
+}
+
+/// Of every pool that has a Service, whether the spec names it or not.
+pub fn readiness(owner: &Owner, slices: &[&EndpointSlice]) -> Readiness {
+    let of = |name: &String| {
+        let pods = pods(slices, &Role::Scscf(&spec::Pool::named(name)).headless_service(owner))?;
+        Some((name.clone(), pods.values().any(|state| *state == State::Ready)))
+    };
+    slices.iter().filter_map(|slice| slice.labels().get(POOL)).filter_map(of).collect()
 }
 
 /// Read as the CSCFs will read them, since the schema cannot compare the ends of a range.
@@ -141,8 +161,12 @@ mod tests {
             });
             json!({"addresses": [ip], "conditions": conditions})
         };
+        let mut labels = json!({"kubernetes.io/service-name": service});
+        if let Some((_, pool)) = service.split_once("-scscf-") {
+            labels[POOL] = json!(pool);
+        }
         serde_json::from_value(json!({
-            "metadata": {"labels": {"kubernetes.io/service-name": service}},
+            "metadata": {"labels": labels},
             "addressType": "IPv4",
             "endpoints": pods.iter().map(endpoint).collect::<Vec<_>>(),
         }))
@@ -150,7 +174,7 @@ mod tests {
     }
 
     fn list(spec: &str, slices: &[EndpointSlice], last: &Directory) -> Listing {
-        listing(&test_core("a", spec), &slices.iter().collect::<Vec<_>>(), last)
+        listing(&test_core("a", spec), &slices.iter().collect::<Vec<_>>(), &[], last)
     }
 
     #[test]
@@ -175,6 +199,42 @@ mod tests {
 
         let published = config_map(&Owner::of(&test_core("a", "")), &listing.directory);
         assert_eq!(published.manifest["data"][FILE].as_str().unwrap().parse(), Ok(listing.directory));
+    }
+
+    #[test]
+    fn pools_that_fail_or_leave_are_marked_and_stay_listed_until_they_are_empty() {
+        use State::*;
+        let slices = [
+            slice("a-scscf-back", &[("10.0.2.1", Ready)]),
+            slice("a-scscf-drained", &[("10.0.2.2", Leaving)]),
+            slice("a-scscf-removed", &[("10.0.2.3", Ready), ("10.0.2.4", NotReady)]),
+            slice("a-scscf-gone", &[]),
+        ];
+        let slices: Vec<_> = slices.iter().collect();
+        let core =
+            test_core("a", "scscf: {pools: [{name: back}, {name: drained, drain: true}, {name: z, replicas: 0}]}");
+        let seen = [("back", true), ("drained", false), ("removed", true), ("gone", false)];
+        assert_eq!(readiness(&Owner::of(&core), &slices), seen.map(|(name, is)| (name.into(), is)).into());
+
+        let pools = [
+            ("back", Intent::Serve, Health::Returning),
+            ("drained", Intent::Drain, Health::Unready),
+            ("removed", Intent::Remove, Health::Ready),
+            ("gone", Intent::Remove, Health::Stopped),
+        ];
+        let pools =
+            pools.map(|(name, intent, health)| PoolStatus { name: name.into(), intent, health, emptying: None });
+        let last = "scscf: [{name: 'sip:removed.scscf.ims.test', capabilities: [4]}]".parse().unwrap();
+        let listing = listing(&core, &slices, &pools, &last);
+        let expected = "
+            scscf:
+              - {name: 'sip:back.scscf.ims.test', failed: true, replicas: [10.0.2.1:5060]}
+              - {name: 'sip:drained.scscf.ims.test', weight: 0, replicas: [10.0.2.2:5060]}
+              - {name: 'sip:z.scscf.ims.test', weight: 0}
+              - {name: 'sip:removed.scscf.ims.test', weight: 0, capabilities: [4], replicas: [10.0.2.3:5060]}
+            peers: [10.0.2.1, 10.0.2.2, 10.0.2.3, 10.0.2.4]";
+        assert_eq!(listing.directory, expected.parse().unwrap());
+        assert_eq!(listing.unready, ["a-hss", "a-icscf", "a-pcscf"]);
     }
 
     #[test]

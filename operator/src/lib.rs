@@ -1,6 +1,6 @@
 //! The `ImsCore` resource and its controller.
 //!
-//! `desired`, `directory`, `pki` and `report` decide, from values alone. `control` does the I/O.
+//! `desired`, `directory`, `pools`, `pki` and `report` decide, from values alone. `control` does the I/O.
 
 pub mod control;
 pub mod crd;
@@ -10,6 +10,7 @@ mod failure;
 mod json;
 mod names;
 mod pki;
+mod pools;
 mod report;
 pub mod spec;
 

@@ -17,6 +17,7 @@ pub const OPERATOR: &str = "ims-operator";
 pub const INSTANCE: &str = "app.kubernetes.io/instance";
 pub const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 pub const COMPONENT: &str = "app.kubernetes.io/component";
+pub const POOL: &str = "kube-ims.io/pool";
 /// Marks the headless Services whose EndpointSlices make the directory.
 pub const IN_DIRECTORY: &str = "kube-ims.io/directory";
 
@@ -219,7 +220,7 @@ impl<'a> Role<'a> {
         let mut labels = owner.labels();
         labels.insert(COMPONENT.into(), self.component().into());
         if let Self::Scscf(pool) = self {
-            labels.insert("kube-ims.io/pool".into(), pool.name.clone());
+            labels.insert(POOL.into(), pool.name.clone());
         }
         labels
     }

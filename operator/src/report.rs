@@ -8,7 +8,8 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use kube::ResourceExt;
 
 use crate::failure::Failure;
-use crate::spec::{Counts, ImsCoreStatus, WorkloadStatus};
+use crate::pools::account;
+use crate::spec::{Counts, ImsCoreStatus, PoolStatus, WorkloadStatus};
 
 /// Messages quote the API server and pods. An Event's note may have 1024 bytes.
 const LONGEST_MESSAGE: usize = 1000;
@@ -60,7 +61,7 @@ impl Rollout {
         let conditions = || status.conditions.iter().flatten().filter(|_| is_current);
         Self {
             status: WorkloadStatus { name: deployment.name_any(), replicas, ready: status.ready_replicas.unwrap_or(0) },
-            is_complete: is_current && counts == [Some(replicas); 3],
+            is_complete: is_current && counts.map(Option::unwrap_or_default) == [replicas; 3],
             is_overdue: conditions().any(|it| it.reason.as_deref() == Some("ProgressDeadlineExceeded")),
             obstacle: conditions().find(|it| it.type_ == "ReplicaFailure").and_then(|it| it.message.clone()),
         }
@@ -171,12 +172,34 @@ pub fn status(
         }
     };
     let workloads = observed.map(|seen| seen.rollouts.iter().map(|rollout| rollout.status.clone()).collect());
+    let phases = [Phase::Ready, Phase::Reconciling, Phase::Stalled].map(condition);
+    let others = last.conditions.iter().filter(|last| phases.iter().all(|phase| phase.type_ != last.type_));
     ImsCoreStatus {
         observed_generation: generation,
-        conditions: [Phase::Ready, Phase::Reconciling, Phase::Stalled].map(condition).into(),
+        conditions: phases.iter().chain(others).cloned().collect(),
+        pools: last.pools.clone(),
         pcscf_address: observed.map_or(&last.pcscf_address, |seen| &seen.pcscf_address).clone(),
         counts: counts.unwrap_or(last.counts),
         workloads: workloads.unwrap_or_else(|| last.workloads.clone()),
+    }
+}
+
+/// Puts in the pools as they are under this generation of the spec, with their conditions.
+pub fn set_pools(status: &mut ImsCoreStatus, pools: &[PoolStatus], generation: Option<i64>, now: &Time) {
+    status.pools = pools.to_vec();
+    for account::Finding { type_, holds, reason, mut message } in account::findings(pools) {
+        message.truncate(message.floor_char_boundary(LONGEST_MESSAGE));
+        let truth = if holds { "True" } else { "False" };
+        let last = status.conditions.extract_if(.., |last| last.type_ == type_).next();
+        let unchanged = last.filter(|last| last.status == truth);
+        status.conditions.push(Condition {
+            last_transition_time: unchanged.map_or_else(|| now.clone(), |last| last.last_transition_time),
+            observed_generation: generation,
+            reason: reason.into(),
+            message,
+            status: truth.into(),
+            type_: type_.into(),
+        });
     }
 }
 
@@ -214,6 +237,33 @@ mod tests {
             let verdict = observed.verdict();
             assert_eq!((verdict.phase, verdict.reason), (Phase::Reconciling, reason));
         }
+    }
+
+    #[test]
+    fn a_pool_without_pods_is_complete_once_they_have_gone() {
+        let rollout = |status| {
+            let deployment = format!("{{metadata: {{generation: 2}}, spec: {{replicas: 0}}, status: {{{status}}}}}");
+            Rollout::of_deployment(&parse(&deployment), 0)
+        };
+        assert!(rollout("observedGeneration: 2").is_complete);
+        assert!(!rollout("observedGeneration: 2, replicas: 1").is_complete);
+    }
+
+    #[test]
+    fn the_conditions_of_the_pools_follow_the_others_and_keep_their_times() {
+        let at = |second| Time(Timestamp::from_second(second).unwrap());
+        let next = |last: &ImsCoreStatus, pool: &str, second| {
+            let mut status = status(last, 3, &seen(COMPLETE, 1).verdict(), None, None, &at(second));
+            set_pools(&mut status, &[parse(&format!("{{name: a, intent: Serve, {pool}}}"))], Some(3), &at(second));
+            status
+        };
+        let quiet = next(&ImsCoreStatus::default(), "health: Ready", 1);
+        assert_eq!(next(&quiet, "health: Ready", 2), quiet);
+        let failed = next(&quiet, "health: Failed, emptying: {moved: 5}", 3);
+        let conditions: Vec<_> =
+            failed.conditions.iter().map(|it| (&*it.type_, &*it.status, it.last_transition_time.clone())).collect();
+        assert_eq!(conditions[0], ("Ready", "True", at(1)));
+        assert_eq!(conditions[3..], [("Emptying", "True", at(3)), ("NoFitPool", "False", at(1))]);
     }
 
     #[test]

@@ -645,7 +645,7 @@ spec:
                     description: As in a Pod.
                     type: string
                   replicas:
-                    description: "How many pods. Ignored while any HorizontalPodAutoscaler targets the Deployment. Default: 1."
+                    description: "How many pods. Ignored while any HorizontalPodAutoscaler targets the Deployment, unless it is a pool's 0. Default: 1."
                     format: int32
                     maximum: 1000.0
                     minimum: 1.0
@@ -1204,7 +1204,7 @@ spec:
                     description: As in a Pod.
                     type: string
                   replicas:
-                    description: "How many pods. Ignored while any HorizontalPodAutoscaler targets the Deployment. Default: 1."
+                    description: "How many pods. Ignored while any HorizontalPodAutoscaler targets the Deployment, unless it is a pool's 0. Default: 1."
                     format: int32
                     maximum: 1000.0
                     minimum: 1.0
@@ -1233,7 +1233,7 @@ spec:
                         type: object
                     type: object
                   restoration:
-                    description: "Whether any REGISTER whose S-CSCF has failed goes to another, and not only an unprotected one. Default: true."
+                    description: "Whether any REGISTER whose S-CSCF has failed goes to another, and not only an unprotected one. Default: `spec.restoration.enabled`."
                     type: boolean
                   service:
                     description: "Creates the Service CORE-trunks, through which trunks call in. Default: none."
@@ -1419,7 +1419,7 @@ spec:
                   open only to the roles that use them.
                 properties:
                   adminFrom:
-                    description: "Who may reach the admin API. Include the operator, which counts the users there. Default: anyone."
+                    description: "Who may reach the admin API. Include the operator, which counts and moves users there. Default: anyone."
                     items:
                       properties:
                         ipBlock:
@@ -2124,6 +2124,11 @@ spec:
                         required:
                         - nodes
                         type: object
+                      maxPhones:
+                        description: "Phones that have security associations at one pod; the next gets 503. Default: 1000000."
+                        format: int32
+                        minimum: 1.0
+                        type: integer
                       natPort:
                         description: "The UDP port for ESP from phones behind NAT, which expect 4500. Default: none are served."
                         format: int32
@@ -2151,6 +2156,9 @@ spec:
                       type: string
                     description: As in a Pod.
                     type: object
+                  overloadControl:
+                    description: "Whether new attempts get 503 with Retry-After when the core cannot keep up. Default: true."
+                    type: boolean
                   podAnnotations:
                     additionalProperties:
                       type: string
@@ -2165,7 +2173,7 @@ spec:
                     description: As in a Pod.
                     type: string
                   replicas:
-                    description: "How many pods. Ignored while any HorizontalPodAutoscaler targets the Deployment. Default: 1."
+                    description: "How many pods. Ignored while any HorizontalPodAutoscaler targets the Deployment, unless it is a pool's 0. Default: 1."
                     format: int32
                     maximum: 1000.0
                     minimum: 1.0
@@ -2252,6 +2260,11 @@ spec:
                       rule: >-
                         self.type == 'LoadBalancer' || !(has(self.loadBalancerClass) ||
                         has(self.loadBalancerSourceRanges))
+                  sourceAuthFailures:
+                    description: "Wrong passwords in a minute from one address or /64; 0 sets no limit. Default: 30."
+                    format: int32
+                    minimum: 0.0
+                    type: integer
                   tcpFlowTimerSeconds:
                     description: "The same over TCP. Default: 120."
                     format: int32
@@ -3563,6 +3576,37 @@ spec:
                     minExpiresSeconds (default 60) must not be above maxExpiresSeconds (default
                     600000)
                   rule: "(has(self.minExpiresSeconds) ? self.minExpiresSeconds : 60) <= (has(self.maxExpiresSeconds) ? self.maxExpiresSeconds : 600000)"
+              restoration:
+                default: {}
+                description: How registrations outlive their S-CSCF pool.
+                properties:
+                  enabled:
+                    description: "Whether the CSCFs bring registrations back from the HSS, and the operator marks pools failed. Default: true."
+                    type: boolean
+                  gracePeriodSeconds:
+                    default: 30
+                    description: >-
+                      How long a pool may have no ready replica, while another could take its users,
+                      before it is marked failed.
+                    format: int64
+                    maximum: 86400.0
+                    minimum: 1.0
+                    type: integer
+                  movesPerSecond:
+                    default: 200
+                    description: The most users that are moved in a second, from all pools together.
+                    format: int64
+                    maximum: 100000.0
+                    minimum: 1.0
+                    type: integer
+                  recoveryPeriodSeconds:
+                    default: 60
+                    description: How long a failed pool must be ready again before it takes new users.
+                    format: int64
+                    maximum: 86400.0
+                    minimum: 0.0
+                    type: integer
+                type: object
               scscf:
                 default: {}
                 description: The S-CSCFs, which are the registrars.
@@ -4008,6 +4052,9 @@ spec:
                           maxItems: 64
                           type: array
                           x-kubernetes-list-type: set
+                        drain:
+                          description: "Moves its users to other pools, and then stops its pods. Default: false."
+                          type: boolean
                         image:
                           description: "An image for these pods alone. Default: `spec.image`."
                           minLength: 1
@@ -4040,10 +4087,10 @@ spec:
                           description: As in a Pod.
                           type: string
                         replicas:
-                          description: "How many pods. Ignored while any HorizontalPodAutoscaler targets the Deployment. Default: 1."
+                          description: "How many pods. Ignored while any HorizontalPodAutoscaler targets the Deployment, unless it is a pool's 0. Default: 1."
                           format: int32
                           maximum: 1000.0
-                          minimum: 1.0
+                          minimum: 0
                           type: integer
                         resources:
                           description: "As in a container. Default: requests of 50m CPU and 64Mi memory, and no limits."
@@ -4219,8 +4266,12 @@ spec:
                     - name
                     x-kubernetes-list-type: map
                     x-kubernetes-validations:
-                    - message: at least one pool needs a weight above 0, or no new user could register
-                      rule: self.exists(pool, pool.weight > 0)
+                    - message: >-
+                        at least one pool needs a weight above 0, replicas and no drain, or no new user
+                        could register
+                      rule: >-
+                        self.exists(pool, pool.weight > 0 && !(has(pool.drain) && pool.drain) &&
+                        !(has(pool.replicas) && pool.replicas == 0))
                 type: object
               sip:
                 default: {}
@@ -4287,7 +4338,7 @@ spec:
             description: What the operator last saw.
             properties:
               conditions:
-                description: "Ready: the rollout is complete and a phone can register. Reconciling: on its way. Stalled: it needs help."
+                description: "Ready: the rollout is complete and a phone can register. Reconciling: on its way. Stalled: it needs help. Emptying: a pool's users are being moved. NoFitPool: some have nowhere to go."
                 items:
                   properties:
                     lastTransitionTime:
@@ -4325,6 +4376,78 @@ spec:
               pcscfAddress:
                 description: "Where phones reach the core: with IPsec each pod's own address, or else the load balancer's, or else the Service's cluster address."
                 type: string
+              pools:
+                description: The S-CSCF pools, with those that have left the spec and are not yet gone.
+                items:
+                  properties:
+                    emptying:
+                      description: The moving of its users, in passes over all subscribers.
+                      properties:
+                        cursor:
+                          description: Where the present pass goes on.
+                          type: string
+                        done:
+                          default: false
+                          description: Whether a whole pass has found nobody.
+                          type: boolean
+                        error:
+                          description: Why the last request to the HSS failed, if it did.
+                          type: string
+                        moved:
+                          default: 0
+                          description: Users moved so far.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                        movedInPass:
+                          default: 0
+                          description: Users that the present pass has moved.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                        unfit:
+                          default: 0
+                          description: Users whom no other pool fits, as the last whole pass counted them.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                        unfitInPass:
+                          default: 0
+                          description: Users that the present pass has had to leave.
+                          format: int64
+                          minimum: 0.0
+                          type: integer
+                      type: object
+                    health:
+                      description: >-
+                        Unready is within the grace period, and Down beyond it with no other pool to
+                        take over. Failed and Returning pools are sent nothing. A Stopped one was emptied
+                        as asked.
+                      enum:
+                      - Starting
+                      - Ready
+                      - Unready
+                      - Down
+                      - Failed
+                      - Returning
+                      - Stopped
+                      type: string
+                    intent:
+                      description: What the spec asks of it.
+                      enum:
+                      - Serve
+                      - Drain
+                      - Remove
+                      type: string
+                    name:
+                      description: As in the spec.
+                      type: string
+                  required:
+                  - health
+                  - intent
+                  - name
+                  type: object
+                type: array
               registered:
                 description: Registered subscribers, when the HSS last answered.
                 format: int64

@@ -130,7 +130,8 @@ fn hand_over(desired: &Object, live: &DynamicObject) -> Option<Value> {
     let lets_go = desired.kind == Kind::Deployment && desired.manifest["spec"]["replicas"].is_null();
     let mut ours = live.managed_fields().iter().filter(|entry| entry.manager.as_deref() == Some(OPERATOR));
     let holds = ours.any(|entry| entry.fields_v1.as_ref().is_some_and(|set| set.0["f:spec"]["f:replicas"].is_object()));
-    (lets_go && holds).then(|| {
+    // An autoscaler never scales up from 0, so there the reset is wanted.
+    (lets_go && holds && live.data["spec"]["replicas"] != 0).then(|| {
         json!({
             "apiVersion": desired.manifest["apiVersion"],
             "kind": desired.manifest["kind"],
@@ -179,6 +180,7 @@ mod tests {
         };
         assert_eq!(hand_over(&desired(None), &live(OPERATOR, 3, 3)).unwrap()["spec"], json!({"replicas": 3}));
         assert_eq!(hand_over(&desired(None), &live(HAND_OVER, 3, 3)), None);
+        assert_eq!(hand_over(&desired(None), &live(OPERATOR, 0, 0)), None);
         assert_eq!(hand_over(&desired(Some(2)), &live(OPERATOR, 3, 3)), None);
     }
 

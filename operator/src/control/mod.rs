@@ -1,19 +1,22 @@
 //! The controller: everything that talks to the API server.
 //!
 //! The operator watches `ImsCore` resources and gives each a task. The task competes for that core's Lease, and while
-//! it leads it runs three loops, so that none waits for another:
+//! it leads it runs four loops, so that none waits for another:
 //!
 //! | Loop | Woken by | Writes |
 //! |---|---|---|
-//! | `reconcile` | the spec, the core's objects, the other two, a timer | the objects and the status |
-//! | `publish` | the spec and the EndpointSlices | the directory |
+//! | `reconcile` | the spec, the core's objects, `publish`, `census`, a timer | the objects and the status |
+//! | `publish` | the spec, the EndpointSlices, `moves`, a grace period | the directory |
+//! | `moves` | `publish`, its own pace | nothing; it has the HSS move users |
 //! | `census` | a timer | nothing; it asks the HSS for its counts |
 
+mod admin;
 mod apply;
 mod cache;
 mod census;
 mod install;
 mod lease;
+mod moves;
 mod publish;
 mod reconcile;
 mod secrets;
@@ -70,7 +73,7 @@ impl Operator {
         let host = std::env::var("HOSTNAME").unwrap_or_else(|_| format!("{:016x}", context.entropy.u64()));
         let identity = format!("{host}_{}", std::process::id());
         let recorder = Recorder::new(client.clone(), Reporter { controller: OPERATOR.into(), instance: Some(host) });
-        Ok(Self { http: census::client()?, client, recorder, context, defaults, identity })
+        Ok(Self { http: admin::client()?, client, recorder, context, defaults, identity })
     }
 
     /// Looks after the cores in `namespaces`, or in all if there are none. After `stop` it gives up its Leases.
@@ -186,10 +189,12 @@ impl Core {
             let _led = self.count_in("operator_cores_led", "Cores whose Lease this operator holds");
             let (published, listing) = watch::channel(None);
             let (counted, counts) = watch::channel(None);
+            let pools = moves::Pools::default();
             tokio::select! {
                 () = election.hold() => tracing::warn!("lost the Lease"),
                 () = reconcile::run(self, listing.clone(), counts) => {}
-                () = publish::run(self, published) => {}
+                () = publish::run(self, published, &pools) => {}
+                () = moves::run(self, listing.clone(), &pools) => {}
                 () = census::run(self, listing, counted) => {}
             }
         }
@@ -221,9 +226,12 @@ impl Core {
     /// Counts a write to one of the core's objects, and tells of it in an Event.
     fn wrote(&self, reason: &'static str, kind: &'static str, name: &str) {
         self.count_write(kind);
-        let (kind_name, namespace) = (Some(kind.into()), Some(self.owner.namespace.clone()));
-        let related = ObjectReference { kind: kind_name, name: Some(name.into()), namespace, ..Default::default() };
-        self.tell(EventType::Normal, reason, format!("{kind} {name}"), Some(related));
+        self.tell(EventType::Normal, reason, format!("{kind} {name}"), Some(self.reference(kind, name)));
+    }
+
+    fn reference(&self, kind: &str, name: &str) -> ObjectReference {
+        let (kind, namespace) = (Some(kind.into()), Some(self.owner.namespace.clone()));
+        ObjectReference { kind, name: Some(name.into()), namespace, ..Default::default() }
     }
 
     /// An Event is a courtesy: nothing waits for it, and its loss fails nothing.

@@ -1,4 +1,5 @@
-//! The loop that keeps the directory's ConfigMap in step with the EndpointSlices. It waits for nothing else.
+//! The loop that keeps the directory's ConfigMap in step with the EndpointSlices, and decides from them which pools
+//! have failed. It waits for nothing else.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,18 +8,24 @@ use ims_runtime::directory::Directory;
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::api::DynamicObject;
 use kube::runtime::watcher;
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
+use tokio::time::Instant;
 
 use super::apply::Applier;
 use super::cache::Cache;
+use super::moves::Pools;
 use super::{Core, announce};
 use crate::desired::Kind;
 use crate::directory::{self, Listing};
 use crate::failure::Failure;
 use crate::names::{IN_DIRECTORY, suffix};
+use crate::pools::Ledger;
+use crate::spec::PoolStatus;
 
 const PASS_LIMIT: Duration = Duration::from_secs(5);
 const RETRY_AFTER: Duration = Duration::from_millis(500);
+/// While a grace or recovery period runs.
+const TICK: Duration = Duration::from_millis(500);
 /// After a failure that only a person can mend.
 const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(5);
 
@@ -27,6 +34,7 @@ const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(5);
 pub struct Published {
     pub generation: Option<i64>,
     pub listing: Listing,
+    pub pools: Vec<PoolStatus>,
 }
 
 /// The outcome of the latest pass, once there is one.
@@ -34,19 +42,21 @@ pub type News = Option<Result<Published, Failure>>;
 
 struct Publisher<'a> {
     core: &'a Core,
+    pools: &'a Pools,
     slices: Cache<EndpointSlice>,
     config_map: Cache<DynamicObject>,
     applier: Applier,
     last: Option<Directory>,
 }
 
-pub async fn run(core: &Core, news: watch::Sender<News>) {
-    let changed = Arc::new(Notify::new());
+pub async fn run(core: &Core, news: watch::Sender<News>, pools: &Pools) {
+    let changed = pools.wake_publisher.clone();
     // Slices inherit the labels of their Service.
     let slices = format!("{IN_DIRECTORY}=true,{}", core.owner.selector());
     let named = watcher::Config::default().fields(&format!("metadata.name={}", core.owner.child(suffix::DIRECTORY)));
     let mut publisher = Publisher {
         core,
+        pools,
         slices: Cache::start(core.api(), (), watcher::Config::default().labels(&slices), &changed),
         config_map: Cache::start(core.api_of(Kind::ConfigMap), Kind::ConfigMap.resource(), named, &changed),
         applier: Applier::default(),
@@ -59,7 +69,9 @@ pub async fn run(core: &Core, news: watch::Sender<News>) {
             Failure::Transient { .. } => RETRY_AFTER,
             _ => LOOK_AGAIN_AFTER,
         });
+        let retry = retry.or(pools.ledger.lock().as_ref().is_some_and(Ledger::is_timing).then_some(TICK));
         announce(&news, outcome);
+        pools.wake_mover.notify_one();
         tokio::select! {
             () = changed.notified() => {}
             Ok(()) = spec.changed() => {}
@@ -79,15 +91,24 @@ impl Publisher<'_> {
             ours.and_then(|live| live.data["data"][directory::FILE].as_str()?.parse().ok()).unwrap_or_default()
         });
         let slices = self.slices.all();
-        let listing = directory::listing(&resource, &slices.iter().map(Arc::as_ref).collect::<Vec<_>>(), last);
+        let slices: Vec<_> = slices.iter().map(Arc::as_ref).collect();
+        let pools = {
+            let (mut ledger, now) = (self.pools.ledger.lock(), Instant::now());
+            let stored = resource.status.as_ref().map_or(&[][..], |status| &status.pools);
+            let ledger = ledger.get_or_insert_with(|| Ledger::resume(stored, last, &resource.spec.domain, now));
+            ledger.advance(&resource.spec, &directory::readiness(owner, &slices), now);
+            ledger.statuses()
+        };
+        let listing = directory::listing(&resource, &slices, &pools, last);
         let desired = directory::config_map(owner, &listing.directory);
         if let (_, Some(_)) = self.applier.apply(self.core, &desired, live).await? {
             self.core.count_write(Kind::ConfigMap.name());
             tracing::debug!(directory = ?listing.directory, "published");
         }
         last.clone_from(&listing.directory);
-        // Reported only now, because the pods must be followed whatever is wrong with this list.
-        directory::other_hsss(&resource)?;
-        Ok(Published { generation: resource.metadata.generation, listing })
+        if let Some(ledger) = self.pools.ledger.lock().as_mut() {
+            ledger.published(Instant::now());
+        }
+        Ok(Published { generation: resource.metadata.generation, listing, pools })
     }
 }

@@ -18,14 +18,15 @@ use tokio::time::sleep;
 
 use super::apply::Applier;
 use super::cache::Cache;
-use super::publish::News;
+use super::publish::{News, Published};
 use super::{Core, secrets, volumes};
 use crate::desired::{Kind, Object, Surroundings, desired_objects};
 use crate::failure::Failure;
 use crate::json::without_nulls;
-use crate::names::{Labels, OPERATOR, Redis, Role, suffix};
+use crate::names::{Labels, OPERATOR, POOL, Redis, Role, suffix};
+use crate::pools::{self, account};
 use crate::report::{self, Observed, Phase, Rollout, Verdict};
-use crate::spec::{Counts, ImsCore, ImsCoreStatus};
+use crate::spec::{Counts, ImsCore, ImsCoreStatus, Pool, PoolStatus};
 
 const PASS_LIMIT: Duration = Duration::from_secs(60);
 const STATUS_LIMIT: Duration = Duration::from_secs(10);
@@ -55,19 +56,23 @@ pub async fn run(core: &Core, mut directory: watch::Receiver<News>, mut counts: 
     };
     let (caches, status) = (Kind::ALL.iter().map(cache).collect(), core.resource().status.clone().unwrap_or_default());
     let mut reconciler = Reconciler { core, caches, applier: Applier::default(), status };
-    let mut spec = core.latest.clone();
+    let (mut spec, mut acted_on) = (core.latest.clone(), directory.clone());
     loop {
         let resource = spec.borrow_and_update().clone();
-        let mut outcome = core.pass("reconcile", PASS_LIMIT, reconciler.reconcile(&resource)).await;
+        let known = acted_on.borrow_and_update().clone().and_then(Result::ok);
+        let known = known.filter(|known| known.generation == resource.metadata.generation).map(|known| known.pools);
+        let mut outcome = core.pass("reconcile", PASS_LIMIT, reconciler.reconcile(&resource, known.as_deref())).await;
+        // Waited for, so that a new leader does not call a ready core unready.
+        let news = directory.wait_for(Option::is_some).await.ok().and_then(|news| news.clone());
         if let Ok(observed) = &mut outcome {
-            match published(&mut directory, &resource).await {
+            match is_listed(&news, &resource) {
                 Ok(is_listed) => observed.is_listed = is_listed,
                 Err(failure) => outcome = Err(failure),
             }
         }
         let verdict = outcome.as_ref().map_or_else(Verdict::of_failure, Observed::verdict);
         let counted = *counts.borrow_and_update();
-        let report = reconciler.report(&resource, &verdict, outcome.as_ref().ok(), counted);
+        let report = reconciler.report(&resource, &verdict, outcome.as_ref().ok(), counted, news.and_then(Result::ok));
         let reported = core.pass("status", STATUS_LIMIT, report).await;
         if let Err(failure) = &reported {
             tracing::warn!(%failure, "the status is out of date");
@@ -78,27 +83,26 @@ pub async fn run(core: &Core, mut directory: watch::Receiver<News>, mut counts: 
         tokio::select! {
             () = changed.notified() => {}
             Ok(_) = spec.wait_for(|latest| latest.metadata.generation != resource.metadata.generation) => {}
-            Ok(()) = directory.changed() => {}
+            Ok(()) = acted_on.changed() => {}
             Ok(()) = counts.changed() => {}
             () = sleep(if is_settled { LOOK_AGAIN_AFTER } else { RETRY_AFTER }) => {}
         }
     }
 }
 
-/// Whether the directory is of this generation and lists a ready pod of every role. It waits for the first
-/// publication, so that a new leader does not call a ready core unready.
-async fn published(directory: &mut watch::Receiver<News>, resource: &ImsCore) -> Result<bool, Failure> {
-    match directory.wait_for(Option::is_some).await.ok().and_then(|news| news.clone()).transpose()? {
-        Some(published) => {
-            Ok(published.generation >= resource.metadata.generation && published.listing.unready.is_empty())
-        }
-        None => Ok(false),
-    }
+/// Whether the directory is of this generation and lists a ready pod of every role.
+fn is_listed(news: &News, resource: &ImsCore) -> Result<bool, Failure> {
+    let published = news.clone().transpose()?;
+    crate::directory::other_hsss(resource)?;
+    Ok(published.is_some_and(|it| it.generation >= resource.metadata.generation && it.listing.unready.is_empty()))
 }
 
 impl Reconciler<'_> {
-    async fn reconcile(&mut self, resource: &ImsCore) -> Result<Observed, Failure> {
+    /// `pools` is `None` until the directory is of this generation.
+    async fn reconcile(&mut self, resource: &ImsCore, pools: Option<&[PoolStatus]>) -> Result<Observed, Failure> {
         let core = self.core;
+        let spec = pools::in_effect(&resource.spec, pools.unwrap_or(&self.status.pools));
+        let resource = &ImsCore { metadata: resource.metadata.clone(), spec, status: None };
         for cache in self.caches.values() {
             cache.filled().await?;
         }
@@ -135,7 +139,7 @@ impl Reconciler<'_> {
         if let Some(failure) = first_failure {
             return Err(failure);
         }
-        self.prune(&desired).await?;
+        self.prune(&desired, |pool| pools::is_held(pool, &resource.spec, pools)).await?;
         self.observe(resource, &live).await
     }
 
@@ -149,13 +153,14 @@ impl Reconciler<'_> {
     }
 
     /// Deletes only what names the core as its owner: a copy of its labels on another object is not enough.
-    async fn prune(&mut self, desired: &[Object]) -> Result<(), Failure> {
+    async fn prune(&mut self, desired: &[Object], is_held: impl Fn(&str) -> bool) -> Result<(), Failure> {
         let (core, directory) = (self.core, self.core.owner.child(suffix::DIRECTORY));
         for (&kind, cache) in self.caches.iter().rev() {
             for object in cache.all() {
                 let name = object.name_any();
                 let is_wanted = desired.iter().any(|wanted| wanted.kind == kind && wanted.name == name)
-                    || (kind == Kind::ConfigMap && name == directory);
+                    || (kind == Kind::ConfigMap && name == directory)
+                    || object.labels().get(POOL).is_some_and(|pool| is_held(pool));
                 let is_ours = core.owner.controls(&object.metadata) && object.metadata.deletion_timestamp.is_none();
                 if is_ours && !is_wanted && self.applier.delete(core, kind, &object).await? {
                     core.wrote("Deleted", kind.name(), &name);
@@ -174,7 +179,9 @@ impl Reconciler<'_> {
         }
         for role in Role::all(spec) {
             let deployment = typed(live, Kind::Deployment, role.name(owner))?;
-            let fewest = role.workload(spec).autoscaling.as_ref().map_or(1, |range| range.min_replicas);
+            let workload = role.workload(spec);
+            let fewest = workload.autoscaling.as_ref().map_or(1, |range| range.min_replicas);
+            let fewest = if workload.is_off() { 0 } else { fewest };
             rollouts.push((Rollout::of_deployment(&deployment, fewest), role.labels(owner)));
         }
         if rollouts.iter().any(|(rollout, _)| !rollout.is_complete) {
@@ -202,9 +209,14 @@ impl Reconciler<'_> {
         verdict: &Verdict,
         observed: Option<&Observed>,
         counts: Option<Counts>,
+        published: Option<Published>,
     ) -> Result<(), Failure> {
         let (core, generation) = (self.core, resource.metadata.generation.unwrap_or_default());
-        let status = report::status(&self.status, generation, verdict, observed, counts, &Time(Timestamp::now()));
+        let now = Time(Timestamp::now());
+        let mut status = report::status(&self.status, generation, verdict, observed, counts, &now);
+        if let Some(published) = published {
+            report::set_pools(&mut status, &published.pools, published.generation, &now);
+        }
         if status == self.status {
             return Ok(());
         }
@@ -220,6 +232,11 @@ impl Reconciler<'_> {
         if self.status.conditions.first().is_none_or(|last| last.reason != verdict.reason) {
             let type_ = if verdict.phase == Phase::Stalled { EventType::Warning } else { EventType::Normal };
             core.tell(type_, verdict.reason, verdict.message.clone(), None);
+        }
+        for notice in account::notices(&self.status.pools, &status.pools) {
+            let type_ = if notice.is_warning { EventType::Warning } else { EventType::Normal };
+            let deployment = Role::Scscf(&Pool::named(&notice.pool)).name(&core.owner);
+            core.tell(type_, notice.reason, notice.message, Some(core.reference("Deployment", &deployment)));
         }
         self.status = status;
         Ok(())

@@ -48,7 +48,7 @@ fn deployment(input: &Input, role: Role, settings: &str) -> Object {
         volumes,
     };
     let mut fields = json!({"spec": {
-        "replicas": (!is_autoscaled).then_some(workload.replicas.unwrap_or(1)),
+        "replicas": (!is_autoscaled || workload.is_off()).then_some(workload.replicas.unwrap_or(1)),
         "selector": {"matchLabels": role.labels(owner)},
         "strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": 0, "maxSurge": "25%"}},
         // Time for the directory and kube-proxy to learn of a new pod before an old one leaves.

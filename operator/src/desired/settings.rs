@@ -34,7 +34,9 @@ fn process(Input { spec, .. }: &Input, role: Role) -> Value {
 
 fn sip(Input { spec, owner, .. }: &Input, role: Role) -> Value {
     let trunks: Vec<_> = spec.calls.trunks.iter().flatten().map(Trunk::setting).collect();
+    let restoration = spec.icscf.restoration.filter(|_| matches!(role, Role::Icscf)).or(spec.restoration.enabled);
     json!(role.is_cscf().then(|| json!({
+        "restoration": restoration,
         "directory_config_map": owner.child(suffix::DIRECTORY),
         "trusted_peers": spec.sip.trusted_peers.as_ref().filter(|peers| !peers.is_empty()),
         "trunk": (!trunks.is_empty()).then_some(trunks),
@@ -72,6 +74,9 @@ fn own(Input { spec, owner, .. }: &Input, role: Role) -> Value {
             "watch_registrations": spec.pcscf.watch_registrations,
             "emergency_route": spec.pcscf.emergency_route,
             "emergency_numbers": spec.pcscf.emergency_numbers,
+            "overload_control": spec.pcscf.overload_control,
+            "source_auth_failures": spec.pcscf.source_auth_failures,
+            "max_protected_phones": ipsec.map(|ipsec| ipsec.max_phones),
             "ipsec": ipsec.map(|_| true),
             "ipsec_address": ipsec.and_then(|ipsec| Some(ipsec.attachment.as_ref()?.ips().collect::<Vec<_>>())),
             "ipsec_algorithms": ipsec.map(|ipsec| &ipsec.algorithms),
@@ -80,7 +85,6 @@ fn own(Input { spec, owner, .. }: &Input, role: Role) -> Value {
             "tls_certificate": spec.pcscf.tls.as_ref().map(|_| ACCESS_TLS),
         }),
         Role::Icscf => json!({
-            "restoration": spec.icscf.restoration,
             "thig": spec.icscf.thig,
         }),
         Role::Scscf(pool) => json!({

@@ -30,6 +30,9 @@ pub struct Ipsec {
         "message": "must not be from 5060 to 5070, which SIP uses",
     }]))]
     pub nat_port: Option<i32>,
+    /// Phones that have security associations at one pod; the next gets 503. Default: 1000000.
+    #[schemars(range(min = 1))]
+    pub max_phones: Option<i32>,
 }
 
 /// Runs one pod on each of some nodes, in the node's own network.

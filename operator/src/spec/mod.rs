@@ -7,6 +7,7 @@
 mod access;
 mod calls;
 mod redis;
+mod restoration;
 mod roles;
 mod settings;
 mod status;
@@ -18,6 +19,7 @@ use k8s_openapi::api::core::v1::LocalObjectReference;
 use k8s_openapi::api::networking::v1::NetworkPolicyPeer;
 use kube::CustomResource;
 pub use redis::{Fsync, Redis, SecretKey, Storage, Store};
+pub use restoration::{Emptying, Health, Intent, PoolStatus, Restoration};
 pub use roles::{AccessLine, Exposure, Hss, Icscf, OtherHss, Pcscf, Pool, Scscf, ServiceType, TrafficPolicy};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -80,6 +82,8 @@ pub struct ImsCoreSpec {
     #[serde(default)]
     pub registration: Registration,
     #[serde(default)]
+    pub restoration: Restoration,
+    #[serde(default)]
     pub calls: Calls,
     #[serde(default)]
     pub sip: Sip,
@@ -106,7 +110,7 @@ pub enum PullPolicy {
 pub struct NetworkPolicy {
     /// Whether to create NetworkPolicies.
     pub enabled: bool,
-    /// Who may reach the admin API. Include the operator, which counts the users there. Default: anyone.
+    /// Who may reach the admin API. Include the operator, which counts and moves users there. Default: anyone.
     #[schemars(length(min = 1))]
     pub admin_from: Option<Vec<NetworkPolicyPeer>>,
     /// Who may read the metrics. Default: anyone.

@@ -66,6 +66,11 @@ pub struct Pcscf {
     /// The numbers that mean urn:service:sos. Default: "112" and "911".
     #[schemars(length(min = 1, max = 64), inner(pattern("^[+]?[0-9*#]{1,15}$")))]
     pub emergency_numbers: Option<Vec<String>>,
+    /// Whether new attempts get 503 with Retry-After when the core cannot keep up. Default: true.
+    pub overload_control: Option<bool>,
+    /// Wrong passwords in a minute from one address or /64; 0 sets no limit. Default: 30.
+    #[schemars(range(min = 0))]
+    pub source_auth_failures: Option<i32>,
 }
 
 impl Pcscf {
@@ -118,7 +123,8 @@ impl AccessLine {
 pub struct Icscf {
     #[serde(flatten)]
     pub workload: Workload,
-    /// Whether any REGISTER whose S-CSCF has failed goes to another, and not only an unprotected one. Default: true.
+    /// Whether any REGISTER whose S-CSCF has failed goes to another, and not only an unprotected one.
+    /// Default: `spec.restoration.enabled`.
     pub restoration: Option<bool>,
     /// Whether it hides the topology: it tops the Service-Route, and inner names leave encrypted. Default: false.
     pub thig: Option<bool>,
@@ -196,8 +202,9 @@ pub struct Scscf {
         "x-kubernetes-list-type" = "map",
         "x-kubernetes-list-map-keys" = ["name"],
         "x-kubernetes-validations" = [{
-            "rule": "self.exists(pool, pool.weight > 0)",
-            "message": "at least one pool needs a weight above 0, or no new user could register",
+            "rule": "self.exists(pool, pool.weight > 0 && !(has(pool.drain) && pool.drain) && \
+                     !(has(pool.replicas) && pool.replicas == 0))",
+            "message": "at least one pool needs a weight above 0, replicas and no drain, or no new user could register",
         }],
     ))]
     pub pools: Vec<Pool>,
@@ -205,9 +212,7 @@ pub struct Scscf {
 
 impl Default for Scscf {
     fn default() -> Self {
-        let (name, workload) = (Pool::DEFAULT.into(), Workload::default());
-        let pool = Pool { name, capabilities: None, weight: 1, service: None, address: None, workload };
-        Self { pools: vec![pool] }
+        Self { pools: vec![Pool::named(Pool::DEFAULT)] }
     }
 }
 
@@ -226,6 +231,8 @@ pub struct Pool {
     #[serde(default = "number::<1>")]
     #[schemars(range(min = 0, max = 65535))]
     pub weight: i32,
+    /// Moves its users to other pools, and then stops its pods. Default: false.
+    pub drain: Option<bool>,
     /// The Service through which application servers and trunks reach any ready replica. Default: a ClusterIP.
     pub service: Option<Exposure>,
     /// The address that they are given for it, as HOST or HOST:PORT. Default: the Service's name in the cluster.
@@ -240,6 +247,16 @@ pub struct Pool {
 
 impl Pool {
     pub const DEFAULT: &str = "default";
+
+    pub fn named(name: &str) -> Self {
+        let (name, workload) = (name.into(), Workload::default());
+        Self { name, capabilities: None, weight: 1, drain: None, service: None, address: None, workload }
+    }
+
+    /// Whether the spec lets it have new users.
+    pub fn takes_users(&self) -> bool {
+        self.weight > 0 && self.drain != Some(true) && !self.workload.is_off()
+    }
 
     /// The HSS stores this with each user, so the formula must never change.
     pub fn scscf_name(&self, domain: &str) -> String {

@@ -4,6 +4,8 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::PoolStatus;
+
 /// What the operator last saw.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(default, rename_all = "camelCase")]
@@ -11,6 +13,7 @@ pub struct ImsCoreStatus {
     /// The generation that this status describes; -1 until an operator has seen the core.
     pub observed_generation: i64,
     /// Ready: the rollout is complete and a phone can register. Reconciling: on its way. Stalled: it needs help.
+    /// Emptying: a pool's users are being moved. NoFitPool: some have nowhere to go.
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub conditions: Vec<Condition>,
     /// Where phones reach the core: with IPsec each pod's own address, or else the load balancer's, or else the
@@ -20,6 +23,8 @@ pub struct ImsCoreStatus {
     pub counts: Counts,
     /// The pods of each Deployment and StatefulSet.
     pub workloads: Vec<WorkloadStatus>,
+    /// The S-CSCF pools, with those that have left the spec and are not yet gone.
+    pub pools: Vec<PoolStatus>,
 }
 
 impl Default for ImsCoreStatus {
@@ -30,6 +35,7 @@ impl Default for ImsCoreStatus {
             pcscf_address: None,
             counts: Counts::default(),
             workloads: Vec::new(),
+            pools: Vec::new(),
         }
     }
 }

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Workload {
-    /// How many pods. Ignored while any HorizontalPodAutoscaler targets the Deployment. Default: 1.
+    /// How many pods. Ignored while any HorizontalPodAutoscaler targets the Deployment, unless it is a pool's 0.
+    /// Default: 1.
     #[schemars(range(min = 1, max = 1000))]
     pub replicas: Option<i32>,
     pub autoscaling: Option<Autoscaling>,
@@ -21,6 +22,13 @@ pub struct Workload {
     pub threads: Option<i32>,
     #[serde(flatten)]
     pub pod: Pod,
+}
+
+impl Workload {
+    /// No pod is wanted, whatever an autoscaler says.
+    pub fn is_off(&self) -> bool {
+        self.replicas == Some(0)
+    }
 }
 
 /// Lets a HorizontalPodAutoscaler choose the number of pods by their use of CPU.

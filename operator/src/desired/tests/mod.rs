@@ -180,6 +180,7 @@ fn a_change_rolls_only_the_pods_that_it_concerns() {
         ("redis: {subscribers: {fsync: EverySecond}}", &["a-redis"]),
         ("scscf: {pools: [{name: default, replicas: 3, weight: 5, capabilities: [1]}]}", &[]),
         ("pcscf: {service: {type: NodePort}}", &[]),
+        ("scscf: {pools: [{name: default, drain: true}]}\nrestoration: {movesPerSecond: 5}", &[]),
     ] {
         assert_eq!(before.rolled_by(&Objects::of(spec)), rolled, "{spec}");
     }
@@ -226,6 +227,7 @@ fn the_border_and_the_icscf_get_their_own_settings() {
     let objects = Objects::of(
         "icscf: {restoration: false, thig: true}\n\
          pcscf: {natWithoutOutbound: refuse, flowTimerSeconds: 20, tcpFlowTimerSeconds: 90, watchRegistrations: false, \
+         overloadControl: false, sourceAuthFailures: 0, \
          accessLines: [{network: 198.51.100.0/29, kind: dsl, line: a-1}, {network: '2001:db8::/56', kind: fiber, line: b}]}",
     );
     let added = |name| {
@@ -236,9 +238,29 @@ fn the_border_and_the_icscf_get_their_own_settings() {
     assert_eq!(added("a-icscf"), json!({"restoration": false, "thig": true}));
     let expected = json!({
         "nat_without_outbound": "refuse", "flow_timer": 20, "tcp_flow_timer": 90, "watch_registrations": false,
+        "overload_control": false, "source_auth_failures": 0,
         "access_line": ["198.51.100.0/29=dsl:a-1", "2001:db8::/56=fiber:b"],
     });
     assert_eq!(added("a-pcscf"), expected);
+}
+
+#[test]
+fn restoration_reaches_every_cscf_and_the_icscf_can_differ() {
+    let restoration = |spec| {
+        let objects = Objects::of(spec);
+        ["a-pcscf", "a-icscf", "a-scscf-default", "a-hss"].map(|name| objects.settings(name)["restoration"].as_bool())
+    };
+    assert_eq!(restoration("restoration: {enabled: false}"), [Some(false), Some(false), Some(false), None]);
+    assert_eq!(
+        restoration("restoration: {enabled: true}\nicscf: {restoration: false}"),
+        [Some(true), Some(false), Some(true), None]
+    );
+}
+
+#[test]
+fn a_pool_of_no_replicas_has_none_even_with_an_autoscaler() {
+    let objects = Objects::of("scscf: {pools: [{name: b, replicas: 0, autoscaling: {maxReplicas: 2}}]}");
+    assert_eq!(objects.spec(Kind::Deployment, "a-scscf-b")["replicas"], 0);
 }
 
 #[test]

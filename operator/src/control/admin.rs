@@ -1,0 +1,75 @@
+//! Requests to the admin API of a core's HSS.
+
+use std::net::SocketAddr;
+
+use ims_runtime::directory::Address;
+use reqwest::{Method, StatusCode};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use tokio::sync::watch;
+
+use super::publish::News;
+use super::{Core, secrets};
+use crate::names::{Key, Role, port};
+
+const LONGEST_ANSWER: u64 = 4096;
+
+/// The texts name no replica, so that a status which quotes one stays the same.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("the admin token cannot be read")]
+    NoToken,
+    #[error("the HSS's admin API cannot be reached; networkPolicy.adminFrom must let the operator in")]
+    Unreachable,
+    #[error("the HSS answered {0}")]
+    Status(StatusCode),
+    #[error("the HSS's answer cannot be read")]
+    Unreadable,
+}
+
+/// The token goes to the HSS and nowhere else.
+pub fn client() -> reqwest::Result<reqwest::Client> {
+    let builder = reqwest::Client::builder().connect_timeout(std::time::Duration::from_secs(2));
+    builder.no_proxy().redirect(reqwest::redirect::Policy::none()).build()
+}
+
+/// Waits for a ready replica, and gives the one whose turn it is. `None` if there will be no more news.
+pub async fn ready_hss(core: &Core, directory: &mut watch::Receiver<News>, turn: usize) -> Option<SocketAddr> {
+    let choose = |news: &News| {
+        let listing = &news.as_ref()?.as_ref().ok()?.listing;
+        let replicas = &listing.directory.hss;
+        match replicas.get(turn.checked_rem(replicas.len())?)? {
+            Address::Ip(cx) if !listing.unready.contains(&Role::Hss.name(&core.owner)) => {
+                Some(SocketAddr::new(cx.ip(), port::ADMIN))
+            }
+            _ => None,
+        }
+    };
+    choose(&*directory.wait_for(|news| choose(news).is_some()).await.ok()?)
+}
+
+/// A POST if there is a body, or else a GET.
+pub async fn ask<T: DeserializeOwned>(
+    core: &Core,
+    hss: SocketAddr,
+    path: &str,
+    body: Option<Value>,
+) -> Result<T, Error> {
+    let token = secrets::value(core, &Key::ADMIN_TOKEN.of(&core.owner)).await.ok().flatten().ok_or(Error::NoToken)?;
+    let method = if body.is_some() { Method::POST } else { Method::GET };
+    let mut request = core.operator.http.request(method, format!("http://{hss}{path}")).bearer_auth(token);
+    if let Some(body) = &body {
+        request = request.json(body);
+    }
+    let answer = request.send().await.map_err(|error| {
+        tracing::debug!(%hss, ?error, "no answer");
+        Error::Unreachable
+    })?;
+    if !answer.status().is_success() {
+        return Err(Error::Status(answer.status()));
+    }
+    if answer.content_length().is_none_or(|length| length > LONGEST_ANSWER) {
+        return Err(Error::Unreadable);
+    }
+    answer.json().await.map_err(|_| Error::Unreadable)
+}
