@@ -72,7 +72,7 @@ pub fn listing(core: &ImsCore, slices: &[&EndpointSlice], pools: &[PoolStatus], 
             chosen.map(|(ip, _)| Address::Ip(SocketAddr::new(*ip, role.core_port()))).collect()
         });
         match role {
-            Role::Pcscf => {}
+            Role::Pcscf => directory.pcscf = replicas.unwrap_or_else(|| last.pcscf.clone()),
             Role::Icscf => directory.icscf = replicas.unwrap_or_else(|| last.icscf.clone()),
             Role::Hss => directory.hss = replicas.unwrap_or_else(|| last.hss.clone()),
             Role::Scscf(pool) => {
@@ -191,6 +191,7 @@ mod tests {
         let listing =
             list("scscf: {pools: [{name: video, capabilities: [4], weight: 3}]}", &slices, &Directory::default());
         let expected = "
+            pcscf: [10.0.0.1:5070]
             icscf: [10.0.1.1:5060, 10.0.1.2:5060]
             scscf: [{name: 'sip:video.scscf.ims.test', capabilities: [4], weight: 3, replicas: [10.0.2.1:5060]}]
             hss: ['[2001:db8::1]:50051']
@@ -270,6 +271,7 @@ mod tests {
     #[test]
     fn a_deleted_service_keeps_its_entries_and_an_empty_one_does_not() {
         let last: Directory = "
+            pcscf: [10.0.0.1:5070]
             icscf: [10.0.1.1:5060]
             scscf: [{name: 'sip:scscf.ims.test', replicas: [10.0.2.1:5060]}]
             hss: [10.0.3.1:50051]

@@ -99,6 +99,10 @@ fn arguments(input: &Input, role: Role) -> Vec<String> {
         Role::Icscf | Role::Scscf(_) => vec![own("sip", role.core_port())],
         Role::Hss => vec![own("cx", role.core_port()), any("admin", port::ADMIN)],
     });
+    // A Path outlives the pod that wrote it. Only on the host network does the next pod have the same address.
+    if matches!(role, Role::Pcscf) && !role.is_on_host_network(input.spec) {
+        arguments.push(format!("--core-advertise=pcscf.{}:{}", input.spec.domain, role.core_port()));
+    }
     arguments
 }
 

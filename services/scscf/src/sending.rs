@@ -39,7 +39,10 @@ impl Scscf {
     pub(crate) async fn send(&self, mut request: Request) -> Option<Status> {
         let route = request.headers().list(HeaderName::ROUTE).next().and_then(|hop| NameAddr::parse(hop).ok());
         let next_hop = route.map_or(request.uri(), |hop| hop.uri());
-        let targets = self.resolver.resolve(&next_hop).await;
+        let targets = match self.hops.pcscfs_for(&request).await {
+            Some(replicas) => Ok(replicas),
+            None => self.resolver.resolve(&next_hop).await,
+        };
         let targets =
             targets.inspect_err(|error| tracing::info!(%next_hop, %error, "cannot resolve")).unwrap_or_default();
         // Our trace context is for our own CSCFs.

@@ -81,12 +81,24 @@ impl Hops {
         self.roster.clone().death(targets, Vec::new()).await;
     }
 
+    /// The P-CSCF replicas in the order to try them, if the request's next hop is the name that they share.
+    pub async fn pcscfs_for(&self, request: &Request) -> Option<Vec<Target>> {
+        let directory = self.cscf.current_directory();
+        if directory.pcscf.is_empty() || !self.is_role(&next_hop(request), "pcscf") {
+            return None;
+        }
+        Some(self.line_up(&directory.pcscf, request).await)
+    }
+
     async fn plan(&self, request: Request, hop: &Hop) -> Result<Plan, Status> {
         let directory = self.cscf.current_directory();
         let pool = match hop {
             Hop::Icscf => None,
             Hop::Pool(name) => Some(directory.pool(name).ok_or(Status::SERVICE_UNAVAILABLE)?),
             Hop::Routed | Hop::Known => {
+                if let Some(targets) = self.pcscfs_for(&request).await {
+                    return Ok(Plan { request, targets, replicas: true });
+                }
                 let uri = next_hop(&request);
                 let pool = pool_of(&directory, &uri);
                 if pool.is_none() && !self.is_icscf(&uri) {
@@ -126,10 +138,17 @@ impl Hops {
     }
 
     fn is_icscf(&self, uri: &Uri<'_>) -> bool {
-        let is_domain = |name: &str| name.eq_ignore_ascii_case(self.cscf.domain.as_str());
+        self.is_role(uri, "icscf") || uri.param(TOKENIZED_BY).is_some_and(|name| self.is_domain(name))
+    }
+
+    /// Whether the host is `ROLE.DOMAIN`.
+    fn is_role(&self, uri: &Uri<'_>, role: &str) -> bool {
         let labels = uri.host().and_then(|host| host.split_once('.'));
-        labels.is_some_and(|(first, rest)| first.eq_ignore_ascii_case("icscf") && is_domain(rest))
-            || uri.param(TOKENIZED_BY).is_some_and(is_domain)
+        labels.is_some_and(|(first, rest)| first.eq_ignore_ascii_case(role) && self.is_domain(rest))
+    }
+
+    fn is_domain(&self, name: &str) -> bool {
+        name.eq_ignore_ascii_case(self.cscf.domain.as_str())
     }
 
     async fn resolve(&self, uri: &Uri<'_>, hop: &Hop) -> Result<Vec<Target>, Status> {

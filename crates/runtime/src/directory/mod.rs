@@ -21,6 +21,9 @@ pub type Live = watch::Receiver<Arc<Directory>>;
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Directory {
+    /// The core-side addresses of the P-CSCF replicas that advertise `pcscf.DOMAIN`.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub pcscf: Vec<Address>,
     /// The SIP addresses of the I-CSCF replicas.
     pub icscf: Vec<Address>,
     pub scscf: Vec<Pool>,
@@ -73,7 +76,8 @@ impl Directory {
 
     /// Whether one of the core's own CSCFs has this address.
     pub fn has_cscf_at(&self, ip: IpAddr) -> bool {
-        let mut replicas = self.icscf.iter().chain(self.scscf.iter().flat_map(|pool| &pool.replicas));
+        let mut replicas =
+            self.pcscf.iter().chain(&self.icscf).chain(self.scscf.iter().flat_map(|pool| &pool.replicas));
         self.peers.contains(&ip) || replicas.any(|replica| matches!(replica, Address::Ip(at) if at.ip() == ip))
     }
 }

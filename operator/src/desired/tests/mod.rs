@@ -264,6 +264,12 @@ fn a_pool_of_no_replicas_has_none_even_with_an_autoscaler() {
 }
 
 #[test]
+fn a_path_names_the_pcscfs_and_not_one_pod() {
+    let arguments = Objects::of("").container("a-pcscf")["args"].clone();
+    assert!(arguments.as_array().unwrap().contains(&json!("--core-advertise=pcscf.ims.test:5070")));
+}
+
+#[test]
 fn the_three_cscfs_share_one_token_key() {
     let objects = Objects::of(EVERYTHING);
     for name in ["a-pcscf", "a-icscf", "a-scscf-default", "a-scscf-video"] {
