@@ -1,4 +1,4 @@
-//! `/healthz`, `/readyz` and `/metrics`, which every process serves.
+//! `/healthz`, `/readyz`, `/drainz` and `/metrics`, which every process serves.
 
 use axum::Router;
 use axum::extract::State;
@@ -13,6 +13,7 @@ pub fn probes(context: &Context) -> Router {
     Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
+        .route("/drainz", get(drain))
         .route("/metrics", get(metrics))
         .with_state(context.clone())
 }
@@ -33,6 +34,15 @@ async fn readiness(State(context): State<Context>) -> (StatusCode, String) {
     match context.health.unmet().as_slice() {
         [] => (StatusCode::OK, "ready\n".into()),
         unmet => (StatusCode::SERVICE_UNAVAILABLE, format!("waiting for: {}\n", unmet.join(", "))),
+    }
+}
+
+/// For a balancer that should keep a process whose store is away, and drop one that is leaving.
+async fn drain(State(context): State<Context>) -> (StatusCode, &'static str) {
+    if context.shutdown.is_draining() {
+        (StatusCode::SERVICE_UNAVAILABLE, "draining\n")
+    } else {
+        (StatusCode::OK, "ok\n")
     }
 }
 

@@ -72,6 +72,7 @@ fn container(input: &Input, role: Role, mounts: &[Value]) -> Value {
         })
     };
     // Once started, the P-CSCF stays in its Service while Redis is away, so that phones get a 503 and not silence.
+    // It must leave within the drain delay: kube-proxy keeps a UDP flow on a pod for as long as this probe passes.
     let is_border = matches!(role, Role::Pcscf);
     let image = role.workload(input.spec).image.as_ref().or(input.spec.image.as_ref());
     json!({
@@ -82,7 +83,7 @@ fn container(input: &Input, role: Role, mounts: &[Value]) -> Value {
         "ports": ports(input, role),
         "volumeMounts": mounts,
         "startupProbe": is_border.then(|| probe("/readyz", 1, 600)),
-        "readinessProbe": probe(if is_border { "/healthz" } else { "/readyz" }, 2, 2),
+        "readinessProbe": if is_border { probe("/drainz", 1, 2) } else { probe("/readyz", 2, 2) },
         "livenessProbe": probe("/healthz", 10, 6),
     })
 }

@@ -15,7 +15,6 @@ SPEC = {
     **{role: {"replicas": 2} for role in ("pcscf", "icscf", "hss")},
     "scscf": {"pools": [DEFAULT, BLUE]},
     "restoration": POLICY,
-    "drain": {"delaySeconds": 3},
 }
 RELEASE = Release(NAMESPACE, "busy", {"core": SPEC})
 CORE = RELEASE.core
