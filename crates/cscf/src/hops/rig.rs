@@ -17,6 +17,7 @@ use crate::{Answer, Cscf, Handler, Hop, Hops, Relay, Side, is_probe, other_metho
 const CSCF: &str = "10.0.0.1:5060";
 pub(crate) const REPLICAS: [&str; 2] = ["10.0.1.1:5060", "10.0.1.2:5060"];
 pub(crate) const ICSCF: &str = "10.0.2.1:5060";
+pub(crate) const PCSCFS: [&str; 2] = ["10.0.3.1:5070", "10.0.3.2:5070"];
 pub(crate) const TRUNK: &str = "198.51.100.1:5060";
 
 pub(crate) struct Rig {
@@ -49,7 +50,9 @@ impl Rig {
         let replicas = REPLICAS.map(|replica| Address::Ip(addr(replica))).into();
         let pool =
             Pool { name: "sip:scscf.home.net".into(), capabilities: Vec::new(), weight: 1, replicas, failed: false };
-        let directory = Directory { icscf: vec![Address::Ip(addr(ICSCF))], scscf: vec![pool], ..Directory::default() };
+        let pcscf = PCSCFS.map(|replica| Address::Ip(addr(replica))).into();
+        let directory =
+            Directory { pcscf, icscf: vec![Address::Ip(addr(ICSCF))], scscf: vec![pool], ..Directory::default() };
         let cscf = Cscf {
             context: Context::simulated("test", 1),
             domain: "home.net".parse().unwrap(),

@@ -4,7 +4,7 @@ use ims_sip::{HeaderName, Method, Request};
 use tokio::time::sleep;
 
 use super::Hop;
-use super::rig::{ICSCF, REPLICAS, Rig, TRUNK, reply, request, status};
+use super::rig::{ICSCF, PCSCFS, REPLICAS, Rig, TRUNK, reply, request, status};
 use crate::header;
 
 fn to_pool() -> Rig {
@@ -139,6 +139,18 @@ async fn a_route_leads_to_a_pool_to_the_icscf_or_to_its_own_address() {
         let _sent = rig.caller.send(message.with_header(header::TRACEPARENT, "not ours"));
         let received = nodes[node].within(10).await.expect(route);
         assert!(!received.request().headers().contains(header::TRACEPARENT));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_name_of_the_pcscfs_leads_to_whichever_is_alive() {
+    for (hop, alive) in [(Hop::Routed, 0), (Hop::Routed, 1), (Hop::Known, 0), (Hop::Known, 1)] {
+        let rig = Rig::to(hop);
+        let mut pcscf = rig.node(PCSCFS[alive]);
+        let message = in_call(Method::Message).with_header(HeaderName::ROUTE, "<sip:flow@pcscf.home.net:5070;lr>");
+        let mut sent = rig.caller.send(message);
+        reply(&pcscf.within(2000).await.unwrap(), 200);
+        assert_eq!(status(&mut sent).await, 200);
     }
 }
 
