@@ -15,6 +15,8 @@ SPEC = {
     **{role: {"replicas": 2} for role in ("pcscf", "icscf", "hss")},
     "scscf": {"pools": [DEFAULT, BLUE]},
     "restoration": POLICY,
+    # No node dies here, and a disk that is busy with other work would stall every request.
+    "redis": {"subscribers": {"fsync": "EverySecond"}},
 }
 RELEASE = Release(NAMESPACE, "busy", {"core": SPEC})
 CORE = RELEASE.core
@@ -58,7 +60,7 @@ def a_core_of_two_pools_is_installed(_: Story) -> None:
 
 
 def a_pod_of_each_role_is_deleted(_: Story) -> None:
-    with under_load(CLIENT):
+    with under_load(CLIENT, by_service=True):
         # Of the S-CSCFs, that is one of the pool `default`.
         NAMESPACE.kubectl("delete", "pod", *(max(CORE.pod_names(role)) for role in ROLES))
         CORE.settle()
@@ -76,7 +78,7 @@ def a_pool_grows_from_one_to_four_and_shrinks_to_one(_: Story) -> None:
 
 def an_upgrade_replaces_every_pod(_: Story) -> None:
     before = CORE.pod_names()
-    with under_load(CLIENT):
+    with under_load(CLIENT, by_service=True):
         RELEASE.upgrade(core={"log": {"level": "info"}})
         CORE.settle()
     assert before & CORE.pod_names() == CORE.pod_names("redis")
