@@ -84,7 +84,13 @@ impl Core {
         let file = self.directory.join("subscribers.csv");
         std::fs::write(&file, csv)?;
         let admin = format!("--admin={}:{ADMIN_PORT}", Role::Hss.address(0));
-        output(self.ims().args(["subscriber", "import", &admin]).arg(file)).await.context("cannot provision").map(drop)
+        let mut import = self.ims();
+        import.args(["subscriber", "import", &admin]).arg(file);
+        // On a busy machine the store can miss its deadline, and an import is safe to repeat.
+        if output(&mut import).await.is_err() {
+            output(&mut import).await.context("cannot provision")?;
+        }
+        Ok(())
     }
 
     pub fn replica(&mut self, role: Role, index: usize) -> &mut Process {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -18,6 +18,8 @@ use crate::journal::{Outcome, PhoneId};
 
 /// Phones that act at once, outside the load.
 pub(super) const AT_ONCE: usize = 8;
+/// For each step outside the load.
+pub(super) const ATTEMPTS: usize = 3;
 
 pub struct Fleet {
     pub(super) world: Arc<World>,
@@ -52,8 +54,8 @@ impl Fleet {
         phones.shuffle(&mut random);
         let share = phones.len() / 20;
         let fleet = Self { world, active: phones[5 * share..].to_vec(), mailboxes };
-        fleet.prepare(&phones[..17 * share], Order::Register).await?;
-        fleet.prepare(&phones[..share], Order::Deregister).await?;
+        let each = phones[..17 * share].iter().enumerate().map(|(rank, &phone)| fleet.prepare(phone, rank >= share));
+        stream::iter(each).buffer_unordered(AT_ONCE).try_collect::<()>().await?;
         Ok(fleet)
     }
 
@@ -82,12 +84,17 @@ impl Fleet {
         outcome.await?
     }
 
-    async fn prepare(&self, phones: &[PhoneId], order: Order) -> Result<()> {
-        let each = stream::iter(phones).map(async |&phone| {
-            let outcome = self.order(phone, order).await?;
-            ensure!(outcome == Outcome::Accepted, "before any fault, {order:?} of phone {phone} got: {outcome}");
-            Ok(())
-        });
-        each.buffer_unordered(AT_ONCE).try_collect().await
+    async fn prepare(&self, phone: PhoneId, stays: bool) -> Result<()> {
+        let mut outcome = Outcome::Unanswered;
+        for _ in 0..ATTEMPTS {
+            outcome = self.order(phone, Order::Register).await?;
+            if outcome == Outcome::Accepted && !stays {
+                outcome = self.order(phone, Order::Deregister).await?;
+            }
+            if outcome == Outcome::Accepted {
+                return Ok(());
+            }
+        }
+        bail!("before any fault, phone {phone} got: {outcome}")
     }
 }

@@ -7,12 +7,11 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::{sleep, timeout};
 
 use super::Fleet;
-use super::fleet::AT_ONCE;
+use super::fleet::{AT_ONCE, ATTEMPTS};
 use super::phone::Order;
 use crate::checker::{Standing, says_absent};
 use crate::journal::{Journal, Outcome, Phase, PhoneId};
 
-const ATTEMPTS: usize = 3;
 const PAUSE: Duration = Duration::from_secs(1);
 /// What is not shown by then counts against the core.
 const PATIENCE: Duration = Duration::from_secs(180);
