@@ -1,7 +1,9 @@
 """SIPp and curl in a pod, where they reach the core as any other workload would."""
 
 import csv
+import re
 import uuid
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -97,9 +99,11 @@ class Client:
                 attempt(*self.command("kill", "-USR1", self.read(f"{run.files}.pid").strip()))
             status = sipp.wait(PATIENCE)
         made, failed = count("SuccessfulCall"), count("FailedCall")
-        assert (status, failed) == (0, 0), (
-            f"{failed} failed, {made} did not:\n{self.read(run.files + '.errors')[:4000]}"
-        )
+        if (status, failed) != (0, 0):
+            # SIPp itself prints only its last error.
+            answers = Counter(re.findall(r"(?m)^(?:SIP/2.0|Warning:) .*\S", self.read(f"{run.files}.messages")))
+            errors = self.read(f"{run.files}.errors")[:4000]
+            raise AssertionError(f"{failed} failed, {made} did not; the answers were {dict(answers)}\n{errors}")
         print(f"    {made} registrations meanwhile, none failed, {count('Retransmissions')} retransmissions")
 
     def _sipp(self, users: Sequence[str], transport: str, expires: int, *more: str) -> Run:

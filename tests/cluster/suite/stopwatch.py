@@ -24,6 +24,8 @@ def timing(core: Core, what: str, replicas: int) -> Iterator[None]:
 
     def follow(events: Iterable[str]) -> None:
         for event in events:
+            if not event.endswith("\n"):
+                return
             kind, pod, deleted, ready = event.strip().split(",")
             before = sum(serving.values())
             serving[pod] = kind != "DELETED" and not deleted and ready == "True"
@@ -33,12 +35,15 @@ def timing(core: Core, what: str, replicas: int) -> Iterator[None]:
     selector = f"{core.selector},app.kubernetes.io/component=scscf"
     watch = ("get", "pods", "--selector", selector, "--watch", "--output-watch-events", f"--output=jsonpath={EVENT}")
     with background(*core.namespace.command(*watch)) as kubectl:
-        threading.Thread(target=follow, args=[kubectl.stdout], daemon=True).start()
+        follower = threading.Thread(target=follow, args=[kubectl.stdout], daemon=True)
+        follower.start()
         until("the watch to begin", lambda: serving.keys() >= core.pod_names("scscf"))
         announced.clear()
         start = time.time()
         yield
         until(f"{replicas} replicas to serve", lambda: announced)
+        kubectl.kill()
+        follower.join()
 
     def learnt(pod: str) -> float | None:
         for line in map(json.loads, core.namespace.kubectl("logs", pod).splitlines()):
