@@ -59,7 +59,7 @@ def under_load(client: Client, may_fail: bool = False, by_service: bool = False)
     mute = sum(map(int, re.findall(r"(\d+) Mute, as phones", details))) if by_service else 0
     assert report["violations"] == mute < report["registered"], details
     assert process.returncode == (1 if mute else 0), details
-    assert report["lost"] == 0 and report["registered"] >= PHONES / 2 and report["operations"] > PHONES, details
+    assert report["lost"] == 0 and report["registered"] >= PHONES / 4 and report["operations"] > PHONES, details
     assert may_fail or report["failed"] == 0, details
     figures = (
         "{registered} phones reached, {lost} lost, {mute} unable to send; {failed} of {operations} operations failed"

@@ -12,7 +12,10 @@ DEFAULT = {"name": "default", "replicas": 2}
 # Most users go here.
 BLUE = {"name": "blue", "weight": 3, "capabilities": [7]}
 SPEC = {
-    **{role: {"replicas": 2} for role in ("pcscf", "icscf", "hss")},
+    # All phones share one address, so together their replays would look like a guesser.
+    "pcscf": {"replicas": 2, "sourceAuthFailures": 0},
+    "icscf": {"replicas": 2},
+    "hss": {"replicas": 2},
     "scscf": {"pools": [DEFAULT, BLUE]},
     "restoration": POLICY,
     # No node dies here, and a disk that is busy with other work would stall every request.
