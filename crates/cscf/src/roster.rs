@@ -44,8 +44,8 @@ pub(crate) struct Roster {
     context: Context,
     suspects: Mutex<HashMap<Target, Suspicion>>,
     probes: Mutex<HashMap<Target, (Instant, Probe)>>,
-    /// When each replica that has been probed lately last answered anything.
-    heard: Mutex<HashMap<Target, Instant>>,
+    /// The replicas that have been probed lately: when that was, and when each last answered anything.
+    heard: Mutex<HashMap<Target, (Instant, Option<Instant>)>>,
     failovers: Counter,
 }
 
@@ -102,8 +102,8 @@ impl Roster {
 
     /// A replica that is too busy to answer a probe in time still answers something.
     pub(crate) fn heard_from(&self, target: Target) {
-        if let Some(at) = self.heard.lock().get_mut(&target) {
-            *at = Instant::now();
+        if let Some((_, at)) = self.heard.lock().get_mut(&target) {
+            *at = Some(Instant::now());
         }
     }
 
@@ -145,8 +145,8 @@ impl Roster {
         let (began, mut sent) = (Instant::now(), FuturesUnordered::new());
         {
             let mut heard = self.heard.lock();
-            heard.retain(|_, at| began < *at + SUSPICION);
-            heard.insert(target, began);
+            heard.retain(|_, (probed, _)| began < *probed + SUSPICION);
+            heard.entry(target).or_insert((began, None)).0 = began;
         }
         let mut is_alive = false;
         for turn in 1..=PROBE_TRIES {
@@ -165,7 +165,7 @@ impl Roster {
                 // Nor does a time in which we did not run ourselves, and its answer may be waiting to be read.
                 () = sleep_until(due) => if due.elapsed() > PROBE_PACE { return true },
             }
-            is_alive |= self.heard.lock().get(&target).is_some_and(|at| *at > began);
+            is_alive |= self.heard.lock().get(&target).is_some_and(|(_, at)| *at > Some(began));
             if is_alive {
                 break;
             }

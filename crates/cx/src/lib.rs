@@ -82,3 +82,12 @@ pub const MAX_SERVER_NAME: usize = 255;
 pub const MAX_PUSHES: usize = 64;
 /// How long an S-CSCF has to answer one.
 const PUSH_DEADLINE: Duration = Duration::from_secs(5);
+
+impl Receipt {
+    /// Two requests of one phone that come within this many milliseconds may pass each other on their way.
+    const JITTER: u64 = 250;
+
+    pub fn is_overtaken_by(&self, other: &Self) -> bool {
+        self.way == other.way && self.at.saturating_add(Self::JITTER) < other.at
+    }
+}

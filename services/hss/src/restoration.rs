@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ims_cx::{RestorationInfo, SubscriptionInfo};
+use ims_cx::{Receipt, RestorationInfo, ResultCode, SubscriptionInfo};
 use ims_runtime::UnixTime;
 
 use crate::model::{ImplicitSet, Registration, Subscription};
@@ -25,6 +25,13 @@ impl Subscription {
         for set in self.implicit_sets.iter_mut().filter(|set| set.registered_by().next().is_none()) {
             set.subscription_info = None;
         }
+    }
+
+    /// A pool that was frozen knows nothing of what the phone has done at another meanwhile.
+    pub fn check_order(&self, receipt: Option<Receipt>) -> Result<(), ResultCode> {
+        let last = self.history.as_ref().and_then(|history| history.receipt);
+        let is_overtaken = receipt.zip(last).is_some_and(|(own, last)| own.is_overtaken_by(&last));
+        if is_overtaken { Err(ResultCode::Overtaken) } else { Ok(()) }
     }
 
     pub fn note_departure(&mut self, server_name: &str, now: UnixTime) {

@@ -52,7 +52,7 @@ pub struct FlowToken {
     /// Of the request that made the dialog, if that was traced.
     #[prost(string, optional, tag = "13")]
     pub traceparent: Option<String>,
-    /// In Path: when the REGISTER came, in milliseconds since 1970.
+    /// When the REGISTER came or the dialog began, in milliseconds since 1970.
     #[prost(uint64, tag = "14")]
     pub issued_at: u64,
 }
@@ -88,12 +88,7 @@ impl FlowToken {
 
     /// For Record-Route.
     pub fn for_dialog(self, call_id: &str) -> Self {
-        Self {
-            dialog: Some(digest(call_id)),
-            traceparent: self.traceparent.or_else(trace::traceparent),
-            issued_at: 0,
-            ..self
-        }
+        Self { dialog: Some(digest(call_id)), traceparent: self.traceparent.or_else(trace::traceparent), ..self }
     }
 
     pub fn for_user(self, impi: &str) -> Self {

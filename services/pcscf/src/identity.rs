@@ -97,7 +97,7 @@ fn allowed(wanted: &[Impu], set: &[String]) -> Vec<String> {
     own
 }
 
-fn covers(set: &[String], wanted: &Impu) -> bool {
+pub fn covers(set: &[String], wanted: &Impu) -> bool {
     set.iter().any(|own| own == wanted.as_str() || Wildcard::parse(own).is_ok_and(|it| it.matches(wanted)))
 }
 

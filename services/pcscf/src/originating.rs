@@ -40,6 +40,12 @@ impl Pcscf {
             (Some((token, route)), Some(impi)) if token.is_of(impi) => (token, route),
             // An emergency call outlasts its registration.
             (Some((token, route)), None) if is_emergency && token.place() == Some(phone.place()) => (token, route),
+            // The From of a callee need not be its own identity, and then nothing can be recalled.
+            (Some((token, route)), None)
+                if token.place() == Some(phone.place()) && self.was_lost(&token, &found).await? =>
+            {
+                (token, route)
+            }
             (_, Some(_)) => return Err(Refusal::ForeignRoute),
             (_, None) => return Err(not_served(&found, phone)),
         };
@@ -78,7 +84,8 @@ impl Pcscf {
     }
 
     pub(crate) fn recorder(&self, token: FlowToken, request: &Request, access: String) -> Recorder {
-        let token = token.for_dialog(request.call_id());
+        let mut token = token.for_dialog(request.call_id());
+        token.issued_at = self.cscf.context.clock.now().as_millis();
         Recorder { cscf: self.cscf.clone(), core_name: self.core_name.clone(), access, token }
     }
 }

@@ -13,12 +13,12 @@ use ims_sip::{HeaderName, NameAddr, Request};
 use ims_store::{Change, Record, Store, StoreError, Table, Update};
 use tokio::sync::Semaphore;
 
-use crate::Pcscf;
 use crate::association::{Entries, Place};
 use crate::flow::FlowToken;
 use crate::phone::Phone;
 use crate::record::{Association, Registration, Watch};
 use crate::refusal::Refusal;
+use crate::{Pcscf, identity};
 
 const KEY: &str = "table";
 /// How soon an emptied store is noticed if no phone is missed.
@@ -88,10 +88,10 @@ impl Recall {
 }
 
 impl Pcscf {
-    /// Whether the entry for a Path went with the table, and nobody else has registered at its place since.
+    /// Whether the entry for a token went with the table, and nobody else has registered at its place since.
     pub(crate) async fn was_lost(&self, token: &FlowToken, found: &Entries) -> Result<bool, StoreError> {
         let is_free = found.registrations().all(|(impi, _)| token.is_of(impi));
-        if !self.cscf.settings.restoration || !token.is_from_path() || !is_free {
+        if !self.cscf.settings.restoration || !is_free {
             return Ok(false);
         }
         self.recall.earliest.fetch_min(token.issued_at, Ordering::Relaxed);
@@ -101,7 +101,10 @@ impl Pcscf {
     /// The entries at a sender's place, with its own made again if they were lost.
     pub(crate) async fn entries_of(&self, request: &Request, phone: &Phone) -> Result<Entries, Refusal> {
         let found = self.associations.at(phone.place()).await?;
-        if found.of(phone).next().is_some() || !self.cscf.settings.restoration {
+        let preferred = identity::preferred(request.headers()).into_iter().next();
+        let serves =
+            |it: &Registration| preferred.as_ref().is_none_or(|impu| identity::covers(&it.public_identities, impu));
+        if found.of(phone).any(|(_, registration)| serves(registration)) || !self.cscf.settings.restoration {
             return Ok(found);
         }
         match Box::pin(self.recall(request, phone, &found)).await? {

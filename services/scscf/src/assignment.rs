@@ -1,11 +1,13 @@
 //! What an authenticated REGISTER does to the record and at the HSS (TS 24.229 §5.4.1.2.2 from step 5, and §5.4.1.4).
 
+use std::sync::Arc;
+
 use ims_cx::{CxError, RegistrationType, ServerAssignmentType};
 use ims_runtime::UnixTime;
 
 use crate::draft::Draft;
-use crate::hss::Sharers;
-use crate::record::{Answered, Binding, Notice, Outcome, Registration};
+use crate::hss::{Report, Sharers};
+use crate::record::{Answered, Binding, ContactEvent, Notice, Outcome, Registration};
 use crate::refusal::Refusal;
 use crate::register::{Intent, Register};
 use crate::{Scscf, bindings};
@@ -27,20 +29,27 @@ impl Applied {
 }
 
 impl Scscf {
-    pub(crate) async fn apply(&self, register: &Register<'_>, draft: &mut Draft) -> Result<Applied, Refusal> {
+    pub(crate) async fn apply(
+        self: &Arc<Self>,
+        register: &Register<'_>,
+        draft: &mut Draft,
+    ) -> Result<Applied, Refusal> {
         let (impu, now) = (register.impu(), draft.now);
         if let Intent::Query = register.intent {
             let (own, sharers): (Vec<_>, Vec<_>) =
                 self.hss.registrants(impu).await?.into_iter().partition(|(impi, _)| *impi == draft.impi);
-            self.check_known(draft, impu, !own.is_empty()).await?;
+            let held = draft.user.registration(impu).map(|set| set.revision);
+            self.check_known(draft, impu, own.iter().any(|(_, revision)| held != Some(*revision))).await?;
             let sharers: Vec<_> = sharers.into_iter().map(|(impi, _)| impi).collect();
-            let others = self.registrations_of(&sharers, |set| set.covers(impu)).await?;
+            let others = self.registrations_of(&sharers, impu, true).await?;
             let answered = Answered { shared: shared(&others, now), ..Answered::with(Outcome::Accepted) };
             return Ok(Applied::unchanged(answered));
         }
 
         let mut set = draft.user.registration(impu).cloned().unwrap_or_default();
-        let was_registered = set.normal_bindings(now).next().is_some();
+        // A request for the user may have restored what this very REGISTER has told the HSS.
+        let is_older = |it: &Binding| it.fingerprint != register.fingerprint || it.event() == ContactEvent::Refreshed;
+        let was_registered = set.normal_bindings(now).any(is_older);
         let kind = match set.live_bindings(now).next() {
             Some(_) => ServerAssignmentType::ReRegistration,
             None => ServerAssignmentType::Registration,
@@ -59,6 +68,7 @@ impl Scscf {
         let kind = if set.bindings.is_empty() { self.settings.user_deregistration() } else { kind };
         set.registered_as = impu.into();
         let report = self.report_of(&draft.user, &set, (impu, kind), register.fingerprint);
+        let report = Report { receipt: register.receipt(), ..report };
         let (profile, sharers) = match self.hss.report(&draft.impi, report).await {
             // The subscriber has been deleted, which is no reason to keep them.
             Err(Refusal::HssRefused(_)) if set.bindings.is_empty() => (None, Vec::new()),
@@ -94,25 +104,29 @@ impl Scscf {
         Ok(Applied { answered, notice, is_reported: true })
     }
 
-    /// An answer that changes nothing gets no word from the HSS, so it is asked about a set that the record lacks.
-    /// Returns whether it lacks it because the user has just deregistered.
+    /// An answer that changes nothing gets no word from the HSS, so it is asked whether the record is current.
+    /// Returns whether that lacks the set because the user has just deregistered.
     pub(crate) async fn check_known(&self, draft: &Draft, impu: &str, may_be_lost: bool) -> Result<bool, Refusal> {
-        if !may_be_lost || !self.cscf.settings.restoration || draft.user.registration(impu).is_some() {
+        if !may_be_lost || !self.cscf.settings.restoration {
             return Ok(false);
         }
         let backup = self.hss.backup(&draft.impi, impu).await?;
-        if backup.info.is_some() { Err(Refusal::Behind(Box::new(backup))) } else { Ok(backup.has_just_left) }
+        let held = draft.user.registration(impu).map(|set| set.revision);
+        if backup.info.as_ref().is_some_and(|info| held != Some(info.revision)) {
+            return Err(Refusal::Behind(Box::new(backup)));
+        }
+        Ok(held.is_none() && backup.has_just_left)
     }
 
     /// Joins the watchers of those who share the set, and returns their contacts.
     async fn share(
-        &self,
+        self: &Arc<Self>,
         set: &mut Registration,
         impu: &str,
         sharers: &Sharers,
         now: UnixTime,
     ) -> Result<Vec<Binding>, Refusal> {
-        let others = self.registrations_of(sharers, |other| other.covers(impu)).await?;
+        let others = self.registrations_of(sharers, impu, true).await?;
         if let Some((_, other)) = others.first().filter(|_| !set.is_watched) {
             set.set_key(other.key().into());
         }

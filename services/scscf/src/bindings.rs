@@ -41,6 +41,7 @@ pub fn apply(
         let successor = bind.map(|(contact, _)| contact).filter(|contact| contact.names(&binding));
         if binding.fingerprint == register.fingerprint {
             // This very request made it, at a replica that told the HSS and stored nothing.
+            event = binding.event();
         } else if binding.expires_at <= now.as_millis() {
             changes.ended.push(binding.ended_by(ContactEvent::Expired));
         } else if !is_removed && successor.is_none() {

@@ -6,7 +6,7 @@ use ims_runtime::UnixTime;
 use ims_store::{Loaded, Revision, Swap};
 
 use crate::Scscf;
-use crate::record::{Notice, Registration, User};
+use crate::record::{Notice, User};
 use crate::refusal::Refusal;
 
 /// How often a change starts again because another one for the same user was stored first.
@@ -41,20 +41,6 @@ impl Scscf {
             return Ok(true);
         }
         Ok(false)
-    }
-
-    /// What each of these private identities has registered of one set.
-    pub(crate) async fn registrations_of(
-        &self,
-        impis: &[String],
-        is_the_set: impl Fn(&Registration) -> bool,
-    ) -> Result<Vec<(String, Registration)>, Refusal> {
-        let mut found = Vec::new();
-        for impi in impis.iter().take(MAX_SHARERS) {
-            let sets = self.load(impi).await?.user.registrations;
-            found.extend(sets.into_iter().find(&is_the_set).map(|set| (impi.clone(), set)));
-        }
-        Ok(found)
     }
 
     /// What these private identities have still to tell of one set.

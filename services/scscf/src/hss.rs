@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ims_cscf::Cscf;
 use ims_cx::multimedia_auth_answer::Vector;
 use ims_cx::{
-    AuthenticationScheme, Cx, CxError, DigestVector, MultimediaAuthRequest, RestorationInfo, ResultCode,
+    AuthenticationScheme, Cx, CxError, DigestVector, MultimediaAuthRequest, Receipt, RestorationInfo, ResultCode,
     Resynchronisation, ServerAssignmentAnswer, ServerAssignmentRequest, ServerAssignmentType, SubscriptionInfo,
     UserData,
 };
@@ -38,6 +38,8 @@ pub struct Report<'a> {
     /// Without one, the registration ends.
     pub info: Option<RestorationInfo>,
     pub if_revision: Option<u64>,
+    /// Of the REGISTER that makes the change, if one does.
+    pub receipt: Option<Receipt>,
 }
 
 impl Hss {
@@ -59,6 +61,7 @@ impl Hss {
             resynchronisation,
             private_identity_derived: register.registrant.impi_is_derived,
             preferred_scheme: likely.into(),
+            receipt: register.receipt(),
         };
         self.offer(mar).await
     }
@@ -85,14 +88,16 @@ impl Hss {
                 Ok(Offer { impi: answer.private_identity, vector, vacant_revision: answer.vacant_revision })
             }
             (ResultCode::Success | ResultCode::AuthSchemeNotSupported, _) => Err(Refusal::NoScheme),
+            (ResultCode::Overtaken, _) => Err(Refusal::Overtaken),
             (result, _) => Err(Refusal::HssRefused(result)),
         }
     }
 
     /// Returns the set's profile, unless the registration has ended.
     pub async fn report(&self, impi: &str, report: Report<'_>) -> Result<(Option<UserData>, Sharers), Refusal> {
-        let Report { impu, kind, info, if_revision } = report;
-        let sar = ServerAssignmentRequest { restoration_info: info, if_revision, ..self.sar(impi, impu, kind) };
+        let Report { impu, kind, info, if_revision, receipt } = report;
+        let sar =
+            ServerAssignmentRequest { restoration_info: info, if_revision, receipt, ..self.sar(impi, impu, kind) };
         let mut answer = self.cx.server_assignment(sar).await?;
         match answer.result() {
             ResultCode::Success | ResultCode::SuccessServerNameNotStored => {
@@ -100,6 +105,7 @@ impl Hss {
             }
             ResultCode::ErrorInAssignmentType => Err(Refusal::Behind(Box::new(backup(answer, impi)))),
             ResultCode::IdentityAlreadyRegistered => Err(Refusal::Elsewhere),
+            ResultCode::Overtaken => Err(Refusal::Overtaken),
             refused => Err(Refusal::HssRefused(refused)),
         }
     }

@@ -4,11 +4,12 @@ use std::cmp::Reverse;
 use std::net::IpAddr;
 
 use ims_cscf::{Protection, Registrant, header};
+use ims_cx::Receipt;
 use ims_identity::{Domain, Impu};
 use ims_sip::{Contact, HeaderName, NameAddr, Request, unquote};
 
 use crate::gruu::INSTANCE;
-use crate::record::{Binding, Receipt};
+use crate::record::Binding;
 use crate::refusal::Refusal;
 use crate::{Settings, digest_of};
 

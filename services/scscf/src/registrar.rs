@@ -1,7 +1,6 @@
 //! One REGISTER from its arrival to its answer: read the record, decide, tell the HSS, swap, and only then respond.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use ims_cscf::Protection;
 use ims_cx::ServerAssignmentType::{self, AuthenticationFailure, AuthenticationTimeout};
@@ -17,9 +16,6 @@ use crate::hss::Offer;
 use crate::record::{Answered, Outcome, REPEAT_WINDOW, Vector};
 use crate::refusal::Refusal;
 use crate::register::Register;
-
-/// Two requests of one phone that come within this time may pass each other on their way.
-const JITTER: Duration = Duration::from_millis(250);
 
 enum Step {
     Answer(Answered),
@@ -65,7 +61,7 @@ impl Scscf {
         Err(Refusal::Contended)
     }
 
-    async fn decide(&self, register: &Register<'_>, draft: &mut Draft) -> Result<Step, Refusal> {
+    async fn decide(self: &Arc<Self>, register: &Register<'_>, draft: &mut Draft) -> Result<Step, Refusal> {
         trace::attribute("ims.impi", || draft.impi.clone());
         let attempt = Attempt { register, home: &self.cscf.domain, settings: &self.settings, now: draft.now };
         if draft.user.registrations.is_empty() && attempt.answered(&draft.user).is_none() {
@@ -106,7 +102,7 @@ impl Scscf {
 
     /// §5.4.1.2.1: asks the HSS how this user authenticates. A challenge replaces an open one (TS 33.203 §N.2.2.3).
     async fn authenticate(
-        &self,
+        self: &Arc<Self>,
         attempt: &Attempt<'_>,
         draft: &mut Draft,
         auts: Option<Resynchronisation>,
@@ -139,7 +135,12 @@ impl Scscf {
 
     /// §5.4.1.2.1E steps 3 and 4: an address that does not match is asked for once more, since the packet core's
     /// word may reach the HSS later than the REGISTER reaches us. With one stored, that was the query just made.
-    async fn giba(&self, attempt: &Attempt<'_>, draft: &mut Draft, address: String) -> Result<Step, Refusal> {
+    async fn giba(
+        self: &Arc<Self>,
+        attempt: &Attempt<'_>,
+        draft: &mut Draft,
+        address: String,
+    ) -> Result<Step, Refusal> {
         let (scheme, mut addresses) = (AuthenticationScheme::Giba, vec![address]);
         if draft.user.locations.is_empty()
             && !attempt.comes_from(scheme, &addresses)
@@ -152,7 +153,7 @@ impl Scscf {
 
     /// The bundled schemes have no challenge: the access network vouches for where the request comes from.
     async fn locate(
-        &self,
+        self: &Arc<Self>,
         attempt: &Attempt<'_>,
         draft: &mut Draft,
         scheme: AuthenticationScheme,
@@ -176,7 +177,12 @@ impl Scscf {
         Ok(Step::Answer(Answered::with(Outcome::AuthenticationFailed)))
     }
 
-    async fn accept(&self, register: &Register<'_>, draft: &mut Draft, mut proof: Proof) -> Result<Step, Refusal> {
+    async fn accept(
+        self: &Arc<Self>,
+        register: &Register<'_>,
+        draft: &mut Draft,
+        mut proof: Proof,
+    ) -> Result<Step, Refusal> {
         let (basis, rspauth) = (proof.basis, std::mem::take(&mut proof.rspauth));
         let attempt = Attempt { register, home: &self.cscf.domain, settings: &self.settings, now: draft.now };
         attempt.remember(&mut draft.user, proof, self.cscf.context.entropy.bytes());
@@ -213,6 +219,5 @@ impl Scscf {
 fn is_overtaken(register: &Register<'_>, draft: &Draft) -> bool {
     let Some(own) = register.receipt() else { return false };
     let (received, last) = (UnixTime::from_millis(own.at), draft.user.last.as_ref().and_then(|last| last.receipt));
-    received + REPEAT_WINDOW < draft.now
-        || last.is_some_and(|last| last.way == own.way && (received + JITTER).as_millis() < last.at)
+    received + REPEAT_WINDOW < draft.now || last.is_some_and(|last| own.is_overtaken_by(&last))
 }

@@ -57,7 +57,7 @@ impl Scscf {
             0 => (restorable || !user.registrations.is_empty()).then_some(user.vacant_revision),
             known => Some(known),
         };
-        Report { impu, kind, info, if_revision }
+        Report { impu, kind, info, if_revision, receipt: None }
     }
 
     /// For a change that the network makes. The same change has the same name at every replica.
@@ -72,6 +72,30 @@ impl Scscf {
         for (impi, revision) in self.hss.registrants(impu.as_str()).await?.into_iter().take(MAX_SHARERS) {
             let draft = self.brought_to(self.load(&impi).await?, impu, revision).await?;
             found.extend(draft.user.serving(impu).map(|set| (impi, set.clone())));
+        }
+        Ok(found)
+    }
+
+    /// What each of these private identities has registered of the set of `impu`. If they are several, one can have been
+    /// restored without the others, which would then be taken for gone.
+    pub(crate) async fn registrations_of(
+        self: &Arc<Self>,
+        impis: &[String],
+        impu: &str,
+        is_shared: bool,
+    ) -> Result<Vec<(String, Registration)>, Refusal> {
+        let set_in =
+            |draft: Draft| draft.user.registrations.into_iter().find(|set| set.key() == impu || set.covers(impu));
+        let mut found = Vec::new();
+        for impi in impis.iter().take(MAX_SHARERS) {
+            let mut set = set_in(self.load(impi).await?);
+            if set.is_none() && is_shared && self.cscf.settings.restoration {
+                set = match Box::pin(self.restore(impi, impu)).await {
+                    Err(Refusal::Elsewhere) => None,
+                    restored => set_in(restored?),
+                };
+            }
+            found.extend(set.map(|set| (impi.clone(), set)));
         }
         Ok(found)
     }
@@ -129,6 +153,9 @@ impl Scscf {
             set.replace_profile(profile);
             set.bindings = info.bindings.into_iter().map(|it| self.restored(it, &info.registered_as)).collect();
             (set.revision, set.registered_as) = (info.revision, info.registered_as);
+            for binding in set.bindings.iter_mut().filter(|new| ended.iter().any(|old| old.contact == new.contact)) {
+                binding.set_event(ContactEvent::Refreshed);
+            }
             ended.retain(|old| !set.bindings.iter().any(|new| new.contact == old.contact));
             let impis = [std::slice::from_ref(&draft.impi), &sharers].concat();
             set.is_watched |= self.restore_watch(set.key(), subscriptions, &impis).await? || !sharers.is_empty();

@@ -78,7 +78,7 @@ impl Scscf {
         let Some(plan) = &notice.third_party else { return Ok(()) };
         // The time is that of the longest binding as it is now, so that one device's leaving does not end the others'.
         let impis = [std::slice::from_ref(&impi.to_owned()), &notice.sharers].concat();
-        let sets = self.registrations_of(&impis, |set| set.key() == notice.set).await?;
+        let sets = self.registrations_of(&impis, &notice.set, impis.len() > 1).await?;
         let now = self.cscf.context.clock.now();
         let seconds = sets.iter().flat_map(|(_, set)| set.normal_bindings(now)).map(|it| it.seconds_left(now)).max();
 

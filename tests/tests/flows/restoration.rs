@@ -293,3 +293,45 @@ async fn a_deregistration_that_is_challenged_after_it_took_effect_gets_200() {
     alice.register(0).await.status_is(403);
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_register_that_waited_at_a_frozen_pool_does_not_take_the_user_back() {
+    let (ims, mut alice, _bob) = two_pools(DIRECT).await;
+    ims.kill(FIRST).await;
+    alice.register(600).await.status_is(200);
+    let waited = ims.requests_to(FIRST).into_iter().rfind(|it| it.method() == Method::Register).unwrap();
+    ims.start_scscf(&pool(1, 1, &[]), FIRST);
+    ims.peer(1).send(waited).await.status_is(500);
+    assert_eq!(ims.at_hss("alice").await.scscf.unwrap(), SECOND_POOL);
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_watchers_of_a_shared_identity_hear_of_the_phone_that_has_stayed_silent() {
+    let subscribers = "
+  - private_identities: [{impi: desk, password: x}, {impi: mobile, password: x}]
+    implicit_sets: [{public_identities: ['sip:team@home1.net']}]
+";
+    let ims = Ims::planned(Plan { subscribers, ..Plan::default() }).await;
+    let [mut desk, mut mobile] = [("desk", "198.51.100.7:5060"), ("mobile", "198.51.100.8:5060")]
+        .map(|(impi, address)| ims.ue(impi, "team", ims_ue::Credentials::digest("x"), address));
+    desk.register(600).await.status_is(200);
+    mobile.register(600).await.status_is(200);
+    RegDialog::open(&mut desk).await;
+    ims.flush().await;
+    assert_eq!(mobile.register(600).await.status_is(200).contacts().count(), 2);
+    let notify = next_notify(&mut desk).await.unwrap();
+    assert!(!is_last(&notify) && reginfo(&notify).len() == 2, "{notify}");
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_callee_whose_from_is_not_its_own_hangs_up_after_a_flush() {
+    let (ims, mut alice, mut bob) = settled(&[]).await;
+    let call = alice.start(with(alice.request(Method::Invite, BOB), "To", "<sip:sales@home1.net>"));
+    let (_, mut called) = accept(&alice, call, &mut bob).await;
+    ims.advance(1).await;
+    ims.flush().await;
+    deliver(&bob, called.request(Method::Bye), &mut alice).await;
+    ims.finish().await;
+}

@@ -172,3 +172,14 @@ async fn a_hop_with_no_address_gives_500_and_a_silent_one_408() {
         assert_eq!(status(&mut rig.caller.send(request(Method::Invite, "tel:+15555550100", "call"))).await, upstream);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn probes_that_overlap_do_not_vouch_for_each_other() {
+    let rig = to_pool();
+    let (first, mut second) = rig.replicas("call").await;
+    first.endpoint.close().await;
+    let _early = rig.caller.send(in_call(Method::Message));
+    sleep(Duration::from_millis(300)).await;
+    let _late = rig.caller.send(in_call(Method::Info));
+    assert_eq!(second.within(460).await.unwrap().request().method(), Method::Message);
+}

@@ -20,6 +20,7 @@ pub fn decide(
     ind: Ind,
 ) -> Result<Decision<MultimediaAuthAnswer>, ResultCode> {
     check_server_name(&request.server_name)?;
+    subscription.check_order(request.receipt)?;
     let mut next = subscription.clone();
     let private = &mut next.private_identities[user.private];
     let vector = match (scheme(private, request), &mut private.aka, &private.digest) {

@@ -21,6 +21,7 @@ pub fn decide(
 ) -> Result<Decision<ServerAssignmentAnswer>, ResultCode> {
     let kind = Type::try_from(request.r#type).map_err(|_| ResultCode::UnableToComply)?;
     check_server_name(&request.server_name)?;
+    subscription.check_order(request.receipt)?;
 
     // §8.1.2: what a former S-CSCF still has to say must not disturb the present one.
     let may_take_over = kind == Type::NoAssignment && request.take_over && subscription.is_reassignable(now);
@@ -72,6 +73,9 @@ pub fn decide(
     };
     next.assign(&request.server_name);
     next.release_idle_server();
+    if request.receipt.is_some() {
+        next.history.get_or_insert_default().receipt = request.receipt;
+    }
     if matches!(kind, Type::UserDeregistration | Type::UserDeregistrationStoreServerName) {
         next.note_departure(&request.server_name, now);
     }

@@ -4,7 +4,7 @@ use ims_cx::push::Request;
 use ims_cx::{DeregistrationReason, PushProfileRequest, RegistrationTerminationRequest};
 
 use crate::model::notice::Kind;
-use crate::model::{Cause, Digest, Notice, Subscription, Termination, Update};
+use crate::model::{Cause, Digest, ImplicitSet, Notice, Registration, Subscription, Termination, Update};
 
 /// The request, if there is still need of one, and what must be stored before it leaves.
 pub fn decide(notice: &Notice, subscription: Option<&Subscription>) -> (Option<Request>, Option<Subscription>) {
@@ -26,10 +26,13 @@ fn rtr(
     if let Some(served) = served {
         let sets = termination.impus.iter().filter_map(|impu| served.set_of(impu));
         let again: Vec<usize> = sets.filter(|&set| served.implicit_sets[set].is_registered_by(impi)).collect();
+        let is_restorable = |set: &ImplicitSet| set.registration(impi).is_some_and(Registration::is_restorable);
         if !again.is_empty() {
             match termination.cause() {
                 _ if reason == DeregistrationReason::RemoveScscf => return (None, None),
                 Cause::Move => return (None, None),
+                // Its SAR was refused until the S-CSCF had ended the old one, so this registration is a new one.
+                _ if again.iter().all(|&set| is_restorable(&served.implicit_sets[set])) => return (None, None),
                 // It had the right to, and is told to do so once more.
                 Cause::Provisioning => reason = DeregistrationReason::ServerChange,
                 Cause::Order => {}

@@ -6,7 +6,7 @@ mod registration;
 
 use std::time::Duration;
 
-use ims_cx::{ApplicationServer, AuthenticationScheme, PublicIdentity, UserData};
+use ims_cx::{ApplicationServer, AuthenticationScheme, PublicIdentity, Receipt, UserData};
 use ims_identity::Impu;
 use ims_runtime::UnixTime;
 use ims_store::{Change, Record};
@@ -83,16 +83,6 @@ pub struct Answered {
     pub shared: Vec<Binding>,
     #[prost(message, optional, tag = "8")]
     pub receipt: Option<Receipt>,
-}
-
-/// When a P-CSCF got a REGISTER.
-#[derive(Clone, Copy, PartialEq, prost::Message)]
-pub struct Receipt {
-    /// Names the P-CSCF, whose clock it is, and the phone's address.
-    #[prost(fixed64, tag = "1")]
-    pub way: u64,
-    #[prost(uint64, tag = "2")]
-    pub at: u64,
 }
 
 /// How a REGISTER that changed the record ended.

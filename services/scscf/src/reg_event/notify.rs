@@ -55,7 +55,7 @@ impl Scscf {
             Ok(Update::Write(watch.into_change(self.cscf.context.clock.now()), told))
         });
         let Watch { subscriptions, impis, .. } = numbered.await?;
-        let sets = self.registrations_of(&impis, |set| set.key() == key).await?;
+        let sets = self.registrations_of(&impis, key, impis.len() > 1).await?;
         let mut state = State::new(&sets, news, &self.cscf.domain, self.cscf.context.clock.now());
         // A later change has taken a watcher's contact. This NOTIFY is then its last, and must give the reason.
         let is_overtaken = subscriptions.iter().any(|it| !state.bindings().any(|binding| it.lives_by(binding)));
