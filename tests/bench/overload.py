@@ -121,9 +121,12 @@ def highest_clean_rate(core: Core, seconds: int) -> int:
         rate = (clean + unclean) // 2 if unclean else 2 * rate
         if rate == clean or 0 < unclean <= clean * PRECISION:
             break
-    if clean == 0 or unclean == 0:
-        sys.exit("found no highest clean rate")
-    return clean
+    # A short step can be clean above capacity: it ends before the work that follows a registration by 32 s.
+    for _ in range(MOST_STEPS if clean and unclean else 0):
+        if is_clean(core.steady(clean, SETTLING_SECONDS)):
+            return clean
+        clean = max(1, int(clean / PRECISION))
+    sys.exit("found no highest clean rate")
 
 
 def measure(options: argparse.Namespace, cpus: list[int]) -> dict[str, Any]:
