@@ -28,8 +28,8 @@ from register import DOMAIN, build, free_port, positive, running
 HERE = Path(__file__).resolve().parent
 PASSWORD = "bench"
 MIB = 1 << 20
-# 64 × T1, and time for the allocator to give pages back.
-AGEING_SECONDS = 32 + 13
+# A transaction lasts for 64 × T1, an idle endpoint sweeps as often, and then the allocator gives the pages back.
+AGEING_SECONDS = 32 + 32 + 8
 # A few calls load the code and open the connections that stay.
 WARM_CALLS, WARM_RATE = 100, 50
 # SIPp opens a socket for each phone, and may have only 1024.
