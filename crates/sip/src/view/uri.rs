@@ -161,7 +161,8 @@ impl<'a> Uri<'a> {
     /// Whether `other` agrees with each of our parameters and has each of our headers.
     fn is_matched_by(&self, other: &Uri<'_>) -> bool {
         let agrees = |param: Param<'_>| match other.param(param.name) {
-            Some(value) => same_folded(value, param.value.unwrap_or("")),
+            // Of a repeated parameter only the first counts, or such a URI would differ from itself.
+            Some(value) => self.param(param.name).is_some_and(|ours| same_folded(value, ours)),
             None if self.scheme == Scheme::Tel => false,
             None => !["transport", "user", "ttl", "method", "maddr"].iter().any(|name| same_folded(param.name, name)),
         };

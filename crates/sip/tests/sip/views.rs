@@ -60,6 +60,15 @@ fn uris_compare_by_the_rules_of_their_scheme() {
     }
 }
 
+/// Otherwise a contact with one could never be refreshed or removed.
+#[test]
+fn a_uri_with_a_repeated_parameter_is_the_same_as_itself() {
+    for text in ["sip:a;x=1;x=2", "sip:a;lr;%6cr=on", "tel:+1;ext=1;EXT=2"] {
+        assert!(uri(text).equivalent(&uri(text)), "{text}");
+    }
+    assert!(!uri("sip:a;x=1;x=2").equivalent(&uri("sip:a;x=2;x=1")));
+}
+
 #[test]
 fn parameters_after_a_bare_uri_belong_to_the_header() {
     let (bare, bracketed) = (NameAddr::parse("sip:a;tag=1").unwrap(), NameAddr::parse("<sip:a;tag=1>").unwrap());
