@@ -32,7 +32,7 @@ impl Fault {
     }
 
     /// How often it is done in one run.
-    fn rounds(self, scale: &Scale) -> usize {
+    fn rounds(self, scale: &Scale) -> u32 {
         match self {
             Self::PoolDies | Self::Impair => 1,
             // Each store's master, or two of the Cluster's three.
@@ -58,7 +58,7 @@ impl Scene<'_> {
         for round in 0..fault.rounds(self.scale) {
             sleep(self.scale.calm.mul_f64(self.random.random_range(0.75..1.25))).await;
             self.say("the fault begins");
-            self.inflict(fault, first + round).await?;
+            self.inflict(fault, first + round as usize).await?;
             self.say("the fault is over");
         }
         sleep(self.scale.calm).await;
@@ -76,7 +76,7 @@ impl Scene<'_> {
             }
             Fault::KillChallenged(role) => {
                 let victim = turn % role.replicas();
-                self.fleet.while_challenged(self.scale.challenged, self.core.replica(role, victim).kill()).await?;
+                self.fleet.while_challenged(self.scale.challenged(), self.core.replica(role, victim).kill()).await?;
                 self.restart_after(outage, role, &[victim]).await?;
             }
             Fault::Freeze(role) => {
@@ -114,7 +114,7 @@ impl Scene<'_> {
             }
             Fault::Impair => {
                 let relay = self.network.impair(self.random.random()).await?;
-                sleep(outage * 2 * u32::try_from(self.scale.rounds)?).await;
+                sleep(outage * 2 * self.scale.rounds).await;
                 self.network.heal().await?;
                 let counts = relay.stop().await?;
                 self.say(&format!("{counts:?}"));

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::builder::PossibleValuesParser;
+use clap::value_parser;
 use tokio::process::Command;
 use tokio::time::timeout;
 
@@ -27,15 +28,20 @@ struct Scale {
     /// A low limit lets a busy machine slow the load, which would otherwise become an overload.
     most_in_hand: usize,
     /// How often a fault is done in one row.
-    rounds: usize,
+    rounds: u32,
     /// Before and after each fault.
     calm: Duration,
     outage: Duration,
     /// Between the load and the check, for the timers that a fault has started.
     rest: Duration,
-    /// Phones that hold a challenge when a kill is aimed at them.
-    challenged: usize,
     judges_time: bool,
+}
+
+impl Scale {
+    /// Phones that hold a challenge when a kill is aimed at them.
+    fn challenged(&self) -> usize {
+        (self.rate as usize / 4).max(8)
+    }
 }
 
 const FULL: Scale = Scale {
@@ -46,7 +52,6 @@ const FULL: Scale = Scale {
     calm: Duration::from_secs(3),
     outage: Duration::from_secs(4),
     rest: Duration::from_secs(12),
-    challenged: 40,
     judges_time: true,
 };
 
@@ -58,7 +63,6 @@ const SHORT: Scale = Scale {
     calm: Duration::from_millis(1500),
     outage: Duration::from_secs(3),
     rest: Duration::ZERO,
-    challenged: 8,
     judges_time: false,
 };
 
@@ -70,6 +74,15 @@ struct Options {
     /// Fewer rows and phones, and no verdict on time: for debug builds and busy machines
     #[arg(long)]
     short: bool,
+    /// How many phones [default: 2000; short: 120]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(100..=5000))]
+    phones: Option<u32>,
+    /// Steps of the load a second [default: 150; short: 25]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=1000))]
+    rate: Option<u32>,
+    /// How often each fault is done [default: 4; short: 1]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=50))]
+    rounds: Option<u32>,
     /// Decides what each phone does, the victims, the moments and the fate of each packet
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
@@ -79,8 +92,10 @@ struct Options {
 }
 
 impl Options {
-    fn scale(&self) -> &'static Scale {
-        if self.short { &SHORT } else { &FULL }
+    fn scale(&self) -> Scale {
+        let usual = if self.short { SHORT } else { FULL };
+        let (phones, rate) = (self.phones.unwrap_or(usual.phones), self.rate.unwrap_or(usual.rate));
+        Scale { phones, rate, rounds: self.rounds.unwrap_or(usual.rounds), ..usual }
     }
 }
 
@@ -124,7 +139,8 @@ impl Table {
     }
 
     async fn run_row(&self, row: &Entry) -> Result<(String, bool)> {
-        let Options { ims, short, seed, logs } = &self.options;
+        let Options { ims, short, seed, logs, .. } = &self.options;
+        let Scale { phones, rate, rounds, .. } = self.options.scale();
         let directory = logs.join(row.name);
         if directory.exists() {
             std::fs::remove_dir_all(&directory)?;
@@ -133,6 +149,7 @@ impl Table {
         let mut command = Command::new("unshare");
         command.args(["--net", "--pid", "--mount-proc", "--kill-child"]).arg(std::env::current_exe()?);
         command.args(["row", row.name, &format!("--seed={seed}")]).args(short.then_some("--short"));
+        command.args([format!("--phones={phones}"), format!("--rate={rate}"), format!("--rounds={rounds}")]);
         command.arg("--ims").arg(ims).arg("--logs").arg(logs);
         let child = command.stdin(Stdio::null()).stdout(Stdio::piped()).kill_on_drop(true).spawn();
         let Ok(output) = timeout(LONGEST_ROW, child.context("cannot run unshare")?.wait_with_output()).await else {

@@ -35,7 +35,7 @@ impl Trial {
         }
         let row = ROWS.iter().find(|row| row.entry.name == self.row).context("no such row")?;
         let directory = self.options.logs.join(row.entry.name);
-        let (scale, seed) = (self.options.scale(), self.options.seed);
+        let (scale, seed) = (&self.options.scale(), self.options.seed);
         let mut stores = Stores::start(row.fault.redis_mode(), &directory).await?;
         let mut core = Core::start(&self.options.ims, &directory, &stores, row.demand != Demand::Losses).await?;
         let (roster, domain) = (Roster { phones: scale.phones, first: 0 }, Domain::TEST_NETWORK.parse()?);
