@@ -29,8 +29,10 @@ impl Position {
         Self { line: line.try_into().unwrap_or(u32::MAX), column: column.try_into().unwrap_or(u32::MAX) }
     }
 
+    /// A library's message may quote the file, whose control characters must not reach a terminal.
     pub fn problem(self, message: impl Display) -> Problem {
-        Problem { line: self.line, column: self.column, field: None, message: message.to_string() }
+        let message = message.to_string().replace(char::is_control, "\u{fffd}");
+        Problem { line: self.line, column: self.column, field: None, message }
     }
 }
 

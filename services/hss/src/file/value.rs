@@ -54,7 +54,20 @@ pub fn impi(text: &str, domain: &Domain) -> Result<Impi, String> {
 
 /// A URI or a wildcard, neither barred nor with a profile.
 pub fn impu(text: &str) -> Result<PublicIdentity, String> {
-    // As parameters of the first URI, the others would be dropped without a word.
+    refuse_several(text)?;
+    let distinct = Impu::parse(text).map(String::from);
+    if !Wildcard::is_meant(text) && !distinct.as_deref().is_ok_and(Wildcard::is_meant) {
+        return Ok(PublicIdentity { impu: distinct.map_err(not_an_identity)?, ..PublicIdentity::default() });
+    }
+    let wildcard = Wildcard::parse(text).map_err(not_an_identity)?;
+    // An export writes the expression without its escapes, and must import again.
+    refuse_several(&wildcard.to_string())?;
+    let forms = WildcardForms { stem: wildcard.stem(), uri: wildcard.uri() };
+    Ok(PublicIdentity { impu: wildcard.to_string(), wildcard: Some(forms), ..PublicIdentity::default() })
+}
+
+/// As parameters of the first URI, the others would be dropped without a word.
+fn refuse_several(text: &str) -> Result<(), String> {
     let lower_case = text.to_ascii_lowercase();
     if ["sip:", "sips:", "tel:"]
         .iter()
@@ -62,13 +75,7 @@ pub fn impu(text: &str) -> Result<PublicIdentity, String> {
     {
         return Err("holds several URIs where one is expected; the column `impu` separates them by spaces".to_owned());
     }
-    let distinct = Impu::parse(text).map(String::from);
-    if !Wildcard::is_meant(text) && !distinct.as_deref().is_ok_and(Wildcard::is_meant) {
-        return Ok(PublicIdentity { impu: distinct.map_err(not_an_identity)?, ..PublicIdentity::default() });
-    }
-    let wildcard = Wildcard::parse(text).map_err(not_an_identity)?;
-    let forms = WildcardForms { stem: wildcard.stem(), uri: wildcard.uri() };
-    Ok(PublicIdentity { impu: wildcard.to_string(), wildcard: Some(forms), ..PublicIdentity::default() })
+    Ok(())
 }
 
 pub fn not_an_identity(error: IdentityError) -> String {

@@ -49,3 +49,9 @@ async fn no_cell_begins_as_a_formula_does() {
     assert!(cells.contains(&"'=1+1@ims.test") && cells.contains(&"'@SUM(A1)"), "{text}");
     assert!(!cells.iter().any(|cell| cell.starts_with(['=', '+', '-', '@', '\t', '\r'])), "{text}");
 }
+
+#[tokio::test]
+async fn a_wildcard_whose_export_would_read_as_two_uris_is_refused() {
+    let problems = Rig::empty().problems("impu,password\nsip:a@b sip:x!a%2Csip%3A!@b,p\n").await;
+    assert!(problems.concat().contains("holds several URIs"), "{problems:?}");
+}

@@ -204,3 +204,15 @@ async fn an_import_goes_on_when_its_client_hangs_up() {
     send(router, request("GET", "/v1/export").body(String::new().into()).unwrap()).await;
     assert_eq!(rig.counts().await, (2, 0));
 }
+
+#[tokio::test]
+async fn a_problem_repeats_no_control_character_of_the_file() {
+    for (profile, expected) in [
+        (r#"criteria: [{priority: 1, server: "sip:as", default_handling: "a\n\e[2J"}]"#, "unknown variant"),
+        (r#"xml: "<a b=\e/>""#, "the XML cannot be read"),
+    ] {
+        let file = format!("- {{impi: a, password: p, profiles: {{default: {{{profile}}}}}}}");
+        let problems = Rig::empty().problems(file).await.concat();
+        assert!(problems.contains(expected) && !problems.contains(char::is_control), "{problems:?}");
+    }
+}
