@@ -2,7 +2,7 @@
 
 #![no_main]
 
-// These are private to their crates, and need nothing else from them.
+// These are private to their crates.
 #[path = "../../services/scscf/src/xml.rs"]
 mod escaping;
 #[path = "../../services/pcscf/src/reginfo.rs"]
