@@ -5,6 +5,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=../../proto/cx.proto");
     prost_build::Config::new()
         .extern_path(".kube_ims.cx.v1", "::ims_cx")
+        // Nearly every entry that is held in memory is a subscription.
+        .enum_attribute(".kube_ims.hss.v1.Entry.kind", "#[allow(clippy::large_enum_variant)]")
         .skip_debug([".kube_ims.hss.v1.Aka", ".kube_ims.hss.v1.Hashes"])
         .compile_fds(protox::compile(["record.proto"], ["proto", "../../proto"])?)?;
     Ok(())

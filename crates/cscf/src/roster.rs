@@ -10,7 +10,7 @@ use futures_util::{FutureExt, StreamExt};
 use ims_runtime::Context;
 use ims_runtime::directory::Address;
 use ims_runtime::metrics::Counter;
-use ims_sip::{Endpoint, HeaderName, Method, Request, Resolver, Target, TransactionError, Uri};
+use ims_sip::{Endpoint, HeaderName, Method, Request, Resolver, Status, Target, TransactionError, Uri};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
@@ -157,6 +157,8 @@ impl Roster {
             tokio::select! {
                 biased;
                 Some(outcome) = sent.next() => match outcome {
+                    // It is alive, but if it was dead it is not taken back yet.
+                    Ok(response) if response.status() == Status::SERVICE_UNAVAILABLE => return true,
                     Ok(_) => is_alive = true,
                     // Our own overload says nothing about the replica.
                     Err(TransactionError::Overloaded) => return true,

@@ -46,6 +46,10 @@ impl Handler for Icscf {
     async fn handle(&self, transaction: &ServerTransaction) -> Answer {
         let (request, source) = (transaction.request(), transaction.flow().remote.ip());
         if ims_cscf::is_probe(request) {
+            // After a cut, SIP comes back sooner than the connections to the HSS.
+            if !self.cscf.context.health.unmet().is_empty() {
+                return self.cscf.defer(request, Status::SERVICE_UNAVAILABLE, "Not ready").into();
+            }
             return ims_cscf::other_method(request).into();
         }
         if let Err(refusal) = proxy::check(request, &[]) {

@@ -68,7 +68,7 @@ impl Scscf {
         let kind = if set.bindings.is_empty() { self.settings.user_deregistration() } else { kind };
         set.registered_as = impu.into();
         let report = self.report_of(&draft.user, &set, (impu, kind), register.fingerprint);
-        let report = Report { receipt: register.receipt(), ..report };
+        let report = Report { receipt: register.receipt_for_hss(), ..report };
         let (profile, sharers) = match self.hss.report(&draft.impi, report).await {
             // The subscriber has been deleted, which is no reason to keep them.
             Err(Refusal::HssRefused(_)) if set.bindings.is_empty() => (None, Vec::new()),

@@ -61,7 +61,7 @@ impl Hss {
             resynchronisation,
             private_identity_derived: register.registrant.impi_is_derived,
             preferred_scheme: likely.into(),
-            receipt: register.receipt(),
+            receipt: register.receipt_for_hss(),
         };
         self.offer(mar).await
     }

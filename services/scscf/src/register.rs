@@ -102,6 +102,12 @@ impl<'a> Register<'a> {
         Some(Receipt { way: digest_of([format!("{} {:?}", pcscf.host(), self.phone_address())]), at })
     }
 
+    /// The HSS orders only the REGISTERs that take effect, which a stranger cannot send. So it can compare all those
+    /// of a private identity, whose phone may have moved to another address or P-CSCF.
+    pub fn receipt_for_hss(&self) -> Option<Receipt> {
+        self.receipt().map(|receipt| Receipt { way: digest_of([self.registrant.impi.as_str()]), ..receipt })
+    }
+
     pub fn only_removes(&self) -> bool {
         matches!(self.intent, Intent::RemoveAll | Intent::Update { bind: None, .. })
     }

@@ -335,3 +335,21 @@ async fn a_callee_whose_from_is_not_its_own_hangs_up_after_a_flush() {
     deliver(&bob, called.request(Method::Bye), &mut alice).await;
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_protected_refresh_that_was_held_up_does_not_bring_back_the_address_that_the_phone_has_left() {
+    let ims = Ims::with_flags(&["--ipsec", "--trusted-peers=10.9.0.1"]).await;
+    let mut handset = ims.protected_handset();
+    let set = handset.authenticate(None, 600).await;
+    handset.ask(Some(&set), 600).await.status_is(200);
+    let refresh = ims.requests_to(FIRST).into_iter().rfind(|it| it.method() == Method::Register).unwrap();
+    ims.advance(1).await;
+    let mut moved = ims.protected(Ims::IMSI, "198.51.100.77", 0);
+    let set = moved.authenticate(None, 600).await;
+    let all = with(with(moved.register_request(0), "Contact", "*"), "Expires", "0");
+    moved.send(&set, all).await.status_is(200);
+    moved.authenticate(None, 600).await;
+    ims.peer(1).send(refresh).await.status_is(500);
+    assert_eq!(ims.at_hss(Ims::IMSI).await.contacts.len(), 1);
+    ims.finish().await;
+}

@@ -56,7 +56,7 @@ impl Story {
         self
     }
 
-    fn is_sent(self, outcome: Outcome) -> Self {
+    fn gets_message(self, outcome: Outcome) -> Self {
         self.message(WITNESS, ALICE, outcome)
     }
 
@@ -72,7 +72,7 @@ impl Story {
     }
 
     fn passes_at(self, place: PlaceId) -> Self {
-        self.checking().sends(OK).is_sent(OK).arrives(place)
+        self.checking().sends(OK).gets_message(OK).arrives(place)
     }
 
     fn exchange(mut self, count: &str, status: u16, sqn: Option<u64>) -> Self {
@@ -113,33 +113,33 @@ fn a_phone_that_is_reached_and_can_send_passes() {
 #[test]
 fn only_a_delivery_with_its_200_shows_a_phone_reachable() {
     let story = || Story::registered().checking().sends(OK);
-    assert_eq!(story().is_sent(refused(480)).breaches(), [Lost]);
-    assert_eq!(story().is_sent(OK).breaches(), [Lost]);
-    assert_eq!(story().is_sent(Outcome::Unanswered).arrives(0).breaches(), [Lost]);
+    assert_eq!(story().gets_message(refused(480)).breaches(), [Lost]);
+    assert_eq!(story().gets_message(OK).breaches(), [Lost]);
+    assert_eq!(story().gets_message(Outcome::Unanswered).arrives(0).breaches(), [Lost]);
 }
 
 #[test]
 fn a_message_from_before_the_check_proves_nothing() {
-    assert_eq!(Story::registered().sends(OK).is_sent(OK).arrives(0).breaches(), [Lost, Mute]);
+    assert_eq!(Story::registered().sends(OK).gets_message(OK).arrives(0).breaches(), [Lost, Mute]);
 }
 
 #[test]
 fn a_phone_that_cannot_send_is_mute() {
-    assert_eq!(Story::registered().checking().sends(refused(403)).is_sent(OK).arrives(0).breaches(), [Mute]);
+    assert_eq!(Story::registered().checking().sends(refused(403)).gets_message(OK).arrives(0).breaches(), [Mute]);
 }
 
 #[test]
 fn a_second_try_passes_and_is_counted() {
-    let verdict = Story::registered().checking().is_sent(refused(504)).passes_at(0).verdict();
+    let verdict = Story::registered().checking().gets_message(refused(504)).passes_at(0).verdict();
     assert_eq!((breaches(&verdict), verdict.tried_again), (vec![], vec![ALICE]));
 }
 
 #[test]
 fn a_deregistered_phone_must_be_said_to_be_absent() {
     let story = || Story::deregistered().checking();
-    assert_eq!(story().is_sent(refused(480)).breaches(), []);
-    assert_eq!(story().is_sent(refused(504)).breaches(), [NotShownGone]);
-    assert_eq!(story().is_sent(OK).arrives(0).breaches(), [Revived, NotShownGone]);
+    assert_eq!(story().gets_message(refused(480)).breaches(), []);
+    assert_eq!(story().gets_message(refused(504)).breaches(), [NotShownGone]);
+    assert_eq!(story().gets_message(OK).arrives(0).breaches(), [Revived, NotShownGone]);
 }
 
 #[test]
@@ -147,16 +147,16 @@ fn a_place_that_was_left_gets_nothing() {
     let moved = || Story::registered().then(Register, 1, OK);
     assert_eq!(moved().passes_at(1).breaches(), []);
     assert_eq!(moved().passes_at(0).breaches(), [Lost, Revived]);
-    assert_eq!(moved().is_sent(OK).arrives(0).passes_at(1).breaches(), [Revived]);
+    assert_eq!(moved().gets_message(OK).arrives(0).passes_at(1).breaches(), [Revived]);
 }
 
 #[test]
 fn a_message_may_cross_a_change() {
-    let leaving = Story::registered().is_sent(OK).then(Register, 1, OK).arrives(0);
+    let leaving = Story::registered().gets_message(OK).then(Register, 1, OK).arrives(0);
     assert_eq!(leaving.passes_at(1).breaches(), []);
-    let coming = Story::deregistered().is_sent(OK).then(Register, 0, OK).arrives(0);
+    let coming = Story::deregistered().gets_message(OK).then(Register, 0, OK).arrives(0);
     assert_eq!(coming.passes_at(0).breaches(), []);
-    let too_early = Story::deregistered().is_sent(OK).arrives(0).then(Register, 0, OK);
+    let too_early = Story::deregistered().gets_message(OK).arrives(0).then(Register, 0, OK);
     assert_eq!(too_early.passes_at(0).breaches(), [Revived]);
 }
 
@@ -164,7 +164,7 @@ fn a_message_may_cross_a_change() {
 fn a_phone_in_doubt_may_be_reachable_or_not() {
     for outcome in [Outcome::Unanswered, refused(504)] {
         let story = || Story::registered().then(Deregister, 0, outcome.clone()).checking();
-        for verdict in [story().is_sent(refused(480)).verdict(), story().is_sent(OK).arrives(0).verdict()] {
+        for verdict in [story().gets_message(refused(480)).verdict(), story().gets_message(OK).arrives(0).verdict()] {
             assert_eq!((verdict.in_doubt, verdict.registered, breaches(&verdict)), (1, 0, vec![]));
         }
     }
@@ -173,7 +173,7 @@ fn a_phone_in_doubt_may_be_reachable_or_not() {
 #[test]
 fn a_refused_refresh_leaves_the_promise_standing() {
     let story = Story::registered().then(Refresh, 0, refused(500)).checking().sends(OK);
-    assert_eq!(story.is_sent(refused(480)).breaches(), [Lost]);
+    assert_eq!(story.gets_message(refused(480)).breaches(), [Lost]);
 }
 
 #[test]
@@ -220,7 +220,7 @@ fn service_must_be_back_at_the_end() {
 
 #[test]
 fn figures_count_the_load_alone_and_not_the_phones_own_wait() {
-    let mut story = Story::registered().then(Refresh, 0, refused(500)).is_sent(OK).arrives(0).arrives(0);
+    let mut story = Story::registered().then(Refresh, 0, refused(500)).gets_message(OK).arrives(0).arrives(0);
     story.journal.operations.iter_mut().for_each(|operation| operation.held = SECOND / 4);
     let figures = Figures::of(&story.checking().then(Refresh, 0, refused(500)).journal);
     assert_eq!((figures.operations, figures.failed, figures.repeated), (2, 1, 1));

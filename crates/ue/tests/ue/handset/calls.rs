@@ -43,7 +43,7 @@ async fn expect_in(pcscf: &mut Pcscf, over: Option<Channel>, tag: &str, cseq: u3
 
 /// A request of the caller `bob`, in the dialog that `within` made.
 fn from_bob(method: Method, cseq: u32, within: Option<&Response>) -> Request {
-    Request::new(method.clone(), Uri::parse("sip:alice@192.0.2.1").unwrap())
+    Request::new(method.clone(), Uri::parse("sip:alice@192.0.2.1").expect("a URI"))
         .with_header(HeaderName::MAX_FORWARDS, 70)
         .with_header(HeaderName::FROM, "<sip:bob@ims.example>;tag=bob")
         .with_header(HeaderName::TO, within.map_or(format!("<{DEFAULT_IDENTITY}>"), |made| made.to().to_string()))
@@ -60,13 +60,13 @@ fn invite() -> Request {
 }
 
 fn start(pcscf: &Pcscf, request: Request, over: Channel) -> ClientTransaction {
-    pcscf.protected.send_over(request, pcscf.esp.flow(over, Transport::Udp).unwrap())
+    pcscf.protected.send_over(request, pcscf.esp.flow(over, Transport::Udp).expect("the phone has one"))
 }
 
 /// The next response but a 100.
 async fn response(transaction: &mut ClientTransaction) -> Response {
     loop {
-        let response = transaction.next_response().await.unwrap().unwrap();
+        let response = transaction.next_response().await.expect("a response").expect("no failure");
         if response.status() != Status::TRYING {
             return response;
         }
