@@ -45,9 +45,11 @@ impl Chain {
         self.reaction().await
     }
 
+    /// The 100 with which every INVITE's transaction begins does not count.
     async fn reaction(&mut self) -> Option<Datagram> {
         settle().await;
-        self.tap.take().into_iter().find(|datagram| datagram.from == self.proxy.local_addr())
+        let mut sent = self.tap.take().into_iter().filter(|datagram| datagram.from == self.proxy.local_addr());
+        sent.find(|datagram| !datagram.bytes.starts_with(b"SIP/2.0 100 "))
     }
 }
 
