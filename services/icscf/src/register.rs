@@ -33,6 +33,10 @@ impl Icscf {
         let mut dice = self.cscf.context.entropy.u64();
         if !answer.server_name.is_empty() {
             match directory.pool(&answer.server_name) {
+                Some(assigned) if may_reselect && self.has_better(&directory, assigned).await => {
+                    failure = Refusal::ScscfSilent;
+                    tried.push(assigned);
+                }
                 Some(assigned) => {
                     match self.offer(request, assigned, may_reselect).await? {
                         Offer::Answered(response) => return Ok(response),
@@ -103,9 +107,6 @@ impl Icscf {
     async fn offer(&self, request: &Request, pool: &Pool, may_reselect: bool) -> Result<Offer, Refusal> {
         let Ok(name) = Uri::parse(&pool.name) else { return Ok(Offer::Declined) };
         let is_replaceable = may_reselect && has_other(&self.cscf.current_directory(), pool);
-        if is_replaceable && self.hops.is_down(pool).await {
-            return Ok(Offer::Silent);
-        }
         let mut copy = proxy::forward(request);
         proxy::remove_own_route(&mut copy, |uri| self.endpoint.is_named_by(uri));
         copy.set_uri(name);

@@ -67,7 +67,7 @@ impl Icscf {
         }
         let assigned = directory.pool(&answer.server_name).filter(|pool| !dead.contains(pool));
         match assigned {
-            Some(pool) if !self.may_replace(directory, pool) || !self.hops.is_down(pool).await => Ok(pool),
+            Some(pool) if !self.cscf.settings.restoration || !self.has_better(directory, pool).await => Ok(pool),
             _ if !self.cscf.settings.restoration => Err(Refusal::ScscfSilent),
             _ => Box::pin(self.replace(directory, impu, dead)).await?.or(assigned).ok_or(Refusal::ScscfSilent),
         }
@@ -90,6 +90,20 @@ impl Icscf {
         self.cscf.settings.restoration && has_other(directory, pool)
     }
 
+    /// Whether `pool` is known to be down, and another is not. If all seem so, one may be back and not yet probed.
+    pub(crate) async fn has_better(&self, directory: &Directory, pool: &Pool) -> bool {
+        if !has_other(directory, pool) || !self.hops.is_down(pool).await {
+            return false;
+        }
+        let others: Vec<_> = others(directory, pool).collect();
+        for other in others {
+            if !pool.can_serve() || !self.hops.is_down(other).await {
+                return true;
+            }
+        }
+        false
+    }
+
     /// A pool that is known to be down is the last resort.
     pub(crate) async fn choose<'a>(
         &self,
@@ -110,5 +124,9 @@ impl Icscf {
 
 /// Whether some other pool takes users.
 pub fn has_other(directory: &Directory, pool: &Pool) -> bool {
-    directory.scscf.iter().any(|other| other.name != pool.name && other.weight > 0 && other.can_serve())
+    others(directory, pool).next().is_some()
+}
+
+fn others<'a>(directory: &'a Directory, pool: &Pool) -> impl Iterator<Item = &'a Pool> {
+    directory.scscf.iter().filter(|other| other.name != pool.name && other.weight > 0 && other.can_serve())
 }

@@ -353,3 +353,14 @@ async fn a_protected_refresh_that_was_held_up_does_not_bring_back_the_address_th
     assert_eq!(ims.at_hss(Ims::IMSI).await.contacts.len(), 1);
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_pool_that_has_just_returned_is_tried_when_the_other_dies() {
+    let (ims, mut alice, _bob) = two_pools(&["--watch-registrations=false"]).await;
+    ims.kill(FIRST).await;
+    alice.register(600).await.status_is(200);
+    ims.start_scscf(&pool(1, 1, &[]), FIRST);
+    ims.kill("10.2.0.1:5090").await;
+    alice.register(600).await.status_is(200);
+    ims.finish().await;
+}
