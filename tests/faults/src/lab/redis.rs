@@ -178,10 +178,18 @@ async fn ask(server: &Process, command: &str) -> Result<String> {
     run(&format!("redis-cli -h {} -p {PORT} {command}", server.address)).await
 }
 
+/// Sentinel closes every connection of a server that it reconfigures, so one failure says nothing.
+async fn replication(server: &Process) -> Result<String> {
+    match ask(server, "info replication").await {
+        Err(_) => ask(server, "info replication").await,
+        answer => answer,
+    }
+}
+
 async fn is_master(server: &Process) -> Result<bool> {
-    Ok(ask(server, "info replication").await?.contains("role:master"))
+    Ok(replication(server).await?.contains("role:master"))
 }
 
 async fn has_replicas(server: &Process, count: usize) -> Result<bool> {
-    Ok(ask(server, "info replication").await?.matches("state=online").count() >= count)
+    Ok(replication(server).await?.matches("state=online").count() >= count)
 }
