@@ -54,7 +54,12 @@ pub struct Asked<'a> {
     pub is_emergency: bool,
 }
 
-impl Asked<'_> {
+impl<'a> Asked<'a> {
+    pub fn new(address: NameAddr<'a>, has_edge: bool) -> Self {
+        let contact = Self { address, is_flow: false, is_emergency: ims_cscf::is_emergency_contact(&address.uri()) };
+        Self { is_flow: has_edge && contact.wants_flow(), ..contact }
+    }
+
     pub fn instance(&self) -> Option<&str> {
         self.address.params().get(INSTANCE)
     }
@@ -152,10 +157,7 @@ fn intent<'a>(request: &'a Request, settings: &Settings) -> Result<Intent<'a>, R
     let unasked = settings.default_expires.max(settings.min_expires);
     let seconds = |contact: &Asked<'_>| contact.address.expires().or(request.expires()).unwrap_or(unasked);
     let has_edge = keeps_flows(request);
-    let read = |address: NameAddr<'a>| {
-        let contact = Asked { address, is_flow: false, is_emergency: ims_cscf::is_emergency_contact(&address.uri()) };
-        Asked { is_flow: has_edge && contact.wants_flow(), ..contact }
-    };
+    let read = |address| Asked::new(address, has_edge);
     let (remove, keep): (Vec<_>, Vec<_>) =
         request.contacts().filter_map(Contact::address).map(read).partition(|contact| seconds(contact) == 0);
     // TS 24.229 §5.4.8.3
@@ -187,10 +189,13 @@ fn intent<'a>(request: &'a Request, settings: &Settings) -> Result<Intent<'a>, R
     Ok(Intent::Update { remove, bind })
 }
 
-/// Whether the P-CSCF has put `ob` in Path. An I-CSCF that hides the topology may stand above it there.
 pub fn keeps_flows(request: &Request) -> bool {
-    let mut hops = request.headers().list(header::PATH).filter_map(|hop| NameAddr::parse(hop).ok());
-    hops.any(|hop| hop.uri().params().contains("ob"))
+    has_edge(request.headers().list(header::PATH))
+}
+
+/// Whether the P-CSCF has put `ob` in a Path. An I-CSCF that hides the topology may stand above it there.
+pub fn has_edge<'a>(path: impl Iterator<Item = &'a str>) -> bool {
+    path.flat_map(NameAddr::parse).any(|hop| hop.uri().params().contains("ob"))
 }
 
 /// The bottom Via holds the phone's branch and the address that the P-CSCF saw, so a replay in a new transaction or

@@ -5,7 +5,6 @@
 
 use std::sync::Arc;
 
-use ims_cscf::is_emergency_contact;
 use ims_cx::{RestorationInfo, ServerAssignmentType, SubscriptionInfo, UserData};
 use ims_identity::Impu;
 use ims_sip::NameAddr;
@@ -16,6 +15,7 @@ use crate::draft::{ATTEMPTS, Draft, MAX_SHARERS};
 use crate::hss::{Report, Sharers};
 use crate::record::{Binding, ContactEvent, Registration, User};
 use crate::refusal::Refusal;
+use crate::register::{Asked, has_edge};
 use crate::{Scscf, digest_of, gruu};
 
 /// What the HSS has of one private identity and one implicit set.
@@ -180,11 +180,10 @@ impl Scscf {
 
     fn restored(&self, copy: ims_cx::Binding, registered_as: &str) -> Binding {
         let ims_cx::Binding { contact, path, call_id, cseq, expires_at, fingerprint, tls_protected } = copy;
-        let address = NameAddr::parse(&contact).ok();
-        let is_emergency = address.is_some_and(|it| is_emergency_contact(&it.uri()));
-        let instance = address.and_then(|it| it.params().get(gruu::INSTANCE));
-        let has_edge = path.iter().flat_map(|hop| NameAddr::parse(hop)).any(|hop| hop.uri().params().contains("ob"));
-        let is_flow = has_edge && instance.is_some() && address.is_some_and(|it| it.params().contains("reg-id"));
+        let has_edge = has_edge(path.iter().map(String::as_str));
+        let asked = NameAddr::parse(&contact).ok().map(|address| Asked::new(address, has_edge));
+        let (is_flow, is_emergency) = asked.map(|it| (it.is_flow, it.is_emergency)).unwrap_or_default();
+        let instance = asked.as_ref().and_then(Asked::instance);
         let temporary_gruu = instance
             .filter(|_| !is_emergency)
             .map(|instance| gruu::temporary(&self.cscf, registered_as, instance, &call_id))
