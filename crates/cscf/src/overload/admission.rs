@@ -18,9 +18,12 @@ const BRIEF_WAIT: Duration = Duration::from_millis(25);
 const QUEUE: usize = 4096;
 const EMERGENCY_QUEUE: usize = 256;
 /// Of 16 turns. Every lane has some, so no flood in one can shut another, and an empty lane passes its turns on.
+/// Each new registration is followed by a request of our own. With equal shares, a turn that those miss is never made
+/// up, and what they owe grows for as long as a storm lasts.
 const ROTA: [Lane; 16] = {
     let mut rota = [Lane::Begun; 16];
-    (rota[12], rota[13], rota[14], rota[15]) = (Lane::Emergency, Lane::Emergency, Lane::Own, Lane::New);
+    (rota[11], rota[12]) = (Lane::Emergency, Lane::Emergency);
+    (rota[13], rota[14], rota[15]) = (Lane::Own, Lane::Own, Lane::New);
     rota
 };
 
@@ -202,5 +205,28 @@ impl Admission {
             self.measure(number, delay);
         }
         self.advance(now);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn our_own_requests_catch_up_with_the_new_attempts_that_cause_them() {
+        let now = Instant::now();
+        let mut admission = Admission::new(now);
+        let mut join = |lane, count| (0..count).map(|_| admission.join(lane, now).unwrap()).collect::<Vec<_>>();
+        let (_owed, _new) = (join(Lane::Own, 200), join(Lane::New, 1000));
+        let mut others = Vec::new();
+        for number in 0..600 {
+            let waiting = admission.lanes[Lane::New as usize].len();
+            admission.leave(Entry { number, since: now }, Outcome::Unmeasured, now);
+            if admission.lanes[Lane::New as usize].len() < waiting {
+                others.push(admission.join(Lane::Own, now));
+            }
+        }
+        assert!(others.len() >= 200, "only {} new attempts were let in", others.len());
+        assert!(admission.lanes[Lane::Own as usize].len() <= 1);
     }
 }
