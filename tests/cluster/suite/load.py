@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import re
 import subprocess
 import tempfile
 import time
@@ -26,16 +25,16 @@ FIRST_NUMBERS = itertools.count(5000, 1000)
 def under_load(client: Client, may_fail: bool = False, by_service: bool = False) -> Iterator[None]:
     """No registration may be lost. With `may_fail`, requests during the block may get a 5xx or no answer.
 
-    Without `by_service` the phones use one P-CSCF pod, and each must also be able to send at the end. With it, some may
-    not: once a pod has sent to a phone that has no flow through the Service, conntrack gives the phone's next flow
-    another source port. A real phone learns that from its keep-alives and registers again, and these send none.
+    Without `by_service` the phones use one P-CSCF pod. With it they send keep-alives, since conntrack may give a phone
+    another source port when its pod goes. Such a phone registers again and so proves nothing, and most must not.
     """
     core = client.core
     pcscf = f"{core.name}-pcscf" if by_service else bracketed(core.pods("pcscf")[0]["status"]["podIP"])
     who = (f"--phones={PHONES}", f"--first={next(FIRST_NUMBERS)}")
     core.ims("subscriber", "import", "-", stdin=run(*client.command("ims-faults", "subscribers", *who)))
     phones = ("ims-faults", "phones", f"--pcscf={pcscf}:5060", f"--domain={core.domain}", f"--rate={RATE}")
-    command = core.namespace.command("exec", "--stdin", POD, "--", *phones, *who)
+    keep_alive = ["--keep-alive=1s"] if by_service else []
+    command = core.namespace.command("exec", "--stdin", POD, "--", *phones, *who, *keep_alive)
     with tempfile.TemporaryDirectory() as folder:
         output, errors = Path(folder, "output"), Path(folder, "errors")
         with (
@@ -56,12 +55,9 @@ def under_load(client: Client, may_fail: bool = False, by_service: bool = False)
         details = f"{last_line}\n{errors.read_text()[:8000]}"
     assert last_line.startswith("{") and "too short" not in details, details
     report = json.loads(last_line)
-    mute = sum(map(int, re.findall(r"(\d+) Mute, as phones", details))) if by_service else 0
-    assert report["violations"] == mute < report["registered"], details
-    assert process.returncode == (1 if mute else 0), details
-    assert report["lost"] == 0 and report["registered"] >= PHONES / 4 and report["operations"] > PHONES, details
+    assert report["violations"] == report["lost"] == process.returncode == 0, details
+    assert report["registered"] >= PHONES / 2 and report["operations"] > PHONES, details
+    assert report["flows_changed"] < report["registered"] / 2, details
     assert may_fail or report["failed"] == 0, details
-    figures = (
-        "{registered} phones reached, {lost} lost, {mute} unable to send; {failed} of {operations} operations failed"
-    )
-    print(f"    measured: {figures.format(**report, mute=mute)}, the slowest took {report['worst_delay_ms']} ms")
+    figures = "{registered} phones reached, {lost} lost, {flows_changed} flows changed; {failed} of {operations} failed"
+    print(f"    measured: {figures.format(**report)}, the slowest took {report['worst_delay_ms']} ms")

@@ -11,6 +11,7 @@ import install
 import protecting
 import refusals
 import registering
+import replicating
 import scaling
 import sharing
 import surviving
@@ -53,6 +54,9 @@ STEPS: list[Step] = [
     surviving.the_operator_is_killed_halfway_through_a_drain,
     surviving.a_removed_pool_stays_until_all_its_users_fit_elsewhere,
     surviving.the_core_of_two_pools_is_uninstalled,
+    replicating.a_core_with_replicated_redis_is_installed,
+    replicating.both_masters_hang_and_are_deleted,
+    replicating.the_core_with_replicated_redis_is_uninstalled,
     sharing.an_operator_alone_runs_a_resource_with_only_a_domain,
     sharing.two_cores_share_a_namespace,
     sharing.operators_of_two_releases_do_not_fight,
@@ -75,6 +79,7 @@ NEEDS: dict[str, list[Step]] = {
     "scaling": [scaling.three_replicas_all_take_traffic, CLIENT],
     "protecting": [protecting.phones_register_over_tls_and_over_esp_on_the_host_network],
     "surviving": [surviving.a_core_of_two_pools_is_installed],
+    "replicating": [replicating.a_core_with_replicated_redis_is_installed],
     "sharing": [sharing.an_operator_alone_runs_a_resource_with_only_a_domain],
     "sharing.operators_of_two_releases_do_not_fight": [sharing.two_cores_share_a_namespace],
     "sharing.deleting_one_core_leaves_the_other": [sharing.two_cores_share_a_namespace],
@@ -105,10 +110,10 @@ def describe_cluster(story: Story) -> None:
         print("$", *command, "\n" + done.stdout + done.stderr)
 
     show("kubectl", "get", "imscores,pods", "--all-namespaces", "--output=wide")
-    for namespace in (story.namespace, protecting.NAMESPACE, surviving.NAMESPACE, sharing.NAMESPACE):
+    for namespace in (story.namespace, *(part.NAMESPACE for part in (protecting, surviving, replicating, sharing))):
         show(*namespace.command("get", "events", "--field-selector=type=Warning"))
         for pod in namespace.items("pods"):
-            show(*namespace.command("logs", name_of(pod), "--tail=20"))
+            show(*namespace.command("logs", name_of(pod), "--all-containers", "--tail=20"))
 
 
 def main() -> None:

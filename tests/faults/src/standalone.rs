@@ -42,6 +42,9 @@ pub struct Phones {
     /// Registrations, refreshes, moves, deregistrations, replays and MESSAGEs a second
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..=1000))]
     rate: u32,
+    /// Have each phone ask this often from which port it is seen, and register again if that has changed
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    keep_alive: Option<Duration>,
     /// Decides what each phone does
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
@@ -52,11 +55,11 @@ pub struct Phones {
 
 impl Phones {
     pub async fn run(self) -> Result<bool> {
-        let Self { pcscf, domain, roster, rate, seed, at_most } = self;
+        let Self { pcscf, domain, roster, rate, keep_alive, seed, at_most } = self;
         let found = lookup_host(&pcscf).await.with_context(|| format!("cannot find {pcscf}"))?.next();
         let pcscf = found.with_context(|| format!("{pcscf} has no address"))?;
         let (addressing, most_in_hand) = (addressing(pcscf)?, usize::MAX);
-        let plan = Plan { roster, domain, pcscfs: vec![pcscf], addressing, rate, most_in_hand, seed };
+        let plan = Plan { roster, domain, pcscfs: vec![pcscf], addressing, rate, most_in_hand, keep_alive, seed };
         let fleet = Fleet::start(plan).await?;
         let signal = ims_runtime::termination()?;
         println!("ready");
@@ -89,6 +92,7 @@ impl Phones {
             "deregistered": verdict.deregistered,
             "in_doubt": verdict.in_doubt,
             "tried_again": verdict.tried_again.len(),
+            "flows_changed": fleet.flows_changed(),
             "lost": verdict.count(Breach::Lost),
             "violations": verdict.violations.len(),
         });

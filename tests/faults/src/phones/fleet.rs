@@ -1,6 +1,7 @@
 //! All the phones of a run, and how each stands before the load begins.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
@@ -14,6 +15,7 @@ use tokio::time::timeout;
 
 use super::phone::{Mail, Order, Phone};
 use super::{Plan, World};
+use crate::checker::Standing;
 use crate::journal::{Outcome, PhoneId};
 
 /// Phones that act at once, outside the load.
@@ -41,6 +43,7 @@ impl Fleet {
             holding: watch::Sender::new(None),
             addresses_used: 0.into(),
             messages_sent: 0.into(),
+            flows_changed: 0.into(),
         });
         let mut mailboxes = Vec::new();
         for id in roster.phones().chain(roster.witnesses()) {
@@ -72,9 +75,18 @@ impl Fleet {
         done
     }
 
+    /// How often a keep-alive has made a phone register again.
+    pub fn flows_changed(&self) -> u32 {
+        self.world.flows_changed.load(Ordering::Relaxed)
+    }
+
     /// On the journal's clock.
     pub fn now(&self) -> Duration {
         self.world.now()
+    }
+
+    pub(super) fn standing(&self, phone: PhoneId) -> Standing {
+        Standing::of(self.world.journal.lock().operations.iter().filter(|it| it.phone == phone))
     }
 
     pub(super) async fn order(&self, phone: PhoneId, order: Order) -> Result<Outcome> {

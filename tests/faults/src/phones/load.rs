@@ -12,11 +12,13 @@ use tokio::time::{Instant, MissedTickBehavior, interval};
 
 use super::Fleet;
 use super::phone::Order;
+use crate::checker::Standing;
 use crate::journal::{Phase, PhoneId};
 
 /// A step that takes longer has probably met the fault, and a copy of its request may still be on its way.
 const SLOW: Duration = Duration::from_millis(300);
-/// A later REGISTER would repair what a fault has lost, so phones fall silent all through the load.
+/// A later REGISTER would repair what a fault has lost, so phones fall silent all through the load. One that is in
+/// doubt does not, since it could not be checked.
 const SILENCE_CHANCE: f64 = 0.25;
 
 impl Fleet {
@@ -37,7 +39,8 @@ impl Fleet {
                 }
                 Some(step) = steps.next() => {
                     let (phone, has_changed) = step?;
-                    let can_be_spared = idle.len() + steps.len() > self.active.len() / 3;
+                    let can_be_spared = idle.len() + steps.len() > self.active.len() / 3
+                        && !matches!(self.standing(phone), Standing::InDoubt(_));
                     if !(can_be_spared && (has_changed || random.random_bool(SILENCE_CHANCE))) {
                         idle.push(phone);
                     }

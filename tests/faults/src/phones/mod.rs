@@ -29,6 +29,8 @@ pub struct Plan {
     pub rate: u32,
     /// While this many steps are in hand, no more begin.
     pub most_in_hand: usize,
+    /// How often a registered phone asks from which port it is seen. If that has changed, it registers again.
+    pub keep_alive: Option<Duration>,
     pub seed: u64,
 }
 
@@ -50,6 +52,7 @@ struct World {
     holding: watch::Sender<Option<usize>>,
     addresses_used: AtomicU32,
     messages_sent: AtomicU64,
+    flows_changed: AtomicU32,
 }
 
 impl World {

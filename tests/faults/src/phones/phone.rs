@@ -7,11 +7,12 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::Result;
-use ims_sip::{AuthParams, HeaderName, Response, Uri};
+use ims_sip::{AuthParams, HeaderName, Method, Response, Uri};
 use ims_ue::{Failure, MAX_ROUNDS, Outgoing, PhoneError, Registration, Way};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::sync::{mpsc, oneshot};
+use tokio::time::sleep;
 
 use super::World;
 use super::place::Place;
@@ -52,6 +53,8 @@ pub struct Phone {
     device: u16,
     standing: Standing,
     last_failed: bool,
+    /// The source port of its last accepted REGISTER, as the P-CSCF saw it.
+    seen_at: Option<u16>,
     accepted: VecDeque<Outgoing>,
     random: StdRng,
 }
@@ -66,6 +69,7 @@ impl Phone {
             device: 0,
             standing: Standing::Unregistered,
             last_failed: false,
+            seen_at: None,
             accepted: VecDeque::new(),
             random: StdRng::seed_from_u64(world.plan.seed.rotate_left(32) ^ id as u64),
         })
@@ -73,8 +77,13 @@ impl Phone {
 
     pub async fn serve(mut self, mut orders: mpsc::Receiver<Mail>) {
         loop {
+            let interval = self.world.plan.keep_alive.filter(|_| matches!(self.standing, Standing::At(_)));
             let mail = tokio::select! {
                 mail = orders.recv() => mail,
+                () = sleep(interval.unwrap_or_default()), if interval.is_some() => {
+                    self.keep_alive().await;
+                    continue;
+                }
                 () = listen(Some(&mut self.here), &self.world) => None,
                 () = listen(self.left.as_mut(), &self.world) => None,
             };
@@ -83,6 +92,19 @@ impl Phone {
             self.here.catch_up(&self.world);
             let _run_is_over = reply.send(outcome);
         }
+    }
+
+    /// RFC 5626 §4.4.2, with an OPTIONS and its `rport` in place of STUN.
+    async fn keep_alive(&mut self) {
+        let Ok(pcscf) = Uri::parse(&self.here.pcscf_uri) else { return };
+        let mut request = self.here.handset.request(Method::Options, pcscf);
+        request.headers_mut().remove(HeaderName::ROUTE);
+        let answer = self.here.handset.send(request).await;
+        if answer.is_ok_and(|answer| answer.top_via().rport() != self.seen_at) {
+            self.world.flows_changed.fetch_add(1, Ordering::Relaxed);
+            self.operate(Purpose::Refresh).await;
+        }
+        self.here.catch_up(&self.world);
     }
 
     async fn obey(&mut self, order: Order) -> Result<Outcome> {
@@ -146,6 +168,7 @@ impl Phone {
         for _ in 0..MAX_ROUNDS {
             let response = self.exchange(outgoing.clone(), false).await?;
             if response.status().is_success() {
+                self.seen_at = response.top_via().rport();
                 if proof(&outgoing).is_some() {
                     self.accepted.truncate(KEPT_ANSWERS - 1);
                     self.accepted.push_front(outgoing);

@@ -16,6 +16,7 @@ const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 64, 0, 1);
 pub struct Place {
     pub id: PlaceId,
     pub handset: Handset,
+    pub pcscf_uri: String,
     phone: PhoneId,
 }
 
@@ -39,7 +40,7 @@ impl Place {
         handset.set_available(true);
         let instance = format!("00000000-0000-4000-8{device:03x}-{phone:012x}");
         handset.on_send(move |outgoing| present(&mut outgoing.request, make, &instance));
-        Ok(Self { id, handset, phone })
+        Ok(Self { id, handset, pcscf_uri: format!("sip:{pcscf}"), phone })
     }
 
     /// Answers requests for as long as it is awaited. Cancel-safe.

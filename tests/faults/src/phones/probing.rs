@@ -31,7 +31,7 @@ impl Probe {
 }
 
 impl Fleet {
-    pub async fn probe(self) -> Result<Journal> {
+    pub async fn probe(&self) -> Result<Journal> {
         *self.world.phase.lock() = Phase::Check;
         match timeout(PATIENCE, self.probe_all()).await {
             Ok(done) => done?,
@@ -47,7 +47,7 @@ impl Fleet {
         for (phone, witness) in roster.phones().zip(roster.witnesses().cycle()) {
             let reach = Probe::accepted(witness, Order::Message { to: phone });
             let send = Probe::accepted(phone, Order::Message { to: witness });
-            match Standing::of(self.world.journal.lock().operations.iter().filter(|it| it.phone == phone)) {
+            match self.standing(phone) {
                 // Either request may restore what the other needs, so each goes first for half of every make.
                 Standing::At(_) => {
                     let (one, other) = if (phone / 16).is_multiple_of(2) { (reach, send) } else { (send, reach) };

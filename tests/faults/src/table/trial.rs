@@ -41,6 +41,7 @@ impl Trial {
         let (roster, domain) = (Roster { phones: scale.phones, first: 0 }, Domain::TEST_NETWORK.parse()?);
         core.provision(&roster.csv()?).await?;
         let plan = Plan {
+            keep_alive: None,
             roster,
             domain,
             pcscfs: Core::pcscfs(),

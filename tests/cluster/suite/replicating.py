@@ -1,0 +1,68 @@
+"""The chart's replicated Redis: its masters go under load, and no registration is lost."""
+
+import time
+from functools import partial
+
+from core import Release, is_serving
+from kube import Namespace, attempt, until
+from load import under_load
+from phones import Client
+from story import Story
+
+NAMESPACE = Namespace("replicated")
+VALUES = {"redisHa": {"enabled": True, "spreadOver": ""}, "core": {"pcscf": {"sourceAuthFailures": 0}}}
+RELEASE = Release(NAMESPACE, "twice", VALUES)
+CLIENT = Client(RELEASE.core)
+# For the phones that were refused meanwhile to have their turn again.
+RETURN_SECONDS = 8
+STORES = [[f"twice-ha-{store}-{number}" for number in range(3)] for store in ("state", "subscribers")]
+
+
+def redis(pod: str, *words: str) -> str:
+    """Empty if the pod is away."""
+    return attempt(*NAMESPACE.command("exec", pod, "--container=redis", "--", "redis-cli", *words)).stdout
+
+
+def master_among(pods: list[str]) -> str | None:
+    return next((pod for pod in pods if redis(pod, "ROLE").startswith("master")), None)
+
+
+def whole(pods: list[str]) -> str | None:
+    """The master, once both of its replicas are in step."""
+    master = master_among(pods)
+    return master if master and redis(master, "INFO", "replication").count("state=online") == 2 else None
+
+
+def sentinels_agree(pods: list[str]) -> bool:
+    """Each knows the other two and both replicas, without which none could fail over."""
+    known = [redis(pod, "-p", "26379", "INFO", "sentinel") for pod in pods]
+    return all("slaves=2,sentinels=3" in line for line in known)
+
+
+def a_core_with_replicated_redis_is_installed(_: Story) -> None:
+    NAMESPACE.create()
+    RELEASE.install()
+    RELEASE.helm("test")
+    CLIENT.start()
+    assert not RELEASE.core.pods("redis"), "the operator runs a Redis of its own besides"
+    until("the Sentinels to know each other", lambda: all(map(sentinels_agree, STORES)))
+
+
+def both_masters_hang_and_are_deleted(_: Story) -> None:
+    old = [until("a master with two replicas", partial(whole, pods)) for pods in STORES]
+    with under_load(CLIENT, may_fail=True):
+        # Merely deleted, a master could be back before the Sentinels have missed it.
+        assert [redis(pod, "CLIENT", "PAUSE", "120000").strip() for pod in old] == ["OK", "OK"]
+        others = [[pod for pod in pods if pod not in old] for pods in STORES]
+        until("a new master in each store", lambda: all(map(master_among, others)))
+        NAMESPACE.kubectl("delete", "pod", *old, "--grace-period=1")
+        until("the old masters to follow the new", lambda: all(map(whole, STORES)))
+        until("every pod to be ready", lambda: all(is_serving(NAMESPACE.get("pod", pod)) for pod in old))
+        time.sleep(RETURN_SECONDS)
+    assert not set(map(whole, STORES)) & set(old)
+    RELEASE.core.check()
+
+
+def the_core_with_replicated_redis_is_uninstalled(_: Story) -> None:
+    RELEASE.helm("uninstall")
+    NAMESPACE.kubectl("delete", "namespace", NAMESPACE.name, "--wait=false")
