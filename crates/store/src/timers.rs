@@ -12,7 +12,10 @@ use tokio::task::JoinSet;
 use crate::backend::{Claim, Entry};
 use crate::{Record, Revision, StoreError, Table};
 
-const POLL_INTERVAL: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
+/// How many timers a poll should find. Enough to pay for it, and too few for their work to hold up requests.
+const BATCH: u32 = 16;
 const LEASE: Duration = Duration::from_secs(30);
 const MAX_HANDLERS: usize = 128;
 
@@ -41,7 +44,7 @@ impl<R: Record> Table<R> {
         F: Future<Output = Result<(), E>> + Send + 'static,
         E: Display + 'static,
     {
-        let mut running = JoinSet::new();
+        let (mut running, mut pause) = (JoinSet::new(), LONGEST_PAUSE);
         while !shutdown.is_stopping() {
             while running.try_join_next().is_some() {}
             // Waiting for half of the places keeps claims large during a backlog.
@@ -56,6 +59,7 @@ impl<R: Record> Table<R> {
                 Vec::new()
             });
             let backlog = claimed.len() == room;
+            pause = next_pause(pause, claimed.len());
             for due in claimed.into_iter().filter_map(|entry| self.due(entry)) {
                 running.spawn(within_lease(R::KIND, handler(due)));
             }
@@ -63,7 +67,7 @@ impl<R: Record> Table<R> {
                 tokio::task::yield_now().await;
             } else {
                 tokio::select! {
-                    () = tokio::time::sleep(POLL_INTERVAL) => {}
+                    () = tokio::time::sleep(pause) => {}
                     () = shutdown.stopping() => {}
                 }
             }
@@ -83,10 +87,32 @@ impl<R: Record> Table<R> {
     }
 }
 
+/// The pause in which a [`BATCH`] comes due, if `found` did in the last one. It grows by no more than double.
+fn next_pause(last: Duration, found: usize) -> Duration {
+    let found = u32::try_from(found).unwrap_or(u32::MAX).max(BATCH / 2);
+    (last * BATCH / found).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)
+}
+
 async fn within_lease<E: Display>(kind: &'static str, handling: impl Future<Output = Result<(), E>>) {
     match tokio::time::timeout(LEASE, handling).await {
         Ok(Ok(())) => {}
         Ok(Err(error)) => tracing::warn!(kind, %error, "a timer was not handled and will fire again"),
         Err(_) => tracing::warn!(kind, "a timer outlasted its lease and will fire again"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn polls_come_as_often_as_keeps_batches_small() {
+        let mut pause = LONGEST_PAUSE;
+        for (per_second, millis) in [(0, 1000), (100, 160), (5000, 50), (32, 500), (3, 1000)] {
+            for _ in 0..10 {
+                pause = next_pause(pause, (pause * per_second).as_secs() as usize);
+            }
+            assert!(pause.as_millis().abs_diff(millis) <= millis / 10, "{pause:?} at {per_second} a second");
+        }
     }
 }
