@@ -22,9 +22,12 @@ const MEMORY: Duration = Duration::from_secs(600);
 /// How long a replica may be silent before it is probed, and between probes that it answers.
 const FIRST_DOUBT: Duration = Duration::from_millis(250);
 const FURTHER_DOUBT: Duration = Duration::from_secs(1);
-/// A probe is sent this often at this pace, so that a lossy network does not make a replica look dead.
-const PROBE_TRIES: u32 = 4;
-const PROBE_PACE: Duration = Duration::from_millis(125);
+/// A probe is sent this often at this pace until it is answered. Where a tenth of the packets are lost and a tenth are
+/// late, a third of the tries fail: four in a row once in a hundred probes, and ten once in some 50,000.
+const PROBE_TRIES: u32 = 10;
+const PROBE_PACE: Duration = Duration::from_millis(50);
+/// A timer that is this late shows that we were not running.
+const STALL: Duration = Duration::from_millis(125);
 /// Requests that have doubts within this time share one probe.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -165,7 +168,7 @@ impl Roster {
                     Err(TransactionError::Timeout | TransactionError::Transport) => {}
                 },
                 // Nor does a time in which we did not run ourselves, and its answer may be waiting to be read.
-                () = sleep_until(due) => if due.elapsed() > PROBE_PACE { return true },
+                () = sleep_until(due) => if due.elapsed() > STALL { return true },
             }
             is_alive |= self.heard.lock().get(&target).is_some_and(|(_, at)| *at > Some(began));
             if is_alive {

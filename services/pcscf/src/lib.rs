@@ -79,7 +79,7 @@ pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: L
         flows: store.table(),
         recall: Recall::start(cscf, store),
         gate: Gate::new(cscf, core.0.clone()),
-        siblings: Siblings::new(cscf, core.0.clone()),
+        siblings: Siblings::new(cscf, core.0.clone(), hops.clone()),
         access,
         last_reported: Mutex::default(),
         core: Replicas::beside(&hops, PATIENCE),

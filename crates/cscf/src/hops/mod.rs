@@ -7,6 +7,7 @@ mod search;
 mod tests;
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use ims_runtime::directory::{Address, Directory, Pool};
@@ -79,6 +80,11 @@ impl Hops {
     pub async fn death_of(&self, pool: &Pool) {
         let targets = self.roster.targets_of(pool.replicas.iter()).await;
         self.roster.clone().death(targets, Vec::new()).await;
+    }
+
+    /// Whether the replica at this address answers a probe.
+    pub async fn is_alive(&self, replica: SocketAddr) -> bool {
+        self.roster.probe(Target::udp(replica)).await
     }
 
     /// The P-CSCF replicas in the order to try them, if the request's next hop is the name that they share.

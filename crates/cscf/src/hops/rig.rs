@@ -1,6 +1,7 @@
 //! A CSCF that relays everything, between a caller and a pool of two replicas, on the in-memory network.
 
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -89,19 +90,24 @@ pub(crate) struct Node {
     pub(crate) endpoint: Endpoint,
     requests: mpsc::UnboundedReceiver<ServerTransaction>,
     probes: Arc<parking_lot::Mutex<usize>>,
+    /// The number of each probe that has no answer, counted from 1.
+    lost_probes: Arc<parking_lot::Mutex<Range<usize>>>,
 }
 
 impl Node {
     fn new(network: &Network, at: &str) -> Self {
         let (endpoint, mut incoming) = Endpoint::attach(network, Config::new(addr(at))).unwrap();
         let (sender, requests) = mpsc::unbounded_channel();
-        let node = Self { endpoint, requests, probes: Arc::default() };
-        let probes = Arc::clone(&node.probes);
+        let node = Self { endpoint, requests, probes: Arc::default(), lost_probes: Arc::default() };
+        let (probes, lost, mut unanswered) = (Arc::clone(&node.probes), Arc::clone(&node.lost_probes), Vec::new());
         tokio::spawn(async move {
             while let Some(transaction) = incoming.next().await {
                 if is_probe(transaction.request()) {
                     *probes.lock() += 1;
-                    transaction.respond(other_method(transaction.request()));
+                    match lost.lock().contains(&probes.lock()) {
+                        true => unanswered.push(transaction),
+                        false => transaction.respond(other_method(transaction.request())),
+                    }
                 } else {
                     let _ = sender.send(transaction);
                 }
@@ -120,6 +126,11 @@ impl Node {
 
     pub(crate) async fn within(&mut self, milliseconds: u64) -> Option<ServerTransaction> {
         timeout(Duration::from_millis(milliseconds), self.requests.recv()).await.ok().flatten()
+    }
+
+    pub(crate) fn lose_next_probes(&self, count: usize) {
+        let next = self.probes() + 1;
+        *self.lost_probes.lock() = next..next + count;
     }
 
     pub(crate) fn probes(&self) -> usize {

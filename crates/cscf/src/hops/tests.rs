@@ -183,3 +183,15 @@ async fn probes_that_overlap_do_not_vouch_for_each_other() {
     let _late = rig.caller.send(in_call(Method::Info));
     assert_eq!(second.within(460).await.unwrap().request().method(), Method::Message);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_message_goes_to_a_second_replica_only_when_ten_probes_in_a_row_are_lost() {
+    for (lost, is_sent_twice) in [(9, false), (10, true)] {
+        let rig = to_pool();
+        let (mut first, mut second) = rig.replicas("call").await;
+        first.lose_next_probes(lost);
+        let _sent = rig.caller.send(in_call(Method::Message));
+        let _unanswered = first.next().await;
+        assert_eq!(second.within(1000).await.is_some(), is_sent_twice, "{lost} lost");
+    }
+}
