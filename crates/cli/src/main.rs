@@ -5,6 +5,7 @@ mod admin;
 mod demo;
 mod dev;
 mod input;
+mod ladder;
 mod memory;
 mod output;
 mod process;
@@ -42,6 +43,8 @@ enum Command {
     Subscriber(Box<admin::SubscriberCommand>),
     /// See who is registered
     Registration(admin::RegistrationCommand),
+    /// Say why a phone is not registered, and what to do about it
+    Why(admin::WhyCommand),
     /// Be a phone
     #[command(subcommand)]
     Ue(Box<ue::Command>),
@@ -55,7 +58,7 @@ impl Command {
             Self::Icscf(role) => role.process.threads,
             Self::Scscf(role) => role.process.threads,
             Self::Hss(role) => role.process.threads,
-            Self::Demo | Self::Subscriber(_) | Self::Registration(_) | Self::Ue(_) => 1,
+            Self::Demo | Self::Subscriber(_) | Self::Registration(_) | Self::Why(_) | Self::Ue(_) => 1,
         }
     }
 
@@ -69,6 +72,7 @@ impl Command {
             Self::Hss(role) => role.run().await,
             Self::Subscriber(command) => command.run().await,
             Self::Registration(command) => command.run().await,
+            Self::Why(command) => command.run().await,
             Self::Ue(command) => ue::run(*command).await,
         }
     }

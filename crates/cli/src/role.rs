@@ -150,7 +150,10 @@ impl Hss {
     pub async fn run(self) -> Result<()> {
         let mut process = Process::start("hss", self.process)?;
         let context = process.role("hss")?;
-        let hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, self.home.domain, self.own);
+        let mut hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, self.home.domain, self.own);
+        if let Some(state) = self.stores.shared_state(&context)? {
+            hss = hss.with_state(state);
+        }
         serve_admin(&context, &hss, self.admin).await?;
         hss.start_timers(&context);
         ims_cx::serve(&context, listen("Cx", self.cx).await?, Arc::new(hss), self.security.tls()?);

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
 use clap::Args;
-use ims_runtime::Context;
+use ims_runtime::{Context, Health};
 use ims_store::{Options, RedisUrl, SealingKey, Store};
 
 use crate::settings::secret;
@@ -36,6 +36,12 @@ pub struct Stores {
 impl Stores {
     pub fn state(&self, context: &Context) -> Result<Store> {
         self.open(context, "state", self.redis.as_ref())
+    }
+
+    /// The state store, if other processes share it, for a process that is ready without it.
+    pub fn shared_state(&self, context: &Context) -> Result<Option<Store>> {
+        let context = Context { health: Health::default(), ..context.clone() };
+        self.redis.is_some().then(|| self.state(&context)).transpose()
     }
 
     pub fn subscribers(&self, context: &Context) -> Result<Store> {

@@ -5,6 +5,8 @@ use ims_sip::HeaderName;
 pub const CELLULAR_NETWORK_INFO: HeaderName = HeaderName::new("Cellular-Network-Info");
 pub const EVENT: HeaderName = HeaderName::new("Event");
 pub const FLOW_TIMER: HeaderName = HeaderName::new("Flow-Timer");
+/// Ours. Why the core refused a REGISTER, for the P-CSCF alone.
+pub const OUTCOME: HeaderName = HeaderName::new("Outcome");
 pub const P_ACCESS_NETWORK_INFO: HeaderName = HeaderName::new("P-Access-Network-Info");
 pub const P_ASSERTED_IDENTITY: HeaderName = HeaderName::new("P-Asserted-Identity");
 pub const P_ASSERTED_SERVICE: HeaderName = HeaderName::new("P-Asserted-Service");

@@ -3,6 +3,7 @@
 pub mod header;
 mod hops;
 mod meter;
+mod outcome;
 mod overload;
 pub mod recall;
 mod registrant;
@@ -28,6 +29,7 @@ use ims_sip::{Config, Endpoint, HostPort, Incoming, Request, Response, Status};
 pub use async_trait::async_trait;
 
 pub use crate::hops::{Hop, Hops};
+pub use crate::outcome::Outcome;
 pub use crate::overload::{Claim, Gate, Place};
 pub use crate::registrant::{BadRegister, Protection, Registrant, is_emergency, is_emergency_contact};
 pub use crate::relay::{Editor, Relay, Step};

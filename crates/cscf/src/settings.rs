@@ -47,6 +47,10 @@ pub struct Settings {
     #[arg(long, value_name = "BOOL", default_value_t = true, action = ArgAction::Set)]
     pub restoration: bool,
 
+    /// How long `ims why` remembers a phone's last attempts; 0 keeps none
+    #[arg(long, value_name = "TIME", default_value = "24h", value_parser = duration)]
+    pub history_time: Duration,
+
     /// Encrypts flow tokens, temporary GRUUs and hidden names: 64 hex digits, the same in every CSCF [default: random]
     #[arg(long, value_name = "KEY", value_parser = secret::<TokenKey>())]
     pub token_key: Option<TokenKey>,

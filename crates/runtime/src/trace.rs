@@ -162,6 +162,11 @@ pub fn traceparent() -> Option<String> {
     })
 }
 
+/// The id by which a collector knows the current trace.
+pub fn id() -> Option<String> {
+    with_current(|span| span.context.span().span_context().trace_id().to_string())
+}
+
 /// Reads a `traceparent` (W3C Trace Context §3.2), if it is well formed and says that the trace is sampled.
 fn sampled(traceparent: &str) -> Option<SpanContext> {
     let mut fields = traceparent.split('-');

@@ -34,6 +34,9 @@ pub use crate::subscribers::Unavailable;
 pub struct Hss {
     subscribers: Subscribers,
     domain: Arc<Domain>,
+    /// The CSCFs' store, which only the admin API reads.
+    state: Option<Store>,
+    trace_url: Option<Arc<str>>,
     ind: Ind,
     clock: Clock,
     entropy: Entropy,
@@ -45,10 +48,17 @@ impl Hss {
         Self {
             subscribers: Subscribers::new(&store, context.clock),
             domain: Arc::new(domain),
+            state: None,
+            trace_url: settings.trace_url.map(Arc::from),
             ind: settings.ind,
             clock: context.clock,
             entropy: context.entropy.clone(),
         }
+    }
+
+    /// Lets the admin API say why a phone fails, from what the CSCFs keep in this store.
+    pub fn with_state(self, state: Store) -> Self {
+        Self { state: Some(state), ..self }
     }
 
     /// Fires the store's timers in the background until the process stops. Every replica that serves Cx calls it.

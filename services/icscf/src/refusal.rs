@@ -1,6 +1,8 @@
 //! Why the I-CSCF answers a request itself (TS 24.229 §5.3.1.3, §5.3.2.2), and with which status.
 
-use ims_cscf::{BadRegister, Cscf, Unanswered};
+use ims_cscf::{BadRegister, Cscf, Outcome, Unanswered};
+use ims_cx::ResultCode;
+use ims_history::{Cause, Role};
 use ims_sip::{Request, Response, Status};
 
 /// The texts for a REGISTER reach a stranger's phone, so they do not say whether a subscriber exists.
@@ -11,7 +13,7 @@ pub enum Refusal {
     #[error("Roaming not allowed from this network")]
     RoamingNotAllowed,
     #[error("The HSS refused these identities")]
-    NotAuthorized,
+    NotAuthorized(ResultCode),
     #[error("The HSS is unavailable")]
     HssUnavailable,
     #[error("No S-CSCF has the mandatory capabilities")]
@@ -47,12 +49,28 @@ impl From<Unanswered> for Refusal {
 
 impl Refusal {
     pub fn response(self, cscf: &Cscf, request: &Request) -> Response {
+        Outcome::new(Role::Icscf, self.cause()).attach(request, self.for_phone(cscf, request))
+    }
+
+    fn cause(&self) -> Cause {
+        match self {
+            Self::Malformed(_) => Cause::Malformed,
+            Self::RoamingNotAllowed => Cause::RoamingRefused,
+            Self::NotAuthorized(result) => Outcome::cause_of(*result),
+            Self::HssUnavailable => Cause::HssAway,
+            Self::NoCapableScscf => Cause::NoCapableScscf,
+            Self::ScscfSilent | Self::ScscfUnavailable => Cause::ScscfAway,
+            _ => Cause::Refused,
+        }
+    }
+
+    fn for_phone(self, cscf: &Cscf, request: &Request) -> Response {
         let status = match &self {
             Self::Malformed(fault) => return fault.response(request),
             Self::HssUnavailable => return cscf.defer(request, Status::TEMPORARILY_UNAVAILABLE, self),
             // RFC 3261 §16.7: a 503 would say that this I-CSCF is the one out of service.
             Self::ScscfUnavailable => return cscf.defer(request, Status::SERVER_INTERNAL_ERROR, self),
-            Self::RoamingNotAllowed | Self::NotAuthorized | Self::ForeignRoute => Status::FORBIDDEN,
+            Self::RoamingNotAllowed | Self::NotAuthorized(_) | Self::ForeignRoute => Status::FORBIDDEN,
             Self::NoServedUser | Self::TrunkOriginates => Status::FORBIDDEN,
             Self::NoCapableScscf => Status::BUSY_EVERYWHERE,
             Self::ScscfSilent => Status::SERVER_TIMEOUT,

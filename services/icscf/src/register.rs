@@ -98,7 +98,7 @@ impl Icscf {
             ResultCode::Unspecified | ResultCode::UnableToComply => Err(Refusal::HssUnavailable),
             refused => {
                 tracing::debug!(impi = %registrant.impi, result = refused.name(), "the HSS refused a UAR");
-                Err(Refusal::NotAuthorized)
+                Err(Refusal::NotAuthorized(refused))
             }
         }
     }

@@ -29,6 +29,7 @@ mod siblings;
 mod terminating;
 mod watch;
 mod way;
+mod witness;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -36,6 +37,7 @@ use std::time::Duration;
 
 use ims_cscf::{Answer, Claim, Cscf, Gate, Handler, Hops, Listener, Patience, Replicas, Side};
 use ims_esp::Esp;
+use ims_history::Recorder;
 use ims_sip::{HeaderName, Method, Request, ServerTransaction, proxy};
 use ims_store::{Store, Table};
 use parking_lot::Mutex;
@@ -78,6 +80,7 @@ pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: L
         associations: Associations { table: store.table(), clock: cscf.context.clock },
         flows: store.table(),
         recall: Recall::start(cscf, store),
+        history: Recorder::start(&cscf.context, store, cscf.settings.history_time),
         gate: Gate::new(cscf, core.0.clone()),
         siblings: Siblings::new(cscf, core.0.clone(), hops.clone()),
         access,
@@ -109,6 +112,7 @@ struct Pcscf {
     /// The newest flow of each phone that can change its own.
     flows: Table<FlowToken>,
     recall: Arc<Recall>,
+    history: Recorder,
     access: Ways,
     gate: Gate,
     /// For REGISTER and our own subscriptions, which are safe to send twice.
@@ -178,7 +182,7 @@ impl FromPhone {
     async fn route(&self, transaction: &ServerTransaction) -> Result<Answer, Refusal> {
         let (pcscf, request) = (&self.0, transaction.request());
         Ok(match request.method() {
-            Method::Register => pcscf.register(request, &pcscf.phone(transaction).await?).await?.into(),
+            Method::Register => pcscf.answer_register(transaction).await.into(),
             _ if request.to().tag().is_some() => {
                 Box::pin(pcscf.continue_dialog(request, &pcscf.phone(transaction).await?)).await?.into()
             }

@@ -1,6 +1,7 @@
 //! Why the P-CSCF answers a request itself, and with which status.
 
 use ims_cscf::{BadRegister, Unanswered};
+use ims_history::Cause;
 use ims_sip::{Flow, HeaderName, Request, Response, Status};
 use ims_store::StoreError;
 
@@ -55,6 +56,22 @@ impl Refusal {
         match failure {
             Unanswered::Silent => Self::Silent(role),
             Unanswered::Unavailable => Self::Unavailable(role),
+        }
+    }
+
+    /// Of a REGISTER.
+    pub fn cause(&self) -> Cause {
+        match self {
+            Self::Malformed(_) => Cause::Malformed,
+            Self::SecAgree(Disagreement::Off) => Cause::IpsecOff,
+            Self::SecAgree(Disagreement::Required) => Cause::IpsecRequired,
+            Self::SecAgree(Disagreement::NoAlgorithm { .. }) => Cause::NoCommonAlgorithm,
+            Self::SecAgree(Disagreement::Nat(_)) => Cause::NatBeforeEsp,
+            Self::SecAgree(_) | Self::NoAssociation => Cause::SecAgreeFault,
+            Self::ForeignDomain => Cause::ForeignDomain,
+            Self::Store(StoreError::Unavailable { .. }) => Cause::StoreAway,
+            Self::Silent(_) | Self::Unavailable(_) => Cause::IcscfAway,
+            _ => Cause::Refused,
         }
     }
 

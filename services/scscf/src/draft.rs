@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use ims_history::{Cause, Entry, Role};
 use ims_runtime::UnixTime;
 use ims_store::{Loaded, Revision, Swap};
 
@@ -20,6 +21,8 @@ pub struct Draft {
     pub user: User,
     pub now: UnixTime,
     pub revision: Revision,
+    /// Why the network has ended bindings, if it has.
+    pub ended: Option<Cause>,
 }
 
 impl Scscf {
@@ -29,7 +32,7 @@ impl Scscf {
     }
 
     pub(crate) fn draft(&self, impi: String, user: User, revision: Revision) -> Draft {
-        Draft { impi, user, now: self.cscf.context.clock.now(), revision }
+        Draft { impi, user, now: self.cscf.context.clock.now(), revision, ended: None }
     }
 
     /// Returns whether the draft was stored. If so, its notices are on their way.
@@ -38,6 +41,10 @@ impl Scscf {
         let change = draft.user.into_change(draft.now);
         if self.users.swap(&draft.impi, draft.revision, change.as_ref()).await? == Swap::Done {
             notice.into_iter().for_each(|notice| self.deliver_in_background(draft.impi.clone(), notice));
+            if let Some(cause) = draft.ended {
+                self.history
+                    .record(cause, || Some(Entry { impi: draft.impi, role: Role::Scscf.into(), ..Entry::default() }));
+            }
             return Ok(true);
         }
         Ok(false)

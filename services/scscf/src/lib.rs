@@ -33,6 +33,7 @@ use std::sync::Arc;
 
 use ims_cscf::{Answer, Cscf, Handler, Hops, Listener, Side};
 use ims_cx::Cx;
+use ims_history::Recorder;
 use ims_sip::{Endpoint, Method, Request, Resolver, ServerTransaction};
 use ims_store::{Store, Table};
 use sha2::{Digest, Sha256};
@@ -64,6 +65,7 @@ pub fn start(
         calls: store.table(),
         visits: store.table(),
         nonces: store.table(),
+        history: Recorder::start(&cscf.context, store, cscf.settings.history_time),
         ringing: Ringing::default(),
         background: Arc::new(Semaphore::new(outbox::MAX_BACKGROUND)),
         hops: Hops::new(cscf, listener.0.clone()),
@@ -91,6 +93,7 @@ struct Scscf {
     calls: Table<Calls>,
     visits: Table<Visit>,
     nonces: Table<Nonces>,
+    history: Recorder,
     ringing: Ringing,
     background: Arc<Semaphore>,
     hss: Hss,

@@ -8,6 +8,7 @@ use ims_cx::{
     CxError, DeregistrationReason, PushProfileRequest, PushReceiver, RegistrationTerminationRequest, ResultCode,
     async_trait,
 };
+use ims_history::Cause;
 use ims_runtime::trace::{self, Parent};
 use ims_store::{Change, Due};
 
@@ -38,6 +39,17 @@ struct Ending {
     kind: ServerAssignmentType,
     /// The HSS has let go already. If it has a copy again, that is of a new registration, which the order is not for.
     is_ordered: bool,
+}
+
+impl Ending {
+    fn cause(self) -> Cause {
+        match self.event {
+            ContactEvent::Expired => Cause::Expired,
+            ContactEvent::Deactivated => Cause::Deactivated,
+            _ if self.is_ordered => Cause::DeregisteredByOperator,
+            _ => Cause::DeregisteredByServer,
+        }
+    }
 }
 
 impl Scscf {
@@ -147,6 +159,7 @@ impl Scscf {
             };
             let event = ending.event;
             tracing::debug!(impi = draft.impi, impu = set.default_identity(), ?event, "the network ended a binding");
+            draft.ended = Some(ending.cause());
             ended.retain(|it| !it.is_emergency);
             if !ended.is_empty() {
                 let ended = ended.into_iter().map(|it| it.ended_by(event)).collect();

@@ -1,7 +1,8 @@
 //! Why a request is turned down before it has changed anything, and the response for each cause.
 
-use ims_cscf::{BadRegister, Cscf};
+use ims_cscf::{BadRegister, Cscf, Outcome};
 use ims_cx::{CxError, ResultCode};
+use ims_history::{Cause, Role};
 use ims_sip::{HeaderName, Request, Response, Status};
 use ims_store::StoreError;
 
@@ -111,6 +112,22 @@ impl Refusal {
 
     pub fn response(self, cscf: &Cscf, request: &Request) -> Response {
         tracing::debug!(refusal = ?self, "refused a request");
+        Outcome::new(Role::Scscf, self.cause()).attach(request, self.for_phone(cscf, request))
+    }
+
+    fn cause(&self) -> Cause {
+        match self {
+            Self::Identity(_) | Self::Malformed(_) | Self::TooLong { .. } => Cause::Malformed,
+            Self::HssRefused(result) => Outcome::cause_of(*result),
+            Self::NoScheme => Cause::NoScheme,
+            Self::HssUnavailable(_) => Cause::HssAway,
+            Self::Store(StoreError::Unavailable { .. }) => Cause::StoreAway,
+            Self::TooManyGuesses { .. } => Cause::TooManyGuesses,
+            _ => Cause::Refused,
+        }
+    }
+
+    fn for_phone(self, cscf: &Cscf, request: &Request) -> Response {
         match &self {
             Self::Identity(_) | Self::Malformed(_) | Self::TooLong { .. } => {
                 request.response(Status::BAD_REQUEST).with_reason(self)

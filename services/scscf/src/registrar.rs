@@ -6,6 +6,7 @@ use ims_cscf::Protection;
 use ims_cx::ServerAssignmentType::{self, AuthenticationFailure, AuthenticationTimeout};
 use ims_cx::multimedia_auth_answer::Vector as Offered;
 use ims_cx::{AuthenticationScheme, CxError, Resynchronisation};
+use ims_history::Cause;
 use ims_runtime::{UnixTime, trace};
 use ims_sip::{Request, Response};
 
@@ -70,10 +71,12 @@ impl Scscf {
         match attempt.judge(&mut draft.user)? {
             Verdict::Challenge => self.authenticate(&attempt, draft, None).await,
             Verdict::Resynchronise(auts) => match self.authenticate(&attempt, draft, Some(auts)).await {
-                Err(Refusal::HssRefused(_)) => self.fail(register, draft, "the HSS found the AUTS wrong").await,
+                Err(Refusal::HssRefused(_)) => {
+                    self.fail(register, draft, Cause::WrongAuts, "the HSS found the AUTS wrong").await
+                }
                 other => other,
             },
-            Verdict::Failed(cause) => self.fail(register, draft, cause).await,
+            Verdict::Failed(cause, text) => self.fail(register, draft, cause, text).await,
             Verdict::Authenticated(proof) => match self.accept(register, draft, proof).await {
                 // The HSS has the user at another S-CSCF, and only an authentication moves them here.
                 Err(Refusal::Elsewhere) => self.authenticate(&attempt, draft, None).await,
@@ -128,7 +131,9 @@ impl Scscf {
             }
         };
         if attempt.challenge(&mut draft.user, vector, is_resynchronisation, self.cscf.context.entropy.bytes()) {
-            tracing::info!(impi = draft.impi, cause = "a wrong response, challenged again", "authentication failed");
+            let text = "a wrong response, challenged again";
+            tracing::info!(impi = draft.impi, cause = text, "authentication failed");
+            return Ok(Step::Answer(Answered::with(Outcome::Challenged).because(Cause::WrongPassword, text)));
         }
         Ok(Step::Answer(Answered::with(Outcome::Challenged)))
     }
@@ -165,16 +170,30 @@ impl Scscf {
         }
         match is_there {
             true => self.accept(attempt.register, draft, Proof::new(scheme, Basis::Lookup)).await,
-            false => self.fail(attempt.register, draft, "the request is not from the user's address or line").await,
+            false => {
+                self.fail(
+                    attempt.register,
+                    draft,
+                    Cause::WrongLocation,
+                    "the request is not from the user's address or line",
+                )
+                .await
+            }
         }
     }
 
     /// TS 24.228 §6.9.3. A registration that the user already has stays as it is.
-    async fn fail(&self, register: &Register<'_>, draft: &mut Draft, cause: &'static str) -> Result<Step, Refusal> {
-        tracing::info!(impi = draft.impi, cause, "authentication failed");
-        trace::attribute("ims.authentication_failure", || cause);
+    async fn fail(
+        &self,
+        register: &Register<'_>,
+        draft: &mut Draft,
+        cause: Cause,
+        text: &'static str,
+    ) -> Result<Step, Refusal> {
+        tracing::info!(impi = draft.impi, cause = text, "authentication failed");
+        trace::attribute("ims.authentication_failure", || text);
         self.end_authentication(draft, register.impu(), AuthenticationFailure).await?;
-        Ok(Step::Answer(Answered::with(Outcome::AuthenticationFailed)))
+        Ok(Step::Answer(Answered::with(Outcome::AuthenticationFailed).because(cause, text)))
     }
 
     async fn accept(

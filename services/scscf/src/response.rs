@@ -5,6 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use ims_auth::{Algorithm, Ck, Ik};
 use ims_cscf::header;
 use ims_cx::{DigestAlgorithm, DigestVector};
+use ims_history::Role;
 use ims_sip::{HeaderName, Headers, Response, Status, quote};
 
 use crate::draft::Draft;
@@ -15,6 +16,15 @@ use crate::{Scscf, gruu};
 
 impl Scscf {
     pub(crate) fn respond(&self, register: &Register<'_>, draft: &Draft, answered: &Answered) -> Response {
+        let response = self.for_phone(register, draft, answered);
+        if matches!(answered.outcome(), Outcome::Accepted | Outcome::Challenged) && answered.detail.is_empty() {
+            return response;
+        }
+        let outcome = ims_cscf::Outcome { role: Role::Scscf, cause: answered.cause(), detail: answered.detail.clone() };
+        outcome.attach(register.request, response)
+    }
+
+    fn for_phone(&self, register: &Register<'_>, draft: &Draft, answered: &Answered) -> Response {
         let refuse = |status, cause: &str| self.cscf.refuse(register.request, status, cause);
         match (answered.outcome(), &draft.user.challenge) {
             (Outcome::Challenged, Some(challenge)) => self.unauthorized(register, challenge),

@@ -33,3 +33,4 @@ mod thig;
 mod third_party;
 mod trunks;
 mod watching;
+mod why;

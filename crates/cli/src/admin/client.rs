@@ -25,6 +25,13 @@ pub struct Endpoint {
     admin_token: Option<String>,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("no answer from the admin API at {base}: {cause}")]
+pub struct NoAnswer {
+    base: Url,
+    cause: String,
+}
+
 pub struct Client {
     http: reqwest::Client,
     base: Url,
@@ -62,7 +69,7 @@ impl Client {
     pub async fn send(&self, request: RequestBuilder) -> Result<Response> {
         let response = request.send().await.map_err(|error| {
             let cause = anyhow!(error).root_cause().to_string();
-            anyhow!("no answer from the admin API at {}: {cause}", self.base)
+            NoAnswer { base: self.base.clone(), cause }
         })?;
         let status = response.status();
         if status.is_success() {

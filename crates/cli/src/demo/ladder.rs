@@ -13,6 +13,7 @@ use ims_sip::{Event, Method, Observer, Status};
 use parking_lot::Mutex;
 
 use crate::dev::Watcher;
+use crate::ladder::Rails;
 
 /// Each role, and its heading. A drawing has those that took part.
 const COLUMNS: [(&str, &str); 7] = [
@@ -53,9 +54,9 @@ impl Ladder {
         });
         let used: BTreeSet<_> = arrived.clone().flat_map(|(from, to, _)| [from, to]).collect();
         let place = |column| used.range(..column).count();
-        let headings: String = used.iter().map(|column| format!("{:WIDTH$}", COLUMNS[*column].1)).collect();
-        let arrows = arrived.map(|(from, to, label)| draw(place(from), place(to), label, used.len()));
-        let lines = [headings.trim_end().to_owned()].into_iter().chain(arrows);
+        let rails = Rails { count: used.len(), spacing: WIDTH };
+        let arrows = arrived.map(|(from, to, label)| rails.rung(place(from), place(to), label));
+        let lines = [rails.headings(used.iter().map(|column| COLUMNS[*column].1))].into_iter().chain(arrows);
         lines.map(|line| line + "\n").collect()
     }
 
@@ -66,14 +67,6 @@ impl Ladder {
     fn column(&self, role: &str) -> Column {
         Column { ladder: self.clone(), at: COLUMNS.iter().position(|(name, _)| *name == role).unwrap_or_default() }
     }
-}
-
-fn draw(from: usize, to: usize, label: &str, columns: usize) -> String {
-    let rails = |count| format!("{:WIDTH$}", "|").repeat(count);
-    let (left, right) = (from.min(to), from.max(to));
-    let (label, length) = (format!(" {label} "), ((right - left) * WIDTH).saturating_sub(2));
-    let arrow = if from < to { format!("|{label:-^length$}>") } else { format!("|<{label:-^length$}") };
-    format!("  {}{arrow}{}", rails(left), rails(columns - right).trim_end())
 }
 
 impl Watcher for Ladder {

@@ -62,6 +62,8 @@ impl Dev {
 
         let context = process.role("hss")?;
         let hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, domain.clone(), self.hss.clone());
+        let state = self.stores.state(&process.context)?;
+        let hss = hss.with_state(state.clone());
         hss.start_timers(&context);
         ims_cx::serve(&context, cx, Arc::new(hss.clone()), None);
         let admin = role::serve_admin(&context, &hss, self.admin.clone()).await?;
@@ -70,8 +72,7 @@ impl Dev {
             let client: Arc<dyn Cx> = Arc::new(ims_cx::Client::new(&cscf.context, directory.clone(), None));
             watcher.map_or(client.clone(), |watcher| watcher.cx(cscf.context.role, client))
         };
-        let (state, name, shared) =
-            (self.stores.state(&process.context)?, ims_scscf::Name::of(domain), cx_client(&scscf));
+        let (name, shared) = (ims_scscf::Name::of(domain), cx_client(&scscf));
         for listener in serving {
             ims_scscf::start(&scscf, self.scscf.clone(), name.clone(), listener, &state, shared.clone())?;
         }

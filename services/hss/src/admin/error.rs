@@ -20,6 +20,14 @@ impl ApiError {
         Self { status, body: ErrorBody { error: cause.to_string(), problems: Vec::new() } }
     }
 
+    pub fn status(&self) -> StatusCode {
+        self.status
+    }
+
+    pub fn cause(&self) -> &str {
+        &self.body.error
+    }
+
     fn with_problems(status: StatusCode, problems: Vec<Problem>) -> Self {
         let error = problems.iter().map(Problem::to_string).collect::<Vec<_>>().join("\n");
         Self { status, body: ErrorBody { error, problems } }

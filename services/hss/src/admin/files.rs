@@ -4,19 +4,20 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Json;
 use axum::body::Bytes;
 use axum::extract::rejection::QueryRejection;
-use axum::extract::{FromRequest, Query, Request, State};
+use axum::extract::{DefaultBodyLimit, FromRequest, Query, Request, State};
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
+use axum::routing::{get, post};
+use axum::{Json, Router};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 use super::error::ApiError;
 use super::lookup;
 use crate::file::export;
-use crate::wire::{ExportQuery, Format, ImportQuery, Imported, MAX_PAGE_SIZE, PageQuery};
+use crate::wire::{ExportQuery, Format, ImportQuery, Imported, MAX_FILE_SIZE, MAX_PAGE_SIZE, PageQuery};
 use crate::{Hss, view};
 
 const UPLOAD_TIMEOUT: Duration = Duration::from_secs(300);
@@ -40,6 +41,14 @@ impl Files {
         let permit = timeout(TURN_TIMEOUT, self.turn.clone().acquire_owned()).await.ok().and_then(Result::ok);
         permit.ok_or_else(|| ApiError::new(StatusCode::TOO_MANY_REQUESTS, "another import or export is running"))
     }
+}
+
+pub fn router(hss: &Hss) -> Router {
+    Router::new()
+        .route("/v1/import", post(import_subscribers))
+        .route("/v1/export", get(export_subscribers))
+        .route_layer(DefaultBodyLimit::max(MAX_FILE_SIZE))
+        .with_state(Files::new(hss.clone()))
 }
 
 /// Import a subscriber file

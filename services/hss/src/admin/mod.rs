@@ -7,6 +7,7 @@ mod lookup;
 mod moves;
 mod registrations;
 mod subscribers;
+mod why;
 
 use std::time::Duration;
 
@@ -23,9 +24,8 @@ use utoipa::{IntoParams, OpenApi};
 
 pub use self::access::{AccessError, AdminToken, check_admin_address};
 use self::error::ApiError;
-use self::files::Files;
 use crate::Hss;
-use crate::wire::{ErrorBody, MAX_FILE_SIZE};
+use crate::wire::ErrorBody;
 
 /// For every request but an import or an export.
 const MAX_BODY_SIZE: usize = 64 << 10;
@@ -41,11 +41,6 @@ struct Id {
 impl Hss {
     /// `/v1` and `/openapi.json`. Without a token, serve it only where [`check_admin_address`] allows.
     pub fn admin_router(&self, token: Option<AdminToken>) -> Router {
-        let files = Router::new()
-            .route("/v1/import", post(files::import_subscribers))
-            .route("/v1/export", get(files::export_subscribers))
-            .route_layer(DefaultBodyLimit::max(MAX_FILE_SIZE))
-            .with_state(Files::new(self.clone()));
         Router::new()
             .route("/v1/subscribers", get(subscribers::list_subscribers).post(subscribers::create_subscriber))
             .route("/v1/subscribers/{id}", get(subscribers::get_subscriber).delete(subscribers::delete_subscriber))
@@ -55,6 +50,7 @@ impl Hss {
             .route("/v1/registrations/{id}", get(registrations::show_registration))
             .route("/v1/registrations/{id}/deregister", post(registrations::deregister))
             .route("/v1/registrations/{id}/reauthenticate", post(registrations::reauthenticate))
+            .route("/v1/why/{id}", get(why::why))
             .route("/v1/moves", post(moves::move_users))
             .route("/v1/status", get(registrations::status))
             .route("/v1/{*unknown}", any(async || ApiError::new(StatusCode::NOT_FOUND, "no such resource")))
@@ -62,7 +58,7 @@ impl Hss {
             .route_layer(DefaultBodyLimit::max(MAX_BODY_SIZE))
             .route_layer(middleware::from_fn(deadline))
             .with_state(self.clone())
-            .merge(files)
+            .merge(files::router(self))
             .method_not_allowed_fallback(async || {
                 ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this resource does not take that method")
             })
@@ -93,6 +89,7 @@ async fn deadline(request: Request, next: Next) -> Result<Response, ApiError> {
         registrations::deregister,
         registrations::reauthenticate,
         registrations::status,
+        why::why,
         moves::move_users,
     ),
     components(schemas(ErrorBody)),

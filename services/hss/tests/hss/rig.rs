@@ -121,7 +121,8 @@ impl Rig {
     pub fn on(seed: u64, settings: Settings, open: impl FnOnce(&Context, Options) -> Store) -> Self {
         let context = Context::simulated("hss", seed);
         let store = open(&context, Options::named("subscribers"));
-        Self { hss: Hss::new(&context, store.clone(), Domain::parse(DOMAIN).unwrap(), settings), context, store }
+        let hss = Hss::new(&context, store.clone(), Domain::parse(DOMAIN).unwrap(), settings);
+        Self { hss: hss.with_state(store.clone()), context, store }
     }
 
     pub fn empty() -> Self {

@@ -3,6 +3,7 @@
 use ims_auth::{Algorithm, Auts, Ha1};
 use ims_cscf::Protection;
 use ims_cx::{AkaVector, AuthenticationScheme, Resynchronisation};
+use ims_history::Cause;
 
 use super::{Attempt, Basis, Proof, Verdict};
 use crate::record::Challenge;
@@ -16,16 +17,16 @@ pub fn judge(attempt: &Attempt<'_>, vector: &AkaVector, challenge: &Challenge) -
     if let Some(auts) = param("auts") {
         return match Auts::decode(&auts) {
             Ok(_) if challenge.resynchronisations >= MAX_RESYNCHRONISATIONS => {
-                Verdict::Failed("too many resynchronisations")
+                Verdict::Failed(Cause::RepeatedResync, "too many resynchronisations")
             }
             Ok(auts) => {
                 Verdict::Resynchronise(Resynchronisation { rand: vector.rand.clone(), auts: auts.as_bytes().into() })
             }
-            Err(_) => Verdict::Failed("the AUTS is malformed"),
+            Err(_) => Verdict::Failed(Cause::WrongAuts, "the AUTS is malformed"),
         };
     }
     if param("response").is_none() {
-        return Verdict::Failed("the phone found the MAC of the challenge wrong");
+        return Verdict::Failed(Cause::MacFailure, "the phone found the MAC of the challenge wrong");
     }
     // With ealg=null the answer can be read on its way. Sent again outside IPsec, it must be worth nothing.
     let is_outside = challenge.is_for_ipsec && attempt.register.registrant.protection() != Some(Protection::Yes);
@@ -34,13 +35,13 @@ pub fn judge(attempt: &Attempt<'_>, vector: &AkaVector, challenge: &Challenge) -
     }
     let algorithm = Algorithm::AkaV1Md5;
     if param("algorithm").is_none_or(|named| named.parse() != Ok(algorithm)) {
-        return Verdict::Failed("the algorithm is not AKAv1-MD5");
+        return Verdict::Failed(Cause::BadCredentials, "the algorithm is not AKAv1-MD5");
     }
     let (username, realm) = (param("username").unwrap_or_default(), attempt.home.as_str());
     match attempt.credentials().check(algorithm, realm, &Ha1::new(algorithm, &username, realm, &vector.xres)) {
         Ok(rspauth) => {
             Verdict::Authenticated(Proof { rspauth, ..Proof::new(AuthenticationScheme::Aka, Basis::Answer) })
         }
-        Err(cause) => Verdict::Failed(cause),
+        Err(fault) => Verdict::unverified(fault, Cause::WrongRes),
     }
 }

@@ -10,6 +10,8 @@ use ims_sip::{AuthParams, Request, Uri};
 
 use crate::record::Passwords;
 
+pub const WRONG_RESPONSE: &str = "the response is wrong";
+
 pub struct Credentials<'a> {
     pub params: Option<&'a AuthParams<'a>>,
     pub request: &'a Request,
@@ -82,7 +84,7 @@ impl<'a> Credentials<'a> {
         };
         let digest = Digest { algorithm, nonce: &nonce, uri: &uri, qop };
         if !digest.response(ha1, self.request.method().as_str()).matches(&response) {
-            return Err("the response is wrong");
+            return Err(WRONG_RESPONSE);
         }
         Ok(digest.rspauth(ha1).to_string())
     }

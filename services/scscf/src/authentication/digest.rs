@@ -2,6 +2,7 @@
 
 use ims_cscf::Protection;
 use ims_cx::AuthenticationScheme;
+use ims_history::Cause;
 
 use super::{Attempt, Basis, Proof, Verdict};
 use crate::record::{DigestSession, Passwords};
@@ -18,7 +19,7 @@ pub fn judge(attempt: &Attempt<'_>, passwords: &Passwords, nonce: &str) -> Verdi
             Verdict::Authenticated(proof(rspauth, session, Basis::Answer))
         }
         Ok(_) => Verdict::Challenge,
-        Err(cause) => Verdict::Failed(cause),
+        Err(fault) => Verdict::unverified(fault, Cause::WrongPassword),
     }
 }
 

@@ -12,6 +12,7 @@ use base64::prelude::BASE64_STANDARD;
 use ims_auth::Algorithm;
 use ims_cscf::Protection;
 use ims_cx::{AuthenticationScheme, DigestVector, Resynchronisation};
+use ims_history::Cause;
 use ims_identity::Domain;
 use ims_runtime::UnixTime;
 use ipnet::IpNet;
@@ -28,9 +29,16 @@ pub enum Verdict {
     Challenge,
     /// The same, after the phone has refused a sequence number.
     Resynchronise(Resynchronisation),
-    /// The open challenge was answered wrongly. The cause is for the log, not for the phone.
-    Failed(&'static str),
+    /// The open challenge was answered wrongly. The cause and its text are for the operator, not for the phone.
+    Failed(Cause, &'static str),
     Authenticated(Proof),
+}
+
+impl Verdict {
+    /// For credentials that did not verify. `wrong_secret` is the cause if the response was all that was wrong.
+    fn unverified(fault: &'static str, wrong_secret: Cause) -> Self {
+        Self::Failed(if fault == credentials::WRONG_RESPONSE { wrong_secret } else { Cause::BadCredentials }, fault)
+    }
 }
 
 pub struct Proof {
@@ -99,7 +107,7 @@ impl Attempt<'_> {
                 && matches!(challenge.vector, Some(Vector::Digest(_)))
                 && self.has_room_after(challenge);
             return Ok(match self.judge_answer(user, challenge) {
-                Verdict::Failed(_) if may_ask_again => Verdict::Challenge,
+                Verdict::Failed(..) if may_ask_again => Verdict::Challenge,
                 verdict => verdict,
             });
         }
@@ -118,10 +126,10 @@ impl Attempt<'_> {
 
     fn judge_answer(&self, user: &User, challenge: &Challenge) -> Verdict {
         if challenge.call_id != self.register.request.call_id() {
-            return Verdict::Failed("the Call-ID is not that of the challenge");
+            return Verdict::Failed(Cause::BadCredentials, "the Call-ID is not that of the challenge");
         }
         if challenge.impu != self.register.impu() {
-            return Verdict::Failed("the public identity is not that of the challenge");
+            return Verdict::Failed(Cause::BadCredentials, "the public identity is not that of the challenge");
         }
         match &challenge.vector {
             Some(Vector::Aka(vector)) => aka::judge(self, vector, challenge),

@@ -7,6 +7,7 @@ mod registration;
 use std::time::Duration;
 
 use ims_cx::{ApplicationServer, AuthenticationScheme, PublicIdentity, Receipt, UserData};
+use ims_history::Cause;
 use ims_identity::Impu;
 use ims_runtime::UnixTime;
 use ims_store::{Change, Record};
@@ -83,6 +84,11 @@ pub struct Answered {
     pub shared: Vec<Binding>,
     #[prost(message, optional, tag = "8")]
     pub receipt: Option<Receipt>,
+    /// Why an authentication failed, and the same in words.
+    #[prost(enumeration = "Cause", tag = "9")]
+    pub cause: i32,
+    #[prost(string, tag = "10")]
+    pub detail: String,
 }
 
 /// How a REGISTER that changed the record ended.
@@ -148,6 +154,10 @@ pub struct Recipient {
 impl Answered {
     pub fn with(outcome: Outcome) -> Self {
         Self { outcome: outcome.into(), ..Self::default() }
+    }
+
+    pub fn because(self, cause: Cause, detail: &str) -> Self {
+        Self { cause: cause.into(), detail: detail.into(), ..self }
     }
 }
 

@@ -1,6 +1,6 @@
 //! The four roles, wired as `ims dev` wires them but with nothing real underneath.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -54,6 +54,8 @@ pub struct Plan {
     pub subscribers: &'static str,
     pub site: Site,
     pub seed: u64,
+    /// The P-CSCF and the S-CSCFs have one store, as they have in a real core.
+    pub shares_store: bool,
 }
 
 /// Where the P-CSCF and the I-CSCF are, and the names that they advertise.
@@ -69,7 +71,7 @@ pub struct Site {
 impl Default for Plan {
     fn default() -> Self {
         let site = Site { pcscf: PCSCF, pcscf_core: PCSCF_CORE, pcscf_name: None, icscf: ICSCF, icscf_name: None };
-        Self { flags: &[], pools: vec![pool(1, 1, &[])], subscribers: "", site, seed: 7 }
+        Self { flags: &[], pools: vec![pool(1, 1, &[])], subscribers: "", site, seed: 7, shares_store: false }
     }
 }
 
@@ -93,7 +95,7 @@ pub struct Ims {
     pub scscf_store: Store,
     pub pcscf_store: Store,
     pub context: Context,
-    hss_store: Store,
+    pub hss_store: Store,
     settings: Settings,
     directory: watch::Sender<Arc<Directory>>,
     pools: Vec<Pool>,
@@ -123,7 +125,9 @@ impl Ims {
         let (context, network, site) = (Context::simulated("core", plan.seed), Network::new(), plan.site);
         let store = |name| Store::memory(&context, Options::named(name));
         let (scscf_store, pcscf_store, hss_store) = (store("state"), store("state"), store("subscribers"));
+        let pcscf_store = if plan.shares_store { scscf_store.clone() } else { pcscf_store };
         let hss = Hss::new(&context, hss_store.clone(), DOMAIN.parse().unwrap(), Default::default());
+        let hss = hss.with_state(pcscf_store.clone());
         hss.import(format!("{SUBSCRIBERS}{}", plan.subscribers), "subscribers.yaml").await.unwrap();
         hss.start_timers(&context);
 
@@ -217,6 +221,7 @@ impl Ims {
         }
 
         self.assert_no_state();
+        assert_eq!(self.histories(), [""; 0]);
         let ids = self.assert_only_subscribers();
         for impi in ids.iter().filter(|id| id.contains('@') && !id.contains(':')) {
             self.all_at_hss(impi).await.into_iter().for_each(|it| self.assert_released(it));
@@ -255,6 +260,8 @@ impl Ims {
         erase::<AnyNonces>(self.scscf_store.table()).await;
         erase::<AnyAssociation>(self.pcscf_store.table()).await;
         erase::<AnyFlow>(self.pcscf_store.table()).await;
+        erase::<AnyHistory>(self.scscf_store.table()).await;
+        erase::<AnyHistory>(self.pcscf_store.table()).await;
         erase::<AnyEpoch>(self.pcscf_store.table()).await;
         erase::<AnyEsp>(self.pcscf_store.scoped_table(&PCSCF.replace(':', "/"))).await;
         assert_eq!([&self.scscf_store, &self.pcscf_store].map(|it| it.inventory().unwrap()).concat(), [""; 0]);
@@ -324,16 +331,17 @@ impl Ims {
 
     /// No record of any kind or scope.
     fn assert_no_state(&self) {
-        assert_eq!(
-            [self.scscf_store.inventory().unwrap(), self.at_pcscf()].concat(),
-            [""; 0],
-            "left in the state store"
-        );
+        assert_eq!([state_in(&self.scscf_store), self.at_pcscf()].concat(), [""; 0], "left in the state store");
     }
 
-    /// The P-CSCF's records, but for the one by which it knows that the store has not been emptied.
     pub fn at_pcscf(&self) -> Vec<String> {
-        self.pcscf_store.inventory().unwrap().into_iter().filter(|name| name != "epoch:table").collect()
+        state_in(&self.pcscf_store)
+    }
+
+    /// The names of the records for `ims why`.
+    pub fn histories(&self) -> Vec<String> {
+        let all = [&self.scscf_store, &self.pcscf_store].into_iter().flat_map(|store| store.inventory().unwrap());
+        all.filter(|name| name.starts_with("history:")).collect::<BTreeSet<_>>().into_iter().collect()
     }
 
     fn messages(&self, keep: impl Fn(&SocketAddr, &SocketAddr) -> bool) -> Vec<Message> {
@@ -363,6 +371,13 @@ impl Ims {
     pub fn last_at_icscf(&self) -> Request {
         self.requests_to(ICSCF).into_iter().rfind(|request| request.method() == Method::Register).unwrap()
     }
+}
+
+/// All records but the history, which is meant to outlast a registration, and the one by which the P-CSCF knows that
+/// the store has not been emptied.
+fn state_in(store: &Store) -> Vec<String> {
+    let all = store.inventory().unwrap().into_iter();
+    all.filter(|name| name != "epoch:table" && !name.starts_with("history:")).collect()
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,0 +1,19 @@
+//! What became of each phone's last REGISTERs, and what that means for an operator.
+//!
+//! The CSCFs give each [`Entry`] to a [`Recorder`], which stores it in the background. The HSS [`read`]s a subscriber's
+//! entries and has them [`explain`]ed. Nothing that serves a phone waits for any of this, or depends on it.
+
+mod advice;
+mod cause;
+mod entry;
+mod explain;
+mod ladder;
+mod record;
+mod recorder;
+pub mod wire;
+
+pub use crate::cause::Cause;
+pub use crate::entry::{Entry, Role, Step};
+pub use crate::explain::{Standing, explain, explain_outage};
+pub use crate::record::read;
+pub use crate::recorder::{Recorder, outcome_counter};

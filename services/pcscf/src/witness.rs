@@ -1,0 +1,87 @@
+//! Noting how each REGISTER ended, for `ims why` and the metrics. The P-CSCF is the one role that sees them all.
+
+use ims_auth::Algorithm;
+use ims_cscf::{Outcome, Registrant, header};
+use ims_history::{Cause, Entry, Role, Step};
+use ims_runtime::trace;
+use ims_sip::{AuthParams, HeaderName, Response, ServerTransaction, Status, unquote};
+
+use crate::Pcscf;
+use crate::phone::Intent;
+
+const USER_AGENT: HeaderName = HeaderName::new("User-Agent");
+
+impl Pcscf {
+    pub(crate) async fn answer_register(&self, transaction: &ServerTransaction) -> Response {
+        let request = transaction.request();
+        let answer = async { self.register(request, &self.phone(transaction).await?).await };
+        let (outcome, response) = match answer.await {
+            Ok(mut response) => {
+                (Outcome::take(&mut response).unwrap_or_else(|| plain(transaction, &response)), response)
+            }
+            Err(refusal) => {
+                let outcome = Outcome { role: Role::Pcscf, cause: refusal.cause(), detail: refusal.to_string() };
+                (outcome, refusal.response(self, request, transaction.flow()))
+            }
+        };
+        // A query that succeeds says nothing of whether the phone is registered.
+        if outcome.cause.is_failure() || request.contacts().next().is_some() {
+            self.history.record(outcome.cause, || self.entry(transaction, &response, outcome));
+        }
+        response
+    }
+
+    fn entry(&self, transaction: &ServerTransaction, response: &Response, outcome: Outcome) -> Option<Entry> {
+        let (request, flow) = (transaction.request(), transaction.flow());
+        let who = Registrant::of(request, &self.cscf.domain).ok()?;
+        let step = match (who.param("auts"), who.param("response")) {
+            (Some(_), _) => Step::Auts,
+            (None, Some(_)) => Step::Response,
+            (None, None) => Step::Opening,
+        };
+        let detail = match outcome.cause {
+            Cause::ForeignDomain => {
+                format!("it asked for {}, and this is {}", request.uri().host().unwrap_or_default(), self.cscf.domain)
+            }
+            cause if cause.is_failure() && outcome.detail.is_empty() => words_of(response),
+            _ => outcome.detail,
+        };
+        let challenges_sim = is_aka_challenge(response);
+        Some(Entry {
+            detail,
+            role: outcome.role.into(),
+            status: response.status().code().into(),
+            step: step.into(),
+            impi: who.impi.into(),
+            source: format!("{} {}", flow.transport, flow.remote),
+            user_agent: request.headers().get(USER_AGENT).unwrap_or_default().into(),
+            trace_id: trace::id().unwrap_or_default(),
+            is_inside_ipsec: flow.channel.is_some(),
+            challenges_sim,
+            sets_up_ipsec: challenges_sim
+                && response.headers().get(header::SECURITY_SERVER).is_some_and(|it| it.contains("ipsec-3gpp")),
+            ..Entry::default()
+        })
+    }
+}
+
+/// For a response of the core that has no Outcome header.
+fn plain(transaction: &ServerTransaction, response: &Response) -> Outcome {
+    match response.status() {
+        Status::UNAUTHORIZED => Outcome::new(Role::Scscf, Cause::Challenged),
+        status if !status.is_success() => Outcome::new(Role::Icscf, Cause::Refused),
+        _ if Intent::of(transaction.request()).binds => Outcome::new(Role::Scscf, Cause::Registered),
+        _ => Outcome::new(Role::Scscf, Cause::DeregisteredByPhone),
+    }
+}
+
+/// The text of the Warning, or else the reason phrase.
+fn words_of(refusal: &Response) -> String {
+    let warning = refusal.headers().get(HeaderName::WARNING).and_then(|warning| warning.splitn(3, ' ').nth(2));
+    warning.map_or_else(|| refusal.reason().to_string(), |text| unquote(text).into_owned())
+}
+
+fn is_aka_challenge(response: &Response) -> bool {
+    let challenge = response.headers().get(HeaderName::WWW_AUTHENTICATE).and_then(|it| AuthParams::parse(it).ok());
+    challenge.is_some_and(|it| it.get("algorithm").is_some_and(|name| name.parse() == Ok(Algorithm::AkaV1Md5)))
+}
