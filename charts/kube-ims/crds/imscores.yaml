@@ -3506,6 +3506,11 @@ spec:
                     format: int32
                     minimum: 0.0
                     type: integer
+                  historySeconds:
+                    description: "How long `ims why` remembers a phone's last attempts; 0 keeps none. Default: 86400."
+                    format: int32
+                    minimum: 0.0
+                    type: integer
                   keepScscfName:
                     description: "Whether the HSS is asked to keep a user's S-CSCF name at deregistration. Default: false."
                     type: boolean
@@ -4328,6 +4333,13 @@ spec:
                     maximum: 1.0
                     minimum: 0.0
                     type: number
+                  uiUrl:
+                    description: >-
+                      Where a browser finds Jaeger, such as `http://localhost:16686`, so that `ims
+                      why` can link to traces.
+                    maxLength: 512
+                    pattern: ^https?://[A-Za-z0-9.-]+(:[0-9]+)?(/[A-Za-z0-9._~/-]*)?$
+                    type: string
                 type: object
             required:
             - domain

@@ -7,7 +7,7 @@
 {{- $kept := dig "data" "password" "" (lookup "v1" "Secret" .Release.Namespace $secret | default dict) | b64dec }}
 {{- $password := $kept | default $ha.password | default (randAlphaNum 32) }}
 {{- $urls := dict }}
-{{- range $store, $users := dict "state" (list "pcscf" "scscf") "subscribers" (list "hss") }}
+{{- range $store, $users := dict "state" (list "pcscf" "scscf" "hss") "subscribers" (list "hss") }}
 {{- $name := printf "%s-%s" $secret $store }}
 {{- $component := list $ (printf "ha-%s" $store) }}
 {{- $domain := printf "%s.%s.svc" $name $.Release.Namespace }}

@@ -86,6 +86,11 @@ impl Entry {
         self
     }
 
+    /// The private identity without its domain.
+    pub(crate) fn user(&self) -> &str {
+        self.impi.rsplit_once('@').map_or(&self.impi, |(user, _)| user)
+    }
+
     /// Whether the HSS has shown that the identity is a subscriber's. Anyone can make up the others.
     pub(crate) fn is_verified(&self) -> bool {
         match self.cause() {

@@ -1,6 +1,8 @@
 //! Where entries are stored: with their subscriber, or else in one of a fixed number of records that strangers share.
 
-use futures_util::future::try_join_all;
+use std::collections::BTreeSet;
+
+use futures_util::future::{try_join, try_join_all};
 use ims_identity::Impi;
 use ims_store::{Record, Store, StoreError, Table};
 use sha2::{Digest, Sha256};
@@ -33,18 +35,22 @@ pub(crate) fn shared_id(user: &str) -> String {
 
 /// The last entries of these private identities, and of their namesakes in other domains. The oldest is first.
 pub async fn read(store: &Store, impis: &[Impi]) -> Result<Vec<Entry>, StoreError> {
-    let table = store.table();
-    let reads: Vec<_> = impis.iter().take(MAX_IDENTITIES).map(|impi| read_one(&table, impi)).collect();
-    let mut all = try_join_all(reads).await?.concat();
+    let (table, impis) = (store.table(), &impis[..impis.len().min(MAX_IDENTITIES)]);
+    let users: BTreeSet<_> = impis.iter().map(Impi::user).collect();
+    let own: Vec<_> = impis.iter().map(|impi| own(&table, impi)).collect();
+    let shared: Vec<_> = users.into_iter().map(|user| shared(&table, user)).collect();
+    let (own, shared) = try_join(try_join_all(own), try_join_all(shared)).await?;
+    let mut all: Vec<_> = own.into_iter().chain(shared).flatten().collect();
     all.sort_by_key(|entry| entry.at);
-    all.dedup();
     Ok(all.split_off(all.len().saturating_sub(MAX_ENTRIES)))
 }
 
-async fn read_one(table: &Table<History>, impi: &Impi) -> Result<Vec<Entry>, StoreError> {
-    let own = table.get(impi.as_str()).await?.record.unwrap_or_default().entries;
-    let shared = table.get(&shared_id(impi.user())).await?.record.unwrap_or_default().entries;
-    let own = own.into_iter().map(|entry| Entry { impi: impi.to_string(), ..entry });
-    let is_namesake = |entry: &Entry| entry.impi.rsplit_once('@').is_some_and(|(user, _)| user == impi.user());
-    Ok(own.chain(shared.into_iter().filter(is_namesake)).collect())
+async fn own(table: &Table<History>, impi: &Impi) -> Result<Vec<Entry>, StoreError> {
+    let entries = table.get(impi.as_str()).await?.record.unwrap_or_default().entries;
+    Ok(entries.into_iter().map(|entry| Entry { impi: impi.to_string(), ..entry }).collect())
+}
+
+async fn shared(table: &Table<History>, user: &str) -> Result<Vec<Entry>, StoreError> {
+    let entries = table.get(&shared_id(user)).await?.record.unwrap_or_default().entries;
+    Ok(entries.into_iter().filter(|entry| entry.user() == user).collect())
 }

@@ -67,7 +67,7 @@ impl Recorder {
         let mut entry = Entry { at: shared.context.clock.now().as_millis(), cause: cause.into(), ..entry }.bounded();
         let id = match entry.is_verified() {
             true => std::mem::take(&mut entry.impi),
-            false => shared_id(entry.impi.rsplit_once('@').map_or(&entry.impi, |(user, _)| user)),
+            false => shared_id(entry.user()),
         };
         shared.enqueue(id, vec![entry]);
         shared.news.notify_one();

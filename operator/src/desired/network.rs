@@ -116,11 +116,8 @@ pub fn policies(input: &Input) -> Vec<Object> {
         policy(role.name(owner), role.labels(owner), rules)
     });
     let stores = Redis::managed(spec).map(|redis| {
-        let users: &[_] = match (redis.holds_subscribers(), spec.redis.state.is_some()) {
-            (true, false) => &["pcscf", "scscf", "hss"],
-            (true, true) => &["hss"],
-            (false, _) => &["pcscf", "scscf"],
-        };
+        let holds_state = !redis.holds_subscribers() || spec.redis.state.is_none();
+        let users: &[_] = if holds_state { &["pcscf", "scscf", "hss"] } else { &["hss"] };
         policy(redis.name(owner), redis.labels(owner), vec![tcp(port::REDIS, json!(peers(users)))])
     });
     roles.chain(stores).collect()

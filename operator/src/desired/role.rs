@@ -158,7 +158,7 @@ fn environment(input: &Input, role: Role) -> Environment {
         Role::Icscf => (&[], &[]),
         Role::Scscf(_) => (&[("IMS_REDIS", state)], &[("IMS_SEALING_KEY", Key::SEALING)]),
         Role::Hss => (
-            &[("IMS_SUBSCRIBER_REDIS", subscribers)],
+            &[("IMS_SUBSCRIBER_REDIS", subscribers), ("IMS_REDIS", state)],
             &[("IMS_SEALING_KEY", Key::SEALING), ("IMS_ADMIN_TOKEN", Key::ADMIN_TOKEN)],
         ),
     };

@@ -44,6 +44,7 @@ fn sip(Input { spec, owner, .. }: &Input, role: Role) -> Value {
         "country_code": spec.calls.country_code,
         "national_prefix": spec.calls.national_prefix,
         "international_prefix": spec.calls.international_prefix,
+        "history_time": spec.registration.history_seconds.filter(|_| !matches!(role, Role::Icscf)),
         "ring_time": spec.calls.ring_time_seconds,
         "max_headers": spec.sip.max_headers,
         "max_transactions": spec.sip.max_transactions,
@@ -113,6 +114,7 @@ fn own(Input { spec, owner, .. }: &Input, role: Role) -> Value {
         Role::Hss => json!({
             "sqn_ind": spec.hss.sqn_ind,
             "sqn_ind_bits": spec.hss.sqn_ind_bits,
+            "trace_url": spec.tracing.ui_url,
         }),
     }
 }

@@ -54,6 +54,9 @@ pub struct Registration {
     /// Subscriptions to the reg event of one implicit set, for each of phones, P-CSCFs and servers. Default: 16.
     #[schemars(range(min = 1, max = 32))]
     pub max_watchers: Option<i32>,
+    /// How long `ims why` remembers a phone's last attempts; 0 keeps none. Default: 86400.
+    #[schemars(range(min = 0))]
+    pub history_seconds: Option<i32>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
@@ -138,6 +141,7 @@ pub enum LogFormat {
 
 /// Traces: one REGISTER is one trace through the four roles.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 pub struct Tracing {
     /// An OTLP/gRPC collector, such as `http://jaeger:4317`. Default: no traces.
     #[schemars(length(max = 512), extend("x-kubernetes-validations" = [
@@ -147,4 +151,7 @@ pub struct Tracing {
     /// The share of requests to trace, from 0 to 1. Default: 0.01.
     #[schemars(range(min = 0, max = 1))]
     pub sampling: Option<f64>,
+    /// Where a browser finds Jaeger, such as `http://localhost:16686`, so that `ims why` can link to traces.
+    #[schemars(length(max = 512), pattern(r"^https?://[A-Za-z0-9.-]+(:[0-9]+)?(/[A-Za-z0-9._~/-]*)?$"))]
+    pub ui_url: Option<String>,
 }

@@ -85,7 +85,7 @@ async fn a_wrong_response_is_refused_at_each_hop_as_the_tables_show() {
         let mut others: Vec<_> = response.headers().iter().filter(|(name, _)| *name != "Via").collect();
         others.sort();
         let warning = "399 home1.net \"Authentication failed\"";
-        let expected = [
+        let mut expected = vec![
             ("CSeq", "3 REGISTER"),
             ("Call-ID", CALL_ID),
             ("Content-Length", "0"),
@@ -93,6 +93,10 @@ async fn a_wrong_response_is_refused_at_each_hop_as_the_tables_show() {
             ("To", &to),
             ("Warning", warning),
         ];
+        // Beyond the tables, and never as far as the phone.
+        if hop < 2 {
+            expected.insert(4, ("Outcome", "S-CSCF;cause=wrong_res;detail=\"the response is wrong\""));
+        }
         assert_eq!(others, expected);
     }
     ims.assert_forgotten("user1_private").await;

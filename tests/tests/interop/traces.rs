@@ -1,15 +1,19 @@
 //! Each REGISTER and each call is one trace, and a phone has no part in it.
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 
 use ims_sip::HeaderName;
+use ims_ue::{Credentials, Phone};
 use rustix::process::Signal;
 
 use super::rig::collector::{Collector, Span};
 use super::rig::core::Core;
 use super::rig::handset::Handset;
+use super::rig::process::run;
 use super::rig::redis::Redis;
 use super::rig::subscribers::{AKA, DIGEST, PASSWORD, keys};
+use super::rig::{eventually, ims};
 
 const TRACEPARENT: HeaderName = HeaderName::new("traceparent");
 const PHONES_TRACE: &str = "0af7651916cd43dd8448eb211c80319c";
@@ -102,4 +106,38 @@ async fn a_call_is_one_trace_from_its_invite_to_its_bye() {
     let parentless: Vec<_> = call.iter().filter(|span| call.iter().all(|other| other.id != span.parent)).collect();
     let [root] = parentless[..] else { panic!("the spans are not one tree: {parentless:#?}") };
     assert!(root.service == "pcscf" && root.name.contains("INVITE"), "{root:?}");
+}
+
+#[tokio::test]
+async fn why_draws_what_other_processes_saw_and_links_to_its_trace() {
+    let Some(redis) = Redis::started().await else { return };
+    let collector = Collector::start();
+    let mut core = Core::split(&redis, &["--otlp", &collector.url, "--trace-url=http://jaeger.test/"]).await;
+    let mut handset = Handset::new(DIGEST, core.sip);
+    handset.phone =
+        Phone::new(DIGEST.identity(), Credentials::digest("wrong"), SocketAddr::from(([127, 0, 0, 1], 5999)), 1);
+    let mut answer = handset.challenged().await;
+    answer.headers_mut().set(HeaderName::new("User-Agent"), "Evil\u{202e}Phone");
+    assert_eq!(handset.send(answer).await.status().code(), 403);
+
+    let admin = core.admin.clone();
+    let why = async || run(&mut ims::command(&["why", DIGEST.imsi, "--last=1", "--admin", &admin])).await;
+    eventually("the attempt is stored", async || why().await.success().contains("wrong_password")).await;
+    let text = why().await.success();
+    let lines: Vec<_> = text.lines().collect();
+    assert!(
+        lines[0].starts_with("001010000000002 is not registered: at 2")
+            && lines[0].ends_with(" it gave a wrong password."),
+        "{text}"
+    );
+    assert!(lines[1].starts_with("Next: ") && lines[5].ends_with("Evil\\u202ePhone"), "{text}");
+    assert_eq!(lines[3].split_whitespace().collect::<Vec<_>>(), ["phone", "P-CSCF", "I-CSCF", "S-CSCF"]);
+    assert_eq!(lines[6], "  |- REGISTER + response -->|                         |                         |");
+    assert_eq!(lines[11], "  |<---- 403 Forbidden -----|                         |                         |");
+    let trace = lines[13].strip_prefix("  trace http://jaeger.test/trace/").expect(&text);
+
+    core.process.signal(Signal::TERM);
+    core.process.finish().await.success();
+    assert!(collector.spans().iter().any(|span| span.trace == trace && span.service == "scscf"));
+    assert!(why().await.stderr.contains("the HSS is away"));
 }

@@ -331,6 +331,15 @@ fn each_store_can_be_external_or_have_its_own_redis() {
     let url = |deployment, name| apart.variable(deployment, name).unwrap()["value"].as_str().unwrap();
     assert_eq!(url("a-hss", "IMS_SUBSCRIBER_REDIS"), "redis://:$(REDIS_PASSWORD)@a-redis.voice.svc:6379");
     assert_eq!(url("a-scscf-video", "IMS_REDIS"), "redis://:$(REDIS_PASSWORD)@a-redis-state.voice.svc:6379");
+    assert_eq!(url("a-hss", "IMS_REDIS"), url("a-scscf-video", "IMS_REDIS"));
+}
+
+#[test]
+fn the_history_and_the_link_to_traces_reach_the_roles_that_use_them() {
+    let objects = Objects::of("registration: {historySeconds: 600}\ntracing: {uiUrl: 'http://localhost:16686'}");
+    let times = ["a-pcscf", "a-scscf-default", "a-icscf"].map(|role| objects.settings(role)["history_time"].clone());
+    assert_eq!(times, [json!(600), json!(600), json!(null)]);
+    assert_eq!(objects.settings("a-hss")["trace_url"], "http://localhost:16686");
 }
 
 #[test]
