@@ -25,6 +25,7 @@ impl Outcome {
         match result {
             ResultCode::UserUnknown => Cause::UnknownSubscriber,
             ResultCode::IdentitiesDontMatch => Cause::IdentitiesMismatch,
+            ResultCode::IdentityNotRegistered => Cause::NothingToDeregister,
             ResultCode::AuthorizationRejected => Cause::Barred,
             ResultCode::UnableToComply => Cause::HssAway,
             _ => Cause::Refused,

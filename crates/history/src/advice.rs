@@ -123,6 +123,10 @@ pub(crate) fn of(cause: Cause) -> (&'static str, Option<&'static str>) {
         Cause::Malformed => {
             ("its REGISTER was malformed", "Check the phone's account, and look for a SIP ALG on the way.")
         }
+        Cause::NothingToDeregister => (
+            "it asked to be deregistered, and has never asked to register",
+            "Check that its account or VoLTE is turned on.",
+        ),
         Cause::Refused => ("its REGISTER was refused", "Look the status up in the manual's page on registration."),
     };
     (what, Some(advice))

@@ -58,6 +58,8 @@ causes! {
     NatBeforeEsp = 30, "nat_before_esp";
     SecAgreeFault = 31, "sec_agree_fault";
     Malformed = 32, "malformed";
+    /// A deregistration of someone who was not registered, which phones send as they start.
+    NothingToDeregister = 33, "nothing_to_deregister";
 }
 
 impl Cause {
@@ -73,6 +75,6 @@ impl Cause {
 
     /// Whether a REGISTER was turned down.
     pub fn is_failure(self) -> bool {
-        !self.is_ending() && !matches!(self, Self::Registered | Self::Challenged)
+        !self.is_ending() && !matches!(self, Self::Registered | Self::Challenged | Self::NothingToDeregister)
     }
 }

@@ -44,6 +44,9 @@ pub struct Entry {
     /// That challenge must be answered inside IPsec.
     #[prost(bool, tag = "13")]
     pub sets_up_ipsec: bool,
+    /// When it is no longer shown. A record lasts as long as its newest entry.
+    #[prost(uint64, tag = "14")]
+    pub until: u64,
 }
 
 /// In the order in which a REGISTER meets them.
@@ -96,6 +99,7 @@ impl Entry {
         match self.cause() {
             Cause::UnknownSubscriber | Cause::IdentitiesMismatch => false,
             Cause::Barred | Cause::RoamingRefused | Cause::NoCapableScscf | Cause::ScscfAway => true,
+            Cause::NothingToDeregister => true,
             _ => self.role() == Role::Scscf,
         }
     }

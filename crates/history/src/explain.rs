@@ -10,7 +10,7 @@ use crate::{Cause, Entry, Step, advice, ladder};
 
 /// A phone that is going to answer a challenge has done so by then, though it had to send the answer four times.
 const ANSWER_TIME: Duration = Duration::from_secs(5);
-/// One resynchronisation is how a card and an HSS meet. This many, among the few entries that are kept, are a fault.
+/// One resynchronisation is how a card and an HSS meet. This many in a row are a fault.
 const TOO_MANY_RESYNCS: usize = 3;
 
 /// What the HSS has of an identity now.
@@ -28,7 +28,13 @@ pub fn explain(id: &str, standing: Standing, entries: &[Entry], now: UnixTime, t
         Standing::Provisioned => "is not registered",
         Standing::Registered => "is registered",
     };
-    let (cause, rest, advice) = match entries.last() {
+    // While there is a registration, what has ended was some other contact.
+    let is_telling = |entry: &&Entry| match entry.cause() {
+        Cause::NothingToDeregister => false,
+        cause => !cause.is_ending() || standing != Standing::Registered,
+    };
+    let last = entries.iter().rfind(is_telling).or(entries.last().filter(|_| standing != Standing::Registered));
+    let (cause, rest, advice) = match last {
         Some(last) => from_entries(standing, last, entries, now),
         None => from_nothing(standing),
     };
@@ -57,7 +63,8 @@ type Finding = (&'static str, String, Option<&'static str>);
 
 fn from_nothing(standing: Standing) -> Finding {
     const NEVER_SEEN: &str = "Check that the phone has this P-CSCF's address and can reach it. A handset needs VoLTE \
-        turned on, and an `ims` APN that gives it that address. Attempts are kept for --history-time.";
+        turned on, and an `ims` APN that gives it that address. Attempts are kept for --history-time, but \
+        those that never reached the HSS can be pushed out sooner, by an outage or a flood.";
     match standing {
         Standing::Registered => (Cause::Registered.label(), String::new(), None),
         Standing::Provisioned => ("never_seen", ": no REGISTER from it has been seen".into(), Some(NEVER_SEEN)),
@@ -70,13 +77,13 @@ fn from_nothing(standing: Standing) -> Finding {
 
 fn from_entries(standing: Standing, last: &Entry, entries: &[Entry], now: UnixTime) -> Finding {
     let at = UnixTime::from_millis(last.at);
-    let resyncs = entries.iter().filter(|entry| entry.step() == Step::Auts).count();
+    let own: Vec<_> = entries.iter().filter(|entry| entry.impi == last.impi).collect();
     let cause = match last.cause() {
-        Cause::Registered | Cause::Challenged if resyncs >= TOO_MANY_RESYNCS => Cause::RepeatedResync,
+        Cause::Registered | Cause::Challenged if resyncs_in_a_row(&own) >= TOO_MANY_RESYNCS => Cause::RepeatedResync,
         cause => cause,
     };
     let (label, (what, advice)) = match (cause, standing) {
-        (Cause::Challenged, _) if now.since(at) >= ANSWER_TIME || keeps_starting_again(entries) => {
+        (Cause::Challenged, _) if now.since(at) >= ANSWER_TIME || keeps_starting_again(&own) => {
             ("unanswered", ("it was challenged and never answered", Some(advice::unanswered(last))))
         }
         (Cause::Registered, Standing::Provisioned | Standing::Unknown) => {
@@ -100,9 +107,23 @@ fn from_entries(standing: Standing, last: &Entry, entries: &[Entry], now: UnixTi
     (label, format!("{joint} at {at} {what}{detail}"), advice)
 }
 
+/// Those since the last challenge that the SIM took at once, or left unanswered.
+fn resyncs_in_a_row(entries: &[&Entry]) -> usize {
+    let (mut count, mut is_open) = (0, false);
+    for entry in entries {
+        match (entry.cause(), entry.step()) {
+            (Cause::Challenged, Step::Auts) => (count, is_open) = (count + 1, false),
+            (Cause::Challenged | Cause::Registered, _) if is_open => count = 0,
+            (Cause::Challenged, _) => is_open = true,
+            _ => {}
+        }
+    }
+    count
+}
+
 /// Whether the last three requests were all challenged, and none was a resynchronisation.
-fn keeps_starting_again(entries: &[Entry]) -> bool {
-    let is_start = |entry: &Entry| entry.cause() == Cause::Challenged && entry.step() != Step::Auts;
+fn keeps_starting_again(entries: &[&Entry]) -> bool {
+    let is_start = |entry: &&Entry| entry.cause() == Cause::Challenged && entry.step() != Step::Auts;
     entries.last_chunk::<3>().is_some_and(|last| last.iter().all(is_start))
 }
 

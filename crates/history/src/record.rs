@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use futures_util::future::{try_join, try_join_all};
 use ims_identity::Impi;
+use ims_runtime::UnixTime;
 use ims_store::{Record, Store, StoreError, Table};
 use sha2::{Digest, Sha256};
 
@@ -34,13 +35,14 @@ pub(crate) fn shared_id(user: &str) -> String {
 }
 
 /// The last entries of these private identities, and of their namesakes in other domains. The oldest is first.
-pub async fn read(store: &Store, impis: &[Impi]) -> Result<Vec<Entry>, StoreError> {
+pub async fn read(store: &Store, impis: &[Impi], now: UnixTime) -> Result<Vec<Entry>, StoreError> {
     let (table, impis) = (store.table(), &impis[..impis.len().min(MAX_IDENTITIES)]);
     let users: BTreeSet<_> = impis.iter().map(Impi::user).collect();
     let own: Vec<_> = impis.iter().map(|impi| own(&table, impi)).collect();
     let shared: Vec<_> = users.into_iter().map(|user| shared(&table, user)).collect();
     let (own, shared) = try_join(try_join_all(own), try_join_all(shared)).await?;
-    let mut all: Vec<_> = own.into_iter().chain(shared).flatten().collect();
+    let mut all: Vec<_> =
+        own.into_iter().chain(shared).flatten().filter(|entry| entry.until > now.as_millis()).collect();
     all.sort_by_key(|entry| entry.at);
     Ok(all.split_off(all.len().saturating_sub(MAX_ENTRIES)))
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
 use ims_runtime::metrics::Counter;
-use ims_runtime::{Context, Metrics, UnixTime};
+use ims_runtime::{Context, Metrics};
 use ims_store::{Change, Store, StoreError, Table, Update};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -64,7 +64,10 @@ impl Recorder {
         let shared = &self.0;
         shared.outcomes[cause as usize].inc();
         let Some(entry) = (!shared.lifetime.is_zero()).then(entry).flatten() else { return };
-        let mut entry = Entry { at: shared.context.clock.now().as_millis(), cause: cause.into(), ..entry }.bounded();
+        let now = shared.context.clock.now();
+        let mut entry =
+            Entry { at: now.as_millis(), until: (now + shared.lifetime).as_millis(), cause: cause.into(), ..entry }
+                .bounded();
         let id = match entry.is_verified() {
             true => std::mem::take(&mut entry.impi),
             false => shared_id(entry.user()),
@@ -88,7 +91,7 @@ impl Shared {
     fn merge(&self, kept: &mut Vec<Entry>, entries: impl IntoIterator<Item = Entry>) {
         let now = self.context.clock.now();
         kept.extend(entries);
-        kept.retain(|entry| UnixTime::from_millis(entry.at) + self.lifetime > now);
+        kept.retain(|entry| entry.until > now.as_millis());
         kept.sort_by_key(|entry| entry.at);
         kept.drain(..kept.len().saturating_sub(MAX_ENTRIES));
     }

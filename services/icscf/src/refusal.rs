@@ -3,6 +3,7 @@
 use ims_cscf::{BadRegister, Cscf, Outcome, Unanswered};
 use ims_cx::ResultCode;
 use ims_history::{Cause, Role};
+use ims_runtime::directory::Pool;
 use ims_sip::{Request, Response, Status};
 
 /// The texts for a REGISTER reach a stranger's phone, so they do not say whether a subscriber exists.
@@ -49,15 +50,16 @@ impl From<Unanswered> for Refusal {
 
 impl Refusal {
     pub fn response(self, cscf: &Cscf, request: &Request) -> Response {
-        Outcome::new(Role::Icscf, self.cause()).attach(request, self.for_phone(cscf, request))
+        Outcome::new(Role::Icscf, self.cause(cscf)).attach(request, self.for_phone(cscf, request))
     }
 
-    fn cause(&self) -> Cause {
+    fn cause(&self, cscf: &Cscf) -> Cause {
         match self {
             Self::Malformed(_) => Cause::Malformed,
             Self::RoamingNotAllowed => Cause::RoamingRefused,
             Self::NotAuthorized(result) => Outcome::cause_of(*result),
             Self::HssUnavailable => Cause::HssAway,
+            Self::NoCapableScscf if !cscf.current_directory().scscf.iter().any(Pool::can_serve) => Cause::ScscfAway,
             Self::NoCapableScscf => Cause::NoCapableScscf,
             Self::ScscfSilent | Self::ScscfUnavailable => Cause::ScscfAway,
             _ => Cause::Refused,

@@ -69,7 +69,16 @@ impl Scscf {
             self.meet_unknown(register, draft).await?;
         }
         match attempt.judge(&mut draft.user)? {
-            Verdict::Challenge => self.authenticate(&attempt, draft, None).await,
+            Verdict::Challenge => {
+                let was_answer = attempt.answered(&draft.user).is_some();
+                Ok(match self.authenticate(&attempt, draft, None).await? {
+                    Step::Answer(it) if was_answer && it.outcome() == Outcome::Challenged && it.detail.is_empty() => {
+                        let text = "it came outside IPsec, or had a nonce count other than 1";
+                        Step::Answer(it.because(Cause::BadCredentials, text))
+                    }
+                    step => step,
+                })
+            }
             Verdict::Resynchronise(auts) => match self.authenticate(&attempt, draft, Some(auts)).await {
                 Err(Refusal::HssRefused(_)) => {
                     self.fail(register, draft, Cause::WrongAuts, "the HSS found the AUTS wrong").await
@@ -131,9 +140,10 @@ impl Scscf {
             }
         };
         if attempt.challenge(&mut draft.user, vector, is_resynchronisation, self.cscf.context.entropy.bytes()) {
-            let text = "a wrong response, challenged again";
-            tracing::info!(impi = draft.impi, cause = text, "authentication failed");
-            return Ok(Step::Answer(Answered::with(Outcome::Challenged).because(Cause::WrongPassword, text)));
+            tracing::info!(impi = draft.impi, cause = "a wrong response, challenged again", "authentication failed");
+            if let Some(Verdict::Failed(cause, text)) = attempt.diagnose(&draft.user) {
+                return Ok(Step::Answer(Answered::with(Outcome::Challenged).because(cause, text)));
+            }
         }
         Ok(Step::Answer(Answered::with(Outcome::Challenged)))
     }

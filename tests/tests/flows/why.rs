@@ -153,6 +153,8 @@ async fn a_card_that_needs_a_resynchronisation_each_time_is_named_though_it_regi
         assert!(says(&ims, Ims::IMSI, cause, &[]).await.registered);
     }
     says(&ims, Ims::IMSI, "repeated_resync", &["--sqn-ind"]).await;
+    ims.handset().register(600).await.status_is(200);
+    says(&ims, Ims::IMSI, "registered", &[]).await;
     ims.finish().await;
 }
 
@@ -164,6 +166,10 @@ async fn a_wrong_password_is_named_whether_it_is_refused_or_challenged_again() {
         let answer = ue.challenged(600).await;
         ue.send(answer).await.status_is(status);
         says(&ims, "alice", "wrong_password", &["wrong password", "set-password"]).await;
+        ims.advance(250).await;
+        let answer = with_credential(ims.alice().challenged(600).await, "realm", Some("elsewhere"));
+        ue.send(answer).await.status_is(status);
+        says(&ims, "alice", "bad_credentials", &["the realm is not that of the challenge"]).await;
         ims.finish().await;
     }
 }
@@ -214,6 +220,9 @@ async fn an_outage_is_named_while_it_lasts_and_after_it() {
     ims.kill("10.1.0.1:5090").await;
     ims.handset().ask(600).await.status_is(504);
     says(&ims, Ims::IMSI, "scscf_away", &["no S-CSCF took"]).await;
+    ims.publish(|directory| directory.scscf.clear());
+    ims.handset().ask(600).await.status_is(600);
+    says(&ims, Ims::IMSI, "scscf_away", &[]).await;
     ims.finish().await;
 }
 
@@ -253,7 +262,11 @@ async fn attempts_at_two_p_cscfs_make_one_history_of_bounded_length_and_age() {
     }
     let agents: Vec<_> = ask(&ims, "alice").await.attempts.into_iter().map(|it| it.user_agent.unwrap()).collect();
     assert_eq!(agents, (4..20).map(|turn| format!("{turn:02}{}", "é".repeat(47))).collect::<Vec<_>>());
-    ims.advance(600).await;
+    ims.advance(400).await;
+    alice.ask(600).await.status_is(401);
+    ims.advance(300).await;
+    assert_eq!(ask(&ims, "alice").await.attempts.len(), 1);
+    ims.advance(300).await;
     says(&ims, "alice", "never_seen", &[]).await;
     ims.finish().await;
 }
@@ -279,5 +292,34 @@ async fn with_no_history_outcomes_are_still_counted() {
     softphone(&ims, "alice", "looking-glass").register(600).await.status_is(403);
     ims.advance(2).await;
     assert_eq!((ims.histories().len(), ims.metric("cause=\"wrong_password\"")), (0, 1));
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn neither_an_old_contact_nor_a_needless_deregistration_hides_the_cause() {
+    let ims = core(DIRECT).await;
+    ims.alice().register(60).await.status_is(200);
+    ims.alice_at("198.51.100.2:5062").register(600).await.status_is(200);
+    ims.advance(62).await;
+    assert_eq!(says(&ims, "alice", "registered", &[]).await.attempts.last().unwrap().cause, "expired");
+
+    let mut ue = ims.handset_with(OTHER_KEY, 0);
+    ue.ask(0).await.status_is(403);
+    says(&ims, Ims::IMSI, "nothing_to_deregister", &[]).await;
+    ue.register(600).await.status_is(403);
+    ims.advance(40).await;
+    ue.ask(0).await.status_is(403);
+    says(&ims, Ims::IMSI, "mac_failure", &[]).await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_answer_outside_ipsec_is_not_called_silence() {
+    let ims = core(&["--ipsec"]).await;
+    let mut handset = ims.protected_handset();
+    let (_, answer) = handset.challenged(None, 600).await;
+    handset.ue.send(answer).await.status_is(401);
+    ims.advance(5).await;
+    says(&ims, Ims::IMSI, "bad_credentials", &["outside IPsec"]).await;
     ims.finish().await;
 }

@@ -43,7 +43,7 @@ pub async fn why(State(hss): State<Hss>, id: Result<Path<Id>, PathRejection>) ->
         }
         Err(error) => return Err(error),
     };
-    match ims_history::read(state, &impis).await {
+    match ims_history::read(state, &impis, now).await {
         Ok(entries) => Ok(Json(ims_history::explain(id, standing, &entries, now, hss.trace_url.as_deref()))),
         Err(error @ StoreError::Unavailable { .. }) => {
             Ok(Json(ims_history::explain_outage(standing == Standing::Registered, error)))

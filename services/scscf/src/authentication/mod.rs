@@ -202,6 +202,13 @@ impl Attempt<'_> {
         stale == Some(false) && self.register.registrant.param("response").is_some()
     }
 
+    /// What is wrong with a Digest response that has just been challenged again.
+    pub fn diagnose(&self, user: &User) -> Option<Verdict> {
+        let Some(Vector::Digest(vector)) = &user.challenge.as_ref()?.vector else { return None };
+        let fault = self.credentials().verify(&passwords(user, vector), self.now).err()?;
+        Some(Verdict::unverified(fault, Cause::WrongPassword))
+    }
+
     /// TS 33.203 §N.2.3: the password was right, so the phone need not ask its user for another. That would tell
     /// anyone whether a guess was right, so after a few wrong ones it is said of all.
     fn is_stale(&self, user: &mut User, vector: &DigestVector) -> bool {
