@@ -2,13 +2,17 @@
 
 mod access;
 mod admin;
+mod completions;
 mod demo;
 mod dev;
+mod examples;
 mod input;
 mod ladder;
 mod memory;
 mod output;
 mod process;
+#[cfg(test)]
+mod reference;
 mod role;
 mod settings;
 mod stores;
@@ -48,6 +52,8 @@ enum Command {
     /// Be a phone
     #[command(subcommand)]
     Ue(Box<ue::Command>),
+    /// Print a script that completes commands and flags in a shell
+    Completions(completions::Completions),
 }
 
 impl Command {
@@ -59,6 +65,7 @@ impl Command {
             Self::Scscf(role) => role.process.threads,
             Self::Hss(role) => role.process.threads,
             Self::Demo | Self::Subscriber(_) | Self::Registration(_) | Self::Why(_) | Self::Ue(_) => 1,
+            Self::Completions(_) => 1,
         }
     }
 
@@ -74,6 +81,7 @@ impl Command {
             Self::Registration(command) => command.run().await,
             Self::Why(command) => command.run().await,
             Self::Ue(command) => ue::run(*command).await,
+            Self::Completions(completions) => completions.run(command_line(&[])?),
         }
     }
 }
@@ -88,8 +96,13 @@ fn main() -> ExitCode {
     }
 }
 
+/// Every command with its examples, and with the defaults of the settings file that `arguments` name.
+fn command_line(arguments: &[OsString]) -> Result<clap::Command> {
+    Ok(ims_runtime::settings::layer(examples::attach(Command::command()), &SERVERS, arguments)?)
+}
+
 fn run(arguments: &[OsString]) -> Result<()> {
-    let matches = ims_runtime::settings::layer(Command::command(), &SERVERS, arguments)?.get_matches_from(arguments);
+    let matches = command_line(arguments)?.get_matches_from(arguments);
     let command = Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let mut runtime = match command.threads() {
         1 => tokio::runtime::Builder::new_current_thread(),
@@ -109,6 +122,6 @@ mod tests {
 
     #[test]
     fn no_two_settings_clash() {
-        ims_runtime::settings::layer(Command::command(), &SERVERS, &[]).unwrap().debug_assert();
+        command_line(&[]).unwrap().debug_assert();
     }
 }

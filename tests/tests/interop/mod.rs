@@ -5,6 +5,7 @@ mod bundled;
 #[cfg(target_os = "linux")]
 mod call_servers;
 mod commands;
+mod completions;
 mod cx_tls;
 mod faults;
 mod handsets;
@@ -13,6 +14,7 @@ mod ipsec;
 mod lifecycle;
 #[cfg(target_os = "linux")]
 mod load;
+mod monitoring;
 mod phone;
 #[cfg(target_os = "linux")]
 mod phone_calls;
