@@ -64,8 +64,12 @@ impl Command {
             Self::Icscf(role) => role.process.threads,
             Self::Scscf(role) => role.process.threads,
             Self::Hss(role) => role.process.threads,
-            Self::Demo | Self::Subscriber(_) | Self::Registration(_) | Self::Why(_) | Self::Ue(_) => 1,
-            Self::Completions(_) => 1,
+            Self::Demo
+            | Self::Subscriber(_)
+            | Self::Registration(_)
+            | Self::Why(_)
+            | Self::Ue(_)
+            | Self::Completions(_) => 1,
         }
     }
 
