@@ -42,7 +42,7 @@ groups:
         expr: |
           (
             sum by (namespace, cause) (
-              rate(ims_register_outcomes_total{role="pcscf", cause!~"registered|challenged|deregistered_by_phone|icscf_away|scscf_away|hss_away|store_away|no_capable_scscf"}[5m])
+              rate(ims_register_outcomes_total{role="pcscf", cause!~"registered|challenged|deregistered_by_phone|nothing_to_deregister|icscf_away|scscf_away|hss_away|store_away|no_capable_scscf"}[5m])
             ) > 0.1
           )
           / on (namespace) group_left

@@ -16,4 +16,4 @@ pub use crate::cause::Cause;
 pub use crate::entry::{Entry, Role, Step};
 pub use crate::explain::{Standing, explain, explain_outage};
 pub use crate::record::read;
-pub use crate::recorder::{Recorder, outcome_counter};
+pub use crate::recorder::{GATHERING, Recorder, outcome_counter};

@@ -17,7 +17,7 @@ use crate::{Cause, Entry};
 /// The records that have entries waiting. Strangers can take 256 of these places.
 const MAX_WAITING: usize = 10_000;
 /// Long enough for a challenge and its answer to share a write.
-const GATHERING: Duration = Duration::from_millis(250);
+pub const GATHERING: Duration = Duration::from_millis(250);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 /// Few, so that the store's pipeline stays free for registrations.
 const WRITES_AT_ONCE: usize = 32;

@@ -26,10 +26,8 @@ def sipp_registers_over_udp_and_tcp(story: Story) -> None:
     succeeded, messages = story.client.try_register(over_tcp[:1], "udp", expires=0)
     assert not succeeded and "SIP/2.0 481 " in messages, messages
 
-    def why() -> Json:
-        return json.loads(story.core.ims("why", over_tcp[0], "--json"))
-
-    until("`ims why` to name the refusal", lambda: "No such contact is registered" in why()["sentence"])
+    why = ("why", over_tcp[0], "--last=0")
+    until("`ims why` to name the refusal", lambda: "No such contact is registered" in story.core.ims(*why))
 
 
 def the_columns_show_readiness_and_users(story: Story) -> None:

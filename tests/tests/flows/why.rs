@@ -303,6 +303,9 @@ async fn neither_an_old_contact_nor_a_needless_deregistration_hides_the_cause() 
     ims.advance(62).await;
     assert_eq!(says(&ims, "alice", "registered", &[]).await.attempts.last().unwrap().cause, "expired");
 
+    ims.alice_at("198.51.100.2:5064").register(0).await.status_is(481);
+    says(&ims, "alice", "refused", &["is registered, but", "(No such contact is registered)"]).await;
+
     let mut ue = ims.handset_with(OTHER_KEY, 0);
     ue.ask(0).await.status_is(403);
     says(&ims, Ims::IMSI, "nothing_to_deregister", &[]).await;
