@@ -1,4 +1,4 @@
-//! A subscriber file, CSV or YAML in any encoding, into an HSS on a store in memory and out again.
+//! A subscriber file, in any layout and encoding, into an HSS on a store in memory and out again.
 
 #![no_main]
 
@@ -22,7 +22,9 @@ async fn import(bytes: &[u8]) {
         Ok(imported) => imported,
         Err(ImportError::Refused { problems, .. }) => {
             assert!((1..=100).contains(&problems.len()));
-            let lines = 1 + bytes.iter().filter(|byte| b"\r\n".contains(byte)).count();
+            let breaks = bytes.iter().filter(|byte| b"\r\n".contains(byte)).count();
+            // A workbook numbers its own rows.
+            let lines = if bytes.starts_with(b"PK\x03\x04") { u32::MAX as usize } else { 1 + breaks };
             for problem in problems {
                 // A fault at the end of YAML is placed on the line after it.
                 assert!((1..=lines + 1).contains(&(problem.line as usize)) && problem.column > 0, "{problem}");

@@ -1,10 +1,11 @@
-//! What commands read besides their arguments: subscriber files and passwords.
+//! What commands read besides their arguments: subscriber files, keys and passwords.
 
 use std::fs::File;
 use std::io::{self, BufRead, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use ims_auth::Op;
 use ims_hss::wire::MAX_FILE_SIZE;
 
 use crate::output::printable;
@@ -29,13 +30,23 @@ pub fn read_file(path: &Path) -> Result<(String, Vec<u8>)> {
 
 /// The argument itself, or for `-` the first line of standard input.
 pub fn read_password(argument: String) -> Result<String> {
-    let mut password = argument;
-    if password == "-" {
-        password.clear();
+    read_secret(argument, "the password")
+}
+
+/// The same for OP, which may have spaces and `0x` as it may in a file.
+pub fn read_op(argument: String) -> Result<Op> {
+    let digits = read_secret(argument, "OP")?.to_ascii_lowercase().replace(char::is_whitespace, "");
+    Ok(digits.strip_prefix("0x").unwrap_or(&digits).parse()?)
+}
+
+fn read_secret(argument: String, what: &str) -> Result<String> {
+    let mut secret = argument;
+    if secret == "-" {
+        secret.clear();
         let mut stdin = io::stdin().lock().take(MAX_PASSWORD_LINE);
-        stdin.read_line(&mut password).context("cannot read the password from standard input")?;
-        password.truncate(password.trim_end_matches(['\r', '\n']).len());
+        stdin.read_line(&mut secret).with_context(|| format!("cannot read {what} from standard input"))?;
+        secret.truncate(secret.trim_end_matches(['\r', '\n']).len());
     }
-    ensure!(!password.is_empty(), "the password is empty");
-    Ok(password)
+    ensure!(!secret.is_empty(), "{what} is empty");
+    Ok(secret)
 }

@@ -8,7 +8,7 @@ use crate::Hss;
 use crate::draft::Draft;
 use crate::file::{self, MAX_PROBLEMS, Problems};
 use crate::subscribers::{Provisioned, Refusal, Unavailable};
-use crate::wire::{Imported, Problem};
+use crate::wire::{ImportReport, Imported, Problem};
 
 /// How many subscribers are being checked or written at any moment. It fills the store's pipeline, and leaves room
 /// in it for Cx.
@@ -46,14 +46,27 @@ impl fmt::Display for ImportError {
 }
 
 impl Hss {
-    /// Creates or updates the subscribers of a CSV or YAML file. `name` is what errors call the file.
+    /// Creates or updates the subscribers of a file, and logs its warnings. `name` is what errors call the file.
     pub async fn import(&self, bytes: impl AsRef<[u8]> + Send + 'static, name: &str) -> Result<Imported, ImportError> {
+        let report = self.import_with(bytes, name, file::Options::default(), false).await?;
+        report.warnings.iter().for_each(|warning| tracing::warn!(file = name, "{warning}"));
+        Ok(report.imported)
+    }
+
+    /// A dry run stops after the check.
+    pub(crate) async fn import_with(
+        &self,
+        bytes: impl AsRef<[u8]> + Send + 'static,
+        name: &str,
+        options: file::Options,
+        dry_run: bool,
+    ) -> Result<ImportReport, ImportError> {
         let file: String = name.chars().take(255).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect();
         let domain = self.domain.clone();
         // Reading a large file takes long enough to hold up the Cx requests on this thread.
         let reading = tokio::task::spawn_blocking(move || {
             let mut problems = Problems::default();
-            (file::read(bytes.as_ref(), &domain, &mut problems), problems)
+            (file::read(bytes.as_ref(), &domain, &options, &mut problems), problems)
         });
         let (drafts, mut problems) = reading.await.expect("reading a file does not panic");
 
@@ -63,13 +76,14 @@ impl Hss {
         }
         let mut done = Imported::default();
         let written = match checked {
-            Ok(()) => self.write_all(&drafts, &mut done).await,
+            Ok(imported) if dry_run => return Ok(ImportReport { imported, warnings: problems.into_warnings() }),
+            Ok(_) => self.write_all(&drafts, &mut done).await,
             Err(cause) => Err(cause.into()),
         };
         match written {
             Ok(()) => {
                 tracing::info!(file, done.created, done.updated, done.unchanged, "imported subscribers");
-                Ok(done)
+                Ok(ImportReport { imported: done, warnings: problems.into_warnings() })
             }
             Err(Refusal::Invalid(problem) | Refusal::Taken(problem)) => {
                 Err(ImportError::Overtaken { file, problem, done })
@@ -78,15 +92,20 @@ impl Hss {
         }
     }
 
-    async fn check_all(&self, drafts: &[Draft], problems: &mut Problems) -> Result<(), Unavailable> {
+    /// Counts what writing would do.
+    async fn check_all(&self, drafts: &[Draft], problems: &mut Problems) -> Result<Imported, Unavailable> {
+        let mut foreseen = Imported::default();
         let mut checks =
             stream::iter(0..drafts.len()).map(|index| self.subscribers.check(&drafts[index])).buffered(IN_FLIGHT);
         while !problems.is_full()
             && let Some(found) = checks.next().await
         {
-            found?.into_iter().for_each(|problem| problems.add(problem));
+            match found? {
+                Ok(outcome) => count(&mut foreseen, outcome),
+                Err(found) => found.into_iter().for_each(|problem| problems.add(problem)),
+            }
         }
-        Ok(())
+        Ok(foreseen)
     }
 
     async fn write_all(&self, drafts: &[Draft], done: &mut Imported) -> Result<(), Refusal> {
@@ -94,12 +113,16 @@ impl Hss {
             .map(|index| self.subscribers.provision(&drafts[index]))
             .buffer_unordered(IN_FLIGHT);
         while let Some(written) = writes.next().await {
-            match written? {
-                Provisioned::Created => done.created += 1,
-                Provisioned::Updated => done.updated += 1,
-                Provisioned::Unchanged => done.unchanged += 1,
-            }
+            count(done, written?);
         }
         Ok(())
+    }
+}
+
+fn count(imported: &mut Imported, outcome: Provisioned) {
+    match outcome {
+        Provisioned::Created => imported.created += 1,
+        Provisioned::Updated => imported.updated += 1,
+        Provisioned::Unchanged => imported.unchanged += 1,
     }
 }

@@ -12,6 +12,8 @@ use utoipa::{IntoParams, ToSchema};
 
 /// The largest subscriber file that can be imported, in bytes.
 pub const MAX_FILE_SIZE: usize = 64 << 20;
+/// The header of an import that gives OP, which a URL would carry into logs.
+pub const OP_HEADER: &str = "ims-op";
 /// The largest `limit` of a listing.
 pub const MAX_PAGE_SIZE: usize = 1000;
 
@@ -236,7 +238,23 @@ pub struct Page<T> {
 #[serde(deny_unknown_fields)]
 pub struct ImportQuery {
     /// What error messages call the file.
+    #[serde(alias = "name")]
     pub file: Option<String>,
+    /// Check the file and count what it would change, and write nothing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub dry_run: bool,
+    /// The code page of a file that is not Unicode, such as `windows-1252`.
+    pub encoding: Option<String>,
+}
+
+/// What an import did, or for a dry run, what it would do.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct ImportReport {
+    #[serde(flatten)]
+    pub imported: Imported,
+    /// What is allowed but probably not meant. After the first 20, one on line 0 counts the rest.
+    #[serde(default)]
+    pub warnings: Vec<Problem>,
 }
 
 /// How many subscribers an import created, changed and found as the file has them.
@@ -256,6 +274,10 @@ pub struct ExportQuery {
     #[serde(default)]
     #[param(inline)]
     pub format: Format,
+    /// Include K, OPc and the password hashes, as a backup needs; keep the file as safe as the keys
+    #[arg(long)]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub with_secrets: bool,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, clap::ValueEnum)]
@@ -288,7 +310,7 @@ pub struct ErrorBody {
 pub struct Problem {
     /// Counted from 1; 0 if the subscriber did not come from a file.
     pub line: u32,
-    /// Counted from 1: the cell in CSV, the character in YAML.
+    /// Counted from 1: the cell in a table, the character in YAML or JSON.
     pub column: u32,
     /// The CSV column or YAML key, if the fault is in a value.
     pub field: Option<String>,

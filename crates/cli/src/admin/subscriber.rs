@@ -1,15 +1,18 @@
 //! `ims subscriber`: provisioning.
 
-use std::path::PathBuf;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use ims_auth::Op;
 use ims_hss::wire::{
-    ExportQuery, ImportQuery, Imported, NewAddress, NewPassword, NewSubscriber, PrivateIdentity, Subscriber,
+    ExportQuery, ImportQuery, ImportReport, NewAddress, NewPassword, NewSubscriber, OP_HEADER, PrivateIdentity,
+    Subscriber,
 };
 use reqwest::Method;
 
 use super::client::{self, BULK_TIMEOUT, Client, Endpoint};
-use crate::input::{read_file, read_password};
+use crate::input::{read_file, read_op, read_password};
 use crate::output::{self, cell};
 
 #[derive(clap::Args)]
@@ -22,12 +25,12 @@ pub struct SubscriberCommand {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// Create or update the subscribers of a CSV or YAML file; a file with any fault changes nothing
-    Import {
-        /// The file, or - for standard input
-        file: PathBuf,
-    },
-    /// Write all subscribers to standard output, without their keys and passwords
+    /// Create or update the subscribers of a file; a file with any fault changes nothing
+    ///
+    /// The file may be CSV or another table in text, xlsx, YAML, a card vendor's output file, or an export of Open5GS,
+    /// srsRAN or Magma. Its content tells which.
+    Import(Import),
+    /// Write all subscribers to standard output, without their keys and passwords unless asked
     Export(ExportQuery),
     /// Add one subscriber; `--password -` reads the password from standard input
     Add(Box<NewSubscriber>),
@@ -77,16 +80,46 @@ enum Action {
     },
 }
 
+#[derive(clap::Args)]
+struct Import {
+    /// The file, or - for standard input
+    file: PathBuf,
+    /// Check the file and say what it would change, without writing
+    #[arg(long)]
+    dry_run: bool,
+    /// OP for the cards that have neither OP nor OPc in the file: 32 hex digits, or - to read it from standard input
+    #[arg(long)]
+    op: Option<String>,
+    /// The code page of a file that is not Unicode, such as windows-1252; only passwords and identities need it
+    #[arg(long)]
+    encoding: Option<String>,
+}
+
+impl Import {
+    async fn run(self, client: &Client) -> Result<()> {
+        let Self { file, dry_run, op, encoding } = self;
+        ensure!(op.as_deref() != Some("-") || file != Path::new("-"), "the file and OP cannot both be standard input");
+        let op: Option<Op> = op.map(read_op).transpose()?;
+        let (name, bytes) = read_file(&file)?;
+        let query = ImportQuery { file: Some(name.clone()), dry_run, encoding };
+        let mut request = client.request(Method::POST, &["import"]).query(&query).timeout(BULK_TIMEOUT);
+        if let Some(op) = op {
+            request = request.header(OP_HEADER, op.to_hex());
+        }
+        let ImportReport { imported, warnings } = client.json(request.body(bytes)).await?;
+        for warning in warnings {
+            // Nobody may be reading, and the import is done all the same.
+            writeln!(io::stderr(), "warning: {name}: {}", output::printable(&warning.to_string())).ok();
+        }
+        output::line(&format!("{} {imported}", if dry_run { "would import" } else { "imported" }))
+    }
+}
+
 impl SubscriberCommand {
     pub async fn run(self) -> Result<()> {
         let client = Client::new(self.endpoint)?;
         match self.action {
-            Action::Import { file } => {
-                let (name, bytes) = read_file(&file)?;
-                let request = client.request(Method::POST, &["import"]).query(&ImportQuery { file: Some(name) });
-                let imported: Imported = client.json(request.body(bytes).timeout(BULK_TIMEOUT)).await?;
-                output::line(&format!("imported {imported}"))
-            }
+            Action::Import(import) => import.run(&client).await,
             Action::Export(query) => {
                 let request = client.request(Method::GET, &["export"]).query(&query).timeout(BULK_TIMEOUT);
                 output::write(&client.send(request).await?.bytes().await.context("the export was cut short")?)

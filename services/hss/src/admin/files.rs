@@ -7,18 +7,19 @@ use std::time::Duration;
 use axum::body::Bytes;
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{DefaultBodyLimit, FromRequest, Query, Request, State};
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use encoding_rs::Encoding;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 use super::error::ApiError;
 use super::lookup;
-use crate::file::export;
-use crate::wire::{ExportQuery, Format, ImportQuery, Imported, MAX_FILE_SIZE, MAX_PAGE_SIZE, PageQuery};
-use crate::{Hss, view};
+use crate::Hss;
+use crate::file::{self, export};
+use crate::wire::{ExportQuery, Format, ImportQuery, ImportReport, MAX_FILE_SIZE, MAX_PAGE_SIZE, OP_HEADER, PageQuery};
 
 const UPLOAD_TIMEOUT: Duration = Duration::from_secs(300);
 const TURN_TIMEOUT: Duration = Duration::from_secs(60);
@@ -53,17 +54,19 @@ pub fn router(hss: &Hss) -> Router {
 
 /// Import a subscriber file
 ///
-/// Creates or updates the subscribers of a CSV or YAML file, which are told apart by their content. A file with any
-/// problem gives 422 and changes nothing.
-#[utoipa::path(post, path = "/v1/import", params(ImportQuery),
-    request_body(content((String = "text/csv"), (String = "application/yaml"))),
-    responses((status = OK, description = "What was imported", body = Imported)))]
+/// Creates or updates the subscribers of a file, whose layout is recognised by its content. A file with any problem
+/// gives 422 and changes nothing.
+#[utoipa::path(post, path = "/v1/import",
+    params(ImportQuery, ("ims-op" = Option<String>, Header, description = "OP, for cards with neither OP nor OPc")),
+    request_body(content((String = "text/csv"), (String = "application/yaml"), (String = "application/octet-stream"))),
+    responses((status = OK, description = "What was imported, or in a dry run would be", body = ImportReport)))]
 pub async fn import_subscribers(
     State(files): State<Files>,
     query: Result<Query<ImportQuery>, QueryRejection>,
     request: Request,
-) -> Result<Json<Imported>, ApiError> {
-    let Query(ImportQuery { file }) = query?;
+) -> Result<Json<ImportReport>, ApiError> {
+    let Query(ImportQuery { file, dry_run, encoding }) = query?;
+    let options = options(request.headers(), encoding.as_deref())?;
     let turn = files.take_turn().await?;
     let bytes = timeout(UPLOAD_TIMEOUT, Bytes::from_request(request, &()))
         .await
@@ -71,15 +74,26 @@ pub async fn import_subscribers(
     // This handler is dropped if the client hangs up, and that must not leave half of a file imported.
     let importing = tokio::spawn(async move {
         let _turn = turn;
-        files.hss.import(bytes, file.as_deref().unwrap_or("the file")).await
+        files.hss.import_with(bytes, file.as_deref().unwrap_or("the file"), options, dry_run).await
     });
     let stopped =
         |_| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "the import stopped; it is safe to run it again");
     Ok(Json(importing.await.map_err(stopped)??))
 }
 
-/// Export all subscribers, without secrets
+fn options(headers: &HeaderMap, encoding: Option<&str>) -> Result<file::Options, ApiError> {
+    let refuse = |cause: String| ApiError::new(StatusCode::BAD_REQUEST, cause);
+    let op = headers.get(OP_HEADER).map(|op| file::hex(&String::from_utf8_lossy(op.as_bytes())).map_err(refuse));
+    let encoding = encoding.map(|label| {
+        Encoding::for_label_no_replacement(label.as_bytes())
+            .ok_or_else(|| refuse("the encoding is unknown; give a name such as windows-1252 or shift_jis".to_owned()))
+    });
+    Ok(file::Options { op: op.transpose()?, encoding: encoding.transpose()? })
+}
+
+/// Export all subscribers
 ///
+/// Keys and password hashes are left out unless `with_secrets` is true.
 /// If a subscription is more than a CSV row can hold, asking for CSV gives 409.
 #[utoipa::path(get, path = "/v1/export", params(ExportQuery), responses((
     status = OK,
@@ -90,7 +104,7 @@ pub async fn export_subscribers(
     State(files): State<Files>,
     query: Result<Query<ExportQuery>, QueryRejection>,
 ) -> Result<impl IntoResponse, ApiError> {
-    let Query(ExportQuery { format }) = query?;
+    let Query(wanted) = query?;
     let _turn = files.take_turn().await?;
     let (mut entries, mut size) = (BTreeMap::new(), 0);
     let mut query = PageQuery { cursor: None, limit: Some(MAX_PAGE_SIZE) };
@@ -98,7 +112,7 @@ pub async fn export_subscribers(
         let page = lookup::page(&files.hss, &query).await?;
         for subscription in &page.items {
             let id = subscription.id();
-            let entry = export::entry(format, view::subscriber(subscription), &files.hss.domain).ok_or_else(|| {
+            let entry = export::entry(&wanted, subscription, &files.hss.domain).ok_or_else(|| {
                 ApiError::new(
                     StatusCode::CONFLICT,
                     format!("{id} is more than a CSV row can hold; use the format yaml"),
@@ -117,11 +131,14 @@ pub async fn export_subscribers(
         query.cursor = page.next;
     }
 
-    let mut text = export::header(format).to_owned();
+    if wanted.with_secrets {
+        tracing::info!(subscribers = entries.len(), "exported subscribers with their secrets");
+    }
+    let mut text = export::header(&wanted);
     text.extend(entries.into_values());
-    let media_type = match format {
+    let media_type = match wanted.format {
         Format::Csv => "text/csv; charset=utf-8",
         Format::Yaml => "application/yaml",
     };
-    Ok(([(header::CONTENT_TYPE, media_type)], text))
+    Ok(([(header::CONTENT_TYPE, media_type), (header::CACHE_CONTROL, "no-store")], text))
 }

@@ -1,37 +1,68 @@
-//! Writes subscribers, without their secrets, in a form that imports again unchanged.
+//! Writes subscribers in a form that imports again unchanged.
 
 use ims_identity::Domain;
 
 use super::csv::inert;
-use crate::wire::{Format, PublicIdentity, Subscriber};
+use super::ha1;
+use crate::model::{self, Subscription};
+use crate::view;
+use crate::wire::{ExportQuery, Format, PublicIdentity, Subscriber};
+
+const SECRETS: [&str; 3] = ["k", "opc", "ha1"];
+
+/// The values of [`SECRETS`].
+type Secrets = [Option<String>; 3];
 
 /// What comes before the first subscriber.
-pub fn header(format: Format) -> &'static str {
-    match format {
-        Format::Csv => "imsi,msisdn,impi,impu,amf,sqn,digest,ip,line_id\n",
-        Format::Yaml => "subscribers:\n",
+pub fn header(query: &ExportQuery) -> String {
+    let secrets = if query.with_secrets { format!(",{}", SECRETS.join(",")) } else { String::new() };
+    match query.format {
+        Format::Csv => format!("imsi,msisdn,impi,impu,amf,sqn,digest,ip,line_id{secrets}\n"),
+        Format::Yaml => "subscribers:\n".to_owned(),
     }
 }
 
 /// The lines for one subscriber, or `None` if the format cannot hold all of it.
-pub fn entry(format: Format, mut subscriber: Subscriber, domain: &Domain) -> Option<String> {
+pub fn entry(query: &ExportQuery, subscription: &Subscription, domain: &Domain) -> Option<String> {
+    let mut subscriber = view::subscriber(subscription);
+    let secrets: Vec<Secrets> =
+        subscription.private_identities.iter().filter(|_| query.with_secrets).map(secrets).collect();
     // An address that the packet core has set would be out of date by the time of an import.
     for private in &mut subscriber.private_identities {
         if std::mem::take(&mut private.ip_dynamic) {
             private.ip = Some(super::value::DYNAMIC.to_owned());
         }
     }
-    match format {
-        Format::Csv => row(&subscriber, domain),
+    match query.format {
+        Format::Csv => row(&subscriber, secrets.first(), domain),
         Format::Yaml => {
             // They follow from the secrets, so a file cannot set them.
             subscriber.private_identities.iter_mut().for_each(|private| private.schemes.clear());
-            serde_saphyr::to_string(&[subscriber].as_slice()).ok()
+            if query.with_secrets {
+                serde_saphyr::to_string(&[with_secrets(&subscriber, secrets)?].as_slice()).ok()
+            } else {
+                serde_saphyr::to_string(&[subscriber].as_slice()).ok()
+            }
         }
     }
 }
 
-fn row(subscriber: &Subscriber, domain: &Domain) -> Option<String> {
+fn secrets(private: &model::PrivateIdentity) -> Secrets {
+    let aka = private.aka.as_ref();
+    [aka.map(|aka| hex::encode(&aka.k)), aka.map(|aka| hex::encode(&aka.opc)), private.digest.as_ref().map(ha1::write)]
+}
+
+/// [`Subscriber`] has no fields for them, so that no other answer can hold one.
+fn with_secrets(subscriber: &Subscriber, secrets: Vec<Secrets>) -> Option<serde_json::Value> {
+    let mut json = serde_json::to_value(subscriber).ok()?;
+    for (private, secrets) in json.get_mut("private_identities")?.as_array_mut()?.iter_mut().zip(secrets) {
+        let given = SECRETS.into_iter().zip(secrets).filter_map(|(name, value)| Some((name.to_owned(), value?.into())));
+        private.as_object_mut()?.extend(given);
+    }
+    Some(json)
+}
+
+fn row(subscriber: &Subscriber, secrets: Option<&Secrets>, domain: &Domain) -> Option<String> {
     let ([private], [set]) = (&subscriber.private_identities[..], &subscriber.implicit_sets[..]) else { return None };
     let (explicit, msisdn, imsi) = split_derived(&set.public_identities, domain);
     let fits = subscriber.capabilities.is_none()
@@ -60,6 +91,7 @@ fn row(subscriber: &Subscriber, domain: &Domain) -> Option<String> {
         private.line_id.first().map(String::as_str),
     ];
     let mut writer = csv::WriterBuilder::new().buffer_capacity(256).from_writer(Vec::new());
+    let cells = cells.into_iter().chain(secrets.into_iter().flatten().map(Option::as_deref));
     writer.write_record(cells.map(|cell| inert(cell.unwrap_or_default()).into_owned())).ok()?;
     String::from_utf8(writer.into_inner().ok()?).ok()
 }
@@ -77,7 +109,7 @@ fn split_derived<'a>(
         (!sip.barred && !tel.barred).then_some((rest, number.strip_prefix('+')?))
     };
     if let [rest @ .., last] = identities
-        && let Some(imsi) = user(last).filter(|user| super::value::imsi(user).is_ok())
+        && let Some(imsi) = user(last).filter(|user| super::value::imsi(user).is_ok_and(|imsi| imsi == *user))
     {
         match with_msisdn(rest) {
             Some((rest, msisdn)) if last.barred => return (rest, Some(msisdn), Some(imsi)),

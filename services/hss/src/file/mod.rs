@@ -1,37 +1,64 @@
-//! Subscriber files: reading CSV and YAML into drafts, and writing subscribers out again.
+//! Subscriber files: reading them into drafts, and writing subscribers out again.
 //!
-//! Bytes become text in [`text`], text becomes nodes in [`csv`] or [`yaml`], and a node becomes a draft in
-//! [`subscriber`], which the admin API's JSON goes through too.
+//! Bytes become text in [`text`]. The rows that [`csv`], [`batch`] or [`xlsx`] find become nodes in [`table`], and
+//! [`yaml`] and [`open5gs`] make nodes themselves. A node becomes a draft in [`subscriber`], which the admin API's JSON
+//! goes through too.
 
+mod batch;
+mod column;
 mod csv;
 pub mod export;
+mod ha1;
+mod open5gs;
 mod profile;
 mod subscriber;
+mod table;
 mod text;
 mod tree;
 mod value;
+mod xlsx;
 mod yaml;
 
 use std::collections::hash_map::{Entry, HashMap};
 
+use encoding_rs::Encoding;
+use ims_auth::Op;
 use ims_identity::Domain;
 
 use self::tree::{Fields, Node, Position};
 pub use self::tree::{MAX_PROBLEMS, Place, Problems};
+pub use self::value::hex;
 use crate::draft::Draft;
 use crate::wire::MAX_FILE_SIZE;
 
+/// What a file cannot say about itself.
+#[derive(Default)]
+pub struct Options {
+    /// For the subscribers that have K, and neither OP nor OPc.
+    pub op: Option<Op>,
+    /// The code page of text that is not Unicode.
+    pub encoding: Option<&'static Encoding>,
+}
+
 /// The subscribers of a file, as far as they can be read. They are fit to store only if no problem was added.
-pub fn read(bytes: &[u8], domain: &Domain, problems: &mut Problems) -> Vec<Draft> {
+pub fn read(bytes: &[u8], domain: &Domain, options: &Options, problems: &mut Problems) -> Vec<Draft> {
     let mut drafts = Vec::new();
+    let subscriber = |node: &Node, problems: &mut Problems| {
+        drafts.extend(subscriber::read(node, domain, options.op.as_ref(), problems));
+    };
     if bytes.len() > MAX_FILE_SIZE {
         problems.add(Position::START.problem(format!("the file is over {} MiB; split it", MAX_FILE_SIZE >> 20)));
-    } else if let Some(text) = problems.note(text::decode(bytes)) {
-        let subscriber = |node: &Node, problems: &mut Problems| drafts.extend(subscriber::read(node, domain, problems));
-        if yaml::recognises(&text) {
-            yaml::read(&text, problems, subscriber);
-        } else {
-            csv::read(&text, problems, subscriber);
+    } else if xlsx::recognises(bytes) {
+        xlsx::read(bytes, options, problems, subscriber);
+    } else if let Some(text) = problems.note(text::decode(bytes, options.encoding)) {
+        if batch::recognises(&text.text) {
+            batch::read(&text, options, problems, subscriber);
+        } else if open5gs::recognises(&text.text) {
+            open5gs::read(&text.text, domain, problems, subscriber);
+        } else if !yaml::recognises(&text.text) || csv::recognises(&text.text) {
+            csv::read(&text, options, problems, subscriber);
+        } else if let Some(text) = problems.note(text.sure_but_for_comments()) {
+            yaml::read(text, problems, subscriber);
         }
     }
     refuse_duplicates(&drafts, problems);
@@ -40,7 +67,7 @@ pub fn read(bytes: &[u8], domain: &Domain, problems: &mut Problems) -> Vec<Draft
 
 /// One subscriber, with the keys that it would have in YAML.
 pub fn read_json(json: &serde_json::Value, domain: &Domain, problems: &mut Problems) -> Option<Draft> {
-    let draft = subscriber::read(&Node::from_json(json), domain, problems);
+    let draft = subscriber::read(&Node::from_json(json), domain, None, problems);
     refuse_duplicates(draft.as_slice(), problems);
     draft
 }

@@ -5,7 +5,7 @@ use ims_cx::ServerCapabilities;
 use ims_identity::{Domain, Impi, Impu};
 
 use super::tree::{Field, Fields, MAX_ITEMS, Node, Place, Problems, Value};
-use super::{profile, value};
+use super::{ha1, profile, value};
 use crate::draft::{Draft, DraftIdentity};
 use crate::model::{Digest, ImplicitSet, PublicIdentity};
 use crate::profile::DEFAULT_PROFILE;
@@ -13,16 +13,17 @@ use crate::profile::DEFAULT_PROFILE;
 /// The columns of a row, then the keys that only YAML has.
 #[rustfmt::skip]
 const SUBSCRIBER: &[&str] = &[
-    "imsi", "msisdn", "impi", "impu", "k", "opc", "op", "amf", "sqn", "password", "digest", "ip", "line_id",
+    "imsi", "msisdn", "impi", "impu", "k", "opc", "op", "amf", "sqn", "password", "digest", "ip", "line_id", "ha1",
     "private_identities", "implicit_sets", "capabilities", "visited_networks", "profiles",
 ];
-pub const COLUMNS: &[&str] = SUBSCRIBER.split_at(13).0;
-const PRIVATE_IDENTITY: &[&str] = &["impi", "k", "opc", "op", "amf", "sqn", "password", "digest", "ip", "line_id"];
+pub const COLUMNS: &[&str] = SUBSCRIBER.split_at(14).0;
+const PRIVATE_IDENTITY: &[&str] =
+    &["impi", "k", "opc", "op", "amf", "sqn", "password", "digest", "ip", "line_id", "ha1"];
 
 /// A subscriber whose identities could be read is returned despite other problems, so that those too can be checked.
-pub fn read(node: &Node, domain: &Domain, problems: &mut Problems) -> Option<Draft> {
+pub fn read(node: &Node, domain: &Domain, op: Option<&Op>, problems: &mut Problems) -> Option<Draft> {
     let before = problems.count();
-    let mut reader = Reader { domain, problems, draft: Draft::default() };
+    let mut reader = Reader { domain, op, problems, draft: Draft::default() };
     let fields = Fields::read(node, "a subscriber", SUBSCRIBER, reader.problems)?;
     if fields.get("private_identities").or(fields.get("implicit_sets")).is_some() {
         reader.long_form(&fields);
@@ -40,6 +41,8 @@ pub fn read(node: &Node, domain: &Domain, problems: &mut Problems) -> Option<Dra
 
 struct Reader<'a> {
     domain: &'a Domain,
+    /// For a K that has neither OP nor OPc beside it.
+    op: Option<&'a Op>,
     problems: &'a mut Problems,
     draft: Draft,
 }
@@ -57,12 +60,19 @@ impl Reader<'_> {
             let text = self.problems.note(item.words()).unwrap_or_default();
             uris.extend(text.into_iter().map(|uri| (uri.to_owned(), false, item.place())));
         }
-        if let Some((msisdn, place)) = msisdn {
+        if let Some((msisdn, place)) = &msisdn {
+            let place = *place;
+            if msisdn.starts_with('0') {
+                self.problems.warn(|| place.problem("begins with 0, which no country code does"));
+            }
             uris.push((format!("sip:+{msisdn}@{domain}"), false, place));
             uris.push((format!("tel:+{msisdn}"), false, place));
         }
-        if let Some((imsi, place)) = imsi {
-            uris.push((format!("sip:{imsi}@{domain}"), msisdn.is_some(), place));
+        if let Some((imsi, place)) = &imsi {
+            if !uris.iter().any(|(uri, ..)| uri.starts_with("tel:")) {
+                self.problems.warn(|| place.problem("has no MSISDN, and many handsets show no IMS without one"));
+            }
+            uris.push((format!("sip:{imsi}@{domain}"), msisdn.is_some(), *place));
         }
         if let (true, Some((impi, place))) = (uris.is_empty(), &impi) {
             uris.push((format!("sip:{impi}"), false, *place));
@@ -87,7 +97,7 @@ impl Reader<'_> {
         self.draft.implicit_sets.push(set);
 
         let derived = match (imsi, default) {
-            (Some((imsi, place)), _) => Some((Impi::in_domain(imsi, domain), place)),
+            (Some((imsi, place)), _) => Some((Impi::in_domain(&imsi, domain), place)),
             (None, Some((impu, place))) => Some((Impi::derived_from(&impu, domain), place)),
             (None, None) => None,
         };
@@ -136,12 +146,16 @@ impl Reader<'_> {
         let amf = fields.parse("amf", value::hex, self.problems);
         let sqn = fields.parse("sqn", value::hex, self.problems);
         let password = fields.parse("password", Ok, self.problems);
+        let hashed = fields.get("ha1").and_then(|field| match password {
+            Some(_) => self.problems.note(Err(field.problem("cannot stand beside a password; leave out one"))),
+            None => self.problems.note(ha1::read(field)),
+        });
         let only = fields.parse("digest", value::digest, self.problems);
         let giba = fields.parse("ip", value::giba, self.problems).map(|(address, _)| address);
         let line_identifiers = fields.parse_each("line_id", value::name, self.problems);
 
         let Some((impi, place)) = impi else { return };
-        let digest = password.map(|(password, _)| Box::new(Digest::new(&impi, self.domain, password)));
+        let digest = password.map(|(password, _)| Digest::new(&impi, self.domain, password)).or(hashed).map(Box::new);
         let identity = DraftIdentity { impi, place, keys, amf, sqn, digest, only, giba, line_identifiers };
         self.draft.private_identities.push(identity);
     }
@@ -151,7 +165,7 @@ impl Reader<'_> {
         let opc = fields.parse("opc", value::hex::<Opc>, self.problems);
         let op = fields.parse("op", value::hex::<Op>, self.problems);
         match (fields.get("k"), fields.get("opc").or(fields.get("op"))) {
-            (Some(k), None) => self.problems.add(k.problem("needs opc or op beside it")),
+            (Some(k), None) if self.op.is_none() => self.problems.add(k.problem("needs opc or op beside it")),
             (None, Some(operator_key)) => self.problems.add(operator_key.problem("needs k beside it")),
             _ => {}
         }
@@ -162,7 +176,7 @@ impl Reader<'_> {
                 return None;
             }
             (Some((opc, _)), _) => opc,
-            (None, derived) => derived?,
+            (None, derived) => derived.or_else(|| Some(Opc::derive(&k, self.op?)))?,
         };
         Some(Keys { k, opc })
     }

@@ -1,12 +1,38 @@
 //! Turns the bytes of a file into text with LF line ends, in the encoding that the file marks or makes plain.
 
+use encoding_rs::{Encoding, WINDOWS_1252};
+
 use super::tree::Position;
 use crate::wire::Problem;
 
-pub fn decode(bytes: &[u8]) -> Result<String, Problem> {
+pub const NOT_UTF8: &str =
+    "this character is not UTF-8; save the file as UTF-8, or name its code page, as in --encoding windows-1252";
+
+pub struct Text {
+    pub text: String,
+    /// It is in a code page that nobody has named. That will do for titles and remarks, but the wrong one would
+    /// silently change a password.
+    pub guessed: bool,
+}
+
+impl Text {
+    /// The text, unless a line that is not a comment depends on the guess.
+    pub fn sure_but_for_comments(&self) -> Result<&str, Problem> {
+        let lines = self.text.lines().zip(1..).take_while(|_| self.guessed);
+        let doubtful = lines
+            .filter(|(line, _)| !line.trim_start().starts_with('#'))
+            .find_map(|(line, number)| Some(Position::new(number, line.find(|c: char| !c.is_ascii())? + 1)));
+        doubtful.map_or(Ok(&self.text), |at| Err(at.problem(NOT_UTF8)))
+    }
+}
+
+/// `code_page` is used only if the bytes are not Unicode.
+pub fn decode(bytes: &[u8], code_page: Option<&'static Encoding>) -> Result<Text, Problem> {
+    let mut guessed = false;
     let text = match bytes {
-        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
-            return Err(Position::START.problem("this is a workbook or an archive, not text; save it as CSV"));
+        [0xd0, 0xcf, 0x11, 0xe0, ..] => {
+            let message = "this is a workbook of the old kind, or one with a password; save it as xlsx or CSV";
+            return Err(Position::START.problem(message));
         }
         [b'`', b'`', b'`', ..] => return Err(Position::START.problem("remove the lines of ``` around the text")),
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
@@ -18,16 +44,34 @@ pub fn decode(bytes: &[u8]) -> Result<String, Problem> {
         // Both formats begin with an ASCII character, so a zero byte beside it can only be UTF-16.
         [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => utf8(bytes)?,
+        _ if str::from_utf8(bytes).is_ok() => utf8(bytes)?,
+        _ => {
+            guessed = code_page.is_none();
+            legacy(bytes, code_page.unwrap_or(WINDOWS_1252))?
+        }
     };
-    Ok(with_lf(text))
+    let mut text = with_lf(text);
+    // DOS marks the end of a file, and files that were joined keep their byte-order marks.
+    text.truncate(text.trim_end_matches('\u{1a}').len());
+    if text.contains('\u{feff}') {
+        text = text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n");
+    }
+    Ok(Text { text, guessed })
+}
+
+fn legacy(bytes: &[u8], code_page: &'static Encoding) -> Result<String, Problem> {
+    let (text, malformed) = code_page.decode_without_bom_handling(bytes);
+    if malformed {
+        let good = text.split(char::REPLACEMENT_CHARACTER).next().unwrap_or_default();
+        return Err(end_of(good.to_owned()).problem(format!("this character is not {}", code_page.name())));
+    }
+    Ok(text.into_owned())
 }
 
 fn with_lf(text: String) -> String {
     if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text }
 }
 
-/// A code page is not guessed: the wrong one would silently change a password.
 fn utf8(bytes: &[u8]) -> Result<String, Problem> {
     let Some(chunk) = bytes.utf8_chunks().next() else { return Ok(String::new()) };
     let text = chunk.valid().to_owned();
@@ -50,7 +94,5 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Problem> {
 
 /// The position just after `text`.
 fn end_of(text: String) -> Position {
-    let text = with_lf(text);
-    let last_line = text.rsplit('\n').next().unwrap_or_default();
-    Position::new(text.matches('\n').count() + 1, last_line.chars().count() + 1)
+    Position::START.after(&with_lf(text))
 }

@@ -10,6 +10,8 @@ use crate::wire::Problem;
 
 /// Reading stops after this many problems.
 pub const MAX_PROBLEMS: usize = 100;
+/// Further warnings are only counted.
+const MAX_WARNINGS: usize = 20;
 /// The longest value, in bytes.
 const MAX_TEXT: usize = 255;
 /// The most items in a list within one subscriber.
@@ -27,6 +29,15 @@ impl Position {
 
     pub fn new(line: usize, column: usize) -> Self {
         Self { line: line.try_into().unwrap_or(u32::MAX), column: column.try_into().unwrap_or(u32::MAX) }
+    }
+
+    /// Where `text` ends if it begins here.
+    pub fn after(self, text: &str) -> Self {
+        let (line, column) = (self.line as usize, self.column as usize);
+        match text.rsplit_once('\n') {
+            Some((_, last)) => Self::new(line + text.matches('\n').count(), last.chars().count() + 1),
+            None => Self::new(line, column + text.chars().count()),
+        }
     }
 
     /// A library's message may quote the file, whose control characters must not reach a terminal.
@@ -100,6 +111,8 @@ impl Node {
 pub struct Problems {
     kept: Vec<Problem>,
     count: usize,
+    warnings: Vec<Problem>,
+    further_warnings: usize,
 }
 
 impl Problems {
@@ -113,6 +126,24 @@ impl Problems {
         if !self.is_full() && !self.kept.iter().any(same_value) {
             self.kept.push(problem);
         }
+    }
+
+    /// Notes something that does not stop an import.
+    pub fn warn(&mut self, warning: impl FnOnce() -> Problem) {
+        if self.warnings.len() < MAX_WARNINGS {
+            self.warnings.push(warning());
+        } else {
+            self.further_warnings += 1;
+        }
+    }
+
+    /// In the order of the file, and then how many more there were.
+    pub fn into_warnings(mut self) -> Vec<Problem> {
+        self.warnings.sort();
+        if self.further_warnings > 0 {
+            self.warnings.push(Position::default().problem(format!("and {} more", self.further_warnings)));
+        }
+        self.warnings
     }
 
     /// Keeps the problem of a failure, so that reading can go on.

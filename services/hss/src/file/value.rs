@@ -14,29 +14,52 @@ use crate::model::{PublicIdentity, WildcardForms};
 /// The `ip` of a subscriber whose address the packet core sets.
 pub const DYNAMIC: &str = "dynamic";
 
-pub fn imsi(text: &str) -> Result<&str, String> {
-    match digits(text)?.len() {
-        14 | 15 => Ok(text),
+/// Magma writes `IMSI` before the digits, and 5G cores `imsi-`.
+pub fn imsi(text: &str) -> Result<String, String> {
+    let text = bare(text)?;
+    let prefixed = text.split_at_checked(4).filter(|(prefix, _)| prefix.eq_ignore_ascii_case("imsi"));
+    let imsi = digits(prefixed.map_or(text, |(_, rest)| rest.trim_start_matches('-')))?;
+    match imsi.len() {
+        14 | 15 => Ok(imsi),
         found @ 12..=13 => Err(format!("must be 14 or 15 digits, not {found}; a spreadsheet may have dropped zeros")),
         found => Err(format!("must be 14 or 15 digits, not {found}")),
     }
 }
 
 /// The digits of an E.164 number.
-pub fn msisdn(text: &str) -> Result<&str, String> {
-    let number = digits(text.strip_prefix('+').unwrap_or(text))?;
+pub fn msisdn(text: &str) -> Result<String, String> {
+    if text.contains("(0)") {
+        return Err("has `(0)`, which is not dialled after a country code; remove it".to_owned());
+    }
+    let text = bare(text)?.replace(['(', ')'], "");
+    let number = digits(text.strip_prefix('+').unwrap_or(&text))?;
     if (1..=15).contains(&number.len()) { Ok(number) } else { Err("must be 1 to 15 digits".to_owned()) }
 }
 
-fn digits(text: &str) -> Result<&str, String> {
-    refuse_rounded(text)?;
-    if text.bytes().all(|byte| byte.is_ascii_digit()) { Ok(text) } else { Err("must be digits only".to_owned()) }
+/// Spaces and hyphens may group them.
+fn digits(text: &str) -> Result<String, String> {
+    let digits = text.replace(|c: char| c.is_whitespace() || c == '-', "");
+    let is_number = !text.starts_with('-') && digits.bytes().all(|byte| byte.is_ascii_digit());
+    if is_number { Ok(digits) } else { Err("must be digits only".to_owned()) }
 }
 
-/// K, OP, OPc, AMF or SQN.
+/// K, OP, OPc, AMF or SQN. It may have `0x` in front, and spaces, colons or hyphens between its digits.
 pub fn hex<T: FromStr<Err = ValueError>>(text: &str) -> Result<T, String> {
-    refuse_rounded(text)?;
-    text.parse().map_err(|error: ValueError| error.to_string())
+    let text = bare(text)?;
+    if text.starts_with('-') {
+        return Err("must be hexadecimal, without a sign".to_owned());
+    }
+    let groups = text.split(|c: char| c.is_whitespace() || c == ':' || c == '-');
+    let digits: String =
+        groups.map(|group| group.strip_prefix("0x").or(group.strip_prefix("0X")).unwrap_or(group)).collect();
+    digits.parse().map_err(|error: ValueError| error.to_string())
+}
+
+/// Without the `'…` or `="…"` that keeps a spreadsheet from taking digits for a number.
+fn bare(text: &str) -> Result<&str, String> {
+    let text = text.strip_prefix("=\"").map_or(text, |rest| rest.trim_end_matches('"'));
+    let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\'' || c == '"');
+    refuse_rounded(text).map(|()| text)
 }
 
 /// A spreadsheet saves a long run of digits as `1.01E+12`, and the rest of the digits are gone.

@@ -39,17 +39,23 @@ impl From<Unavailable> for Refusal {
 }
 
 impl Subscribers {
-    /// What would keep [`Self::provision`] from storing `draft`. Nothing is written.
-    pub async fn check(&self, draft: &Draft) -> Result<Vec<Problem>, Unavailable> {
+    /// What [`Self::provision`] would do with `draft`, or what would keep it from storing it. Nothing is written.
+    pub async fn check(&self, draft: &Draft) -> Result<Result<Provisioned, Vec<Problem>>, Unavailable> {
         let stored = self.find(draft.id()).await?.map(|held| held.subscription);
         if let Some(rival) = stored.as_ref().filter(|stored| stored.id() != draft.id()) {
-            return Ok(vec![taken(draft, draft.id(), rival.id())]);
+            return Ok(Err(vec![taken(draft, draft.id(), rival.id())]));
         }
         let mut problems = self.held_by_others(draft, stored.as_ref()).await?;
-        if !draft.faulty {
-            problems.extend(draft.over(stored.as_ref()).err());
+        if draft.faulty {
+            return Ok(Err(problems));
         }
-        Ok(problems)
+        let next = draft.over(stored.as_ref()).map_err(|problem| problems.push(problem)).ok();
+        Ok(match stored {
+            _ if !problems.is_empty() => Err(problems),
+            None => Ok(Provisioned::Created),
+            Some(_) if stored == next => Ok(Provisioned::Unchanged),
+            Some(_) => Ok(Provisioned::Updated),
+        })
     }
 
     /// Stores `draft` as a new subscription.

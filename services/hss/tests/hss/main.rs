@@ -4,10 +4,13 @@
 
 mod admin;
 mod assignment;
+mod backup;
 mod export;
 mod grpc;
 mod import;
+mod layouts;
 mod pool;
+mod preview;
 mod profiles;
 mod pushes;
 mod races;
@@ -16,3 +19,4 @@ mod restoration;
 mod rig;
 mod secrets;
 mod vectors;
+mod workbooks;

@@ -1,0 +1,99 @@
+//! What the name of a column means: one of ours, another program's word for it, or something that an IMS has no use for.
+
+use super::subscriber::COLUMNS;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Column {
+    /// One of [`COLUMNS`].
+    Field(&'static str),
+    /// OP or OPc, as [`Self::OpType`] says.
+    OpOrOpc,
+    OpType,
+    /// The card's authentication algorithm.
+    Algorithm,
+    /// Whether the subscriber was in service where the file comes from.
+    Status,
+    /// Never read. PINs, PUKs, and administrative and OTA keys are among these.
+    Ignored,
+    /// Spreadsheets leave these behind.
+    Nameless,
+}
+
+/// In the form that [`plain`] gives.
+#[rustfmt::skip]
+const ALIASES: &[(Column, &[&str])] = &[
+    (Column::Field("imsi"), &["supi", "ueid", "simimsi", "subscriberimsi", "imsinumber"]),
+    (Column::Field("msisdn"), &[
+        "phone", "phoneno", "phonenumber", "mobile", "mobilenumber", "tel", "telephone", "telephonenumber", "mdn", "e164",
+    ]),
+    (Column::Field("impi"), &["privateidentity", "privateuseridentity", "privateid", "username"]),
+    (Column::Field("impu"), &["publicidentity", "publicuseridentity", "publicid", "sipuri"]),
+    (Column::Field("k"), &[
+        "ki", "key", "kkey", "kikey", "authkey", "authenticationkey", "subscriberkey", "secretkey", "permanentkey",
+    ]),
+    (Column::Field("opc"), &["authopc", "opckey", "opcvalue"]),
+    (Column::Field("op"), &["authop", "opkey", "opvalue", "operatorkey"]),
+    (Column::Field("amf"), &["authenticationmanagementfield"]),
+    (Column::Field("sqn"), &["sequencenumber"]),
+    (Column::Field("password"), &["passwd", "pwd", "sippassword"]),
+    (Column::OpOrOpc, &["opopc", "opcop", "oporopc"]),
+    (Column::OpType, &["optype", "opctype", "operatorcodetype", "usimtype"]),
+    (Column::Algorithm, &["auth", "algo", "algorithm", "authalgo", "authalgorithm"]),
+    (Column::Status, &["service", "status", "state", "enabled", "active"]),
+];
+
+/// Each may be followed by a number, as `PIN2` is.
+#[rustfmt::skip]
+const IGNORED: &[&str] = &[
+    "comment", "comments", "description", "note", "notes", "remark", "remarks", "name", "label", "id", "no", "#",
+    "iccid", "acc", "pin", "puk", "adm", "kic", "kid", "kik", "mcc", "mnc", "smsp", "spn", "imei", "eid", "serial",
+    "qci", "ipalloc", "apn", "apns", "activeapns", "dataplan", "forbiddennetworktypes",
+];
+
+impl Column {
+    pub fn named(cell: &str) -> Option<Self> {
+        let name = plain(cell)?;
+        let own = COLUMNS.iter().find(|known| known.bytes().filter(|byte| *byte != b'_').eq(name.bytes()));
+        let alias = || ALIASES.iter().find(|(_, names)| names.contains(&name.as_str())).map(|(column, _)| *column);
+        let ignored =
+            || IGNORED.contains(&name.trim_end_matches(|c: char| c.is_ascii_digit())).then_some(Self::Ignored);
+        own.map(|name| Self::Field(name)).or_else(alias).or_else(ignored)
+    }
+
+    /// What a problem calls it, if it is read.
+    pub fn name(self) -> Option<&'static str> {
+        match self {
+            Self::Field(name) => Some(name),
+            Self::OpOrOpc => Some("op/opc"),
+            Self::OpType => Some("op_type"),
+            Self::Algorithm => Some("algorithm"),
+            Self::Status | Self::Ignored | Self::Nameless => None,
+        }
+    }
+}
+
+/// Whether `cell` is so like the name of a column that `columns` lack that it is probably a slip of the pen.
+pub fn is_misspelt(cell: &str, columns: &[Option<Column>]) -> bool {
+    let mut lacking = COLUMNS.iter().filter(|known| known.len() > 2 && !columns.contains(&Some(Column::Field(known))));
+    plain(cell).is_some_and(|name| lacking.any(|known| strsim::damerau_levenshtein(&name, known) <= 1))
+}
+
+/// In lower case, and without what only decorates a name. `Ki (encrypted)` and `SQN (decimal)` are not decorated.
+fn plain(cell: &str) -> Option<String> {
+    let name = (cell.len() <= 64).then(|| cell.to_lowercase())?;
+    let name = name.replace(|c: char| c.is_whitespace() || "\"_-./*".contains(c), "");
+    Some(name.trim_end_matches("(hex)").trim_end_matches("(optional)").to_owned())
+}
+
+/// Whether a row names so many columns that it can only be a header.
+pub fn is_header<'a>(cells: impl IntoIterator<Item = &'a str>) -> bool {
+    let columns: Vec<Column> = cells.into_iter().take(MAX_COLUMNS).filter_map(Column::named).collect();
+    columns.len() > 1 && columns.iter().any(|column| matches!(column, Column::Field(_)))
+}
+
+pub fn names_a_field<'a>(cells: impl IntoIterator<Item = &'a str>) -> bool {
+    cells.into_iter().any(|cell| matches!(Column::named(cell), Some(Column::Field(_))))
+}
+
+/// How far to the right a header is looked for, and a sheet is read.
+pub const MAX_COLUMNS: usize = 1024;

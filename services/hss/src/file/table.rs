@@ -1,0 +1,288 @@
+//! Reads the rows of a table, from text or from a workbook, into one node each, by the names in its header.
+
+use csv::StringRecord;
+
+use super::Options;
+use super::column::{Column, is_misspelt};
+use super::csv::NEEDS_APOSTROPHE;
+use super::subscriber::COLUMNS;
+use super::text::NOT_UTF8;
+use super::tree::{Node, Place, Position, Problems, Value, unknown};
+use crate::wire::Problem;
+
+/// How far down the header is looked for.
+pub const MAX_ROWS_ABOVE_HEADER: usize = 100;
+
+pub struct Row<'a> {
+    pub line: usize,
+    pub cells: StringRecord,
+    pub source: Source<'a>,
+}
+
+pub enum Source<'a> {
+    Text {
+        /// As it is in the file, with its quotes.
+        written: &'a str,
+        /// The file's code page is not known, so only its ASCII is sure to be right.
+        guessed: bool,
+    },
+    /// The cells that are not text, each with its column.
+    Sheet(Vec<(usize, Typed)>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Typed {
+    Number,
+    /// A date, a truth value or a formula's error.
+    Other,
+}
+
+impl Row<'_> {
+    /// Whether `cell` was written between a pair of quotes, or needs none.
+    fn quotes(&self, cell: &str) -> bool {
+        match self.source {
+            Source::Text { written, .. } => written.contains(&format!("\"{}\"", cell.replace('"', "\"\""))),
+            Source::Sheet(_) => true,
+        }
+    }
+
+    pub fn filled(&self) -> usize {
+        self.cells.iter().filter(|cell| !cell.trim().is_empty()).count()
+    }
+
+    pub fn is_comment(&self) -> bool {
+        self.cells.get(0).is_some_and(|cell| cell.trim_start().starts_with('#'))
+    }
+
+    /// Refuses a value that may not be what was typed.
+    fn check_intact(&self, cell: &str, place: Place) -> Result<(), Problem> {
+        match &self.source {
+            Source::Text { written, guessed: true } => {
+                let is_doubtful = |c: &char| !c.is_ascii() && (*c != '\u{a0}' || place.field == "password");
+                let Some(index) = cell.chars().position(|c| is_doubtful(&c)) else { return Ok(()) };
+                let start = written.split_once(cell).map_or(0, |(before, _)| before.chars().count());
+                Err(Position::new(self.line, start + index + 1).problem(NOT_UTF8))
+            }
+            Source::Text { .. } => Ok(()),
+            Source::Sheet(typed) => match typed.iter().find(|(column, _)| *column == place.at.column as usize) {
+                Some((_, Typed::Other)) => Err(place.problem("is a date, a truth value or an error; type it as text")),
+                Some(_) if matches!(place.field, "password" | "line_id" | "impi") => {
+                    Err(place.problem("is stored as a number, which drops zeros; type it as text"))
+                }
+                _ => Ok(()),
+            },
+        }
+    }
+}
+
+/// Without a header the first row holds a subscriber's secrets, which must not be quoted as unknown columns.
+pub fn no_header(first_line: Option<usize>) -> Problem {
+    let Some(line) = first_line else { return Position::START.problem("the file is empty") };
+    Position::new(line, 1).problem(format!("the first row must name the columns, from: {}", COLUMNS.join(", ")))
+}
+
+pub fn read<'a>(
+    above: impl IntoIterator<Item = Row<'a>>,
+    header: &Row,
+    rows: impl IntoIterator<Item = Row<'a>>,
+    options: &Options,
+    problems: &mut Problems,
+    mut subscriber: impl FnMut(&Node, &mut Problems),
+) {
+    let Some(header) = Header::read(header, options, problems) else { return };
+    if let Some(stray) = above.into_iter().find(|row| header.could_hold(row)) {
+        let message = format!("this row is above the header on line {}; move or remove it", header.line);
+        return problems.add(Position::new(stray.line, 1).problem(message));
+    }
+    for row in rows.into_iter().filter(|row| !header.skips(row)) {
+        if problems.is_full() {
+            return;
+        }
+        if let Some(node) = header.node(&row, problems) {
+            subscriber(&node, problems);
+        }
+    }
+}
+
+struct Header {
+    line: usize,
+    columns: Vec<Column>,
+    /// How many columns there are up to the last that has a name.
+    named: usize,
+    /// The names have spaces around them, so the file is laid out that way.
+    padded: bool,
+    /// It is a list of SIM cards.
+    has_cards: bool,
+    /// Neither a column nor an option gives OP or OPc.
+    lacks_op: bool,
+}
+
+impl Header {
+    fn read(row: &Row, options: &Options, problems: &mut Problems) -> Option<Self> {
+        let before = problems.count();
+        let mut named: Vec<Option<Column>> = row.cells.iter().map(Column::named).collect();
+        // Beside a type, a lone column of either name holds both kinds.
+        let is_op = |column: &&mut Column| matches!(column, Column::Field("op" | "opc"));
+        if named.contains(&Some(Column::OpType))
+            && let [only] = &mut named.iter_mut().flatten().filter(is_op).collect::<Vec<_>>()[..]
+        {
+            **only = Column::OpOrOpc;
+        }
+        let has = |column| named.contains(&Some(column));
+        let has_cards = has(Column::Field("imsi")) && has(Column::Field("k"));
+
+        let mut columns = Vec::with_capacity(named.len());
+        for ((cell, column), number) in row.cells.iter().map(str::trim).zip(&named).zip(1..) {
+            let at = Position::new(row.line, number);
+            match column.map(|column| (column, column.name())) {
+                Some((column, Some(name))) if columns.contains(&column) => {
+                    problems.add(at.problem(format!("the column `{name}` is there twice")));
+                }
+                Some((Column::OpOrOpc, _)) if !has(Column::OpType) => {
+                    problems.add(at.problem("this column may hold OP or OPc; name it `op` or `opc`, or add `op_type`"));
+                }
+                Some((column, _)) => columns.push(column),
+                None if cell.is_empty() => columns.push(Column::Nameless),
+                // Every vendor adds columns of its own. In another file, an unknown one may be meant as `password`.
+                None if has_cards && number <= super::column::MAX_COLUMNS && !is_misspelt(cell, &named) => {
+                    problems.warn(|| at.problem(format!("left out: {}", unknown("column", cell, COLUMNS))));
+                    columns.push(Column::Ignored);
+                }
+                None => problems.add(at.problem(unknown("column", cell, COLUMNS))),
+            }
+            if problems.is_full() {
+                break;
+            }
+        }
+        let gives_op = [Column::Field("op"), Column::Field("opc"), Column::OpOrOpc].into_iter().any(has);
+        // Rows read without one of their columns would only add problems that are not theirs.
+        (problems.count() == before).then(|| Self {
+            line: row.line,
+            named: columns.iter().rposition(|column| *column != Column::Nameless).map_or(0, |index| index + 1),
+            columns,
+            padded: row.cells.iter().any(|cell| cell != cell.trim()),
+            has_cards,
+            lacks_op: !gives_op && options.op.is_none(),
+        })
+    }
+
+    /// Whether a row above the header may be a subscriber, in a sheet that was sorted together with its header.
+    fn could_hold(&self, row: &Row) -> bool {
+        let is_long_number = |cell: &str| cell.split(|c: char| !c.is_ascii_hexdigit()).any(|run| run.len() >= 13);
+        let fits = row.filled() > 1 && row.cells.len() >= self.named;
+        let is_sparse = self.has_cards && row.filled() < 3;
+        !row.is_comment() && (fits && !is_sparse || row.filled() > 1 && row.cells.iter().any(is_long_number))
+    }
+
+    /// A comment, a rule, or the header again where two files were joined. A name or a password may begin with `#`.
+    fn skips(&self, row: &Row) -> bool {
+        let starts_with_digits = matches!(self.columns.first(), Some(Column::Field("imsi" | "msisdn" | "k")));
+        let is_rule = |cell: &str| cell.trim().len() > 2 && cell.trim().bytes().all(|byte| b"-=*:".contains(&byte));
+        let repeats = |(cell, column): (&str, &Column)| Column::named(cell).is_none_or(|named| named == *column);
+        row.is_comment() && (starts_with_digits || row.cells.len() < self.named || row.filled() == 1 && self.has_cards)
+            || self.has_cards && row.cells.iter().all(|cell| cell.trim().is_empty() || is_rule(cell))
+            || self.cell(row, Column::Field("imsi")).is_some_and(|(cell, _)| {
+                !cell.ends_with(|c: char| c.is_ascii_digit())
+                    && Column::named(cell) == Some(Column::Field("imsi"))
+                    && row.cells.iter().zip(&self.columns).all(repeats)
+            })
+    }
+
+    fn cell<'r>(&self, row: &'r Row, wanted: Column) -> Option<(&'r str, Position)> {
+        let index = self.columns.iter().position(|column| *column == wanted)?;
+        Some((row.cells.get(index)?.trim(), Position::new(row.line, index + 1)))
+    }
+
+    fn node(&self, row: &Row, problems: &mut Problems) -> Option<Node> {
+        let (expected, found) = (self.columns.len(), row.cells.len());
+        // With a cell too few or too many, there is no telling which values are in the wrong column.
+        if found < self.named && matches!(row.source, Source::Text { .. })
+            || row.cells.iter().skip(expected).any(|cell| !cell.trim().is_empty())
+        {
+            let message = format!("the row has {found} cells and the header has {expected}");
+            problems.add(Position::new(row.line, found.min(expected) + 1).problem(message));
+            return None;
+        }
+
+        let before = problems.count();
+        let mut entries = Vec::with_capacity(COLUMNS.len());
+        for ((column, cell), number) in self.columns.iter().zip(&row.cells).zip(1..) {
+            let at = Position::new(row.line, number);
+            let name = match *column {
+                _ if cell.trim().is_empty() => continue,
+                Column::Field("k") if self.lacks_op => {
+                    let place = Place { at: Position::new(self.line, number), field: "k" };
+                    Err(place.problem("needs opc or op, and the file has neither; give the cards' OP with --op"))
+                }
+                Column::Field(name) => Ok(name),
+                Column::OpOrOpc => self.op_type(row),
+                _ => {
+                    check_remark(*column, cell, row, at, problems);
+                    continue;
+                }
+            };
+            let entry = name.and_then(|field| {
+                let text = self.value(cell, row, Place { at, field })?;
+                Ok((Node::text(at, field), Node::text(at, text)))
+            });
+            entries.extend(problems.note(entry));
+        }
+        (problems.count() == before).then(|| Node { at: Position::new(row.line, 1), value: Value::Map(entries.into()) })
+    }
+
+    fn op_type(&self, row: &Row) -> Result<&'static str, Problem> {
+        let (kind, at) = self.cell(row, Column::OpType).unwrap_or(("", Position::new(row.line, 1)));
+        let name = ["op", "opc"].into_iter().find(|name| name.eq_ignore_ascii_case(kind));
+        name.ok_or_else(|| Place { at, field: "op_type" }.problem("must be op or opc"))
+    }
+
+    fn value<'a>(&self, cell: &'a str, row: &Row, place: Place) -> Result<&'a str, Problem> {
+        row.check_intact(cell, place)?;
+        if place.field == "password" {
+            return self.password(cell, row).map_err(|message| place.problem(message));
+        }
+        let cell = cell.trim();
+        Ok(cell.strip_prefix('\'').filter(|rest| rest.starts_with(NEEDS_APOSTROPHE)).unwrap_or(cell))
+    }
+
+    /// Spaces around other values mean nothing, but a password may begin or end with one.
+    fn password<'a>(&self, cell: &'a str, row: &Row) -> Result<&'a str, &'static str> {
+        let Source::Text { written, .. } = row.source else {
+            return if cell == cell.trim() { Ok(cell) } else { Err("begins or ends with a space; remove it") };
+        };
+        if row.quotes(cell) {
+            Ok(cell)
+        } else if cell.contains('\n') || !written.contains(cell) {
+            Err("begins with a quote and does not end with one; put it in quotes, and double each quote inside")
+        } else if cell == cell.trim() {
+            Ok(cell)
+        } else if cell.trim_start().starts_with('"') {
+            Err("has a space before its opening quote; remove the space")
+        } else if self.padded {
+            Ok(cell.trim())
+        } else {
+            Err("begins or ends with a space; remove it, or put the cell in quotes to keep it")
+        }
+    }
+}
+
+/// Looks at a cell that is not stored.
+fn check_remark(column: Column, cell: &str, row: &Row, at: Position, problems: &mut Problems) {
+    let word = || cell.trim().trim_matches('"').to_ascii_lowercase();
+    match column {
+        _ if cell.contains('\n') && !row.quotes(cell) => problems.add(at.problem("a quote is not closed")),
+        Column::Nameless => problems.add(at.problem("a value in a column that has no name")),
+        Column::Algorithm if !matches!(&*word(), "mil" | "milenage") => {
+            let known = ["xor", "tuak", "comp128"].into_iter().find(|name| word().starts_with(name));
+            let name = known.map_or("another algorithm".to_owned(), str::to_uppercase);
+            let message = format!("the card uses {name}, and only Milenage is supported; remove the row");
+            problems.add(Place { at, field: "algorithm" }.problem(message));
+        }
+        Column::Status
+            if matches!(&*word(), "inactive" | "disabled" | "suspended" | "barred" | "false" | "no" | "0") =>
+        {
+            problems.warn(|| at.problem("is marked as out of service, but will be able to register"));
+        }
+        _ => {}
+    }
+}

@@ -1,0 +1,46 @@
+//! An export with secrets restores the subscribers into an empty store.
+
+use crate::rig::*;
+
+#[tokio::test]
+async fn a_backup_restores_keys_passwords_and_sequence_numbers() {
+    for (format, more, total) in [("csv", "impi,password,digest\n=1+1,x,md5\n", 3), ("yaml", OFFICE, 3)] {
+        let lost = Rig::with(&two_rows()).await;
+        lost.import(more).await;
+        let issued = sqn_of(&lost.aka(mar(SIM)).await);
+        let path = format!("/v1/export?format={format}&with_secrets=true");
+        let backup = lost.get(&path).await.text;
+        assert_eq!(lost.import(&backup).await.unchanged, total, "{backup}");
+
+        let restored = Rig::empty();
+        assert_eq!(restored.import(&backup).await.created, total);
+        assert_eq!(restored.get(&path).await.text, backup);
+        assert_eq!(restored.import(more).await.unchanged, 1);
+        assert!(restored.has_password(ALICE, PASSWORD).await);
+        let next = sqn_of(&restored.aka(mar(SIM)).await);
+        assert!(next > issued);
+
+        restored.import(&backup).await;
+        assert_eq!(restored.stored_sqn().await, next, "an old backup lowers no SQN");
+    }
+}
+
+#[tokio::test]
+async fn no_cell_of_a_backup_begins_as_a_formula_does() {
+    let text = Rig::with("impi,password,line_id\n=1+1,=2+2,@A1\n").await.get("/v1/export?with_secrets=true").await.text;
+    assert!(text.contains("'=1+1") && !text.contains("2+2"), "{text}");
+    assert!(!text.split([',', '\n']).any(|cell| cell.starts_with(['=', '+', '-', '@'])), "{text}");
+}
+
+#[tokio::test]
+async fn a_hash_that_is_damaged_or_beside_a_password_is_refused() {
+    let (rig, hashes) = (Rig::empty(), "ab".repeat(96));
+    for (cells, expected) in [
+        (format!(",{} {DOMAIN}", &hashes[2..]), "is not as an export writes it"),
+        (format!(",{hashes}"), "is not as an export writes it"),
+        (format!("x,{hashes} {DOMAIN}"), "cannot stand beside a password"),
+    ] {
+        let problems = rig.problems(format!("impi,password,ha1\nalice,{cells}\n")).await;
+        assert!(problems[0].starts_with(&format!("line 2, column 3 (ha1): {expected}")), "{problems:?}");
+    }
+}
