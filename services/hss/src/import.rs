@@ -1,14 +1,32 @@
-//! Importing a file: read all of it, check all of it against the store, and only then write.
+//! Importing a file: check all of it against the store, and only then read it again and write.
 
-use std::fmt;
+use std::sync::Arc;
+use std::{fmt, mem};
 
 use futures_util::{StreamExt, stream};
+use tokio::sync::{mpsc, watch};
+use tokio::task::JoinHandle;
 
 use crate::Hss;
 use crate::draft::Draft;
-use crate::file::{self, MAX_PROBLEMS, Problems};
+use crate::file::{self, Duplicates, MAX_PROBLEMS, Problems};
 use crate::subscribers::{Provisioned, Refusal, Unavailable};
-use crate::wire::{ImportReport, Imported, Problem};
+use crate::wire::{ImportProgress, ImportReport, Imported, Problem};
+
+/// Subscribers are read in batches, and only a few batches ahead of the store, so a large file is never held as drafts.
+const BATCH: usize = 4096;
+const BATCHES_AHEAD: usize = 4;
+
+type Batches = mpsc::Receiver<Vec<Draft>>;
+
+/// How an import is run.
+#[derive(Default)]
+pub struct Run {
+    pub options: file::Options,
+    /// Stop after the check.
+    pub dry: bool,
+    pub progress: watch::Sender<ImportProgress>,
+}
 
 /// How many subscribers are being checked or written at any moment. It fills the store's pipeline, and leaves room
 /// in it for Cx.
@@ -48,36 +66,36 @@ impl fmt::Display for ImportError {
 impl Hss {
     /// Creates or updates the subscribers of a file, and logs its warnings. `name` is what errors call the file.
     pub async fn import(&self, bytes: impl AsRef<[u8]> + Send + 'static, name: &str) -> Result<Imported, ImportError> {
-        let report = self.import_with(bytes, name, file::Options::default(), false).await?;
+        let report = self.import_with(bytes, name, Run::default()).await?;
         report.warnings.iter().for_each(|warning| tracing::warn!(file = name, "{warning}"));
         Ok(report.imported)
     }
 
-    /// A dry run stops after the check.
     pub(crate) async fn import_with(
         &self,
         bytes: impl AsRef<[u8]> + Send + 'static,
         name: &str,
-        options: file::Options,
-        dry_run: bool,
+        Run { options, dry, progress }: Run,
     ) -> Result<ImportReport, ImportError> {
         let file: String = name.chars().take(255).map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect();
-        let domain = self.domain.clone();
-        // Reading a large file takes long enough to hold up the Cx requests on this thread.
-        let reading = tokio::task::spawn_blocking(move || {
-            let mut problems = Problems::default();
-            (file::read(bytes.as_ref(), &domain, &options, &mut problems), problems)
-        });
-        let (drafts, mut problems) = reading.await.expect("reading a file does not panic");
-
-        let checked = self.check_all(&drafts, &mut problems).await;
+        let options = Arc::new(options);
+        let (batches, reading) = self.read(bytes, options.clone(), Some(Duplicates::default()));
+        let mut conflicts = Problems::default();
+        let checked = self.check_all(batches, &mut conflicts, &progress).await;
+        let (bytes, mut problems) = reading.await.expect("reading a file does not panic");
+        conflicts.into_sorted().into_iter().for_each(|problem| problems.add(problem));
         if problems.count() > 0 {
             return Err(ImportError::Refused { file, problems: problems.into_sorted() });
         }
         let mut done = Imported::default();
         let written = match checked {
-            Ok(imported) if dry_run => return Ok(ImportReport { imported, warnings: problems.into_warnings() }),
-            Ok(_) => self.write_all(&drafts, &mut done).await,
+            Ok(imported) if dry => return Ok(ImportReport { imported, warnings: problems.into_warnings() }),
+            Ok(_) => {
+                let (batches, reading) = self.read(bytes, options, None);
+                let written = self.write_all(batches, &mut done, &progress).await;
+                reading.await.expect("reading a file does not panic");
+                written
+            }
             Err(cause) => Err(cause.into()),
         };
         match written {
@@ -92,28 +110,71 @@ impl Hss {
         }
     }
 
+    /// Reads on another thread, since a large file would hold up the Cx requests on this one. It gives the bytes back.
+    fn read<B: AsRef<[u8]> + Send + 'static>(
+        &self,
+        bytes: B,
+        options: Arc<file::Options>,
+        mut duplicates: Option<Duplicates>,
+    ) -> (Batches, JoinHandle<(B, Problems)>) {
+        let (sender, batches) = mpsc::channel(BATCHES_AHEAD);
+        let domain = self.domain.clone();
+        let reading = tokio::task::spawn_blocking(move || {
+            let (mut batch, mut problems) = (Vec::new(), Problems::default());
+            file::read(bytes.as_ref(), &domain, &options, &mut problems, |draft, problems| {
+                if let Some(duplicates) = &mut duplicates {
+                    duplicates.refuse(&draft, problems);
+                }
+                batch.push(draft);
+                if batch.len() == BATCH {
+                    // If the store has failed, nobody takes them, and the file's own problems are still wanted.
+                    sender.blocking_send(mem::take(&mut batch)).ok();
+                }
+            });
+            sender.blocking_send(batch).ok();
+            (bytes, problems)
+        });
+        (batches, reading)
+    }
+
     /// Counts what writing would do.
-    async fn check_all(&self, drafts: &[Draft], problems: &mut Problems) -> Result<Imported, Unavailable> {
+    async fn check_all(
+        &self,
+        mut batches: Batches,
+        problems: &mut Problems,
+        progress: &watch::Sender<ImportProgress>,
+    ) -> Result<Imported, Unavailable> {
         let mut foreseen = Imported::default();
-        let mut checks =
-            stream::iter(0..drafts.len()).map(|index| self.subscribers.check(&drafts[index])).buffered(IN_FLIGHT);
         while !problems.is_full()
-            && let Some(found) = checks.next().await
+            && let Some(drafts) = batches.recv().await
         {
-            match found? {
-                Ok(outcome) => count(&mut foreseen, outcome),
-                Err(found) => found.into_iter().for_each(|problem| problems.add(problem)),
+            let mut checks =
+                stream::iter(0..drafts.len()).map(|index| self.subscribers.check(&drafts[index])).buffered(IN_FLIGHT);
+            while let Some(found) = checks.next().await {
+                match found? {
+                    Ok(outcome) => count(&mut foreseen, outcome),
+                    Err(found) => found.into_iter().for_each(|problem| problems.add(problem)),
+                }
             }
+            progress.send_modify(|progress| progress.checked += drafts.len() as u64);
         }
         Ok(foreseen)
     }
 
-    async fn write_all(&self, drafts: &[Draft], done: &mut Imported) -> Result<(), Refusal> {
-        let mut writes = stream::iter(0..drafts.len())
-            .map(|index| self.subscribers.provision(&drafts[index]))
-            .buffer_unordered(IN_FLIGHT);
-        while let Some(written) = writes.next().await {
-            count(done, written?);
+    async fn write_all(
+        &self,
+        mut batches: Batches,
+        done: &mut Imported,
+        progress: &watch::Sender<ImportProgress>,
+    ) -> Result<(), Refusal> {
+        while let Some(drafts) = batches.recv().await {
+            let mut writes = stream::iter(0..drafts.len())
+                .map(|index| self.subscribers.provision(&drafts[index]))
+                .buffer_unordered(IN_FLIGHT);
+            while let Some(written) = writes.next().await {
+                count(done, written?);
+            }
+            progress.send_modify(|progress| progress.written += drafts.len() as u64);
         }
         Ok(())
     }

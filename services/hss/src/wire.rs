@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 /// The largest subscriber file that can be imported, in bytes.
-pub const MAX_FILE_SIZE: usize = 64 << 20;
+pub const MAX_FILE_SIZE: usize = 256 << 20;
 /// The header of an import that gives OP, which a URL would carry into logs.
 pub const OP_HEADER: &str = "ims-op";
 /// The largest `limit` of a listing.
@@ -245,6 +245,25 @@ pub struct ImportQuery {
     pub dry_run: bool,
     /// The code page of a file that is not Unicode, such as `windows-1252`.
     pub encoding: Option<String>,
+    /// Answer 200 at once, with a line of JSON for each event: `progress` several times, then `done` or `failed`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub progress: bool,
+}
+
+/// A line of the answer to an import with `progress`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ImportEvent {
+    Progress(ImportProgress),
+    Done(ImportReport),
+    Failed(String),
+}
+
+/// Counts of subscribers. Writing begins when all are checked.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ImportProgress {
+    pub checked: u64,
+    pub written: u64,
 }
 
 /// What an import did, or for a dry run, what it would do.

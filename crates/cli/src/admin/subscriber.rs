@@ -1,6 +1,8 @@
 //! `ims subscriber`: provisioning.
 
-use std::io::{self, Write};
+mod progress;
+
+use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -101,12 +103,16 @@ impl Import {
         ensure!(op.as_deref() != Some("-") || file != Path::new("-"), "the file and OP cannot both be standard input");
         let op: Option<Op> = op.map(read_op).transpose()?;
         let (name, bytes) = read_file(&file)?;
-        let query = ImportQuery { file: Some(name.clone()), dry_run, encoding };
+        let query = ImportQuery { file: Some(name.clone()), dry_run, encoding, progress: io::stderr().is_terminal() };
         let mut request = client.request(Method::POST, &["import"]).query(&query).timeout(BULK_TIMEOUT);
         if let Some(op) = op {
             request = request.header(OP_HEADER, op.to_hex());
         }
-        let ImportReport { imported, warnings } = client.json(request.body(bytes)).await?;
+        let ImportReport { imported, warnings } = if query.progress {
+            progress::follow(client.send(request.body(bytes)).await?).await?
+        } else {
+            client.json(request.body(bytes)).await?
+        };
         for warning in warnings {
             // Nobody may be reading, and the import is done all the same.
             writeln!(io::stderr(), "warning: {name}: {}", output::printable(&warning.to_string())).ok();

@@ -4,22 +4,27 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::Bytes;
+use axum::body::{Body, Bytes};
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{DefaultBodyLimit, FromRequest, Query, Request, State};
 use axum::http::{HeaderMap, StatusCode, header};
-use axum::response::IntoResponse;
+use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use encoding_rs::Encoding;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use futures_util::{StreamExt, stream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::time::timeout;
 
 use super::error::ApiError;
 use super::lookup;
 use crate::Hss;
 use crate::file::{self, export};
-use crate::wire::{ExportQuery, Format, ImportQuery, ImportReport, MAX_FILE_SIZE, MAX_PAGE_SIZE, OP_HEADER, PageQuery};
+use crate::import::Run;
+use crate::wire::{
+    ExportQuery, Format, ImportEvent, ImportProgress, ImportQuery, ImportReport, MAX_FILE_SIZE, MAX_PAGE_SIZE,
+    OP_HEADER, PageQuery,
+};
 
 const UPLOAD_TIMEOUT: Duration = Duration::from_secs(300);
 const TURN_TIMEOUT: Duration = Duration::from_secs(60);
@@ -64,21 +69,40 @@ pub async fn import_subscribers(
     State(files): State<Files>,
     query: Result<Query<ImportQuery>, QueryRejection>,
     request: Request,
-) -> Result<Json<ImportReport>, ApiError> {
-    let Query(ImportQuery { file, dry_run, encoding }) = query?;
+) -> Result<Response, ApiError> {
+    let Query(ImportQuery { file, dry_run, encoding, progress }) = query?;
     let options = options(request.headers(), encoding.as_deref())?;
     let turn = files.take_turn().await?;
     let bytes = timeout(UPLOAD_TIMEOUT, Bytes::from_request(request, &()))
         .await
         .map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the file did not arrive in time"))??;
+    let run = Run { options, dry: dry_run, ..Run::default() };
+    let updates = run.progress.subscribe();
     // This handler is dropped if the client hangs up, and that must not leave half of a file imported.
     let importing = tokio::spawn(async move {
         let _turn = turn;
-        files.hss.import_with(bytes, file.as_deref().unwrap_or("the file"), options, dry_run).await
+        files.hss.import_with(bytes, file.as_deref().unwrap_or("the file"), run).await
     });
     let stopped =
         |_| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "the import stopped; it is safe to run it again");
-    Ok(Json(importing.await.map_err(stopped)??))
+    let outcome = async move { Ok(importing.await.map_err(stopped)??) };
+    Ok(if progress { events(updates, outcome) } else { Json(outcome.await?).into_response() })
+}
+
+/// A line for each update until the import ends, and one for its outcome. A slow reader misses updates.
+fn events(
+    updates: watch::Receiver<ImportProgress>,
+    outcome: impl Future<Output = Result<ImportReport, ApiError>> + Send + 'static,
+) -> Response {
+    let progress = stream::unfold(updates, |mut updates| async move {
+        updates.changed().await.ok()?;
+        let progress = *updates.borrow_and_update();
+        Some((ImportEvent::Progress(progress), updates))
+    });
+    let last = stream::once(outcome)
+        .map(|outcome| outcome.map_or_else(|error| ImportEvent::Failed(error.cause().to_owned()), ImportEvent::Done));
+    let lines = progress.chain(last).map(|event| serde_json::to_string(&event).map(|line| line + "\n"));
+    ([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines)).into_response()
 }
 
 fn options(headers: &HeaderMap, encoding: Option<&str>) -> Result<file::Options, ApiError> {

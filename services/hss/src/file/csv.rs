@@ -8,12 +8,14 @@ use super::Options;
 use super::column::{MAX_COLUMNS, is_header, names_a_field};
 use super::table::{self, MAX_ROWS_ABOVE_HEADER, Row, Source};
 use super::text::Text;
-use super::tree::{Node, Problems};
+use super::tree::{Node, Position, Problems};
 
 /// A spreadsheet runs a cell that begins with one of these, except the apostrophe, which is how to stop it.
 pub const NEEDS_APOSTROPHE: [char; 5] = ['=', '+', '-', '@', '\''];
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
+/// Bounds the memory of a row, which takes a word for each cell.
+const MAX_CELLS: usize = 1 << 26;
 /// As a delimiter, it stands for any run of white space.
 const SPACES: u8 = b' ';
 
@@ -35,6 +37,12 @@ pub fn read(text: &Text, options: &Options, problems: &mut Problems, subscriber:
     let Some((header, Found { line, names, delimiter })) = header else {
         return problems.add(table::no_header(rows(text, 1, b',', false).next().map(|row| row.line)));
     };
+    if text.len() > MAX_CELLS
+        && delimiter != SPACES
+        && text.bytes().filter(|byte| *byte == delimiter).count() > MAX_CELLS
+    {
+        return problems.add(Position::START.problem(format!("the file has over {MAX_CELLS} cells; split it")));
+    }
     let has_comments = names.len() < line.text.len();
     let above = rows(&text[..line.start], 1, delimiter, false);
     // The words of a title are not cells.
@@ -128,7 +136,7 @@ pub fn spaced_rows(
     guessed: bool,
 ) -> impl Iterator<Item = Row<'_>> {
     let rows = text.lines().zip(first..).map(move |(written, line)| {
-        let words = written.split(is_separator).filter(|word| !word.is_empty());
+        let words = written.split(is_separator).filter(|word| !word.is_empty()).take(MAX_COLUMNS + 1);
         let cells = words.map(|word| word.strip_prefix('"').and_then(|word| word.strip_suffix('"')).unwrap_or(word));
         Row { line, cells: cells.collect(), source: Source::Text { written, guessed } }
     });

@@ -7,6 +7,7 @@
 mod batch;
 mod column;
 mod csv;
+mod duplicates;
 pub mod export;
 mod ha1;
 mod open5gs;
@@ -19,12 +20,11 @@ mod value;
 mod xlsx;
 mod yaml;
 
-use std::collections::hash_map::{Entry, HashMap};
-
 use encoding_rs::Encoding;
 use ims_auth::Op;
 use ims_identity::Domain;
 
+pub use self::duplicates::Duplicates;
 use self::tree::{Fields, Node, Position};
 pub use self::tree::{MAX_PROBLEMS, Place, Problems};
 pub use self::value::hex;
@@ -40,11 +40,19 @@ pub struct Options {
     pub encoding: Option<&'static Encoding>,
 }
 
-/// The subscribers of a file, as far as they can be read. They are fit to store only if no problem was added.
-pub fn read(bytes: &[u8], domain: &Domain, options: &Options, problems: &mut Problems) -> Vec<Draft> {
-    let mut drafts = Vec::new();
+/// Hands over the subscribers of a file one by one, as far as they can be read. They are fit to store only if no
+/// problem was added, here or by [`Duplicates`].
+pub fn read(
+    bytes: &[u8],
+    domain: &Domain,
+    options: &Options,
+    problems: &mut Problems,
+    mut each: impl FnMut(Draft, &mut Problems),
+) {
     let subscriber = |node: &Node, problems: &mut Problems| {
-        drafts.extend(subscriber::read(node, domain, options.op.as_ref(), problems));
+        if let Some(draft) = subscriber::read(node, domain, options.op.as_ref(), problems) {
+            each(draft, problems);
+        }
     };
     if bytes.len() > MAX_FILE_SIZE {
         problems.add(Position::START.problem(format!("the file is over {} MiB; split it", MAX_FILE_SIZE >> 20)));
@@ -61,15 +69,13 @@ pub fn read(bytes: &[u8], domain: &Domain, options: &Options, problems: &mut Pro
             yaml::read(text, problems, subscriber);
         }
     }
-    refuse_duplicates(&drafts, problems);
-    drafts
 }
 
 /// One subscriber, with the keys that it would have in YAML.
 pub fn read_json(json: &serde_json::Value, domain: &Domain, problems: &mut Problems) -> Option<Draft> {
-    let draft = subscriber::read(&Node::from_json(json), domain, None, problems);
-    refuse_duplicates(draft.as_slice(), problems);
-    draft
+    let draft = subscriber::read(&Node::from_json(json), domain, None, problems)?;
+    Duplicates::default().refuse(&draft, problems);
+    Some(draft)
 }
 
 /// The password in `{"password": …}`, held to the rules of one in a file.
@@ -94,21 +100,4 @@ fn read_one(
         problems.note(field.and_then(|field| field.parse(parse)))
     });
     value.filter(|_| problems.count() == 0).ok_or(problems)
-}
-
-fn refuse_duplicates(drafts: &[Draft], problems: &mut Problems) {
-    let mut first_lines = HashMap::new();
-    for draft in drafts {
-        for (identity, place) in draft.identities() {
-            match first_lines.entry(identity) {
-                Entry::Vacant(entry) => {
-                    entry.insert(place.at.line);
-                }
-                Entry::Occupied(entry) => problems.add(place.problem(match entry.get() {
-                    0 => format!("{identity} is given twice"),
-                    line => format!("{identity} is a duplicate: it is also on line {line}"),
-                })),
-            }
-        }
-    }
 }

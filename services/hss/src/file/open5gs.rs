@@ -10,7 +10,14 @@ use crate::wire::Problem;
 const MAX_DOCUMENT_SIZE: usize = 1 << 20;
 
 pub fn recognises(text: &str) -> bool {
-    matches!(documents(text).next(), Some(Ok((_, document))) if document.get("security").is_some())
+    match documents(text).next() {
+        Some(Ok((_, document))) => document.get("security").is_some(),
+        // In YAML, only a profile could have that name.
+        Some(Err(_)) => {
+            next_document(text).starts_with('{') && text.contains("\"security\"") && !text.contains("profiles")
+        }
+        None => false,
+    }
 }
 
 pub fn read(text: &str, domain: &Domain, problems: &mut Problems, mut subscriber: impl FnMut(&Node, &mut Problems)) {
@@ -36,7 +43,7 @@ pub fn read(text: &str, domain: &Domain, problems: &mut Problems, mut subscriber
 fn documents(text: &str) -> impl Iterator<Item = Result<(Position, Json), Problem>> {
     let (mut rest, mut at) = (text, Position::START);
     std::iter::from_fn(move || {
-        let start = rest.trim_start_matches(|c: char| c.is_whitespace() || "[,]".contains(c));
+        let start = next_document(rest);
         at = at.after(&rest[..rest.len() - start.len()]);
         let window = &start.as_bytes()[..start.len().min(MAX_DOCUMENT_SIZE)];
         let mut stream = Deserializer::from_slice(window).into_iter::<Json>();
@@ -53,6 +60,17 @@ fn documents(text: &str) -> impl Iterator<Item = Result<(Position, Json), Proble
             }
         }
     })
+}
+
+/// Skips what may stand between documents: an array's punctuation, and lines of comment.
+fn next_document(mut text: &str) -> &str {
+    loop {
+        text = text.trim_start_matches(|c: char| c.is_whitespace() || "[,]".contains(c));
+        if !text.starts_with('#') && !text.starts_with("//") {
+            return text;
+        }
+        text = text.split_once('\n').map_or("", |(_, rest)| rest);
+    }
 }
 
 fn node(at: Position, document: &Json, domain: &Domain) -> Result<Node, Problem> {

@@ -12,6 +12,8 @@ use crate::wire::Problem;
 
 /// How far down the header is looked for.
 pub const MAX_ROWS_ABOVE_HEADER: usize = 100;
+/// A spreadsheet may save this many columns, however few of them are used.
+const SHEET_WIDTH: usize = 1 << 14;
 
 pub struct Row<'a> {
     pub line: usize,
@@ -120,7 +122,7 @@ struct Header {
 impl Header {
     fn read(row: &Row, options: &Options, problems: &mut Problems) -> Option<Self> {
         let before = problems.count();
-        let mut named: Vec<Option<Column>> = row.cells.iter().map(Column::named).collect();
+        let mut named: Vec<Option<Column>> = row.cells.iter().take(SHEET_WIDTH).map(Column::named).collect();
         // Beside a type, a lone column of either name holds both kinds.
         let is_op = |column: &&mut Column| matches!(column, Column::Field("op" | "opc"));
         if named.contains(&Some(Column::OpType))

@@ -1,5 +1,7 @@
 //! Turns the bytes of a file into text with LF line ends, in the encoding that the file marks or makes plain.
 
+use std::borrow::Cow;
+
 use encoding_rs::{Encoding, WINDOWS_1252};
 
 use super::tree::Position;
@@ -8,14 +10,14 @@ use crate::wire::Problem;
 pub const NOT_UTF8: &str =
     "this character is not UTF-8; save the file as UTF-8, or name its code page, as in --encoding windows-1252";
 
-pub struct Text {
-    pub text: String,
+pub struct Text<'a> {
+    pub text: Cow<'a, str>,
     /// It is in a code page that nobody has named. That will do for titles and remarks, but the wrong one would
     /// silently change a password.
     pub guessed: bool,
 }
 
-impl Text {
+impl Text<'_> {
     /// The text, unless a line that is not a comment depends on the guess.
     pub fn sure_but_for_comments(&self) -> Result<&str, Problem> {
         let lines = self.text.lines().zip(1..).take_while(|_| self.guessed);
@@ -27,7 +29,7 @@ impl Text {
 }
 
 /// `code_page` is used only if the bytes are not Unicode.
-pub fn decode(bytes: &[u8], code_page: Option<&'static Encoding>) -> Result<Text, Problem> {
+pub fn decode<'a>(bytes: &'a [u8], code_page: Option<&'static Encoding>) -> Result<Text<'a>, Problem> {
     let mut guessed = false;
     let text = match bytes {
         [0xd0, 0xcf, 0x11, 0xe0, ..] => {
@@ -38,23 +40,22 @@ pub fn decode(bytes: &[u8], code_page: Option<&'static Encoding>) -> Result<Text
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             return Err(Position::START.problem("the file is UTF-32; save it as UTF-8"));
         }
-        [0xef, 0xbb, 0xbf, rest @ ..] => utf8(rest)?,
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
+        [0xef, 0xbb, 0xbf, rest @ ..] => utf8(rest)?.into(),
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?.into(),
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?.into(),
         // Both formats begin with an ASCII character, so a zero byte beside it can only be UTF-16.
-        [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
-        [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ if str::from_utf8(bytes).is_ok() => utf8(bytes)?,
+        [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes)?.into(),
+        [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes)?.into(),
+        _ if str::from_utf8(bytes).is_ok() => utf8(bytes)?.into(),
         _ => {
             guessed = code_page.is_none();
-            legacy(bytes, code_page.unwrap_or(WINDOWS_1252))?
+            legacy(bytes, code_page.unwrap_or(WINDOWS_1252))?.into()
         }
     };
     let mut text = with_lf(text);
     // DOS marks the end of a file, and files that were joined keep their byte-order marks.
-    text.truncate(text.trim_end_matches('\u{1a}').len());
-    if text.contains('\u{feff}') {
-        text = text.trim_start_matches('\u{feff}').replace("\n\u{feff}", "\n");
+    if text.contains('\u{feff}') || text.ends_with('\u{1a}') {
+        text = text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').replace("\n\u{feff}", "\n").into();
     }
     Ok(Text { text, guessed })
 }
@@ -68,18 +69,20 @@ fn legacy(bytes: &[u8], code_page: &'static Encoding) -> Result<String, Problem>
     Ok(text.into_owned())
 }
 
-fn with_lf(text: String) -> String {
-    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text }
+fn with_lf(mut text: Cow<'_, str>) -> Cow<'_, str> {
+    for line_end in ["\r\n", "\r"] {
+        if text.contains(line_end) {
+            text = text.replace(line_end, "\n").into();
+        }
+    }
+    text
 }
 
-fn utf8(bytes: &[u8]) -> Result<String, Problem> {
-    let Some(chunk) = bytes.utf8_chunks().next() else { return Ok(String::new()) };
-    let text = chunk.valid().to_owned();
-    if chunk.invalid().is_empty() {
-        Ok(text)
-    } else {
-        Err(end_of(text).problem("this character is not UTF-8; save the file as UTF-8"))
-    }
+fn utf8(bytes: &[u8]) -> Result<&str, Problem> {
+    str::from_utf8(bytes).map_err(|error| {
+        let good = String::from_utf8_lossy(&bytes[..error.valid_up_to()]).into_owned();
+        end_of(good).problem("this character is not UTF-8; save the file as UTF-8")
+    })
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Problem> {
@@ -94,5 +97,5 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Problem> {
 
 /// The position just after `text`.
 fn end_of(text: String) -> Position {
-    Position::START.after(&with_lf(text))
+    Position::START.after(&with_lf(text.into()))
 }

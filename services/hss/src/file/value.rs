@@ -59,7 +59,10 @@ pub fn hex<T: FromStr<Err = ValueError>>(text: &str) -> Result<T, String> {
 fn bare(text: &str) -> Result<&str, String> {
     let text = text.strip_prefix("=\"").map_or(text, |rest| rest.trim_end_matches('"'));
     let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\'' || c == '"');
-    refuse_rounded(text).map(|()| text)
+    // Programs write the numbers of a column that has gaps as floats.
+    let whole =
+        text.strip_suffix(".0").filter(|whole| whole.len() <= 15 && whole.bytes().all(|byte| byte.is_ascii_digit()));
+    refuse_rounded(text).map(|()| whole.unwrap_or(text))
 }
 
 /// A spreadsheet saves a long run of digits as `1.01E+12`, and the rest of the digits are gone.

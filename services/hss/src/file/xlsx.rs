@@ -11,11 +11,12 @@ use super::Options;
 use super::column::{MAX_COLUMNS, is_header, names_a_field};
 use super::table::{self, MAX_ROWS_ABOVE_HEADER, Row, Source, Typed};
 use super::tree::{Node, Position, Problems};
-use crate::wire::{MAX_FILE_SIZE, Problem};
+use crate::wire::Problem;
 
 const MAX_UNPACKED_SIZE: u64 = 128 << 20;
 /// A style takes many times more memory than its XML.
 const MAX_STYLES_SIZE: u64 = 2 << 20;
+const MAX_CELLS_SIZE: usize = 64 << 20;
 const MAX_PARTS: usize = 1000;
 const MAX_SHEETS: usize = 32;
 /// What a row, and a cell even if it is empty, count for beside their text.
@@ -57,7 +58,7 @@ fn subscriber_sheet(bytes: &[u8]) -> Result<(Vec<Row<'static>>, usize), Problem>
         return Err(Position::START.problem(format!("the workbook has over {MAX_SHEETS} sheets")));
     }
 
-    let (mut allowance, mut first_line) = (MAX_FILE_SIZE, None);
+    let (mut allowance, mut first_line) = (MAX_CELLS_SIZE, None);
     let (mut sure, mut doubtful) = (Vec::new(), Vec::new());
     for (sheet, number) in sheets.iter().zip(1_usize..) {
         let rows = rows(&mut workbook, &sheet.name, &mut allowance)?;

@@ -146,7 +146,7 @@ async fn the_work_that_a_bad_file_causes_is_bounded() {
     assert_eq!(rig.problems(format!("imsi\n{}", "1\n".repeat(1000))).await.len(), 100);
     let doublings: String = (1..40).map(|n| format!("- &a{n} [*a{0}, *a{0}]\n", n - 1)).collect();
     assert!(rig.problems(format!("- &a0 x\n{doublings}")).await[0].contains("more than 5000000 keys and values"));
-    assert!(rig.problems(vec![0; (64 << 20) + 1]).await[0].contains("over 64 MiB"));
+    assert!(rig.problems(vec![0; (256 << 20) + 1]).await[0].contains("over 256 MiB"));
 }
 
 #[tokio::test]

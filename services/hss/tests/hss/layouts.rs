@@ -67,6 +67,7 @@ async fn open5gs_counts_in_decimal_and_may_give_two_numbers() {
     for sqn in [json!(4128), json!({"$numberLong": "4128"})] {
         let security = json!({"k": K, "op": OP, "opc": null, "amf": "8000", "sqn": sqn});
         let document = json!({"imsi": IMSI, "msisdn": ["15555550101", "15555550102"], "security": security});
+        assert_eq!(stored(format!("// May\n{document}\n")).await, expected);
         assert_eq!(stored(format!("{document}\n")).await, expected);
         assert_eq!(stored(format!("{:#}", json!([document]))).await, expected);
     }
@@ -88,7 +89,9 @@ async fn a_vendors_batch_takes_its_op_from_the_request() {
 #[tokio::test]
 async fn a_telephone_number_may_be_grouped() {
     let file = |number| format!("IMSI;Phone number;Ki;OPc\n{IMSI};{number};{K};{OPC}\n");
-    for number in ["+1 555 555 0101", "+1 (555) 555-0101", "1\u{a0}555\u{a0}5550101", "=\"15555550101\""] {
+    for number in
+        ["15555550101.0", "+1 555 555 0101", "+1 (555) 555-0101", "1\u{a0}555\u{a0}5550101", "=\"15555550101\""]
+    {
         assert_eq!(stored(file(number)).await, stored(file("15555550101")).await, "{number}");
     }
 }
@@ -123,6 +126,7 @@ async fn what_is_ambiguous_or_unusable_is_refused_without_its_keys() {
         (card("opc,msisdn", &format!("{OPC},+44 (0)20 7946 0000")), "line 2, column 4 (msisdn): has `(0)`"),
         (format!("{IMSI},{K},{OPC}\nimsi,k,opc\n"), "line 1, column 1: this row is above the header on line 2"),
         (format!("{document}\n{}", &document[..70]), "line 2, column 1: the subscriber that begins here is cut short"),
+        (document.replace("}}", ",}}"), "line 1, column 1: the subscriber that begins here is not valid JSON"),
         (format!("[{document},\n"), "line 1, column 1: the array is not closed"),
         (format!("{document}\n\n{document}\n"), "line 3, column 1 (imsi): 001010000000001@ims.test is a duplicate"),
     ] {

@@ -8,6 +8,7 @@ mod backup;
 mod export;
 mod grpc;
 mod import;
+mod large;
 mod layouts;
 mod pool;
 mod preview;
