@@ -157,6 +157,8 @@ impl Hss {
                 }
             }
             progress.send_modify(|progress| progress.checked += drafts.len() as u64);
+            // A store in memory never makes this task wait, and the progress is sent by another.
+            tokio::task::yield_now().await;
         }
         Ok(foreseen)
     }
@@ -175,6 +177,7 @@ impl Hss {
                 count(done, written?);
             }
             progress.send_modify(|progress| progress.written += drafts.len() as u64);
+            tokio::task::yield_now().await;
         }
         Ok(())
     }

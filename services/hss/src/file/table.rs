@@ -172,7 +172,10 @@ impl Header {
     fn could_hold(&self, row: &Row) -> bool {
         let is_long_number = |cell: &str| cell.split(|c: char| !c.is_ascii_hexdigit()).any(|run| run.len() >= 13);
         let fits = row.filled() > 1 && row.cells.len() >= self.named;
-        let is_sparse = self.has_cards && row.filled() < 3;
+        let gives = |name| self.cell(row, Column::Field(name)).is_some_and(|(cell, _)| !cell.is_empty());
+        // A card takes three cells, so two are a title unless they are a subscriber of another kind.
+        let is_sparse =
+            self.has_cards && row.filled() < 3 && !["password", "ha1", "ip", "line_id"].into_iter().any(gives);
         !row.is_comment() && (fits && !is_sparse || row.filled() > 1 && row.cells.iter().any(is_long_number))
     }
 

@@ -127,6 +127,7 @@ async fn what_is_ambiguous_or_unusable_is_refused_without_its_keys() {
         (format!("{IMSI},{K},{OPC}\nimsi,k,opc\n"), "line 1, column 1: this row is above the header on line 2"),
         (format!("{document}\n{}", &document[..70]), "line 2, column 1: the subscriber that begins here is cut short"),
         (document.replace("}}", ",}}"), "line 1, column 1: the subscriber that begins here is not valid JSON"),
+        (",,,bob,x\nimsi,k,opc,impi,password\n".to_owned(), "line 1, column 1: this row is above the header"),
         (format!("[{document},\n"), "line 1, column 1: the array is not closed"),
         (format!("{document}\n\n{document}\n"), "line 3, column 1 (imsi): 001010000000001@ims.test is a duplicate"),
     ] {
