@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use ims_cscf::Side;
+use ims_cscf::{Cscf, Side};
+use ims_history::Pulse;
 use ims_runtime::{Context, http};
-use ims_sip::HostPort;
+use ims_sip::{Endpoint, HostPort};
+use ims_store::Store;
 
 use crate::access::{Plain, Tls};
 use crate::process::{self, Process, listen};
@@ -50,7 +52,9 @@ impl Pcscf {
         let plain = Plain { sip: self.sip, advertise: self.advertise.as_ref(), listener };
         let access = process.open_access(&cscf, plain, &self.tls, &self.own.ipsec)?;
         let core = process.listen_sip(cscf.endpoint_config(Side::Core, self.core_sip, self.core_advertise))?;
-        ims_pcscf::start(&cscf, self.own, access, core, &self.stores.state(&cscf.context)?);
+        let state = self.stores.state(&cscf.context)?;
+        start_pulse(&cscf, &core.0, &state);
+        ims_pcscf::start(&cscf, self.own, access, core, &state);
         process.serve_probes(9100).await?;
         process.serve_until_stopped().await;
         Ok(())
@@ -161,6 +165,13 @@ impl Hss {
         process.serve_until_stopped().await;
         Ok(())
     }
+}
+
+/// Has a P-CSCF report for the console. Replicas may share the name that they advertise, so its address is preferred.
+pub fn start_pulse(pcscf: &Cscf, core: &Endpoint, state: &Store) {
+    let local = core.local_addr();
+    let address = if local.ip().is_unspecified() { core.advertised().to_string() } else { local.to_string() };
+    pcscf.start_pulse(core.clone(), Pulse::new(&pcscf.context, state, &address));
 }
 
 /// Serves the admin API with the probes beside it, and returns its address.

@@ -5,6 +5,7 @@ mod hops;
 mod meter;
 mod outcome;
 mod overload;
+mod pulse;
 pub mod recall;
 mod registrant;
 mod relay;

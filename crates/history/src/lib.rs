@@ -3,11 +3,13 @@
 //! The CSCFs give each [`Entry`] to a [`Recorder`], which stores it in the background. The HSS [`read`]s a subscriber's
 //! entries and has them [`explain`]ed. Nothing that serves a phone waits for any of this, or depends on it.
 
+pub mod activity;
 mod advice;
 mod cause;
 mod entry;
 mod explain;
 mod ladder;
+mod pulse;
 mod record;
 mod recorder;
 pub mod wire;
@@ -15,5 +17,6 @@ pub mod wire;
 pub use crate::cause::Cause;
 pub use crate::entry::{Entry, Role, Step};
 pub use crate::explain::{Standing, explain, explain_outage};
+pub use crate::pulse::{Pulse, Sighting, read_activity};
 pub use crate::record::read;
 pub use crate::recorder::{GATHERING, Recorder, outcome_counter};

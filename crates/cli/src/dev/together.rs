@@ -78,6 +78,10 @@ impl Dev {
         }
         ims_icscf::start(&icscf, self.icscf.clone(), interrogating, cx_client(&icscf));
         let (sip, tls) = (access.plain.0.local_addr(), access.tls.as_ref().map(|tls| tls.0.local_addr()));
+        // A watcher would see the probes among the messages that it is there for.
+        if watcher.is_none() {
+            role::start_pulse(&pcscf, &core.0, &state);
+        }
         ims_pcscf::start(&pcscf, self.pcscf.clone(), access, core, &state);
         Ok(Core { sip, tls, admin, hss })
     }

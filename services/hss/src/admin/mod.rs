@@ -1,10 +1,12 @@
 //! The admin API: its routes, its limits and its OpenAPI document.
 
 mod access;
+mod console;
 mod error;
 mod files;
 mod lookup;
 mod moves;
+mod overview;
 mod registrations;
 mod subscribers;
 mod why;
@@ -39,7 +41,7 @@ struct Id {
 }
 
 impl Hss {
-    /// `/v1` and `/openapi.json`. Without a token, serve it only where [`check_admin_address`] allows.
+    /// `/v1`, `/openapi.json` and the console. Without a token, serve it only where [`check_admin_address`] allows.
     pub fn admin_router(&self, token: Option<AdminToken>) -> Router {
         Router::new()
             .route("/v1/subscribers", get(subscribers::list_subscribers).post(subscribers::create_subscriber))
@@ -53,6 +55,7 @@ impl Hss {
             .route("/v1/why/{id}", get(why::why))
             .route("/v1/moves", post(moves::move_users))
             .route("/v1/status", get(registrations::status))
+            .route("/v1/overview", get(overview::overview))
             .route("/v1/{*unknown}", any(async || ApiError::new(StatusCode::NOT_FOUND, "no such resource")))
             .route("/openapi.json", get(async || Json(document())))
             .route_layer(DefaultBodyLimit::max(MAX_BODY_SIZE))
@@ -63,6 +66,7 @@ impl Hss {
                 ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this resource does not take that method")
             })
             .route_layer(middleware::from_fn_with_state(token, access::guard))
+            .merge(console::router())
     }
 }
 
@@ -89,6 +93,7 @@ async fn deadline(request: Request, next: Next) -> Result<Response, ApiError> {
         registrations::deregister,
         registrations::reauthenticate,
         registrations::status,
+        overview::overview,
         why::why,
         moves::move_users,
     ),

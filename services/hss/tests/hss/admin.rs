@@ -64,7 +64,7 @@ async fn without_a_token_web_pages_are_refused() {
 async fn the_openapi_document_describes_what_is_served() {
     let rig = Rig::provisioned().await;
     let documented = operations(&rig, "alice").await;
-    assert_eq!(documented.len(), 16);
+    assert_eq!(documented.len(), 17);
     for (method, path) in documented {
         let rig = Rig::with(&two_rows_with_addresses()).await;
         rig.assign(ALICE, Registration).await;
@@ -179,6 +179,11 @@ async fn the_answer_is_503_while_the_store_is_away() {
             _ => json!({"password": "x"}).to_string(),
         };
         let reply = rig.call(&method, &path, body).await;
+        if path == "/v1/why/alice" {
+            // The outage is the very thing that it was asked to explain.
+            assert_eq!((reply.status.as_u16(), &reply.json()["cause"]), (200, &json!("store_away")));
+            continue;
+        }
         assert_eq!(reply.status, 503, "{method} {path}: {}", reply.text);
     }
     rig.store.set_available(true);

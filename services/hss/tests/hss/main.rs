@@ -5,6 +5,7 @@
 mod admin;
 mod assignment;
 mod backup;
+mod console;
 mod export;
 mod grpc;
 mod import;

@@ -1,0 +1,53 @@
+// Adding one subscriber. The HSS does the checking, and its words are shown.
+
+import { call } from "./api.js";
+import { alertOf, busy, field, fill, html, subscriberLink } from "./dom.js";
+
+const SECRET = { type: "password", autocomplete: "new-password" };
+
+export function add(signal) {
+  const group = (legend, ...fields) =>
+    html("fieldset", {}, html("legend", {}, legend), html("div", { class: "grid" }, fields));
+  const [button, outcome] = [html("button", { class: "primary" }, "Add the subscriber"), html("div")];
+
+  async function create() {
+    const values = [...new FormData(form)].map(([name, value]) => [name, name === "password" ? value : value.trim()]);
+    const body = Object.fromEntries(values.filter(([, value]) => value));
+    if (body.impu) body.impu = body.impu.split(/\s+/);
+    try {
+      const created = await call("subscribers", { method: "POST", body: JSON.stringify(body) });
+      if (!signal.aborted) location.hash = subscriberLink(created.private_identities[0].impi).hash;
+    } catch (error) {
+      fill(outcome, alertOf(error.message));
+      error.problems?.map((problem) => form.elements.namedItem(problem.field ?? "")).find(Boolean)?.focus();
+    }
+  }
+
+  const submit = (event) => {
+    event.preventDefault();
+    busy(button, create);
+  };
+  const form = html(
+    "form",
+    { class: "card", submit },
+    group(
+      "Identities",
+      field("IMSI", { name: "imsi", inputmode: "numeric", autofocus: true }, "For a SIM"),
+      field("MSISDN", { name: "msisdn", inputmode: "tel" }, "With its country code"),
+      field("Private identity", { name: "impi" }, "A user name, in place of an IMSI"),
+      field("Public identities", { name: "impu" }, "Optional URIs, with spaces between"),
+    ),
+    group(
+      "A SIM's keys",
+      field("K", { name: "k", ...SECRET }, "32 hex digits"),
+      field("OPc", { name: "opc", ...SECRET }, "32 hex digits"),
+      field("OP", { name: "op", ...SECRET }, "In place of OPc"),
+      field("SQN", { name: "sqn" }, "The last one used, in hex; 0 if empty"),
+      field("AMF", { name: "amf" }, "8000 if empty"),
+    ),
+    group("A softphone's password", field("Password", { name: "password", ...SECRET })),
+    outcome,
+    button,
+  );
+  return ["Add a subscriber", form];
+}

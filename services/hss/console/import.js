@@ -1,0 +1,80 @@
+// Importing a file: a dry run as soon as it is chosen, and the import itself only on a second step.
+
+import { call } from "./api.js";
+import { alertOf, busy, field, fill, html, number, quiet, table } from "./dom.js";
+
+const PATIENCE_MS = 30 * 60_000;
+const MAX_ROWS = 200;
+
+function send({ file, encoding, op }, isDryRun) {
+  const query = new URLSearchParams({ file: file.name, dry_run: isDryRun, ...(encoding && { encoding }) });
+  return call(`import?${query}`, { method: "POST", body: file, more: op && { "ims-op": op }, patience: PATIENCE_MS });
+}
+
+function problems(title, all = []) {
+  const rows = all.slice(0, MAX_ROWS).map((it) => [it.line || "", it.column || "", it.field, it.message]);
+  const rest = all.length > MAX_ROWS && quiet(`And ${number(all.length - MAX_ROWS)} more.`);
+  return rows.length > 0 && [table(["Line", "Column", "Field", title], rows), rest];
+}
+
+function report(heading, { created, updated, unchanged, warnings }) {
+  const counts = `${number(created)} created, ${number(updated)} updated, ${number(unchanged)} unchanged`;
+  return [html("p", { class: "sentence" }, `${heading}: ${counts}.`), problems("Warning", warnings)];
+}
+
+function failure(error) {
+  const hasTable = error.problems?.length > 0;
+  return [alertOf(hasTable ? error.message.split("\n")[0] : error.message), problems("Problem", error.problems)];
+}
+
+export function importFile() {
+  const outcome = html("div", { id: "outcome", role: "status" });
+  let chosen;
+
+  // Only what was previewed can be imported.
+  async function preview() {
+    const [file] = input.files;
+    const asked = { file, encoding: form.elements.encoding.value.trim(), op: form.elements.op.value.trim() };
+    chosen = asked;
+    confirm.hidden = true;
+    fill(outcome, file && quiet("Checking…"));
+    if (!file) return;
+    const [content, isSound] = await send(asked, true).then(
+      (answer) => [[report("Preview", answer), quiet("Nothing has been changed yet.")], true],
+      (error) => [failure(error), false],
+    );
+    if (chosen !== asked) return;
+    fill(outcome, content);
+    confirm.hidden = !isSound;
+  }
+
+  async function commit() {
+    form.disabled = true;
+    fill(outcome, quiet("Importing…"));
+    try {
+      fill(outcome, report("Imported", await send(chosen, false)));
+      confirm.hidden = true;
+      input.value = "";
+    } catch (error) {
+      fill(outcome, failure(error));
+    }
+    form.disabled = false;
+    input.focus();
+  }
+
+  // Emptied first, so that choosing the same file again, once it is mended, is a change.
+  const click = () => {
+    input.value = "";
+    preview();
+  };
+  const fields = [
+    field("Subscriber file", { name: "file", type: "file", click, autofocus: true }, "Checked before any change"),
+    field("OP", { name: "op", type: "password" }, "If the file has K with neither OP nor OPc"),
+    field("Code page", { name: "encoding" }, "If the file is not Unicode, as windows-1252"),
+  ];
+  const form = html("fieldset", { change: preview }, html("div", { class: "grid", id: "import" }, fields));
+  const input = form.elements.file;
+  const confirm = html("button", { class: "primary", hidden: true, click: () => busy(confirm, commit) });
+  fill(confirm, "Import this file");
+  return ["Import subscribers", html("section", { class: "card" }, form, outcome, confirm)];
+}

@@ -1,0 +1,68 @@
+// Finding subscribers: the one that the query names exactly, and then those with it in any identity.
+
+import { about, call } from "./api.js";
+import { alertOf, busy, code, fill, html, list, number, subscriberLink, table } from "./dom.js";
+import { schemesOf } from "./subscriber.js";
+
+/** One round ends after this many pages, or once it has this many matches. The button goes on from there. */
+const [PAGES, MATCHES] = [20, 100];
+
+const publicsOf = (held) => held.implicit_sets.flatMap((set) => set.public_identities.map(({ impu }) => impu));
+const nameOf = (held) => held.private_identities[0].impi;
+
+function row(held) {
+  const schemes = new Set(held.private_identities.flatMap((identity) => identity.schemes ?? []));
+  const privates = held.private_identities.map(({ impi }) => subscriberLink(impi));
+  return [list(privates), list(publicsOf(held).map(code)), schemesOf([...schemes])];
+}
+
+export function search(signal, query) {
+  // A number may be written as people write it.
+  const id = /^\+?[\d\s().-]+$/.test(query) ? query.replace(/[^\d+]/g, "") || query : query;
+  const needles = [query.toLowerCase(), id.toLowerCase()];
+  const isMatch = (held) =>
+    [...held.private_identities.map(({ impi }) => impi), ...publicsOf(held)].some((identity) =>
+      needles.some((needle) => identity.toLowerCase().includes(needle)),
+    );
+  const [results, summary] = [html("div", { id: "results" }), html("p", { role: "status" }, "Searching…")];
+  const more = html("button", { hidden: true, click: () => busy(more, () => round().catch(fail)) }, "Look further");
+  const fail = (error) => fill(summary, alertOf(error.message));
+  const seen = new Set();
+  let [waiting, cursor, isAtEnd, looked, exact] = [[], null, false, 0, null];
+
+  function draw(found) {
+    found.sort((one, other) => nameOf(one).localeCompare(nameOf(other)));
+    const rows = [...(exact ? [exact] : []), ...found].map(row);
+    fill(results, rows.length > 0 && table(["Private identities", "Public identities", "Authentication"], rows));
+  }
+
+  async function round() {
+    for (let pages = 0; pages < PAGES && waiting.length < MATCHES && !isAtEnd && !signal.aborted; pages++) {
+      const page = await call(`subscribers?${new URLSearchParams({ limit: 1000, ...(cursor && { cursor }) })}`);
+      const matches = page.items.filter((held) => isMatch(held) && !seen.has(nameOf(held)));
+      matches.forEach((held) => seen.add(nameOf(held)));
+      [waiting, cursor, isAtEnd] = [waiting.concat(matches), page.next, !page.next];
+      looked += page.items.length;
+    }
+    draw(waiting.splice(0, MATCHES));
+    more.hidden = isAtEnd && waiting.length === 0;
+    const scope = isAtEnd ? `all ${number(looked)}` : `the first ${number(looked)}`;
+    const why = query && !exact && [" ", subscriberLink(id, `See what became of REGISTERs from ${id}`)];
+    fill(summary, `${number(seen.size)} found among ${scope}.`, why);
+  }
+
+  async function start() {
+    exact = query ? await call(about("subscribers", id)).catch(() => null) : null;
+    if (exact?.private_identities) {
+      seen.add(nameOf(exact));
+      draw([]);
+    } else {
+      exact = null;
+    }
+    await round();
+  }
+
+  start().catch(fail);
+  const title = query ? `Subscribers with “${query}”` : "Subscribers";
+  return [title, html("section", { class: "card" }, results, summary, more)];
+}
