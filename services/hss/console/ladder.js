@@ -43,7 +43,8 @@ export function attempt({ at, impi, cause, detail, source, user_agent, trace_id,
     ["Phone", user_agent && code(user_agent)],
     ["Trace", trace_id && trace(trace_id, trace_url)],
   ];
-  const terms = facts.filter(([, value]) => value).map(([term, value]) => [html("dt", {}, term), html("dd", {}, value)]);
+  const known = facts.filter(([, value]) => value);
+  const terms = known.map(([term, value]) => [html("dt", {}, term), html("dd", {}, value)]);
   const text = html("div", {}, state(tone, words(cause)), html("dl", {}, terms));
   return html("article", { class: "attempt" }, text, rungs.length > 0 && ladder(rungs, tone));
 }

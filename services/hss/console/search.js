@@ -44,11 +44,13 @@ export function search(signal, query) {
       [waiting, cursor, isAtEnd] = [waiting.concat(matches), page.next, !page.next];
       looked += page.items.length;
     }
-    draw(waiting.splice(0, MATCHES));
+    const shown = waiting.splice(0, MATCHES);
+    draw(shown);
     more.hidden = isAtEnd && waiting.length === 0;
     const scope = isAtEnd ? `all ${number(looked)}` : `the first ${number(looked)}`;
     const why = query && !exact && [" ", subscriberLink(id, `See what became of REGISTERs from ${id}`)];
-    fill(summary, `${number(seen.size)} found among ${scope}.`, why);
+    const part = shown.length + (exact ? 1 : 0) < seen.size && ` This page has ${number(shown.length)} of them.`;
+    fill(summary, `${number(seen.size)} found among ${scope}.`, part, why);
   }
 
   async function start() {
