@@ -4,6 +4,7 @@ use axum::Json;
 use axum::extract::rejection::{BytesRejection, JsonRejection, PathRejection, QueryRejection};
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use ims_store::StoreError;
 
 use crate::file::Problems;
 use crate::subscribers::Refusal;
@@ -13,11 +14,13 @@ use crate::{ImportError, Unavailable};
 pub struct ApiError {
     status: StatusCode,
     body: ErrorBody,
+    /// The store is away. Any other 503 is a fault of one record.
+    is_outage: bool,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, cause: impl ToString) -> Self {
-        Self { status, body: ErrorBody { error: cause.to_string(), problems: Vec::new() } }
+        Self { status, body: ErrorBody { error: cause.to_string(), problems: Vec::new() }, is_outage: false }
     }
 
     pub fn status(&self) -> StatusCode {
@@ -28,9 +31,14 @@ impl ApiError {
         &self.body.error
     }
 
+    /// What is wrong with the store, if it is away.
+    pub fn outage(&self) -> Option<&str> {
+        self.is_outage.then_some(&self.body.error)
+    }
+
     fn with_problems(status: StatusCode, problems: Vec<Problem>) -> Self {
         let error = problems.iter().map(Problem::to_string).collect::<Vec<_>>().join("\n");
-        Self { status, body: ErrorBody { error, problems } }
+        Self { status, body: ErrorBody { error, problems }, is_outage: false }
     }
 }
 
@@ -46,7 +54,8 @@ impl IntoResponse for ApiError {
 
 impl From<Unavailable> for ApiError {
     fn from(cause: Unavailable) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, cause)
+        let is_outage = matches!(cause, Unavailable::Store(StoreError::Unavailable { .. }));
+        Self { is_outage, ..Self::new(StatusCode::SERVICE_UNAVAILABLE, cause) }
     }
 }
 
@@ -74,7 +83,7 @@ impl From<ImportError> for ApiError {
             ImportError::Overtaken { problem, .. } => (StatusCode::CONFLICT, vec![problem]),
             ImportError::Interrupted { .. } => (StatusCode::SERVICE_UNAVAILABLE, Vec::new()),
         };
-        Self { status, body: ErrorBody { error, problems } }
+        Self { status, body: ErrorBody { error, problems }, is_outage: false }
     }
 }
 

@@ -38,10 +38,7 @@ pub async fn why(State(hss): State<Hss>, id: Result<Path<Id>, PathRejection>) ->
             let derived = Impu::parse(id).and_then(|impu| Impi::derived_from(&impu, &hss.domain));
             (Standing::Unknown, derived.or_else(|_| Impi::in_domain(id, &hss.domain)).into_iter().collect())
         }
-        Err(error) if error.status() == StatusCode::SERVICE_UNAVAILABLE => {
-            return Ok(Json(ims_history::explain_outage(false, error.cause())));
-        }
-        Err(error) => return Err(error),
+        Err(error) => return error.outage().map(|cause| Json(ims_history::explain_outage(false, cause))).ok_or(error),
     };
     match ims_history::read(state, &impis, now).await {
         Ok(entries) => Ok(Json(ims_history::explain(id, standing, &entries, now, hss.trace_url.as_deref()))),

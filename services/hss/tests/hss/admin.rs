@@ -189,3 +189,18 @@ async fn the_answer_is_503_while_the_store_is_away() {
     rig.store.set_available(true);
     assert_eq!(rig.counts().await, (3, 0));
 }
+
+#[tokio::test]
+async fn why_does_not_call_a_missing_sealing_key_an_outage() {
+    let folder = tempfile::tempdir().unwrap();
+    let open = |key: Option<&str>| {
+        let key = key.map(|key| key.repeat(32).parse().unwrap());
+        Rig::on(1, Default::default(), |context, options| {
+            ims_store::Store::file(folder.path().join("db"), context, ims_store::Options { key, ..options }).unwrap()
+        })
+    };
+    open(Some("ab")).import("impi,password\nalice,wonderland\n").await;
+    let reply = open(None).call("GET", "/v1/why/alice", "").await;
+    assert_eq!(reply.status, 503);
+    assert!(reply.text.contains("no sealing key is set") && !reply.text.contains("Redis"), "{}", reply.text);
+}
