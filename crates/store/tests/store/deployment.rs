@@ -20,6 +20,10 @@ const DATA_RULES: &str = "~* +get +getrange +set +del +incrby +zadd +zrem +zcoun
                           +script|load +select +ping +role +wait +asking +cluster|slots";
 const SENTINEL_RULES: &str = "+sentinel|master +sentinel|get-master-addr-by-name";
 const MASTERS: usize = 3;
+/// A spare replica must not move to a master that has none, which would leave its own with nobody to wait for after a
+/// failover. Nor may replicas stop standing for election because their votes were split for too long.
+const CLUSTER_OPTIONS: &str = "--cluster-enabled yes --cluster-node-timeout 2000 --cluster-require-full-coverage no \
+                               --cluster-migration-barrier 9 --cluster-replica-validity-factor 0";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Security {
@@ -115,7 +119,7 @@ impl Deployment {
         let mut all = Self::new(security, true);
         let followed = if replicas == 1 { vec![0, 1, 2] } else { vec![0; replicas] };
         for index in 0..MASTERS + followed.len() {
-            all.add("--cluster-enabled yes --cluster-node-timeout 2000 --cluster-require-full-coverage no").await?;
+            all.add(CLUSTER_OPTIONS).await?;
             all.members[index].run(&format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));
         }
         for (index, member) in all.members.iter().enumerate() {
