@@ -9,8 +9,6 @@ use ims_sip::{AuthParams, HeaderName, Response, ServerTransaction, Status, unquo
 use crate::Pcscf;
 use crate::phone::Intent;
 
-const USER_AGENT: HeaderName = HeaderName::new("User-Agent");
-
 impl Pcscf {
     pub(crate) async fn answer_register(&self, transaction: &ServerTransaction) -> Response {
         let request = transaction.request();
@@ -54,7 +52,7 @@ impl Pcscf {
             step: step.into(),
             impi: who.impi.into(),
             source: format!("{} {}", flow.transport, flow.remote),
-            user_agent: request.headers().get(USER_AGENT).unwrap_or_default().into(),
+            user_agent: request.headers().get(HeaderName::USER_AGENT).unwrap_or_default().into(),
             trace_id: trace::id().unwrap_or_default(),
             is_inside_ipsec: flow.channel.is_some(),
             challenges_sim,

@@ -139,11 +139,10 @@ impl Scscf {
                 return Box::pin(located).await;
             }
         };
-        if attempt.challenge(&mut draft.user, vector, is_resynchronisation, self.cscf.context.entropy.bytes()) {
+        let random = self.cscf.context.entropy.bytes();
+        if let Some((cause, text)) = attempt.challenge(&mut draft.user, vector, is_resynchronisation, random) {
             tracing::info!(impi = draft.impi, cause = "a wrong response, challenged again", "authentication failed");
-            if let Some(Verdict::Failed(cause, text)) = attempt.diagnose(&draft.user) {
-                return Ok(Step::Answer(Answered::with(Outcome::Challenged).because(cause, text)));
-            }
+            return Ok(Step::Answer(Answered::with(Outcome::Challenged).because(cause, text)));
         }
         Ok(Step::Answer(Answered::with(Outcome::Challenged)))
     }

@@ -117,7 +117,7 @@ async fn why_draws_what_other_processes_saw_and_links_to_its_trace() {
     handset.phone =
         Phone::new(DIGEST.identity(), Credentials::digest("wrong"), SocketAddr::from(([127, 0, 0, 1], 5999)), 1);
     let mut answer = handset.challenged().await;
-    answer.headers_mut().set(HeaderName::new("User-Agent"), "Evil\u{202e}Phone");
+    answer.headers_mut().set(HeaderName::USER_AGENT, "Evil\u{202e}Phone");
     assert_eq!(handset.send(answer).await.status().code(), 403);
 
     let admin = core.admin.clone();

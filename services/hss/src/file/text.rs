@@ -46,7 +46,7 @@ pub fn decode<'a>(bytes: &'a [u8], code_page: Option<&'static Encoding>) -> Resu
         // Both formats begin with an ASCII character, so a zero byte beside it can only be UTF-16.
         [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes)?.into(),
         [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes)?.into(),
-        _ if str::from_utf8(bytes).is_ok() => utf8(bytes)?.into(),
+        _ if let Ok(text) = str::from_utf8(bytes) => text.into(),
         _ => {
             guessed = code_page.is_none();
             legacy(bytes, code_page.unwrap_or(WINDOWS_1252))?.into()

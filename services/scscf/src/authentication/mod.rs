@@ -35,10 +35,14 @@ pub enum Verdict {
 }
 
 impl Verdict {
-    /// For credentials that did not verify. `wrong_secret` is the cause if the response was all that was wrong.
     fn unverified(fault: &'static str, wrong_secret: Cause) -> Self {
-        Self::Failed(if fault == credentials::WRONG_RESPONSE { wrong_secret } else { Cause::BadCredentials }, fault)
+        Self::Failed(cause_of(fault, wrong_secret), fault)
     }
+}
+
+/// For credentials that did not verify. `wrong_secret` is the cause if the response was all that was wrong.
+fn cause_of(fault: &str, wrong_secret: Cause) -> Cause {
+    if fault == credentials::WRONG_RESPONSE { wrong_secret } else { Cause::BadCredentials }
 }
 
 pub struct Proof {
@@ -175,16 +179,22 @@ impl Attempt<'_> {
         }
     }
 
-    /// Opens a challenge with a fresh vector; `random` becomes a Digest nonce. Returns whether the lack of `stale` in
-    /// it tells the sender that a password was wrong.
-    pub fn challenge(&self, user: &mut User, vector: Vector, is_resynchronisation: bool, random: [u8; 18]) -> bool {
-        let (nonce, stale) = match &vector {
+    /// Opens a challenge with a fresh vector; `random` becomes a Digest nonce. Returns what was wrong with the
+    /// request's response, if the lack of `stale` in the challenge tells the sender that something was.
+    pub fn challenge(
+        &self,
+        user: &mut User,
+        vector: Vector,
+        is_resynchronisation: bool,
+        random: [u8; 18],
+    ) -> Option<(Cause, &'static str)> {
+        let (nonce, staleness) = match &vector {
             Vector::Aka(aka) => (BASE64_STANDARD.encode([&aka.rand[..], &aka.autn].concat()), None),
             Vector::Digest(vector) => {
                 if let Some(session) = &mut user.digest {
                     session.passwords.learn(vector, self.now + self.settings.old_password_lifetime);
                 }
-                (BASE64_STANDARD.encode(random), Some(self.is_stale(user, vector)))
+                (BASE64_STANDARD.encode(random), Some(self.check_stale(user, vector)))
             }
         };
         let open = user.open_challenge(self.now);
@@ -195,32 +205,26 @@ impl Attempt<'_> {
             expires_at: (self.now + Duration::from_secs(self.settings.reg_await_auth.into())).as_millis(),
             resynchronisations: open.filter(|_| is_resynchronisation).map_or(0, |open| open.resynchronisations + 1),
             replaced: open.map_or(0, |open| open.replaced.saturating_add((!is_resynchronisation).into())),
-            stale: stale == Some(true),
+            stale: staleness == Some(Ok(())),
             is_for_ipsec: matches!(self.register.registrant.protection(), Some(Protection::No | Protection::Yes)),
             vector: Some(vector),
         });
-        stale == Some(false) && self.register.registrant.param("response").is_some()
-    }
-
-    /// What is wrong with a Digest response that has just been challenged again.
-    pub fn diagnose(&self, user: &User) -> Option<Verdict> {
-        let Some(Vector::Digest(vector)) = &user.challenge.as_ref()?.vector else { return None };
-        let fault = self.credentials().verify(&passwords(user, vector), self.now).err()?;
-        Some(Verdict::unverified(fault, Cause::WrongPassword))
+        let fault = staleness?.err().filter(|_| self.register.registrant.param("response").is_some())?;
+        Some((cause_of(fault, Cause::WrongPassword), fault))
     }
 
     /// TS 33.203 §N.2.3: the password was right, so the phone need not ask its user for another. That would tell
     /// anyone whether a guess was right, so after a few wrong ones it is said of all.
-    fn is_stale(&self, user: &mut User, vector: &DigestVector) -> bool {
+    fn check_stale(&self, user: &mut User, vector: &DigestVector) -> Result<(), &'static str> {
         let is_blind = self.register.registrant.param("response").is_some() && self.answered(user).is_none();
         if is_blind && user.guesses.make(Guesses::BLIND, true, self.now).is_err() {
-            return true;
+            return Ok(());
         }
-        let is_right = self.credentials().verify(&passwords(user, vector), self.now).is_ok();
-        if is_blind && is_right {
+        self.credentials().verify(&passwords(user, vector), self.now)?;
+        if is_blind {
             user.guesses.take_back(Guesses::BLIND);
         }
-        is_right
+        Ok(())
     }
 
     /// Keeps what later requests will be judged by. `random` may become the `nextnonce`.
