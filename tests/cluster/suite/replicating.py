@@ -33,6 +33,17 @@ def whole(pods: list[str]) -> str | None:
     return master if master and redis(master, "INFO", "replication").count("state=online") == 2 else None
 
 
+def successor(pods: list[str], old: str) -> str | None:
+    """The master that the Sentinels of the other pods have put in place of `old`.
+
+    A replica's own word is not enough. The Sentinel that promoted it may be the one beside the old master, and if that
+    goes before it has told the others, they rightly take the old master back.
+    """
+    others = [pod for pod in pods if pod != old]
+    named = {redis(pod, "-p", "26379", "SENTINEL", "GET-MASTER-ADDR-BY-NAME", "ims").split(".")[0] for pod in others}
+    return next((pod for pod in others if named == {pod}), None)
+
+
 def sentinels_agree(pods: list[str]) -> bool:
     """Each knows the other two and both replicas, without which none could fail over."""
     known = [redis(pod, "-p", "26379", "INFO", "sentinel") for pod in pods]
@@ -53,13 +64,13 @@ def both_masters_hang_and_are_deleted(_: Story) -> None:
     with under_load(CLIENT, may_fail=True):
         # Merely deleted, a master could be back before the Sentinels have missed it.
         assert [redis(pod, "CLIENT", "PAUSE", "120000").strip() for pod in old] == ["OK", "OK"]
-        others = [[pod for pod in pods if pod not in old] for pods in STORES]
-        until("a new master in each store", lambda: all(map(master_among, others)))
+        new = [until("a new master", partial(successor, pods, master)) for pods, master in zip(STORES, old)]
         NAMESPACE.kubectl("delete", "pod", *old, "--grace-period=1")
         until("the old masters to follow the new", lambda: all(map(whole, STORES)))
         until("every pod to be ready", lambda: all(is_serving(NAMESPACE.get("pod", pod)) for pod in old))
         time.sleep(RETURN_SECONDS)
-    assert not set(map(whole, STORES)) & set(old)
+    masters = [whole(pods) for pods in STORES]
+    assert masters == new, f"{old} gave way to {new}, but the masters are now {masters}"
     RELEASE.core.check()
 
 
