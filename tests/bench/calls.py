@@ -22,8 +22,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ipsec import cpu_nanoseconds, resident_bytes
-from register import DOMAIN, build, free_port, positive, running
+from rig import (
+    DOMAIN,
+    build,
+    cpu_nanoseconds,
+    free_port,
+    positive,
+    resident_bytes,
+    running,
+)
 
 HERE = Path(__file__).resolve().parent
 PASSWORD = "bench"

@@ -7,9 +7,7 @@ The exit status is 0 only if nothing failed, a phone takes less than 4 KiB, and 
 """
 
 import argparse
-import ctypes
 import json
-import os
 import re
 import statistics
 import subprocess
@@ -21,12 +19,20 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from register import DOMAIN, build, free_port, positive, running
+from rig import (
+    DOMAIN,
+    FIRST_IMSI,
+    OPC,
+    K,
+    Redis,
+    build,
+    cpu_nanoseconds,
+    enter_own_namespace,
+    positive,
+    resident_bytes,
+    running,
+)
 
-CLONE_NEWNET = 0x40000000
-FIRST_IMSI = 1010000000001
-K = "000102030405060708090a0b0c0d0e0f"
-OPC = "f0e0d0c0b0a090807060504030201000"
 LIMIT_BYTES = 4096
 # Timer J, and time for the allocator to give pages back.
 AGEING_SECONDS = 32 + 13
@@ -51,47 +57,18 @@ def parse_arguments() -> argparse.Namespace:
     return options
 
 
-def enter_own_namespace() -> None:
-    if ctypes.CDLL(None, use_errno=True).unshare(CLONE_NEWNET) != 0:
-        sys.exit(f"cannot make a network namespace: {os.strerror(ctypes.get_errno())}; run as root")
-    subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
-
-
-def resident_bytes(pid: int) -> int:
-    return 1024 * int(re.findall(r"^Rss:\s+(\d+)", Path(f"/proc/{pid}/smaps_rollup").read_text(), re.MULTILINE)[0])
-
-
-def cpu_nanoseconds(pid: int) -> int:
-    """The scheduler's own count, user and kernel together, which has no tick to round to."""
-    return sum(int(path.read_text().split()[0]) for path in Path(f"/proc/{pid}/task").glob("*/schedstat"))
-
-
-class Redis:
-    def __init__(self, stack: ExitStack, log: Path) -> None:
-        self.port = str(free_port())
-        command = ["redis-server", "--bind", "127.0.0.1", "--port", self.port, "--save", ""]
-        stack.enter_context(running(command, log, "Ready to accept connections"))
-        self.url = f"redis://127.0.0.1:{self.port}"
-
-    def ask(self, *words: str, lines: str = "") -> str:
-        command = ["redis-cli", "-p", self.port, *words]
-        return subprocess.run(command, check=True, input=lines, stdout=subprocess.PIPE, text=True).stdout
-
-    def used_bytes(self) -> int:
-        return int(re.findall(r"^used_memory:(\d+)", self.ask("info", "memory"), re.MULTILINE)[0])
-
-    def bytes_of(self, kinds: tuple[str, ...]) -> int:
-        """Of the records of these kinds and their timers, from a sample of each shape of key."""
-        shapes: dict[tuple[str, ...], list[str]] = {}
-        for key in self.ask("--scan").splitlines():
-            shape = re.search(r"}:([^:@/]+)[^:/]*(:|/.*)", key)
-            if shape and shape[1] in kinds:
-                shapes.setdefault(shape.groups(), []).append(key)
-        total = 0.0
-        for keys in shapes.values():
-            sizes = self.ask(lines="".join(f"memory usage {json.dumps(key)}\n" for key in keys[:SAMPLED_KEYS]))
-            total += len(keys) * statistics.mean(int(size) for size in sizes.split())
-        return round(total)
+def bytes_of(redis: Redis, kinds: tuple[str, ...]) -> int:
+    """Of the records of these kinds and their timers, from a sample of each shape of key."""
+    shapes: dict[tuple[str, ...], list[str]] = {}
+    for key in redis.ask("--scan").splitlines():
+        shape = re.search(r"}:([^:@/]+)[^:/]*(:|/.*)", key)
+        if shape and shape[1] in kinds:
+            shapes.setdefault(shape.groups(), []).append(key)
+    total = 0.0
+    for keys in shapes.values():
+        sizes = redis.ask(lines="".join(f"memory usage {json.dumps(key)}\n" for key in keys[:SAMPLED_KEYS]))
+        total += len(keys) * statistics.mean(int(size) for size in sizes.split())
+    return round(total)
 
 
 class Core:
@@ -146,7 +123,7 @@ class Core:
             "pcscf_resident": resident,
             "pcscf_idle": self.idle_bytes,
             "pcscf_per_phone": resident // self.phones,
-            "redis_pcscf_per_phone": self.state.bytes_of(PCSCF_RECORDS) // self.phones,
+            "redis_pcscf_per_phone": bytes_of(self.state, PCSCF_RECORDS) // self.phones,
             "redis_all_per_phone": (self.state.used_bytes() - self.idle_redis_bytes) // self.phones,
         }
 

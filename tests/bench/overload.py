@@ -20,8 +20,17 @@ from ipaddress import IPv4Address
 from pathlib import Path
 from typing import Any
 
-from ipsec import FIRST_IMSI, OPC, K, Redis, resident_bytes
-from register import DOMAIN, build, positive, running
+from rig import (
+    DOMAIN,
+    FIRST_IMSI,
+    OPC,
+    K,
+    Redis,
+    build,
+    positive,
+    resident_bytes,
+    running,
+)
 
 FACTOR = 5
 LEAST_GOODPUT = 0.8

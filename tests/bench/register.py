@@ -8,26 +8,14 @@ Everything runs on loopback. The exit status is 0 only if no registration failed
 import argparse
 import json
 import re
-import socket
 import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-ROOT = Path(__file__).resolve().parents[2]
-DOMAIN = "ims.test"
-START_SECONDS = 300
-STOP_SECONDS = 30
-
-
-def positive(text: str) -> int:
-    if not text.isdecimal() or int(text) == 0:
-        raise argparse.ArgumentTypeError("expected a whole number above 0")
-    return int(text)
+from rig import DOMAIN, ROOT, build, free_port, positive, running
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -42,42 +30,10 @@ def parse_arguments() -> argparse.Namespace:
     return parser.parse_args()
 
 
-def build() -> Path:
-    command = ["cargo", "build", "--release", "--bin", "ims", "--message-format", "json-render-diagnostics"]
-    messages = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return next(Path(path) for line in messages.splitlines() if (path := json.loads(line).get("executable")))
-
-
 def write_subscribers(path: Path, count: int) -> None:
     """The rig's users, with Digest. SIPp speaks only MD5, and with AKA it fails the 3% of vectors that hold a zero."""
     users = (f"00101{n * 6180339887 % 10**10:010}" for n in range(count))
     path.write_text("imsi,password,digest\n" + "".join(f"{user},pw-{user},md5\n" for user in users))
-
-
-def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return int(server.getsockname()[1])
-
-
-@contextmanager
-def running(command: list[str], log: Path, ready: str) -> Iterator[int]:
-    """Starts a server, waits until its output matches `ready`, and gives its process id."""
-    with log.open("w") as output:
-        process = subprocess.Popen(command, cwd=log.parent, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
-    try:
-        deadline = time.monotonic() + START_SECONDS
-        while not re.search(ready, log.read_text(), re.MULTILINE):
-            if process.poll() is not None or time.monotonic() > deadline:
-                sys.exit(f"{command[0]} did not become ready:\n{log.read_text()[-4000:]}")
-            time.sleep(0.1)
-        yield process.pid
-    finally:
-        process.terminate()
-        try:
-            process.wait(STOP_SECONDS)
-        except subprocess.TimeoutExpired:
-            process.kill()
-            process.wait()
 
 
 def run_rig(options: argparse.Namespace, target: str, pids: dict[str, int]) -> dict[str, Any]:

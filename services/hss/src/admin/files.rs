@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::{Body, Bytes};
+use axum::body::{Body, HttpBody};
 use axum::extract::rejection::QueryRejection;
-use axum::extract::{DefaultBodyLimit, FromRequest, Query, Request, State};
+use axum::extract::{Query, Request, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
@@ -53,7 +53,6 @@ pub fn router(hss: &Hss) -> Router {
     Router::new()
         .route("/v1/import", post(import_subscribers))
         .route("/v1/export", get(export_subscribers))
-        .route_layer(DefaultBodyLimit::max(MAX_FILE_SIZE))
         .with_state(Files::new(hss.clone()))
 }
 
@@ -73,7 +72,7 @@ pub async fn import_subscribers(
     let Query(ImportQuery { file, dry_run, encoding, progress }) = query?;
     let options = options(request.headers(), encoding.as_deref())?;
     let turn = files.take_turn().await?;
-    let bytes = timeout(UPLOAD_TIMEOUT, Bytes::from_request(request, &()))
+    let bytes = timeout(UPLOAD_TIMEOUT, receive(request.into_body()))
         .await
         .map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the file did not arrive in time"))??;
     let run = Run { options, dry: dry_run, ..Run::default() };
@@ -87,6 +86,25 @@ pub async fn import_subscribers(
         |_| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "the import stopped; it is safe to run it again");
     let outcome = async move { Ok(importing.await.map_err(stopped)??) };
     Ok(if progress { events(updates, outcome) } else { Json(outcome.await?).into_response() })
+}
+
+/// Into one buffer as it comes: collecting the chunks and then joining them would take twice the file's size.
+async fn receive(body: Body) -> Result<Vec<u8>, ApiError> {
+    let too_large = || {
+        ApiError::new(StatusCode::PAYLOAD_TOO_LARGE, format!("the file is over {} MiB; split it", MAX_FILE_SIZE >> 20))
+    };
+    let announced = usize::try_from(body.size_hint().lower()).ok().filter(|size| *size <= MAX_FILE_SIZE);
+    let mut file = Vec::with_capacity(announced.ok_or_else(too_large)?);
+    let mut chunks = body.into_data_stream();
+    while let Some(chunk) = chunks.next().await {
+        let chunk =
+            chunk.map_err(|cause| ApiError::new(StatusCode::BAD_REQUEST, format!("the file broke off: {cause}")))?;
+        if file.len() + chunk.len() > MAX_FILE_SIZE {
+            return Err(too_large());
+        }
+        file.extend_from_slice(&chunk);
+    }
+    Ok(file)
 }
 
 /// A line for each update until the import ends, and one for its outcome. A slow reader misses updates.

@@ -1,6 +1,10 @@
 //! Files of more subscribers than are read at once.
 
-use ims_hss::wire::{ImportEvent, ImportProgress};
+use std::convert::Infallible;
+
+use axum::body::{Body, Bytes};
+use futures_util::stream;
+use ims_hss::wire::{ImportEvent, ImportProgress, MAX_FILE_SIZE};
 
 use crate::rig::*;
 
@@ -41,4 +45,14 @@ async fn an_import_that_the_store_interrupts_can_be_run_again() {
     rig.store.set_available(true);
     let again = rig.import(cards(200)).await;
     assert_eq!((again.created, again.updated, again.unchanged), (100, 0, 100));
+}
+
+#[tokio::test]
+async fn a_file_over_the_limit_is_refused_though_its_size_was_not_announced() {
+    let rig = Rig::empty();
+    let mebibyte = Bytes::from(vec![b'\n'; 1 << 20]);
+    let chunks = std::iter::repeat_n(mebibyte, (MAX_FILE_SIZE >> 20) + 1).map(Ok::<_, Infallible>);
+    let upload = request("POST", "/v1/import").body(Body::from_stream(stream::iter(chunks))).unwrap();
+    let reply = send(rig.hss.admin_router(None), upload).await;
+    assert_eq!((reply.status.as_u16(), &reply.json()["error"]), (413, &"the file is over 256 MiB; split it".into()));
 }
