@@ -1,6 +1,7 @@
 //! SIP over TLS with a stock softphone, `openssl s_client` and our own phone.
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::process::Command;
 
@@ -125,4 +126,17 @@ async fn a_missing_certificate_is_named_at_the_start() {
     let flags = ["dev", "--sip", "127.0.0.1:0", "--admin", "127.0.0.1:0", "--tls-certificate", "nowhere"];
     let done = run(&mut ims::command(&flags)).await;
     assert!(!done.status.success() && done.stderr.contains("--tls-certificate: nowhere/tls.crt"), "{done:?}");
+}
+
+#[tokio::test]
+async fn our_phone_names_a_port_of_its_own() {
+    let directory = TempDir::new().unwrap();
+    issue(directory.path());
+    let (core, pcscf) = start(directory.path()).await;
+    let mut phone = ims::command(&["ue", "register", "--transport", "tls", "--pcscf", &pcscf]);
+    phone.args(["--impi", DIGEST_MD5.imsi, "--password", PASSWORD, "--tls-ca"]).arg(directory.path().join("tls.crt"));
+    let printed = run(&mut phone).await.success();
+    let sent_by = printed.split_once("Via: SIP/2.0/TLS ").unwrap().1.split(';').next().unwrap();
+    assert!(sent_by != pcscf && ![0, 5061].contains(&sent_by.parse::<SocketAddr>().unwrap().port()), "{printed}");
+    core.expect_bound(DIGEST_MD5, &format!("{sent_by};transport=tls")).await;
 }

@@ -1,13 +1,15 @@
 //! A handset's endpoints, and the ESP data plane kept equal to the sets that the phone has decided on.
 
 use std::future::pending;
-use std::net::IpAddr;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use ims_esp::{Esp, Progress};
 use ims_ipsec::Mode;
 use ims_sip::{Channel, ClientTransaction, Config, Endpoint, Flow, Incoming, Request, ServerTransaction};
 use ims_sip::{Target, Transport};
+use tokio::net::TcpSocket;
 
 use super::{Access, Ipsec, OpenError};
 use crate::Failure;
@@ -23,6 +25,8 @@ pub(super) struct Link {
     pub plain: Endpoint,
     incoming: Incoming,
     in_memory: bool,
+    /// Holds the port that Via and Contact name over TLS.
+    _tls_port: Option<TcpSocket>,
     pub protected: Option<Protected>,
 }
 
@@ -40,16 +44,18 @@ impl Link {
     pub fn open(access: &Access) -> Result<Self, OpenError> {
         let Access { local, pcscf, timers, seed, .. } = *access;
         let config = Config { timers, seed, observer: access.observer.clone(), ..Config::new(local) };
+        let mut tls_port = None;
         let (plain, incoming) = match (pcscf.transport, &access.network, &access.tls) {
             (Transport::Tls, None, Some((tls, name))) if access.ipsec.is_none() => {
-                Endpoint::tls_client(config.clone(), tls.clone(), name.clone())
+                let bind = tls_port.insert(reserve(local)?).local_addr()?;
+                Endpoint::tls_client(Config { bind, ..config.clone() }, tls.clone(), name.clone())
             }
             (Transport::Tls, ..) => return Err(OpenError::Settings("TLS needs sockets, trusted roots and no IPsec")),
             (_, Some(network), _) => Endpoint::attach(network, config.clone())?,
             (_, None, _) => Endpoint::bind(config.clone())?,
         };
         let protected = access.ipsec.as_ref().map(|ipsec| Protected::open(access, ipsec, config)).transpose()?;
-        Ok(Self { pcscf, plain, incoming, in_memory: access.network.is_some(), protected })
+        Ok(Self { pcscf, plain, incoming, in_memory: access.network.is_some(), _tls_port: tls_port, protected })
     }
 
     pub fn send_plain(&self, request: Request, transport: Transport) -> ClientTransaction {
@@ -108,6 +114,14 @@ impl Link {
     pub fn keep_alive_at(&self) -> Option<Instant> {
         self.protected.as_ref()?.keep_alive_at
     }
+}
+
+/// A peer whose connection has broken connects to the port in Via (RFC 3261 §18.1.1), so that must be nobody else's.
+/// Having no certificate, the phone cannot accept TLS there: the port is bound, and refuses connections.
+fn reserve(local: SocketAddr) -> io::Result<TcpSocket> {
+    let socket = if local.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.bind(local)?;
+    Ok(socket)
 }
 
 impl Protected {
