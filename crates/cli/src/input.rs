@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, BufRead, Read};
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use ims_auth::Op;
 use ims_hss::wire::MAX_FILE_SIZE;
 
@@ -33,10 +33,9 @@ pub fn read_password(argument: String) -> Result<String> {
     read_secret(argument, "the password")
 }
 
-/// The same for OP, which may have spaces and `0x` as it may in a file.
+/// The same for OP, in any form that it may have in a file.
 pub fn read_op(argument: String) -> Result<Op> {
-    let digits = read_secret(argument, "OP")?.to_ascii_lowercase().replace(char::is_whitespace, "");
-    Ok(digits.strip_prefix("0x").unwrap_or(&digits).parse()?)
+    ims_hss::parse_hex(&read_secret(argument, "OP")?).map_err(|cause| anyhow!("--op: {cause}"))
 }
 
 fn read_secret(argument: String, what: &str) -> Result<String> {
@@ -49,4 +48,19 @@ fn read_secret(argument: String, what: &str) -> Result<String> {
     }
     ensure!(!secret.is_empty(), "{what} is empty");
     Ok(secret)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn op_takes_the_forms_of_a_file_and_is_never_repeated() {
+        let read = |text: &str| read_op(text.to_owned()).map(|op| op.to_hex()).map_err(|error| error.to_string());
+        for text in ["AB:".repeat(15) + "AB", "0xab ".repeat(16), format!("'0X{}", "ab".repeat(16))] {
+            assert_eq!(read(&text), Ok("ab".repeat(16)), "{text}");
+        }
+        assert_eq!(read("abab").unwrap_err(), "--op: OP must be 32 hex digits, not 4");
+        assert!(read("1.01E+31").unwrap_err().contains("a spreadsheet has rounded it"));
+    }
 }

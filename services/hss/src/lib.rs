@@ -24,6 +24,7 @@ use ims_runtime::{Clock, Context, Entropy};
 use ims_store::Store;
 
 pub use crate::admin::{AccessError, AdminToken, check_admin_address};
+pub use crate::file::hex as parse_hex;
 pub use crate::import::ImportError;
 pub use crate::settings::Settings;
 use crate::subscribers::Subscribers;
