@@ -5,7 +5,7 @@
 
 use ims_auth::{Amf, Keys, Sqn};
 use ims_cx::{DigestAlgorithm, ServerCapabilities};
-use ims_identity::Impi;
+use ims_identity::{Domain, Impi};
 use prost::Message;
 
 use crate::file::Place;
@@ -64,6 +64,21 @@ impl Draft {
     pub fn problem(&self, identity: &str, message: String) -> Problem {
         let written = self.identities().find(|(each, _)| *each == identity);
         written.map_or(self.private_identities[0].place, |(_, place)| place).problem(message)
+    }
+
+    /// A warning if this was made for another home domain: its password is hashed for another realm, or none of its
+    /// identities is in `home`. An IMPI of another domain says nothing alone, since a card's is fixed.
+    pub fn foreign_to(&self, home: &Domain) -> Option<Problem> {
+        let home = home.as_str();
+        let mut realms = self.private_identities.iter().filter_map(|private| Some(&*private.digest.as_ref()?.realm));
+        let is_at_home = self.identities().any(|(identity, _)| identity.rsplit('@').next() == Some(home));
+        let of_impi = self.id().rsplit_once('@').map(|(_, domain)| domain).filter(|_| !is_at_home);
+        let other = realms.find(|realm| *realm != home).or(of_impi)?;
+        let message = format!(
+            "is the first subscriber made for the domain {other}, and this HSS serves {home}; \
+             to restore a backup of that core, start the HSS with --domain {other}"
+        );
+        Some(self.problem(self.id(), message))
     }
 
     /// The subscription to store in place of `stored`.

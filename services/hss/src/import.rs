@@ -120,10 +120,13 @@ impl Hss {
         let (sender, batches) = mpsc::channel(BATCHES_AHEAD);
         let domain = self.domain.clone();
         let reading = tokio::task::spawn_blocking(move || {
-            let (mut batch, mut problems) = (Vec::new(), Problems::default());
+            let (mut batch, mut problems, mut foreign) = (Vec::new(), Problems::default(), None);
             file::read(bytes.as_ref(), &domain, &options, &mut problems, |draft, problems| {
                 if let Some(duplicates) = &mut duplicates {
                     duplicates.refuse(&draft, problems);
+                }
+                if foreign.is_none() {
+                    foreign = draft.foreign_to(&domain);
                 }
                 batch.push(draft);
                 if batch.len() == BATCH {
@@ -132,6 +135,7 @@ impl Hss {
                 }
             });
             sender.blocking_send(batch).ok();
+            foreign.into_iter().for_each(|warning| problems.warn_of_whole_file(warning));
             (bytes, problems)
         });
         (batches, reading)

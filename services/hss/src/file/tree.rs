@@ -137,6 +137,11 @@ impl Problems {
         }
     }
 
+    /// The same for what is said once, and must not be crowded out by the warnings of single subscribers.
+    pub fn warn_of_whole_file(&mut self, warning: Problem) {
+        self.warnings.push(warning);
+    }
+
     /// In the order of the file, and then how many more there were.
     pub fn into_warnings(mut self) -> Vec<Problem> {
         self.warnings.sort();

@@ -1,5 +1,8 @@
 //! An export with secrets restores the subscribers into an empty store.
 
+use ims_hss::Hss;
+use ims_identity::Domain;
+
 use crate::rig::*;
 
 #[tokio::test]
@@ -42,5 +45,21 @@ async fn a_hash_that_is_damaged_or_beside_a_password_is_refused() {
     ] {
         let problems = rig.problems(format!("impi,password,ha1\nalice,{cells}\n")).await;
         assert!(problems[0].starts_with(&format!("line 2, column 3 (ha1): {expected}")), "{problems:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_backup_of_another_home_domain_gets_one_warning() {
+    let sims = format!("imsi,k,opc\n001010000000001,{K},{OPC}\n001010000000002,{K},{OPC}\n");
+    let crowd: String = (10..40).map(|n| format!("0010100000000{n},{K},{OPC},\n")).collect();
+    let crowd = format!("imsi,k,opc,password\n{crowd}001010000000099,,,{PASSWORD}\n");
+    for (format, file) in [("yaml", sims), ("yaml", two_rows()), ("csv", two_rows()), ("csv", crowd)] {
+        let backup = Rig::with(&file).await.get(&format!("/v1/export?format={format}&with_secrets=true")).await.text;
+        for (domain, expected) in [(DOMAIN, 0), ("other.test", 1)] {
+            let mut rig = Rig::empty();
+            rig.hss = Hss::new(&rig.context, rig.store.clone(), Domain::parse(domain).unwrap(), Default::default());
+            let Reply { status, text } = rig.call("POST", "/v1/import", &backup).await;
+            assert_eq!((status.as_u16(), text.matches("--domain ims.test").count()), (200, expected), "{text}");
+        }
     }
 }
