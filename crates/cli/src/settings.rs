@@ -128,6 +128,6 @@ pub struct Admin {
 }
 
 /// `IMS_ADMIN` also tells `ims subscriber` where to go, and is then a URL.
-fn address_or_url(text: &str) -> Result<SocketAddr, &'static str> {
+pub fn address_or_url(text: &str) -> Result<SocketAddr, &'static str> {
     address(text.trim_start_matches("http://").trim_end_matches('/'))
 }

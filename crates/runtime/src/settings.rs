@@ -39,19 +39,9 @@ pub fn layer(mut root: Command, servers: &[&str], arguments: &[OsString]) -> Res
     let Some(invoked) = arguments.get(1).and_then(|name| name.to_str()).filter(|name| servers.contains(name)) else {
         return Ok(root);
     };
-    let settings = root.get_subcommands().filter(|command| servers.contains(&command.get_name()));
-    let known: BTreeSet<String> =
-        settings.flat_map(Command::get_arguments).map(|arg| arg.get_id().to_string()).collect();
-    check_variables(std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()), &known)?;
+    check_variables(std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()), &known(&root, servers))?;
     let Some(path) = config_path(arguments) else { return Ok(root) };
-    let values = read(&path, &known)?;
-    let is_list = |id: &str| {
-        let mut all = root.get_subcommands().flat_map(Command::get_arguments);
-        all.any(|arg| arg.get_id() == id && matches!(arg.get_action(), ArgAction::Append))
-    };
-    if let Some((key, _)) = values.iter().find(|(key, values)| values.len() != 1 && !is_list(key)) {
-        return Err(SettingsError::File { path, cause: format!("{key} takes one value, not a list") });
-    }
+    let values = file_values(&root, servers, &path)?;
     Ok(root.mut_subcommand(invoked, |server| {
         server.mut_args(|arg| match values.get(arg.get_id().as_str()) {
             Some(values) => {
@@ -61,6 +51,28 @@ pub fn layer(mut root: Command, servers: &[&str], arguments: &[OsString]) -> Res
             None => arg,
         })
     }))
+}
+
+/// The values of a settings file by their keys, checked against the settings of `servers`.
+pub fn file_values(
+    root: &Command,
+    servers: &[&str],
+    path: &Path,
+) -> Result<BTreeMap<String, Vec<String>>, SettingsError> {
+    let values = read(path, &known(root, servers))?;
+    let is_list = |id: &str| {
+        let mut all = root.get_subcommands().flat_map(Command::get_arguments);
+        all.any(|arg| arg.get_id() == id && matches!(arg.get_action(), ArgAction::Append))
+    };
+    if let Some((key, _)) = values.iter().find(|(key, values)| values.len() != 1 && !is_list(key)) {
+        return Err(SettingsError::File { path: path.into(), cause: format!("{key} takes one value, not a list") });
+    }
+    Ok(values)
+}
+
+fn known(root: &Command, servers: &[&str]) -> BTreeSet<String> {
+    let settings = root.get_subcommands().filter(|command| servers.contains(&command.get_name()));
+    settings.flat_map(Command::get_arguments).map(|arg| arg.get_id().to_string()).collect()
 }
 
 fn with_variable(arg: Arg) -> Arg {

@@ -1,6 +1,8 @@
 //! Where the admin API is, and how its answers and failures reach a command.
 
 use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -9,7 +11,10 @@ use reqwest::{Method, RequestBuilder, Response, StatusCode, Url, redirect};
 use serde::de::DeserializeOwned;
 
 use crate::output::printable_lines;
+use crate::settings::address_or_url;
+use crate::{SERVERS, command_line};
 
+const DEFAULT_ADMIN: &str = "http://127.0.0.1:8080";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// For an import or an export, which is answered when all of it is done.
@@ -17,12 +22,37 @@ pub const BULK_TIMEOUT: Duration = Duration::from_secs(30 * 60);
 
 #[derive(clap::Args)]
 pub struct Endpoint {
-    /// The admin API of the HSS
-    #[arg(long, global = true, env = "IMS_ADMIN", value_name = "URL", default_value = "http://127.0.0.1:8080")]
-    admin: String,
+    /// The admin API of the HSS [default: http://127.0.0.1:8080]
+    #[arg(long, global = true, env = "IMS_ADMIN", value_name = "URL")]
+    admin: Option<String>,
     /// The bearer token of the admin API
     #[arg(long, global = true, env = "IMS_ADMIN_TOKEN", value_name = "TOKEN", hide_env_values = true)]
     admin_token: Option<String>,
+    /// Take `admin` and `admin_token` from this settings file, unless a flag or a variable gives them
+    #[arg(long, global = true, env = "IMS_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+impl Endpoint {
+    /// The address and the token.
+    fn resolve(self) -> Result<(String, Option<String>)> {
+        let mut file = match &self.config {
+            Some(path) => ims_runtime::settings::file_values(&command_line(&[])?, &SERVERS, path)?,
+            None => BTreeMap::new(),
+        };
+        let mut from_file = |key| file.remove(key).and_then(|mut values| values.pop());
+        let admin = self.admin.or_else(|| from_file("admin").map(reachable));
+        Ok((admin.unwrap_or_else(|| DEFAULT_ADMIN.to_owned()), self.admin_token.or_else(|| from_file("admin_token"))))
+    }
+}
+
+/// A settings file says where the HSS listens. If that is every address, it is reached on loopback.
+fn reachable(admin: String) -> String {
+    let Ok(mut address) = address_or_url(&admin) else { return admin };
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+    }
+    address.to_string()
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -39,7 +69,8 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn new(Endpoint { admin, admin_token }: Endpoint) -> Result<Self> {
+    pub fn new(endpoint: Endpoint) -> Result<Self> {
+        let (admin, admin_token) = endpoint.resolve()?;
         let url = if admin.contains("://") { admin } else { format!("http://{admin}") };
         let base = Url::parse(&url).context("--admin is not a URL")?;
         ensure!(base.scheme() == "http", "--admin must be an http:// URL");
@@ -78,7 +109,11 @@ impl Client {
         let Ok(ErrorBody { error, .. }) = response.json().await else {
             bail!("{} answered {status}, and not as the admin API does", self.base);
         };
-        let hint = if status == StatusCode::UNAUTHORIZED { "; set --admin-token or IMS_ADMIN_TOKEN" } else { "" };
+        let hint = if status == StatusCode::UNAUTHORIZED {
+            "; set --admin-token or IMS_ADMIN_TOKEN, or give --config"
+        } else {
+            ""
+        };
         bail!("{}{hint}", printable_lines(&error))
     }
 

@@ -12,7 +12,8 @@ flag wins over a variable, and a variable over the file. All roles can share one
 error that names the nearest known one. A `TIME` is seconds, or a text such as `500ms` or `4m`.
 
 On Kubernetes the operator sets these from [the ImsCore](imscore-fields.md). The other commands, such as
-`ims subscriber`, describe their flags in `--help`.
+`ims subscriber`, describe their flags in `--help`. Those that use the admin API take `--config` too, and read only `admin`
+and `admin_token` from the file.
 ";
 
 /// A flag, and the servers in which it has this default and meaning.
