@@ -87,8 +87,18 @@ pub(crate) fn encode<R: Record>(record: &R, revision: Revision, seal: Option<Sea
     value
 }
 
+/// How a record that could be read is stored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Cover {
+    Sealed,
+    /// The store has no key, or the record is not secret or is absent.
+    Clear,
+    /// In the clear from before the key was set. Its next write seals it.
+    Exposed,
+}
+
 /// A clear body is read even when there is a key, so that a key can be introduced on a store in use.
-pub(crate) fn decode<R: Record>(value: Vec<u8>, seal: Option<Seal>) -> Result<(R, Revision), Fault> {
+pub(crate) fn decode<R: Record>(value: Vec<u8>, seal: Option<Seal>) -> Result<(R, Revision, Cover), Fault> {
     let revision = Revision::of(&value);
     if revision == Revision::ABSENT {
         return Err(Fault::Damaged);
@@ -97,11 +107,11 @@ pub(crate) fn decode<R: Record>(value: Vec<u8>, seal: Option<Seal>) -> Result<(R
     if envelope.format > R::FORMAT {
         return Err(Fault::NewerFormat { found: envelope.format, known: R::FORMAT });
     }
-    let body = match envelope.body.ok_or(Fault::Damaged)? {
-        Body::Clear(body) => body,
-        Body::Sealed(sealed) => seal.ok_or(Fault::NoKey)?.open(&sealed)?.into(),
+    let (body, cover) = match envelope.body.ok_or(Fault::Damaged)? {
+        Body::Clear(body) => (body, if seal.is_some() { Cover::Exposed } else { Cover::Clear }),
+        Body::Sealed(sealed) => (seal.ok_or(Fault::NoKey)?.open(&sealed)?.into(), Cover::Sealed),
     };
-    Ok((R::decode(body).map_err(|_| Fault::Damaged)?, revision))
+    Ok((R::decode(body).map_err(|_| Fault::Damaged)?, revision, cover))
 }
 
 #[cfg(test)]
@@ -136,13 +146,13 @@ mod tests {
     fn read(value: &str, key: Option<&str>, name: &str) -> Result<Note, Fault> {
         let key: Option<SealingKey> = key.map(|byte| byte.repeat(32).parse().unwrap());
         let seal = key.as_ref().map(|key| Seal { key, name: name.into() });
-        decode(hex::decode(value).unwrap(), seal).map(|(note, _)| note)
+        decode(hex::decode(value).unwrap(), seal).map(|(note, ..)| note)
     }
 
     #[test]
     fn the_bytes_of_format_1_do_not_change() {
         assert_eq!(hex::encode(encode(&note(), REVISION, None, &Entropy::seeded(1))), CLEAR);
-        assert_eq!(decode(hex::decode(CLEAR).unwrap(), None), Ok((note(), REVISION)));
+        assert_eq!(decode(hex::decode(CLEAR).unwrap(), None), Ok((note(), REVISION, Cover::Clear)));
         assert_eq!(read(SEALED, Some("11"), "ims:{32}:note:foobar"), Ok(note()));
     }
 

@@ -17,8 +17,8 @@ mod timers;
 
 pub use self::redis::{InvalidRedisUrl, RedisUrl};
 pub use change::{Change, Revision, Swap, Update};
-pub use envelope::{InvalidSealingKey, SealingKey};
+pub use envelope::{Cover, InvalidSealingKey, SealingKey};
 pub use error::{Fault, OpenError, StoreError};
 pub use store::{Options, Store};
-pub use table::{Loaded, Page, Record, Table};
+pub use table::{Loaded, Page, Record, Surveyed, Table};
 pub use timers::Due;

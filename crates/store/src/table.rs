@@ -8,7 +8,7 @@ use crate::backend::Write;
 use crate::envelope::{self, Seal};
 use crate::names::Names;
 use crate::store::Shared;
-use crate::{Change, Revision, Store, StoreError, Swap, Update};
+use crate::{Change, Cover, Fault, Revision, Store, StoreError, Swap, Update};
 
 /// The most that an id and its stored value may take together.
 const MAX_RECORD_BYTES: usize = 1 << 20;
@@ -42,7 +42,11 @@ pub struct Table<R> {
 pub struct Loaded<R> {
     pub record: Option<R>,
     pub revision: Revision,
+    pub cover: Cover,
 }
+
+/// A record and how it is stored, or what keeps it from being read.
+pub type Surveyed<R> = Result<(R, Cover), Fault>;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Page<R> {
@@ -65,10 +69,10 @@ impl<R: Record> Table<R> {
 
     pub async fn get(&self, id: &str) -> Result<Loaded<R>, StoreError> {
         let Some(value) = self.shared().backend.get(&self.names, id).await? else {
-            return Ok(Loaded { record: None, revision: Revision::ABSENT });
+            return Ok(Loaded { record: None, revision: Revision::ABSENT, cover: Cover::Clear });
         };
-        let (record, revision) = self.decode(id, value)?;
-        Ok(Loaded { record: Some(record), revision })
+        let (record, revision, cover) = self.decode(id, value)?;
+        Ok(Loaded { record: Some(record), revision, cover })
     }
 
     /// Applies `change` if the record is still at `revision`.
@@ -81,6 +85,19 @@ impl<R: Record> Table<R> {
     pub async fn put(&self, id: &str, change: Change<&R>) -> Result<(), StoreError> {
         let write = self.encode(id, None, change)?;
         self.shared().backend.write(&self.names, id, write).await.map(drop)
+    }
+
+    /// Deletes a record that cannot be read, adds `tally`, and says whether it did. It leaves a record that can be read
+    /// by now, and one of a newer format, which a newer version reads.
+    pub async fn discard(&self, id: &str, tally: i64) -> Result<bool, StoreError> {
+        let Some(value) = self.shared().backend.get(&self.names, id).await? else { return Ok(false) };
+        // A value can be too damaged to have a revision.
+        let expected = Some(Revision::of(&value)).filter(|revision| *revision != Revision::ABSENT);
+        if let Ok(_) | Err(Fault::NewerFormat { .. }) = envelope::decode::<R>(value, self.seal(id)) {
+            return Ok(false);
+        }
+        let write = self.encode(id, expected, Change::delete().tally(tally))?;
+        Ok(self.shared().backend.write(&self.names, id, write).await? == Swap::Done)
     }
 
     /// Reads, decides and swaps, and starts again if another writer came between. `decide` may therefore run several
@@ -96,7 +113,7 @@ impl<R: Record> Table<R> {
                 let pause = self.shared().context.entropy.u64() % LONGEST_PAUSE_MS.min(1 << attempt);
                 tokio::time::sleep(Duration::from_millis(pause)).await;
             }
-            let Loaded { record, revision } = self.get(id).await?;
+            let Loaded { record, revision, .. } = self.get(id).await?;
             let (change, answer) = match decide(record)? {
                 Update::Keep(answer) => return Ok(answer),
                 Update::Write(change, answer) => (change, answer),
@@ -112,14 +129,22 @@ impl<R: Record> Table<R> {
     ///
     /// A record that exists throughout a listing appears in it. It can appear twice if Redis shrinks or fails over.
     pub async fn scan(&self, cursor: Option<&str>, limit: usize) -> Result<Page<R>, StoreError> {
+        let Page { records, next } = self.survey(cursor, limit).await?;
+        let records = records.into_iter().map(|(id, found)| match found {
+            Ok((record, _)) => Ok((id, record)),
+            Err(fault) => Err(StoreError::Unreadable { kind: R::KIND, id, fault }),
+        });
+        Ok(Page { records: records.collect::<Result<_, _>>()?, next })
+    }
+
+    /// Like [`scan`](Self::scan), but goes on past the records that cannot be read.
+    pub async fn survey(&self, cursor: Option<&str>, limit: usize) -> Result<Page<Surveyed<R>>, StoreError> {
         let (entries, next) = self.shared().backend.scan(&self.names, cursor, limit.clamp(1, MAX_PAGE)).await?;
-        let mut records = Vec::with_capacity(entries.len());
-        for (id, value) in entries {
-            let Some(value) = value else { continue };
-            let (record, _) = self.decode(&id, value)?;
-            records.push((id, record));
-        }
-        Ok(Page { records, next })
+        let records = entries.into_iter().filter_map(|(id, value)| {
+            let found = envelope::decode(value?, self.seal(&id));
+            Some((id, found.map(|(record, _, cover)| (record, cover))))
+        });
+        Ok(Page { records: records.collect(), next })
     }
 
     /// The sum of every [`Change::tally`] applied to this table. It costs the same however many records there are.
@@ -131,7 +156,7 @@ impl<R: Record> Table<R> {
         &self.store.0
     }
 
-    pub(crate) fn decode(&self, id: &str, value: Vec<u8>) -> Result<(R, Revision), StoreError> {
+    pub(crate) fn decode(&self, id: &str, value: Vec<u8>) -> Result<(R, Revision, Cover), StoreError> {
         envelope::decode(value, self.seal(id)).map_err(|fault| StoreError::Unreadable {
             kind: R::KIND,
             id: id.into(),

@@ -27,7 +27,7 @@ pub struct Draft {
 
 impl Scscf {
     pub(crate) async fn load(&self, impi: &str) -> Result<Draft, Refusal> {
-        let Loaded { record, revision } = self.users.get(impi).await?;
+        let Loaded { record, revision, .. } = self.users.get(impi).await?;
         Ok(self.draft(impi.into(), record.unwrap_or_default(), revision))
     }
 

@@ -65,6 +65,11 @@ async fn a_damaged_value_is_an_error_until_it_is_overwritten() {
     assert_eq!(table.swap("foobar", Revision::ABSENT, Change::put(ONE)).await, Ok(Swap::Conflict));
     table.put("foobar", Change::put(TWO)).await.unwrap();
     assert_eq!(value(&table, "foobar").await, Some(2));
+
+    server.query::<()>(&["SET", "ims:{32}:count:foobar", "junk"]).unwrap();
+    assert_eq!(table.survey(None, 10).await.unwrap().records, [("foobar".to_owned(), Err(Fault::Damaged))]);
+    assert_eq!(table.discard("foobar", -1).await, Ok(true));
+    assert_eq!((value(&table, "foobar").await, table.tally().await), (None, Ok(-1)));
 }
 
 #[tokio::test]

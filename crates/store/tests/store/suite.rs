@@ -277,6 +277,7 @@ async fn a_newer_format_is_refused_and_left_alone(a: Store, b: Store) {
     assert!(matches!(error, StoreError::Unreadable { fault: Fault::NewerFormat { found: 2, known: 1 }, .. }));
     assert_eq!(error.to_string(), r#"the count record "alice" has format 2, and this version reads formats up to 1"#);
     assert_eq!(due_ids(&old, 10, Duration::ZERO).await, ["bob"]);
+    assert_eq!((old.discard("alice", -1).await, old.discard("bob", -1).await), (Ok(false), Ok(false)));
 
     assert_eq!(new.get("alice").await.unwrap().record, Some(NewerCount { value: 7 }));
     assert_eq!(new.get("bob").await.unwrap().record, Some(NewerCount { value: 1 }));

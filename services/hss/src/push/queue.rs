@@ -90,7 +90,7 @@ impl Queues {
         id: &str,
         needed: impl Future<Output = Result<bool, E>>,
     ) -> Result<(), E> {
-        let Loaded { record, revision } = self.table(pool).get(id).await?;
+        let Loaded { record, revision, .. } = self.table(pool).get(id).await?;
         if record.is_some_and(|bell| bell.taken_until <= self.clock.now().as_millis()) && !needed.await? {
             self.table(pool).swap(id, revision, Change::delete()).await.map(drop)?;
         }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ims_store::{Change, Loaded, Revision, Swap};
+use ims_store::{Change, Cover, Loaded, Revision, Swap};
 
 use super::{ATTEMPTS, Subscribers, Unavailable};
 use crate::model::entry::Kind;
@@ -16,11 +16,13 @@ const RING_AGAIN_AFTER: Duration = Duration::from_secs(5);
 pub(super) struct Stamp {
     pub revision: Revision,
     pub outbox: Outbox,
+    /// It was stored before the sealing key was set, so it is worth writing even unchanged.
+    pub is_exposed: bool,
 }
 
 impl Stamp {
     pub fn absent() -> Self {
-        Self { revision: Revision::ABSENT, outbox: Outbox::default() }
+        Self { revision: Revision::ABSENT, outbox: Outbox::default(), is_exposed: false }
     }
 }
 
@@ -58,9 +60,9 @@ impl Subscribers {
     }
 
     pub(super) async fn get(&self, key: &str) -> Result<(Option<Kind>, Stamp), Unavailable> {
-        let Loaded { record, revision } = self.table.get(key).await?;
+        let Loaded { record, revision, cover } = self.table.get(key).await?;
         let Entry { kind, outbox } = record.unwrap_or_default();
-        Ok((kind, Stamp { revision, outbox: outbox.unwrap_or_default() }))
+        Ok((kind, Stamp { revision, outbox: outbox.unwrap_or_default(), is_exposed: cover == Cover::Exposed }))
     }
 
     /// `false` means that someone else has written since `stamp` was read.

@@ -62,7 +62,7 @@ impl Subscribers {
 
     /// A write by someone else sets the timer anew, so a lost race needs nothing more.
     async fn lapse(self, Due { id, record, revision }: Due<Entry>, now: UnixTime) -> Result<(), Unavailable> {
-        let stamp = Stamp { revision, outbox: record.outbox.unwrap_or_default() };
+        let stamp = Stamp { revision, outbox: record.outbox.unwrap_or_default(), ..Stamp::absent() };
         let mut outbox = stamp.outbox.clone();
         for notice in outbox.notices.extract_if(.., |notice| notice.expires_at <= now.as_millis()) {
             tracing::warn!(impi = notice.impi, pool = notice.server_name, "gave up a request that no S-CSCF has taken");
