@@ -34,6 +34,7 @@ const EXAMPLES: &[(&str, &str)] = &[
     ("When the packet core has given the phone an address", "ims subscriber set-address 001010000000001 10.46.0.2"),
     ("When the packet core has taken the address back", "ims subscriber clear-address 001010000000001"),
     ("By any of its identities", "ims subscriber delete carol"),
+    ("See what a lost sealing key has cost", "ims subscriber delete --unreadable --dry-run"),
     ("As a table", "ims registration list"),
     ("The contacts of one user, and when they expire", "ims registration show alice"),
     ("Tell the phone to stay away", "ims registration deregister alice"),

@@ -159,6 +159,7 @@ impl Hss {
             hss = hss.with_state(state);
         }
         serve_admin(&context, &hss, self.admin).await?;
+        hss.check_sealing_key(&context);
         hss.start_timers(&context);
         ims_cx::serve(&context, listen("Cx", self.cx).await?, Arc::new(hss), self.security.tls()?);
         process.serve_probes(9103).await?;

@@ -38,7 +38,7 @@ pub enum ImportError {
     Refused { file: String, problems: Vec<Problem> },
     /// Someone else changed a subscriber between the check and the write.
     Overtaken { file: String, problem: Problem, done: Imported },
-    /// The store failed. Importing again is safe.
+    /// The store failed, and importing again is safe; or it has a record that cannot be read.
     Interrupted { file: String, cause: Unavailable, done: Imported },
 }
 
@@ -55,6 +55,9 @@ impl fmt::Display for ImportError {
             }
             Self::Overtaken { file, problem, done } => {
                 write!(f, "a change made meanwhile stopped the import of {file} after {done}\n{file}: {problem}")
+            }
+            Self::Interrupted { file, cause: cause @ Unavailable::Unreadable { .. }, done } => {
+                write!(f, "the import of {file} stopped after at least {done}: {cause}")
             }
             Self::Interrupted { file, cause, done } => {
                 write!(f, "{cause}; the import of {file} stopped after at least {done}; it is safe to run it again")

@@ -62,6 +62,18 @@ impl Hss {
         Self { state: Some(state), ..self }
     }
 
+    /// Keeps the process from being ready while its sealing key does not open the stored subscribers, so that a rolling
+    /// update with a wrong key stalls.
+    pub fn check_sealing_key(&self, context: &Context) {
+        let (check, shutdown) = (self.subscribers.clone().check_key(context), context.shutdown.clone());
+        context.shutdown.spawn(async move {
+            tokio::select! {
+                () = check => {}
+                () = shutdown.stopping() => {}
+            }
+        });
+    }
+
     /// Fires the store's timers in the background until the process stops. Every replica that serves Cx calls it.
     pub fn start_timers(&self, context: &Context) {
         context.shutdown.spawn(self.subscribers.clone().run_timers(context.clone()));

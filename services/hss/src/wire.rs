@@ -284,6 +284,24 @@ pub struct Imported {
     pub unchanged: u64,
 }
 
+#[derive(Debug, Clone, Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct DiscardQuery {
+    /// Count the records, and delete nothing
+    #[serde(default)]
+    pub dry_run: bool,
+}
+
+/// What deleting the unreadable records did, or in a dry run would do.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize, ToSchema)]
+pub struct Discarded {
+    /// A subscriber has one for each of its identities.
+    pub records: u64,
+    /// Those that can be read, and stay.
+    pub subscribers_left: u64,
+}
+
 #[derive(Debug, Clone, Serialize, Deserialize, IntoParams, clap::Args)]
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]

@@ -1,13 +1,13 @@
-//! `ims demo` and `ims ue register`. They need nothing but the binary.
+//! `ims demo`, `ims ue register` and the admin commands. They need nothing but the binary.
 
 use std::net::UdpSocket;
 
 use serde_json::Value;
 
-use super::rig::core::Core;
-use super::rig::ims;
+use super::rig::core::{Core, await_readiness};
 use super::rig::process::{Finished, Process, run};
 use super::rig::subscribers::{AKA, DIGEST, DOMAIN, EVERYONE, OP_TEXT, PASSWORD, keys};
+use super::rig::{free_port, ims};
 
 /// `ims ue register` with these words, and the password on its standard input.
 async fn register(words: &str) -> Finished {
@@ -115,4 +115,44 @@ async fn bad_arguments_and_silence_are_named_and_no_key_is_repeated() {
         expect_failure(&run, cause);
         assert!(!run.stdout.contains(&k) && !run.stderr.contains(&k), "{run:#?}");
     }
+}
+
+#[tokio::test]
+async fn the_admin_commands_read_the_address_and_the_token_from_the_settings_file() {
+    let token = "0123456789abcdef0123456789abcdef";
+    let core = Core::start(&[DIGEST], &["--admin-token", token]).await;
+    let port = core.admin.rsplit(':').next().unwrap();
+    let settings = format!("admin: 0.0.0.0:{port}\nadmin_token: {token}\nmin_expires: 30\n");
+    let with = async |settings: &str, words: &str| {
+        let mut command = ims::command(&words.split(' ').collect::<Vec<_>>());
+        Process::with_files(command.args(["--config", "ims.yaml"]), &[("ims.yaml", settings)]).finish().await
+    };
+    assert!(with(&settings, "subscriber list").await.success().contains(DIGEST.imsi));
+    assert!(with(&settings, &format!("registration show {}", DIGEST.imsi)).await.success().contains(DIGEST.imsi));
+    assert!(with(&settings, &format!("why {}", DIGEST.imsi)).await.success().contains("not registered"));
+    assert!(with(&settings, &format!("ue check --pcscf {}", core.sip)).await.success().contains("registered with AKA"));
+
+    expect_failure(&with(&settings, &format!("subscriber list --admin-token x{token}")).await, "token is wrong");
+    let misspelt = with(&settings.replace("admin_token", "admin_tokn"), "subscriber list").await;
+    expect_failure(&misspelt, "the nearest known one is \"admin_token\"");
+}
+
+#[tokio::test]
+async fn an_hss_is_ready_without_its_sealing_key_only_once_the_records_are_deleted() {
+    let folder = tempfile::tempdir().unwrap();
+    let data = folder.path().to_str().unwrap();
+    drop(Core::start(&[DIGEST], &["--data", data, "--sealing-key", &"ab".repeat(32)]).await);
+
+    let admin = format!("127.0.0.1:{}", free_port());
+    let mut hss = ims::command(&["hss", "--cx", "127.0.0.1:0", "--http", "127.0.0.1:0", "--admin", &admin]);
+    let hss = Process::start(hss.args(["--data", data, "--sealing-key", &"cd".repeat(32)]));
+    await_readiness(admin.parse().unwrap(), 503, "the sealing key").await;
+
+    let delete = || ims::command(&["subscriber", "delete", "--admin", &admin]);
+    expect_failure(&run(delete().arg("--dry-run")).await, "<ID>");
+    expect_failure(&run(delete().args([DIGEST.imsi, "--dry-run"])).await, "cannot be used with");
+    let foreseen = run(delete().args(["--unreadable", "--dry-run"])).await.success();
+    assert!(hss.read("stderr").contains("--sealing-key"));
+    assert_eq!(run(delete().arg("--unreadable")).await.success(), foreseen.replace("would delete", "deleted"));
+    await_readiness(admin.parse().unwrap(), 200, "ready").await;
 }

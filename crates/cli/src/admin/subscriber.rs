@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use ims_auth::Op;
 use ims_hss::wire::{
-    ExportQuery, ImportQuery, ImportReport, NewAddress, NewPassword, NewSubscriber, OP_HEADER, PrivateIdentity,
-    Subscriber,
+    DiscardQuery, Discarded, ExportQuery, ImportQuery, ImportReport, NewAddress, NewPassword, NewSubscriber, OP_HEADER,
+    PrivateIdentity, Subscriber,
 };
 use reqwest::Method;
 
@@ -77,8 +77,14 @@ enum Action {
     /// Delete a subscriber with all its identities, and end its registrations
     Delete {
         /// An IMSI, MSISDN, IMPI or IMPU
-        #[arg(value_parser = client::id)]
-        id: String,
+        #[arg(value_parser = client::id, required_unless_present = "unreadable")]
+        id: Option<String>,
+        /// Delete, for good, every record that is damaged or was sealed with a key that the HSS lacks
+        #[arg(long, conflicts_with = "id")]
+        unreadable: bool,
+        /// With --unreadable, count those records and delete nothing
+        #[arg(long, conflicts_with = "id")]
+        dry_run: bool,
     },
 }
 
@@ -159,7 +165,13 @@ impl SubscriberCommand {
                 client.send(client.request(Method::DELETE, &["subscribers", &id, "address"])).await?;
                 output::line(&format!("cleared the address of {id}"))
             }
-            Action::Delete { id } => {
+            Action::Delete { id: None, dry_run, .. } => {
+                let request = client.request(Method::DELETE, &["unreadable"]).query(&DiscardQuery { dry_run });
+                let Discarded { records, subscribers_left } = client.json(request.timeout(BULK_TIMEOUT)).await?;
+                let done = if dry_run { "would delete" } else { "deleted" };
+                output::line(&format!("{done} unreadable records: {records}; subscribers left: {subscribers_left}"))
+            }
+            Action::Delete { id: Some(id), .. } => {
                 client.send(client.request(Method::DELETE, &["subscribers", &id])).await?;
                 output::line(&format!("deleted {id}"))
             }

@@ -64,6 +64,7 @@ impl Dev {
         let hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, domain.clone(), self.hss.clone());
         let state = self.stores.state(&process.context)?;
         let hss = hss.with_state(state.clone());
+        hss.check_sealing_key(&context);
         hss.start_timers(&context);
         ims_cx::serve(&context, cx, Arc::new(hss.clone()), None);
         let admin = role::serve_admin(&context, &hss, self.admin.clone()).await?;

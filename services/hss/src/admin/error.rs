@@ -4,8 +4,8 @@ use axum::Json;
 use axum::extract::rejection::{BytesRejection, JsonRejection, PathRejection, QueryRejection};
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use ims_store::StoreError;
 
+use super::lookup::LookupError;
 use crate::file::Problems;
 use crate::subscribers::Refusal;
 use crate::wire::{ErrorBody, Problem};
@@ -14,31 +14,20 @@ use crate::{ImportError, Unavailable};
 pub struct ApiError {
     status: StatusCode,
     body: ErrorBody,
-    /// The store is away. Any other 503 is a fault of one record.
-    is_outage: bool,
 }
 
 impl ApiError {
     pub fn new(status: StatusCode, cause: impl ToString) -> Self {
-        Self { status, body: ErrorBody { error: cause.to_string(), problems: Vec::new() }, is_outage: false }
-    }
-
-    pub fn status(&self) -> StatusCode {
-        self.status
+        Self { status, body: ErrorBody { error: cause.to_string(), problems: Vec::new() } }
     }
 
     pub fn cause(&self) -> &str {
         &self.body.error
     }
 
-    /// What is wrong with the store, if it is away.
-    pub fn outage(&self) -> Option<&str> {
-        self.is_outage.then_some(&self.body.error)
-    }
-
     fn with_problems(status: StatusCode, problems: Vec<Problem>) -> Self {
         let error = problems.iter().map(Problem::to_string).collect::<Vec<_>>().join("\n");
-        Self { status, body: ErrorBody { error, problems }, is_outage: false }
+        Self { status, body: ErrorBody { error, problems } }
     }
 }
 
@@ -54,8 +43,19 @@ impl IntoResponse for ApiError {
 
 impl From<Unavailable> for ApiError {
     fn from(cause: Unavailable) -> Self {
-        let is_outage = matches!(cause, Unavailable::Store(StoreError::Unavailable { .. }));
-        Self { is_outage, ..Self::new(StatusCode::SERVICE_UNAVAILABLE, cause) }
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, cause)
+    }
+}
+
+impl From<LookupError> for ApiError {
+    fn from(failure: LookupError) -> Self {
+        let status = match failure {
+            LookupError::Malformed => StatusCode::BAD_REQUEST,
+            LookupError::Unknown { .. } => StatusCode::NOT_FOUND,
+            LookupError::Ambiguous { .. } => StatusCode::CONFLICT,
+            LookupError::Unavailable(cause) => return cause.into(),
+        };
+        Self::new(status, failure)
     }
 }
 
@@ -83,7 +83,7 @@ impl From<ImportError> for ApiError {
             ImportError::Overtaken { problem, .. } => (StatusCode::CONFLICT, vec![problem]),
             ImportError::Interrupted { .. } => (StatusCode::SERVICE_UNAVAILABLE, Vec::new()),
         };
-        Self { status, body: ErrorBody { error, problems }, is_outage: false }
+        Self { status, body: ErrorBody { error, problems } }
     }
 }
 

@@ -4,18 +4,30 @@ use axum::http::StatusCode;
 use ims_identity::{Domain, Impi, Impu};
 
 use super::error::ApiError;
-use crate::Hss;
 use crate::model::Subscription;
 use crate::subscribers::Held;
 use crate::wire::{MAX_PAGE_SIZE, Page, PageQuery};
+use crate::{Hss, Unavailable};
 
 const DEFAULT_PAGE_SIZE: usize = 100;
 
+#[derive(Debug, thiserror::Error)]
+pub enum LookupError {
+    #[error("the ID is not an IMSI, MSISDN, IMPI or IMPU")]
+    Malformed,
+    #[error("no subscriber has the identity {id}")]
+    Unknown { id: String },
+    #[error("{id} could be {one} or {other}, who are two subscribers; give one of these")]
+    Ambiguous { id: String, one: String, other: String },
+    #[error(transparent)]
+    Unavailable(#[from] Unavailable),
+}
+
 /// The subscriber that `id` names, and the identity by which it does.
-pub async fn subscriber(hss: &Hss, id: &str) -> Result<(Held, String), ApiError> {
+pub async fn subscriber(hss: &Hss, id: &str) -> Result<(Held, String), LookupError> {
     let readings = readings(id, &hss.domain);
     if readings.is_empty() {
-        return Err(ApiError::new(StatusCode::BAD_REQUEST, "the ID is not an IMSI, MSISDN, IMPI or IMPU"));
+        return Err(LookupError::Malformed);
     }
     let mut found: Option<(Held, String)> = None;
     for identity in readings {
@@ -25,13 +37,24 @@ pub async fn subscriber(hss: &Hss, id: &str) -> Result<(Held, String), ApiError>
             None if identity == id => return Ok((held, identity)),
             None => found = Some((held, identity)),
             Some((first, name)) if first.subscription.id() != held.subscription.id() => {
-                let cause = format!("{id} could be {name} or {identity}, who are two subscribers; give one of these");
-                return Err(ApiError::new(StatusCode::CONFLICT, cause));
+                return Err(LookupError::Ambiguous { id: id.to_owned(), one: name.clone(), other: identity });
             }
             Some(_) => {}
         }
     }
-    found.ok_or_else(|| ApiError::new(StatusCode::NOT_FOUND, format!("no subscriber has the identity {id}")))
+    found.ok_or_else(|| LookupError::Unknown { id: id.to_owned() })
+}
+
+/// Whether `id` could stand for a subscriber that can be read.
+pub async fn names_a_readable_subscriber(hss: &Hss, id: &str) -> Result<bool, Unavailable> {
+    for identity in readings(id, &hss.domain) {
+        match hss.subscribers.find(&identity).await {
+            Ok(Some(_)) => return Ok(true),
+            Ok(None) | Err(Unavailable::Unreadable { .. }) => {}
+            Err(cause) => return Err(cause),
+        }
+    }
+    Ok(false)
 }
 
 /// The identities that `id` could stand for, a private one first.

@@ -17,7 +17,7 @@ use axum::extract::{DefaultBodyLimit, Request};
 use axum::http::StatusCode;
 use axum::middleware::{self, Next};
 use axum::response::Response;
-use axum::routing::{any, get, post, put};
+use axum::routing::{any, delete, get, post, put};
 use axum::{Json, Router};
 use serde::Deserialize;
 use utoipa::openapi::security::{Http, HttpAuthScheme, SecurityScheme};
@@ -60,6 +60,8 @@ impl Hss {
             .route("/openapi.json", get(async || Json(document())))
             .route_layer(DefaultBodyLimit::max(MAX_BODY_SIZE))
             .route_layer(middleware::from_fn(deadline))
+            // It reads the whole store, which can take longer.
+            .route("/v1/unreadable", delete(subscribers::delete_unreadable))
             .with_state(self.clone())
             .merge(files::router(self))
             .method_not_allowed_fallback(async || {
@@ -83,6 +85,7 @@ async fn deadline(request: Request, next: Next) -> Result<Response, ApiError> {
         subscribers::create_subscriber,
         subscribers::get_subscriber,
         subscribers::delete_subscriber,
+        subscribers::delete_unreadable,
         subscribers::set_password,
         subscribers::set_address,
         subscribers::clear_address,

@@ -7,12 +7,13 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use ims_identity::Impi;
 
+use super::Id;
 use super::error::ApiError;
-use super::{Id, lookup};
+use super::lookup::{self, LookupError};
 use crate::file::{self, Problems};
 use crate::model::{Digest, PrivateIdentity, Subscription};
 use crate::subscribers::ATTEMPTS;
-use crate::wire::{NewAddress, NewPassword, NewSubscriber, Page, PageQuery, Subscriber};
+use crate::wire::{DiscardQuery, Discarded, NewAddress, NewPassword, NewSubscriber, Page, PageQuery, Subscriber};
 use crate::{Hss, Unavailable, view};
 
 /// List subscribers
@@ -57,7 +58,8 @@ pub async fn get_subscriber(
 
 /// Delete a subscriber, with all its identities
 ///
-/// Its registrations end, and the S-CSCF is told.
+/// Its registrations end, and the S-CSCF is told. Of a subscriber that cannot be read, only the record under its
+/// IMPI is deleted, and nobody is told.
 #[utoipa::path(delete, path = "/v1/subscribers/{id}", params(Id),
     responses((status = NO_CONTENT, description = "Deleted")))]
 pub async fn delete_subscriber(
@@ -66,13 +68,38 @@ pub async fn delete_subscriber(
 ) -> Result<StatusCode, ApiError> {
     let Path(Id { id }) = id?;
     for _ in 0..ATTEMPTS {
-        let (held, _) = lookup::subscriber(&hss, &id).await?;
+        let found = lookup::subscriber(&hss, &id).await;
+        if let Err(LookupError::Unavailable(Unavailable::Unreadable { id: key, .. })) = &found
+            && !lookup::names_a_readable_subscriber(&hss, &id).await?
+            && hss.subscribers.delete_unreadable(key).await?
+        {
+            tracing::warn!(subscriber = key, "deleted a subscriber that could not be read");
+            return Ok(StatusCode::NO_CONTENT);
+        }
+        let (held, _) = found?;
         if hss.subscribers.delete(&held).await? {
             tracing::info!(subscriber = held.subscription.id(), "deleted a subscriber");
             return Ok(StatusCode::NO_CONTENT);
         }
     }
     Err(Unavailable::Contended.into())
+}
+
+/// Delete every record that cannot be read
+///
+/// These are the damaged ones, and all that were sealed with another key than this HSS has. It cannot be undone.
+#[utoipa::path(delete, path = "/v1/unreadable", params(DiscardQuery),
+    responses((status = OK, description = "What was deleted, or in a dry run would be", body = Discarded)))]
+pub async fn delete_unreadable(
+    State(hss): State<Hss>,
+    query: Result<Query<DiscardQuery>, QueryRejection>,
+) -> Result<Json<Discarded>, ApiError> {
+    let Query(DiscardQuery { dry_run }) = query?;
+    let discarded = hss.subscribers.delete_all_unreadable(dry_run).await?;
+    if !dry_run {
+        tracing::warn!(discarded.records, "deleted the subscriber records that could not be read");
+    }
+    Ok(Json(discarded))
 }
 
 /// Set a SIP Digest password

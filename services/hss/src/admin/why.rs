@@ -9,11 +9,12 @@ use ims_history::wire::Why;
 use ims_identity::{Domain, Impi, Impu};
 use ims_store::StoreError;
 
+use super::Id;
 use super::error::ApiError;
-use super::{Id, lookup};
+use super::lookup::{self, LookupError};
 use crate::model::{ImplicitSet, Subscription};
 use crate::wire::RegistrationState;
-use crate::{Hss, view};
+use crate::{Hss, Unavailable, view};
 
 /// Say why a phone is registered, or is not
 ///
@@ -34,11 +35,14 @@ pub async fn why(State(hss): State<Hss>, id: Result<Path<Id>, PathRejection>) ->
             });
             (if is_registered { Standing::Registered } else { Standing::Provisioned }, impis)
         }
-        Err(error) if error.status() == StatusCode::NOT_FOUND => {
+        Err(LookupError::Unknown { .. }) => {
             let derived = Impu::parse(id).and_then(|impu| Impi::derived_from(&impu, &hss.domain));
             (Standing::Unknown, derived.or_else(|_| Impi::in_domain(id, &hss.domain)).into_iter().collect())
         }
-        Err(error) => return error.outage().map(|cause| Json(ims_history::explain_outage(false, cause))).ok_or(error),
+        Err(LookupError::Unavailable(Unavailable::Store(outage @ StoreError::Unavailable { .. }))) => {
+            return Ok(Json(ims_history::explain_outage(false, outage)));
+        }
+        Err(error) => return Err(error.into()),
     };
     match ims_history::read(state, &impis, now).await {
         Ok(entries) => Ok(Json(ims_history::explain(id, standing, &entries, now, hss.trace_url.as_deref()))),

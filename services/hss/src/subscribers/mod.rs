@@ -6,11 +6,12 @@
 mod entry;
 mod lapse;
 mod provision;
+mod unreadable;
 
 use futures_util::future::try_join_all;
 use ims_identity::{Impu, Wildcard};
 use ims_runtime::Clock;
-use ims_store::{Record, Store, StoreError, Table};
+use ims_store::{Fault, Record, Store, StoreError, Table};
 
 use self::entry::{Next, Stamp};
 pub use self::provision::{Provisioned, Refusal};
@@ -34,13 +35,24 @@ impl Record for Entry {
     const SECRET: bool = true;
 }
 
-/// Why the HSS reached no decision. The request may be repeated.
+/// Why the HSS reached no decision. Repeating the request is safe, and may help unless a record is unreadable.
 #[derive(Debug, thiserror::Error)]
 pub enum Unavailable {
     #[error(transparent)]
-    Store(#[from] StoreError),
+    Store(StoreError),
+    #[error("the subscriber record {id:?} {fault}; {}", unreadable::remedy(*fault))]
+    Unreadable { id: String, fault: Fault },
     #[error("the subscriber was changed by others at each of {ATTEMPTS} attempts")]
     Contended,
+}
+
+impl From<StoreError> for Unavailable {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::Unreadable { kind: Entry::KIND, id, fault } => Self::Unreadable { id, fault },
+            error => Self::Store(error),
+        }
+    }
 }
 
 /// A subscription as it was read.
@@ -156,7 +168,6 @@ impl Subscribers {
         outbox: Outbox,
     ) -> Result<bool, Unavailable> {
         after.iter_mut().zip(before).for_each(|(after, before)| after.note_endings(before));
-        let weight = |subscription: &Subscription| ONE_SUBSCRIPTION + i64::from(subscription.is_registered());
         let tally = after.as_ref().map_or(0, weight) - before.map_or(0, weight);
         self.swap(id, stamp, Next { tally, ..Next::new(after.map(Kind::Subscription), outbox) }).await
     }
@@ -165,4 +176,9 @@ impl Subscribers {
     async fn put(&self, key: &str, stamp: &Stamp, kind: Option<Kind>) -> Result<bool, Unavailable> {
         self.swap(key, stamp, Next { fence: true, ..Next::new(kind, stamp.outbox.clone()) }).await
     }
+}
+
+/// What a subscription adds to the tally.
+fn weight(subscription: &Subscription) -> i64 {
+    ONE_SUBSCRIPTION + i64::from(subscription.is_registered())
 }

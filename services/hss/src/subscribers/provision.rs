@@ -41,7 +41,9 @@ impl From<Unavailable> for Refusal {
 impl Subscribers {
     /// What [`Self::provision`] would do with `draft`, or what would keep it from storing it. Nothing is written.
     pub async fn check(&self, draft: &Draft) -> Result<Result<Provisioned, Vec<Problem>>, Unavailable> {
-        let stored = self.find(draft.id()).await?.map(|held| held.subscription);
+        let held = self.find(draft.id()).await?;
+        let is_exposed = held.as_ref().is_some_and(|held| held.stamp.is_exposed);
+        let stored = held.map(|held| held.subscription);
         if let Some(rival) = stored.as_ref().filter(|stored| stored.id() != draft.id()) {
             return Ok(Err(vec![taken(draft, draft.id(), rival.id())]));
         }
@@ -53,7 +55,7 @@ impl Subscribers {
         Ok(match stored {
             _ if !problems.is_empty() => Err(problems),
             None => Ok(Provisioned::Created),
-            Some(_) if stored == next => Ok(Provisioned::Unchanged),
+            Some(_) if stored == next && !is_exposed => Ok(Provisioned::Unchanged),
             Some(_) => Ok(Provisioned::Updated),
         })
     }
@@ -97,7 +99,7 @@ impl Subscribers {
                 Some(Kind::Alias(_)) | None => None,
             };
             let next = draft.over(stored.as_ref()).map_err(Refusal::Invalid)?;
-            if stored.as_ref() == Some(&next) {
+            if stored.as_ref() == Some(&next) && !stamp.is_exposed {
                 return Ok(Provisioned::Unchanged);
             }
             let claims = added(draft, stored.as_ref()).into_iter().map(|identity| self.claim(draft, identity));

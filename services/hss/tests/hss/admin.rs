@@ -64,7 +64,7 @@ async fn without_a_token_web_pages_are_refused() {
 async fn the_openapi_document_describes_what_is_served() {
     let rig = Rig::provisioned().await;
     let documented = operations(&rig, "alice").await;
-    assert_eq!(documented.len(), 17);
+    assert_eq!(documented.len(), 18);
     for (method, path) in documented {
         let rig = Rig::with(&two_rows_with_addresses()).await;
         rig.assign(ALICE, Registration).await;

@@ -19,6 +19,7 @@ mod races;
 mod redis;
 mod restoration;
 mod rig;
+mod sealing;
 mod secrets;
 mod vectors;
 mod workbooks;
