@@ -16,12 +16,14 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from webdriver import ENTER, ESCAPE, TAB, Browser, eventually
+from webdriver import BACKSPACE, ENTER, ESCAPE, TAB, Browser, eventually
 
 DOMAIN = "ims.mnc001.mcc001.3gppnetwork.org"
 SUBSCRIBERS = Path(__file__).resolve().parents[2] / "examples/subscribers.csv"
 TOKEN = "sesame"
 HOSTILE = "<img src=x onerror=document.title=1337><b id=planted>"
+OVERFLOWING = """return [...document.querySelectorAll("html, th")]
+    .filter((it) => it.scrollWidth > it.clientWidth).map((it) => it.innerText.slice(0, 20))"""
 
 
 def free_port() -> int:
@@ -117,7 +119,7 @@ class Scene:
         """Checks that no text became markup, and that the page fits and follows the colour scheme."""
         browser = self.browser
         assert browser.count("#planted, main img") == 0 and browser.run("return document.title") != "1337"
-        assert browser.run("return document.documentElement.scrollWidth <= innerWidth"), f"{name} is too wide"
+        assert browser.run(OVERFLOWING) == [], f"in {name}, {browser.run(OVERFLOWING)} do not fit"
         for scheme in ("dark", "light"):
             browser.prefer(scheme)
             colour = browser.run("return getComputedStyle(document.body).backgroundColor")
@@ -251,6 +253,52 @@ def an_import_is_previewed_first(scene: Scene) -> None:
     browser.sees("Preview: 1 created", "#outcome")
 
 
+def a_fault_of_the_form_is_not_blamed_on_the_hss(scene: Scene) -> None:
+    file = scene.folder / "mended.csv"
+    file.write_text(f"imsi,k\n001010000000079,{'1a' * 16}\n")
+    browser = scene.visit("import")
+    browser.choose(file)
+    browser.sees("Problem", "#outcome")
+    browser.tab_to("op")
+    browser.press("3c" * 16 + "…" + ENTER)
+    browser.sees("OP must be 32 hex digits", "[role=alert]")
+    browser.press(BACKSPACE + ENTER)
+    browser.sees("Preview: 1 created", "#outcome")
+    file.write_text("imsi,k\n")
+    os.utime(file, (1, 1))
+    browser.tab_to("Import this file")
+    browser.press(ENTER)
+    browser.sees("Choose it again", "[role=alert]")
+
+
+def a_question_closes_when_its_subscriber_goes(scene: Scene) -> None:
+    script = 'return import("./console/api.js").then(({ call }) => call(...arguments))'
+    browser = scene.visit("")
+    browser.run(script, "subscribers", {"method": "POST", "body": '{"impi": "frank", "password": "secret"}'})
+    scene.visit("subscriber/frank").sees("Deregister…")
+    browser.tab_to("Deregister…")
+    browser.press(ENTER)
+    browser.sees("Deregister frank?", "dialog[open]")
+    browser.run(script, "subscribers/frank", {"method": "DELETE"})
+    eventually("the identities go", lambda: not browser.text("#identities"))
+    browser.press("/bob" + ENTER)
+    browser.sees("1 found")
+
+
+def a_narrow_window_fits_and_shows_the_newest_bars(scene: Scene) -> None:
+    assert scene.core.register("bob", "builder") == 200
+    browser = scene.browser
+    browser.narrow(360)
+    try:
+        for page, text in (("subscriber/bob", "Bindings"), ("subscribers", "found"), ("import", "OP"), ("", "Health")):
+            scene.visit(page).sees(text)
+            scene.look(f"narrow-{page.replace('/', '-') or 'overview'}")
+        right = browser.run("return document.querySelector('.plot').getBoundingClientRect().right")
+        assert right <= 360, f"the plot ends at {right}"
+    finally:
+        browser.narrow(0)
+
+
 def health_shows_a_silent_replica_and_a_store_that_is_away(scene: Scene) -> None:
     browser = scene.visit("")
     browser.sees("2 of 2 up", "#health")
@@ -289,6 +337,17 @@ def signing_out_forgets_the_token(scene: Scene) -> None:
     scene.visit("subscribers").sees("Admin token")
 
 
+def the_token_is_checked_before_a_form_is_filled(scene: Scene) -> None:
+    for page, label in (("add", "IMSI"), ("import", "Subscriber file")):
+        scene.visit(page).run("sessionStorage.clear()")
+        browser = scene.visit(page)
+        browser.sees("Admin token")
+        browser.press("guess" + ENTER)
+        browser.sees("The admin token is wrong")
+        browser.press(TOKEN + ENTER)
+        browser.sees(label)
+
+
 # In this order: the first two count what the later ones change.
 TESTS: list[Callable[[Scene], None]] = [
     the_plot_follows_registrations_and_failures,
@@ -298,8 +357,12 @@ TESTS: list[Callable[[Scene], None]] = [
     a_phone_is_reauthenticated_and_deregistered,
     an_added_subscriber_can_register,
     an_import_is_previewed_first,
+    a_fault_of_the_form_is_not_blamed_on_the_hss,
+    a_question_closes_when_its_subscriber_goes,
+    a_narrow_window_fits_and_shows_the_newest_bars,
     health_shows_a_silent_replica_and_a_store_that_is_away,
     without_a_token_nothing_is_asked,
+    the_token_is_checked_before_a_form_is_filled,
     signing_out_forgets_the_token,
 ]
 

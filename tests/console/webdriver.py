@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 PATIENCE = 40
-TAB, ENTER, ESCAPE = "\ue004", "\ue007", "\ue00c"
+BACKSPACE, TAB, ENTER, ESCAPE = "\ue003", "\ue004", "\ue007", "\ue00c"
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
@@ -88,6 +88,11 @@ class Browser:
     def prefer(self, scheme: str) -> None:
         features = [{"name": "prefers-color-scheme", "value": scheme}]
         self.ask("/goog/cdp/execute", {"cmd": "Emulation.setEmulatedMedia", "params": {"features": features}})
+
+    def narrow(self, width: int) -> None:
+        """With 0, the page is as wide as the window again."""
+        metrics = {"width": width, "height": 0, "deviceScaleFactor": 0, "mobile": False}
+        self.ask("/goog/cdp/execute", {"cmd": "Emulation.setDeviceMetricsOverride", "params": metrics})
 
     def screenshot(self, file: Path) -> None:
         file.write_bytes(base64.b64decode(self.ask("/screenshot")))

@@ -1,11 +1,12 @@
 // Adding one subscriber. The HSS does the checking, and its words are shown.
 
-import { call } from "./api.js";
+import { call, checkToken } from "./api.js";
 import { alertOf, busy, field, fill, html, subscriberLink } from "./dom.js";
 
 const SECRET = { type: "password", autocomplete: "new-password" };
 
 export function add(signal) {
+  checkToken();
   const group = (legend, ...fields) =>
     html("fieldset", {}, html("legend", {}, legend), html("div", { class: "grid" }, fields));
   const [button, outcome] = [html("button", { class: "primary" }, "Add the subscriber"), html("div")];

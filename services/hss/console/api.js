@@ -44,6 +44,9 @@ export async function call(path, { method = "GET", body, more = {}, patience = P
   throw new ApiError(response.status, json?.error ?? `The HSS answered ${response.status}.`, json);
 }
 
+/** For a page that would otherwise learn only from its filled form that the token is missing or wrong. */
+export const checkToken = () => call("status").catch(() => null);
+
 /** Runs `refresh` now and then every two seconds while the tab is seen, until `signal` says that the page is left. */
 export async function poll(signal, refresh) {
   while (!signal.aborted) {

@@ -34,7 +34,7 @@ export const subscriberLink = (id, text = id) => html("a", { href: `#/subscriber
 export function table(headings, rows) {
   const head = html("tr", {}, headings.map((heading) => html("th", { scope: "col" }, heading)));
   const body = rows.map((cells) => html("tr", {}, cells.map((cell) => html("td", {}, cell))));
-  return html("table", {}, html("thead", {}, head), html("tbody", {}, body));
+  return html("div", { class: "scroll" }, html("table", {}, html("thead", {}, head), html("tbody", {}, body)));
 }
 
 export function field(label, attributes, hint) {

@@ -1,12 +1,17 @@
 // Importing a file: a dry run as soon as it is chosen, and the import itself only on a second step.
 
-import { call } from "./api.js";
+import { call, checkToken } from "./api.js";
 import { alertOf, busy, field, fill, html, number, quiet, table } from "./dom.js";
 
 const PATIENCE_MS = 30 * 60_000;
 const MAX_ROWS = 200;
 
-function send({ file, encoding, op }, isDryRun) {
+async function send({ file, encoding, op }, isDryRun) {
+  // `fetch` fails on either of these as it does when the HSS is away.
+  if (/[^ -~]/.test(op)) throw new Error("OP must be 32 hex digits.");
+  await file.slice(0, 1).arrayBuffer().catch(() => {
+    throw new Error(`${file.name} has changed or cannot be read. Choose it again.`);
+  });
   const query = new URLSearchParams({ file: file.name, dry_run: isDryRun, ...(encoding && { encoding }) });
   return call(`import?${query}`, { method: "POST", body: file, more: op && { "ims-op": op }, patience: PATIENCE_MS });
 }
@@ -28,6 +33,7 @@ function failure(error) {
 }
 
 export function importFile() {
+  checkToken();
   const outcome = html("div", { id: "outcome", role: "status" });
   let chosen;
 

@@ -25,6 +25,8 @@ export function subscriber(signal, id) {
     drawBindings(registrations?.error ? null : registrations?.map(withoutCountdown));
     drawAttempts(why?.attempts);
     orders.hidden = !held || Boolean(held.error);
+    // A modal question that is hidden would still block the page.
+    if (orders.hidden) orders.querySelector("dialog").close();
   });
   const [why, ...rest] = areas;
   return [id, html("section", { class: "card" }, why, orders), rest];
