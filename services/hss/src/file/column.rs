@@ -82,7 +82,8 @@ pub fn is_misspelt(cell: &str, columns: &[Option<Column>]) -> bool {
 fn plain(cell: &str) -> Option<String> {
     let name = (cell.len() <= 64).then(|| cell.to_lowercase())?;
     let name = name.replace(|c: char| c.is_whitespace() || "\"_-./*".contains(c), "");
-    Some(name.trim_end_matches("(hex)").trim_end_matches("(optional)").to_owned())
+    let remarks = ["(hex)", "(optional)", "(e164)", "(international)"];
+    Some(remarks.into_iter().fold(name.as_str(), str::trim_end_matches).to_owned())
 }
 
 /// Whether a row names so many columns that it can only be a header.

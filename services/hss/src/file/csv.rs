@@ -10,8 +10,8 @@ use super::table::{self, MAX_ROWS_ABOVE_HEADER, Row, Source};
 use super::text::Text;
 use super::tree::{Node, Position, Problems};
 
-/// A spreadsheet runs a cell that begins with one of these, except the apostrophe, which is how to stop it.
-pub const NEEDS_APOSTROPHE: [char; 5] = ['=', '+', '-', '@', '\''];
+/// A spreadsheet runs a cell that begins with one of these, or with a quote and then one. An apostrophe stops it.
+const NEEDS_APOSTROPHE: [char; 6] = ['=', '+', '-', '@', '"', '\''];
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// Bounds the memory of a row, which takes a word for each cell.
@@ -19,9 +19,17 @@ const MAX_CELLS: usize = 1 << 26;
 /// As a delimiter, it stands for any run of white space.
 const SPACES: u8 = b' ';
 
-/// `cell` as a spreadsheet will show it and not run it. [`read`] undoes this.
+/// `cell` as a spreadsheet will show it and not run it, even one that splits rows at semicolons.
 pub fn inert(cell: &str) -> Cow<'_, str> {
-    if cell.starts_with(NEEDS_APOSTROPHE) { format!("'{cell}").into() } else { cell.into() }
+    let guard = |part: &str| if part.starts_with(NEEDS_APOSTROPHE) { format!("'{part}") } else { part.into() };
+    if cell.contains(NEEDS_APOSTROPHE) { cell.split_inclusive(';').map(guard).collect() } else { cell.into() }
+}
+
+/// Undoes [`inert`].
+pub fn as_typed<'a>(cell: &'a str) -> Cow<'a, str> {
+    let bare =
+        |part: &'a str| part.strip_prefix('\'').filter(|rest| rest.starts_with(NEEDS_APOSTROPHE)).unwrap_or(part);
+    if cell.contains('\'') { cell.split_inclusive(';').map(bare).collect() } else { cell.into() }
 }
 
 /// Whether the text has a header that cannot be a line of YAML, whatever its title looks like.

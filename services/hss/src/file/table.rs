@@ -1,10 +1,12 @@
 //! Reads the rows of a table, from text or from a workbook, into one node each, by the names in its header.
 
+use std::borrow::Cow;
+
 use csv::StringRecord;
 
 use super::Options;
 use super::column::{Column, is_misspelt};
-use super::csv::NEEDS_APOSTROPHE;
+use super::csv::as_typed;
 use super::subscriber::COLUMNS;
 use super::text::NOT_UTF8;
 use super::tree::{Node, Place, Position, Problems, Value, unknown};
@@ -53,7 +55,8 @@ impl Row<'_> {
     }
 
     pub fn is_comment(&self) -> bool {
-        self.cells.get(0).is_some_and(|cell| cell.trim_start().starts_with('#'))
+        let first = self.cells.get(0).and_then(|cell| cell.trim().strip_prefix('#'));
+        first.is_some_and(|rest| self.filled() == 1 || !is_sheet_error(rest))
     }
 
     /// Refuses a value that may not be what was typed.
@@ -75,6 +78,14 @@ impl Row<'_> {
             },
         }
     }
+}
+
+/// What follows the `#` of a cell that a spreadsheet could not work out or show, in any language: `#N/A`, `#NV`,
+/// `#REF!`, `#NAME?` or `#####`.
+fn is_sheet_error(rest: &str) -> bool {
+    let is_shouted = !rest.contains(|c: char| c.is_lowercase() || c.is_whitespace());
+    let is_not_available = rest == "NV" || rest.chars().nth(1) == Some('/');
+    is_shouted && (rest.ends_with(['!', '?']) || is_not_available || rest.starts_with("##") && rest.ends_with('#'))
 }
 
 /// Without a header the first row holds a subscriber's secrets, which must not be quoted as unknown columns.
@@ -228,7 +239,7 @@ impl Header {
             };
             let entry = name.and_then(|field| {
                 let text = self.value(cell, row, Place { at, field })?;
-                Ok((Node::text(at, field), Node::text(at, text)))
+                Ok((Node::text(at, field), Node::text(at, &text)))
             });
             entries.extend(problems.note(entry));
         }
@@ -241,13 +252,12 @@ impl Header {
         name.ok_or_else(|| Place { at, field: "op_type" }.problem("must be op or opc"))
     }
 
-    fn value<'a>(&self, cell: &'a str, row: &Row, place: Place) -> Result<&'a str, Problem> {
+    fn value<'a>(&self, cell: &'a str, row: &Row, place: Place) -> Result<Cow<'a, str>, Problem> {
         row.check_intact(cell, place)?;
         if place.field == "password" {
-            return self.password(cell, row).map_err(|message| place.problem(message));
+            return self.password(cell, row).map(Cow::from).map_err(|message| place.problem(message));
         }
-        let cell = cell.trim();
-        Ok(cell.strip_prefix('\'').filter(|rest| rest.starts_with(NEEDS_APOSTROPHE)).unwrap_or(cell))
+        Ok(as_typed(cell.trim()))
     }
 
     /// Spaces around other values mean nothing, but a password may begin or end with one.

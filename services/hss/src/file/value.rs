@@ -36,9 +36,9 @@ pub fn msisdn(text: &str) -> Result<String, String> {
     if (1..=15).contains(&number.len()) { Ok(number) } else { Err("must be 1 to 15 digits".to_owned()) }
 }
 
-/// Spaces and hyphens may group them.
+/// Spaces and any kind of hyphen may group them.
 fn digits(text: &str) -> Result<String, String> {
-    let digits = text.replace(|c: char| c.is_whitespace() || c == '-', "");
+    let digits = text.replace(|c: char| c.is_whitespace() || matches!(c, '-' | '\u{2010}'..='\u{2015}'), "");
     let is_number = !text.starts_with('-') && digits.bytes().all(|byte| byte.is_ascii_digit());
     if is_number { Ok(digits) } else { Err("must be digits only".to_owned()) }
 }
@@ -58,7 +58,9 @@ pub fn hex<T: FromStr<Err = ValueError>>(text: &str) -> Result<T, String> {
 /// Without the `'…` or `="…"` that keeps a spreadsheet from taking digits for a number.
 fn bare(text: &str) -> Result<&str, String> {
     let text = text.strip_prefix("=\"").map_or(text, |rest| rest.trim_end_matches('"'));
-    let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\'' || c == '"');
+    // An address book puts marks of the writing direction around a number that is copied from it.
+    let is_mark = |c| matches!(c, '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\'' || c == '"' || is_mark(c));
     // Programs write the numbers of a column that has gaps as floats.
     let whole =
         text.strip_suffix(".0").filter(|whole| whole.len() <= 15 && whole.bytes().all(|byte| byte.is_ascii_digit()));

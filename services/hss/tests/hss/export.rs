@@ -7,6 +7,7 @@ const AWKWARD: &str = "impi,impu,msisdn,password,digest,ip,line_id
 ,,15555550102,x,,2001:db8::/64,-2
 'quoted,tel:+15555550103 sip:b@ims.test,,x,,192.0.2.7,\"=A1,\"\"b\"\"\"
 null,,,x,,,007
+semi,,,x,,,\"a;=1+1;\"\"=2;'b\"
 ";
 
 #[tokio::test]
@@ -23,7 +24,7 @@ async fn a_csv_export_has_the_columns_that_were_imported() {
 #[tokio::test]
 async fn an_export_imports_again_unchanged() {
     let rig = Rig::empty();
-    for (file, total) in [("impi\n", 0), (&two_rows(), 2), (AWKWARD, 6)] {
+    for (file, total) in [("impi\n", 0), (&two_rows(), 2), (AWKWARD, 7)] {
         rig.import(file).await;
         for format in ["csv", "yaml"] {
             let again = rig.import(rig.get(&format!("/v1/export?format={format}")).await.text).await;
@@ -47,7 +48,8 @@ async fn no_cell_begins_as_a_formula_does() {
     let rows: Vec<_> = csv::Reader::from_reader(text.as_bytes()).into_records().map(Result::unwrap).collect();
     let cells: Vec<&str> = rows.iter().flatten().collect();
     assert!(cells.contains(&"'=1+1@ims.test") && cells.contains(&"'@SUM(A1)"), "{text}");
-    assert!(!cells.iter().any(|cell| cell.starts_with(['=', '+', '-', '@', '\t', '\r'])), "{text}");
+    let mut parts = cells.iter().flat_map(|cell| cell.split(';'));
+    assert!(!parts.any(|part| part.starts_with(['=', '+', '-', '@', '"', '\t', '\r'])), "{text}");
 }
 
 #[tokio::test]

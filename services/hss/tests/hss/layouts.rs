@@ -150,3 +150,19 @@ async fn a_foreign_file_cut_or_damaged_anywhere_is_imported_whole_or_refused() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_cell_that_a_spreadsheet_could_not_work_out_is_no_comment() {
+    for error in ["#N/A", "#NV", "#REF!", "#NAME?", "#DIV/0!", "#ЗНАЧ!", "########"] {
+        let problems = Rig::empty().problems(&format!("msisdn,imsi,k,opc\n{error},{IMSI},{K},{OPC}\n")).await;
+        assert_eq!(problems, ["line 2, column 1 (msisdn): must be digits only"], "{error}");
+    }
+    let commented = format!("imsi,k,opc\n########\n#{IMSI},{K},{OPC}\n# N/A,for now\n");
+    assert_eq!(Rig::empty().import(commented).await.created, 0);
+}
+
+#[tokio::test]
+async fn a_number_from_an_address_book_is_read() {
+    let expected = stored("msisdn,password\n15555550101,x\n").await;
+    assert_eq!(stored("MSISDN (E.164),password\n\u{202a}+1 (555) 555\u{2011}0101\u{202c},x\n").await, expected);
+}
