@@ -10,6 +10,7 @@
 mod assignment;
 mod authentication;
 mod bindings;
+mod counters;
 mod dialog;
 mod draft;
 mod gruu;
@@ -39,6 +40,7 @@ use ims_store::{Store, Table};
 use sha2::{Digest, Sha256};
 use tokio::sync::Semaphore;
 
+use crate::counters::Counters;
 use crate::dialog::{Calls, Ringing};
 use crate::hss::Hss;
 use crate::record::User;
@@ -66,6 +68,7 @@ pub fn start(
         visits: store.table(),
         nonces: store.table(),
         history: Recorder::start(&cscf.context, store, cscf.settings.history_time),
+        counters: Counters::new(&cscf.context.metrics),
         ringing: Ringing::default(),
         background: Arc::new(Semaphore::new(outbox::MAX_BACKGROUND)),
         hops: Hops::new(cscf, listener.0.clone()),
@@ -94,6 +97,7 @@ struct Scscf {
     visits: Table<Visit>,
     nonces: Table<Nonces>,
     history: Recorder,
+    counters: Counters,
     ringing: Ringing,
     background: Arc<Semaphore>,
     hss: Hss,

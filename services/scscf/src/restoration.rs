@@ -169,12 +169,7 @@ impl Scscf {
         let is_restored = !set.bindings.is_empty();
         draft.user.registrations.extend(is_restored.then_some(set));
         let is_stored = self.save(draft).await?;
-        let help = "Registrations that were made again from the HSS's copy";
-        self.cscf
-            .context
-            .metrics
-            .counter("registrations_restored", help, &[])
-            .inc_by((is_stored && is_restored).into());
+        self.counters.restored.inc_by((is_stored && is_restored).into());
         Ok(is_stored)
     }
 

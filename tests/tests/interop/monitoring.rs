@@ -15,15 +15,8 @@ use super::rig::{ims, installed};
 
 /// What a core does not serve after one registration without IPsec. For these the reference, which is made from the
 /// sources, is the only witness.
-const NOT_PROVOKED: [&str; 7] = [
-    "ims_application_server_failures_total",
-    "ims_calls_released_total",
-    "ims_esp_",
-    "ims_operator_",
-    "ims_registrations_restored_total",
-    "ims_sec_agree_refusals_total",
-    "ims_sip_retransmissions_total",
-];
+const NOT_PROVOKED: [&str; 4] =
+    ["ims_esp_", "ims_operator_", "ims_sec_agree_refusals_total", "ims_sip_retransmissions_total"];
 
 /// Labels that come from Prometheus or from the format.
 const ADDED_LABELS: [&str; 4] = ["namespace", "job", "instance", "le"];

@@ -58,8 +58,7 @@ impl Scscf {
             calls.iter().flat_map(|call| [(call, &call.caller, &call.callee), (call, &call.callee, &call.caller)]);
         let byes: Vec<_> = ways.filter_map(|(call, from, to)| self.send_bye(call, from, to, reason)).collect();
         let _ = tokio::time::timeout(PATIENCE, join_all(byes)).await;
-        let help = "Calls that the network has ended";
-        self.cscf.context.metrics.counter("calls_released", help, &[]).inc_by(calls.len() as u64);
+        self.counters.released.inc_by(calls.len() as u64);
         self.change_calls(impi, |stored| stored.retain(|known| !calls.iter().any(|call| call.is_same(known)))).await
     }
 

@@ -55,8 +55,7 @@ impl Pass<'_> {
             }
 
             tracing::info!(server = server.server_name, user = %self.served.impu, "an application server failed");
-            let help = "Requests that an application server failed or left unanswered";
-            scscf.cscf.context.metrics.counter("application_server_failures", help, &[]).inc();
+            scscf.counters.server_failures.inc();
             match (server.default_handling(), attempt) {
                 (DefaultHandling::SessionContinued, _) => {}
                 (DefaultHandling::SessionTerminated, Attempt::Silent) => return Err(Refusal::ServerSilent),
