@@ -112,3 +112,14 @@ async fn phones_register_refresh_and_leave_over_esp() {
         core.expect_bound(handsets[2], ":10003").await;
     }
 }
+
+#[tokio::test]
+async fn a_phone_that_thinks_sends_its_answer_once_and_not_before_its_time() {
+    let (core, file) = (Core::start(&EVERYONE, &[]).await, subscribers::csv(&EVERYONE));
+    let (finished, reports) =
+        load(&format!("--pcscf {} --subscribers phones.csv --count 1 --think 1s", core.sip), &file).await;
+    finished.success();
+    assert_eq!(counts(&reports), [json!(["register", 1, 2])]);
+    let (seconds, latency) = (reports[0]["seconds"].as_f64().unwrap(), &reports[0]["latency_ms"]["max"]);
+    assert!(seconds >= 1.0 && latency.as_f64().unwrap() < (seconds - 0.9) * 1020.0, "{reports:?}");
+}

@@ -44,6 +44,9 @@ pub struct Load {
     /// Seconds to ask for
     #[arg(long, value_name = "SECONDS", default_value_t = 600_000, value_parser = clap::value_parser!(u32).range(1..))]
     expires: u32,
+    /// How long a phone takes to answer a challenge, which is left out of the latency
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = ims_runtime::settings::duration)]
+    think: Duration,
     /// The first address to send from [default: the one that leads to the P-CSCF]
     #[arg(long, value_name = "IP")]
     source: Option<IpAddr>,
@@ -94,7 +97,7 @@ impl Load {
             timers: self.to.timers(),
             seed: rand::random(),
         };
-        let mut load = load::Load::open(plan, roster)?;
+        let mut load = load::Load::open(plan, roster)?.thinking_for(self.think);
         let action = if self.attempts.is_some() { Action::Attach } else { Action::Register };
         let first = Later { action, count: self.attempts, rate: None };
         let mut failed = 0;

@@ -28,6 +28,8 @@ pub(super) struct Fleet {
     timers: BinaryHeap<Reverse<(Instant, u32, u64)>>,
     /// Numbers the transactions from a random start, so that no branch is that of an earlier run.
     serial: u64,
+    /// How long a phone takes to answer a challenge.
+    pub think: Duration,
     pub report: Report,
 }
 
@@ -54,13 +56,27 @@ struct Doing {
     /// Timer E's last interval, and the time of Timer F.
     interval: Duration,
     gives_up: Instant,
+    /// Since when the phone has thought about this answer, which it has yet to send.
+    held_since: Option<Instant>,
 }
 
 impl Fleet {
     pub fn new(plan: Plan, roster: Roster, udp_port: u16) -> Self {
         let slots = std::iter::repeat_with(|| None).take(plan.phones.get() as usize).collect();
         let (timers, serial, report) = (BinaryHeap::new(), plan.seed, Report::default());
-        Self { plan, roster, udp_port, slots, turn: 0, attached: 0, refused: Vec::new(), timers, serial, report }
+        Self {
+            plan,
+            roster,
+            udp_port,
+            slots,
+            turn: 0,
+            attached: 0,
+            refused: Vec::new(),
+            timers,
+            serial,
+            think: Duration::ZERO,
+            report,
+        }
     }
 
     /// Gives the next phone its turn. `remaining` is the number of turns after it, if that is known.
@@ -147,6 +163,13 @@ impl Fleet {
             if at > now {
                 return Some(at);
             }
+            if let Some(since) = doing.held_since.take() {
+                doing.procedure.began += now - since;
+                let again = now + doing.interval;
+                self.timers.pop();
+                self.transmit(index, again, now, sockets);
+                continue;
+            }
             doing.interval = t2.min(2 * doing.interval);
             let (procedure, gives_up, again) = (doing.procedure, doing.gives_up, now + doing.interval);
             let silence = if doing.way == Way::Unprotected { "no answer" } else { "no answer over ESP" };
@@ -171,15 +194,20 @@ impl Fleet {
     ) {
         self.serial = self.serial.wrapping_add(1);
         let (serial, udp_port, timers) = (self.serial, self.udp_port, self.plan.timers);
+        let think = if procedure.rounds > 1 { self.think } else { Duration::ZERO };
         let Some(Slot { member, doing }) = self.slot(index) else { return };
         let sent_by =
             SocketAddr::new(member.address, if way == Way::Unprotected { udp_port } else { member.server_port });
         let via = format_args!("SIP/2.0/UDP {sent_by};branch={MAGIC_COOKIE}{serial:x}.{index:x};rport");
         request.headers_mut().prepend(HeaderName::VIA, via);
-        let (message, gives_up) = (request.to_bytes().into(), now + timers.transaction());
-        *doing = Some(Doing { procedure, serial, way, message, interval: timers.t1, gives_up });
+        let (message, gives_up) = (request.to_bytes().into(), now + think + timers.transaction());
+        let held_since = (!think.is_zero()).then_some(now);
+        *doing = Some(Doing { procedure, serial, way, message, interval: timers.t1, gives_up, held_since });
         self.report.requests += 1;
-        self.transmit(index, now + timers.t1, now, sockets);
+        match held_since {
+            Some(_) => self.timers.push(Reverse((now + think, index, serial))),
+            None => self.transmit(index, now + timers.t1, now, sockets),
+        }
     }
 
     fn transmit(&mut self, index: u32, again: Instant, now: Instant, sockets: &Sockets) {

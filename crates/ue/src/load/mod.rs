@@ -105,6 +105,13 @@ impl Load {
         Ok(Self { fleet: Fleet::new(plan, roster, sockets.port()), sockets })
     }
 
+    /// Has each phone take this long to answer a challenge, as a SIM does. It does not count as latency.
+    #[must_use]
+    pub fn thinking_for(mut self, time: Duration) -> Self {
+        self.fleet.think = time;
+        self
+    }
+
     /// Returns once every start has ended in success or failure.
     pub async fn run(&mut self, phase: Phase) -> Report {
         let Self { fleet, sockets } = self;
