@@ -77,9 +77,9 @@ def measure(ims: Path, cards: int) -> Import:
 
         idle, empty, start = resident_bytes(hss), redis.used_bytes(), time.monotonic()
         hss_before, redis_before = process_seconds(hss), process_seconds(redis.pid)
-        command = [str(ims), "subscriber", "import", str(file), f"--admin={admin}", "--json"]
-        report = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
-        if report["created"] != cards:
+        command = [str(ims), "subscriber", "import", str(file), f"--admin={admin}"]
+        report = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        if f" {cards} created" not in report:
             sys.exit(f"of {cards} cards, the import reports {report}")
         return Import(
             cards=cards,

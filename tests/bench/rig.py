@@ -82,6 +82,17 @@ def process_seconds(pid: int) -> float:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
+def tree_seconds(pid: int) -> float:
+    """Of a process and its descendants."""
+    children = " ".join(path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/children")).split()
+    return process_seconds(pid) + sum(tree_seconds(int(child)) for child in children)
+
+
+def machine_seconds() -> float:
+    user, nice, system, _idle, _waiting, hard, soft = map(int, Path("/proc/stat").read_text().split()[1:8])
+    return (user + nice + system + hard + soft) / os.sysconf("SC_CLK_TCK")
+
+
 class Redis:
     def __init__(self, stack: ExitStack, log: Path) -> None:
         self.port = str(free_port())

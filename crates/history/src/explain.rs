@@ -91,8 +91,8 @@ fn from_entries(standing: Standing, last: &Entry, entries: &[Entry], now: UnixTi
             ("not_registered", ("it registered, but the HSS no longer has that", Some(advice)))
         }
         (Cause::UnknownSubscriber, Standing::Provisioned | Standing::Registered) => {
-            let advice = "The HSS knows this ID now. Have the phone try again, and if it is still refused, compare the \
-                identity below with `ims subscriber get`.";
+            let advice = "The HSS knows this ID now. Have the phone try again, and if it is still refused, compare both \
+                identities below with `ims subscriber get`.";
             (cause.label(), (advice::of(cause).0, Some(advice)))
         }
         _ => (cause.label(), advice::of(cause)),

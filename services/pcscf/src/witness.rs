@@ -41,6 +41,8 @@ impl Pcscf {
             Cause::ForeignDomain => {
                 format!("it asked for {}, and this is {}", request.uri().host().unwrap_or_default(), self.cscf.domain)
             }
+            // The HSS does not say which of the two identities it lacks.
+            Cause::UnknownSubscriber | Cause::IdentitiesMismatch => format!("it asked for {}", who.impu),
             cause if cause.is_failure() && outcome.detail.is_empty() => words_of(response),
             _ => outcome.detail,
         };

@@ -74,7 +74,8 @@ async fn the_hss_s_refusals_are_told_apart_though_the_phone_gets_the_same_403() 
         says(&ims, "sip:mallory@home1.net", "unknown_subscriber", &["no such subscriber", "subscriber add"]).await;
     assert_eq!(why.attempts[0].ladder.len(), 4);
     ims.import("\n  - {impi: mallory, password: m}").await;
-    says(&ims, "mallory", "unknown_subscriber", &["knows this ID now"]).await;
+    let why = says(&ims, "mallory", "unknown_subscriber", &["knows this ID now"]).await;
+    assert_eq!(why.attempts[0].detail.as_deref(), Some("it asked for sip:mallory@home1.net"));
 
     let mut crossed = ims.ue(Ims::IMSI, "alice", Credentials::digest("x"), "198.51.100.9:0");
     let named = format!("Digest username=\"{}@home1.net\", realm=\"home1.net\", nonce=\"\", response=\"\"", Ims::IMSI);
