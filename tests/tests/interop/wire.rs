@@ -26,8 +26,10 @@ async fn tshark_finds_no_malformed_packet_on_any_hop() {
     }
 
     let packets = capture.expect_well_formed().await;
-    for said in ["423", "Hss/UserAuthorization", "Hss/MultimediaAuth", "Hss/ServerAssignment"] {
-        assert!(packets.iter().any(|packet| packet.says.contains(said)), "no {said} in {packets:?}");
+    let commands = ["UserAuthorization", "MultimediaAuth", "ServerAssignment"];
+    let cx = commands.into_iter().flat_map(|command| ["Request", "Answer"].map(|half| format!("v1.{command}{half}")));
+    for said in cx.chain(["423".into(), "Hss/Calls".into()]) {
+        assert!(packets.iter().any(|packet| packet.says.contains(&said)), "no {said} in {packets:?}");
     }
     for protocol in ["udp:sip", "tcp:sip", "grpc", "resp"] {
         assert!(packets.iter().any(|packet| packet.protocols.contains(protocol)), "no {protocol} in {packets:?}");

@@ -1,6 +1,7 @@
 //! The CSCFs' side of Cx: the choice of an HSS by identity, one connection to each of its replicas, a deadline on every
 //! call, and a second try on another replica.
 
+mod calls;
 mod pushes;
 
 use std::collections::HashSet;
@@ -15,16 +16,18 @@ use hyper_util::rt::TokioIo;
 use ims_runtime::directory::{self, Address, Directory, RangedHss};
 use ims_runtime::metrics::{Counter, Histogram};
 use ims_runtime::tls::MutualTls;
-use ims_runtime::trace::{self, TRACEPARENT};
-use ims_runtime::{Condition, Context};
+use ims_runtime::{Condition, Context, trace};
 use parking_lot::RwLock;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
+use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
-use tonic::{Request, Response, Status};
 
+use self::calls::Calls;
+use crate::call::Request;
+use crate::call_answer::Answer;
 use crate::hss_client::HssClient;
 use crate::*;
 
@@ -61,6 +64,7 @@ struct Hss {
 struct Replica {
     address: Address,
     grpc: HssClient<Channel>,
+    calls: Calls,
     answers: AtomicBool,
     answered: AtomicUsize,
     fell_silent: Notify,
@@ -140,28 +144,22 @@ impl Client {
         }
     }
 
-    async fn call<Q: Clone, A, F: Future<Output = Result<Response<A>, Status>>>(
-        &self,
-        hss: &Hss,
-        command: &'static str,
-        message: Q,
-        send: impl Fn(HssClient<Channel>, Request<Q>) -> F,
-    ) -> Result<A, CxError> {
+    async fn call(&self, hss: &Hss, command: &'static str, request: Request) -> Result<Answer, CxError> {
         let mut failure = None;
         let candidates = hss.candidates();
         for (turn, replica) in candidates.iter().enumerate() {
             let started = Instant::now();
-            let call = async {
+            let call = pin!(async {
                 trace::attribute("server.address", || replica.address.to_string());
                 let answer = tokio::select! {
                     biased;
-                    answer = replica.await_answer(send(replica.grpc.clone(), traced(message.clone()))) => answer,
+                    answer = replica.ask(&request) => answer,
                     () = replica.fell_silent.notified(), if turn + 1 < candidates.len() => {
                         Err(CxError(format!("{}: no answer to a probe", replica.address)))
                     }
                 };
                 answer.inspect_err(|error| trace::error(error))
-            };
+            });
             match trace::client(command, call).await {
                 Ok(answer) => {
                     self.0.durations.observe(started.elapsed().as_secs_f64());
@@ -175,6 +173,10 @@ impl Client {
         }
         Err(failure.unwrap_or_else(no_replica))
     }
+}
+
+fn mismatch() -> CxError {
+    CxError::new("the answer is to another command")
 }
 
 fn no_replica() -> CxError {
@@ -197,20 +199,10 @@ impl Hss {
         let mut replicas = self.replicas.clone();
         let first = self.turn.fetch_add(1, Ordering::Relaxed).checked_rem(replicas.len()).unwrap_or(0);
         replicas.rotate_left(first);
-        let (mut answering, silent): (Vec<_>, Vec<_>) =
-            replicas.into_iter().partition(|replica| replica.answers.load(Ordering::Relaxed));
-        answering.extend(silent);
-        answering.truncate(TRIES);
-        answering
+        replicas.sort_by_cached_key(|replica| !replica.answers.load(Ordering::Relaxed));
+        replicas.truncate(TRIES);
+        replicas
     }
-}
-
-fn traced<Q>(message: Q) -> Request<Q> {
-    let mut request = Request::new(message);
-    if let Some(parent) = trace::traceparent().and_then(|parent| parent.parse().ok()) {
-        request.metadata_mut().insert(TRACEPARENT, parent);
-    }
-    request
 }
 
 async fn connect(address: String, tls: MutualTls) -> io::Result<TokioIo<impl AsyncRead + AsyncWrite>> {
@@ -237,6 +229,7 @@ impl Replica {
         let grpc = HssClient::new(channel).max_decoding_message_size(MAX_MESSAGE_SIZE);
         Some(Arc::new(Self {
             address: address.clone(),
+            calls: Calls::new(grpc.clone()),
             grpc,
             answers: AtomicBool::new(true),
             answered: AtomicUsize::new(0),
@@ -260,9 +253,19 @@ impl Replica {
         probe.await.map(drop)
     }
 
-    async fn await_answer<A>(&self, call: impl Future<Output = Result<Response<A>, Status>>) -> Result<A, CxError> {
+    async fn ask(&self, request: &Request) -> Result<Answer, CxError> {
+        let asking = pin!(async {
+            match self.calls.ask(request).await? {
+                Answer::Unavailable(cause) => Err(Status::unavailable(cause)),
+                answer => Ok(answer),
+            }
+        });
+        self.await_answer(asking).await
+    }
+
+    async fn await_answer<A>(&self, call: impl Future<Output = Result<A, Status>>) -> Result<A, CxError> {
         let answer = match timeout(DEADLINE, call).await {
-            Ok(Ok(answer)) => Ok(answer.into_inner()),
+            Ok(Ok(answer)) => Ok(answer),
             Ok(Err(status)) => Err(CxError(format!("{}: {}", self.address, status.message()))),
             Err(_) => Err(CxError(format!("{}: no answer within {DEADLINE:?}", self.address))),
         };
@@ -278,28 +281,40 @@ impl Cx for Client {
         let Some(hss) = self.locate(&request.private_identity, &request.public_identity) else {
             return Ok(UserAuthorizationAnswer { result: ResultCode::UserUnknown.into(), ..Default::default() });
         };
-        self.call(&hss, "UAR", request, |mut hss, uar| async move { hss.user_authorization(uar).await }).await
+        match self.call(&hss, "UAR", Request::UserAuthorization(request)).await? {
+            Answer::UserAuthorization(answer) => Ok(answer),
+            _ => Err(mismatch()),
+        }
     }
 
     async fn multimedia_auth(&self, request: MultimediaAuthRequest) -> Result<MultimediaAuthAnswer, CxError> {
         let Some(hss) = self.locate(&request.private_identity, &request.public_identity) else {
             return Ok(MultimediaAuthAnswer { result: ResultCode::UserUnknown.into(), ..Default::default() });
         };
-        self.call(&hss, "MAR", request, |mut hss, mar| async move { hss.multimedia_auth(mar).await }).await
+        match self.call(&hss, "MAR", Request::MultimediaAuth(request)).await? {
+            Answer::MultimediaAuth(answer) => Ok(answer),
+            _ => Err(mismatch()),
+        }
     }
 
     async fn server_assignment(&self, request: ServerAssignmentRequest) -> Result<ServerAssignmentAnswer, CxError> {
         let Some(hss) = self.locate(&request.private_identity, &request.public_identity) else {
             return Ok(ServerAssignmentAnswer { result: ResultCode::UserUnknown.into(), ..Default::default() });
         };
-        self.call(&hss, "SAR", request, |mut hss, sar| async move { hss.server_assignment(sar).await }).await
+        match self.call(&hss, "SAR", Request::ServerAssignment(request)).await? {
+            Answer::ServerAssignment(answer) => Ok(answer),
+            _ => Err(mismatch()),
+        }
     }
 
     async fn location_info(&self, request: LocationInfoRequest) -> Result<LocationInfoAnswer, CxError> {
         let Some(hss) = self.locate("", &request.public_identity) else {
             return Ok(LocationInfoAnswer { result: ResultCode::UserUnknown.into(), ..Default::default() });
         };
-        self.call(&hss, "LIR", request, |mut hss, lir| async move { hss.location_info(lir).await }).await
+        match self.call(&hss, "LIR", Request::LocationInfo(request)).await? {
+            Answer::LocationInfo(answer) => Ok(answer),
+            _ => Err(mismatch()),
+        }
     }
 
     async fn serve_pushes(&self, server_name: &str, receiver: Arc<dyn PushReceiver>, shutdown: &Shutdown) {

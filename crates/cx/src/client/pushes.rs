@@ -63,7 +63,7 @@ impl Listener<'_> {
         let (answers, mut outgoing) = mpsc::channel(MAX_PUSHES);
         let hello = PushAnswer { server_name: self.server_name.into(), ..Default::default() };
         let outgoing = stream::iter([hello]).chain(stream::poll_fn(move |task| outgoing.poll_recv(task)));
-        let mut pushes = replica.await_answer(replica.grpc.clone().pushes(outgoing)).await?;
+        let mut pushes = replica.await_answer(replica.grpc.clone().pushes(outgoing)).await?.into_inner();
 
         let is_usable = || {
             let listed =

@@ -10,10 +10,11 @@ use super::process::{Process, run};
 use super::{available, eventually, installed};
 
 const LOOPBACK: &str = if cfg!(target_os = "linux") { "lo" } else { "lo0" };
+const PROTO: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../proto");
 const FILE: &str = "capture.pcapng";
 /// tshark's classes of finding that mean a packet breaks its protocol: malformed, and protocol violation.
 const FAULT_GROUPS: [u32; 2] = [0x0700_0000, 0x0900_0000];
-const FIELDS: [&str; 10] = [
+const FIELDS: [&str; 11] = [
     "udp.srcport",
     "tcp.srcport",
     "udp.dstport",
@@ -22,6 +23,7 @@ const FIELDS: [&str; 10] = [
     "sip.Method",
     "sip.Status-Code",
     "http2.headers.path",
+    "protobuf.message.name",
     "_ws.expert.group",
     "_ws.expert.message",
 ];
@@ -41,7 +43,7 @@ pub struct Packet {
     pub from: u16,
     pub to: u16,
     pub protocols: String,
-    /// A SIP method or status, or an HTTP/2 path. A segment with several has them all.
+    /// A SIP method or status, an HTTP/2 path, or the name of a Cx message. A segment with several has them all.
     pub says: String,
     fault: Option<String>,
 }
@@ -119,6 +121,7 @@ impl Capture {
         self.dumpcap.finish().await.success();
         let mut tshark = Command::new("tshark");
         tshark.args(["-n", "-T", "fields", "-r"]).arg(self.dumpcap.path(FILE));
+        tshark.args(["-o", &format!(r#"uat:protobuf_search_paths:"{PROTO}","TRUE""#)]);
         tshark.args(FIELDS.iter().flat_map(|field| ["-e", field]));
         for (port, protocol) in &self.ports {
             let transports: &[_] = if ["sip", "dns"].contains(protocol) { &["udp", "tcp"] } else { &["tcp"] };
@@ -133,13 +136,13 @@ impl Capture {
 impl Packet {
     fn parse(line: &str) -> Self {
         let fields: [&str; FIELDS.len()] = line.split('\t').collect::<Vec<_>>().try_into().unwrap();
-        let [udp_from, tcp_from, udp_to, tcp_to, protocols, method, status, path, groups, findings] = fields;
+        let [udp_from, tcp_from, udp_to, tcp_to, protocols, method, status, path, messages, groups, findings] = fields;
         let is_faulty = groups.split(',').filter_map(|group| group.parse().ok()).any(|it| FAULT_GROUPS.contains(&it));
         Self {
             from: [udp_from, tcp_from].concat().parse().unwrap(),
             to: [udp_to, tcp_to].concat().parse().unwrap(),
             protocols: protocols.to_owned(),
-            says: [method, status, path].concat(),
+            says: [method, status, path, messages].concat(),
             fault: is_faulty.then(|| findings.to_owned()),
         }
     }
