@@ -5,20 +5,18 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, RedisConnectionInfo, RedisResult};
+use redis::{RedisConnectionInfo, RedisError, RedisResult};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::pipe::Pipe;
 use super::tls::Tls;
 
 /// How long a server may take to answer.
 pub(super) const DEADLINE: Duration = Duration::from_secs(1);
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
-/// How many commands can gather for one write to the socket.
-const PIPELINE_DEPTH: usize = 1024;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(super) enum Address {
@@ -43,7 +41,7 @@ pub(super) struct Dialer {
 }
 
 pub(super) struct Socket {
-    pub commands: MultiplexedConnection,
+    pub commands: Pipe,
     /// Ends when the server closes the socket. Dropping it closes the socket, and fails the commands under way.
     pub driver: AbortOnDropHandle<()>,
 }
@@ -68,12 +66,19 @@ impl Dialer {
     }
 
     async fn log_in(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Result<Socket, String> {
-        let config = AsyncConnectionConfig::new().set_response_timeout(None).set_pipeline_buffer_size(PIPELINE_DEPTH);
-        match MultiplexedConnection::new_with_config(&self.login, stream, config).await {
-            Ok((commands, driver)) => Ok(Socket { commands, driver: AbortOnDropHandle::new(tokio::spawn(driver)) }),
+        let (commands, driver) = Pipe::over(stream);
+        let socket = Socket { commands, driver: AbortOnDropHandle::new(tokio::spawn(driver)) };
+        if let Some(password) = self.login.password() {
+            let reply = socket.commands.query::<()>(redis::cmd("AUTH").arg(self.login.username()).arg(password)).await;
             // A server that does not know the command quotes its arguments, the password among them.
-            Err(error) => Err(error.to_string().split(", with args").take(1).collect()),
+            let cause = |error: RedisError| error.to_string().split(", with args").take(1).collect::<String>();
+            reply.map_err(|error| format!("authentication failed: {}", cause(error)))?;
         }
+        if self.login.db() != 0 {
+            let reply = socket.commands.query::<()>(redis::cmd("SELECT").arg(self.login.db())).await;
+            reply.map_err(|error| format!("cannot select the database: {error}"))?;
+        }
+        Ok(socket)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Getting an exchange to the master of its shard, again if need be, and bounding and counting it.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -78,7 +79,7 @@ impl Link {
     where
         F: Future<Output = Result<T, String>>,
     {
-        trace::client(operation.span, async {
+        let running = pin!(async {
             trace::attribute("db.system", || "redis");
             let started = Instant::now();
             let outcome = match self.in_flight.try_acquire() {
@@ -90,8 +91,8 @@ impl Link {
             outcome.map_err(|reason| StoreError::Unavailable { store: self.store, reason }).inspect_err(|error| {
                 trace::error(error);
             })
-        })
-        .await
+        });
+        trace::client(operation.span, running).await
     }
 
     /// Runs one exchange with the master of `shard`, within the deadline.
@@ -101,12 +102,12 @@ impl Link {
     where
         F: Future<Output = RedisResult<T>>,
     {
-        let attempts = async {
+        let attempts = pin!(async {
             match &self.masters {
                 Masters::Fixed(node) | Masters::Elected(node) => on_node(node, &exchange).await,
                 Masters::Cluster(cluster) => Box::pin(in_cluster(cluster, shard, &exchange)).await,
             }
-        };
+        });
         timeout(DEADLINE, attempts).await.unwrap_or_else(|_| Err(late(DEADLINE)))
     }
 

@@ -4,6 +4,7 @@ mod cluster;
 mod dial;
 mod link;
 mod node;
+mod pipe;
 mod replication;
 mod scan;
 mod sentinel;

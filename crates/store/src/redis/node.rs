@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ims_runtime::{Condition, Entropy};
-use redis::aio::MultiplexedConnection;
 use redis::{Cmd, Value};
 use tokio::sync::watch;
 use tokio::time::sleep;
@@ -13,6 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::RedisUrl;
 use super::dial::{Address, Socket, promptly};
+use super::pipe::Pipe;
 use super::replication::{Confirmer, Replication};
 use super::sentinel::Sentinels;
 use super::session::Connection;
@@ -214,7 +214,7 @@ impl Keeper {
 
     /// Deletes a key that does not exist. Unlike PING, this fails wherever a write would: on a server that is still
     /// loading, is a replica, or cannot save. In a Cluster the key is one master's, and a replica redirects anyway.
-    async fn probe(&self, socket: &mut MultiplexedConnection) -> Result<(), String> {
+    async fn probe(&self, socket: &mut Pipe) -> Result<(), String> {
         let probe = match self.target {
             Target::Server(_) | Target::Sentinels(_) => Cmd::del(&self.setup.probe_key),
             Target::ClusterMaster(_) => redis::cmd("PING"),

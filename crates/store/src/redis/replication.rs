@@ -8,12 +8,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use redis::aio::MultiplexedConnection;
 use redis::{ErrorKind, RedisError, RedisResult};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
 use super::dial::{Address, DEADLINE, Socket};
+use super::pipe::Pipe;
 
 /// Short of an operation's deadline, so that its error names the cause.
 const PATIENCE: Duration = Duration::from_millis(750);
@@ -22,7 +22,7 @@ const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_BATCH: usize = 8192;
 
 pub(super) struct Replication {
-    pub writes: MultiplexedConnection,
+    pub writes: Pipe,
     replicas: u8,
     waiting: mpsc::Sender<oneshot::Sender<bool>>,
     lagging: Arc<AtomicBool>,

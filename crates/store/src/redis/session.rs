@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use redis::aio::MultiplexedConnection;
+use redis::aio::ConnectionLike;
 use redis::{Cmd, ErrorKind, FromRedisValue, Pipeline, RedisResult, Script, ServerErrorKind};
 
 use super::dial::Address;
+use super::pipe::Pipe;
 use super::replication::Replication;
 
 /// What all operations on one master share.
 pub(super) struct Connection {
     pub address: Address,
-    pub commands: MultiplexedConnection,
+    pub commands: Pipe,
     /// Present if writes wait for replicas.
     pub replication: Option<Replication>,
 }
@@ -26,7 +27,7 @@ pub(super) struct Session {
 
 impl Session {
     pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
-        self.send(command, &mut self.connection.commands.clone()).await
+        self.send(command, &self.connection.commands).await
     }
 
     pub async fn query_all<T: FromRedisValue>(&self, commands: &Pipeline) -> RedisResult<Vec<T>> {
@@ -35,14 +36,14 @@ impl Session {
 
     /// Runs a script whose effects need not reach a replica.
     pub async fn invoke<T: FromRedisValue>(&self, script: &Script, call: &Cmd) -> RedisResult<T> {
-        self.invoke_on(script, call, self.connection.commands.clone()).await
+        self.invoke_on(script, call, &self.connection.commands).await
     }
 
     /// Runs a script whose effects count once [`Self::confirm`] has returned.
     pub async fn write<T: FromRedisValue>(&self, script: &Script, call: &Cmd) -> RedisResult<T> {
         let Some(replication) = &self.connection.replication else { return self.invoke(script, call).await };
         replication.admit()?;
-        self.invoke_on(script, call, replication.writes.clone()).await
+        self.invoke_on(script, call, &replication.writes).await
     }
 
     pub async fn confirm(&self) -> RedisResult<()> {
@@ -55,35 +56,30 @@ impl Session {
     /// Confirms a write that went over another socket, by confirming a later one: `no_change` must count as a write.
     pub async fn confirm_earlier(&self, no_change: &Cmd) -> RedisResult<()> {
         let Some(replication) = &self.connection.replication else { return Ok(()) };
-        self.send::<()>(no_change, &mut replication.writes.clone()).await?;
+        self.send::<()>(no_change, &replication.writes).await?;
         replication.confirm().await
     }
 
     /// Redis forgets scripts when it restarts, and each node has its own, so one is loaded wherever it is missing.
-    async fn invoke_on<T: FromRedisValue>(
-        &self,
-        script: &Script,
-        call: &Cmd,
-        mut socket: MultiplexedConnection,
-    ) -> RedisResult<T> {
-        match self.send(call, &mut socket).await {
+    async fn invoke_on<T: FromRedisValue>(&self, script: &Script, call: &Cmd, socket: &Pipe) -> RedisResult<T> {
+        match self.send(call, socket).await {
             Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
-                script.load_async(&mut socket).await?;
-                self.send(call, &mut socket).await
+                Box::pin(script.load_async(&mut socket.clone())).await?;
+                self.send(call, socket).await
             }
             reply => reply,
         }
     }
 
-    async fn send<T: FromRedisValue>(&self, command: &Cmd, socket: &mut MultiplexedConnection) -> RedisResult<T> {
-        if self.asking { Box::pin(ask(command, socket)).await } else { command.query_async(socket).await }
+    async fn send<T: FromRedisValue>(&self, command: &Cmd, socket: &Pipe) -> RedisResult<T> {
+        if self.asking { Box::pin(ask(command, socket)).await } else { socket.query(command).await }
     }
 }
 
 /// `ASKING` holds for the next command on the socket, so nobody else's may come between.
-async fn ask<T: FromRedisValue>(command: &Cmd, socket: &mut MultiplexedConnection) -> RedisResult<T> {
+async fn ask<T: FromRedisValue>(command: &Cmd, socket: &Pipe) -> RedisResult<T> {
     let mut both = redis::pipe();
     both.cmd("ASKING").add_command(command.clone());
-    let reply = socket.send_packed_commands(&both, 0, 2).await?.pop().unwrap_or(redis::Value::Nil);
+    let reply = socket.clone().req_packed_commands(&both, 0, 2).await?.pop().unwrap_or(redis::Value::Nil);
     Ok(T::from_redis_value(reply.extract_error()?)?)
 }
