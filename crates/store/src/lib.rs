@@ -10,6 +10,7 @@ mod embedded;
 mod envelope;
 mod error;
 mod names;
+mod recent;
 mod redis;
 mod store;
 mod table;

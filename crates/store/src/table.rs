@@ -7,6 +7,7 @@ use std::time::Duration;
 use crate::backend::Write;
 use crate::envelope::{self, Seal};
 use crate::names::Names;
+use crate::recent::Recent;
 use crate::store::Shared;
 use crate::{Change, Cover, Fault, Revision, Store, StoreError, Swap, Update};
 
@@ -34,6 +35,7 @@ pub trait Record: prost::Message + Default + 'static {
 pub struct Table<R> {
     store: Store,
     pub(crate) names: Arc<Names>,
+    recent: Option<Arc<Recent>>,
     record: PhantomData<fn() -> R>,
 }
 
@@ -58,17 +60,32 @@ pub struct Page<R> {
 
 impl<R> Clone for Table<R> {
     fn clone(&self) -> Self {
-        Self { store: self.store.clone(), names: self.names.clone(), record: PhantomData }
+        Self { store: self.store.clone(), names: self.names.clone(), recent: self.recent.clone(), record: PhantomData }
     }
 }
 
 impl<R: Record> Table<R> {
     pub(crate) fn new(store: Store, names: Names) -> Self {
-        Self { store, names: Arc::new(names), record: PhantomData }
+        Self { store, names: Arc::new(names), recent: None, record: PhantomData }
+    }
+
+    /// Keeps what this handle and its clones read and write for a moment, for [`guess`](Self::guess). It pays where a
+    /// record is changed soon after it was seen.
+    #[must_use]
+    pub fn remembering(self) -> Self {
+        Self { recent: Some(Arc::new(Recent::new())), ..self }
+    }
+
+    /// What the record may well still be. Nothing may follow from it unless a swap from its revision succeeds.
+    pub fn guess(&self, id: &str) -> Option<Loaded<R>> {
+        let (record, revision, cover) = self.decode(id, self.recent.as_ref()?.get(id)?).ok()?;
+        Some(Loaded { record: Some(record), revision, cover })
     }
 
     pub async fn get(&self, id: &str) -> Result<Loaded<R>, StoreError> {
-        let Some(value) = self.shared().backend.get(&self.names, id).await? else {
+        let value = self.shared().backend.get(&self.names, id).await?;
+        self.remember(id, value.as_deref());
+        let Some(value) = value else {
             return Ok(Loaded { record: None, revision: Revision::ABSENT, cover: Cover::Clear });
         };
         let (record, revision, cover) = self.decode(id, value)?;
@@ -77,14 +94,12 @@ impl<R: Record> Table<R> {
 
     /// Applies `change` if the record is still at `revision`.
     pub async fn swap(&self, id: &str, revision: Revision, change: Change<&R>) -> Result<Swap, StoreError> {
-        let write = self.encode(id, Some(revision), change)?;
-        self.shared().backend.write(&self.names, id, write).await
+        self.write(id, self.encode(id, Some(revision), change)?).await
     }
 
     /// Applies `change` whatever is there, even a record that cannot be read.
     pub async fn put(&self, id: &str, change: Change<&R>) -> Result<(), StoreError> {
-        let write = self.encode(id, None, change)?;
-        self.shared().backend.write(&self.names, id, write).await.map(drop)
+        self.write(id, self.encode(id, None, change)?).await.map(drop)
     }
 
     /// Deletes a record that cannot be read, adds `tally`, and says whether it did. It leaves a record that can be read
@@ -97,7 +112,7 @@ impl<R: Record> Table<R> {
             return Ok(false);
         }
         let write = self.encode(id, expected, Change::delete().tally(tally))?;
-        Ok(self.shared().backend.write(&self.names, id, write).await? == Swap::Done)
+        Ok(self.write(id, write).await? == Swap::Done)
     }
 
     /// Reads, decides and swaps, and starts again if another writer came between. `decide` may therefore run several
@@ -107,6 +122,12 @@ impl<R: Record> Table<R> {
         id: &str,
         mut decide: impl FnMut(Option<R>) -> Result<Update<R, T>, E>,
     ) -> Result<T, E> {
+        if let Some(Loaded { record, revision, .. }) = self.guess(id)
+            && let Some((change, answer)) = decide(record).ok().and_then(Update::into_write)
+            && self.swap(id, revision, change.as_ref()).await? == Swap::Done
+        {
+            return Ok(answer);
+        }
         for attempt in 0..UPDATE_ATTEMPTS {
             // The first retry is at once. Later ones pause at random, so that rivals stop colliding.
             if attempt > 1 {
@@ -154,6 +175,20 @@ impl<R: Record> Table<R> {
 
     pub(crate) fn shared(&self) -> &Shared {
         &self.store.0
+    }
+
+    pub(crate) fn remember(&self, id: &str, value: Option<&[u8]>) {
+        self.recent.iter().for_each(|recent| recent.set(id, value));
+    }
+
+    /// The value is remembered at once, so that a change that follows need not wait for this one's answer.
+    async fn write(&self, id: &str, write: Write) -> Result<Swap, StoreError> {
+        self.remember(id, write.value.as_deref());
+        let outcome = self.shared().backend.write(&self.names, id, write).await;
+        if !matches!(outcome, Ok(Swap::Done)) {
+            self.remember(id, None);
+        }
+        outcome
     }
 
     pub(crate) fn decode(&self, id: &str, value: Vec<u8>) -> Result<(R, Revision, Cover), StoreError> {

@@ -82,6 +82,7 @@ impl<R: Record> Table<R> {
 
     /// An unreadable record keeps its timer, for a replica that can read it, and does not hold up the others.
     fn due(&self, (id, value): Entry) -> Option<Due<R>> {
+        self.remember(&id, value.as_deref());
         let decoded = self.decode(&id, value?).inspect_err(|error| tracing::warn!(%error, "cannot fire a timer"));
         decoded.ok().map(|(record, revision, _)| Due { id, record, revision })
     }

@@ -34,6 +34,7 @@ pub use crate::subscribers::Unavailable;
 #[derive(Clone)]
 pub struct Hss {
     subscribers: Subscribers,
+    guessed: Subscribers,
     domain: Arc<Domain>,
     /// The CSCFs' store, which only the admin API reads.
     state: Option<Store>,
@@ -46,8 +47,10 @@ pub struct Hss {
 impl Hss {
     /// `domain` is the home network's: it completes short identities, and is the realm of Digest passwords.
     pub fn new(context: &Context, store: Store, domain: Domain, settings: Settings) -> Self {
+        let subscribers = Subscribers::new(&store, context.clock);
         Self {
-            subscribers: Subscribers::new(&store, context.clock),
+            guessed: subscribers.guessing(),
+            subscribers,
             domain: Arc::new(domain),
             state: None,
             trace_url: settings.trace_url.map(Arc::from),

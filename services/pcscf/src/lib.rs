@@ -77,7 +77,7 @@ pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: L
         network: ims_sip::quote(settings.visited_network_id.as_deref().unwrap_or(cscf.domain.as_str())),
         core_name: core.0.advertised().to_string(),
         lines: Lines::new(&settings.access_line),
-        associations: Associations { table: store.table(), clock: cscf.context.clock },
+        associations: Associations { table: store.table().remembering(), clock: cscf.context.clock },
         flows: store.table(),
         recall: Recall::start(cscf, store),
         history: Recorder::start(&cscf.context, store, cscf.settings.history_time),

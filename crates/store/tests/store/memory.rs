@@ -125,3 +125,29 @@ async fn an_update_that_always_loses_gives_up() {
     assert_eq!(update.await, Err(StoreError::Contended { kind: "count", id: "alice".into() }));
     assert_eq!(attempts, 16);
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_update_answers_from_a_guess_only_when_its_swap_proves_it() {
+    let (_, store, other) = open();
+    let table = store.table::<Count>().remembering();
+    let see = async |writes: bool| {
+        let decide = |found: Option<Count>| {
+            let seen = found.map(|count| count.value);
+            Ok::<_, StoreError>(if writes { Update::Write(Change::put(ONE.clone()), seen) } else { Update::Keep(seen) })
+        };
+        table.update("id", decide).await.unwrap()
+    };
+    for writes in [false, true] {
+        table.put("id", Change::put(ONE)).await.unwrap();
+        other.put("id", Change::put(TWO)).await.unwrap();
+        assert_eq!(table.guess("id").unwrap().record.as_ref(), Some(ONE));
+        assert_eq!(see(writes).await, Some(2));
+    }
+    store.set_available(false);
+    table.put("id", Change::put(TWO)).await.unwrap_err();
+    assert_eq!(table.guess("id"), None);
+    store.set_available(true);
+    assert_eq!(value(&table, "id").await, Some(1));
+    sleep(2 * SECOND).await;
+    assert_eq!(table.guess("id"), None);
+}

@@ -18,7 +18,7 @@ use ims_runtime::Shutdown;
 
 use crate::Hss;
 use crate::model::{Outbox, Subscription};
-use crate::subscribers::{ATTEMPTS, Held, Unavailable};
+use crate::subscribers::{ATTEMPTS, Held, Subscribers, Unavailable};
 
 /// An answer, and what must be stored before it may leave.
 struct Decision<A> {
@@ -81,6 +81,23 @@ impl Hss {
         Err(Unavailable::Contended.into())
     }
 
+    /// For a request that mostly writes. The UAR before it has read the subscription, so that is tried first.
+    async fn change_known<'a, A, F>(&'a self, read_and_decide: impl Fn(&'a Subscribers) -> F) -> Result<A, Failure>
+    where
+        F: Future<Output = Result<(Held, Decision<A>, Outbox), Failure>>,
+    {
+        match read_and_decide(&self.guessed).await {
+            Ok((held, Decision { answer, next: Some(next) }, outbox)) => {
+                if self.subscribers.replace_with_outbox(&held, next, outbox).await? {
+                    return Ok(answer);
+                }
+            }
+            Err(Failure::Unavailable(cause)) => return Err(cause.into()),
+            Ok(_) | Err(Failure::Refused(_)) => {}
+        }
+        Box::pin(self.change(|| read_and_decide(&self.subscribers))).await
+    }
+
     /// An I-CSCF asks for capabilities because it has given the assigned S-CSCF up.
     fn located<A>(&self, held: Held, answer: A, kind: UserAuthorizationType) -> (Held, Decision<A>, Outbox) {
         let next = (kind == UserAuthorizationType::RegistrationAndCapabilities).then(|| {
@@ -106,10 +123,11 @@ impl Cx for Hss {
     }
 
     async fn multimedia_auth(&self, mar: MultimediaAuthRequest) -> Result<MultimediaAuthAnswer, CxError> {
-        let outcome = self.change(|| async {
+        let mar = &mar;
+        let outcome = self.change_known(|subscribers| async move {
             let (impi, impu) = (&mar.private_identity, &mar.public_identity);
-            let (held, user) = user::find_user(&self.subscribers, impi, impu, mar.private_identity_derived).await?;
-            let mut decision = mar::decide(&held.subscription, user, &mar, Rand(self.entropy.bytes()), self.ind)?;
+            let (held, user) = user::find_user(subscribers, impi, impu, mar.private_identity_derived).await?;
+            let mut decision = mar::decide(&held.subscription, user, mar, Rand(self.entropy.bytes()), self.ind)?;
             decision.next.iter_mut().for_each(|next| next.limit_pending(self.clock.now()));
             let impi = &decision.answer.private_identity;
             let outbox = self.subscribers.outbox_with(&held, |it| it.moved(&mar.server_name, Some((impi, user.set))));
@@ -119,24 +137,29 @@ impl Cx for Hss {
     }
 
     async fn server_assignment(&self, sar: ServerAssignmentRequest) -> Result<ServerAssignmentAnswer, CxError> {
-        let outcome = self.change(|| async {
+        let sar = &sar;
+        let read_and_decide = |subscribers| async move {
             let (impi, impu) = (&sar.private_identity, &sar.public_identity);
             let (held, named) = match sar.r#type() {
-                ServerAssignmentType::NoAssignment => user::find_served(&self.subscribers, impi, impu).await?,
-                _ => user::find_named(&self.subscribers, impi, impu).await?,
+                ServerAssignmentType::NoAssignment => user::find_served(subscribers, impi, impu).await?,
+                _ => user::find_named(subscribers, impi, impu).await?,
             };
-            let decision = sar::decide(&held.subscription, named, &sar, self.clock.now())?;
+            let decision = sar::decide(&held.subscription, named, sar, self.clock.now())?;
             let has_moved = sar.take_over && decision.next.as_ref().is_some_and(|it| it.server_name == sar.server_name);
             let mut outbox = match has_moved {
                 true => self.subscribers.outbox_with(&held, |it| it.moved(&sar.server_name, None)),
                 false => held.outbox().clone(),
             };
-            if let Some((impi, set)) = sar::registered(&held.subscription, named, &sar, &decision.answer) {
+            if let Some((impi, set)) = sar::registered(&held.subscription, named, sar, &decision.answer) {
                 outbox.registered(impi, set, &sar.server_name);
             }
             Ok((held, decision, outbox))
-        });
-        answer(outcome.await, |result| ServerAssignmentAnswer { result, ..Default::default() })
+        };
+        let outcome = match sar.r#type() == ServerAssignmentType::NoAssignment && sar.subscription_info.is_none() {
+            true => self.change(|| read_and_decide(&self.subscribers)).await,
+            false => self.change_known(read_and_decide).await,
+        };
+        answer(outcome, |result| ServerAssignmentAnswer { result, ..Default::default() })
     }
 
     async fn location_info(&self, lir: LocationInfoRequest) -> Result<LocationInfoAnswer, CxError> {

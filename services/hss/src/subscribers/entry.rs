@@ -60,7 +60,10 @@ impl Subscribers {
     }
 
     pub(super) async fn get(&self, key: &str) -> Result<(Option<Kind>, Stamp), Unavailable> {
-        let Loaded { record, revision, cover } = self.table.get(key).await?;
+        let Loaded { record, revision, cover } = match self.is_guessing.then(|| self.table.guess(key)).flatten() {
+            Some(guess) => guess,
+            None => self.table.get(key).await?,
+        };
         let Entry { kind, outbox } = record.unwrap_or_default();
         Ok((kind, Stamp { revision, outbox: outbox.unwrap_or_default(), is_exposed: cover == Cover::Exposed }))
     }

@@ -73,11 +73,17 @@ pub struct Subscribers {
     table: Table<Entry>,
     queues: Queues,
     clock: Clock,
+    is_guessing: bool,
 }
 
 impl Subscribers {
     pub fn new(store: &Store, clock: Clock) -> Self {
-        Self { table: store.table(), queues: Queues::new(store, clock), clock }
+        Self { table: store.table().remembering(), queues: Queues::new(store, clock), clock, is_guessing: false }
+    }
+
+    /// A handle that takes what was lately seen for what is stored. Only a write that succeeds shows that it was.
+    pub fn guessing(&self) -> Self {
+        Self { is_guessing: true, ..self.clone() }
     }
 
     pub fn queues(&self) -> &Queues {
@@ -86,16 +92,23 @@ impl Subscribers {
 
     /// The subscription that has `identity`, which is a private or public identity in canonical form.
     pub async fn find(&self, identity: &str) -> Result<Option<Held>, Unavailable> {
-        let (kind, stamp) = match self.get(identity).await? {
-            (Some(Kind::Alias(id)), _) => self.get(&id).await?,
-            direct => direct,
-        };
-        Ok(match kind {
+        let held = |(kind, stamp)| match kind {
             Some(Kind::Subscription(subscription)) if subscription.holds(identity) => {
                 Some(Held { subscription, stamp })
             }
             _ => None,
-        })
+        };
+        // A subscription that has the identity proves its alias right.
+        let is_public = identity.starts_with("sip:") || identity.starts_with("tel:");
+        if let Some(Kind::Alias(id)) = is_public.then(|| self.table.guess(identity)?.record?.kind).flatten()
+            && let Some(held) = held(self.get(&id).await?)
+        {
+            return Ok(Some(held));
+        }
+        Ok(held(match self.get(identity).await? {
+            (Some(Kind::Alias(id)), _) => self.get(&id).await?,
+            direct => direct,
+        }))
     }
 
     /// The subscription with a wildcard that matches `impu`, and that wildcard's key. The longest stem wins.

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use axum::http::StatusCode;
 use futures_util::future::join_all;
-use ims_cx::ServerAssignmentType;
+use ims_cx::{AuthenticationScheme, Cx, LocationInfoRequest, MultimediaAuthRequest, ResultCode, ServerAssignmentType};
 use ims_hss::Settings;
 use ims_store::Store;
 use serde_json::json;
@@ -40,6 +40,7 @@ macro_rules! on_a_file_and_on_redis {
 
 on_a_file_and_on_redis! {
     no_sqn_is_issued_twice,
+    what_a_replica_has_just_seen_decides_nothing_once_another_has_written,
     an_import_undoes_neither_a_vector_nor_a_registration,
     only_one_subscriber_gets_a_contested_identity,
 }
@@ -89,4 +90,23 @@ async fn only_one_subscriber_gets_a_contested_identity(a: &Rig, b: &Rig) {
         assert_eq!(a.get(&format!("/v1/subscribers/{number}")).await.json(), winners[0].json());
     }
     assert_eq!(b.counts().await, (10, 0));
+}
+
+async fn what_a_replica_has_just_seen_decides_nothing_once_another_has_written(a: &Rig, b: &Rig) {
+    let lir = || LocationInfoRequest { public_identity: "tel:+15555550101".into(), ..Default::default() };
+    a.import(two_rows()).await;
+    a.uaa(uar(SIM)).await;
+    let first = sqn_of(&b.aka(mar(SIM)).await);
+    assert!(sqn_of(&a.aka(mar(SIM)).await) > first);
+    assert_eq!(a.hss.location_info(lir()).await.unwrap().result(), ResultCode::IdentityNotRegistered);
+
+    b.order("DELETE", &format!("/v1/subscribers/{}", SIM.0), "").await;
+    assert_eq!(a.maa(mar(SIM)).await.result(), ResultCode::UserUnknown);
+
+    // The number has gone to another subscriber, whom `a` last saw without AKA.
+    a.uaa(uar(ALICE)).await;
+    b.import(format!("impi,impu,msisdn,k,opc\nalice,{},15555550101,{K},{OPC}\n", ALICE.1)).await;
+    a.aka(MultimediaAuthRequest { scheme: AuthenticationScheme::Aka.into(), ..mar(ALICE) }).await;
+    b.assign(ALICE, ServerAssignmentType::Registration).await;
+    assert_eq!(a.hss.location_info(lir()).await.unwrap().server_name, SCSCF);
 }
