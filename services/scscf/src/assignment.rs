@@ -95,6 +95,8 @@ impl Scscf {
                 self.notice(&set, changes.ended, sharers, self.plan_third_party(&set, Some(register.request), kind))
             }
         };
+        // Its phone and its P-CSCF are about to subscribe (§5.1.1.3, §5.2.3), and would each have to write this.
+        set.is_watched |= kind == RegistrationType::InitialRegistration;
         let mut answered = Answered { removed: changes.removed, shared, ..Answered::with(Outcome::Accepted) };
         draft.user.registrations.retain(|old| !old.overlaps(&set.profile));
         match set.bindings.is_empty() {

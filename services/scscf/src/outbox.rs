@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ims_runtime::trace::{self, Parent};
+use tokio::sync::OwnedSemaphorePermit;
 
 use crate::Scscf;
 use crate::draft::Draft;
@@ -84,9 +85,22 @@ impl Scscf {
         work: impl Future<Output = Result<(), Refusal>> + Send + 'static,
     ) {
         // A notice or a first NOTIFY that finds no room is taken up by its record's timer.
-        let Ok(place) = self.background.clone().try_acquire_owned() else {
-            return tracing::debug!(work = name, "no room for work that follows an answer");
-        };
+        match self.place_in_background() {
+            Some(place) => self.run_in(place, name, work),
+            None => tracing::debug!(work = name, "no room for work that follows an answer"),
+        }
+    }
+
+    pub(crate) fn place_in_background(&self) -> Option<OwnedSemaphorePermit> {
+        self.background.clone().try_acquire_owned().ok()
+    }
+
+    pub(crate) fn run_in(
+        &self,
+        place: OwnedSemaphorePermit,
+        name: &'static str,
+        work: impl Future<Output = Result<(), Refusal>> + Send + 'static,
+    ) {
         let (context, parent) = (&self.cscf.context, trace::traceparent());
         let traced = context.tracer.server(name, Parent::Peer(parent.as_deref()), Box::pin(work));
         context.shutdown.spawn(async move {

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use ims_cscf::{Protection, Registrant, header};
 use ims_cx::Receipt;
 use ims_identity::{Domain, Impu};
-use ims_sip::{Contact, HeaderName, NameAddr, Request, unquote};
+use ims_sip::{Contact, HeaderName, NameAddr, Request, Via, unquote};
 
 use crate::gruu::INSTANCE;
 use crate::record::Binding;
@@ -31,6 +31,10 @@ pub struct Register<'a> {
     pub intent: Intent<'a>,
     /// The same for every copy of one transaction of the phone, whichever way it came, and for nothing else.
     pub fingerprint: u64,
+    /// From the phone's own Via, in which the P-CSCF has put `received` if the sent-by is not the true source.
+    pub phone_address: Option<IpAddr>,
+    /// `None` if the P-CSCF is not one of ours.
+    pub receipt: Option<Receipt>,
 }
 
 pub enum Intent<'a> {
@@ -91,26 +95,19 @@ impl<'a> Register<'a> {
         if matches!(&intent, Intent::Update { bind: Some((contact, _)), .. } if contact.loops(&registrant.impu, home)) {
             return Err(Refusal::LoopingContact);
         }
-        Ok(Self { request, intent, fingerprint: fingerprint(request, &registrant), registrant })
-    }
-
-    /// From the phone's own Via, in which the P-CSCF has put `received` if the sent-by is not the true source.
-    pub fn phone_address(&self) -> Option<IpAddr> {
-        let via = self.request.vias().last()?;
-        via.received().or(via.ip()).map(|ip| ip.to_canonical())
-    }
-
-    /// `None` if the P-CSCF is not one of ours.
-    pub fn receipt(&self) -> Option<Receipt> {
-        let at = self.request.headers().get(header::RECEIVED_AT)?.parse().ok()?;
-        let pcscf = self.request.vias().nth(self.request.vias().count().checked_sub(2)?)?;
-        Some(Receipt { way: digest_of([format!("{} {:?}", pcscf.host(), self.phone_address())]), at })
+        let (pcscf, phone) = headers.list(HeaderName::VIA).fold((None, None), |(_, above), via| (above, Some(via)));
+        let [pcscf, phone] = [pcscf, phone].map(|via| Via::parse(via?).ok());
+        let phone_address = phone.and_then(|via| via.received().or(via.ip())).map(|ip| ip.to_canonical());
+        let receipt = pcscf.zip(headers.get(header::RECEIVED_AT)).and_then(|(pcscf, at)| {
+            Some(Receipt { way: digest_of([format!("{} {phone_address:?}", pcscf.host())]), at: at.parse().ok()? })
+        });
+        Ok(Self { request, intent, fingerprint: fingerprint(request, &registrant), registrant, phone_address, receipt })
     }
 
     /// The HSS orders only the REGISTERs that take effect, which a stranger cannot send. So it can compare all those
     /// of a private identity, whose phone may have moved to another address or P-CSCF.
     pub fn receipt_for_hss(&self) -> Option<Receipt> {
-        self.receipt().map(|receipt| Receipt { way: digest_of([self.registrant.impi.as_str()]), ..receipt })
+        self.receipt.map(|receipt| Receipt { way: digest_of([self.registrant.impi.as_str()]), ..receipt })
     }
 
     pub fn only_removes(&self) -> bool {

@@ -54,7 +54,7 @@ impl Scscf {
             let response = self.respond(&register, &draft, &answered);
             let until = (now + REPEAT_WINDOW).as_millis();
             draft.user.last =
-                Some(Answered { fingerprint: register.fingerprint, until, receipt: register.receipt(), ..answered });
+                Some(Answered { fingerprint: register.fingerprint, until, receipt: register.receipt, ..answered });
             if self.save(draft).await? {
                 return Ok(response);
             }
@@ -245,7 +245,7 @@ impl Scscf {
 
 /// Whether the request has waited somewhere, as in the socket of a frozen replica, while the phone went on without it.
 fn is_overtaken(register: &Register<'_>, draft: &Draft) -> bool {
-    let Some(own) = register.receipt() else { return false };
+    let Some(own) = register.receipt else { return false };
     let (received, last) = (UnixTime::from_millis(own.at), draft.user.last.as_ref().and_then(|last| last.receipt));
     received + REPEAT_WINDOW < draft.now || last.is_some_and(|last| own.is_overtaken_by(&last))
 }

@@ -52,7 +52,7 @@ impl Scscf {
         }
         let mut status = Status::REQUEST_TIMEOUT;
         for target in targets.into_iter().take(MAX_TARGETS) {
-            status = match self.endpoint.send(request.clone(), target).final_response().await {
+            status = match self.endpoint.send(request.clone(), target).into_final_response().await {
                 Ok(response) => response.status(),
                 Err(TransactionError::Overloaded) => return None,
                 Err(TransactionError::Transport) if self.cscf.context.shutdown.is_stopping() => return None,

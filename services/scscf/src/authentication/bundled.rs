@@ -18,7 +18,7 @@ impl Attempt<'_> {
         let registrant = &self.register.registrant;
         match scheme {
             AuthenticationScheme::Giba if registrant.credentials.is_none() => {
-                self.register.phone_address().is_some_and(|ip| {
+                self.register.phone_address.is_some_and(|ip| {
                     locations.iter().any(|stored| stored.parse::<IpNet>().is_ok_and(|network| network.contains(&ip)))
                 })
             }

@@ -87,7 +87,7 @@ impl Attempt<'_> {
         let is_known =
             matches!(self.register.registrant.protection(), Some(Protection::IpAssocYes | Protection::TlsYes));
         // A handset has a whole IPv6 prefix. A neighbour behind the same NAT is not the registered phone.
-        let network = self.register.phone_address().map(|ip| IpNet::new(ip, if ip.is_ipv4() { 32 } else { 64 }));
+        let network = self.register.phone_address.map(|ip| IpNet::new(ip, if ip.is_ipv4() { 32 } else { 64 }));
         let source = digest_of([format!("{:?} {is_known}", network.and_then(Result::ok).map(|it| it.trunc()))]);
         user.guesses.make(source, is_known, self.now).map_err(|seconds| Refusal::TooManyGuesses { seconds })?;
         let verdict = self.verdict(user)?;

@@ -95,6 +95,13 @@ impl Watch {
         }
     }
 
+    /// Takes the next number of each of these subscriptions, and gives them alone.
+    fn number(&mut self, is_told: impl Fn(&Subscription) -> bool) -> Self {
+        self.subscriptions.iter_mut().filter(|it| is_told(it)).for_each(|it| it.notified += 1);
+        let subscriptions = self.subscriptions.iter().filter(|it| is_told(it)).cloned().collect();
+        Self { subscriptions, impis: self.impis.clone(), backed_up_at: 0 }
+    }
+
     fn include(&mut self, impi: &str) {
         if !self.impis.iter().any(|known| known == impi) {
             self.impis.push(impi.into());

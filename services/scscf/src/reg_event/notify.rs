@@ -49,12 +49,20 @@ impl Scscf {
         let numbered = self.watches.update(key, |watch: Option<Watch>| {
             let Some(mut watch) = watch else { return Ok::<_, Refusal>(Update::Keep(Watch::default())) };
             news.into_iter().for_each(|(impi, _)| watch.include(impi));
-            watch.subscriptions.iter_mut().filter(|it| is_told(it)).for_each(|it| it.notified += 1);
-            let subscriptions = watch.subscriptions.iter().filter(|it| is_told(it)).cloned().collect();
-            let told = Watch { subscriptions, impis: watch.impis.clone(), backed_up_at: 0 };
+            let told = watch.number(&is_told);
             Ok(Update::Write(watch.into_change(self.cscf.context.clock.now()), told))
         });
-        let Watch { subscriptions, impis, .. } = numbered.await?;
+        self.tell(key, numbered.await?, news).await
+    }
+
+    /// Sends the NOTIFYs whose numbers have just been stored.
+    pub(super) async fn tell(
+        self: &Arc<Self>,
+        key: &str,
+        told: Watch,
+        news: Option<(&str, &Notice)>,
+    ) -> Result<(), Refusal> {
+        let Watch { subscriptions, impis, .. } = told;
         let sets = self.registrations_of(&impis, key, impis.len() > 1).await?;
         let mut state = State::new(&sets, news, &self.cscf.domain, self.cscf.context.clock.now());
         // A later change has taken a watcher's contact. This NOTIFY is then its last, and must give the reason.

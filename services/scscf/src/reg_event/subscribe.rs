@@ -39,12 +39,13 @@ impl Scscf {
         let expires_at = self.cscf.context.clock.now() + Duration::from_secs(seconds.into());
         let tag = digest_of([request.call_id(), request.from().tag().unwrap_or_default()]);
         let mut response = request.response(Status::OK);
-        let key = match request.to().tag() {
-            Some(given) if given == format!("{tag:016x}") => self.resubscribe(request, tag, expires_at).await?,
+        let place = self.place_in_background();
+        let (key, numbered) = match request.to().tag() {
+            Some(given) if given == format!("{tag:016x}") => (self.resubscribe(request, tag, expires_at).await?, None),
             Some(_) => return Err(Refusal::NoSuchSubscription),
             None => {
                 response.headers_mut().set(HeaderName::TO, format_args!("{};tag={tag:016x}", request.to()));
-                self.admit(request, tag, expires_at).await?
+                self.admit(request, tag, expires_at, place.is_some()).await?
             }
         };
         let headers = response.headers_mut();
@@ -53,7 +54,15 @@ impl Scscf {
         headers.append(HeaderName::EXPIRES, seconds);
 
         let scscf = self.clone();
-        self.in_background("NOTIFY", async move { scscf.notify_one(&key, tag).await });
+        let notifying = async move {
+            match numbered {
+                Some(told) => scscf.tell(&key, told, None).await,
+                None => Box::pin(scscf.notify_one(&key, tag)).await,
+            }
+        };
+        if let Some(place) = place {
+            self.run_in(place, "NOTIFY", notifying);
+        }
         Ok(response)
     }
 
@@ -62,7 +71,14 @@ impl Scscf {
         format!("<sip:reg.{}@{}>", BASE64_URL_SAFE_NO_PAD.encode(key), self.name.host_and_port())
     }
 
-    async fn admit(self: &Arc<Self>, request: &Request, tag: u64, expires_at: UnixTime) -> Result<String, Refusal> {
+    /// Gives the set's key. If the first NOTIFY can follow at once, the same write takes its number.
+    async fn admit(
+        self: &Arc<Self>,
+        request: &Request,
+        tag: u64,
+        expires_at: UnixTime,
+        has_room: bool,
+    ) -> Result<(String, Option<Watch>), Refusal> {
         let target = contact(request).ok_or(Refusal::Malformed("Bad Contact header: one address is needed"))?;
         let impu = Impu::parse(request.uri().as_str()).map_err(|_| Refusal::NotRegistered)?;
         let mut sets = self.sets_of(&impu).await?;
@@ -87,19 +103,22 @@ impl Scscf {
             watcher: watcher.into(),
             tied_to,
         };
+        let can_follow = has_room && sets.iter().all(|(_, set)| set.is_watched);
         let add = |watch: Option<Watch>| {
             let mut watch = watch.unwrap_or_default();
             watch.add(new.clone(), now, self.settings.max_watchers.into())?;
             sets.iter().for_each(|(impi, _)| watch.include(impi));
             let info = watch.back_up(now);
-            Ok::<_, Refusal>(Update::Write(watch.into_change(now), info))
+            let numbered = can_follow.then(|| watch.number(|it| it.tag == tag));
+            Ok::<_, Refusal>(Update::Write(watch.into_change(now), (info, numbered)))
         };
-        self.report_subscriptions(&key, self.watches.update(&key, add).await?);
+        let (info, numbered) = self.watches.update(&key, add).await?;
+        self.report_subscriptions(&key, info);
         // A change before this mark is in the first NOTIFY, and one after it makes a notice.
         for (impi, _) in sets.iter().filter(|(_, set)| !set.is_watched) {
             self.carry_out(impi, Order::Watch(&key)).await?;
         }
-        Ok(key)
+        Ok((key, numbered))
     }
 
     async fn resubscribe(
