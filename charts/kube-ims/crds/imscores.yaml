@@ -2033,6 +2033,12 @@ spec:
                     maximum: 1800.0
                     minimum: 1.0
                     type: integer
+                  gatherMilliseconds:
+                    description: "How long phones' datagrams may wait in a storm, to be taken together for less CPU; 0 is never. Default: 10."
+                    format: int32
+                    maximum: 50.0
+                    minimum: 0.0
+                    type: integer
                   image:
                     description: "An image for these pods alone. Default: `spec.image`."
                     minLength: 1

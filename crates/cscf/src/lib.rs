@@ -83,7 +83,7 @@ impl Cscf {
     /// An endpoint's configuration, with the limits of the settings and an observer that keeps the metrics.
     pub fn endpoint_config(&self, side: Side, bind: SocketAddr, advertised: Option<HostPort>) -> Config {
         let observer = Arc::new(meter::Meter::new(&self.context.metrics, side));
-        Config { advertised, limits: self.settings.limits(), observer: Some(observer), ..Config::new(bind) }
+        Config { advertised, limits: self.settings.limits(side), observer: Some(observer), ..Config::new(bind) }
     }
 
     pub fn current_directory(&self) -> Arc<Directory> {

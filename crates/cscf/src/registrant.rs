@@ -17,7 +17,7 @@ pub struct Registrant<'a> {
     pub credentials: Option<AuthParams<'a>>,
 }
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum BadRegister {
     #[error("Bad To header: {0}")]
     PublicIdentity(IdentityError),

@@ -3,6 +3,7 @@
 //! Replicas take turns. One that refuses with 503, is found dead or is slow has the next tried beside it, which
 //! is safe because the S-CSCF gives a request that it has already handled the same answer again.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -12,7 +13,7 @@ use futures_util::stream::FuturesUnordered;
 use ims_runtime::directory::Address;
 use ims_runtime::{Context, trace};
 use ims_sip::{Endpoint, Request, Response, Status, Target, TransactionError};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::timeout;
 
 use crate::roster::Roster;
 use crate::{Hops, header};
@@ -55,8 +56,10 @@ impl Replicas {
             request.headers_mut().set(header::TRACEPARENT, traceparent);
         }
         let mut failure = Unanswered::Silent;
-        let racing = async { self.race(request, self.line_up(replicas).await, &mut failure).await };
-        let response = timeout_at(Instant::now() + self.patience.in_all, racing).await;
+        let response = {
+            let racing = pin!(async { self.race(request, self.line_up(replicas).await, &mut failure).await });
+            timeout(self.patience.in_all, racing).await
+        };
         response.ok().flatten().ok_or(failure)
     }
 
@@ -66,9 +69,8 @@ impl Replicas {
         for turn in 0.. {
             if let Some(&target) = targets.get(turn) {
                 let is_last = turn + 1 == targets.len();
-                let mut sent =
-                    self.roster.endpoint.send(if is_last { request.take() } else { request.clone() }?, target);
-                running.push(async move { (turn, sent.final_response().await) });
+                let sent = self.roster.endpoint.send(if is_last { request.take() } else { request.clone() }?, target);
+                running.push(async move { (turn, sent.into_final_response().await) });
                 if turn > 0 {
                     self.roster.count_failover();
                 }

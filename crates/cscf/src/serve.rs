@@ -1,5 +1,6 @@
 //! The loop that takes each request through trust, the gate, tracing and the drain to a role's handler.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -86,7 +87,7 @@ impl Cscf {
                 let turn = transaction.take_pass().and_then(|pass| pass.downcast().ok());
                 match (server.admit(&transaction), turn) {
                     (Ok(sender), Some(turn)) => shutdown.spawn(server.clone().queue(transaction, sender, *turn)),
-                    (Ok(sender), None) => shutdown.spawn(server.clone().answer(transaction, sender, None)),
+                    (Ok(sender), None) => shutdown.spawn(Box::pin(server.clone().answer(transaction, sender, None))),
                     (Err(refusal), _) => transaction.respond(refusal),
                 }
             }
@@ -145,18 +146,21 @@ impl<H: Handler> Server<H> {
             (None, Sender::Outsider) => Parent::None,
             (traceparent, _) => Parent::Peer(traceparent),
         };
-        let handling = async {
-            let (response, relay) = match self.handler.handle(&transaction).await {
-                Answer::Final(response) => (Some(response), None),
-                Answer::Relay(mut relay) => {
-                    visit.iter().for_each(Visit::relayed);
-                    (Box::pin(relay.conclude(&transaction)).await, Some(relay))
-                }
-            };
-            self.describe(&transaction, response.as_ref());
-            (response, relay)
+        let (response, relay) = {
+            // Pinned in place, or each layer around it would copy its kilobytes.
+            let handling = pin!(async {
+                let (response, relay) = match self.handler.handle(&transaction).await {
+                    Answer::Final(response) => (Some(response), None),
+                    Answer::Relay(mut relay) => {
+                        visit.iter().for_each(Visit::relayed);
+                        (Box::pin(relay.conclude(&transaction)).await, Some(relay))
+                    }
+                };
+                self.describe(&transaction, response.as_ref());
+                (response, relay)
+            });
+            self.cscf.context.tracer.server(request.method().label(), parent, handling).await
         };
-        let (response, relay) = self.cscf.context.tracer.server(request.method().label(), parent, handling).await;
         if let Some(visit) = visit {
             visit.end(&transaction, response.as_ref());
         }

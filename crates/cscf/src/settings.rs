@@ -8,7 +8,7 @@ use ims_runtime::settings::duration;
 use ims_sip::Limits;
 use ipnet::IpNet;
 
-use crate::{TokenKey, Trunk, secret};
+use crate::{Side, TokenKey, Trunk, secret};
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "cscf-settings")]
@@ -67,6 +67,10 @@ pub struct Settings {
     #[arg(long, value_name = "BOOL", default_value_t = true, action = ArgAction::Set)]
     pub overload_control: bool,
 
+    /// At the P-CSCF, how long phones' datagrams may wait in a storm, to be taken together for less CPU; 0 is never
+    #[arg(long, value_name = "TIME", default_value = "10ms", value_parser = gather_time)]
+    pub gather_time: Duration,
+
     /// At the P-CSCF, wrong passwords a minute from one address or IPv6 /64; the next gets 503. 0 is no limit
     #[arg(long, value_name = "N", default_value_t = 30)]
     pub source_auth_failures: u32,
@@ -81,12 +85,13 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub(crate) fn limits(&self) -> Limits {
+    pub(crate) fn limits(&self, side: Side) -> Limits {
         Limits {
             headers: self.max_headers.into(),
             open_transactions: self.max_transactions as usize,
             connections: self.max_connections as usize,
             message_time: self.message_timeout,
+            gather_time: if side == Side::Access { self.gather_time } else { Duration::ZERO },
             ..Limits::default()
         }
     }
@@ -105,6 +110,10 @@ fn country_code(text: &str) -> Result<String, &'static str> {
 
 fn prefix(text: &str) -> Result<String, &'static str> {
     text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.into()).ok_or("expected only digits")
+}
+
+fn gather_time(text: &str) -> Result<Duration, String> {
+    duration(text).ok().filter(|time| *time <= Duration::from_millis(50)).ok_or("expected a time from 0 to 50ms".into())
 }
 
 fn ring_time(text: &str) -> Result<Duration, String> {

@@ -3,7 +3,9 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use ims_ipsec::{Mode, Port, spi_of};
+use ims_sip::Gathering;
 
 use crate::Discard;
 use crate::ledger::Bound;
@@ -40,8 +42,17 @@ impl Plane {
     }
 
     async fn receive(self: Arc<Self>, socket: Arc<Socket>, mode: Mode) {
-        let mut buffer = vec![0; LARGEST_PACKET];
-        while let Some((length, from)) = socket.receive(&mut buffer).await {
+        let (mut buffer, mut gathering, mut run) = (vec![0; LARGEST_PACKET], Gathering::new(self.gather_time), 0_u32);
+        loop {
+            let received = match socket.receive(&mut buffer).now_or_never() {
+                Some(received) => received,
+                None => {
+                    gathering.rest(std::mem::take(&mut run)).await;
+                    socket.receive(&mut buffer).await
+                }
+            };
+            let Some((length, from)) = received else { return };
+            run = run.saturating_add(1);
             let header = if socket.gives_ip_header { usize::from(buffer[0] & 0xf) * 4 } else { 0 };
             if let Err(reason) = self.take(mode, from, &mut buffer[header.min(length)..length]) {
                 self.discard(reason, from.ip());

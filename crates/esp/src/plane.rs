@@ -5,6 +5,7 @@
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use ims_ipsec::{Mode, Port, Spi};
 use ims_sip::{Channel, DropReason, Endpoint, Incoming, Intake};
@@ -49,6 +50,7 @@ pub(crate) struct Plane {
     /// Connections that may still be made, indexed by [`Port`]. Those we open are counted apart from those we
     /// accept, so that peers cannot use them up.
     pub(crate) connections: [Arc<Semaphore>; 2],
+    pub(crate) gather_time: Duration,
     table: RwLock<Table>,
     on_drop: Option<OnDrop>,
     runtime: Handle,
@@ -60,13 +62,14 @@ impl Plane {
         let Config { mut sip, on_drop, .. } = config;
         sip.bind = SocketAddr::new(wire.sides[0].address, wire.server_port.get());
         let connections = sip.limits.connections.min(Semaphore::MAX_PERMITS);
-        let mut carried = None;
+        let (mut carried, gather_time) = (None, sip.limits.gather_time);
         let plane = Arc::new_cyclic(|plane| {
             let (endpoint, incoming, intake) = Endpoint::carried(sip, Arc::new(EspCarrier(plane.clone())));
             carried = Some((endpoint, incoming));
             Self {
                 wire,
                 intake,
+                gather_time,
                 ledger: RwLock::default(),
                 backlog: Arc::new(Semaphore::new(ledger::TOTAL_BYTES)),
                 connections: [connections; 2].map(|permits| Arc::new(Semaphore::new(permits))),

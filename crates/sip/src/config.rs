@@ -89,6 +89,8 @@ pub struct Limits {
     pub handshakes: usize,
     /// Time for a TLS handshake: 10 s.
     pub handshake_time: Duration,
+    /// Time that datagrams may [gather](crate::Gathering) in a busy socket: none.
+    pub gather_time: Duration,
 }
 
 impl Default for Limits {
@@ -107,6 +109,7 @@ impl Default for Limits {
             connect_time: Duration::from_secs(2),
             handshakes: 2_000,
             handshake_time: Duration::from_secs(10),
+            gather_time: Duration::ZERO,
         }
     }
 }

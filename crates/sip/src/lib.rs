@@ -27,8 +27,8 @@ pub use message::{
 pub use observer::{Direction, DropReason, Event, Observer};
 pub use resolver::{Dns, Naptr, ResolveError, Resolver, Srv};
 pub use transport::{
-    Carrier, Channel, Connecting, ConnectionId, DEFAULT_PORT, DEFAULT_TLS_PORT, Datagram, Flow, Network, Port, Stream,
-    Tap, Target, Transport,
+    Carrier, Channel, Connecting, ConnectionId, DEFAULT_PORT, DEFAULT_TLS_PORT, Datagram, Flow, Gathering, Network,
+    Port, Stream, Tap, Target, Transport,
 };
 pub use view::{
     AuthParams, CSeq, Contact, HostPort, NameAddr, Param, Params, Scheme, SyntaxError, Uri, Via, quote, unquote,

@@ -76,6 +76,7 @@ fn own(Input { spec, owner, .. }: &Input, role: Role) -> Value {
             "emergency_route": spec.pcscf.emergency_route,
             "emergency_numbers": spec.pcscf.emergency_numbers,
             "overload_control": spec.pcscf.overload_control,
+            "gather_time": spec.pcscf.gather_milliseconds.map(|time| format!("{time}ms")),
             "source_auth_failures": spec.pcscf.source_auth_failures,
             "max_protected_phones": ipsec.map(|ipsec| ipsec.max_phones),
             "ipsec": ipsec.map(|_| true),

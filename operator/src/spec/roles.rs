@@ -68,6 +68,9 @@ pub struct Pcscf {
     pub emergency_numbers: Option<Vec<String>>,
     /// Whether new attempts get 503 with Retry-After when the core cannot keep up. Default: true.
     pub overload_control: Option<bool>,
+    /// How long phones' datagrams may wait in a storm, to be taken together for less CPU; 0 is never. Default: 10.
+    #[schemars(range(min = 0, max = 50))]
+    pub gather_milliseconds: Option<i32>,
     /// Wrong passwords in a minute from one address or /64; 0 sets no limit. Default: 30.
     #[schemars(range(min = 0))]
     pub source_auth_failures: Option<i32>,

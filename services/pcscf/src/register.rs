@@ -1,6 +1,6 @@
 //! A REGISTER on its way in, and its answer on the way out (TS 24.229 §5.2.2).
 
-use ims_cscf::{Protection, Registrant, header};
+use ims_cscf::{BadRegister, Protection, Registrant, header};
 use ims_sip::{HeaderName, Request, Response, Status, proxy};
 
 use crate::accepted::Accepted;
@@ -12,24 +12,29 @@ use crate::refusal::Refusal;
 use crate::{NatPolicy, Pcscf, border, moves};
 
 impl Pcscf {
-    pub(crate) async fn register(&self, request: &Request, phone: &Phone) -> Result<Response, Refusal> {
+    pub(crate) async fn register(
+        &self,
+        request: &Request,
+        phone: &Phone,
+        registrant: &Result<Registrant<'_>, BadRegister>,
+    ) -> Result<Response, Refusal> {
         if !request.uri().host().is_some_and(|host| host.eq_ignore_ascii_case(self.cscf.domain.as_str())) {
             return Err(Refusal::ForeignDomain);
         }
-        let (registrant, intent) = (Registrant::of(request, &self.cscf.domain)?, Intent::of(request));
+        let (registrant, intent) = (registrant.as_ref().map_err(BadRegister::clone)?, Intent::of(request));
         let is_exposed = phone.is_behind_nat && intent.binds && !intent.is_outbound;
         if is_exposed && self.settings.nat_without_outbound == NatPolicy::Refuse {
             return Err(Refusal::NatWithoutOutbound);
         }
 
-        let outcome = self.pass_on(request, phone, &registrant, intent).await;
+        let outcome = self.pass_on(request, phone, registrant, intent).await;
         // TS 33.203 §7.3: an attempt that has failed for good leaves no security association behind.
         let has_failed = match &outcome {
             Ok(response) => response.status() == Status::FORBIDDEN,
             Err(refusal) => matches!(refusal, Refusal::SecAgree(cause) if !matches!(cause, Disagreement::OldSet)),
         };
         if let Some(ipsec) = self.access.ipsec.as_ref().filter(|_| has_failed) {
-            let holder = agreement::holder(phone, &registrant, intent);
+            let holder = agreement::holder(phone, registrant, intent);
             ipsec
                 .refused(holder, phone.protected().map(|over| over.channel), registrant.param("nonce").as_deref())
                 .await;

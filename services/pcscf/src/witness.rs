@@ -12,7 +12,8 @@ use crate::phone::Intent;
 impl Pcscf {
     pub(crate) async fn answer_register(&self, transaction: &ServerTransaction) -> Response {
         let request = transaction.request();
-        let answer = async { self.register(request, &self.phone(transaction).await?).await };
+        let who = Registrant::of(request, &self.cscf.domain);
+        let answer = async { self.register(request, &self.phone(transaction).await?, &who).await };
         let (outcome, response) = match answer.await {
             Ok(mut response) => {
                 (Outcome::take(&mut response).unwrap_or_else(|| plain(transaction, &response)), response)
@@ -24,14 +25,19 @@ impl Pcscf {
         };
         // A query that succeeds says nothing of whether the phone is registered.
         if outcome.cause.is_failure() || request.contacts().next().is_some() {
-            self.history.record(outcome.cause, || self.entry(transaction, &response, outcome));
+            self.history.record(outcome.cause, || Some(self.entry(transaction, who.ok()?, &response, outcome)));
         }
         response
     }
 
-    fn entry(&self, transaction: &ServerTransaction, response: &Response, outcome: Outcome) -> Option<Entry> {
+    fn entry(
+        &self,
+        transaction: &ServerTransaction,
+        who: Registrant<'_>,
+        response: &Response,
+        outcome: Outcome,
+    ) -> Entry {
         let (request, flow) = (transaction.request(), transaction.flow());
-        let who = Registrant::of(request, &self.cscf.domain).ok()?;
         let step = match (who.param("auts"), who.param("response")) {
             (Some(_), _) => Step::Auts,
             (None, Some(_)) => Step::Response,
@@ -47,7 +53,7 @@ impl Pcscf {
             _ => outcome.detail,
         };
         let challenges_sim = is_aka_challenge(response);
-        Some(Entry {
+        Entry {
             detail,
             role: outcome.role.into(),
             status: response.status().code().into(),
@@ -61,7 +67,7 @@ impl Pcscf {
             sets_up_ipsec: challenges_sim
                 && response.headers().get(header::SECURITY_SERVER).is_some_and(|it| it.contains("ipsec-3gpp")),
             ..Entry::default()
-        })
+        }
     }
 }
 

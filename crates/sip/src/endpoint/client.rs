@@ -108,6 +108,19 @@ impl ClientTransaction {
         }
     }
 
+    /// The same for one reading, which needs no copy of the response.
+    pub async fn into_final_response(mut self) -> Result<Response, TransactionError> {
+        if let (None, State::Waiting(attempt)) = (&self.outcome, &mut self.state) {
+            loop {
+                let outcome = attempt.next().await;
+                if is_final(&outcome) {
+                    return outcome;
+                }
+            }
+        }
+        Box::pin(self.final_response()).await
+    }
+
     /// Cancels an INVITE as soon as it has had a provisional response (RFC 3261 §9.1). `reason` is the value of a
     /// Reason header (RFC 3326). The final response, which may yet be a 2xx, is read as usual.
     ///

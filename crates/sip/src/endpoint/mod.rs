@@ -29,7 +29,7 @@ use stack::{Stack, Transports};
 use crate::transport::udp::{self, Udp};
 use crate::transport::{DEFAULT_PORT, DEFAULT_TLS_PORT, Opener, Streams, canonical, socket};
 use crate::view::host::same_host;
-use crate::{Carrier, Config, Flow, HostPort, Network, Request, Target, Uri, Via};
+use crate::{Carrier, Config, Flow, Gathering, HostPort, Network, Request, Target, Uri, Via};
 
 /// Clones share one endpoint. Dropping the last one stops it at once, as if its process had been killed.
 #[derive(Clone)]
@@ -53,7 +53,7 @@ impl Endpoint {
         let datagrams = Box::new(Udp::new(Arc::clone(&socket), local));
         let transports = Transports { datagrams: Some(datagrams), streams: Some(Arc::clone(&streams)), carrier: None };
         let (stack, requests) = Stack::start(config, local, transports, stop);
-        stack.spawn(udp::receive(socket, stack.clone()));
+        stack.spawn(udp::receive(socket, stack.clone(), Gathering::new(stack.limits.gather_time)));
         stack.spawn(streams.accept(listener, stack.clone()));
         Ok((Self(Arc::new(Owner(stack))), Incoming(requests)))
     }

@@ -7,7 +7,7 @@ use std::fmt::{self, Write};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::name::{HeaderName, key_of, long_form};
+use super::name::{HeaderName, INEXACT, key_of, long_form};
 use crate::view::text::{elements, split_outside_quotes, trim};
 
 /// A range of the received text followed by the side buffer, as if the two were one string.
@@ -26,7 +26,7 @@ impl From<Range<usize>> for Span {
 
 #[derive(Clone, Copy)]
 struct Line {
-    key: u32,
+    key: u64,
     /// The whole line with its CRLF, as it goes on the wire.
     wire: Span,
     name: Span,
@@ -102,6 +102,9 @@ impl Headers {
 
     /// Removes every line so named.
     pub fn remove(&mut self, name: HeaderName) {
+        if !self.contains(name) {
+            return;
+        }
         let mut lines = std::mem::take(&mut self.lines);
         lines.retain(|line| !self.is_named(line, name));
         self.lines = lines;
@@ -149,7 +152,7 @@ impl Headers {
     }
 
     fn is_named(&self, line: &Line, name: HeaderName) -> bool {
-        line.key == name.key && name.is(self.text(line.name))
+        line.key == name.key && (name.key & INEXACT == 0 || name.is(self.text(line.name)))
     }
 
     fn write_line(&mut self, name: HeaderName, value: impl fmt::Display) -> Line {

@@ -7,7 +7,7 @@ use crate::view::text::TOKEN;
 #[derive(Clone, Copy, Debug)]
 pub struct HeaderName {
     text: &'static str,
-    pub(super) key: u32,
+    pub(super) key: u64,
 }
 
 impl HeaderName {
@@ -78,13 +78,29 @@ impl HeaderName {
     }
 }
 
-/// A digest that all spellings of a name share, so that a search passes over most lines with one comparison.
-pub(super) const fn key_of(name: &str) -> u32 {
-    match long_form(name).as_bytes() {
-        all @ [first, .., last] => {
-            u32::from_le_bytes([first.to_ascii_lowercase(), last.to_ascii_lowercase(), all.len() as u8, 0])
+/// Set in a key that other names have too.
+pub(super) const INEXACT: u64 = 1 << 63;
+
+/// What all spellings of a name share. Most names are up to twelve letters and hyphens, and fit in it whole.
+pub(super) const fn key_of(name: &str) -> u64 {
+    let name = long_form(name).as_bytes();
+    let (mut key, mut at) = (0, 0);
+    while at < name.len() && name.len() <= 12 {
+        key = match name[at] {
+            letter if letter.is_ascii_alphabetic() => key << 5 | (letter & 31) as u64,
+            b'-' => key << 5 | 27,
+            _ => break,
+        };
+        at += 1;
+    }
+    match name {
+        [first, .., last] | [first @ last] if at < name.len() => {
+            INEXACT
+                | (name.len() as u64) << 16
+                | (first.to_ascii_lowercase() as u64) << 8
+                | last.to_ascii_lowercase() as u64
         }
-        _ => 0,
+        _ => key,
     }
 }
 
@@ -127,5 +143,20 @@ impl Eq for HeaderName {}
 impl fmt::Display for HeaderName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.text)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_spellings_of_one_name_share_an_exact_key() {
+        let letters = ["", "a", "A", "z", "-", "1", "!", "{", "aaaaaaaaaaa"];
+        let names: Vec<_> = letters.iter().flat_map(|a| letters.map(|b| format!("g{a}{b}"))).collect();
+        for (one, other) in names.iter().flat_map(|one| names.iter().map(move |other| (one, other))) {
+            let (is_same, key) = (one.eq_ignore_ascii_case(other), key_of(one));
+            assert!(is_same == (key == key_of(other)) || !is_same && key & INEXACT != 0, "{one} {other}");
+        }
     }
 }

@@ -5,6 +5,7 @@
 
 mod carrier;
 mod connection;
+mod gathering;
 mod memory;
 mod opener;
 pub(crate) mod socket;
@@ -20,6 +21,7 @@ use bytes::Bytes;
 
 pub use carrier::{Carrier, Channel, Connecting, Stream};
 pub(crate) use connection::Connection;
+pub use gathering::Gathering;
 pub use memory::{Datagram, Network, Port, Tap};
 pub(crate) use opener::Opener;
 pub(crate) use streams::Streams;

@@ -10,11 +10,11 @@ use socket2::SockRef;
 use tokio::net::UdpSocket;
 use tokio::task::coop::consume_budget;
 
-use super::{Datagrams, Flow, Receiver};
+use super::{Datagrams, Flow, Gathering, Receiver};
 use crate::DropReason;
 
 const LARGEST_DATAGRAM: usize = 65_535;
-const LONG_RUN: u64 = 64;
+const LONG_RUN: u32 = 64;
 
 pub(crate) struct Udp {
     /// Emptied on close, so that a transaction which outlives its endpoint does not hold the port.
@@ -51,11 +51,11 @@ impl Datagrams for Udp {
     }
 }
 
-pub(crate) async fn receive(socket: Arc<UdpSocket>, receiver: Arc<dyn Receiver>) {
+pub(crate) async fn receive(socket: Arc<UdpSocket>, receiver: Arc<dyn Receiver>, mut gathering: Gathering) {
     let mut buffer = vec![0; LARGEST_DATAGRAM];
     // Waiting fails only as the runtime shuts down.
     while socket.readable().await.is_ok() {
-        let mut run = 0_u64;
+        let mut run = 0_u32;
         loop {
             match socket.try_recv_from(&mut buffer) {
                 Ok((length, from)) => Arc::clone(&receiver).receive(&buffer[..length], Flow::udp(from)),
@@ -63,7 +63,7 @@ pub(crate) async fn receive(socket: Arc<UdpSocket>, receiver: Arc<dyn Receiver>)
                 // Such an error concerns one earlier datagram and not the socket.
                 Err(error) => tracing::debug!(%error, "cannot receive a datagram"),
             }
-            run += 1;
+            run = run.saturating_add(1);
             if run == LONG_RUN {
                 receiver.set_behind(true);
             }
@@ -72,5 +72,6 @@ pub(crate) async fn receive(socket: Arc<UdpSocket>, receiver: Arc<dyn Receiver>)
         if run >= LONG_RUN {
             receiver.set_behind(false);
         }
+        gathering.rest(run).await;
     }
 }

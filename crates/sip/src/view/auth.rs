@@ -25,16 +25,16 @@ impl<'a> AuthParams<'a> {
         let text = trim(text);
         let (scheme, mut rest) = match TOKEN.take(text) {
             ("", _) => return Err(SyntaxError("missing scheme")),
-            (_, rest) if after('=', rest).is_some() => ("", text),
+            (_, rest) if after(b'=', rest).is_some() => ("", text),
             (scheme, rest) => (scheme, trim_start(rest)),
         };
         let mut parsed = Self { scheme, params: Vec::with_capacity(12) };
         while !rest.is_empty() {
             if !parsed.params.is_empty() {
-                rest = after(',', rest).ok_or(SyntaxError("missing comma between parameters"))?;
+                rest = after(b',', rest).ok_or(SyntaxError("missing comma between parameters"))?;
             }
             let (name, tail) = TOKEN.take(rest);
-            let tail = after('=', tail).filter(|_| !name.is_empty()).ok_or(SyntaxError("malformed parameter"))?;
+            let tail = after(b'=', tail).filter(|_| !name.is_empty()).ok_or(SyntaxError("malformed parameter"))?;
             let (value, tail) = if tail.starts_with('"') { take_quoted(tail)? } else { take_bare(tail) };
             if parsed.contains(name) {
                 return Err(SyntaxError("duplicate parameter"));

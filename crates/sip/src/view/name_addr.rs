@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use super::text::{TOKEN, delta_seconds, is_space, number, take_quoted, trim, trim_start, unquote};
+use super::text::{TOKEN, delta_seconds, is_space, number, split_at_mark, take_quoted, trim, trim_start, unquote};
 use super::{Params, SyntaxError, Uri};
 
 #[derive(Clone, Copy, Debug)]
@@ -28,7 +28,7 @@ impl<'a> NameAddr<'a> {
             text.split_at(text.bytes().take_while(in_name).count())
         };
         let (display_name, uri, params) = if let Some(rest) = trim_start(rest).strip_prefix('<') {
-            let (uri, params) = rest.split_once('>').ok_or(SyntaxError("unclosed angle bracket"))?;
+            let (uri, params) = split_at_mark(rest, b'>').ok_or(SyntaxError("unclosed angle bracket"))?;
             if trim(uri).len() != uri.len() {
                 return Err(SyntaxError("white space inside angle brackets"));
             }

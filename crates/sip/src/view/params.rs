@@ -53,11 +53,11 @@ impl<'a> Params<'a> {
         let text = trim(text);
         let mut rest = text;
         while !rest.is_empty() {
-            let (name, tail) = TOKEN.take(after(';', rest).ok_or(SyntaxError("stray text among parameters"))?);
+            let (name, tail) = TOKEN.take(after(b';', rest).ok_or(SyntaxError("stray text among parameters"))?);
             if name.is_empty() {
                 return Err(SyntaxError("parameter without a name"));
             }
-            rest = match after('=', tail) {
+            rest = match after(b'=', tail) {
                 Some(value) if value.starts_with('"') => take_quoted(value)?.1,
                 Some(value) => match BARE_VALUE.take(value) {
                     ("", _) => return Err(SyntaxError("parameter with a missing or malformed value")),

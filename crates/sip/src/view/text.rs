@@ -55,8 +55,9 @@ pub(crate) fn trim(text: &str) -> &str {
 }
 
 /// What follows `mark`, which may have white space on either side.
-pub(crate) fn after(mark: char, text: &str) -> Option<&str> {
-    trim_start(text).strip_prefix(mark).map(trim_start)
+pub(crate) fn after(mark: u8, text: &str) -> Option<&str> {
+    let text = trim_start(text);
+    (text.as_bytes().first() == Some(&mark)).then(|| trim_start(&text[1..]))
 }
 
 /// Digits and nothing else; `str::parse` would also take a sign. Too large a number saturates.
@@ -145,4 +146,9 @@ pub(crate) fn elements(list: &str) -> impl Iterator<Item = &str> {
         rest = tail;
         Some(trim(element))
     })
+}
+
+/// `str::split_once` for an ASCII mark, at a fraction of its cost in the short texts that headers are.
+pub(crate) fn split_at_mark(text: &str, mark: u8) -> Option<(&str, &str)> {
+    memchr::memchr(mark, text.as_bytes()).map(|at| (&text[..at], &text[at + 1..]))
 }

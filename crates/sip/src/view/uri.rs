@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 
 use super::host::{ip_of, parse_host_port, same_host};
-use super::text::Class;
+use super::text::{Class, split_at_mark};
 use super::{Param, Params, SyntaxError};
 
 static SCHEME: Class = Class::alphanumeric_and(b"+-.");
@@ -68,11 +68,12 @@ impl<'a> Uri<'a> {
 
     fn with_sip_parts(self, rest: &'a str) -> Result<Self, SyntaxError> {
         // The user part may hold `;` and `?`, but no part may hold a second `@`.
-        let (userinfo, rest) = rest.split_once('@').map_or((None, rest), |(userinfo, rest)| (Some(userinfo), rest));
+        let (userinfo, rest) =
+            split_at_mark(rest, b'@').map_or((None, rest), |(userinfo, rest)| (Some(userinfo), rest));
         if userinfo.is_some_and(|userinfo| !USERINFO.matches(userinfo) || userinfo.starts_with(':')) {
             return Err(SyntaxError("malformed user in URI"));
         }
-        let (rest, headers) = rest.split_once('?').map_or((rest, None), |(rest, headers)| (rest, Some(headers)));
+        let (rest, headers) = split_at_mark(rest, b'?').map_or((rest, None), |(rest, headers)| (rest, Some(headers)));
         if headers.is_some_and(|headers| !HEADERS.matches(headers) || headers.split('&').count() > MAX_PARTS) {
             return Err(SyntaxError("malformed headers in URI"));
         }

@@ -23,7 +23,7 @@ impl<'a> Via<'a> {
         let text = trim(text);
         let (transport, rest) = take_protocol(text).ok_or(SyntaxError("malformed protocol"))?;
         let (host, rest) = take_host(trim_start(rest))?;
-        let (port, rest) = match after(':', rest).map(|rest| TOKEN.take(rest)) {
+        let (port, rest) = match after(b':', rest).map(|rest| TOKEN.take(rest)) {
             Some((port, rest)) => (Some(parse_port(port)?), rest),
             None => (None, rest),
         };
@@ -83,8 +83,8 @@ impl<'a> Via<'a> {
 fn take_protocol(text: &str) -> Option<(&str, &str)> {
     let token = |text| Some(TOKEN.take(text)).filter(|(token, _)| !token.is_empty());
     let (_name, rest) = token(text)?;
-    let (_version, rest) = token(after('/', rest)?)?;
-    token(after('/', rest)?)
+    let (_version, rest) = token(after(b'/', rest)?)?;
+    token(after(b'/', rest)?)
 }
 
 impl fmt::Display for Via<'_> {

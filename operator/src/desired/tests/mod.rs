@@ -227,7 +227,7 @@ fn the_border_and_the_icscf_get_their_own_settings() {
     let objects = Objects::of(
         "icscf: {restoration: false, thig: true}\n\
          pcscf: {natWithoutOutbound: refuse, flowTimerSeconds: 20, tcpFlowTimerSeconds: 90, watchRegistrations: false, \
-         overloadControl: false, sourceAuthFailures: 0, \
+         overloadControl: false, gatherMilliseconds: 5, sourceAuthFailures: 0, \
          accessLines: [{network: 198.51.100.0/29, kind: dsl, line: a-1}, {network: '2001:db8::/56', kind: fiber, line: b}]}",
     );
     let added = |name| {
@@ -238,7 +238,7 @@ fn the_border_and_the_icscf_get_their_own_settings() {
     assert_eq!(added("a-icscf"), json!({"restoration": false, "thig": true}));
     let expected = json!({
         "nat_without_outbound": "refuse", "flow_timer": 20, "tcp_flow_timer": 90, "watch_registrations": false,
-        "overload_control": false, "source_auth_failures": 0,
+        "overload_control": false, "gather_time": "5ms", "source_auth_failures": 0,
         "access_line": ["198.51.100.0/29=dsl:a-1", "2001:db8::/56=fiber:b"],
     });
     assert_eq!(added("a-pcscf"), expected);
