@@ -6,6 +6,7 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use ims_ipsec::{Mode, Port, spi_of};
 use ims_sip::Gathering;
+use tokio::task::coop::{consume_budget, unconstrained};
 
 use crate::Discard;
 use crate::ledger::Bound;
@@ -44,7 +45,9 @@ impl Plane {
     async fn receive(self: Arc<Self>, socket: Arc<Socket>, mode: Mode) {
         let (mut buffer, mut gathering, mut run) = (vec![0; LARGEST_PACKET], Gathering::new(self.gather_time), 0_u32);
         loop {
-            let received = match socket.receive(&mut buffer).now_or_never() {
+            consume_budget().await;
+            // A task that has used up its budget would find the socket empty.
+            let received = match unconstrained(socket.receive(&mut buffer)).now_or_never() {
                 Some(received) => received,
                 None => {
                     gathering.rest(std::mem::take(&mut run)).await;

@@ -1,9 +1,10 @@
 //! The calls to one HSS replica, which share a stream. It is opened by the first call after it has ended.
 
 use std::collections::HashMap;
+use std::future::ready;
 use std::sync::Arc;
 
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use ims_runtime::trace::{self, TRACEPARENT};
 use parking_lot::Mutex;
 use prost::Message;
@@ -36,7 +37,7 @@ struct State {
     is_unary: bool,
 }
 
-/// Takes a call back if it is dropped unanswered, so that a replica that was frozen does not act on it later.
+/// Takes a call back if it is dropped unanswered, which spares a replica that was held up the work.
 struct Pending<'a> {
     calls: &'a Calls,
     id: u64,
@@ -99,8 +100,11 @@ impl Drop for Pending<'_> {
 
 /// Hands out answers until the stream ends, and then fails the calls that have none.
 async fn run(mut grpc: HssClient<Channel>, mut queued: mpsc::Receiver<Call>, state: Arc<Mutex<State>>) {
+    let asked = state.clone();
+    let is_wanted = move |call: &Call| ready(call.request.is_none() || asked.lock().waiting.contains_key(&call.id));
+    let calls = stream::poll_fn(move |task| queued.poll_recv(task)).filter(is_wanted);
     let reading = async {
-        let mut answers = grpc.calls(stream::poll_fn(move |task| queued.poll_recv(task))).await?.into_inner();
+        let mut answers = grpc.calls(calls).await?.into_inner();
         while let Some(CallAnswer { id, answer }) = answers.message().await? {
             let answer = answer.ok_or_else(|| Status::unavailable("the answer is empty"));
             let asker = state.lock().waiting.remove(&id);

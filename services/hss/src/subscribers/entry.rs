@@ -60,12 +60,11 @@ impl Subscribers {
     }
 
     pub(super) async fn get(&self, key: &str) -> Result<(Option<Kind>, Stamp), Unavailable> {
-        let Loaded { record, revision, cover } = match self.is_guessing.then(|| self.table.guess(key)).flatten() {
-            Some(guess) => guess,
-            None => self.table.get(key).await?,
-        };
-        let Entry { kind, outbox } = record.unwrap_or_default();
-        Ok((kind, Stamp { revision, outbox: outbox.unwrap_or_default(), is_exposed: cover == Cover::Exposed }))
+        Ok(opened(self.table.get(key).await?))
+    }
+
+    pub(super) fn guess(&self, key: &str) -> Option<(Option<Kind>, Stamp)> {
+        self.table.guess(key).map(opened)
     }
 
     /// `false` means that someone else has written since `stamp` was read.
@@ -111,4 +110,9 @@ impl Subscribers {
         }
         Ok(())
     }
+}
+
+fn opened(Loaded { record, revision, cover }: Loaded<Entry>) -> (Option<Kind>, Stamp) {
+    let Entry { kind, outbox } = record.unwrap_or_default();
+    (kind, Stamp { revision, outbox: outbox.unwrap_or_default(), is_exposed: cover == Cover::Exposed })
 }

@@ -92,18 +92,28 @@ impl Subscribers {
 
     /// The subscription that has `identity`, which is a private or public identity in canonical form.
     pub async fn find(&self, identity: &str) -> Result<Option<Held>, Unavailable> {
+        self.look_up(identity, self.is_guessing).await
+    }
+
+    async fn look_up(&self, identity: &str, may_guess: bool) -> Result<Option<Held>, Unavailable> {
         let held = |(kind, stamp)| match kind {
             Some(Kind::Subscription(subscription)) if subscription.holds(identity) => {
                 Some(Held { subscription, stamp })
             }
             _ => None,
         };
-        // A subscription that has the identity proves its alias right.
+        // A subscription that has the identity proves a guessed alias right. A guess that finds nobody proves nothing.
         let is_public = identity.starts_with("sip:") || identity.starts_with("tel:");
-        if let Some(Kind::Alias(id)) = is_public.then(|| self.table.guess(identity)?.record?.kind).flatten()
-            && let Some(held) = held(self.get(&id).await?)
-        {
-            return Ok(Some(held));
+        let guess = (is_public || may_guess).then(|| self.guess(identity)).flatten();
+        let guessed = match guess {
+            Some((Some(Kind::Alias(id)), _)) => match may_guess.then(|| self.guess(&id)).flatten() {
+                Some(guess) => held(guess),
+                None => held(self.get(&id).await?),
+            },
+            direct => direct.filter(|_| may_guess).and_then(held),
+        };
+        if guessed.is_some() {
+            return Ok(guessed);
         }
         Ok(held(match self.get(identity).await? {
             (Some(Kind::Alias(id)), _) => self.get(&id).await?,
@@ -114,7 +124,7 @@ impl Subscribers {
     /// The subscription with a wildcard that matches `impu`, and that wildcard's key. The longest stem wins.
     pub async fn find_by_wildcard(&self, impu: &Impu) -> Result<Option<(Held, String)>, Unavailable> {
         let stems = Wildcard::stems_of(impu);
-        let holders = try_join_all(stems.iter().map(|stem| self.find(stem))).await?;
+        let holders = try_join_all(stems.iter().map(|stem| self.look_up(stem, false))).await?;
         Ok(holders.into_iter().zip(stems).find_map(|(held, stem)| {
             let held = held?;
             let wildcard = Wildcard::parse(&held.subscription.public_identity(&stem)?.1.impu).ok()?;

@@ -40,6 +40,7 @@ macro_rules! on_a_file_and_on_redis {
 
 on_a_file_and_on_redis! {
     no_sqn_is_issued_twice,
+    an_identity_that_another_replica_has_just_added_is_not_taken_for_a_wildcards,
     what_a_replica_has_just_seen_decides_nothing_once_another_has_written,
     an_import_undoes_neither_a_vector_nor_a_registration,
     only_one_subscriber_gets_a_contested_identity,
@@ -109,4 +110,13 @@ async fn what_a_replica_has_just_seen_decides_nothing_once_another_has_written(a
     a.aka(MultimediaAuthRequest { scheme: AuthenticationScheme::Aka.into(), ..mar(ALICE) }).await;
     b.assign(ALICE, ServerAssignmentType::Registration).await;
     assert_eq!(a.hss.location_info(lir()).await.unwrap().server_name, SCSCF);
+}
+
+async fn an_identity_that_another_replica_has_just_added_is_not_taken_for_a_wildcards(a: &Rig, b: &Rig) {
+    let room = User("", "sip:room1@ims.test");
+    a.import(format!("impi,impu,password\nalice,{},x\nrooms,sip:rooms@ims.test sip:room!.*!@ims.test,x\n", ALICE.1))
+        .await;
+    b.import(format!("impi,impu,password\nalice,{} {},x\n", ALICE.1, room.1)).await;
+    let profile = a.saa(sar(room, ServerAssignmentType::UnregisteredUser)).await.user_data.unwrap();
+    assert_eq!(profile.identities().next().unwrap().identity, ALICE.1);
 }

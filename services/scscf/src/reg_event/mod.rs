@@ -87,6 +87,7 @@ pub fn is_ours(request: &Request) -> bool {
 
 impl Watch {
     /// Whoever writes this is about to send the NOTIFYs that are owed, and the timer sends them if they die.
+    /// One that has its number is no longer owed.
     fn into_change(self, now: UnixTime) -> Change<Self> {
         let due = |it: &Subscription| Some(UnixTime::from_millis(it.expires_at)).filter(|_| !it.is_owed(now));
         match self.subscriptions.iter().map(|it| due(it).unwrap_or(now + 2 * PATIENCE)).min() {
