@@ -1,6 +1,7 @@
 //! A capture of a test's own ports on loopback, and what tshark makes of it.
 
 use std::net::UdpSocket;
+use std::path::Path;
 use std::process::Command;
 
 use rustix::process::Signal;
@@ -10,7 +11,6 @@ use super::process::{Process, run};
 use super::{available, eventually, installed};
 
 const LOOPBACK: &str = if cfg!(target_os = "linux") { "lo" } else { "lo0" };
-const PROTO: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../proto");
 const FILE: &str = "capture.pcapng";
 /// tshark's classes of finding that mean a packet breaks its protocol: malformed, and protocol violation.
 const FAULT_GROUPS: [u32; 2] = [0x0700_0000, 0x0900_0000];
@@ -121,7 +121,9 @@ impl Capture {
         self.dumpcap.finish().await.success();
         let mut tshark = Command::new("tshark");
         tshark.args(["-n", "-T", "fields", "-r"]).arg(self.dumpcap.path(FILE));
-        tshark.args(["-o", &format!(r#"uat:protobuf_search_paths:"{PROTO}","TRUE""#)]);
+        // tshark finds nothing in a path that has `..`.
+        let proto = Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name("proto");
+        tshark.args(["-o", &format!(r#"uat:protobuf_search_paths:"{}","TRUE""#, proto.display())]);
         tshark.args(FIELDS.iter().flat_map(|field| ["-e", field]));
         for (port, protocol) in &self.ports {
             let transports: &[_] = if ["sip", "dns"].contains(protocol) { &["udp", "tcp"] } else { &["tcp"] };
