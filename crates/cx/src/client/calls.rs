@@ -41,6 +41,7 @@ struct State {
 struct Pending<'a> {
     calls: &'a Calls,
     id: u64,
+    answer: oneshot::Receiver<Result<Answer, Status>>,
 }
 
 impl Calls {
@@ -49,8 +50,8 @@ impl Calls {
     }
 
     pub async fn ask(&self, request: &Request) -> Result<Answer, Status> {
-        if let Some((_pending, answer)) = self.send(request)? {
-            match answer.await.unwrap_or_else(|_| Err(ended())) {
+        if let Some(mut pending) = self.send(request)? {
+            match (&mut pending.answer).await.unwrap_or_else(|_| Err(ended())) {
                 Err(status) if status.code() == Code::Unimplemented => {}
                 answer => return answer,
             }
@@ -59,10 +60,7 @@ impl Calls {
     }
 
     /// `None` if the call must go by itself.
-    fn send(
-        &self,
-        request: &Request,
-    ) -> Result<Option<(Pending<'_>, oneshot::Receiver<Result<Answer, Status>>)>, Status> {
+    fn send(&self, request: &Request) -> Result<Option<Pending<'_>>, Status> {
         let mut state = self.state.lock();
         let (id, traceparent) = (state.last_id + 1, trace::traceparent().unwrap_or_default());
         let call = Call { id, traceparent, request: Some(request.clone()) };
@@ -79,7 +77,7 @@ impl Calls {
         let (asker, answer) = oneshot::channel();
         state.last_id = id;
         state.waiting.insert(id, asker);
-        Ok(Some((Pending { calls: self, id }, answer)))
+        Ok(Some(Pending { calls: self, id, answer }))
     }
 }
 
@@ -107,8 +105,9 @@ async fn run(mut grpc: HssClient<Channel>, mut queued: mpsc::Receiver<Call>, sta
         let mut answers = grpc.calls(calls).await?.into_inner();
         while let Some(CallAnswer { id, answer }) = answers.message().await? {
             let answer = answer.ok_or_else(|| Status::unavailable("the answer is empty"));
-            let asker = state.lock().waiting.remove(&id);
-            asker.map(|asker| asker.send(answer));
+            if let Some(asker) = state.lock().waiting.remove(&id) {
+                asker.send(answer).ok();
+            }
         }
         Ok(())
     };
