@@ -14,7 +14,10 @@ const MAX_BYTES: usize = 2048;
 const MAX_AGE: Duration = Duration::from_secs(2);
 
 /// Each id has one slot, and takes it from whichever had it.
-pub(crate) struct Recent(Mutex<Vec<Option<Seen>>>);
+pub(crate) struct Recent {
+    slots: Mutex<Vec<Option<Seen>>>,
+    swept_at: Mutex<Instant>,
+}
 
 struct Seen {
     id: String,
@@ -24,18 +27,30 @@ struct Seen {
 
 impl Recent {
     pub fn new() -> Self {
-        Self(Mutex::new(std::iter::repeat_with(|| None).take(SLOTS).collect()))
+        Self {
+            slots: Mutex::new(std::iter::repeat_with(|| None).take(SLOTS).collect()),
+            swept_at: Mutex::new(Instant::now()),
+        }
     }
 
     pub fn get(&self, id: &str) -> Option<Vec<u8>> {
-        let slots = self.0.lock();
+        let slots = self.slots.lock();
         let seen = slots[slot_of(id)].as_ref().filter(|seen| seen.id == id && seen.at.elapsed() < MAX_AGE)?;
         Some(seen.value.clone())
     }
 
+    /// Frees what is too old to be used. Left scattered over the heap, it would hold the pages of a past load.
+    pub fn sweep(&self) {
+        let (now, mut swept_at) = (Instant::now(), self.swept_at.lock());
+        if now >= *swept_at + MAX_AGE {
+            *swept_at = now;
+            self.slots.lock().iter_mut().for_each(|slot| drop(slot.take_if(|seen| now >= seen.at + MAX_AGE)));
+        }
+    }
+
     /// Without a value, the id is forgotten.
     pub fn set(&self, id: &str, value: Option<&[u8]>) {
-        let slot = &mut self.0.lock()[slot_of(id)];
+        let slot = &mut self.slots.lock()[slot_of(id)];
         match value.filter(|value| id.len() + value.len() <= MAX_BYTES) {
             Some(value) => *slot = Some(Seen { id: id.into(), value: value.into(), at: Instant::now() }),
             None => drop(slot.take_if(|seen| seen.id == id)),
@@ -46,4 +61,19 @@ impl Recent {
 fn slot_of(id: &str) -> usize {
     let hash = fnv(id);
     (hash ^ (hash >> 16)) as usize % SLOTS
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_sweep_frees_only_what_is_too_old() {
+        let recent = Recent::new();
+        recent.set("old", Some(b"1"));
+        tokio::time::sleep(MAX_AGE).await;
+        recent.set("new", Some(b"2"));
+        recent.sweep();
+        assert_eq!(recent.slots.lock().iter().flatten().map(|seen| seen.id.clone()).collect::<Vec<_>>(), ["new"]);
+    }
 }

@@ -35,7 +35,7 @@ pub trait Record: prost::Message + Default + 'static {
 pub struct Table<R> {
     store: Store,
     pub(crate) names: Arc<Names>,
-    recent: Option<Arc<Recent>>,
+    pub(crate) recent: Option<Arc<Recent>>,
     record: PhantomData<fn() -> R>,
 }
 
@@ -70,7 +70,7 @@ impl<R: Record> Table<R> {
     }
 
     /// Keeps what this handle and its clones read and write for a moment, for [`guess`](Self::guess). It pays where a
-    /// record is changed soon after it was seen.
+    /// record is changed soon after it was seen. Polling the table's timers frees it.
     #[must_use]
     pub fn remembering(self) -> Self {
         Self { recent: Some(Arc::new(Recent::new())), ..self }

@@ -76,6 +76,7 @@ impl<R: Record> Table<R> {
     }
 
     async fn claim(&self, limit: usize, lease: Duration) -> Result<Vec<Entry>, StoreError> {
+        self.recent.iter().for_each(|recent| recent.sweep());
         let now = self.shared().context.clock.now();
         self.shared().backend.claim(&self.names, Claim { now, until: now + lease, limit }).await
     }
