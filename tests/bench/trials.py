@@ -105,17 +105,17 @@ class Trials:
                 core.provision(users)
             # What an import has used is given back first.
             time.sleep(8)
-            before, spent, ends = [], [], []
+            before, counts, spent, ends = [], [], [], []
             for core in cores:
                 before.append(core.memory())
-                self.checked(core, core.load(self.rate, users))
+                counts.append(self.checked(core, core.load(self.rate, users)).report["ok"])
                 spent.append(sum(core.seconds().values()))
                 ends.append(time.monotonic() + (0 if core.name == KAMAILIO else AGEING_SECONDS))
             time.sleep(max(0, max(ends) - time.monotonic()))
-            for core, empty, seconds in zip(cores, before, spent):
+            for core, empty, count, seconds in zip(cores, before, counts, spent):
                 late = sum(core.seconds().values()) - seconds
-                self.figures["afterwards"][core.name].append(1e6 * late / users)
-                grown = {process: (size - empty[process]) / users for process, size in core.memory().items()}
+                self.figures["afterwards"][core.name].append(1e6 * late / count)
+                grown = {process: (size - empty[process]) / count for process, size in core.memory().items()}
                 self.figures["memory"][core.name].append(sum(grown.values()))
                 self.figures["memory/redis"][core.name].append(grown.get("redis", 0))
 
