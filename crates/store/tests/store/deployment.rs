@@ -61,6 +61,9 @@ impl Member {
     async fn until_followed_by(&self, replicas: usize) {
         let mut connection =
             redis::Client::open(crate::server::url(self.server.port)).unwrap().get_connection().unwrap();
+        // Replicas are sent it as they are a write, and it leaves no key. With nothing to wait for, WAIT would count
+        // one that has its snapshot but will get no command until it first reports, up to a second later.
+        redis::cmd("PUBLISH").arg("followed").arg("").exec(&mut connection).unwrap();
         let mut wait = async || redis::cmd("WAIT").arg(replicas).arg(10).query::<usize>(&mut connection).unwrap();
         eventually("the replicas follow", async || wait().await >= replicas).await;
     }
