@@ -10,6 +10,7 @@ use ims_runtime::{Context, Metrics};
 use ims_store::{Change, Store, StoreError, Table, Update};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
 
 use crate::record::{History, MAX_ENTRIES, shared_id};
 use crate::{Cause, Entry};
@@ -18,6 +19,8 @@ use crate::{Cause, Entry};
 const MAX_WAITING: usize = 10_000;
 /// Long enough for a challenge and its answer to share a write.
 pub const GATHERING: Duration = Duration::from_millis(250);
+/// The least time between two rounds of writes. Long rounds would hold up the registrations that they meet.
+const TURN: Duration = Duration::from_millis(10);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 /// Few, so that the store's pipeline stays free for registrations.
 const WRITES_AT_ONCE: usize = 32;
@@ -29,11 +32,16 @@ struct Shared {
     context: Context,
     table: Table<History>,
     lifetime: Duration,
-    waiting: Mutex<BTreeMap<String, Vec<Entry>>>,
+    waiting: Mutex<BTreeMap<String, Waiting>>,
     news: Notify,
     /// By the number of the cause.
     outcomes: Vec<Counter>,
     dropped: Counter,
+}
+
+struct Waiting {
+    due: Instant,
+    entries: Vec<Entry>,
 }
 
 /// The series of `ims_register_outcomes_total` for one cause.
@@ -72,18 +80,19 @@ impl Recorder {
             true => std::mem::take(&mut entry.impi),
             false => shared_id(entry.user()),
         };
-        shared.enqueue(id, vec![entry]);
-        shared.news.notify_one();
+        shared.enqueue(id, [entry]);
     }
 }
 
 impl Shared {
-    fn enqueue(&self, id: String, entries: Vec<Entry>) {
+    fn enqueue(&self, id: String, entries: impl IntoIterator<Item = Entry>) {
         let mut waiting = self.waiting.lock();
         if waiting.len() >= MAX_WAITING && !waiting.contains_key(&id) {
-            self.dropped.inc_by(entries.len() as u64);
+            self.dropped.inc_by(entries.into_iter().count() as u64);
         } else {
-            self.merge(waiting.entry(id).or_default(), entries);
+            let new = || Waiting { due: Instant::now() + GATHERING - TURN, entries: Vec::with_capacity(2) };
+            self.merge(&mut waiting.entry(id).or_insert_with(new).entries, entries);
+            self.news.notify_one();
         }
     }
 
@@ -97,38 +106,45 @@ impl Shared {
     }
 
     async fn keep_writing(self: Arc<Self>) {
-        let (shutdown, mut pause) = (&self.context.shutdown, GATHERING);
-        while !shutdown.is_stopping() {
-            let gathered = async {
-                self.news.notified().await;
-                tokio::time::sleep(pause).await;
-            };
+        let (shutdown, mut pause) = (&self.context.shutdown, TURN);
+        loop {
             tokio::select! {
                 biased;
-                () = shutdown.stopping() => {}
-                () = gathered => {}
+                () = shutdown.stopping() => break,
+                () = self.next_round(Instant::now() + pause) => {}
             }
-            pause = if self.write_waiting().await { GATHERING } else { RETRY_AFTER };
+            pause = if self.write_due().await { TURN } else { RETRY_AFTER };
+        }
+        self.write_due().await;
+    }
+
+    async fn next_round(&self, earliest: Instant) {
+        loop {
+            let first = self.waiting.lock().values().map(|it| it.due).min();
+            match first {
+                Some(due) => return sleep_until(due.max(earliest)).await,
+                None => self.news.notified().await,
+            }
         }
     }
 
     /// Returns whether the store was there. If not, what is left waits for it: an outage is what must be explained.
-    async fn write_waiting(&self) -> bool {
+    async fn write_due(&self) -> bool {
         let is_away = Mutex::new(false);
-        let batch = std::mem::take(&mut *self.waiting.lock());
-        let write = |(id, entries): (String, Vec<Entry>)| {
+        let (now, is_last) = (Instant::now(), self.context.shutdown.is_stopping());
+        let batch: Vec<_> = self.waiting.lock().extract_if(.., |_, it| is_last || it.due <= now).collect();
+        let write = |(id, Waiting { entries, .. }): (String, Waiting)| {
             let is_away = &is_away;
             async move {
                 let must_wait = *is_away.lock();
                 if must_wait || !self.write(&id, &entries).await {
                     *is_away.lock() = true;
                     self.enqueue(id, entries);
-                    self.news.notify_one();
                 }
             }
         };
         stream::iter(batch).for_each_concurrent(WRITES_AT_ONCE, write).await;
-        self.waiting.lock().retain(|_, entries| !entries.is_empty());
+        self.waiting.lock().retain(|_, it| !it.entries.is_empty());
         !is_away.into_inner()
     }
 

@@ -1,8 +1,14 @@
 //! Each cause is provoked, and `GET /v1/why` must name it.
 
+use std::time::Duration;
+
 use ims_history::wire::Why;
+use ims_history::{Cause, Entry, GATHERING, Recorder, Role};
 use ims_ipsec::Policy;
+use ims_runtime::Context;
+use ims_store::{Options, Store};
 use ims_ue::Credentials;
+use tokio::time::sleep;
 
 use super::rig::*;
 
@@ -326,4 +332,32 @@ async fn an_answer_outside_ipsec_is_not_called_silence() {
     ims.advance(5).await;
     says(&ims, Ims::IMSI, "bad_credentials", &["outside IPsec"]).await;
     ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_subscriber_has_its_own_quarter_of_a_second_and_a_drain_writes_the_rest() {
+    let context = Context::simulated("test", 1);
+    let store = Store::memory(&context, Options::named("state"));
+    let recorder = Recorder::start(&context, &store, Duration::from_secs(60));
+    let note = |impi: &str| {
+        recorder.record(Cause::Challenged, || {
+            Some(Entry { impi: impi.into(), role: Role::Scscf.into(), ..Entry::default() })
+        });
+    };
+    let stored = async |impi: &str| {
+        ims_history::read(&store, &[impi.parse().unwrap()], context.clock.now()).await.unwrap().len()
+    };
+
+    note("early@ims.test");
+    sleep(GATHERING / 2).await;
+    ["early@ims.test", "late@ims.test"].into_iter().for_each(note);
+    assert_eq!((stored("early@ims.test").await, stored("late@ims.test").await), (0, 0));
+    sleep(GATHERING / 2).await;
+    assert_eq!((stored("early@ims.test").await, stored("late@ims.test").await), (2, 0));
+    sleep(GATHERING / 2).await;
+    assert_eq!(stored("late@ims.test").await, 1);
+
+    note("last@ims.test");
+    assert!(context.shutdown.drain(Duration::ZERO, GATHERING / 2).await);
+    assert_eq!(stored("last@ims.test").await, 1);
 }
