@@ -1,18 +1,17 @@
 //! The metrics of one SIP endpoint.
 
-use std::collections::HashMap;
-
 use ims_runtime::Metrics;
 use ims_runtime::metrics::Counter;
 use ims_sip::{Direction, DropReason, Event, Observer, Status};
 use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
 
 use crate::Side;
 
 pub(crate) struct Meter {
     metrics: Metrics,
     side: &'static str,
-    counters: Mutex<HashMap<Series, Counter>>,
+    counters: Mutex<FxHashMap<Series, Counter>>,
 }
 
 /// Every label comes from a fixed set, so a peer cannot grow the table without end.

@@ -74,7 +74,7 @@ pub fn is_emergency_contact(uri: &ims_sip::Uri<'_>) -> bool {
 pub fn is_emergency(request: &Request) -> bool {
     // All of them, or a decoy would get a normal contact past the checks of roaming and barring.
     let is_sos = |contact: Contact<'_>| contact.address().is_some_and(|it| is_emergency_contact(&it.uri()));
-    request.contacts().next().is_some() && request.contacts().all(is_sos)
+    request.contacts().map(is_sos).reduce(|all, next| all && next).unwrap_or(false)
 }
 
 fn credentials<'a>(request: &'a Request, home: &Domain) -> Result<Option<AuthParams<'a>>, SyntaxError> {

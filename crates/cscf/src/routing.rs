@@ -17,8 +17,8 @@ pub const DIALOG: &str = "dlg.";
 
 /// An OPTIONS for no user and outside any dialog asks about the node itself.
 pub fn is_probe(request: &Request) -> bool {
-    let uri = request.uri();
-    request.method() == Method::Options && uri.host().is_some() && uri.user().is_none() && request.to().tag().is_none()
+    let names_node = |uri: Uri<'_>| uri.host().is_some() && uri.user().is_none();
+    request.method() == Method::Options && names_node(request.uri()) && request.to().tag().is_none()
 }
 
 pub fn starts_dialog(request: &Request) -> bool {

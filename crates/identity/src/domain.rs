@@ -32,8 +32,8 @@ pub(crate) fn push_host(out: &mut String, host: &str) -> Result<(), IdentityErro
     }
     let host = host.strip_suffix('.').unwrap_or(host);
     let is_label =
-        |label: &str| (1..=63).contains(&label.len()) && label.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-');
-    if !host.split('.').all(is_label) {
+        |label: &[u8]| (1..=63).contains(&label.len()) && label.iter().all(|b| b.is_ascii_alphanumeric() || *b == b'-');
+    if !host.as_bytes().split(|byte| *byte == b'.').all(is_label) {
         return Err(IdentityError::Domain);
     }
     let start = out.len();

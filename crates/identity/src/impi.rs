@@ -38,7 +38,7 @@ impl Impi {
             return Err(IdentityError::NoUser);
         }
         // Without a colon, no private identity can be spelled like a public one.
-        if user.chars().any(|c| c.is_control() || c.is_whitespace() || "\"\\<>:".contains(c)) {
+        if user.chars().any(|c| c.is_control() || c.is_whitespace() || matches!(c, '"' | '\\' | '<' | '>' | ':')) {
             return Err(IdentityError::User);
         }
         let mut impi = String::with_capacity(user.len() + 1 + realm.len());

@@ -35,7 +35,7 @@ fn push_user_and_host(out: &mut String, text: &str) -> Result<(), IdentityError>
     let (user, rest) = text.split_once('@').filter(|(user, _)| !user.is_empty()).ok_or(IdentityError::NoUser)?;
     push_user(out, user)?;
     out.push('@');
-    let host_and_port = rest.split([';', '?']).next().unwrap_or(rest);
+    let host_and_port = &rest[..rest.bytes().take_while(|byte| !b";?".contains(byte)).count()];
     match host_and_port.rsplit_once(':') {
         Some((host, port)) if port.parse::<u16>().is_ok() => push_host(out, host),
         _ => push_host(out, host_and_port),
@@ -45,7 +45,9 @@ fn push_user_and_host(out: &mut String, text: &str) -> Result<(), IdentityError>
 /// Escapes exactly the bytes that RFC 3261 §25.1 does not allow in a user part.
 fn push_user(out: &mut String, user: &str) -> Result<(), IdentityError> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.!~*'()&=+$,;?/".contains(&byte);
-    let mut bytes = user.bytes();
+    let (plain, rest) = user.split_at(user.bytes().take_while(|byte| is_plain(*byte)).count());
+    out.push_str(plain);
+    let mut bytes = rest.bytes();
     while let Some(byte) = bytes.next() {
         let byte = match byte {
             b'%' => {

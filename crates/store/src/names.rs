@@ -103,9 +103,11 @@ impl Names {
     }
 
     fn key(&self, shard: Shard, separator: &str, tail: &str) -> String {
-        let digits = shard.tag();
-        let shard = str::from_utf8(&digits).expect("hex digits are ASCII");
-        [&self.prefix, ":{", shard, "}:", &self.kind, separator, tail].concat()
+        let mut key = String::with_capacity(self.prefix.len() + ":{00}:/".len() + self.kind.len() + tail.len());
+        key.extend([&self.prefix, ":{"]);
+        key.extend(shard.tag().map(char::from));
+        key.extend(["}:", &self.kind, separator, tail]);
+        key
     }
 }
 

@@ -74,8 +74,8 @@ impl Icscf {
         kind: UserAuthorizationType,
     ) -> Result<UserAuthorizationAnswer, Refusal> {
         let uar = UserAuthorizationRequest {
-            private_identity: registrant.impi.to_string(),
-            public_identity: registrant.impu.to_string(),
+            private_identity: registrant.impi.as_str().into(),
+            public_identity: registrant.impu.as_str().into(),
             visited_network: Registrant::visited_network(request).into_owned(),
             r#type: kind.into(),
             private_identity_derived: registrant.impi_is_derived,
@@ -151,5 +151,5 @@ fn is_unprotected(registrant: &Registrant<'_>) -> bool {
 /// Whether the request has contacts, and removes them all.
 fn is_deregistration(request: &Request) -> bool {
     let expiry = |contact: Contact<'_>| contact.address().and_then(|it| it.expires()).or(request.expires());
-    request.contacts().next().is_some() && request.contacts().all(|contact| expiry(contact) == Some(0))
+    request.contacts().map(|contact| expiry(contact) == Some(0)).reduce(|all, next| all && next).unwrap_or(false)
 }

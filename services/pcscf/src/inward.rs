@@ -16,7 +16,7 @@ impl Pcscf {
         if let Some(line) = self.lines.access_info(phone.flow.remote.ip()) {
             headers.append(header::P_ACCESS_NETWORK_INFO, line);
         }
-        if request.to().tag().is_none() || request.method() == Method::Register {
+        if request.method() == Method::Register || request.to().tag().is_none() {
             self.add_charging_vector(headers);
         }
         copy

@@ -62,10 +62,13 @@ impl Calls {
     /// `None` if the call must go by itself.
     fn send(&self, request: &Request) -> Result<Option<Pending<'_>>, Status> {
         let mut state = self.state.lock();
+        if state.is_unary {
+            return Ok(None);
+        }
         let (id, traceparent) = (state.last_id + 1, trace::traceparent().unwrap_or_default());
         let call = Call { id, traceparent, request: Some(request.clone()) };
         // The server refuses a message that is too large by ending its stream.
-        if state.is_unary || call.encoded_len() > MAX_MESSAGE_SIZE {
+        if call.encoded_len() > MAX_MESSAGE_SIZE {
             return Ok(None);
         }
         let open = state.open.get_or_insert_with(|| {

@@ -3,7 +3,6 @@
 //! It goes to the IP address that the request came from, whatever `received`, `rport` value or `maddr` its sender
 //! wrote. Otherwise anyone could aim our responses at a third party.
 
-use std::fmt::Write;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
@@ -11,8 +10,9 @@ use bytes::Bytes;
 
 use super::Stack;
 use crate::transport::DEFAULT_PORT;
+use crate::view::host::push_ip;
 use crate::view::text::elements;
-use crate::{Edit, Event, Flow, HeaderName, Request, Response, Transport, Via};
+use crate::{Edit, Event, Flow, HeaderName, Param, Request, Response, Transport, Via};
 
 #[derive(Clone, Copy)]
 pub(super) struct ReplyPath {
@@ -64,19 +64,26 @@ pub(super) fn stamp_via(request: &mut Request, source: SocketAddr) {
 /// `line` with its first element stamped, unless that is right as it stands.
 fn stamped(line: &str, source: SocketAddr) -> Option<String> {
     let via = Via::parse(elements(line).next()?).ok()?;
-    let rport = via.params().contains("rport");
+    let mut stamped = String::with_capacity(line.len() + 64);
+    stamped.push_str(via.head());
+    let (mut rport, mut claims_source) = (false, false);
+    for param in via.params().iter() {
+        match param {
+            _ if param.is_any_of(&["rport"]) => rport = true,
+            _ if param.is_any_of(&["received"]) => claims_source = true,
+            Param { name, value: Some(value) } => stamped.extend([";", name, "=", value]),
+            Param { name, value: None } => stamped.extend([";", name]),
+        }
+    }
     // RFC 3581 §4: with `rport`, `received` is added even if it repeats the sent-by host.
-    let received = rport || via.ip() != Some(source.ip());
-    if !received && !via.params().contains("received") {
+    if rport || via.ip() != Some(source.ip()) {
+        stamped.push_str(";received=");
+        push_ip(&mut stamped, source.ip());
+    } else if !claims_source {
         return None;
     }
-    let mut stamped = String::with_capacity(line.len() + 64);
-    write!(stamped, "{}", via.without(&["received", "rport"])).ok()?;
-    if received {
-        write!(stamped, ";received={}", source.ip()).ok()?;
-    }
     if rport {
-        write!(stamped, ";rport={}", source.port()).ok()?;
+        stamped.extend([";rport=", itoa::Buffer::new().format(source.port())]);
     }
     stamped.push_str(&line[via.as_str().len()..]);
     Some(stamped)

@@ -10,6 +10,10 @@ use std::sync::Arc;
 use super::name::{HeaderName, INEXACT, key_of, long_form};
 use crate::view::text::{elements, split_outside_quotes, trim};
 
+/// Room for what one hop adds, in one allocation.
+const SPARE_BYTES: usize = 512;
+const SPARE_LINES: usize = 6;
+
 /// A range of the received text followed by the side buffer, as if the two were one string.
 #[derive(Clone, Copy)]
 pub(super) struct Span {
@@ -43,11 +47,20 @@ pub enum Edit {
 }
 
 /// Values are read trimmed and unfolded. In a value being written, CR and LF become spaces, so it stays one line.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Headers {
     received: Arc<str>,
     written: String,
     lines: Vec<Line>,
+    /// The [`bit_of`] each name that has ever had a line. Most names that are asked for are absent.
+    seen: u64,
+}
+
+/// Most copies are about to be edited.
+impl Clone for Headers {
+    fn clone(&self) -> Self {
+        self.with_lines(self.lines.iter().copied())
+    }
 }
 
 impl Headers {
@@ -58,7 +71,7 @@ impl Headers {
 
     /// The value of each line so named.
     pub fn all(&self, name: HeaderName) -> impl Iterator<Item = &str> {
-        self.lines.iter().filter(move |line| self.is_named(line, name)).map(|line| self.text(line.value))
+        self.candidates(name).filter(move |line| self.is_named(line, name)).map(|line| self.text(line.value))
     }
 
     /// The elements of a comma list, over all its lines. Not for the authentication headers, which are not lists.
@@ -148,7 +161,12 @@ impl Headers {
     }
 
     fn position(&self, name: HeaderName) -> Option<usize> {
-        self.lines.iter().position(|line| self.is_named(line, name))
+        self.candidates(name).position(|line| self.is_named(line, name))
+    }
+
+    /// All lines, or none if none can be so named.
+    fn candidates(&self, name: HeaderName) -> std::slice::Iter<'_, Line> {
+        if self.seen & bit_of(name.key) == 0 { [].iter() } else { self.lines.iter() }
     }
 
     fn is_named(&self, line: &Line, name: HeaderName) -> bool {
@@ -157,14 +175,13 @@ impl Headers {
 
     fn write_line(&mut self, name: HeaderName, value: impl fmt::Display) -> Line {
         if self.written.capacity() == 0 {
-            // Room for what one hop adds, in one allocation.
-            self.written.reserve(512);
+            self.written.reserve(SPARE_BYTES);
         }
+        self.seen |= bit_of(name.key);
         let name_span = self.store(name.as_str());
         self.written.push_str(": ");
         let start = self.written.len();
-        // Only the value's own `Display` can fail, and the line is still closed after what it wrote.
-        let _ = write!(OneLine(&mut self.written), "{value}");
+        write_on_one_line(&mut self.written, value);
         let value = trim(&self.written[start..]);
         if value.len() != self.written.len() - start {
             let value = value.to_owned();
@@ -183,11 +200,13 @@ impl Headers {
 /// What the parser, the start line and the serialiser need.
 impl Headers {
     pub(super) fn over(received: &str) -> Self {
-        Self { received: received.into(), written: String::new(), lines: Vec::with_capacity(24) }
+        Self { received: received.into(), written: String::new(), lines: Vec::with_capacity(24), seen: 0 }
     }
 
     pub(super) fn push_received(&mut self, wire: Span, name: Span, value: Span) {
-        self.lines.push(Line { key: key_of(self.text(name)), wire, name, value });
+        let key = key_of(self.text(name));
+        self.seen |= bit_of(key);
+        self.lines.push(Line { key, wire, name, value });
     }
 
     pub(super) fn store(&mut self, text: &str) -> Span {
@@ -196,6 +215,7 @@ impl Headers {
         (start..self.end()).into()
     }
 
+    #[inline]
     pub(super) fn text(&self, span: Span) -> &str {
         let (start, end) = (span.start as usize, span.end as usize);
         match start.checked_sub(self.received.len()) {
@@ -206,18 +226,34 @@ impl Headers {
 
     /// A copy with only the lines so named.
     pub(super) fn only(&self, names: &[HeaderName]) -> Self {
-        let mut lines = Vec::with_capacity(16);
-        lines.extend(self.lines.iter().filter(|line| names.iter().any(|&name| self.is_named(line, name))));
-        Self { received: Arc::clone(&self.received), written: self.written.clone(), lines }
+        self.with_lines(self.lines.iter().filter(|line| names.iter().any(|&name| self.is_named(line, name))).copied())
+    }
+
+    fn with_lines(&self, kept: impl Iterator<Item = Line>) -> Self {
+        let mut written = String::with_capacity(self.written.len() + SPARE_BYTES);
+        let mut lines = Vec::with_capacity(self.lines.len() + SPARE_LINES);
+        written.push_str(&self.written);
+        lines.extend(kept);
+        Self { received: Arc::clone(&self.received), written, lines, seen: self.seen }
     }
 
     pub(crate) fn wire_len(&self) -> usize {
-        self.wire_lines().map(str::len).sum()
+        self.lines.iter().map(|line| (line.wire.end - line.wire.start) as usize).sum()
     }
 
-    pub(super) fn wire_lines(&self) -> impl Iterator<Item = &str> + Clone {
-        self.lines.iter().map(|line| self.text(line.wire))
+    /// The lines as they go on the wire, with those that lie side by side in one piece.
+    pub(super) fn wire(&self) -> impl Iterator<Item = &str> {
+        let touch = |one: &Line, next: &Line| {
+            one.wire.end == next.wire.start && next.wire.start as usize != self.received.len()
+        };
+        let runs = self.lines.chunk_by(touch);
+        runs.map(|run| self.text(Span { start: run[0].wire.start, end: run[run.len() - 1].wire.end }))
     }
+}
+
+/// One of 64 bits, by Fibonacci hashing.
+const fn bit_of(key: u64) -> u64 {
+    1 << (key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58)
 }
 
 /// Names only: values can hold credentials and keys.
@@ -227,15 +263,13 @@ impl fmt::Debug for Headers {
     }
 }
 
-/// A writer that turns line breaks into spaces.
-pub(super) struct OneLine<'a>(pub(super) &'a mut String);
-
-impl Write for OneLine<'_> {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        match memchr::memchr2(b'\r', b'\n', text.as_bytes()) {
-            None => self.0.push_str(text),
-            Some(_) => self.0.push_str(&text.replace(['\r', '\n'], " ")),
-        }
-        Ok(())
+/// Appends `value` with its line breaks turned into spaces.
+pub(super) fn write_on_one_line(text: &mut String, value: impl fmt::Display) {
+    let start = text.len();
+    // Only the value's own `Display` can fail, and what it wrote until then will do.
+    let _ = write!(text, "{value}");
+    if memchr::memchr2(b'\r', b'\n', &text.as_bytes()[start..]).is_some() {
+        let one_line = text[start..].replace(['\r', '\n'], " ");
+        text.replace_range(start.., &one_line);
     }
 }

@@ -10,14 +10,14 @@ mod salvage;
 mod status;
 mod validate;
 
-use std::fmt::{self, Write};
+use std::fmt;
 
 use bytes::Bytes;
 
 pub use error::ParseError;
 pub use framing::{Frame, Framer, Unframed};
 pub use headers::{Edit, Headers};
-use headers::{OneLine, Span};
+use headers::{Span, write_on_one_line};
 pub use method::Method;
 pub use name::HeaderName;
 pub(crate) use parse::parse;
@@ -153,8 +153,7 @@ impl Response {
     #[must_use]
     pub fn with_reason(self, reason: impl fmt::Display) -> Self {
         let mut phrase = String::new();
-        // Only the phrase's own `Display` can fail, and what it wrote until then will do.
-        let _ = write!(OneLine(&mut phrase), "{reason}");
+        write_on_one_line(&mut phrase, reason);
         Self { reason: Some(phrase.into()), ..self }
     }
 
@@ -271,8 +270,9 @@ fn serialise(start_line: &[&str], headers: &Headers, body: &[u8]) -> Bytes {
             &with_length
         }
     };
-    let head = start_line.iter().copied().chain(headers.wire_lines()).chain([ending]);
-    let mut wire = Vec::with_capacity(head.clone().map(str::len).sum::<usize>() + body.len());
+    let start_len: usize = start_line.iter().map(|part| part.len()).sum();
+    let mut wire = Vec::with_capacity(start_len + headers.wire_len() + ending.len() + body.len());
+    let head = start_line.iter().copied().chain(headers.wire()).chain([ending]);
     head.for_each(|part| wire.extend_from_slice(part.as_bytes()));
     wire.extend_from_slice(body);
     wire.into()

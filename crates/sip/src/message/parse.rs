@@ -2,11 +2,14 @@
 //!
 //! Whatever two readers could split differently is refused, so no header can hide from one of them.
 
+use std::sync::LazyLock;
+
 use bytes::Bytes;
+use memchr::memmem::Finder;
 
 use super::headers::Span;
 use super::{HeaderName, Headers, Message, Method, ParseError, Request, Response, Status, validate};
-use crate::view::text::{TOKEN, is_space, number, trim, trim_start};
+use crate::view::text::{TOKEN, is_space, number, split_at_mark, trim, trim_start};
 use crate::view::{SyntaxError, Uri};
 
 /// Positions are kept in 32 bits, and edits need room after the text that arrived.
@@ -51,7 +54,8 @@ pub(crate) fn parse(bytes: &[u8], max_bytes: usize, max_headers: usize) -> Resul
 
 /// The position just after the first empty line.
 pub(super) fn end_of_head(bytes: &[u8]) -> Option<usize> {
-    memchr::memchr_iter(b'\n', bytes).map(|at| at + 1).find(|&end| bytes[..end].ends_with(b"\r\n\r\n"))
+    static EMPTY_LINE: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new(b"\r\n\r\n"));
+    EMPTY_LINE.find(bytes).map(|at| at + EMPTY_LINE.needle().len())
 }
 
 /// The position of the CRLF that ends the line at `start`.
@@ -67,8 +71,8 @@ fn starts_with_version(text: &str) -> bool {
 
 fn start_line(line: &str) -> Result<StartLine<'_>, ParseError> {
     let fault = |what| ParseError::StartLine(SyntaxError(what));
-    let (first, rest) = line.split_once(' ').ok_or(fault("neither a request nor a response"))?;
-    let (second, third) = rest.split_once(' ').unwrap_or((rest, ""));
+    let (first, rest) = split_at_mark(line, b' ').ok_or(fault("neither a request nor a response"))?;
+    let (second, third) = split_at_mark(rest, b' ').unwrap_or((rest, ""));
     let check_version = |version: &str| match version {
         _ if version.eq_ignore_ascii_case("SIP/2.0") => Ok(()),
         _ if starts_with_version(version) && !version.contains('\t') => Err(ParseError::Version),

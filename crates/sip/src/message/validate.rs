@@ -34,10 +34,10 @@ pub(super) fn headers(headers: &Headers, method: Option<&Method>) -> Result<(), 
     if let Some(name) = REQUIRED.into_iter().find(|&name| !headers.contains(name)) {
         return Err(ParseError::Missing(name));
     }
-    for (name, check) in LISTS {
+    for &(name, check) in &LISTS {
         headers.all(name).flat_map(elements).try_for_each(check).map_err(|fault| ParseError::Header(name, fault))?;
     }
-    for (name, check) in SINGLES {
+    for &(name, check) in &SINGLES {
         let mut values = headers.all(name);
         values.next().map_or(Ok(()), check).map_err(|fault| ParseError::Header(name, fault))?;
         if values.next().is_some() {
@@ -62,6 +62,6 @@ fn route(value: &str) -> Result<(), SyntaxError> {
 
 /// Any visible ASCII, which is wider than the grammar: base64 padding is common, and the value is only compared.
 fn call_id(value: &str) -> Result<(), SyntaxError> {
-    let visible = !value.is_empty() && value.bytes().all(|byte| byte.is_ascii_graphic());
+    let visible = !value.is_empty() && value.bytes().fold(true, |all, byte| all & byte.is_ascii_graphic());
     if visible { Ok(()) } else { Err(SyntaxError("not one word of visible ASCII")) }
 }

@@ -1,12 +1,12 @@
 //! Client transactions (RFC 3261 §17.1, RFC 6026 §7.2) and how responses match them (§17.1.3).
 
-use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
 use super::branch::BranchId;
@@ -91,7 +91,7 @@ struct Open<W> {
 
 /// `W` is whatever the caller needs to hand a response over. It is dropped when no more can come.
 pub(crate) struct ClientTransactions<W> {
-    open: HashMap<Key, Open<W>>,
+    open: FxHashMap<Key, Open<W>>,
     /// Timer K.
     completed: Completed<Key, ()>,
     /// Timer D, with the ACK.
@@ -105,7 +105,7 @@ pub(crate) struct ClientTransactions<W> {
 impl<W: Clone> ClientTransactions<W> {
     pub(crate) fn new(timers: &Timers, limits: &Limits) -> Self {
         Self {
-            open: HashMap::new(),
+            open: FxHashMap::default(),
             completed: Completed::new(timers.t4, limits),
             acknowledged: Completed::new(TIMER_D, limits),
             accepted: Completed::new(timers.transaction(), limits),

@@ -1,22 +1,22 @@
 //! Transactions that have had their final response: Completed, Confirmed or Accepted.
 //!
 //! All of one kind live equally long, so they expire in the order they came, from one queue and with no timer each.
+//! No sender can choose the key of a transaction, so the tables need no keyed hash.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::hash::Hash;
 use std::time::Duration;
 
 use bytes::Bytes;
+use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
 use crate::Limits;
 
-/// Room that is not worth giving back.
-const SMALL_TABLE: usize = 1024;
-
-/// The room that a table of this many entries keeps when it is swept.
+/// The room that a table of this many entries keeps when it is swept. There is no minimum: a table of middling size,
+/// made just as a burst has been freed, would take megabytes of the allocator's used pages and keep them resident.
 pub(super) fn room_for(entries: usize) -> usize {
-    SMALL_TABLE.max(entries * 2)
+    entries * 2
 }
 
 /// What a transaction still holds.
@@ -38,7 +38,7 @@ impl Remains for Bytes {
 }
 
 pub(super) struct Completed<K, V> {
-    remains: HashMap<K, V>,
+    remains: FxHashMap<K, V>,
     expiries: VecDeque<(Instant, K)>,
     bytes: usize,
     lifetime: Duration,
@@ -49,7 +49,7 @@ pub(super) struct Completed<K, V> {
 impl<K: Copy + Eq + Hash, V: Remains> Completed<K, V> {
     pub(super) fn new(lifetime: Duration, limits: &Limits) -> Self {
         Self {
-            remains: HashMap::new(),
+            remains: FxHashMap::default(),
             expiries: VecDeque::new(),
             bytes: 0,
             lifetime,

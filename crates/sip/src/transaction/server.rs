@@ -1,9 +1,9 @@
 //! Server transactions (RFC 3261 §17.2, RFC 6026 §7.1) and how requests match them (§17.2.3).
 
-use std::collections::HashMap;
 use std::hash::{BuildHasher, Hash, RandomState};
 
 use bytes::Bytes;
+use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
 use super::MAGIC_COOKIE;
@@ -74,7 +74,7 @@ struct Open<C> {
 
 /// `C` is whatever the caller needs to pass a CANCEL on.
 pub(crate) struct ServerTransactions<C> {
-    open: HashMap<Key, Open<C>>,
+    open: FxHashMap<Key, Open<C>>,
     /// Timer J.
     completed: Completed<Key, Bytes>,
     /// Timer H.
@@ -90,7 +90,7 @@ pub(crate) struct ServerTransactions<C> {
 impl<C: Clone> ServerTransactions<C> {
     pub(crate) fn new(timers: &Timers, limits: &Limits) -> Self {
         Self {
-            open: HashMap::new(),
+            open: FxHashMap::default(),
             completed: Completed::new(timers.transaction(), limits),
             failed: Completed::new(timers.transaction(), limits),
             confirmed: Completed::new(timers.t4, limits),

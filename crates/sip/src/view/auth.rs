@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use super::SyntaxError;
 use super::text::{Class, TOKEN, after, take_quoted, trim, trim_start, unquote};
-use super::{Param, SyntaxError};
 
 /// A token, and what else clients leave unquoted: base64, user names and plain URIs.
 static BARE_VALUE: Class = Class::alphanumeric_and(b"-.!%*_+`'~/:@");
@@ -96,7 +96,7 @@ impl fmt::Display for AuthParams<'_> {
         f.write_str(self.scheme)?;
         let mut separator = if self.scheme.is_empty() { "" } else { " " };
         for (name, value) in &self.params {
-            write!(f, "{separator}{}", Param { name, value: Some(value) })?;
+            [separator, name, "=", value].into_iter().try_for_each(|part| f.write_str(part))?;
             separator = ", ";
         }
         Ok(())

@@ -25,10 +25,24 @@ pub(super) fn parse_port(text: &str) -> Result<u16, SyntaxError> {
     number(text).map_err(|_| SyntaxError("malformed port"))
 }
 
-pub(super) fn parse_host_port(text: &str) -> Result<(&str, Option<u16>), SyntaxError> {
-    match take_host(text)? {
-        (host, "") => Ok((host, None)),
-        (host, rest) => Ok((host, Some(parse_port(rest.strip_prefix(':').ok_or(SyntaxError("malformed host"))?)?))),
+/// Splits `text` after its host and port, which end where it does or at one of `marks`.
+#[inline]
+pub(super) fn take_host_port<'a>(text: &'a str, marks: &[u8]) -> Result<(&'a str, Option<u16>, &'a str), SyntaxError> {
+    let (host, rest) = take_host(text)?;
+    match rest.split_at(rest.bytes().position(|byte| marks.contains(&byte)).unwrap_or(rest.len())) {
+        ("", rest) => Ok((host, None, rest)),
+        (port, rest) => {
+            Ok((host, Some(parse_port(port.strip_prefix(':').ok_or(SyntaxError("malformed host"))?)?), rest))
+        }
+    }
+}
+
+/// As `Display` writes it, and for IPv4 at a fraction of the cost.
+pub(crate) fn push_ip(text: &mut String, ip: IpAddr) {
+    let IpAddr::V4(ip) = ip else { return text.push_str(&ip.to_string()) };
+    for (at, octet) in ip.octets().into_iter().enumerate() {
+        text.extend((at > 0).then_some('.'));
+        text.push_str(itoa::Buffer::new().format(octet));
     }
 }
 
@@ -98,13 +112,13 @@ impl FromStr for HostPort {
         if let Ok(ip) = text.parse::<IpAddr>() {
             return Ok(ip.into());
         }
-        parse_host_port(text).map(|(host, port)| Self { host: host.to_owned(), port })
+        take_host_port(text, b"").map(|(host, port, _)| Self { host: host.to_owned(), port })
     }
 }
 
 impl fmt::Display for HostPort {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.host)?;
-        self.port.map_or(Ok(()), |port| write!(f, ":{port}"))
+        self.port.map_or(Ok(()), |port| f.write_str(":").and_then(|()| f.write_str(itoa::Buffer::new().format(port))))
     }
 }

@@ -24,7 +24,7 @@ impl Param<'_> {
 impl fmt::Display for Param<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.name)?;
-        self.value.map_or(Ok(()), |value| write!(f, "={value}"))
+        self.value.map_or(Ok(()), |value| f.write_str("=").and_then(|()| f.write_str(value)))
     }
 }
 
@@ -93,7 +93,8 @@ impl<'a> Params<'a> {
     /// Renders the parameters, leaving out every occurrence of `names`.
     pub fn without(self, names: &[&str]) -> impl fmt::Display {
         fmt::from_fn(move |f| {
-            self.iter().filter(|param| !param.is_any_of(names)).try_for_each(|param| write!(f, ";{param}"))
+            let mut kept = self.iter().filter(|param| !param.is_any_of(names));
+            kept.try_for_each(|param| f.write_str(";").and_then(|()| fmt::Display::fmt(&param, f)))
         })
     }
 

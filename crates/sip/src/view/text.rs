@@ -28,6 +28,7 @@ impl Class {
     }
 
     /// Splits `text` after its leading run of members.
+    #[inline]
     pub(crate) fn take<'a>(&self, text: &'a str) -> (&'a str, &'a str) {
         text.split_at(text.bytes().position(|byte| !self.has(byte)).unwrap_or(text.len()))
     }
@@ -45,16 +46,25 @@ pub(crate) const fn is_space(byte: u8) -> bool {
 }
 
 // `str::trim` would also take Unicode spaces, which SIP counts as text.
-pub(crate) fn trim_start(text: &str) -> &str {
-    &text[text.bytes().take_while(|&byte| is_space(byte)).count()..]
+#[inline]
+pub(crate) fn trim_start(mut text: &str) -> &str {
+    while text.as_bytes().first().is_some_and(|&byte| is_space(byte)) {
+        text = &text[1..];
+    }
+    text
 }
 
+#[inline]
 pub(crate) fn trim(text: &str) -> &str {
-    let text = trim_start(text);
-    &text[..text.len() - text.bytes().rev().take_while(|&byte| is_space(byte)).count()]
+    let mut text = trim_start(text);
+    while text.as_bytes().last().is_some_and(|&byte| is_space(byte)) {
+        text = &text[..text.len() - 1];
+    }
+    text
 }
 
 /// What follows `mark`, which may have white space on either side.
+#[inline]
 pub(crate) fn after(mark: u8, text: &str) -> Option<&str> {
     let text = trim_start(text);
     (text.as_bytes().first() == Some(&mark)).then(|| trim_start(&text[1..]))

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::net::IpAddr;
 
-use super::host::{ip_of, parse_host_port, same_host};
+use super::host::{ip_of, same_host, take_host_port};
 use super::text::{Class, split_at_mark};
 use super::{Param, Params, SyntaxError};
 
@@ -16,6 +16,7 @@ static OPAQUE: Class = Class::alphanumeric_and(b"-_.!~*'()%;/?:@&=+$,[]#");
 
 /// Comparing two URIs is quadratic in their parameters and headers, so each kind has a bound.
 const MAX_PARTS: usize = 64;
+const MALFORMED_PARAM: SyntaxError = SyntaxError("malformed parameter in URI");
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scheme {
@@ -73,17 +74,18 @@ impl<'a> Uri<'a> {
         if userinfo.is_some_and(|userinfo| !USERINFO.matches(userinfo) || userinfo.starts_with(':')) {
             return Err(SyntaxError("malformed user in URI"));
         }
-        let (rest, headers) = split_at_mark(rest, b'?').map_or((rest, None), |(rest, headers)| (rest, Some(headers)));
+        let (host, port, rest) = take_host_port(rest, b";?")?;
+        let (params, rest) = take_params(rest)?;
+        let headers = rest.strip_prefix('?');
         if headers.is_some_and(|headers| !HEADERS.matches(headers) || headers.split('&').count() > MAX_PARTS) {
             return Err(SyntaxError("malformed headers in URI"));
         }
-        let (host_port, params) = split_params(rest)?;
-        let (host, port) = parse_host_port(host_port)?;
         Ok(Self { userinfo, host, port, params, headers, ..self })
     }
 
     fn with_tel_parts(self, rest: &'a str) -> Result<Self, SyntaxError> {
-        let (number, params) = split_params(rest)?;
+        let (number, rest) = rest.split_at(rest.find(';').unwrap_or(rest.len()));
+        let (params, "") = take_params(rest)? else { return Err(MALFORMED_PARAM) };
         let mut digits = dialled(number.strip_prefix('+').unwrap_or(number)).peekable();
         if digits.peek().is_none() || !digits.all(|digit| digit.is_ascii_hexdigit() || b"*#%".contains(&digit)) {
             return Err(SyntaxError("malformed telephone number"));
@@ -179,17 +181,19 @@ impl<'a> Uri<'a> {
     }
 }
 
-fn split_params(text: &str) -> Result<(&str, Params<'_>), SyntaxError> {
-    let (head, params) = text.split_at(text.find(';').unwrap_or(text.len()));
-    for (index, param) in params.split(';').skip(1).enumerate() {
-        if !PARAM.matches(param) || param.starts_with('=') {
-            return Err(SyntaxError("malformed parameter in URI"));
+/// Splits `text` after the parameters that it opens with. Only `?` may follow them.
+fn take_params(text: &str) -> Result<(Params<'_>, &str), SyntaxError> {
+    let (mut rest, mut count) = (text, 0);
+    while let Some((param, tail)) = rest.strip_prefix(';').map(|rest| PARAM.take(rest)) {
+        if param.is_empty() || param.starts_with('=') || !matches!(tail.bytes().next(), None | Some(b';' | b'?')) {
+            return Err(MALFORMED_PARAM);
         }
-        if index == MAX_PARTS {
+        if count == MAX_PARTS {
             return Err(SyntaxError("too many parameters in URI"));
         }
+        (rest, count) = (tail, count + 1);
     }
-    Ok((head, Params(params)))
+    Ok((Params(&text[..text.len() - rest.len()]), rest))
 }
 
 /// A telephone number without its visual separators.

@@ -74,8 +74,12 @@ impl<'a> Via<'a> {
 
     /// Renders the element, leaving out every occurrence of the parameters `names`.
     pub fn without(self, names: &[&str]) -> impl fmt::Display {
-        let sent_by = trim(&self.text[..self.text.len() - self.params.as_str().len()]);
-        fmt::from_fn(move |f| write!(f, "{sent_by}{}", self.params.without(names)))
+        fmt::from_fn(move |f| write!(f, "{}{}", self.head(), self.params.without(names)))
+    }
+
+    /// The protocol and the sent-by.
+    pub(crate) fn head(&self) -> &'a str {
+        trim(&self.text[..self.text.len() - self.params.as_str().len()])
     }
 }
 

@@ -150,3 +150,21 @@ fn an_advertised_address_may_be_a_name_or_a_bare_ipv6_address() {
     }
     assert!("a;b".parse::<HostPort>().is_err());
 }
+
+#[test]
+fn each_part_of_a_uri_ends_only_at_its_own_mark() {
+    let uri = Uri::parse("sip:a;b?c@host:5060;lr;x=1?h=2").unwrap();
+    assert_eq!((uri.user(), uri.host(), uri.port()), (Some("a;b?c"), Some("host"), Some(5060)));
+    assert_eq!(uri.params().as_str(), ";lr;x=1");
+    for (text, fault) in [
+        ("sip:host:50x;lr", "malformed port"),
+        ("sip:host:;lr", "malformed port"),
+        ("sip:host/x;lr", "malformed host"),
+        ("sip:host;;lr", "malformed parameter in URI"),
+        ("sip:host;lr,x", "malformed parameter in URI"),
+        ("sip:host;lr?", "malformed headers in URI"),
+        ("tel:+1555;ext=1?h=2", "malformed parameter in URI"),
+    ] {
+        assert_eq!(Uri::parse(text).unwrap_err().to_string(), fault, "{text}");
+    }
+}

@@ -52,7 +52,9 @@ impl Redis {
     }
 
     pub async fn get(&self, names: &Names, id: &str) -> Result<Option<Vec<u8>>, StoreError> {
-        let get = &Cmd::get(names.record(id));
+        let key = names.record(id);
+        let mut get = Cmd::with_capacity(2, "GET".len() + key.len());
+        let get = &*get.arg("GET").arg(key);
         let exchange = |session: Session| async move { session.query(get).await };
         self.link.run(&self.get, || self.link.on(Shard::of(id), exchange)).await
     }
