@@ -15,7 +15,6 @@ import re
 import socket
 import subprocess
 import sys
-import tempfile
 import time
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -24,16 +23,17 @@ from typing import Any
 
 from rig import (
     DOMAIN,
+    PASSWORD,
+    Split,
     build,
     cpu_nanoseconds,
     free_port,
     positive,
     resident_bytes,
-    running,
+    work_folder,
 )
 
 HERE = Path(__file__).resolve().parent
-PASSWORD = "bench"
 MIB = 1 << 20
 # A transaction lasts for 64 × T1, an idle endpoint sweeps as often, and then the allocator gives the pages back.
 AGEING_SECONDS = 32 + 32 + 8
@@ -188,33 +188,21 @@ def table(path: Path) -> list[dict[str, str]]:
     return list(csv.DictReader(path.read_text().splitlines(), delimiter=";")) if path.exists() else []
 
 
-def keys(port: int) -> set[str]:
-    command = ["redis-cli", "-p", str(port), "--scan"]
-    return set(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines())
-
-
 def measure(options: argparse.Namespace, ims: Path) -> dict[str, Any]:
     with ExitStack() as stack:
-        work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ims-bench-")))
+        work = work_folder(stack)
         callers, callees = phones(1, options.pairs), phones(2, options.pairs)
         rows = (f"{phone.user},{PASSWORD},md5\n" for phone in callers + callees)
         (work / "subscribers.csv").write_text("imsi,password,digest\n" + "".join(rows))
-        port = free_port()
-        redis = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
-        redis_pid = stack.enter_context(running(redis, work / "redis.log", "Ready to accept connections"))
-        core = [str(ims), "dev", "--split", f"--scscf-replicas={options.scscf_replicas}", f"--domain={DOMAIN}"]
-        core += ["--sip=127.0.0.1:0", "--admin=127.0.0.1:0", f"--redis=redis://127.0.0.1:{port}"]
-        ready = r"^ready sip=(\S+)"
-        stack.enter_context(running([*core, "--subscribers=subscribers.csv"], work / "ims.log", ready))
-        announced = (work / "ims.log").read_text()
-        pids = {name: int(pid) for name, pid in re.findall(r"^(\S+) pid=(\d+)", announced, re.MULTILINE)}
-        pids["redis"] = redis_pid
+        flags = [f"--scscf-replicas={options.scscf_replicas}", "--subscribers=subscribers.csv"]
+        core = Split(stack, ims, work, flags)
+        pids = core.pids | {"redis": core.redis.pid}
 
-        load = Load(work, re.findall(ready, announced, re.MULTILINE)[0], callers, callees, options.hold)
+        load = Load(work, core.sip, callers, callees, options.hold)
         if load.run(WARM_CALLS, WARM_RATE)["failed"]:
             sys.exit("calls failed while warming up")
         time.sleep(AGEING_SECONDS)
-        keys_before = keys(port)
+        keys_before = set(core.redis.ask("--scan").splitlines())
         before = {name: (cpu_nanoseconds(pid), resident_bytes(pid)) for name, pid in pids.items()}
         calls = options.rate * options.seconds
         result = load.run(calls, options.rate)
@@ -230,7 +218,7 @@ def measure(options: argparse.Namespace, ims: Path) -> dict[str, Any]:
             }
             for name, pid in pids.items()
         }
-        keys_after = keys(port)
+        keys_after = set(core.redis.ask("--scan").splitlines())
         store = {
             "keys": len(keys_before),
             "new": sorted(keys_after - keys_before),

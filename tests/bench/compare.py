@@ -1,7 +1,8 @@
 #!/usr/bin/env python3
 """Run Kamailio's IMS and kube-ims in turn under the same registrations, and print a table of ratios.
 
-It installs Debian's Kamailio, and needs root for a network namespace of its own. docs/performance.md has the method.
+It installs Debian's Kamailio, builds Jaeger, and needs root for a network namespace of its own. docs/performance.md has
+the method.
 The exit status is 0 only if every load was clean and every ratio that was measured is as required.
 """
 
@@ -10,14 +11,17 @@ import json
 import statistics
 import subprocess
 import sys
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+import jaeger
 import peer
 from rig import build, enter_own_namespace, positive
 from trials import BARE, CORES, DEFAULT, KAMAILIO, LATENCY_RATE, Trials
 
 PARTS = ("cost", "highest", "memory", "replicas", "others", "population")
+ROLES = {"pcscf", "icscf", "scscf", "hss"}
 MOST_SPREAD = 10
 MOST_GENERATOR_CPU = 30
 
@@ -129,9 +133,13 @@ def main() -> int:
     options = parse_arguments()
     try:
         version, ims = peer.install(), options.ims.resolve() if options.ims else build()
+        program = jaeger.build()
         enter_own_namespace()
-        trials = Trials(ims, options.rate, options.seconds, options.runs)
-        measure(options, trials)
+        with ExitStack() as stack:
+            collector = jaeger.Jaeger(stack, program)
+            trials = Trials(ims, options.rate, options.seconds, options.runs, collector.otlp)
+            measure(options, trials)
+            trials.faults += [f"Jaeger has no trace of the {role}" for role in sorted(ROLES - collector.services())]
     except (OSError, subprocess.CalledProcessError) as error:
         sys.exit(str(error))
     print(f"Kamailio {version}. Medians of {options.runs} runs, and their range.\n")

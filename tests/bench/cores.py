@@ -1,43 +1,39 @@
 """A core under test, the load that any core gets, and kube-ims as users deploy it."""
 
 import json
-import re
 import resource
 import subprocess
 import sys
-import tempfile
 import time
-import urllib.request
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from ipaddress import IPv4Address
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from rig import (
     DOMAIN,
     FIRST_IMSI,
     OPC,
+    PASSWORD,
     K,
-    Redis,
+    Scheme,
+    Split,
+    fetch,
     machine_seconds,
     resident_bytes,
-    running,
     tree_seconds,
+    work_folder,
 )
 
-Scheme = Literal["aka", "digest"]
-
-PASSWORD = "bench"
 FIRST_ADDRESS = IPv4Address("127.64.0.1")
 # About what a SIM takes. Kamailio stores a vector only after it has sent the 401, and an instant answer can miss it.
 THINK = "50ms"
 # A core that uses more of a CPU than this is still at work on the last load.
 BUSY = 0.25
 MOST_BACKLOG_SECONDS = 300
-IMPORT_ROWS = 250_000
 
 
 @dataclass
@@ -80,7 +76,7 @@ class Core(ABC):
 
     def __init__(self, stack: ExitStack, name: str, ims: Path, scheme: Scheme) -> None:
         self.name, self.ims, self.scheme, self.used, self.sip = name, str(ims), scheme, 0, ""
-        self.work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ims-bench-")))
+        self.work = work_folder(stack)
         self.pids: dict[str, int] = {}
 
     @abstractmethod
@@ -147,42 +143,16 @@ def children_seconds() -> float:
 
 
 class Ours(Core):
-    """`ims dev --split` and a Redis that does not persist, with the default settings but for `flags`."""
-
     def __init__(self, stack: ExitStack, name: str, ims: Path, scheme: Scheme, flags: Sequence[str] = ()) -> None:
         super().__init__(stack, name, ims, scheme)
-        self.provisioned, self.redis = 0, Redis(stack, self.work / "redis.log")
-        command = [self.ims, "dev", "--split", f"--domain={DOMAIN}", "--sip=127.0.0.1:0", "--admin=127.0.0.1:0"]
-        command += [f"--redis={self.redis.url}", *flags]
-        command += [] if any(flag.startswith("--scscf-replicas") for flag in flags) else ["--scscf-replicas=1"]
-        ready = r"^ready sip=(\S+) admin=(\S+)"
-        stack.enter_context(running(command, self.work / "ims.log", ready))
-        announced = (self.work / "ims.log").read_text()
-        self.sip, self.admin = re.findall(ready, announced, re.MULTILINE)[0]
-        self.pids = {name: int(pid) for name, pid in re.findall(r"^(\S+) pid=(\d+)", announced, re.MULTILINE)}
-        self.pids["redis"] = self.redis.pid
-        self.http = dict(re.findall(r"^(\S+) pid=\d+ http=(\S+)", announced, re.MULTILINE))
+        self.split = Split(stack, ims, self.work, flags)
+        self.sip, self.pids = self.split.sip, self.split.pids | {"redis": self.split.redis.pid}
 
     def provision(self, users: int) -> None:
-        header, secret = ("k,opc", f"{K},{OPC}") if self.scheme == "aka" else ("password,digest", f"{PASSWORD},md5")
-        while (count := min(IMPORT_ROWS, self.used + users - self.provisioned)) > 0:
-            rows = "".join(f"{FIRST_IMSI + self.provisioned + n:015},{secret}\n" for n in range(count))
-            command = [self.ims, "subscriber", "import", "-", f"--admin={self.admin}"]
-            subprocess.run(command, check=True, input=f"imsi,{header}\n{rows}", text=True, capture_output=True)
-            self.provisioned += count
+        self.split.provision(self.used + users, self.scheme)
 
     def memory(self) -> dict[str, int]:
         return {name: resident_bytes(pid) for name, pid in self.pids.items()}
 
     def registered(self) -> int:
-        return int(json.loads(fetch(f"{self.admin}/v1/status"))["registered"])
-
-    def metric(self, process: str, series: str) -> float:
-        """The sum of the series that match a pattern."""
-        text = fetch(f"http://{self.http[process]}/metrics")
-        return sum(float(value) for value in re.findall(rf"^{series}\S* (\S+)$", text, re.MULTILINE))
-
-
-def fetch(url: str) -> str:
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as answer:
-        return str(answer.read().decode())
+        return int(json.loads(fetch(f"{self.split.admin}/v1/status"))["registered"])

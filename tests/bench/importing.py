@@ -10,21 +10,19 @@ import json
 import re
 import subprocess
 import sys
-import tempfile
 import time
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from rig import (
-    DOMAIN,
     FIRST_IMSI,
-    Redis,
+    Split,
     build,
     positive,
     process_seconds,
     resident_bytes,
-    running,
+    work_folder,
 )
 
 MIB = 1 << 20
@@ -62,22 +60,17 @@ def peak_bytes(pid: int) -> int:
 
 def measure(ims: Path, cards: int) -> Import:
     with ExitStack() as stack:
-        work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ims-bench-")))
+        work = work_folder(stack)
         file = work / "cards.csv"
         with file.open("w") as output:
             output.write("imsi,msisdn,k,opc\n")
             output.writelines(f"{FIRST_IMSI + n:015},1555{n:07},{n:032x},{n:032x}\n" for n in range(cards))
-        redis = Redis(stack, work / "redis.log")
-        core = [str(ims), "dev", "--split", f"--domain={DOMAIN}", "--sip=127.0.0.1:0", "--admin=127.0.0.1:0"]
-        ready = r"^ready .*admin=(\S+)"
-        stack.enter_context(running([*core, f"--redis={redis.url}"], work / "ims.log", ready))
-        announced = (work / "ims.log").read_text()
-        admin = re.findall(ready, announced, re.MULTILINE)[0]
-        hss = int(re.findall(r"^hss\S* pid=(\d+)", announced, re.MULTILINE)[0])
+        core = Split(stack, ims, work)
+        redis, hss = core.redis, core.pids["hss-0"]
 
         idle, empty, start = resident_bytes(hss), redis.used_bytes(), time.monotonic()
         hss_before, redis_before = process_seconds(hss), process_seconds(redis.pid)
-        command = [str(ims), "subscriber", "import", str(file), f"--admin={admin}"]
+        command = [str(ims), "subscriber", "import", str(file), f"--admin={core.admin}"]
         report = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
         if f" {cards} created" not in report:
             sys.exit(f"of {cards} cards, the import reports {report}")

@@ -12,9 +12,7 @@ import re
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
-import urllib.request
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -25,12 +23,13 @@ from rig import (
     OPC,
     K,
     Redis,
+    Split,
     build,
     cpu_nanoseconds,
     enter_own_namespace,
     positive,
     resident_bytes,
-    running,
+    work_folder,
 )
 
 LIMIT_BYTES = 4096
@@ -76,16 +75,13 @@ class Core:
 
     def __init__(self, stack: ExitStack, options: argparse.Namespace, phones: int, number: int) -> None:
         self.stack, self.options, self.phones, self.number = stack, options, phones, number
-        work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ims-bench-")))
+        work = work_folder(stack)
         rows = (f"{FIRST_IMSI + n:015},{15550000000 + n},{K},{OPC}\n" for n in range(phones))
         (work / "subscribers.csv").write_text("imsi,msisdn,k,opc\n" + "".join(rows))
-        self.state, subscribers = Redis(stack, work / "state.log"), Redis(stack, work / "subscribers.log")
-        command = [str(options.ims), "dev", "--split", "--ipsec", "--scscf-replicas=1", f"--domain={DOMAIN}"]
-        command += [f"--sip=127.0.{number}.1:5060", "--admin=127.0.0.1:0", "--subscribers=subscribers.csv"]
-        command += [f"--redis={self.state.url}", f"--subscriber-redis={subscribers.url}"]
-        stack.enter_context(running(command, work / "ims.log", "^ready sip="))
-        pid, self.http = re.findall(r"^pcscf-0 pid=(\d+).* http=(\S+)", (work / "ims.log").read_text(), re.MULTILINE)[0]
-        self.pid = int(pid)
+        flags = ["--ipsec", f"--sip=127.0.{number}.1:5060", "--subscribers=subscribers.csv"]
+        flags += [f"--subscriber-redis={Redis(stack, work / 'subscribers.log').url}"]
+        self.split = Split(stack, options.ims, work, flags)
+        self.state, self.pid = self.split.redis, self.split.pids["pcscf-0"]
         self.idle_bytes, self.idle_redis_bytes = resident_bytes(self.pid), self.state.used_bytes()
         self.retransmissions = 0
 
@@ -114,8 +110,7 @@ class Core:
         return int(report["requests"])
 
     def memory(self) -> dict[str, int]:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://{self.http}/metrics") as answer:
-            sets = int(re.findall(r"^ims_esp_sets\S* (\d+)", answer.read().decode(), re.MULTILINE)[0])
+        sets = int(self.split.metric("pcscf-0", "ims_esp_sets"))
         if sets != self.phones:
             sys.exit(f"the P-CSCF holds {sets} sets for {self.phones} phones")
         resident = resident_bytes(self.pid)

@@ -9,10 +9,8 @@ is flat, and the clean rate is clean again afterwards.
 import argparse
 import json
 import os
-import re
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -25,11 +23,11 @@ from rig import (
     FIRST_IMSI,
     OPC,
     K,
-    Redis,
+    Split,
     build,
     positive,
     resident_bytes,
-    running,
+    work_folder,
 )
 
 FACTOR = 5
@@ -62,35 +60,22 @@ class Core:
     """`ims dev --split` and its Redis. Every load has subscribers of its own, so each attempt is a first one."""
 
     def __init__(self, stack: ExitStack, options: argparse.Namespace, cpus: list[int]) -> None:
-        self.ims, self.used, self.provisioned = str(options.ims), 0, 0
-        work = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ims-bench-")))
         os.sched_setaffinity(0, {cpus[0]})
-        command = [self.ims, "dev", "--split", "--scscf-replicas=1", f"--domain={DOMAIN}", "--sip=127.0.0.1:0"]
-        command += ["--admin=127.0.0.1:0", f"--redis={Redis(stack, work / 'redis.log').url}"]
-        command += ["--overload-control=false"] if options.no_control else []
-        ready = r"^ready sip=(\S+) admin=(\S+)"
-        stack.enter_context(running(command, work / "ims.log", ready))
+        flags = ["--overload-control=false"] if options.no_control else []
+        self.split, self.used = Split(stack, options.ims, work_folder(stack), flags), 0
         os.sched_setaffinity(0, {cpus[1]})
-        announced = (work / "ims.log").read_text()
-        self.sip, self.admin = re.findall(ready, announced, re.MULTILINE)[0]
-        self.pids = {name: int(pid) for name, pid in re.findall(r"^(\S+) pid=(\d+)", announced, re.MULTILINE)}
 
     def provision(self, count: int) -> None:
         """Makes sure of this many unused subscribers."""
-        rows = [f"{FIRST_IMSI + n:015},{K},{OPC}\n" for n in range(self.provisioned, self.used + count)]
-        for start in range(0, len(rows), 50000):
-            command = [self.ims, "subscriber", "import", "-", f"--admin={self.admin}"]
-            text = "imsi,k,opc\n" + "".join(rows[start : start + 50000])
-            subprocess.run(command, check=True, input=text, text=True, stdout=subprocess.DEVNULL)
-        self.provisioned += len(rows)
+        self.split.provision(self.used + count)
 
     @contextmanager
     def load(self, rate: int, seconds: int, phones: int) -> Iterator[dict[str, Any]]:
         """Offers `rate`, each phone from an address of its own. The report is filled in when the load has ended."""
         self.provision(phones)
-        command = [self.ims, "ue", "load", "--json", f"--pcscf={self.sip}", f"--domain={DOMAIN}", f"--rate={rate}"]
+        command = [self.split.ims, "ue", "load", "--json", f"--pcscf={self.split.sip}", f"--domain={DOMAIN}"]
         command += [f"--imsi={FIRST_IMSI + self.used:015}", f"--count={phones}", f"--attempts={rate * seconds}"]
-        command += [f"--k={K}", f"--opc={OPC}", f"--source={IPv4Address('127.64.0.1') + self.used}"]
+        command += [f"--rate={rate}", f"--k={K}", f"--opc={OPC}", f"--source={IPv4Address('127.64.0.1') + self.used}"]
         self.used += phones
         report: dict[str, Any] = {}
         pipe = subprocess.PIPE
@@ -113,7 +98,7 @@ class Core:
         return report
 
     def memory(self) -> dict[str, int]:
-        return {name: resident_bytes(pid) for name, pid in self.pids.items()}
+        return {name: resident_bytes(pid) for name, pid in self.split.pids.items()}
 
 
 def is_clean(report: dict[str, Any]) -> bool:

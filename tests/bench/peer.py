@@ -10,8 +10,8 @@ import time
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from cores import PASSWORD, Core, Scheme
-from rig import ROOT, running
+from cores import Core
+from rig import PASSWORD, ROOT, Scheme, running
 
 FILES = Path(__file__).resolve().parent / "kamailio"
 PACKAGES = ("kamailio", "kamailio-ims-modules", "kamailio-presence-modules")

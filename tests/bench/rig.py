@@ -8,10 +8,13 @@ import re
 import socket
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Iterator
+import urllib.request
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Literal
 
 ROOT = Path(__file__).resolve().parents[2]
 DOMAIN = "ims.test"
@@ -21,6 +24,10 @@ CLONE_NEWNET = 0x40000000
 FIRST_IMSI = 1010000000001
 K = "000102030405060708090a0b0c0d0e0f"
 OPC = "f0e0d0c0b0a090807060504030201000"
+PASSWORD = "bench"
+IMPORT_ROWS = 250_000
+
+Scheme = Literal["aka", "digest"]
 
 
 def positive(text: str) -> int:
@@ -59,6 +66,15 @@ def running(command: list[str], log: Path, ready: str) -> Iterator[int]:
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
+
+
+def work_folder(stack: ExitStack) -> Path:
+    return Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ims-bench-")))
+
+
+def fetch(url: str) -> str:
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as answer:
+        return str(answer.read().decode())
 
 
 def enter_own_namespace() -> None:
@@ -106,3 +122,33 @@ class Redis:
 
     def used_bytes(self) -> int:
         return int(re.findall(r"^used_memory:(\d+)", self.ask("info", "memory"), re.MULTILINE)[0])
+
+
+class Split:
+    """`ims dev --split` and a Redis that does not persist. It has one S-CSCF, and `flags` go before all defaults."""
+
+    def __init__(self, stack: ExitStack, ims: Path, work: Path, flags: Sequence[str] = ()) -> None:
+        self.ims, self.redis, self.provisioned = str(ims), Redis(stack, work / "redis.log"), 0
+        usual = ["--sip=127.0.0.1:0", "--admin=127.0.0.1:0", "--scscf-replicas=1", f"--redis={self.redis.url}"]
+        by_name = {flag.split("=")[0]: flag for flag in [f"--domain={DOMAIN}", *usual, *flags]}
+        ready = r"^ready sip=(\S+) admin=(\S+)"
+        stack.enter_context(running([self.ims, "dev", "--split", *by_name.values()], work / "ims.log", ready))
+        announced = (work / "ims.log").read_text()
+        self.sip, self.admin = re.findall(ready, announced, re.MULTILINE)[0]
+        roles = re.findall(r"^(\S+) pid=(\d+).* http=(\S+)", announced, re.MULTILINE)
+        self.pids: dict[str, int] = {name: int(pid) for name, pid, _ in roles}
+        self.http: dict[str, str] = {name: http for name, _, http in roles}
+
+    def provision(self, users: int, scheme: Scheme = "aka") -> None:
+        """Makes sure of this many subscribers, whose IMSIs follow each other."""
+        header, secret = ("k,opc", f"{K},{OPC}") if scheme == "aka" else ("password,digest", f"{PASSWORD},md5")
+        while (count := min(IMPORT_ROWS, users - self.provisioned)) > 0:
+            rows = "".join(f"{FIRST_IMSI + self.provisioned + n:015},{secret}\n" for n in range(count))
+            command = [self.ims, "subscriber", "import", "-", f"--admin={self.admin}"]
+            subprocess.run(command, check=True, input=f"imsi,{header}\n{rows}", text=True, capture_output=True)
+            self.provisioned += count
+
+    def metric(self, process: str, series: str) -> float:
+        """The sum of the series that match a pattern."""
+        text = fetch(f"http://{self.http[process]}/metrics")
+        return sum(float(value) for value in re.findall(rf"^{series}\S* (\S+)$", text, re.MULTILINE))

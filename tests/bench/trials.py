@@ -8,13 +8,16 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from cores import Core, Load, Ours, Scheme
+from cores import Core, Load, Ours
 from peer import Kamailio
+from rig import Scheme
 
 KAMAILIO, BARE, DEFAULT = "Kamailio", "kube-ims, no reg event", "kube-ims, defaults"
 CORES = (KAMAILIO, BARE, DEFAULT)
 FLAGS = {BARE: ["--watch-registrations=false"], DEFAULT: []}
 SCHEMES: tuple[Scheme, ...] = ("aka", "digest")
+# The default of the roles and of the chart. That of `ims dev` is 1.
+SAMPLING = 0.01
 LATENCY_RATE = 1250
 WARM_RATE, WARM_USERS = 1000, 1500
 # The search for the highest rate ends when a clean rate and an unclean one are this close.
@@ -29,6 +32,7 @@ class Trials:
     rate: int
     seconds: int
     runs: int
+    collector: str
     # The value of each run, by figure and then by core.
     figures: dict[str, dict[str, list[float]]] = field(default_factory=lambda: defaultdict(lambda: defaultdict(list)))
     # Loads that should have been clean.
@@ -37,7 +41,8 @@ class Trials:
     def start(self, stack: ExitStack, name: str, scheme: Scheme = "aka", flags: Sequence[str] = ()) -> Core:
         if name == KAMAILIO:
             return Kamailio(stack, name, self.ims, scheme)
-        return Ours(stack, name, self.ims, scheme, [*FLAGS[name], *flags])
+        tracing = [f"--otlp={self.collector}", f"--trace-sampling={SAMPLING}"]
+        return Ours(stack, name, self.ims, scheme, [*FLAGS[name], *tracing, *flags])
 
     def warm(self, stack: ExitStack, name: str, scheme: Scheme = "aka", flags: Sequence[str] = ()) -> Core:
         core = self.start(stack, name, scheme, flags)
@@ -138,7 +143,7 @@ class Trials:
             self.in_turn({"one": one, "four": four})
             assert isinstance(four, Ours)
             series = 'ims_sip_requests_total[^ ]*"received"[^ ]*"REGISTER"'
-            taken = [four.metric(f"scscf-{number}", series) for number in range(4)]
+            taken = [four.split.metric(f"scscf-{number}", series) for number in range(4)]
             self.figures["spread"][BARE].append(100 * (max(taken) - min(taken)) / (sum(taken) / 4))
 
     def in_turn(self, cores: dict[str, Core]) -> None:
