@@ -11,6 +11,7 @@ mod status;
 mod validate;
 
 use std::fmt;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -129,8 +130,8 @@ impl Request {
 #[derive(Clone)]
 pub struct Response {
     status: Status,
-    /// Only where it differs from the usual phrase.
-    reason: Option<Box<str>>,
+    /// Only where it differs from the usual phrase. A thin pointer, since a response is often an `Err`.
+    reason: Option<Arc<String>>,
     headers: Headers,
     body: Bytes,
 }
@@ -146,7 +147,7 @@ impl Response {
     }
 
     pub fn reason(&self) -> &str {
-        self.reason.as_deref().unwrap_or(self.status.reason())
+        self.reason.as_deref().map_or(self.status.reason(), String::as_str)
     }
 
     /// Replaces the reason phrase. CR and LF become spaces.

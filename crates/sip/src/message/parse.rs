@@ -46,7 +46,7 @@ pub(crate) fn parse(bytes: &[u8], max_bytes: usize, max_headers: usize) -> Resul
     Ok(match start_line {
         StartLine::Request(method, uri) => Message::Request(Request { method, uri, headers, body, loop_mark: None }),
         StartLine::Response(status, reason) => {
-            let reason = (reason != status.reason()).then(|| reason.into());
+            let reason = (reason != status.reason()).then(|| reason.to_owned().into());
             Message::Response(Response { status, reason, headers, body })
         }
     })

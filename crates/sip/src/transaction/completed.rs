@@ -13,8 +13,8 @@ use tokio::time::Instant;
 
 use crate::Limits;
 
-/// The room that a table of this many entries keeps when it is swept. There is no minimum: a table of middling size,
-/// made just as a burst has been freed, would take megabytes of the allocator's used pages and keep them resident.
+/// The room that a table of this many entries keeps when it is swept. There is no minimum: a table of middling size
+/// would keep a whole page of the allocator, which is up to 4 MiB.
 pub(super) fn room_for(entries: usize) -> usize {
     entries * 2
 }
