@@ -3,11 +3,18 @@
 ARG BUILD_IMAGE=rust:1.95-bookworm
 
 FROM ${BUILD_IMAGE} AS build
+# With false, `ims` is compiled once and not run, and costs more CPU. That suits a quick trial or an emulated platform.
+ARG GUIDED=true
 WORKDIR /src
 COPY . .
 RUN --mount=type=cache,id=kube-ims-target,target=/src/target \
-    cargo build --locked --release --package ims-cli --package ims-operator \
-    && install -D --strip --target-directory /image/usr/local/bin target/release/ims target/release/ims-operator
+    case "$GUIDED" in \
+        true) ims=$(deploy/build-guided) ;; \
+        false) ims=target/release/ims && cargo build --locked --release --package ims-cli ;; \
+        *) echo "GUIDED must be true or false" >&2 && false ;; \
+    esac \
+    && cargo build --locked --release --package ims-operator \
+    && install -D --strip --target-directory /image/usr/local/bin "$ims" target/release/ims-operator
 # The C library and its loader are all that the programs need besides.
 RUN ldd /image/usr/local/bin/* | grep -oE '[[:space:]]/[^ ]+' | sort -u | xargs cp -L --parents -t /image
 # A process that is not root keeps NET_RAW across exec only if its file has it, and such a file cannot be run where the

@@ -53,7 +53,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--pairs", type=positive, default=500, help="of caller and callee (default: %(default)s)")
     parser.add_argument("--tolerance", type=positive, default=5, help="MiB for each process (default: %(default)s)")
     parser.add_argument("--scscf-replicas", type=positive, default=1, help="default: %(default)s")
-    parser.add_argument("--ims", type=Path, help="the binary to measure (default: build a release one)")
+    parser.add_argument("--ims", type=Path, help="the binary to measure (default: run deploy/build-guided)")
     parser.add_argument("--json", action="store_true", help="print JSON")
     options = parser.parse_args()
     if options.pairs > MAX_PAIRS:

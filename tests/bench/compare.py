@@ -57,7 +57,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--runs", type=positive, default=3, help="of each measurement (default: %(default)s)")
     parser.add_argument("--few", type=positive, default=100_000, help="registered users (default: %(default)s)")
     parser.add_argument("--many", type=positive, default=1_000_000, help="registered users (default: %(default)s)")
-    parser.add_argument("--ims", type=Path, help="the binary to measure (default: build a release one)")
+    parser.add_argument("--ims", type=Path, help="the binary to measure (default: run deploy/build-guided)")
     parser.add_argument("--json", type=Path, metavar="FILE", help="write the value of every run here, for plot.py")
     return parser.parse_args()
 

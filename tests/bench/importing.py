@@ -49,7 +49,7 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--small", type=positive, default=100_000, help="cards (default: %(default)s)")
     parser.add_argument("--large", type=positive, default=1_000_000, help="cards (default: %(default)s)")
-    parser.add_argument("--ims", type=Path, help="the binary to measure (default: build a release one)")
+    parser.add_argument("--ims", type=Path, help="the binary to measure (default: run deploy/build-guided)")
     parser.add_argument("--json", action="store_true", help="print JSON")
     return parser.parse_args()
 

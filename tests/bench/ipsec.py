@@ -48,7 +48,7 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--rate", type=positive, default=400, help="registrations a second (default: %(default)s)")
     parser.add_argument("--rounds", type=positive, default=6, help="of each measurement (default: %(default)s)")
     parser.add_argument("--seconds", type=positive, default=10, help="in a round (default: %(default)s)")
-    parser.add_argument("--ims", type=Path, help="the binary to measure (default: build a release one)")
+    parser.add_argument("--ims", type=Path, help="the binary to measure (default: run deploy/build-guided)")
     parser.add_argument("--json", action="store_true", help="print JSON")
     options = parser.parse_args()
     if options.rounds < 2:

@@ -46,7 +46,7 @@ REFUSED = "503 Service Unavailable"
 
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ims", type=Path, help="the binary to measure (default: build a release one)")
+    parser.add_argument("--ims", type=Path, help="the binary to measure (default: run deploy/build-guided)")
     parser.add_argument("--short", action="store_true", help="steps of 5 s and a storm of 55 s, not 15 s and 100 s")
     parser.add_argument("--rate", type=positive, help="take this as the clean rate, and skip the search")
     parser.add_argument("--no-control", action="store_true", help="turn overload control off, to see the run fail")

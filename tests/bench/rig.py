@@ -2,7 +2,6 @@
 
 import argparse
 import ctypes
-import json
 import os
 import re
 import socket
@@ -37,9 +36,9 @@ def positive(text: str) -> int:
 
 
 def build() -> Path:
-    command = ["cargo", "build", "--release", "--bin", "ims", "--message-format", "json-render-diagnostics"]
-    messages = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout
-    return next(Path(path) for line in messages.splitlines() if (path := json.loads(line).get("executable")))
+    """As the image has it."""
+    command = [ROOT / "deploy/build-guided"]
+    return Path(subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout.strip())
 
 
 def free_port() -> int:
