@@ -11,6 +11,7 @@ import json
 import statistics
 import subprocess
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -114,7 +115,7 @@ def measure(options: argparse.Namespace, trials: Trials) -> None:
         clean = trials.figures.get("highest", {}).get(BARE)
         trials.population(options.few, options.many, int(0.85 * min(clean)) if clean else options.rate)
 
-    parts = (
+    parts: tuple[Callable[[], None], ...] = (
         trials.cost,
         trials.highest,
         lambda: trials.memory(options.few),
