@@ -7,6 +7,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use ims_cscf::{Cscf, Side};
 use ims_history::Pulse;
+use ims_identity::numbering::NumberingPlan;
 use ims_runtime::{Context, http};
 use ims_sip::{Endpoint, HostPort};
 use ims_store::Store;
@@ -141,6 +142,8 @@ pub struct Hss {
     #[command(flatten, next_help_heading = "HSS")]
     own: ims_hss::Settings,
     #[command(flatten)]
+    numbering: NumberingPlan,
+    #[command(flatten)]
     home: Home,
     #[command(flatten)]
     stores: Stores,
@@ -154,7 +157,8 @@ impl Hss {
     pub async fn run(self) -> Result<()> {
         let mut process = Process::start("hss", self.process)?;
         let context = process.role("hss")?;
-        let mut hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, self.home.domain, self.own);
+        let hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, self.home.domain, self.own);
+        let mut hss = hss.with_numbering(self.numbering);
         if let Some(state) = self.stores.shared_state(&context)? {
             hss = hss.with_state(state);
         }

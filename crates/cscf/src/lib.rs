@@ -28,6 +28,7 @@ use ims_runtime::directory::{self, Directory};
 use ims_sip::{Config, Endpoint, HostPort, Incoming, Request, Response, Status};
 
 pub use async_trait::async_trait;
+pub use ims_identity::numbering::Number;
 
 pub use crate::hops::{Hop, Hops};
 pub use crate::outcome::Outcome;
@@ -42,7 +43,6 @@ pub use crate::routing::{
 pub use crate::secret::secret;
 pub use crate::serve::{Answer, Handler, other_method};
 pub use crate::settings::Settings;
-pub use crate::target::Number;
 pub use crate::token::TokenKey;
 pub use crate::trunk::Trunk;
 

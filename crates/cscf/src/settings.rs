@@ -1,9 +1,11 @@
 //! What an operator can set in every CSCF.
 
 use std::net::IpAddr;
+use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use clap::{ArgAction, value_parser};
+use ims_identity::numbering::NumberingPlan;
 use ims_runtime::settings::duration;
 use ims_sip::Limits;
 use ipnet::IpNet;
@@ -27,17 +29,8 @@ pub struct Settings {
     #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = network)]
     pub trunk_peers: Vec<IpNet>,
 
-    /// Makes dialled numbers of 7 digits or more global, such as 44
-    #[arg(long, value_name = "DIGITS", value_parser = country_code)]
-    pub country_code: Option<String>,
-
-    /// What is dialled before a national number, and is no part of it; may be empty
-    #[arg(long, value_name = "DIGITS", default_value = "0", value_parser = prefix)]
-    pub national_prefix: String,
-
-    /// What is dialled in place of +; may be empty
-    #[arg(long, value_name = "DIGITS", default_value = "00", value_parser = prefix)]
-    pub international_prefix: String,
+    #[command(flatten)]
+    pub numbering: NumberingPlan,
 
     /// How long a call may ring after its last provisional response before it is cancelled (Timer C)
     #[arg(long, value_name = "TIME", default_value = "4m", value_parser = ring_time)]
@@ -97,19 +90,24 @@ impl Settings {
     }
 }
 
+/// Keeps the released fields `country_code`, `national_prefix` and `international_prefix`, which are in `numbering`.
+impl Deref for Settings {
+    type Target = NumberingPlan;
+
+    fn deref(&self) -> &NumberingPlan {
+        &self.numbering
+    }
+}
+
+impl DerefMut for Settings {
+    fn deref_mut(&mut self) -> &mut NumberingPlan {
+        &mut self.numbering
+    }
+}
+
 fn network(text: &str) -> Result<IpNet, &'static str> {
     let single = |_| text.parse::<IpAddr>().map(IpNet::from);
     text.parse().or_else(single).map_err(|_| "expected an IP address, or a network such as 10.0.0.0/8")
-}
-
-fn country_code(text: &str) -> Result<String, &'static str> {
-    let code = text.strip_prefix('+').unwrap_or(text);
-    let is_code = |code: &String| (1..=3).contains(&code.len()) && !code.starts_with('0');
-    prefix(code).ok().filter(is_code).ok_or("expected a country calling code, such as 1, 44 or 353")
-}
-
-fn prefix(text: &str) -> Result<String, &'static str> {
-    text.bytes().all(|byte| byte.is_ascii_digit()).then(|| text.into()).ok_or("expected only digits")
 }
 
 fn gather_time(text: &str) -> Result<Duration, String> {

@@ -1,42 +1,15 @@
 //! Whom a Request-URI means: a number, a public identity, or the owner of a temporary GRUU.
 
 use ims_cx::{Cx, CxError, LocationInfoAnswer, LocationInfoRequest, ResultCode};
-use ims_identity::Impu;
+use ims_identity::numbering::{Number, NumberingPlan};
+use ims_identity::{Domain, Impu};
 use ims_sip::{Scheme, Uri};
 
-use crate::{Cscf, Settings};
+use crate::Cscf;
 
+const PHONE_CONTEXT: &str = "phone-context";
 const TEMPORARY_GRUU: &str = "temp-gruu";
 const TEMPORARY_GRUU_PREFIX: &str = "tgruu.";
-/// With fewer digits, what is dialled is a short code, which no country code makes global.
-const MIN_DIGITS: usize = 7;
-/// E.164 §6.
-const MAX_DIGITS: usize = 15;
-const MAX_COUNTRY_CODE: usize = 3;
-
-/// A telephone number without separators.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Number {
-    /// With its `+`.
-    Global(String),
-    /// Digits, `*` and `#`.
-    Local(String),
-}
-
-impl Number {
-    pub fn as_str(&self) -> &str {
-        let (Self::Global(text) | Self::Local(text)) = self;
-        text
-    }
-
-    pub fn is_global(&self) -> bool {
-        matches!(self, Self::Global(_))
-    }
-
-    fn global(digits: &str) -> Option<Self> {
-        (is_digits(digits) && (1..=MAX_DIGITS).contains(&digits.len())).then(|| Self::Global(format!("+{digits}")))
-    }
-}
 
 impl Cscf {
     /// Whether this is a SIP URI in our domain.
@@ -86,21 +59,20 @@ impl Cscf {
 
     /// The registration and the owner of a temporary GRUU of ours.
     pub fn open_temporary_gruu(&self, uri: &Uri<'_>) -> Option<(u64, Impu)> {
-        let token = uri.user()?.strip_prefix(TEMPORARY_GRUU_PREFIX)?;
-        let bytes = self.open(TEMPORARY_GRUU, token)?;
+        let bytes = self.open(TEMPORARY_GRUU, uri.unescaped_user()?.strip_prefix(TEMPORARY_GRUU_PREFIX)?)?;
         let (registration, impu) = bytes.split_first_chunk()?;
         Some((u64::from_be_bytes(*registration), Impu::parse(str::from_utf8(impu).ok()?).ok()?))
     }
 
     fn plan(&self) -> Plan<'_> {
-        Plan { home: self.domain.as_str(), settings: &self.settings }
+        Plan { home: &self.domain, numbering: &self.settings.numbering }
     }
 }
 
-/// The home network's dialling plan.
+/// Reads the numbers in URIs by the home network's numbering plan.
 struct Plan<'a> {
-    home: &'a str,
-    settings: &'a Settings,
+    home: &'a Domain,
+    numbering: &'a NumberingPlan,
 }
 
 impl Plan<'_> {
@@ -109,44 +81,32 @@ impl Plan<'_> {
     }
 
     fn is_home_host(&self, host: &str) -> bool {
-        host.trim_end_matches('.').eq_ignore_ascii_case(self.home)
+        host.trim_end_matches('.').eq_ignore_ascii_case(self.home.as_str())
     }
 
     fn number_of(&self, uri: &Uri<'_>) -> Option<Number> {
+        self.read(uri).map(|(_, resolved)| resolved)
+    }
+
+    /// The number as it was dialled, and what the plan makes of it.
+    fn read(&self, uri: &Uri<'_>) -> Option<(Number, Number)> {
         if uri.scheme() != Scheme::Tel && !self.is_home(uri) {
             return None;
         }
         // RFC 3261 §19.1.6: a SIP URI has the number's parameters in its user part.
-        let mut parts = uri.user()?.split(';');
-        let dialled = plain(parts.next()?);
-        if let Some(digits) = dialled.strip_prefix('+') {
-            return Number::global(digits);
-        }
-        if dialled.is_empty() || !dialled.bytes().all(|byte| byte.is_ascii_digit() || b"*#".contains(&byte)) {
-            return None;
-        }
+        let user = uri.unescaped_user()?;
+        let mut parts = user.split(';');
+        let dialled = Number::parse(parts.next()?).ok()?;
         let mut params = parts.filter_map(|param| param.split_once('='));
-        let context = params.find(|(name, _)| name.eq_ignore_ascii_case("phone-context")).map(|(_, value)| value);
-        let context = context.or(uri.param("phone-context"));
-        Some(self.made_global(&dialled, context).unwrap_or(Number::Local(dialled)))
-    }
-
-    fn made_global(&self, dialled: &str, context: Option<&str>) -> Option<Number> {
-        let prefix = context.map(plain);
-        let country = match prefix.as_deref().and_then(|it| it.strip_prefix('+')) {
-            Some(area) if area.len() > MAX_COUNTRY_CODE => return Number::global(&format!("{area}{dialled}")),
-            Some(country) => Some(country),
-            None if context.is_none_or(|domain| self.is_home_context(domain)) => self.settings.country_code.as_deref(),
-            None => return None,
+        let context = params.find(|(name, _)| name.eq_ignore_ascii_case(PHONE_CONTEXT)).map(|(_, value)| value.into());
+        let resolved = match context.or_else(|| uri.unescaped_param(PHONE_CONTEXT)) {
+            Some(context) if let Ok(prefix) = Number::parse(&context) => {
+                self.numbering.resolve_with_prefix(&prefix, &dialled)
+            }
+            Some(context) if !self.is_home_context(&context) => dialled.clone(),
+            _ => self.numbering.resolve(&dialled),
         };
-        if dialled.len() < MIN_DIGITS {
-            return None;
-        }
-        let Settings { international_prefix, national_prefix, .. } = self.settings;
-        match dialled.strip_prefix(international_prefix).filter(|_| !international_prefix.is_empty()) {
-            Some(digits) => Number::global(digits),
-            None => Number::global(&[country?, dialled.strip_prefix(national_prefix).unwrap_or(dialled)].concat()),
-        }
+        Some((dialled, resolved))
     }
 
     /// TS 24.229 §7.2A.10.3: a geo-local number has its access network in front of the home domain.
@@ -155,41 +115,22 @@ impl Plan<'_> {
     }
 
     fn identities_of(&self, uri: &Uri<'_>) -> Vec<Impu> {
-        let home = self.home;
-        let mut spellings = match self.number_of(uri) {
-            Some(Number::Global(number)) => vec![format!("tel:{number}"), format!("sip:{number}@{home}")],
-            // A short code can be provisioned only as a SIP URI, and a handset dials it as a tel URI.
-            Some(Number::Local(code)) => vec![format!("sip:{}@{home}", code.replace('#', "%23"))],
-            None => Vec::new(),
-        };
+        let numbers =
+            self.read(uri).map(|(dialled, resolved)| self.numbering.identities(&dialled, &resolved, self.home));
+        let mut identities = numbers.unwrap_or_default();
         // A subscriber can have an identity in another domain, so only the HSS knows whether this is ours.
-        if uri.host().is_some() {
+        if let Some(itself) = uri.host().and_then(|_| Impu::parse(uri.as_str()).ok()) {
             let is_phone = uri.param("user").is_some_and(|user| user.eq_ignore_ascii_case("phone"));
             // A GRUU is its owner's URI with a parameter more, whatever that looks like.
-            let is_last = is_phone && uri.param("gr").is_none();
-            spellings.insert(if is_last { spellings.len() } else { 0 }, uri.as_str().into());
-        }
-        let mut identities = Vec::new();
-        for impu in spellings.iter().filter_map(|spelling| Impu::parse(spelling).ok()) {
-            if !identities.contains(&impu) {
-                identities.push(impu);
+            if !is_phone || uri.param("gr").is_some() {
+                identities.retain(|other| *other != itself);
+                identities.insert(0, itself);
+            } else if !identities.contains(&itself) {
+                identities.push(itself);
             }
         }
         identities
     }
-}
-
-/// Without visual separators (RFC 3966 §5.1.1), and without the escapes of what a keypad has.
-fn plain(number: &str) -> String {
-    let mut text: String = number.chars().filter(|it| !"-.()".contains(*it)).collect();
-    if text.contains('%') {
-        text = text.to_ascii_uppercase().replace("%2B", "+").replace("%2A", "*").replace("%23", "#");
-    }
-    text
-}
-
-fn is_digits(text: &str) -> bool {
-    text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
 #[cfg(test)]
@@ -199,7 +140,7 @@ mod tests {
     use super::*;
 
     fn number(flags: &[&str], uri: &str) -> Option<String> {
-        let plan = Plan { home: "home.net", settings: &from_flags(flags).unwrap() };
+        let plan = Plan { home: &"home.net".parse().unwrap(), numbering: &from_flags(flags).unwrap() };
         let number = plan.number_of(&Uri::parse(uri).unwrap())?;
         assert_eq!(number.is_global(), number.as_str().starts_with('+'));
         Some(number.as_str().into())
@@ -235,13 +176,13 @@ mod tests {
         assert_eq!(number(&american, "tel:011442079460000").unwrap(), "+442079460000");
         assert_eq!(number(&["--country-code=39", "--national-prefix="], "tel:0612345678").unwrap(), "+390612345678");
         assert_eq!(number(&[], "tel:02079460000").unwrap(), "02079460000");
-        assert!(from_flags::<Settings>(&["--country-code=044"]).is_err());
-        assert!(from_flags::<Settings>(&["--national-prefix=x"]).is_err());
+        assert!(from_flags::<NumberingPlan>(&["--country-code=044"]).is_err());
+        assert!(from_flags::<NumberingPlan>(&["--national-prefix=x"]).is_err());
     }
 
     #[test]
     fn a_uri_means_its_likeliest_identity_first() {
-        let plan = Plan { home: "home.net", settings: &from_flags(&[]).unwrap() };
+        let plan = Plan { home: &"home.net".parse().unwrap(), numbering: &from_flags(&[]).unwrap() };
         for (uri, expected) in [
             ("sip:alice@home.net;gr=urn:uuid:1", "sip:alice@home.net"),
             ("tel:+1-555", "tel:+1555 sip:+1555@home.net"),

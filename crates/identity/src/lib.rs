@@ -3,6 +3,7 @@
 mod domain;
 mod impi;
 mod impu;
+pub mod numbering;
 mod wildcard;
 
 pub use domain::Domain;

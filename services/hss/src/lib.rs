@@ -20,6 +20,7 @@ use std::sync::Arc;
 
 use ims_auth::Ind;
 use ims_identity::Domain;
+use ims_identity::numbering::NumberingPlan;
 use ims_runtime::{Clock, Context, Entropy};
 use ims_store::Store;
 
@@ -36,6 +37,7 @@ pub struct Hss {
     subscribers: Subscribers,
     guessed: Subscribers,
     domain: Arc<Domain>,
+    numbering: Arc<NumberingPlan>,
     /// The CSCFs' store, which only the admin API reads.
     state: Option<Store>,
     trace_url: Option<Arc<str>>,
@@ -52,12 +54,18 @@ impl Hss {
             guessed: subscribers.guessing(),
             subscribers,
             domain: Arc::new(domain),
+            numbering: Arc::default(),
             state: None,
             trace_url: settings.trace_url.map(Arc::from),
             ind: settings.ind,
             clock: context.clock,
             entropy: context.entropy.clone(),
         }
+    }
+
+    /// Has imports and searches read numbers as the CSCFs read dialled ones.
+    pub fn with_numbering(self, plan: NumberingPlan) -> Self {
+        Self { numbering: Arc::new(plan), ..self }
     }
 
     /// Lets the admin API say why a phone fails, from what the CSCFs keep in this store.

@@ -15,6 +15,7 @@ mod lifecycle;
 #[cfg(target_os = "linux")]
 mod load;
 mod monitoring;
+mod one_machine;
 mod phone;
 #[cfg(target_os = "linux")]
 mod phone_calls;
@@ -28,6 +29,8 @@ mod sipp;
 mod sipp_calls;
 #[cfg(target_os = "linux")]
 mod softphone_calls;
+mod softphones;
+mod staff_list;
 mod third_party;
 mod tls;
 mod traces;

@@ -63,7 +63,7 @@ impl Dev {
         let context = process.role("hss")?;
         let hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, domain.clone(), self.hss.clone());
         let state = self.stores.state(&process.context)?;
-        let hss = hss.with_state(state.clone());
+        let hss = hss.with_state(state.clone()).with_numbering(self.cscf.numbering.clone());
         hss.check_sealing_key(&context);
         hss.start_timers(&context);
         ims_cx::serve(&context, cx, Arc::new(hss.clone()), None);

@@ -1,5 +1,6 @@
 //! URIs: `sip` and `sips` (RFC 3261 §19.1), `tel` (RFC 3966), and any other scheme as opaque text.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::net::IpAddr;
 
@@ -104,6 +105,16 @@ impl<'a> Uri<'a> {
     /// The user of a SIP URI, with its escapes and without the password, or the number of a `tel` URI.
     pub fn user(&self) -> Option<&'a str> {
         self.userinfo.map(|userinfo| userinfo.split_once(':').map_or(userinfo, |(user, _)| user))
+    }
+
+    /// [`user`](Self::user) with its escapes undone. A peer may escape any character of it (RFC 3261 §19.1.4).
+    pub fn unescaped_user(&self) -> Option<Cow<'a, str>> {
+        self.user().map(unescape)
+    }
+
+    /// [`param`](Self::param) with its escapes undone.
+    pub fn unescaped_param(&self, name: &str) -> Option<Cow<'a, str>> {
+        self.param(name).map(unescape)
     }
 
     /// The host of a SIP URI, with brackets around an IPv6 address. Other schemes have none.
@@ -217,6 +228,10 @@ fn unescaped(text: &str) -> impl Iterator<Item = (u8, bool)> {
         }
         rest.split_off_first().map(|&byte| (byte, false))
     })
+}
+
+fn unescape(text: &str) -> Cow<'_, str> {
+    percent_encoding::percent_decode_str(text).decode_utf8_lossy()
 }
 
 fn same_folded(a: &str, b: &str) -> bool {

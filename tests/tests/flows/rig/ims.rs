@@ -127,7 +127,8 @@ impl Ims {
         let (scscf_store, pcscf_store, hss_store) = (store("state"), store("state"), store("subscribers"));
         let pcscf_store = if plan.shares_store { scscf_store.clone() } else { pcscf_store };
         let hss = Hss::new(&context, hss_store.clone(), DOMAIN.parse().unwrap(), Default::default());
-        let hss = hss.with_state(pcscf_store.clone());
+        let settings: Settings = ims_runtime::settings::from_flags(plan.flags).unwrap();
+        let hss = hss.with_state(pcscf_store.clone()).with_numbering(settings.cscf.numbering.clone());
         hss.import(format!("{SUBSCRIBERS}{}", plan.subscribers), "subscribers.yaml").await.unwrap();
         hss.start_timers(&context);
 
@@ -135,7 +136,7 @@ impl Ims {
         let icscf = vec![site.icscf.parse().unwrap()];
         let ims = Self {
             cx: Arc::new(CxTap::new(hss.clone())),
-            settings: ims_runtime::settings::from_flags(plan.flags).unwrap(),
+            settings,
             directory: watch::Sender::new(
                 Directory { icscf, scscf: plan.pools.clone(), peers, ..Directory::default() }.into(),
             ),
