@@ -16,9 +16,9 @@ pub enum Refusal {
     Malformed(&'static str),
     #[error("Bad {name} header: longer than {limit} bytes")]
     TooLong { name: HeaderName, limit: usize },
-    #[error("Unsupported extension")]
+    #[error("Unsupported extension: {0}")]
     Unsupported(String),
-    #[error("Interval too brief")]
+    #[error("A registration must last at least {minimum} s")]
     TooBrief { minimum: u32 },
     #[error("The HSS refused these identities")]
     HssRefused(ResultCode),
@@ -48,7 +48,7 @@ pub enum Refusal {
     TooManyChallenges,
     #[error("The contact would route back to the user")]
     LoopingContact,
-    #[error("First Hop Lacks Outbound Support")]
+    #[error("The phone asks for outbound, and its P-CSCF has put no ob in Path")]
     NoOutbound,
     #[error("An emergency registration cannot be removed")]
     EmergencyDeregistration,
@@ -86,6 +86,12 @@ pub enum Refusal {
     WrongProxyAuthorization,
     #[error("No such user")]
     UnknownUser,
+    #[error("No subscriber has this number, and no trunk takes it")]
+    NoTrunk,
+    #[error("The Request-URI is not the far end of this dialog")]
+    ForeignTarget,
+    #[error("No registered device matches the caller's Accept-Contact and Reject-Contact")]
+    NoMatchingContact,
     #[error("The caller has too many calls")]
     TooManyCalls,
     #[error("The user has too many calls")]
@@ -130,19 +136,20 @@ impl Refusal {
     fn for_phone(self, cscf: &Cscf, request: &Request) -> Response {
         match &self {
             Self::Identity(_) | Self::Malformed(_) | Self::TooLong { .. } => {
-                request.response(Status::BAD_REQUEST).with_reason(self)
+                cscf.refuse(request, Status::BAD_REQUEST, &self).with_reason(self)
             }
             Self::Unsupported(tags) => {
-                request.response(Status::BAD_EXTENSION).with_header(HeaderName::UNSUPPORTED, tags)
+                cscf.refuse(request, Status::BAD_EXTENSION, &self).with_header(HeaderName::UNSUPPORTED, tags)
             }
             Self::TooBrief { minimum } => {
-                request.response(Status::INTERVAL_TOO_BRIEF).with_header(HeaderName::MIN_EXPIRES, minimum)
+                cscf.refuse(request, Status::INTERVAL_TOO_BRIEF, &self).with_header(HeaderName::MIN_EXPIRES, minimum)
             }
             Self::HssRefused(_)
             | Self::NoScheme
             | Self::TooManyChallenges
             | Self::LoopingContact
             | Self::ForeignRoute
+            | Self::ForeignTarget
             | Self::NoAssertedIdentity
             | Self::UnknownSender
             | Self::ForeignIdentity
@@ -154,19 +161,23 @@ impl Refusal {
             Self::ChallengeOpen { seconds } | Self::TooManyGuesses { seconds } => {
                 cscf.refuse(request, Status::SERVER_INTERNAL_ERROR, &self).with_header(HeaderName::RETRY_AFTER, seconds)
             }
-            Self::NoOutbound => request.response(Status::FIRST_HOP_LACKS_OUTBOUND_SUPPORT).with_reason(self),
+            Self::NoOutbound => cscf
+                .refuse(request, Status::FIRST_HOP_LACKS_OUTBOUND_SUPPORT, self)
+                .with_reason("First Hop Lacks Outbound Support"),
             Self::EmergencyDeregistration => cscf.refuse(request, Status::NOT_IMPLEMENTED, self),
             Self::BadEvent => {
                 cscf.refuse(request, Status::BAD_EVENT, self).with_header(HeaderName::new("Allow-Events"), "reg")
             }
             Self::NotAcceptable => cscf.refuse(request, Status::NOT_ACCEPTABLE, self),
-            Self::NotRegistered => cscf.refuse(request, Status::TEMPORARILY_UNAVAILABLE, self),
+            Self::NotRegistered | Self::NoMatchingContact => {
+                cscf.refuse(request, Status::TEMPORARILY_UNAVAILABLE, self)
+            }
             Self::Loop => cscf.refuse(request, Status::LOOP_DETECTED, self),
-            Self::UnknownUser => cscf.refuse(request, Status::NOT_FOUND, self),
+            Self::UnknownUser | Self::NoTrunk => cscf.refuse(request, Status::NOT_FOUND, self),
             Self::Busy => cscf.refuse(request, Status::BUSY_HERE, self),
             Self::ServerSilent | Self::LostRegistration => cscf.refuse(request, Status::SERVER_TIMEOUT, self),
             Self::ProxyChallenge(offers) => {
-                let challenge = request.response(Status::PROXY_AUTHENTICATION_REQUIRED);
+                let challenge = cscf.refuse(request, Status::PROXY_AUTHENTICATION_REQUIRED, &self);
                 offers.iter().fold(challenge, |it, offer| it.with_header(HeaderName::PROXY_AUTHENTICATE, offer))
             }
             Self::NoSuchSubscription | Self::NoSuchDialog | Self::LateReturn => {
