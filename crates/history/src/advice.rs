@@ -32,6 +32,11 @@ pub(crate) fn of(cause: Cause) -> (&'static str, Option<&'static str>) {
             "its registration expired with no refresh",
             "The phone is off or out of coverage, or its refreshes do not reach the P-CSCF.",
         ),
+        Cause::Displaced => (
+            "another user displaced it at its address and port",
+            "Give each account a SIP port or a connection of its own, and have this phone register again. If the address \
+             has passed to the other user, this phone is off or has yet to register from its new one.",
+        ),
         Cause::UnknownSubscriber => ("the HSS knew no such subscriber", ADD_SUBSCRIBER),
         Cause::IdentitiesMismatch => (
             "its public identity did not belong to its private identity",

@@ -60,6 +60,8 @@ causes! {
     Malformed = 32, "malformed";
     /// A deregistration of someone who was not registered, which phones send as they start.
     NothingToDeregister = 33, "nothing_to_deregister";
+    /// Another user registered from the phone's address and port, so the P-CSCF no longer knows it there.
+    Displaced = 34, "displaced";
 }
 
 impl Cause {
@@ -70,7 +72,10 @@ impl Cause {
     /// Whether a registration came to its end.
     pub fn is_ending(self) -> bool {
         use Cause::*;
-        matches!(self, DeregisteredByPhone | DeregisteredByOperator | DeregisteredByServer | Deactivated | Expired)
+        matches!(
+            self,
+            DeregisteredByPhone | DeregisteredByOperator | DeregisteredByServer | Deactivated | Expired | Displaced
+        )
     }
 
     /// Whether a REGISTER was turned down.

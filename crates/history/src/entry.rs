@@ -94,12 +94,17 @@ impl Entry {
         self.impi.rsplit_once('@').map_or(&self.impi, |(user, _)| user)
     }
 
+    /// The source without its transport.
+    pub(crate) fn address(&self) -> &str {
+        self.source.rsplit_once(' ').map_or(&self.source, |(_, address)| address)
+    }
+
     /// Whether the HSS has shown that the identity is a subscriber's. Anyone can make up the others.
     pub(crate) fn is_verified(&self) -> bool {
         match self.cause() {
             Cause::UnknownSubscriber | Cause::IdentitiesMismatch => false,
             Cause::Barred | Cause::RoamingRefused | Cause::NoCapableScscf | Cause::ScscfAway => true,
-            Cause::NothingToDeregister => true,
+            Cause::NothingToDeregister | Cause::Displaced => true,
             _ => self.role() == Role::Scscf,
         }
     }

@@ -23,20 +23,22 @@ pub enum Standing {
 
 /// `entries` has the oldest first. `trace_url` is where Jaeger's pages are.
 pub fn explain(id: &str, standing: Standing, entries: &[Entry], now: UnixTime, trace_url: Option<&str>) -> Why {
-    let state = match standing {
-        Standing::Unknown => "is no subscriber",
-        Standing::Provisioned => "is not registered",
-        Standing::Registered => "is registered",
-    };
     // While there is a registration, what has ended was some other contact.
     let is_telling = |entry: &&Entry| match entry.cause() {
         Cause::NothingToDeregister => false,
+        Cause::Displaced => standing == Standing::Registered && !had_moved(entry, entries),
         cause => !cause.is_ending() || standing != Standing::Registered,
     };
     let last = entries.iter().rfind(is_telling).or(entries.last().filter(|_| standing != Standing::Registered));
     let (cause, rest, advice) = match last {
         Some(last) => from_entries(standing, last, entries, now),
         None => from_nothing(standing),
+    };
+    let state = match standing {
+        Standing::Unknown => "is no subscriber",
+        Standing::Provisioned => "is not registered",
+        Standing::Registered if cause == Cause::Displaced.label() => "cannot be reached",
+        Standing::Registered => "is registered",
     };
     Why {
         cause: cause.into(),
@@ -98,13 +100,19 @@ fn from_entries(standing: Standing, last: &Entry, entries: &[Entry], now: UnixTi
         _ => (cause.label(), advice::of(cause)),
     };
     let joint = match standing {
-        Standing::Registered if cause != Cause::Registered => ", but",
+        Standing::Registered if !matches!(cause, Cause::Registered | Cause::Displaced) => ", but",
         Standing::Unknown if cause != Cause::UnknownSubscriber => ", and",
         _ => ":",
     };
     let detail =
         if last.detail.is_empty() || !adds_detail(cause) { String::new() } else { format!(" ({})", last.detail) };
     (label, format!("{joint} at {at} {what}{detail}"), advice)
+}
+
+/// Whether the user last registered from another place than the one at which it was displaced.
+fn had_moved(displaced: &Entry, entries: &[Entry]) -> bool {
+    let last = entries.iter().rfind(|it| it.impi == displaced.impi && it.cause() == Cause::Registered);
+    last.is_some_and(|it| it.address() != displaced.address())
 }
 
 /// Those since the last challenge that the SIM took at once, or left unanswered.
@@ -132,6 +140,13 @@ fn adds_detail(cause: Cause) -> bool {
     use Cause::*;
     matches!(
         cause,
-        Refused | Malformed | BadCredentials | NoCommonAlgorithm | NatBeforeEsp | SecAgreeFault | ForeignDomain
+        Refused
+            | Malformed
+            | BadCredentials
+            | NoCommonAlgorithm
+            | NatBeforeEsp
+            | SecAgreeFault
+            | ForeignDomain
+            | Displaced
     )
 }

@@ -8,7 +8,7 @@ use ims_sip::{Contact, NameAddr, Request, Response, Uri};
 
 use crate::flow::FlowToken;
 use crate::phone::{Intent, Phone};
-use crate::record::{Association, Registration, Watch};
+use crate::record::{Association, KeepAlive, Registration, Watch, is_same_uri};
 
 /// A REGISTER and its 200.
 pub struct Accepted<'a> {
@@ -26,35 +26,39 @@ pub struct Accepted<'a> {
     pub token: &'a FlowToken,
     /// The id for a subscription to a new registration, if one is wanted.
     pub watch_id: Option<u64>,
+    pub keep_alive: Option<KeepAlive>,
 }
 
 impl Accepted<'_> {
-    /// Without credentials the private identity is made from To, so it changes with the identity that the phone uses.
-    pub fn is_user_of(&self, entry: &Association) -> bool {
+    /// The private identity that this phone has in an entry. Without credentials one is made from To, so it changes
+    /// with the identity that the phone uses.
+    fn user_in(&self, entry: &Association) -> String {
         let is_same_phone =
             |it: &Registration| !it.answered_challenge && it.sent_by == self.phone.sent_by && self.is_same_set(it);
-        entry.impi == self.registrant.impi.as_str()
-            || (self.registrant.impi_is_derived && entry.registrations.iter().any(is_same_phone))
+        let known = entry.with_users().find(|(_, it)| self.registrant.impi_is_derived && is_same_phone(it));
+        known.map_or(self.registrant.impi.as_str(), |(impi, _)| impi).into()
     }
 
-    /// The phone's entry now, given the one that it `had`.
-    pub fn applied_to(&self, had: Option<Association>, now: UnixTime) -> Association {
-        let had = had.unwrap_or_else(|| Association { impi: self.registrant.impi.to_string(), ..Default::default() });
-        let had = had.without_expired(now);
+    /// The entry now, given the live registrations that it `had`, and those of other users that the phone displaces.
+    pub fn applied_to(&self, had: Association, now: UnixTime) -> (Association, Vec<Registration>) {
+        let user = self.user_in(&had);
         let bound = self.granted().map(|(contact, seconds)| {
-            let old = had.registrations.iter().find(|old| self.is_same_set(old) && old.is_for(&contact));
-            self.registration(&contact, now + Duration::from_secs(seconds.into()), self.watch(old, now))
+            let old =
+                had.with_users().find(|(impi, old)| *impi == user && self.is_same_set(old) && old.is_for(&contact));
+            let watch = self.watch(old.map(|(_, old)| old), now);
+            self.registration(user.clone(), &contact, now + Duration::from_secs(seconds.into()), watch)
         });
-        let mut next = self.pruned(had, now);
+        let (mut next, displaced) = self.pruned(had);
         if let Some(bound) = bound {
             next.registrations.push(bound);
-            next.bound_at = now.as_millis();
+            next.keep_alive = self.keep_alive;
         }
-        next
+        (next, displaced)
     }
 
-    /// The entry without the contacts that the REGISTER named, and those that the 200 shows to be gone.
-    pub fn pruned(&self, entry: Association, now: UnixTime) -> Association {
+    /// The entry without the contacts that the REGISTER named, those that the 200 shows to be gone, and other users'
+    /// at the phone's ports. The last are returned too.
+    pub fn pruned(&self, mut entry: Association) -> (Association, Vec<Registration>) {
         let stays = |old: &Registration| {
             let listed = || self.listed().filter(|(it, _)| old.is_for(&it.uri()));
             // A 200 lists the emergency contacts or the others, and is silent about the other kind.
@@ -62,13 +66,29 @@ impl Accepted<'_> {
             let is_named = self.asked().any(|it| old.is_for(&it.uri()));
             !self.is_same_set(old) || (!is_named && (is_passed_over || listed().any(|(_, seconds)| seconds > 0)))
         };
-        let mut entry = entry.without_expired(now);
-        entry.registrations.retain(stays);
-        entry
+        let user = self.user_in(&entry);
+        entry.remove(|impi, old| impi == user && !stays(old));
+        // Left in place, these would give this phone the other's requests, and later the other's identity.
+        let clashes = |old: &Registration| old.holds(self.phone.flow.remote.port()) || old.holds(self.listening_port());
+        let displaced = entry.remove(|impi, old| impi != user && clashes(old) && self.granted().is_some());
+        (entry, displaced)
     }
 
-    fn registration(&self, contact: &Uri<'_>, expires_at: UnixTime, watch: Option<Watch>) -> Registration {
+    fn listening_port(&self) -> u16 {
+        if self.is_tied_to_port { self.phone.flow.remote.port() } else { self.phone.listens_at.port() }
+    }
+
+    fn registration(
+        &self,
+        impi: String,
+        contact: &Uri<'_>,
+        expires_at: UnixTime,
+        watch: Option<Watch>,
+    ) -> Registration {
         Registration {
+            impi,
+            listening_port: Some(self.listening_port().into()),
+            is_reliable: Some(self.phone.flow.transport.is_reliable()),
             registered_as: self.registrant.impu.to_string(),
             public_identities: self.identities().map(String::from).collect(),
             service_route: self.response.headers().list(header::SERVICE_ROUTE).map(String::from).collect(),
@@ -134,22 +154,16 @@ impl Accepted<'_> {
 
     fn is_same_set(&self, old: &Registration) -> bool {
         old.registered_as == self.registrant.impu.as_str()
-            || self.identities().any(|identity| old.public_identities.iter().any(|it| it == identity))
+            || self.identities().any(|identity| old.public_identities.iter().any(|it| is_same_uri(it, identity)))
     }
 }
 
 impl Registration {
-    /// URIs that differ only in a parameter that one of them lacks are equal in SIP, but `sos` makes another contact.
-    pub fn is_for(&self, contact: &Uri<'_>) -> bool {
-        self.is_emergency == ims_cscf::is_emergency_contact(contact)
-            && Uri::parse(&self.contact).is_ok_and(|own| own.equivalent(contact))
-    }
-
-    fn route_hosts(&self) -> impl Iterator<Item = Option<&str>> {
+    fn route_hosts(&self) -> impl Iterator<Item = Option<String>> {
         self.service_route.iter().map(|route| host_of(route))
     }
 }
 
-fn host_of(route: &str) -> Option<&str> {
-    NameAddr::parse(route).ok()?.uri().host()
+fn host_of(route: &str) -> Option<String> {
+    NameAddr::parse(route).ok()?.uri().host().map(str::to_ascii_lowercase)
 }

@@ -59,7 +59,7 @@ impl Pcscf {
     ) -> Result<Relay, Failure> {
         let (request, phone) = (transaction.request(), self.phone(transaction).await?);
         let found = self.entries_of(request, &phone).await?;
-        let served = Served::of(request, &phone, found.of(&phone));
+        let served = Served::of(request, &phone, found.of(&phone, request));
         *path = served.as_ref().map(|it| it.registration.path.clone()).filter(|path| !path.is_empty());
         let route = self.settings.emergency_route.as_ref().ok_or(Failure::NoRoute)?;
         let served = served.ok_or(Refusal::NotRegistered)?.with_number();

@@ -4,11 +4,11 @@ use std::cmp::Reverse;
 
 use ims_cscf::header;
 use ims_identity::{Impu, Wildcard};
-use ims_sip::{HeaderName, Headers, NameAddr, Request};
+use ims_sip::{Headers, NameAddr, Request};
 
 use crate::dialog;
 use crate::phone::Phone;
-use crate::record::Registration;
+use crate::record::{Registration, is_same_uri};
 
 /// The sender of a request, as the table knows it.
 pub struct Served<'a> {
@@ -29,8 +29,7 @@ impl<'a> Served<'a> {
         let (headers, mut held) = (request.headers(), held.collect::<Vec<_>>());
         held.sort_by_cached_key(|(_, it)| {
             let has_contact = dialog::contact(headers).is_some_and(|contact| it.is_for(&contact));
-            let is_routed = |hop: &String| headers.list(HeaderName::ROUTE).any(|route| route == hop);
-            let has_route = it.service_route.last().is_some_and(is_routed);
+            let has_route = it.is_route_of(request);
             Reverse((it.is_emergency, has_contact, has_route, it.port == u32::from(phone.flow.remote.port())))
         });
         let wanted = preferred(headers);
@@ -98,7 +97,7 @@ fn allowed(wanted: &[Impu], set: &[String]) -> Vec<String> {
 }
 
 pub fn covers(set: &[String], wanted: &Impu) -> bool {
-    set.iter().any(|own| own == wanted.as_str() || Wildcard::parse(own).is_ok_and(|it| it.matches(wanted)))
+    set.iter().any(|own| is_same_uri(own, wanted.as_str()) || Wildcard::parse(own).is_ok_and(|it| it.matches(wanted)))
 }
 
 fn default(registration: &Registration) -> Option<&String> {

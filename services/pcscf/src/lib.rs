@@ -13,6 +13,7 @@ mod flow;
 mod identity;
 mod inward;
 mod ipsec;
+mod keep_alive;
 mod lines;
 mod moves;
 mod notified;
@@ -49,6 +50,7 @@ use crate::association::Associations;
 use crate::flow::FlowToken;
 pub use crate::ipsec::{BadIpsecSettings, IpsecSettings, SecAgree};
 use crate::ipsec::{Ipsec, Stage};
+use crate::keep_alive::KeepAlives;
 pub use crate::lines::AccessLine;
 use crate::lines::Lines;
 use crate::phone::Phone;
@@ -79,6 +81,7 @@ pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: L
         lines: Lines::new(&settings.access_line),
         associations: Associations { table: store.table().remembering(), clock: cscf.context.clock },
         flows: store.table(),
+        keep_alives: KeepAlives::new(&cscf.context.metrics),
         recall: Recall::start(cscf, store),
         history: Recorder::start(&cscf.context, store, cscf.settings.history_time),
         gate: Gate::new(cscf, core.0.clone()),
@@ -96,7 +99,7 @@ pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: L
     pcscf.open_to_emergency_services().serve(Side::Core, core, FromCore(pcscf.clone()));
     cscf.context.shutdown.spawn(async move {
         let (table, shutdown) = (&pcscf.associations.table, &pcscf.cscf.context.shutdown);
-        table.run_timers(shutdown, |due| pcscf.clone().keep_watching(due)).await;
+        table.run_timers(shutdown, |due| pcscf.clone().on_timer(due)).await;
     });
 }
 
@@ -111,6 +114,7 @@ struct Pcscf {
     associations: Associations,
     /// The newest flow of each phone that can change its own.
     flows: Table<FlowToken>,
+    keep_alives: KeepAlives,
     recall: Arc<Recall>,
     history: Recorder,
     access: Ways,
@@ -203,7 +207,10 @@ impl Handler for FromCore {
         let is_routed = request.headers().contains(HeaderName::ROUTE);
         let answer = match request.method() {
             Method::Notify if !is_routed => pcscf.notified(request).await.map(Answer::from),
-            Method::Options if !is_routed => Ok(ims_cscf::other_method(request).into()),
+            Method::Options if !is_routed => match pcscf.passed_keep_alive(request) {
+                Some(key) => pcscf.take_keep_alive(request, key).await.map(Answer::from),
+                None => Ok(ims_cscf::other_method(request).into()),
+            },
             Method::Register => Err(Refusal::ForeignRoute),
             _ => match proxy::check(request, &[]) {
                 Ok(()) => pcscf.terminate(request).await.map(Answer::from),

@@ -9,7 +9,7 @@ use ims_store::Update;
 
 use crate::flow::FlowToken;
 use crate::ipsec::Holder;
-use crate::record::{Association, Registration};
+use crate::record::{Association, Registration, is_same_uri};
 use crate::refusal::Refusal;
 use crate::reginfo::{RegInfo, Reported};
 use crate::{PATIENCE, Pcscf, watch};
@@ -119,10 +119,11 @@ impl Registration {
     /// Takes the identities and the time from what is reported of our own contact.
     fn take_over(&mut self, reports: &[&Reported], is_full: bool, now: UnixTime) {
         let active = || reports.iter().filter(|it| it.is_active);
-        self.public_identities
-            .retain(|identity| !is_full && !reports.iter().any(|it| !it.is_active && it.identity == *identity));
+        self.public_identities.retain(|identity| {
+            !is_full && !reports.iter().any(|it| !it.is_active && is_same_uri(&it.identity, identity))
+        });
         for report in active() {
-            if !self.public_identities.contains(&report.identity) {
+            if !self.public_identities.iter().any(|it| is_same_uri(it, &report.identity)) {
                 self.public_identities.push(report.identity.clone());
             }
         }

@@ -15,8 +15,8 @@ impl Pcscf {
     /// A request outside a dialog. Whatever route the phone wrote gives way to its Service-Route.
     pub(crate) async fn originate(&self, request: &Request, phone: &Phone) -> Result<Relay, Refusal> {
         let found = self.entries_of(request, phone).await?;
-        let held = found.of(phone).filter(|(_, registration)| !registration.is_emergency);
-        let served = Served::of(request, phone, held).ok_or_else(|| not_served(&found, phone))?;
+        let held = found.of(phone, request).filter(|(_, registration)| !registration.is_emergency);
+        let served = Served::of(request, phone, held).ok_or_else(|| not_served(&found, phone, request))?;
 
         let mut copy = self.inward(request, phone, None);
         let (headers, route) = (copy.headers_mut(), &served.registration.service_route);
@@ -34,8 +34,8 @@ impl Pcscf {
             _ => self.associations.at(phone.place()).await?,
         };
         let is_emergency = dialog.as_ref().is_some_and(|(token, _)| token.is_emergency);
-        let held = found.of(phone).filter(|(_, registration)| is_emergency || !registration.is_emergency);
-        let user = held.map(|(impi, _)| impi).next();
+        let mut held = found.in_dialog(phone, dialog.as_ref().map(|(token, _)| token));
+        let user = held.find(|(_, registration)| is_emergency || !registration.is_emergency).map(|(impi, _)| impi);
         let (token, route) = match (dialog, user) {
             (Some((token, route)), Some(impi)) if token.is_of(impi) => (token, route),
             // An emergency call outlasts its registration.
@@ -47,7 +47,7 @@ impl Pcscf {
                 (token, route)
             }
             (_, Some(_)) => return Err(Refusal::ForeignRoute),
-            (_, None) => return Err(not_served(&found, phone)),
+            (_, None) => return Err(not_served(&found, phone, request)),
         };
 
         // No identity is asserted: it could give away one that the first request kept private.
@@ -91,7 +91,14 @@ impl Pcscf {
 }
 
 /// §5.2.10.3.
-fn not_served(found: &Entries, phone: &Phone) -> Refusal {
-    let has_emergency_registration = found.of(phone).any(|(_, registration)| registration.is_emergency);
-    if has_emergency_registration { Refusal::EmergencyOnly } else { Refusal::NotRegistered }
+fn not_served(found: &Entries, phone: &Phone, request: &Request) -> Refusal {
+    if found.of(phone, request).any(|(_, registration)| registration.is_emergency) {
+        Refusal::EmergencyOnly
+    } else if found.registrations().any(|(_, registration)| registration.sent_by == phone.sent_by)
+        && found.of(phone, request).next().is_none()
+    {
+        Refusal::SharedAddress
+    } else {
+        Refusal::NotRegistered
+    }
 }

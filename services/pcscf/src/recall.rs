@@ -16,7 +16,7 @@ use tokio::sync::Semaphore;
 use crate::association::{Entries, Place};
 use crate::flow::FlowToken;
 use crate::phone::Phone;
-use crate::record::{Association, Registration, Watch};
+use crate::record::{Association, Registration, Watch, is_same_uri};
 use crate::refusal::Refusal;
 use crate::{Pcscf, identity};
 
@@ -90,8 +90,7 @@ impl Recall {
 impl Pcscf {
     /// Whether the entry for a token went with the table, and nobody else has registered at its place since.
     pub(crate) async fn was_lost(&self, token: &FlowToken, found: &Entries) -> Result<bool, StoreError> {
-        let is_free = found.registrations().all(|(impi, _)| token.is_of(impi));
-        if !self.cscf.settings.restoration || !is_free {
+        if !self.cscf.settings.restoration || found.is_taken_from(token) {
             return Ok(false);
         }
         self.recall.earliest.fetch_min(token.issued_at, Ordering::Relaxed);
@@ -104,7 +103,7 @@ impl Pcscf {
         let preferred = identity::preferred(request.headers()).into_iter().next();
         let serves =
             |it: &Registration| preferred.as_ref().is_none_or(|impu| identity::covers(&it.public_identities, impu));
-        if found.of(phone).any(|(_, registration)| serves(registration)) || !self.cscf.settings.restoration {
+        if found.of(phone, request).any(|(_, registration)| serves(registration)) || !self.cscf.settings.restoration {
             return Ok(found);
         }
         match Box::pin(self.recall(request, phone, &found)).await? {
@@ -128,7 +127,7 @@ impl Pcscf {
         }
         for binding in recall::read(&answer) {
             let Some(token) = FlowToken::in_entry(&self.cscf, &binding.path) else { continue };
-            if let Some(key) = key_for(&token, phone)
+            if let Some(key) = key_for(&token, phone, found.has_room_for(&binding.impi))
                 && self.was_lost(&token, found).await?
             {
                 self.enter_again(&key, binding, &token, phone).await?;
@@ -150,6 +149,9 @@ impl Pcscf {
         let (now, is_watched) = (context.clock.now(), self.settings.watch_registrations && !token.is_emergency);
         let port = path.port().map(|port| format!(":{port}")).unwrap_or_default();
         let registration = Registration {
+            impi: binding.impi.clone(),
+            listening_port: token.listens_at().or(token.remote()).map(|there| there.port().into()),
+            is_reliable: Some(token.transport().is_reliable()),
             pcscf: format!("{}{port}", path.host().unwrap_or_default()),
             path: path.to_string(),
             registered_as: binding.registered_as,
@@ -169,14 +171,18 @@ impl Pcscf {
             expiry_before_doubt: 0,
         };
         let add = |entry: Option<Association>| {
-            let fresh =
-                || Association { impi: binding.impi.clone(), bound_at: token.issued_at, ..Association::default() };
-            let mut entry = entry.unwrap_or_else(fresh);
-            let is_there = |it: &Registration| it.path == registration.path || it.contact == registration.contact;
-            if entry.impi != binding.impi || entry.registrations.iter().any(is_there) {
+            let mut entry = entry.unwrap_or_default().without_expired(now);
+            let is_there = |(impi, it): (&str, &Registration)| match impi == binding.impi {
+                true => it.path == registration.path || is_same_uri(&it.contact, &registration.contact),
+                false => token.remote().is_some_and(|remote| it.holds(remote.port())),
+            };
+            if entry.with_users().any(is_there) {
                 return Ok(Update::Keep(()));
             }
             entry.registrations.push(registration.clone());
+            if token.listens_at().is_none() && token.transport() == phone.flow.transport {
+                entry.keep_alive = self.first_keep_alive(phone, path.param("ob").is_some());
+            }
             Ok(Update::Write(entry.into_change(now), ()))
         };
         self.associations.table.update(key, add).await
@@ -184,10 +190,12 @@ impl Pcscf {
 }
 
 /// Where the entry of a Path was, if `phone` is who registered it.
-fn key_for(token: &FlowToken, phone: &Phone) -> Option<String> {
+fn key_for(token: &FlowToken, phone: &Phone, has_room: bool) -> Option<String> {
     let (place, (by_port, by_address)) = (token.place()?, phone.place().keys());
     match (token.listens_at(), phone.place()) {
-        (Some(there), Place::Address(_)) => by_address.filter(|_| place == phone.place() || there == phone.listens_at),
+        (Some(there), Place::Address(_)) if has_room => {
+            by_address.filter(|_| place == phone.place() || there == phone.listens_at)
+        }
         (_, own) => (place == own).then_some(by_port),
     }
 }

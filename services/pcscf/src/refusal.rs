@@ -33,6 +33,8 @@ pub enum Refusal {
     NatWithoutOutbound,
     #[error("Nobody is registered at this address")]
     NotRegistered,
+    #[error("Several users share this address: send from the port that registered, or along the Service-Route")]
+    SharedAddress,
     #[error("The route is not one that this P-CSCF gave")]
     ForeignRoute,
     #[error("No such subscription")]
@@ -85,9 +87,12 @@ impl Refusal {
             Self::Malformed(fault) => fault.response(request),
             Self::BadRegInfo(_) => cscf.refuse(request, Status::BAD_REQUEST, self),
             Self::ForeignDomain => cscf.refuse(request, Status::NOT_FOUND, self),
-            Self::NoAssociation | Self::Relayed | Self::NotRegistered | Self::ForeignRoute | Self::EmergencyOnly => {
-                cscf.refuse(request, Status::FORBIDDEN, self)
-            }
+            Self::NoAssociation
+            | Self::Relayed
+            | Self::NotRegistered
+            | Self::SharedAddress
+            | Self::ForeignRoute
+            | Self::EmergencyOnly => cscf.refuse(request, Status::FORBIDDEN, self),
             Self::NatWithoutOutbound => {
                 cscf.refuse(request, Status::EXTENSION_REQUIRED, self).with_header(HeaderName::REQUIRE, "outbound")
             }

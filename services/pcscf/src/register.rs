@@ -85,8 +85,10 @@ impl Pcscf {
                 path: &path,
                 token: &token,
                 watch_id: self.settings.watch_registrations.then(|| self.cscf.context.entropy.u64()),
+                keep_alive: self.first_keep_alive(phone, intent.is_outbound),
             };
-            self.associations.record(&accepted, &found).await?;
+            let displaced = self.associations.record(&accepted, &found).await?;
+            self.note_displaced(&accepted, &displaced);
             self.note_flow(&accepted).await?;
             if let Some((ipsec, over)) = self.access.ipsec.as_ref().zip(phone.protected()) {
                 ipsec.accepted(over, self.associations.at(phone.place()).await?.last_expiry()).await?;

@@ -21,6 +21,10 @@ pub struct Settings {
     #[arg(long, value_name = "POLICY", default_value = "bind")]
     pub nat_without_outbound: NatPolicy,
 
+    /// How often a UDP phone behind NAT that does not use outbound is sent an OPTIONS, to keep the NAT open; 0 is never
+    #[arg(long, value_name = "TIME", default_value = "20s", value_parser = keep_alive)]
+    pub nat_keep_alive: Duration,
+
     /// How often a phone that uses outbound over UDP is asked to send a keep-alive
     #[arg(long, value_name = "TIME", default_value = "25s", value_parser = flow_timer)]
     pub flow_timer: Duration,
@@ -62,6 +66,11 @@ pub enum NatPolicy {
 fn flow_timer(text: &str) -> Result<Duration, String> {
     let time = duration(text)?;
     if (1..=1800).contains(&time.as_secs()) { Ok(time) } else { Err("expected a time from 1s to 30m".into()) }
+}
+
+fn keep_alive(text: &str) -> Result<Duration, String> {
+    let time = duration(text)?;
+    if time.is_zero() { Ok(time) } else { flow_timer(text).map_err(|_| "expected 0, or a time from 1s to 30m".into()) }
 }
 
 /// A URI for Route, so with `lr`.

@@ -8,10 +8,11 @@ use ims_cscf::{Cscf, Hops, Relay, header};
 use ims_runtime::trace;
 use ims_sip::{Endpoint, HeaderName, Request, Status, Target, proxy};
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 /// How long the outcome of a probe is believed.
 const MEMORY: Duration = Duration::from_secs(2);
+const ANSWER_TIME: Duration = Duration::from_secs(1);
 
 pub struct Siblings {
     cscf: Cscf,
@@ -44,6 +45,12 @@ impl Siblings {
         probed.retain(|_, (at, _)| at.elapsed() < MEMORY);
         probed.insert(replica, (Instant::now(), is_live));
         is_live
+    }
+
+    /// Whether the replica accepts a request of our own promptly.
+    pub async fn ask(&self, request: Request, replica: SocketAddr) -> bool {
+        let answer = timeout(ANSWER_TIME, self.endpoint.send(request, Target::udp(replica)).into_final_response());
+        matches!(answer.await, Ok(Ok(response)) if response.status().is_success())
     }
 
     /// The holder does all that a P-CSCF does. The entry for it in Route tells it not to pass the request again.

@@ -8,6 +8,7 @@ use ims_sip::{HeaderName, NameAddr, Request, Response, Status, proxy};
 use crate::association::{Entries, Place};
 use crate::flow::FlowToken;
 use crate::identity::{self, Called};
+use crate::record::is_same_uri;
 use crate::refusal::Refusal;
 use crate::{Pcscf, border, dialog};
 
@@ -56,7 +57,7 @@ impl Pcscf {
 /// Without credentials, the private identity in a Path's token is made from To and need not be the entry's.
 fn with_user_of_path(token: FlowToken, request: &Request, at: usize, found: &Entries) -> FlowToken {
     let route = request.headers().list(HeaderName::ROUTE).nth(at).and_then(|route| NameAddr::parse(route).ok());
-    match found.registrations().find(|(_, it)| route.is_some_and(|route| route.uri().as_str() == it.path)) {
+    match found.registrations().find(|(_, it)| route.is_some_and(|route| is_same_uri(route.uri().as_str(), &it.path))) {
         Some((impi, _)) => token.for_user(impi),
         None => token,
     }

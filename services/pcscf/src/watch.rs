@@ -25,9 +25,12 @@ const REFRESH_MARGIN: u64 = 600;
 const LONGEST_PAUSE: u64 = 3600;
 
 impl Pcscf {
-    pub(crate) async fn keep_watching(self: Arc<Self>, due: Due<Association>) -> Result<(), StoreError> {
+    /// Sends the SUBSCRIBEs and the keep-alive that are due in an entry, which has one timer for them all.
+    pub(crate) async fn on_timer(self: Arc<Self>, due: Due<Association>) -> Result<(), StoreError> {
         let (clock, key) = (self.cscf.context.clock, &due.id);
-        let entry = due.record.without_expired(clock.now());
+        let fired_at = clock.now();
+        let entry = due.record.without_expired(fired_at);
+        self.start_keep_alive(key, &entry, fired_at);
         let watched = entry.registrations.iter().filter_map(|it| Some((it, it.watch.as_ref()?)));
         let wanted =
             watched.filter(|(_, watch)| self.settings.watch_registrations && watch.due_at <= clock.now().as_millis());
@@ -43,6 +46,7 @@ impl Pcscf {
             if !self.settings.watch_registrations {
                 entry.registrations.iter_mut().for_each(|it| it.watch = None);
             }
+            self.schedule_keep_alive(&mut entry, fired_at);
             Ok(Update::Write(entry.into_change(clock.now()), ()))
         };
         self.associations.table.update(key, settle).await

@@ -1,5 +1,8 @@
 //! Noting how each REGISTER ended, for `ims why` and the metrics. The P-CSCF is the one role that sees them all.
 
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+
 use ims_auth::Algorithm;
 use ims_cscf::{Outcome, Registrant, header};
 use ims_history::{Cause, Entry, Role, Step};
@@ -7,7 +10,9 @@ use ims_runtime::trace;
 use ims_sip::{AuthParams, HeaderName, Response, ServerTransaction, Status, unquote};
 
 use crate::Pcscf;
+use crate::accepted::Accepted;
 use crate::phone::Intent;
+use crate::record::Registration;
 
 impl Pcscf {
     pub(crate) async fn answer_register(&self, transaction: &ServerTransaction) -> Response {
@@ -28,6 +33,21 @@ impl Pcscf {
             self.history.record(outcome.cause, || Some(self.entry(transaction, who.ok()?, &response, outcome)));
         }
         response
+    }
+
+    /// The HSS goes on showing such a user as registered, so only this tells why its phone does not ring.
+    pub(crate) fn note_displaced(&self, by: &Accepted<'_>, displaced: &[Registration]) {
+        let flow = by.phone.flow;
+        let losers: BTreeSet<_> = displaced.iter().map(|it| (&it.impi, it.port)).collect();
+        for (impi, port) in losers {
+            let entry = || Entry {
+                detail: format!("{} registered from {} {}", by.registrant.impi, flow.transport, flow.remote),
+                impi: impi.clone(),
+                source: SocketAddr::new(flow.remote.ip(), port.try_into().unwrap_or_default()).to_string(),
+                ..Entry::default()
+            };
+            self.history.record(Cause::Displaced, || Some(entry()));
+        }
     }
 
     fn entry(

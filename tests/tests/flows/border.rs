@@ -1,6 +1,6 @@
 //! The P-CSCF, and whom the core trusts.
 
-use ims_sip::{HeaderName, Method, Request, Uri};
+use ims_sip::{HeaderName, Method, Request, Transport, Uri};
 use ims_ue::Credentials;
 
 use super::rig::dialog::{RegDialog, is_last, next_notify};
@@ -83,16 +83,21 @@ async fn integrity_protected_follows_the_ip_address_check_table() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn another_user_at_the_same_address_takes_over_its_entry() {
+async fn another_user_at_the_same_address_and_port_takes_over_its_entry() {
     let ims = Ims::start().await;
     let mut alice = ims.alice_at("198.51.100.7:5060");
-    let mut bob = ims.ue("bob", "+15555550102", Credentials::digest("builder"), "198.51.100.7:5062");
+    let mut other = ims.bob().phone;
+    other.move_to(alice.endpoint.local_addr(), Transport::Udp);
     alice.register(600).await.status_is(200);
-    bob.register(600).await.status_is(200);
+    std::mem::swap(&mut alice.phone, &mut other);
+    let mut shared = alice;
+    shared.register(600).await.status_is(200);
 
-    alice.register(0).await.status_is(200);
+    std::mem::swap(&mut shared.phone, &mut other);
+    shared.register(0).await.status_is(200);
     assert_eq!(protection(&ims).unwrap(), "ip-assoc-pending");
-    bob.ask(600).await.status_is(200);
+    std::mem::swap(&mut shared.phone, &mut other);
+    shared.ask(600).await.status_is(200);
     assert_eq!(protection(&ims).unwrap(), "ip-assoc-yes");
     ims.finish().await;
 }
@@ -237,7 +242,7 @@ async fn an_entry_for_an_address_also_holds_the_sent_by() {
 
     let mut bob = bob_at(&ims, "198.51.100.7:5064");
     bob.register(600).await.status_is(200);
-    assert_eq!((asserted(&ims, &alice).await, asserted(&ims, &bob).await), (None, Some(BOB.into())));
+    assert_eq!((asserted(&ims, &alice).await, asserted(&ims, &bob).await), (Some(ALICE.into()), Some(BOB.into())));
     ims.finish().await;
 }
 

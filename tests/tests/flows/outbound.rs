@@ -55,13 +55,13 @@ async fn with_outbound_an_entry_is_overwritten_only_from_the_same_port() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn without_outbound_an_entry_overwrites_those_of_other_users_at_any_port() {
+async fn without_outbound_an_entry_leaves_those_of_other_users_at_other_ports() {
     let ims = Ims::start().await;
     let (mut alice, mut bob) = (ims.alice_at("198.51.100.7:1001"), bob_at(&ims, "198.51.100.7:1002"));
     alice.register_with(600, outbound).await.status_is(200);
     ims.advance(1).await;
     bob.register(600).await.status_is(200);
-    assert_eq!((asserted(&ims, &alice).await, asserted(&ims, &bob).await), (None, Some(BOB.into())));
+    assert_eq!((asserted(&ims, &alice).await, asserted(&ims, &bob).await), (Some(ALICE.into()), Some(BOB.into())));
     ims.finish().await;
 }
 

@@ -10,6 +10,7 @@ use ims_runtime::directory::Directory;
 use ims_sip::{Config, Endpoint, Incoming, Method, Request, Target, Transport};
 
 use super::asserting::{TO_BOB, registered};
+use super::border::{asserted, protection};
 use super::outbound::{behind_nat, outbound};
 use super::rig::*;
 
@@ -23,6 +24,113 @@ async fn a_phone_is_reached_where_it_registered_whatever_its_contact_says() {
         assert!(arrived.uri().as_str() == "sip:203.0.113.9" && lines(arrived.headers(), "Route").is_empty());
     }
     assert!(ims.requests_to("203.").is_empty());
+    ims.finish().await;
+}
+
+async fn call_each_other(alice: &mut Ue, bob: &mut Ue) {
+    let (mut calling, _) = connect(alice, TO_BOB, bob).await;
+    let bye = deliver(alice, calling.request(Method::Bye), bob).await;
+    assert_eq!(bye.from().uri().as_str(), ALICE);
+    let (_, mut called) = connect(bob, ALICE, alice).await;
+    deliver(alice, called.request(Method::Bye), bob).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_users_on_one_host_or_behind_one_nat_call_each_other() {
+    for (is_alice_natted, is_bob_natted) in [(false, false), (true, true), (true, false), (false, true)] {
+        let ims = Ims::start().await;
+        let place = |ue, is_natted| if is_natted { behind_nat(&ims, ue) } else { ue };
+        let mut alice = place(ims.alice_at("198.51.100.7:5060"), is_alice_natted);
+        let mut bob = place(ims.bob_at("198.51.100.7:5062"), is_bob_natted);
+        let (first, second) = tokio::join!(alice.register(600), bob.register(600));
+        assert_eq!([first, second].map(|it| it.status().code()), [200, 200]);
+        call_each_other(&mut alice, &mut bob).await;
+
+        bob.register(0).await.status_is(200);
+        assert_eq!(asserted(&ims, &alice).await.unwrap(), format!("<{ALICE}>"));
+        assert_eq!(asserted(&ims, &bob).await, None);
+        ims.finish().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_users_on_one_host_are_both_found_again_after_a_flush() {
+    let ims = Ims::start().await;
+    let mut alice = registered(ims.alice_at("198.51.100.7:5060")).await;
+    let mut bob = registered(ims.bob_at("198.51.100.7:5062")).await;
+    ims.advance(2).await;
+    ims.flush().await;
+    call_each_other(&mut alice, &mut bob).await;
+    ims.finish().await;
+}
+
+/// A socket at `address` that writes `via` as its own.
+fn writing_via(ims: &Ims, address: &str, via: &str) -> Ue {
+    let mut ue = ims.alice_at("203.0.113.1:0");
+    let config = Config { advertised: via.parse().ok(), seed: Some(1), ..Config::new(address.parse().unwrap()) };
+    (ue.endpoint, ue.incoming) = Endpoint::attach(&ims.network, config).unwrap();
+    ue
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_via_does_not_make_one_user_of_a_host_the_other() {
+    let ims = Ims::start().await;
+    let (mut alice, mut bob) = (ims.alice_at("198.51.100.7:5060"), ims.bob_at("198.51.100.7:5062"));
+    let ok = alice.register(600).await.status_is(200);
+    let route = lines(ok.headers(), "Service-Route")[0];
+    bob.register(600).await.status_is(200);
+    let claim = with(bob.request(Method::Message, ALICE), "P-Preferred-Identity", &format!("<{ALICE}>"));
+    let arrived = deliver(&bob, with(claim, "Route", route), &mut alice).await;
+    assert_eq!(lines(arrived.headers(), "P-Asserted-Identity"), [format!("<{BOB}>")]);
+
+    drop(bob);
+    for (address, hop) in [
+        ("198.51.100.7:5062", route),
+        ("198.51.100.7:5064", "<sip:192.0.2.1;lr>"),
+        ("198.51.100.7:5066", "<sip:orig@scscf1.home1.net;lr>"),
+    ] {
+        let mut other = writing_via(&ims, address, "198.51.100.7:5060");
+        let refusal = outcome(&other, with(other.request(Method::Message, ALICE), "Route", hop)).await.status_is(403);
+        assert!(lines(refusal.headers(), "Warning")[0].contains("Several users share this address"), "{refusal}");
+        let register = alice.phone.register(0);
+        other.send(register).await.status_is(401);
+        assert_eq!(protection(&ims).unwrap(), "ip-assoc-pending");
+        other.assert_quiet().await;
+    }
+    alice.assert_quiet().await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn at_a_shared_address_another_port_serves_along_the_service_route_and_within_a_dialog() {
+    let ims = Ims::start().await;
+    let (mut alice, mut bob) = (ims.alice_at("198.51.100.7:5060"), registered(ims.bob_at("198.51.100.7:5062")).await);
+    let ok = alice.register(600).await.status_is(200);
+    let other_port = writing_via(&ims, "198.51.100.7:40000", "198.51.100.7:5060");
+    let respelled = lines(ok.headers(), "Service-Route")[0].replace("sip:orig@scscf1", "sip:%6Frig@SCSCF1");
+    let message = with(alice.request(Method::Message, TO_BOB), "Route", &respelled);
+    let arrived = deliver(&other_port, message, &mut bob).await;
+    assert_eq!(lines(arrived.headers(), "P-Asserted-Identity"), [format!("<{ALICE}>")]);
+
+    let (mut calling, _) = connect(&mut alice, TO_BOB, &mut bob).await;
+    deliver(&other_port, calling.request(Method::Bye), &mut bob).await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn more_users_than_the_entry_of_an_address_holds_are_each_known_and_reached() {
+    let ims = Ims::start().await;
+    ims.import(&(0..20).map(|n| format!("\n  - {{impi: user{n}, password: p}}")).collect::<String>()).await;
+    let mut phones = Vec::new();
+    for user in (0..20).map(|n| format!("user{n}")) {
+        phones.push(registered(ims.ue(&user, &user, ims_ue::Credentials::digest("p"), "198.51.100.7:0")).await);
+    }
+    assert_eq!(ims.at_pcscf().iter().filter(|name| name.starts_with("association:")).count(), 5);
+    let alice = registered(ims.alice()).await;
+    for phone in &mut phones {
+        assert_eq!(asserted(&ims, phone).await.unwrap(), format!("<{}>", phone.identity()));
+        deliver(&alice, alice.request(Method::Message, &phone.identity()), phone).await;
+    }
     ims.finish().await;
 }
 

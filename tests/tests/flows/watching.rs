@@ -172,9 +172,9 @@ async fn a_subscription_that_fails_is_tried_again_and_leaves_the_entry_alone() {
 #[tokio::test(start_paused = true)]
 async fn the_subscription_of_an_overwritten_entry_is_ended_by_481() {
     let ims = Ims::start().await;
-    let mut alice = watched_alice(&ims, 600).await;
-    let mut bob = bob_at(&ims, "198.51.100.2:5062");
-    bob.register(600).await.status_is(200);
+    let phone = watched_alice(&ims, 600).await.phone;
+    bob_at(&ims, "198.51.100.2:5060").register(600).await.status_is(200);
+    let mut alice = Ue { phone, ..ims.alice() };
     alice.register(600).await.status_is(200);
     ims.advance(2).await;
     assert!(ims.responses_from(PCSCF_CORE).iter().any(|it| it.status().code() == 481));

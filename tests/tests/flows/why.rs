@@ -10,6 +10,7 @@ use ims_store::{Options, Store};
 use ims_ue::Credentials;
 use tokio::time::sleep;
 
+use super::outbound::outbound;
 use super::rig::*;
 
 const OTHER_KEY: &str = "00000000000000000000000000000001";
@@ -92,6 +93,37 @@ async fn the_hss_s_refusals_are_told_apart_though_the_phone_gets_the_same_403() 
     says(&ims, "dave", "roaming_refused", &["visited_networks"]).await;
     softphone(&ims, "carol", "c").register(600).await.status_is(600);
     says(&ims, "carol", "no_capable_scscf", &["capabilities"]).await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_phone_that_another_user_has_displaced_is_not_called_registered() {
+    let same = std::convert::identity as fn(_) -> _;
+    for (first, second) in [(same, same), (same, outbound), (outbound, same), (outbound, outbound)] {
+        let ims = core(&[]).await;
+        ims.alice_at("198.51.100.7:5060").register_with(600, first).await.status_is(200);
+        ims.bob_at("198.51.100.7:5062").register(600).await.status_is(200);
+        says(&ims, "alice", "registered", &[]).await;
+
+        ims.bob_at("198.51.100.7:5060").register_with(600, second).await.status_is(200);
+        let words = ["alice cannot be reached", "bob@home1.net registered from UDP 198.51.100.7:5060", "SIP port"];
+        assert!(!says(&ims, "alice", "displaced", &words).await.sentence.contains("is registered"));
+        says(&ims, "bob", "registered", &[]).await;
+        assert_eq!(ims.metric("cause=\"displaced\""), 1);
+
+        ims.alice_at("198.51.100.7:5064").register(600).await.status_is(200);
+        says(&ims, "alice", "registered", &[]).await;
+        ims.finish().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_port_that_the_user_had_left_is_no_loss() {
+    let ims = core(&[]).await;
+    ims.alice_at("198.51.100.7:5060").register(600).await.status_is(200);
+    ims.alice().register(600).await.status_is(200);
+    ims.bob_at("198.51.100.7:5060").register(600).await.status_is(200);
+    assert_eq!(says(&ims, "alice", "registered", &[]).await.attempts.last().unwrap().cause, "displaced");
     ims.finish().await;
 }
 
