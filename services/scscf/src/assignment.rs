@@ -7,7 +7,7 @@ use ims_runtime::UnixTime;
 
 use crate::draft::Draft;
 use crate::hss::{Report, Sharers};
-use crate::record::{Answered, Binding, ContactEvent, Notice, Outcome, Registration};
+use crate::record::{Answered, Binding, ContactEvent, Notice, Outcome, Registration, User};
 use crate::refusal::Refusal;
 use crate::register::{Intent, Register};
 use crate::{Scscf, bindings};
@@ -54,7 +54,7 @@ impl Scscf {
             Some(_) => ServerAssignmentType::ReRegistration,
             None => ServerAssignmentType::Registration,
         };
-        let changes = match bindings::apply(&mut set.bindings, register, &self.binding_rules(), now) {
+        let changes = match bindings::apply(&mut set.bindings, register, &self.binding_rules(&draft.user), now) {
             Ok(changes) => changes,
             // This very request has removed it, at a replica that told the HSS and stored nothing.
             Err(Outcome::NoSuchBinding) if set.revision == register.fingerprint => bindings::Changes::default(),
@@ -136,8 +136,9 @@ impl Scscf {
         Ok(shared(&others, now))
     }
 
-    fn binding_rules(&self) -> bindings::Rules<'_> {
-        bindings::Rules { cscf: &self.cscf, max_contacts: self.settings.max_contacts.into() }
+    fn binding_rules(&self, user: &User) -> bindings::Rules<'_> {
+        let (max_contacts, is_sim) = (self.settings.max_contacts.into(), bindings::is_sim(user.scheme()));
+        bindings::Rules { cscf: &self.cscf, max_contacts, is_sim }
     }
 }
 

@@ -3,15 +3,22 @@
 use std::time::Duration;
 
 use ims_cscf::{Cscf, Protection, header};
+use ims_cx::AuthenticationScheme;
 use ims_runtime::UnixTime;
 
-use crate::gruu;
 use crate::record::{Binding, ContactEvent, Outcome};
 use crate::register::{Asked, Intent, Register};
+use crate::{gruu, uri};
 
 pub struct Rules<'a> {
     pub cscf: &'a Cscf,
     pub max_contacts: usize,
+    /// Whether a SIM has authenticated the request.
+    pub is_sim: bool,
+}
+
+pub fn is_sim(scheme: AuthenticationScheme) -> bool {
+    matches!(scheme, AuthenticationScheme::Aka | AuthenticationScheme::Giba)
 }
 
 #[derive(Default)]
@@ -59,8 +66,8 @@ pub fn apply(
     let Some((contact, seconds)) = bind else {
         return if changes.removed.is_empty() { Err(Outcome::NoSuchBinding) } else { Ok(changes) };
     };
-    if !contact.is_emergency && bindings.iter().filter(|it| !it.is_emergency).count() >= rules.max_contacts {
-        return Err(Outcome::TooManyContacts);
+    if !contact.is_emergency {
+        changes.ended.extend(make_room(bindings, contact, rules));
     }
     let instance = contact.instance().filter(|_| !contact.is_emergency);
     bindings.push(Binding {
@@ -71,6 +78,7 @@ pub fn apply(
         fingerprint: register.fingerprint,
         tls_protected: matches!(register.registrant.protection(), Some(Protection::TlsPending | Protection::TlsYes)),
         expires_at: (now + Duration::from_secs((*seconds).into())).as_millis(),
+        without_sim: !rules.is_sim,
         event: event.into(),
         is_flow: contact.is_flow,
         is_emergency: contact.is_emergency,
@@ -79,6 +87,26 @@ pub fn apply(
             .unwrap_or_default(),
     });
     Ok(changes)
+}
+
+/// Takes out the bindings that a new contact displaces, and returns them. An emergency contact is never among them.
+fn make_room(bindings: &mut Vec<Binding>, contact: &Asked<'_>, rules: &Rules<'_>) -> Vec<Binding> {
+    // TS 24.229 §5.4.1.2.2: a SIM is in one place at a time, unless it registers several flows.
+    let is_replaced = |old: &mut Binding| rules.is_sim && !contact.is_flow && !old.without_sim && !old.is_emergency;
+    let mut ended: Vec<_> =
+        bindings.extract_if(.., is_replaced).map(|old| old.ended_by(ContactEvent::Unregistered)).collect();
+
+    // A refresh moves a binding to the end, so the first is the oldest. Those on the new contact's host go before
+    // the others, so that a softphone that keeps restarting does not push out the desk phone.
+    let is_elsewhere =
+        |old: &Binding| !old.address().is_some_and(|it| uri::same_host(&it.uri(), &contact.address.uri()));
+    loop {
+        let normal = bindings.iter().enumerate().filter(|(_, old)| !old.is_emergency);
+        let is_full = normal.clone().count() >= rules.max_contacts;
+        let oldest = normal.filter(|_| is_full).min_by_key(|(_, old)| is_elsewhere(old));
+        let Some((at, _)) = oldest else { return ended };
+        ended.push(bindings.remove(at).ended_by(ContactEvent::Rejected));
+    }
 }
 
 impl Asked<'_> {

@@ -10,6 +10,7 @@ use uuid::Uuid;
 
 use crate::digest_of;
 use crate::record::Binding;
+use crate::uri::unescaped;
 
 pub const INSTANCE: &str = "+sip.instance";
 
@@ -73,9 +74,8 @@ impl<'a> Wanted<'a> {
         let Some(contact) = binding.address() else { return false };
         match self {
             Self::All => true,
-            Self::Public(wanted) => {
-                instance_in_gruu(&contact, home).is_some_and(|own| own.eq_ignore_ascii_case(wanted))
-            }
+            Self::Public(wanted) => instance_in_gruu(&contact, home)
+                .is_some_and(|own| unescaped(&own).eq_ignore_ascii_case(&unescaped(wanted))),
             Self::Temporary(wanted) => {
                 contact.params().get(INSTANCE).is_some_and(|own| digest_of([own, &binding.call_id]) == wanted)
             }

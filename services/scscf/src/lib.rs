@@ -13,10 +13,12 @@ mod bindings;
 mod counters;
 mod dialog;
 mod draft;
+mod forking;
 mod gruu;
 mod hss;
 mod orders;
 mod outbox;
+mod preferences;
 mod record;
 mod refusal;
 mod reg_event;
@@ -28,6 +30,7 @@ mod sending;
 mod session;
 mod settings;
 mod third_party;
+mod uri;
 mod xml;
 
 use std::sync::Arc;
@@ -48,6 +51,7 @@ use crate::reg_event::Watch;
 use crate::session::route::Entry;
 use crate::session::{Nonces, Visit};
 pub use crate::settings::{InvalidSettings, Name, PendingChallenge, Settings, WrongDigest};
+use crate::third_party::Sequence;
 
 /// Starts one replica of the pool called `name`.
 pub fn start(
@@ -67,6 +71,7 @@ pub fn start(
         calls: store.table(),
         visits: store.table(),
         nonces: store.table(),
+        sequences: store.table(),
         history: Recorder::start(&cscf.context, store, cscf.settings.history_time),
         counters: Counters::new(&cscf.context.metrics),
         ringing: Ringing::default(),
@@ -92,10 +97,11 @@ struct Scscf {
     name: Name,
     users: Table<User>,
     watches: Table<Watch>,
-    /// These three are common to all pools, so that they follow a user who is moved.
+    /// These four are common to all pools, so that they follow a user who is moved.
     calls: Table<Calls>,
     visits: Table<Visit>,
     nonces: Table<Nonces>,
+    sequences: Table<Sequence>,
     history: Recorder,
     counters: Counters,
     ringing: Ringing,

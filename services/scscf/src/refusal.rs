@@ -92,6 +92,8 @@ pub enum Refusal {
     ForeignTarget,
     #[error("No registered device matches the caller's Accept-Contact and Reject-Contact")]
     NoMatchingContact,
+    #[error("Accept-Contact and Reject-Contact have more than {limit} {what}")]
+    TooManyPreferences { limit: usize, what: &'static str },
     #[error("The caller has too many calls")]
     TooManyCalls,
     #[error("The user has too many calls")]
@@ -138,6 +140,7 @@ impl Refusal {
             Self::Identity(_) | Self::Malformed(_) | Self::TooLong { .. } => {
                 cscf.refuse(request, Status::BAD_REQUEST, &self).with_reason(self)
             }
+            Self::TooManyPreferences { .. } => cscf.refuse(request, Status::BAD_REQUEST, self),
             Self::Unsupported(tags) => {
                 cscf.refuse(request, Status::BAD_EXTENSION, &self).with_header(HeaderName::UNSUPPORTED, tags)
             }

@@ -13,7 +13,7 @@ use crate::record::Binding;
 use crate::refusal::Refusal;
 use crate::{Settings, digest_of};
 
-const SUPPORTED: [&str; 3] = ["path", "gruu", "outbound"];
+const SUPPORTED: [&str; 4] = ["path", "gruu", "outbound", "pref"];
 
 /// What is stored of a request is bounded, in bytes, so that the most contacts still fit one 200 and one SAR.
 const STORED: [(HeaderName, usize); 5] = [
@@ -75,8 +75,7 @@ impl<'a> Asked<'a> {
     /// RFC 5627 §5.1: a request to the GRUU of such a contact would never end.
     fn loops(&self, impu: &Impu, home: &Domain) -> bool {
         let uri = self.address.uri();
-        let is_gruu =
-            uri.params().contains("gr") && uri.host().is_some_and(|it| it.eq_ignore_ascii_case(home.as_str()));
+        let is_gruu = uri.param("gr").is_some() && uri.host().is_some_and(|it| it.eq_ignore_ascii_case(home.as_str()));
         let is_own_name = uri.port().is_none() && Impu::parse(uri.as_str()).is_ok_and(|named| named == *impu);
         self.instance().is_some() && (is_gruu || is_own_name || uri.host().is_none())
     }
@@ -192,7 +191,7 @@ pub fn keeps_flows(request: &Request) -> bool {
 
 /// Whether the P-CSCF has put `ob` in a Path. An I-CSCF that hides the topology may stand above it there.
 pub fn has_edge<'a>(path: impl Iterator<Item = &'a str>) -> bool {
-    path.flat_map(NameAddr::parse).any(|hop| hop.uri().params().contains("ob"))
+    path.flat_map(NameAddr::parse).any(|hop| hop.uri().param("ob").is_some())
 }
 
 /// The bottom Via holds the phone's branch and the address that the P-CSCF saw, so a replay in a new transaction or

@@ -225,7 +225,7 @@ impl Scscf {
         }
         let answered = Answered { rspauth, ..applied.answered };
         if let Some(mut notice) = applied.notice {
-            notice.enclose(register.request, || self.respond(register, draft, &answered));
+            notice.enclose(register, &draft.impi, || self.respond(register, draft, &answered));
             draft.post(notice);
         }
         Ok(Step::Answer(answered))

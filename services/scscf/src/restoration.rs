@@ -16,7 +16,7 @@ use crate::hss::{Report, Sharers};
 use crate::record::{Binding, ContactEvent, Registration, User};
 use crate::refusal::Refusal;
 use crate::register::{Asked, has_edge};
-use crate::{Scscf, digest_of, gruu};
+use crate::{Scscf, bindings, digest_of, gruu};
 
 /// What the HSS has of one private identity and one implicit set.
 #[derive(Debug)]
@@ -151,7 +151,10 @@ impl Scscf {
                 user.authenticated_at = info.authenticated_at;
             }
             set.replace_profile(profile);
-            set.bindings = info.bindings.into_iter().map(|it| self.restored(it, &info.registered_as)).collect();
+            // The copy has only the scheme of the last authentication, which stands for every contact.
+            let without_sim = !bindings::is_sim(info.scheme());
+            let restored = |it| Binding { without_sim, ..self.restored(it, &info.registered_as) };
+            set.bindings = info.bindings.into_iter().map(restored).collect();
             (set.revision, set.registered_as) = (info.revision, info.registered_as);
             for binding in set.bindings.iter_mut().filter(|new| ended.iter().any(|old| old.contact == new.contact)) {
                 binding.set_event(ContactEvent::Refreshed);
@@ -196,6 +199,7 @@ impl Scscf {
             temporary_gruu,
             fingerprint,
             tls_protected,
+            ..Binding::default()
         }
     }
 }

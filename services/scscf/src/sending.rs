@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ims_cscf::header;
+use ims_cscf::{POOL, header};
 use ims_runtime::trace;
 use ims_sip::{HeaderName, Method, NameAddr, Request, Status, TransactionError, Uri};
 
@@ -33,6 +33,12 @@ impl Envelope<'_> {
 }
 
 impl Scscf {
+    /// What follows the user part in a URI that a server can send to. The pool's name is not in DNS.
+    pub(crate) fn address_for_servers(&self) -> String {
+        let address = self.settings.pool_address.as_ref().unwrap_or(self.endpoint.advertised());
+        format!("{address};{POOL}={}", self.name.host())
+    }
+
     /// Sends to the first Route or else the Request-URI, as RFC 3263 finds it. Silence counts as 408 and a
     /// failed transport as 503 (RFC 3261 §8.1.3.1). `None` means that we were too busy or stopping, which is not to
     /// be held against the peer.
@@ -43,8 +49,9 @@ impl Scscf {
             Some(replicas) => Ok(replicas),
             None => self.resolver.resolve(&next_hop).await,
         };
-        let targets =
-            targets.inspect_err(|error| tracing::info!(%next_hop, %error, "cannot resolve")).unwrap_or_default();
+        let targets = targets
+            .inspect_err(|error| tracing::warn!(peer = %next_hop, cause = %error, "cannot resolve the next hop"))
+            .unwrap_or_default();
         // Our trace context is for our own CSCFs.
         let is_ours = targets.iter().all(|target| self.cscf.trusts(target.addr.ip()));
         if let Some(traceparent) = trace::traceparent().filter(|_| is_ours && request.method() == Method::Notify) {

@@ -25,7 +25,7 @@ pub struct Settings {
     #[arg(long, value_name = "TIME", default_value = "3600", value_parser = seconds)]
     pub default_expires: u32,
 
-    /// Contacts that one private identity may have in an implicit set; the next gets 403
+    /// Contacts that one private identity may have in an implicit set; a further one displaces the oldest
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u8).range(1..=16))]
     pub max_contacts: u8,
 

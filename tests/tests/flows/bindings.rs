@@ -1,6 +1,7 @@
 //! The registrar: contacts and their times.
 
-use ims_sip::{HeaderName, Response};
+use ims_auth::{Keys, Sqn};
+use ims_sip::{HeaderName, Method, Response};
 use ims_ue::Credentials;
 
 use super::rig::*;
@@ -11,6 +12,15 @@ fn contacts(response: Response) -> Vec<String> {
 
 async fn bind(ue: &mut Ue, contact: &str) -> Response {
     ue.register_with(600, |request| with(request, "Contact", contact)).await
+}
+
+const SIM: &str = "sip:+15555550101@home1.net";
+const K: &str = "465b5ce8b199b49faa5f0a2ee238a6bc";
+const OPC: &str = "cd63cb71954a9f4e48a5994e37a02baf";
+
+fn sim_at(ims: &Ims, user: &str, address: &str) -> Ue {
+    let keys = Keys { k: K.parse().unwrap(), opc: OPC.parse().unwrap() };
+    ims.ue(user, user, Credentials::aka(keys, Sqn::ZERO), address)
 }
 
 #[tokio::test(start_paused = true)]
@@ -42,7 +52,9 @@ async fn each_contact_expires_by_itself() {
 async fn expiry_is_kept_within_its_bounds() {
     let ims = Ims::start().await;
     let mut alice = ims.alice();
-    assert_eq!(lines(alice.ask(59).await.status_is(423).headers(), "Min-Expires"), ["60"]);
+    let brief = alice.ask(59).await.status_is(423);
+    assert_eq!(lines(brief.headers(), "Min-Expires"), ["60"]);
+    assert_eq!(lines(brief.headers(), "Warning"), ["399 home1.net \"A registration must last at least 60 s\""]);
     ims.assert_forgotten("alice").await;
     assert!(contacts(alice.register(60).await)[0].ends_with(";expires=60"));
     assert!(contacts(alice.register(u32::MAX).await)[0].ends_with(";expires=600000"));
@@ -79,11 +91,11 @@ async fn contacts_are_limited_in_number_and_size() {
     let mut alice = ims.alice();
     bind(&mut alice, "<sip:a@h>").await.status_is(200);
     bind(&mut alice, "<sip:b@h>").await.status_is(200);
-    let refusal = bind(&mut alice, "<sip:c@h>").await.status_is(403);
-    assert_eq!(lines(refusal.headers(), "Warning"), ["399 home1.net \"No more than 2 contacts\""]);
     assert_eq!(contacts(bind(&mut alice, "<sip:a@h>").await).len(), 2);
+    assert_eq!(contacts(bind(&mut alice, "<sip:c@new>").await), ["<sip:a@h>;expires=600", "<sip:c@new>;expires=600"]);
     let long = bind(&mut alice, &format!("<sip:a@h>;x={}", "y".repeat(3072))).await.status_is(400);
     assert_eq!(long.reason(), "Bad Contact header: longer than 3072 bytes");
+    assert_eq!(lines(long.headers(), "Warning"), ["399 home1.net \"Bad Contact header: longer than 3072 bytes\""]);
     ims.finish().await;
 }
 
@@ -150,5 +162,98 @@ async fn an_unknown_requirement_gets_420() {
     let ims = Ims::start().await;
     let refusal = ims.alice().register_with(600, |request| with(request, "Require", "teleport")).await.status_is(420);
     assert_eq!(lines(refusal.headers(), "Unsupported"), ["teleport"]);
+    assert_eq!(lines(refusal.headers(), "Warning"), ["399 home1.net \"Unsupported extension: teleport\""]);
+    ims.alice().register_with(600, |request| with(request, "Require", "pref")).await.status_is(200);
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_phone_that_returns_twelve_times_from_new_addresses_registers_and_rings() {
+    for (is_sim, identity, kept) in [(true, SIM, 1), (false, ALICE, 10)] {
+        let ims = Ims::start().await;
+        let mut bob = ims.bob();
+        bob.register(600).await.status_is(200);
+        for number in 1..=12 {
+            let address = format!("203.0.113.{number}:5060");
+            let mut phone = if is_sim { sim_at(&ims, Ims::IMSI, &address) } else { ims.alice_at(&address) };
+            assert_eq!(contacts(phone.register(600_000).await).len(), kept.min(number));
+            if number == 12 {
+                connect(&mut bob, identity, &mut phone).await;
+            }
+            phone.endpoint.close().await;
+        }
+        ims.finish().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sims_new_contact_replaces_the_old_but_not_the_emergency_one_and_watchers_are_told() {
+    let ims = Ims::with_flags(DIRECT).await;
+    let (mut handset, mut watcher) = (ims.handset(), ims.peer(1));
+    bind(&mut handset, "<sip:old>;+sip.instance=\"<urn:uuid:1>\"").await.status_is(200);
+    watcher.watch(SIM).await;
+    bind(&mut handset, "<sip:old;sos>").await.status_is(200);
+    assert_eq!(contacts(handset.query().await).len(), 1);
+
+    // The SIM is in another handset, and the S-CSCF knows its contacts only from the HSS.
+    ims.lose_scscf_state().await;
+    let moved = bind(&mut handset, "<sip:new>;+sip.instance=\"<urn:uuid:2>\"").await;
+    assert_eq!(contacts(moved), ["<sip:new>;+sip.instance=\"<urn:uuid:2>\";expires=600"]);
+    let told = reginfo(&watcher.answer(200).await);
+    assert_eq!(told[1], format!("{SIM} active: sip:old terminated unregistered"));
+    let at_hss = ims.at_hss(Ims::IMSI).await.contacts;
+    assert!(at_hss.len() == 2 && at_hss[0].contact == "<sip:old;sos>", "{at_hss:?}");
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sim_does_not_replace_the_softphone_of_its_private_identity() {
+    let ims = Ims::start().await;
+    ims.import(&format!("\n  - {{impi: both, password: p, k: {K}, opc: {OPC}}}")).await;
+    let mut softphone = ims.ue("both", "both", Credentials::digest("p"), "198.51.100.7:5060");
+    let mut handset = sim_at(&ims, "both", "198.51.100.8:5060");
+    bind(&mut handset, "<sip:first>").await.status_is(200);
+    bind(&mut softphone, "<sip:soft>").await.status_is(200);
+    assert_eq!(
+        contacts(bind(&mut handset, "<sip:second>").await),
+        ["<sip:soft>;expires=600", "<sip:second>;expires=600"]
+    );
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_softphone_that_keeps_restarting_displaces_its_own_contacts_and_watchers_are_told() {
+    let ims = Ims::with_flags(&["--max-contacts=2", "--trusted-peers=10.9.0.0/16"]).await;
+    let (mut alice, mut watcher) = (ims.alice(), ims.peer(1));
+    bind(&mut alice, "<sip:desk>").await.status_is(200);
+    bind(&mut alice, "<sip:laptop:1>").await.status_is(200);
+    watcher.watch(ALICE).await;
+    assert_eq!(
+        contacts(bind(&mut alice, "<sip:laptop:2>").await),
+        ["<sip:desk>;expires=600", "<sip:laptop:2>;expires=600"]
+    );
+    assert_eq!(reginfo(&watcher.answer(200).await)[2], format!("{ALICE} active: sip:laptop:1 terminated rejected"));
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_contact_that_is_spelled_anew_keeps_its_binding_and_its_route() {
+    let ims = Ims::start().await;
+    let mut alice = ims.alice();
+    let first = bind(&mut alice, "<sip:alice@[2001:db8::1];transport=udp>").await.status_is(200);
+    let second = bind(&mut alice, "<sip:%61lice@[2001:DB8:0::1];Transport=UDP>").await;
+    assert_eq!(lines(first.headers(), "Service-Route"), lines(second.headers(), "Service-Route"));
+    assert_eq!(contacts(second).len(), 1);
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_public_gruu_is_matched_whatever_its_escapes() {
+    let ims = Ims::start().await;
+    let (alice, mut bob) = (ims.alice_and_bob().await.0, ims.bob_at("198.51.100.4:5060"));
+    let contact = format!("<{}>;+sip.instance=\"<urn:uuid:a1>\"", bob.phone.contact());
+    bind(&mut bob, &contact).await.status_is(200);
+    deliver(&alice, alice.request(Method::Message, &format!("{BOB};%67r=urn%3auuid:%411")), &mut bob).await;
+    outcome(&alice, alice.request(Method::Message, &format!("{BOB};gr=urn:uuid:a2"))).await.status_is(480);
     ims.finish().await;
 }

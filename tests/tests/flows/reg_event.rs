@@ -52,7 +52,8 @@ async fn the_first_notify_has_every_usable_identity_with_the_contacts_parameters
     for part in [
         " version=\"0\" state=\"full\"",
         " q=\"0.5\"",
-        "<unknown-param name=\"note\">&lt;&amp;&gt;</unknown-param>",
+        "<unknown-param name=\"note\">&quot;&lt;&amp;&gt;&quot;</unknown-param>",
+        "<unknown-param name=\"+sip.instance\">&quot;&lt;urn:uuid:1&gt;&quot;</unknown-param>",
         "<gr:pub-gruu uri=\"sip:+15555550101@home1.net;gr=urn:uuid:1\"/>",
     ] {
         assert!(xml.contains(part), "{xml}");
@@ -94,6 +95,7 @@ async fn only_the_user_their_pcscf_and_their_servers_may_watch() {
         ("team", "sip:team@home1.net", 200),
         ("team", "sip:term@10.0.0.1:5070", 200),
         ("team", "sip:as@10.9.0.2", 200),
+        ("team", "sip:%61s@10.9.0.2:5060", 200),
         ("team", ALICE, 403),
         ("team", "sip:term@10.0.0.2:5070", 403),
         ("team", "sip:other@10.9.0.2", 403),
@@ -288,12 +290,13 @@ async fn a_changed_profile_is_notified_even_if_the_default_identity_changes() {
 #[tokio::test(start_paused = true)]
 async fn state_too_large_for_a_message_is_sent_in_part_with_what_has_ended_first() {
     let ims = Ims::with_flags(DIRECT).await;
-    let (mut ue, mut watcher) = (ims.handset(), ims.peer(1));
+    ims.import("\n  - {impi: alice, impu: ['sip:alice@home1.net', 'sip:al@home1.net'], password: wonderland}").await;
+    let (mut ue, mut watcher) = (ims.alice(), ims.peer(1));
     let long = |number| format!("<sip:{}@h{number}>", "x".repeat(3000));
     for number in 0..10 {
         ue.register_with(600, at(&long(number))).await.status_is(200);
     }
-    watcher.watch("sip:+15555550101@home1.net").await;
+    watcher.watch(ALICE).await;
     ue.register_with(0, at(&long(9))).await.status_is(200);
     let notify = watcher.answer(200).await;
     assert!(std::str::from_utf8(notify.body()).unwrap().contains(" state=\"partial\""));
@@ -324,5 +327,18 @@ async fn a_burst_of_changes_is_merged_and_its_end_is_not_lost() {
     }
     assert!(standing(&watcher.answer(200).await).starts_with("active"));
     assert_eq!(standing(&watcher.answer(200).await), "terminated;reason=noresource");
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_finds_its_subscription_though_letters_of_our_contact_are_escaped() {
+    let ims = Ims::with_flags(DIRECT).await;
+    let mut watcher = ims.peer(1);
+    ims.alice().register(600).await.status_is(200);
+    let (mut ok, _) = watcher.watch(ALICE).await;
+    let escaped = lines(ok.headers(), "Contact")[0].replace("reg.c2", "%72eg.%632");
+    assert!(escaped.contains('%'));
+    ok.headers_mut().set(ims_sip::HeaderName::CONTACT, escaped);
+    watcher.resubscribe(&ok, 2, 600).await.status_is(200);
     ims.finish().await;
 }

@@ -134,7 +134,9 @@ async fn flows_are_known_by_instance_and_reg_id_if_the_edge_keeps_them() {
         [format!("<sip:h>;{INSTANCE};reg-id=2;expires=600"), format!("<sip:moved>;{INSTANCE};reg-id=1;expires=600")]
     );
 
-    flow(format!("<sip:h>;{INSTANCE};reg-id=3"), "<sip:edge;lr>").await.status_is(439);
+    let refusal = flow(format!("<sip:h>;{INSTANCE};reg-id=3"), "<sip:edge;lr>").await.status_is(439);
+    assert_eq!(refusal.reason(), "First Hop Lacks Outbound Support");
+    assert!(lines(refusal.headers(), "Warning")[0].contains("no ob in Path"), "{refusal}");
     flow(format!("<sip:h>;{INSTANCE};reg-id=3, <sip:other>"), EDGE).await.status_is(400);
     ims.finish().await;
 }

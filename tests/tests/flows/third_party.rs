@@ -1,6 +1,6 @@
 //! Third-party REGISTER, by initial filter criteria.
 
-use ims_sip::Request;
+use ims_sip::{Method, Request, Uri};
 use ims_ue::Credentials;
 
 use super::rig::*;
@@ -42,7 +42,7 @@ async fn a_server_hears_of_registration_refresh_and_deregistration() {
         let told = server.answer(200).await;
         assert_eq!((told.uri().as_str(), told.expires()), ("sip:10.9.0.1", Some(expires)));
         assert_eq!((told.to().as_str(), told.from().uri().as_str()), ("<sip:erin@home1.net>", "sip:scscf1.home1.net"));
-        assert_eq!(lines(told.headers(), "Contact"), ["<sip:scscf1.home1.net>"]);
+        assert_eq!(lines(told.headers(), "Contact"), ["<sip:10.1.0.1:5090;pool=scscf1.home1.net>"]);
         assert_eq!(lines(told.headers(), "P-Visited-Network-ID"), ["\"home1.net\""]);
 
         let at_scscf = ims.requests_to("10.1.0.1").pop().unwrap();
@@ -133,7 +133,10 @@ async fn the_body_has_the_service_information_and_the_users_messages_without_cre
     let parts: Vec<_> = body(&told).split(&format!("--{boundary}")).collect();
     let enclosed =
         |part: &str| ims_sip::Message::parse(part.strip_prefix("\r\nContent-Type: message/sip\r\n\r\n").unwrap());
-    assert_eq!(enclosed(parts[1]).unwrap().into_request().unwrap().expires(), Some(600));
+    let register = enclosed(parts[1]).unwrap().into_request().unwrap();
+    assert_eq!(register.expires(), Some(600));
+    let credentials = ["username", "nonce", "response"].map(|it| auth_param(register.headers(), "Authorization", it));
+    assert_eq!(credentials.map(Option::unwrap), ["erin@home1.net", "", ""]);
     enclosed(parts[2]).unwrap().into_response().unwrap().status_is(200);
     assert!(parts[3] == "--\r\n" && !body(&told).contains("cnonce"));
     ims.finish().await;
@@ -158,5 +161,63 @@ async fn no_server_hears_of_an_emergency_registration() {
     erin.register_with(60, |request| with(request, "Contact", "<sip:e;sos>")).await.status_is(200);
     ims.advance(61).await;
     server.assert_quiet().await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_sees_one_call_id_with_a_rising_cseq_from_every_replica_and_device() {
+    let subscribers = "
+  - private_identities: [{impi: erin, password: e}, {impi: tablet, password: t}]
+    profiles: {default: {criteria: [{priority: 1, server: 'sip:10.9.0.1'}, {priority: 2, server: 'sip:10.9.0.1'}]}}
+    implicit_sets: [{public_identities: ['sip:erin@home1.net']}]";
+    let ims = Ims::planned(Plan { flags: DIRECT, pools: vec![pool(1, 2, &[])], subscribers, ..Plan::default() }).await;
+    let (mut server, mut told) = (ims.peer(1), Vec::new());
+    let mut devices = [("erin", "e", "198.51.100.9:5060"), ("tablet", "t", "198.51.100.10:5060")]
+        .map(|(impi, password, address)| ims.ue(impi, "erin", Credentials::digest(password), address));
+    // After the pause nothing is stored of the user.
+    for (device, expires, pause) in [(0, 600, 0), (0, 600, 0), (1, 600, 0), (1, 0, 0), (0, 0, 60), (0, 600, 0)] {
+        devices[device].register(expires).await.status_is(200);
+        told.extend([server.answer(200).await, server.answer(200).await]);
+        ims.advance(pause).await;
+    }
+    for pair in told.windows(2) {
+        assert!(pair[0].call_id() == pair[1].call_id() && pair[0].cseq().number < pair[1].cseq().number, "{}", pair[1]);
+    }
+    assert!(told.iter().any(|it| it.top_via().host() != told[0].top_via().host()), "one replica sent them all");
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_subscribes_and_originates_at_the_contact_of_the_register() {
+    let (ims, mut erin, mut server) = erin_with_server(ON_REGISTER).await;
+    let mut bob = ims.bob();
+    bob.register(600).await.status_is(200);
+    erin.register(600).await.status_is(200);
+    let told = server.answer(200).await;
+    let scscf = told.contacts().next().unwrap().address().unwrap().uri();
+    let address = |uri: Uri<'_>| (uri.ip().unwrap(), uri.port().unwrap());
+
+    let subscribe = with(server.subscription("sip:erin@home1.net", "sip:10.9.0.1"), "Route", &format!("<{scscf};lr>"));
+    let (ok, notify) = (outcome(&server, subscribe).await.status_is(200), server.answer(200).await);
+    assert_eq!(lines(ok.headers(), "Contact"), lines(notify.headers(), "Contact"));
+    assert_eq!(address(ok.contacts().next().unwrap().address().unwrap().uri()), address(scscf));
+
+    let message = with(server.request(Method::Message, BOB), "Route", &format!("<{scscf};lr;orig>"));
+    deliver(&server, with(message, "P-Asserted-Identity", "<sip:erin@home1.net>"), &mut bob).await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_is_given_the_address_of_the_whole_pool_if_there_is_one() {
+    let ims = Ims::with_flags(&["--trusted-peers=10.9.0.0/16", "--pool-address=isc.example:5070"]).await;
+    ims.import(
+        "\n  - {impi: erin, password: e, profiles: {default: {criteria: [{priority: 1, server: 'sip:10.9.0.1'}]}}}",
+    )
+    .await;
+    let mut server = ims.peer(1);
+    ims.ue("erin", "erin", Credentials::digest("e"), "198.51.100.9:5060").register(600).await.status_is(200);
+    let (told, (ok, _)) = (server.answer(200).await, server.watch("sip:erin@home1.net").await);
+    assert_eq!(lines(told.headers(), "Contact"), ["<sip:isc.example:5070;pool=scscf1.home1.net>"]);
+    assert!(lines(ok.headers(), "Contact")[0].ends_with("@isc.example:5070;pool=scscf1.home1.net>"), "{ok}");
     ims.finish().await;
 }

@@ -43,7 +43,8 @@ fn expiry(register: &Request) -> u32 {
     assert_eq!(register.to().uri().as_str(), format!("sip:{}@{DOMAIN}", DIGEST_MD5.imsi));
     let scscf = format!("scscf.{DOMAIN}");
     assert_eq!(register.from().uri().host(), Some(&*scscf), "{register}");
-    assert_eq!(register.contacts().count(), 1, "{register}");
+    let contacts: Vec<_> = register.contacts().filter_map(|it| it.address()?.uri().ip()).collect();
+    assert_eq!(contacts, [Ipv4Addr::LOCALHOST], "{register}");
     register.expires().unwrap()
 }
 
@@ -74,7 +75,9 @@ async fn sipp_as_a_server_hears_of_registration_refresh_and_deregistration() {
     }
 
     phone.register(3600).await;
-    assert!((601..=3600).contains(&expiry(&sipp::request(&mut every, 2).await)));
+    let second = sipp::request(&mut every, 2).await;
+    assert!((601..=3600).contains(&expiry(&second)));
+    assert!(second.call_id() == first.call_id() && second.cseq().number > first.cseq().number, "{second}");
     core.expect_bound(DIGEST_MD5, &phone.contact).await;
 
     phone.register(0).await;

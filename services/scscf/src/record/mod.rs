@@ -57,7 +57,8 @@ pub struct User {
 
 impl Record for User {
     const KIND: &'static str = "user";
-    const FORMAT: u32 = 1;
+    /// Format 2 added [`Binding::without_sim`].
+    const FORMAT: u32 = 2;
     const SECRET: bool = true;
 }
 
@@ -99,6 +100,7 @@ pub enum Outcome {
     Accepted = 2,
     NoSuchBinding = 3,
     OutOfOrder = 4,
+    /// Only in records of format 1. The oldest contact now makes room.
     TooManyContacts = 5,
 }
 
@@ -200,5 +202,20 @@ impl User {
             None if self.last.is_some() => Change::put(self).ttl(REPEAT_WINDOW),
             None => Change::delete(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use prost::Message;
+
+    use super::*;
+
+    #[test]
+    fn a_record_of_format_1_is_read_and_its_contact_counts_as_a_sims() {
+        // One registration, with an empty profile and one binding that has a contact and a CSeq.
+        let stored = b"\x1a\x0f\x0a\x00\x12\x0b\x0a\x07<sip:a>\x20\x07";
+        let binding = Binding { contact: "<sip:a>".into(), cseq: 7, without_sim: false, ..Binding::default() };
+        assert_eq!(User::decode(&stored[..]).unwrap().registrations[0].bindings, [binding]);
     }
 }

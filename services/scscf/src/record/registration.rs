@@ -7,6 +7,7 @@ use ims_sip::NameAddr;
 
 use crate::digest_of;
 use crate::gruu::INSTANCE;
+use crate::uri::{canonical_host, unescaped};
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Registration {
@@ -62,6 +63,9 @@ pub struct Binding {
     pub fingerprint: u64,
     #[prost(bool, tag = "11")]
     pub tls_protected: bool,
+    /// A password or a fixed line authenticated it, so a SIM of the same private identity does not replace it.
+    #[prost(bool, tag = "12")]
+    pub without_sim: bool,
 }
 
 /// RFC 3680 §4.7.1.
@@ -120,7 +124,7 @@ impl Registration {
 
     /// Whether the contact with this [id](Binding::id) is registered, or with 0 any.
     pub fn is_bound(&self, contact: u64, now: UnixTime) -> bool {
-        self.normal_bindings(now).any(|binding| contact == 0 || binding.id() == contact)
+        self.normal_bindings(now).any(|binding| contact == 0 || binding.has_id(contact))
     }
 
     /// What watchers and application servers know of: an emergency registration is kept from them (§5.4.8.2).
@@ -148,10 +152,22 @@ impl Binding {
     }
 
     pub fn id_of(contact: &NameAddr<'_>, is_flow: bool) -> u64 {
-        // Not the whole URI: one that differs only in a parameter refreshes the binding, and must keep its calls.
         let uri = contact.uri();
-        let address =
-            || format!("{}@{}:{}", uri.user().unwrap_or(""), uri.host().unwrap_or(""), uri.port().unwrap_or(0));
+        let (user, host) = (unescaped(uri.user().unwrap_or("")), canonical_host(&uri).unwrap_or_default());
+        Self::id_from(contact, is_flow, &user, &host)
+    }
+
+    /// Routes and calls that the first release stored have an id made from the user and host as they were spelled.
+    pub fn has_id(&self, id: u64) -> bool {
+        let as_spelled = |it: NameAddr<'_>| {
+            Self::id_from(&it, self.is_flow, it.uri().user().unwrap_or(""), it.uri().host().unwrap_or(""))
+        };
+        self.id() == id || self.address().map(as_spelled) == Some(id)
+    }
+
+    fn id_from(contact: &NameAddr<'_>, is_flow: bool, user: &str, host: &str) -> u64 {
+        // Not the whole URI: one that differs only in a parameter refreshes the binding, and must keep its calls.
+        let address = || format!("{user}@{host}:{}", contact.uri().port().unwrap_or(0));
         let name = contact.params().get(INSTANCE).filter(|_| is_flow).map_or_else(address, String::from);
         digest_of([name.to_ascii_lowercase()])
     }

@@ -7,11 +7,12 @@ mod subscribe;
 
 use ims_cscf::header::EVENT;
 use ims_runtime::UnixTime;
-use ims_sip::{DEFAULT_PORT, Method, NameAddr, Request, Uri};
+use ims_sip::{Method, NameAddr, Request, Uri};
 use ims_store::{Change, Record};
 
 use crate::record::Binding;
 use crate::sending::PATIENCE;
+use crate::uri::same_node;
 
 const CONTENT_TYPE: &str = "application/reginfo+xml";
 
@@ -116,6 +117,11 @@ impl Subscription {
         self.notified == 0 || self.expires_at <= now.as_millis()
     }
 
+    /// Whether the watcher is a registered phone or its P-CSCF. Their requests find a pool by its name.
+    fn knows_pool_name(&self) -> bool {
+        !self.tied_to.is_empty()
+    }
+
     /// Whether this binding is a reason for the subscription to go on.
     fn lives_by(&self, binding: &Binding) -> bool {
         let Ok(tied_to) = Uri::parse(&self.tied_to) else { return true };
@@ -132,9 +138,4 @@ fn has_contact(binding: &Binding, uri: &Uri<'_>) -> bool {
 
 fn passes_through(binding: &Binding, proxy: &Uri<'_>) -> bool {
     binding.path.iter().filter_map(|hop| NameAddr::parse(hop).ok()).any(|hop| same_node(&hop.uri(), proxy))
-}
-
-fn same_node(one: &Uri<'_>, other: &Uri<'_>) -> bool {
-    let same_host = one.host().zip(other.host()).is_some_and(|(one, other)| one.eq_ignore_ascii_case(other));
-    same_host && one.port().unwrap_or(DEFAULT_PORT) == other.port().unwrap_or(DEFAULT_PORT)
 }

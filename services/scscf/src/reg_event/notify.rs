@@ -103,7 +103,7 @@ impl Scscf {
         let mut request = envelope.request(Method::Notify, target);
         let headers = request.headers_mut();
         subscription.route.iter().for_each(|hop| headers.append(HeaderName::ROUTE, hop));
-        headers.append(HeaderName::CONTACT, self.notifier(key));
+        headers.append(HeaderName::CONTACT, self.notifier(key, subscription));
         headers.append(EVENT, &subscription.event);
         headers.append(SUBSCRIPTION_STATE, standing);
         let pcscf = Uri::parse(&subscription.tied_to).ok().filter(|_| subscription.watcher() == Watcher::Pcscf);

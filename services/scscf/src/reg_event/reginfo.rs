@@ -6,7 +6,7 @@ use ims_cscf::REGINFO_EXTENSIONS;
 use ims_cx::PublicIdentity;
 use ims_identity::Domain;
 use ims_runtime::UnixTime;
-use ims_sip::{Uri, unquote};
+use ims_sip::Uri;
 
 use super::passes_through;
 use crate::record::{Binding, ContactEvent, Notice, Registration};
@@ -161,8 +161,9 @@ impl<'a> State<'a> {
         }
         write!(xml, "><uri>{}</uri>", Escaped(address.uri().as_str()))?;
         for param in address.params().iter().filter(|param| is_detailed && !param.name.eq_ignore_ascii_case("q")) {
-            let value = unquote(param.value.unwrap_or_default());
-            write!(xml, "<unknown-param name=\"{}\">{}</unknown-param>", Escaped(param.name), Escaped(&value))?;
+            // With its quotes, as the Contact had it.
+            let value = param.value.unwrap_or_default();
+            write!(xml, "<unknown-param name=\"{}\">{}</unknown-param>", Escaped(param.name), Escaped(value))?;
         }
         let has_gruu = is_active && is_detailed && !public.wildcarded && public.identity.starts_with("sip");
         if let Some(gruu) = gruu::public(&public.identity, &address, self.home).filter(|_| has_gruu) {

@@ -11,10 +11,11 @@ use ims_runtime::UnixTime;
 use ims_sip::{Contact, HeaderName, NameAddr, Request, Response, Status, Uri};
 use ims_store::Update;
 
-use super::{CONTENT_TYPE, Subscription, Watch, Watcher, passes_through, same_node};
+use super::{CONTENT_TYPE, Subscription, Watch, Watcher, passes_through};
 use crate::orders::Order;
 use crate::record::{Binding, Registration};
 use crate::refusal::Refusal;
+use crate::uri::{same_node, same_user, unescaped};
 use crate::{Scscf, digest_of, gruu};
 
 /// RFC 3680 §4.4.
@@ -31,6 +32,16 @@ const STORED: [(HeaderName, usize); 6] = [
     (EVENT, 256),
 ];
 
+/// A subscription that has been stored.
+struct Accepted {
+    /// Of its set.
+    key: String,
+    /// Ours.
+    contact: String,
+    /// Present if the number of its NOTIFY has been stored with it.
+    numbered: Option<Watch>,
+}
+
 impl Scscf {
     pub(crate) async fn subscribe(self: &Arc<Self>, request: &Request) -> Result<Response, Refusal> {
         check(request)?;
@@ -40,8 +51,8 @@ impl Scscf {
         let tag = digest_of([request.call_id(), request.from().tag().unwrap_or_default()]);
         let mut response = request.response(Status::OK);
         let place = self.place_in_background();
-        let (key, numbered) = match request.to().tag() {
-            Some(given) if given == format!("{tag:016x}") => (self.resubscribe(request, tag, expires_at).await?, None),
+        let Accepted { key, contact, numbered } = match request.to().tag() {
+            Some(given) if given == format!("{tag:016x}") => self.resubscribe(request, tag, expires_at).await?,
             Some(_) => return Err(Refusal::NoSuchSubscription),
             None => {
                 response.headers_mut().set(HeaderName::TO, format_args!("{};tag={tag:016x}", request.to()));
@@ -50,7 +61,7 @@ impl Scscf {
         };
         let headers = response.headers_mut();
         request.headers().all(HeaderName::RECORD_ROUTE).for_each(|hop| headers.append(HeaderName::RECORD_ROUTE, hop));
-        headers.append(HeaderName::CONTACT, self.notifier(&key));
+        headers.append(HeaderName::CONTACT, contact);
         headers.append(HeaderName::EXPIRES, seconds);
 
         let scscf = self.clone();
@@ -67,18 +78,22 @@ impl Scscf {
     }
 
     /// Our Contact. It names the pool and the set, so that any replica can find the subscription.
-    pub(super) fn notifier(&self, key: &str) -> String {
-        format!("<sip:reg.{}@{}>", BASE64_URL_SAFE_NO_PAD.encode(key), self.name.host_and_port())
+    pub(super) fn notifier(&self, key: &str, subscription: &Subscription) -> String {
+        let set = BASE64_URL_SAFE_NO_PAD.encode(key);
+        match subscription.knows_pool_name() {
+            true => format!("<sip:reg.{set}@{}>", self.name.host_and_port()),
+            false => format!("<sip:reg.{set}@{}>", self.address_for_servers()),
+        }
     }
 
-    /// Gives the set's key. If the first NOTIFY can follow at once, the same write takes its number.
+    /// If the first NOTIFY can follow at once, the same write takes its number.
     async fn admit(
         self: &Arc<Self>,
         request: &Request,
         tag: u64,
         expires_at: UnixTime,
         has_room: bool,
-    ) -> Result<(String, Option<Watch>), Refusal> {
+    ) -> Result<Accepted, Refusal> {
         let target = contact(request).ok_or(Refusal::Malformed("Bad Contact header: one address is needed"))?;
         let impu = Impu::parse(request.uri().as_str()).map_err(|_| Refusal::NotRegistered)?;
         let mut sets = self.sets_of(&impu).await?;
@@ -118,7 +133,7 @@ impl Scscf {
         for (impi, _) in sets.iter().filter(|(_, set)| !set.is_watched) {
             self.carry_out(impi, Order::Watch(&key)).await?;
         }
-        Ok((key, numbered))
+        Ok(Accepted { contact: self.notifier(&key, &new), key, numbered })
     }
 
     async fn resubscribe(
@@ -126,8 +141,9 @@ impl Scscf {
         request: &Request,
         tag: u64,
         expires_at: UnixTime,
-    ) -> Result<String, Refusal> {
-        let token = request.uri().user().and_then(|user| user.strip_prefix("reg."));
+    ) -> Result<Accepted, Refusal> {
+        let user = unescaped(request.uri().user().unwrap_or_default());
+        let token = user.strip_prefix("reg.");
         let key = token.and_then(|token| String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(token).ok()?).ok());
         let key = key.ok_or(Refusal::NoSuchSubscription)?;
         if self.cscf.settings.restoration
@@ -152,11 +168,13 @@ impl Scscf {
             if let Some(target) = contact(request) {
                 subscription.target = target.to_string();
             }
+            let contact = self.notifier(&key, subscription);
             let info = watch.back_up(now);
-            Ok(Update::Write(watch.into_change(now), info))
+            Ok(Update::Write(watch.into_change(now), (info, contact)))
         };
-        self.report_subscriptions(&key, self.watches.update(&key, refresh).await?);
-        Ok(key)
+        let (info, contact) = self.watches.update(&key, refresh).await?;
+        self.report_subscriptions(&key, info);
+        Ok(Accepted { key, contact, numbered: None })
     }
 }
 
@@ -165,7 +183,11 @@ impl Watch {
     fn add(&mut self, mut new: Subscription, now: UnixTime, limit: usize) -> Result<(), Refusal> {
         // A phone that has restarted knows nothing of its last dialog. A mere fetch replaces none.
         let is_restart = |old: &Subscription| {
-            new.watcher() == Watcher::User && old.target == new.target && new.expires_at > now.as_millis()
+            let targets = Uri::parse(&old.target).ok().zip(Uri::parse(&new.target).ok());
+            let is_same_phone = targets.is_some_and(|(old, new)| {
+                old.equivalent(&new) && old.param("gr").is_some() == new.param("gr").is_some()
+            });
+            new.watcher() == Watcher::User && is_same_phone && new.expires_at > now.as_millis()
         };
         let repeated = self.subscriptions.iter().find(|old| old.tag == new.tag).map(|old| old.notified);
         self.subscriptions.retain(|old| old.tag != new.tag && !(old.watcher == new.watcher && is_restart(old)));
@@ -202,7 +224,7 @@ fn authorise(request: &Request, set: &Registration, target: &Uri<'_>, home: &Dom
         if let Ok(impu) = Impu::parse(uri.as_str())
             && set.profile.identities().any(|public| !public.barred && public.identity == impu.as_str())
         {
-            let own = own_contact(set, impu.as_str(), target, home).map(|uri| uri.to_string());
+            let own = own_contact(set, target, home).map(|uri| uri.to_string());
             return Some((Watcher::User, own.unwrap_or_default()));
         }
         if set.bindings.iter().any(|binding| passes_through(binding, &uri)) {
@@ -211,19 +233,17 @@ fn authorise(request: &Request, set: &Registration, target: &Uri<'_>, home: &Dom
         let criteria = set.profile.service_profiles.iter().flat_map(|profile| &profile.initial_filter_criteria);
         let mut servers = criteria.filter_map(|it| Uri::parse(&it.application_server.as_ref()?.server_name).ok());
         // With the user part, since a server may be named in the same domain as the users.
-        let is_server = servers.any(|server| same_node(&server, &uri) && server.user() == uri.user());
+        let is_server = servers.any(|server| same_node(&server, &uri) && same_user(&server, &uri));
         is_server.then_some((Watcher::ApplicationServer, String::new()))
     })
 }
 
 /// The registered contact that a phone means by the Contact of its SUBSCRIBE: that URI, a GRUU of it, or its address.
-fn own_contact<'a>(set: &'a Registration, impu: &str, target: &Uri<'_>, home: &Domain) -> Option<Uri<'a>> {
+fn own_contact<'a>(set: &'a Registration, target: &Uri<'_>, home: &Domain) -> Option<Uri<'a>> {
     let closeness = |binding: &'a Binding| {
         let contact = binding.address()?;
-        let public = gruu::public(impu, &contact, home);
-        let instance = public.as_deref().and_then(|gruu| gruu.rsplit_once(";gr=")).map(|(_, instance)| instance);
-        let is_gruu =
-            target.param("gr").is_some_and(|gr| Some(gr) == instance || target.user() == Some(&binding.temporary_gruu));
+        let is_temporary = || target.user().is_some_and(|user| unescaped(user) == binding.temporary_gruu);
+        let is_gruu = target.param("gr").is_some_and(|gr| gruu::Wanted::Public(gr).is(binding, home) || is_temporary());
         let is_same = is_gruu || contact.uri().equivalent(target);
         (is_same || same_node(&contact.uri(), target)).then_some((is_same, contact.uri()))
     };

@@ -1,30 +1,25 @@
 //! A request for a served user: their servers, and then their contacts (TS 24.229 §5.4.3.3, RFC 5626 §7, RFC 5627 §6).
 
 use std::cmp::Reverse;
-use std::collections::VecDeque;
 use std::sync::Arc;
 
-use ims_cscf::{Answer, Hop, Relay, Step, header};
+use ims_cscf::{Answer, Hop, Relay, header};
 use ims_cx::SessionCase;
-use ims_sip::{HeaderName, Method, NameAddr, Request, ServerTransaction, Status, Uri};
+use ims_sip::{HeaderName, Method, NameAddr, Request, ServerTransaction, Uri};
+use tokio::time::{Instant, timeout_at};
 
 use super::Pass;
 use super::route::Device;
 use super::served::Served;
 use crate::dialog::Keeper;
+use crate::forking::{Search, Target};
+use crate::preferences::{Disposition, Preferences};
 use crate::record::Binding;
 use crate::refusal::Refusal;
 use crate::{Scscf, gruu};
 
 /// The most devices that one request is forked to.
 const MAX_DEVICES: usize = 32;
-
-/// One device, and the bindings by which it has yet to be tried. Only one with several flows has more than one.
-struct Target<'a> {
-    device: Device,
-    q: u16,
-    flows: VecDeque<&'a Binding>,
-}
 
 impl Scscf {
     pub(super) async fn terminate(
@@ -58,68 +53,73 @@ impl Scscf {
 }
 
 impl Pass<'_> {
-    /// Devices with the same `q` ring together, and the next lower when all of those have failed (RFC 3261 §16.6).
+    /// Sends the request to the user's devices, for as long as the [`Search`] has something to decide.
     pub(super) async fn fork(&self) -> Result<Answer, Refusal> {
-        let mut waiting = self.targets().await?;
+        let (disposition, is_invite) = (Disposition::of(&self.request), self.request.method() == Method::Invite);
+        let mut search = Search::new(self.targets().await?, disposition, is_invite);
         let keeper = Keeper::of_callee(self.scscf, &self.served.impu);
-        let (mut relay, mut branches) = (Relay::new(&self.scscf.cscf).with_editor(keeper.clone()), Vec::new());
-        let mut starting = next_group(&mut waiting);
+        let mut relay = Relay::new(&self.scscf.cscf).with_editor(keeper.clone());
         loop {
-            for mut target in starting.drain(..) {
-                let Some(binding) = target.flows.pop_front() else { continue };
-                keeper.add_branch(&target.device);
-                relay.add(self.scscf.hops.branch(self.copy_for_contact(&target.device, binding), Hop::Routed));
-                branches.push(Some(target).filter(|target| !target.flows.is_empty()));
+            let now = Instant::now();
+            let orders = search.decide(relay.is_closed(), now);
+            orders.abandon.into_iter().for_each(|branch| relay.abandon(branch));
+            for (device, binding) in orders.start {
+                keeper.add_branch(&device);
+                relay.add(self.scscf.hops.branch(self.copy_for_contact(&device, binding), Hop::Routed));
             }
-            if waiting.is_empty() && branches.iter().all(Option::is_none) {
+            if search.is_settled() {
                 return Ok(relay.into());
             }
-            match relay.step(self.transaction).await {
-                _ if relay.is_closed() => return Ok(relay.into()),
-                Step::Failed(branch, status) => {
-                    let target = branches.get_mut(branch).and_then(Option::take);
-                    starting.extend(target.filter(|_| is_flow_failure(status)));
-                }
-                Step::Exhausted => starting = next_group(&mut waiting),
-                Step::Provisional(..) | Step::Answered => {}
-            }
+            let step = match search.next_deadline(now) {
+                Some(deadline) => timeout_at(deadline, relay.step(self.transaction)).await.ok(),
+                None => Some(relay.step(self.transaction).await),
+            };
+            step.into_iter().for_each(|step| search.observe(step));
         }
     }
 
-    /// The most wanted first. It is never empty.
+    /// The most wanted first, and of equals the one that registered last. It is never empty.
     async fn targets(&self) -> Result<Vec<Target<'_>>, Refusal> {
         let (scscf, uri, now) = (self.scscf, self.request.uri(), self.scscf.cscf.context.clock.now());
         let wanted = gruu::Wanted::of(&scscf.cscf, &uri);
-        let (mut targets, mut is_busy) = (Vec::<Target<'_>>::new(), false);
+        let (mut bindings, mut contacts) = (Vec::new(), Vec::new());
         for (impi, set) in &self.served.sets {
-            let bindings: Vec<_> = set.normal_bindings(now).filter(|it| wanted.is(it, &scscf.cscf.domain)).collect();
-            if !bindings.is_empty() && self.request.method() == Method::Invite && !scscf.has_room_for_call(impi).await?
-            {
-                is_busy = true;
-                continue;
-            }
-            // A refresh moves a binding to the end, so the flow that last proved itself is tried first.
-            for binding in bindings.into_iter().rev() {
-                let (contact, q) = (binding.id(), binding.address().and_then(|it| it.q()).unwrap_or(1000));
-                match targets.iter_mut().find(|it| it.device.contact == contact && it.device.impi == *impi) {
-                    Some(target) => target.flows.push_back(binding),
-                    None => targets.push(Target {
-                        device: Device { impi: impi.clone(), contact },
-                        q,
-                        flows: [binding].into(),
-                    }),
-                }
+            for binding in set.normal_bindings(now).filter(|it| wanted.is(it, &scscf.cscf.domain)) {
+                let Some(contact) = binding.address() else { continue };
+                bindings.push((impi, binding));
+                contacts.push(contact);
             }
         }
-        targets.sort_by_key(|target| Reverse(target.q));
-        targets.truncate(MAX_DEVICES);
-        match (targets.is_empty(), wanted) {
-            (false, _) => Ok(targets),
-            _ if is_busy => Err(Refusal::Busy),
+        if bindings.is_empty() {
             // RFC 5627 §6.1: a public GRUU outlasts its registration, and a temporary one does not.
-            (true, gruu::Wanted::Temporary(_)) => Err(Refusal::UnknownUser),
-            (true, _) => Err(Refusal::NotRegistered),
+            let is_temporary = matches!(wanted, gruu::Wanted::Temporary(_));
+            return Err(if is_temporary { Refusal::UnknownUser } else { Refusal::NotRegistered });
         }
+
+        let (ranks, mut targets) = (Preferences::of(&self.request)?.rank(&contacts), Vec::<Target<'_>>::new());
+        // A refresh moves a binding to the end, so the flow that last proved itself is tried first.
+        for ((impi, binding), rank) in bindings.into_iter().zip(ranks).rev() {
+            let (Some(rank), contact) = (rank, binding.id()) else { continue };
+            match targets.iter_mut().find(|it| it.device.contact == contact && it.device.impi == *impi) {
+                Some(target) => target.flows.push_back(binding),
+                None => targets.push(Target {
+                    device: Device { impi: impi.clone(), contact },
+                    rank,
+                    flows: [binding].into(),
+                }),
+            }
+        }
+        if targets.is_empty() {
+            return Err(Refusal::NoMatchingContact);
+        }
+        for (impi, _) in self.served.sets.iter().filter(|_| self.request.method() == Method::Invite) {
+            if targets.iter().any(|it| it.device.impi == *impi) && !scscf.has_room_for_call(impi).await? {
+                targets.retain(|it| it.device.impi != *impi);
+            }
+        }
+        targets.sort_by_key(|target| Reverse(target.rank));
+        targets.truncate(MAX_DEVICES);
+        if targets.is_empty() { Err(Refusal::Busy) } else { Ok(targets) }
     }
 
     fn copy_for_contact(&self, device: &Device, binding: &Binding) -> Request {
@@ -133,15 +133,4 @@ impl Pass<'_> {
         binding.path.iter().for_each(|hop| headers.append(HeaderName::ROUTE, hop));
         copy
     }
-}
-
-fn next_group<'a>(waiting: &mut Vec<Target<'a>>) -> Vec<Target<'a>> {
-    let size = waiting.iter().take_while(|target| target.q == waiting[0].q).count();
-    waiting.drain(..size).collect()
-}
-
-/// Whether the way to the device has failed, and not the device itself answered.
-fn is_flow_failure(status: Status) -> bool {
-    [Status::FLOW_FAILED, Status::REQUEST_TIMEOUT, Status::SERVICE_UNAVAILABLE, Status::SERVER_TIMEOUT]
-        .contains(&status)
 }
