@@ -1,8 +1,17 @@
 //! Structured logs on standard error.
+//!
+//! A line with a field named `peer` is limited in rate, because a peer decides how often it is written. No other
+//! code needs a limit of its own.
+
+mod limit;
 
 use std::io::{IsTerminal, stderr};
 
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+
+use self::limit::RateLimit;
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "logging")]
@@ -38,8 +47,9 @@ pub fn start(settings: &Settings) {
         .with_env_filter(EnvFilter::new(&settings.log))
         .with_writer(stderr)
         .log_internal_errors(false);
+    let limit = RateLimit::start();
     match settings.log_format.unwrap_or(if terminal { Format::Text } else { Format::Json }) {
-        Format::Text => logger.with_ansi(terminal).init(),
-        Format::Json => logger.json().flatten_event(true).init(),
+        Format::Text => logger.with_ansi(terminal).finish().with(limit).init(),
+        Format::Json => logger.json().flatten_event(true).finish().with(limit).init(),
     }
 }

@@ -167,6 +167,7 @@ impl Client {
                 }
                 Err(error) => {
                     self.0.failures.inc();
+                    tracing::warn!(peer = %replica.address, command, cause = error.0, "a Cx call failed");
                     failure = Some(error);
                 }
             }
@@ -191,6 +192,14 @@ impl Hss {
 
     async fn probe(&self) -> Result<(), CxError> {
         let probes = join_all(self.replicas.iter().map(|replica| replica.probe())).await;
+        // The loss of them all has a line of its own.
+        if probes.iter().any(Result::is_ok) {
+            for (replica, probe) in self.replicas.iter().zip(&probes) {
+                if let Err(CxError(cause)) = probe {
+                    tracing::warn!(peer = %replica.address, cause, "cannot reach an HSS replica");
+                }
+            }
+        }
         probes.into_iter().reduce(Result::or).unwrap_or_else(|| Err(no_replica()))
     }
 

@@ -33,6 +33,8 @@ enum Masters {
 
 pub(super) struct Link {
     store: &'static str,
+    /// Without its credentials.
+    url: String,
     masters: Masters,
     pub waits: bool,
     in_flight: Semaphore,
@@ -71,7 +73,7 @@ impl Link {
             }
             Mode::Cluster { seeds } => Masters::Cluster(Cluster::new(setup, seeds.clone(), ready)),
         };
-        Self { store, masters, waits: wait > 0, in_flight: Semaphore::new(MAX_IN_FLIGHT) }
+        Self { store, url: url.to_string(), masters, waits: wait > 0, in_flight: Semaphore::new(MAX_IN_FLIGHT) }
     }
 
     /// Runs the exchanges of one operation, traced and counted.
@@ -88,6 +90,9 @@ impl Link {
             };
             operation.seconds.observe(started.elapsed().as_secs_f64());
             if outcome.is_ok() { &operation.done } else { &operation.failed }.inc();
+            if let Err(cause) = &outcome {
+                tracing::warn!(store = self.store, peer = self.url, cause, "an operation on Redis failed");
+            }
             outcome.map_err(|reason| StoreError::Unavailable { store: self.store, reason }).inspect_err(|error| {
                 trace::error(error);
             })
