@@ -56,7 +56,7 @@ async fn exchange(bytes: &[u8]) {
             assert!(answers.len() <= 1);
             // The rest is STUN.
             for answer in answers.iter().filter(|answer| answer.bytes.starts_with(b"SIP/2.0 ")) {
-                assert_nothing_is_injected(str::from_utf8(&answer.bytes).expect("a refusal is UTF-8"));
+                assert_nothing_is_injected(&String::from_utf8_lossy(&answer.bytes));
             }
         }
     }
@@ -65,6 +65,8 @@ async fn exchange(bytes: &[u8]) {
 /// A refusal repeats lines that nobody has checked.
 fn assert_nothing_is_injected(refusal: &str) {
     let head = refusal.strip_suffix("\r\nContent-Length: 0\r\n\r\n").expect("a refusal has no body");
+    let (head, warning) = head.rsplit_once("\r\n").expect("a refusal has headers");
+    assert!(warning.starts_with("Warning: 399 ") && warning.bytes().all(|byte| (b' '..=b'~').contains(&byte)));
     for line in head.split("\r\n").skip(1) {
         let is_echoed = ["Via: ", "From: ", "To: ", "Call-ID: ", "CSeq: "].iter().any(|name| line.starts_with(name));
         assert!(is_echoed && !line.contains(['\r', '\n']), "{line:?}");

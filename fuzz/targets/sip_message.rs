@@ -3,7 +3,7 @@
 #![no_main]
 
 use ims_fuzz::assert_reads_back;
-use ims_sip::{HeaderName, Message, Request, Status, proxy};
+use ims_sip::{HeaderName, Message, Method, Request, Status, proxy};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let message = match Message::parse(bytes) {
@@ -31,8 +31,12 @@ fn accessors_lose_nothing(request: &Request) {
     assert_eq!(Some(request.top_via().as_str()), headers.list(HeaderName::VIA).next());
     assert_eq!(request.cseq().method, request.method().as_str());
     assert_eq!(request.vias().count(), headers.list(HeaderName::VIA).count());
-    assert_eq!(request.contacts().count(), headers.list(HeaderName::CONTACT).count());
-    assert_eq!(request.expires().is_some(), headers.contains(HeaderName::EXPIRES));
+    if matches!(request.method(), Method::Register | Method::Invite | Method::Subscribe) {
+        assert_eq!(request.contacts().count(), headers.list(HeaderName::CONTACT).count());
+    }
+    if request.method() == Method::Register {
+        assert_eq!(request.expires().is_some(), headers.contains(HeaderName::EXPIRES));
+    }
     assert_eq!(request.max_forwards().is_some(), headers.contains(HeaderName::MAX_FORWARDS));
 }
 

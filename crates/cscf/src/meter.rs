@@ -1,8 +1,8 @@
-//! The metrics of one SIP endpoint.
+//! The metrics of one SIP endpoint, and its log lines about peers.
 
 use ims_runtime::Metrics;
 use ims_runtime::metrics::Counter;
-use ims_sip::{Direction, DropReason, Event, Observer, Status};
+use ims_sip::{Direction, DropReason, Event, Flow, Observer, ParseError, SendError, Status};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
@@ -10,7 +10,7 @@ use crate::Side;
 
 pub(crate) struct Meter {
     metrics: Metrics,
-    side: &'static str,
+    side: Side,
     counters: Mutex<FxHashMap<Series, Counter>>,
 }
 
@@ -25,7 +25,7 @@ enum Series {
 
 impl Meter {
     pub(crate) fn new(metrics: &Metrics, side: Side) -> Self {
-        let mut meter = Self { metrics: metrics.clone(), side: side.label(), counters: Mutex::default() };
+        let mut meter = Self { metrics: metrics.clone(), side, counters: Mutex::default() };
         // An alert on a rate needs the series to exist before its first event.
         let drops = DropReason::ALL.map(Series::Dropped).map(|series| (series, meter.register(series)));
         meter.counters.get_mut().extend(drops);
@@ -33,7 +33,7 @@ impl Meter {
     }
 
     fn register(&self, series: Series) -> Counter {
-        let side = ("side", self.side);
+        let side = ("side", self.side.label());
         let way = |direction: Direction| ("direction", direction.as_str());
         match series {
             Series::Request(direction, method) => {
@@ -68,5 +68,23 @@ impl Observer for Meter {
             Event::Refused { .. } => return,
         };
         self.counters.lock().entry(series).or_insert_with(|| self.register(series)).inc();
+    }
+
+    /// The logger limits each statement apart, so the many phones cannot crowd out the line about a trunk.
+    fn unreachable(&self, flow: Flow, cause: SendError) {
+        let (peer, transport) = (flow.remote, flow.transport.as_str());
+        match self.side {
+            Side::Access => tracing::info!(%peer, transport, %cause, "cannot reach a phone"),
+            Side::Core => tracing::warn!(%peer, transport, %cause, "cannot reach a SIP peer"),
+        }
+    }
+
+    fn dropped_response(&self, flow: Flow, fault: Option<ParseError>) {
+        let peer = flow.remote;
+        match (fault, self.side) {
+            (Some(cause), Side::Access) => tracing::warn!(%peer, %cause, "dropped a malformed response from a phone"),
+            (Some(cause), Side::Core) => tracing::warn!(%peer, %cause, "dropped a malformed response"),
+            (None, _) => tracing::info!(%peer, "dropped a response that matches no transaction"),
+        }
     }
 }

@@ -30,7 +30,7 @@ pub enum BadRegister {
 impl BadRegister {
     /// The reason phrase names the fault (RFC 3261 §21.4.1).
     pub fn response(&self, request: &Request) -> Response {
-        request.response(Status::BAD_REQUEST).with_reason(self)
+        request.refusal(Status::BAD_REQUEST, self).with_reason(self)
     }
 }
 
@@ -67,7 +67,7 @@ impl<'a> Registrant<'a> {
 
 /// TS 24.229 §7.2A.13.
 pub fn is_emergency_contact(uri: &ims_sip::Uri<'_>) -> bool {
-    uri.params().contains("sos")
+    uri.param("sos").is_some()
 }
 
 /// Whether a REGISTER is for an emergency contact.

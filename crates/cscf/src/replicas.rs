@@ -60,7 +60,17 @@ impl Replicas {
             let racing = pin!(async { self.race(request, self.line_up(replicas).await, &mut failure).await });
             timeout(self.patience.in_all, racing).await
         };
-        response.ok().flatten().ok_or(failure)
+        let response = response.ok().flatten();
+        if response.is_none() {
+            let peer = replicas.iter().map(Address::to_string).collect::<Vec<_>>().join(", ");
+            let cause = match failure {
+                _ if replicas.is_empty() => "the directory lists none",
+                Unanswered::Silent => "no response in time",
+                Unanswered::Unavailable => "overloaded or stopping",
+            };
+            tracing::warn!(peer, cause, "no replica took a request");
+        }
+        response.ok_or(failure)
     }
 
     async fn race(&self, request: Request, mut targets: Vec<Target>, failure: &mut Unanswered) -> Option<Response> {

@@ -175,6 +175,9 @@ impl Roster {
                 break;
             }
         }
+        if !is_alive {
+            tracing::warn!(peer = %target.addr, cause = "no response to a probe", "cannot reach a replica");
+        }
         let mut suspects = self.suspects.lock();
         match is_alive {
             true => suspects.retain(|suspect, suspicion| *suspect != target || !suspicion.dead),
@@ -198,6 +201,8 @@ impl Roster {
         let uri = format!("sip:{name}");
         let Ok(uri) = Uri::parse(&uri) else { return Vec::new() };
         let resolved = self.resolver.resolve(&uri).await;
-        resolved.inspect_err(|error| tracing::warn!(%name, %error, "cannot resolve a replica")).unwrap_or_default()
+        resolved
+            .inspect_err(|error| tracing::warn!(peer = %name, cause = %error, "cannot resolve a replica"))
+            .unwrap_or_default()
     }
 }

@@ -1,5 +1,6 @@
 //! The loop that takes each request through trust, the gate, tracing and the drain to a role's handler.
 
+use std::net::IpAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,6 +27,11 @@ pub trait Handler: Send + Sync + 'static {
 
     /// Whether a trunk, which is not a trusted peer, may send this.
     fn admits_trunk(&self, _: &Request) -> bool {
+        false
+    }
+
+    /// Whether this is the BYE of a trunk that has left the settings since its call began.
+    fn admits_former_trunk(&self, _: &Request, _: IpAddr) -> bool {
         false
     }
 
@@ -74,6 +80,7 @@ struct Server<H> {
 impl Cscf {
     /// Serves in the background until the endpoint is closed.
     pub fn serve<H: Handler>(&self, side: Side, (endpoint, mut incoming): Listener, handler: H) {
+        endpoint.set_warn_agent(self.domain.as_str());
         let help = "Time from a SIP request other than INVITE and ACK to its final response";
         let labels = [("side", side.label())];
         let duration = self.context.metrics.histogram("sip_request_duration_seconds", help, &labels);
@@ -118,8 +125,9 @@ impl<H: Handler> Server<H> {
             Side::Access => Sender::Outsider,
             Side::Core if self.cscf.trusts(source.ip()) => Sender::TrustedPeer,
             Side::Core if self.cscf.is_trunk(source.ip()) && self.handler.admits_trunk(request) => Sender::Outsider,
+            Side::Core if self.handler.admits_former_trunk(request, source.ip()) => Sender::Outsider,
             Side::Core => {
-                tracing::debug!(%source, "refused a request from outside the trusted peers");
+                tracing::info!(peer = %source.ip(), "refused a request from outside the trusted peers");
                 return Err(self.cscf.refuse(request, Status::FORBIDDEN, "Not a trusted peer"));
             }
         };
@@ -208,10 +216,10 @@ impl<H: Handler> Server<H> {
 
 /// The answer to a probe, and to any other request that a CSCF does not route.
 pub fn other_method(request: &Request) -> Response {
-    let status = match request.method() {
-        _ if is_probe(request) => Status::OK,
-        Method::Options => Status::NOT_FOUND,
-        _ => Status::METHOD_NOT_ALLOWED,
+    let response = match request.method() {
+        _ if is_probe(request) => request.response(Status::OK),
+        Method::Options => request.refusal(Status::NOT_FOUND, "The OPTIONS has no route to the user that it names"),
+        _ => request.refusal(Status::METHOD_NOT_ALLOWED, "This method is not served here"),
     };
-    request.response(status).with_header(HeaderName::ALLOW, ALLOW)
+    response.with_header(HeaderName::ALLOW, ALLOW)
 }

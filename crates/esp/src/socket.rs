@@ -88,7 +88,7 @@ impl Socket {
                 Ok(_) => Ok(()),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(DropReason::QueueFull),
                 Err(error) => {
-                    tracing::debug!(to = %to.ip(), %error, "cannot send an ESP packet");
+                    tracing::warn!(peer = %to.ip(), cause = %error, "cannot send an ESP packet");
                     Err(DropReason::SendFailed)
                 }
             },

@@ -85,6 +85,12 @@ pub struct Limits {
     pub idle_time: Duration,
     /// Time to open a connection: 2 s.
     pub connect_time: Duration,
+    /// Time that a request which only its size sends by TCP waits for a new connection: 250 ms. Then it goes by UDP,
+    /// and the connection still has its own time to come up for later requests.
+    pub fallback_time: Duration,
+    /// Time that Timers B, F and M may run, if 64*T1 is longer: no limit. A proxy with a long T1 towards one side sets
+    /// it to what the other side waits.
+    pub response_time: Duration,
     /// TLS handshakes that peers have begun and not finished: 2,000. Beyond it a connection is closed at once.
     pub handshakes: usize,
     /// Time for a TLS handshake: 10 s.
@@ -107,9 +113,18 @@ impl Default for Limits {
             message_time: Duration::from_secs(10),
             idle_time: Duration::from_secs(3600),
             connect_time: Duration::from_secs(2),
+            fallback_time: Duration::from_millis(250),
+            response_time: Duration::MAX,
             handshakes: 2_000,
             handshake_time: Duration::from_secs(10),
             gather_time: Duration::ZERO,
         }
+    }
+}
+
+impl Limits {
+    /// Timers B, F and M.
+    pub(crate) fn client_timeout(&self, timers: &Timers) -> Duration {
+        timers.transaction().min(self.response_time)
     }
 }

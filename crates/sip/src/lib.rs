@@ -19,7 +19,8 @@ mod view;
 
 pub use config::{Config, Limits, Timers};
 pub use endpoint::{
-    AcceptedInvite, ClientTransaction, Endpoint, Incoming, Intake, Pass, Screen, ServerTransaction, TransactionError,
+    AcceptedInvite, ClientTransaction, Endpoint, Incoming, Intake, Pass, Screen, SendOptions, ServerTransaction,
+    TransactionError,
 };
 pub use message::{
     Edit, Frame, Framer, HeaderName, Headers, Message, Method, ParseError, Request, Response, Status, Unframed,
@@ -28,7 +29,7 @@ pub use observer::{Direction, DropReason, Event, Observer};
 pub use resolver::{Dns, Naptr, ResolveError, Resolver, Srv};
 pub use transport::{
     Carrier, Channel, Connecting, ConnectionId, DEFAULT_PORT, DEFAULT_TLS_PORT, Datagram, Flow, Gathering, Network,
-    Port, Stream, Tap, Target, Transport,
+    Port, SendError, Stream, Tap, Target, Transport,
 };
 pub use view::{
     AuthParams, CSeq, Contact, HostPort, NameAddr, Param, Params, Scheme, SyntaxError, Uri, Via, quote, unquote,

@@ -1,10 +1,16 @@
 //! What an endpoint reports, from which its owner makes metrics and ladder diagrams.
 
-use crate::{Flow, Method, Status};
+use crate::{Flow, Method, ParseError, SendError, Status};
 
 /// Called on the signalling path with no lock held. It must not block.
 pub trait Observer: Send + Sync {
     fn observe(&self, event: Event<'_>);
+
+    /// A message did not reach the peer of `flow`, or a request went unanswered.
+    fn unreachable(&self, _flow: Flow, _cause: SendError) {}
+
+    /// A response was dropped: for this fault, or with `None` because it matches no transaction.
+    fn dropped_response(&self, _flow: Flow, _fault: Option<ParseError>) {}
 }
 
 /// It has no `Debug`, because the bytes of a message can hold credentials and keys.

@@ -95,7 +95,7 @@ impl Dialog {
     /// Moves a new request for [`target`](Self::target) into the dialog (§12.2.1.1).
     pub fn adopt(&self, request: &mut Request, cseq: u32) {
         let first = self.route.first().and_then(|route| NameAddr::parse(route).ok());
-        let strict = first.map(|first| first.uri()).filter(|uri| !uri.params().contains("lr"));
+        let strict = first.map(|first| first.uri()).filter(|uri| uri.param("lr").is_none());
         strict.into_iter().for_each(|uri: Uri<'_>| request.set_uri(uri));
         let method = request.method().clone();
         let headers = request.headers_mut();

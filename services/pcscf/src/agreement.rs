@@ -141,10 +141,12 @@ impl Pcscf {
     pub(crate) fn disagree(&self, request: &Request, cause: &Disagreement) -> Response {
         let knows = requires_sec_agree(request) || request.headers().has_token(HeaderName::SUPPORTED, SEC_AGREE);
         let status = match cause {
-            Disagreement::Malformed(..) => return request.response(Status::BAD_REQUEST).with_reason(cause),
+            Disagreement::Malformed(..) => {
+                return self.cscf.refuse(request, Status::BAD_REQUEST, cause).with_reason(cause);
+            }
             Disagreement::Off => {
-                let refusal =
-                    request.response(Status::BAD_EXTENSION).with_reason(format_args!("Bad Extension ({cause})"));
+                let refusal = self.cscf.refuse(request, Status::BAD_EXTENSION, cause);
+                let refusal = refusal.with_reason(format_args!("Bad Extension ({cause})"));
                 return refusal.with_header(HeaderName::UNSUPPORTED, SEC_AGREE);
             }
             Disagreement::Nat(_) | Disagreement::Family | Disagreement::OtherIdentity | Disagreement::OldSet => {

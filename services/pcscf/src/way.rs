@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use ims_sip::{ClientTransaction, ConnectionId, Endpoint, Flow, Request, Target, Transport};
+use ims_sip::{ClientTransaction, ConnectionId, Endpoint, Flow, Request, SendOptions, Target, Transport};
 
 use crate::access::Ways;
 use crate::association::{Entries, Place};
@@ -23,10 +23,16 @@ impl Way<'_> {
     }
 
     pub fn send(&self, request: Request) -> ClientTransaction {
-        match self.may_connect {
-            true => self.endpoint.send(request, Target { transport: self.flow.transport, addr: self.flow.remote }),
-            false => self.endpoint.send_over(request, self.flow),
-        }
+        let transaction = if self.protected.is_some() {
+            // TS 33.203 §7.1: the associations carry TCP too, from port_pc to port_us, whatever the Contact says.
+            self.endpoint.send_in_channel(request, self.flow)
+        } else if self.may_connect {
+            let options = SendOptions::for_uri(&request.uri());
+            self.endpoint.send_with(request, Target { transport: self.flow.transport, addr: self.flow.remote }, options)
+        } else {
+            self.endpoint.send_over(request, self.flow)
+        };
+        transaction.towards("phone")
     }
 }
 

@@ -1,6 +1,9 @@
 //! Calls and messages inside IPsec.
 
+use std::time::Duration;
+
 use ims_sip::{Method, Request, Transport};
+use tokio::time::{Instant, sleep};
 
 use super::asserting::{TO_BOB, registered};
 use super::rig::handset::{Handset, Set};
@@ -114,5 +117,84 @@ async fn a_call_is_passed_to_the_replica_that_has_the_associations() {
     let message = with(bob.request(Method::Message, &handset.ue.contact()), "Route", &path);
     let beside = ims.alice_at("10.0.0.1:5999");
     beside.send_to(SPARE_PCSCF_CORE, message).await.status_is(430);
+    ims.finish().await;
+}
+
+fn large(mut request: Request) -> Request {
+    request.set_body("application/sdp", "a=x\r\n".repeat(400).into());
+    request
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_large_request_reaches_a_udp_handset_by_tcp_and_in_small_packets() {
+    let ims = Ims::with_flags(IPSEC).await;
+    let (mut handset, bob) = (ims.protected_handset(), registered(ims.bob()).await);
+    let set = handset.authenticate(None, 600).await;
+    let mut tap = ims.network.tap();
+    let arrived = deliver_over(&set, &bob, large(bob.request(Method::Message, TO_HANDSET)), &mut handset).await;
+    assert_eq!((arrived.top_via().transport(), arrived.body().len()), ("TCP", 2000));
+    // The handset stamps the port that the connection came from.
+    assert_eq!(arrived.top_via().rport(), Some(set.server.endpoint.port_c.get()));
+
+    let mut call = bob.start(large(bob.request(Method::Invite, TO_HANDSET)));
+    let invite = handset.incoming.next().await.unwrap();
+    assert_eq!(invite.flow().transport, Transport::Tcp);
+    call.cancel(None);
+    invite.cancelled().await;
+    drop(invite);
+    call.final_response().await.unwrap().status_is(487);
+    let to_handset = tap.take().into_iter().filter(|packet| packet.to.ip() == handset.ue.endpoint.local_addr().ip());
+    assert!(to_handset.map(|packet| packet.bytes.len()).max().is_some_and(|largest| largest < 1240));
+
+    let small = deliver_over(&set, &bob, bob.request(Method::Message, TO_HANDSET), &mut handset).await;
+    assert_eq!(small.top_via().transport(), "UDP");
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handset_that_drops_tcp_gets_a_large_request_by_udp_and_the_next_without_a_wait() {
+    let ims = Ims::with_flags(IPSEC).await;
+    let (mut handset, bob) = (ims.protected_handset(), registered(ims.bob()).await);
+    handset.authenticate(None, 600).await;
+    // Inside ESP, only its size tells a SYN.
+    let (network, mut diverted) = (ims.network.clone(), ims.network.divert());
+    let firewall = tokio::spawn(async move {
+        while let Some(packet) = diverted.recv().await {
+            if packet.bytes.len() > 150 {
+                network.deliver(packet);
+            }
+        }
+    });
+    for seconds in [4, 0] {
+        let (start, mut sent) = (Instant::now(), bob.start(large(bob.request(Method::Message, TO_HANDSET))));
+        let message = handset.incoming.next().await.unwrap();
+        assert_eq!((message.flow().transport, start.elapsed().as_secs()), (Transport::Udp, seconds));
+        handset.ue.reply(&message, 200);
+        sent.final_response().await.unwrap().status_is(200);
+        ims.advance(60).await;
+    }
+    firewall.abort();
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handset_that_has_gone_is_tried_at_a_t1_of_two_seconds_and_holds_its_caller_no_longer_for_it() {
+    let ims = Ims::with_flags(IPSEC).await;
+    let (mut handset, bob) = (ims.protected_handset(), registered(ims.bob()).await);
+    handset.authenticate(None, 600).await;
+    let (ip, mut tap) = (handset.ue.endpoint.local_addr().ip(), ims.network.tap());
+    drop(handset);
+    let (_message, mut times) = (bob.start(bob.request(Method::Message, TO_HANDSET)), Vec::new());
+    sleep(Duration::from_millis(500)).await;
+    for second in 0..140 {
+        times.extend(tap.take().iter().filter(|packet| packet.to.ip() == ip).map(|_| second));
+        ims.advance(1).await;
+    }
+    assert_eq!(times, [0, 2, 6, 14, 30]);
+
+    let start = Instant::now();
+    let refusal = outcome(&bob, bob.request(Method::Invite, TO_HANDSET)).await.status_is(408);
+    assert_eq!(start.elapsed().as_secs(), 32);
+    assert_eq!(lines(refusal.headers(), "Warning"), ["399 home1.net \"Cannot reach the phone: no response in time\""]);
     ims.finish().await;
 }

@@ -12,8 +12,8 @@ use std::sync::Arc;
 
 use ims_runtime::directory::{Address, Directory, Pool};
 use ims_runtime::trace;
-use ims_sip::proxy::Branch;
-use ims_sip::{Endpoint, HeaderName, NameAddr, Request, Status, Target, Uri};
+use ims_sip::proxy::{Branch, NEXT_HOP};
+use ims_sip::{Endpoint, HeaderName, NameAddr, Request, ResolveError, SendOptions, Status, Target, Uri};
 
 use self::search::Sent;
 use crate::roster::Roster;
@@ -32,6 +32,8 @@ pub enum Hop {
     Routed,
     /// As `Routed`, but only to a trusted peer or a trunk. Otherwise the branch fails with 403.
     Known,
+    /// What RFC 3263 finds for this URI, whatever the request's Route and Request-URI say.
+    Peer(String),
 }
 
 /// Clones share what is known of the replicas.
@@ -47,6 +49,34 @@ struct Plan {
     targets: Vec<Target>,
     /// Whether the targets are replicas of ours, which can be probed.
     replicas: bool,
+    options: SendOptions,
+    /// What a Warning calls the targets.
+    peer: &'static str,
+}
+
+/// Why a request has no target. The sender is told, so it holds no name or address.
+#[derive(Clone, Copy)]
+struct NoTarget {
+    status: Status,
+    peer: &'static str,
+    cause: &'static str,
+}
+
+impl Plan {
+    fn to_replicas(request: Request, targets: Vec<Target>, role: &'static str) -> Result<Self, NoTarget> {
+        if targets.is_empty() {
+            return Err(NoTarget::without_replicas(role));
+        }
+        Ok(Self { request, targets, replicas: true, options: SendOptions::default(), peer: role })
+    }
+}
+
+impl NoTarget {
+    fn without_replicas(peer: &'static str) -> Self {
+        let cause = "no replica is in service";
+        tracing::warn!(peer, cause, "cannot reach a role");
+        Self { status: Status::SERVICE_UNAVAILABLE, peer, cause }
+    }
 }
 
 impl Hops {
@@ -63,7 +93,10 @@ impl Hops {
         Sent::start(Arc::clone(&self.roster), async move {
             let mut plan = hops.plan(request, &hop).await?;
             let is_own = |target: &Target| hops.cscf.directory.borrow().has_cscf_at(target.addr.ip());
-            if let Some(traceparent) = traceparent.filter(|_| plan.replicas || plan.targets.iter().all(is_own)) {
+            let stays_inside = plan.replicas || plan.targets.iter().all(is_own);
+            // The CSCFs know each other by their addresses, so no NAT can lie between them.
+            plan.options.no_nat = stays_inside;
+            if let Some(traceparent) = traceparent.filter(|_| stays_inside) {
                 plan.request.headers_mut().append(header::TRACEPARENT, traceparent);
             }
             Ok(plan)
@@ -96,20 +129,32 @@ impl Hops {
         Some(self.line_up(&directory.pcscf, request).await)
     }
 
-    async fn plan(&self, request: Request, hop: &Hop) -> Result<Plan, Status> {
+    async fn plan(&self, request: Request, hop: &Hop) -> Result<Plan, NoTarget> {
         let directory = self.cscf.current_directory();
         let pool = match hop {
             Hop::Icscf => None,
-            Hop::Pool(name) => Some(directory.pool(name).ok_or(Status::SERVICE_UNAVAILABLE)?),
+            Hop::Pool(name) => Some(directory.pool(name).ok_or_else(|| NoTarget::without_replicas("S-CSCF"))?),
+            Hop::Peer(uri) => {
+                let cause = "its URI is malformed";
+                let uri = Uri::parse(uri).map_err(|_| NoTarget {
+                    status: Status::SERVICE_UNAVAILABLE,
+                    peer: NEXT_HOP,
+                    cause,
+                })?;
+                let targets = Box::pin(self.resolve(&uri, hop)).await?;
+                let (options, peer) = (SendOptions::for_uri(&uri), self.kind_of(&targets));
+                return Ok(Plan { request, targets, replicas: false, options, peer });
+            }
             Hop::Routed | Hop::Known => {
                 if let Some(targets) = self.pcscfs_for(&request).await {
-                    return Ok(Plan { request, targets, replicas: true });
+                    return Plan::to_replicas(request, targets, "P-CSCF");
                 }
                 let uri = next_hop(&request);
                 let pool = pool_of(&directory, &uri);
                 if pool.is_none() && !self.is_icscf(&uri) {
                     let targets = Box::pin(self.resolve(&uri, hop)).await?;
-                    return Ok(Plan { request, targets, replicas: false });
+                    let (options, peer) = (SendOptions::for_uri(&uri), self.kind_of(&targets));
+                    return Ok(Plan { request, targets, replicas: false, options, peer });
                 }
                 pool
             }
@@ -121,7 +166,7 @@ impl Hops {
             targets.extend(self.line_up(&standbys, &request).await);
             targets.sort_by_key(|target| self.roster.is_dead(*target));
         }
-        Ok(Plan { request, targets, replicas: true })
+        Plan::to_replicas(request, targets, if pool.is_some() { "S-CSCF" } else { "I-CSCF" })
     }
 
     async fn line_up(&self, replicas: &[Address], request: &Request) -> Vec<Target> {
@@ -138,13 +183,13 @@ impl Hops {
         match request.to().tag() {
             _ if !self.cscf.settings.restoration || others.peek().is_none() => Vec::new(),
             Some(_) => others.flat_map(|other| &other.replicas).cloned().collect(),
-            None if next_hop(request).user() == Some(ORIGINATING) => directory.icscf.clone(),
+            None if next_hop(request).unescaped_user().as_deref() == Some(ORIGINATING) => directory.icscf.clone(),
             None => Vec::new(),
         }
     }
 
     fn is_icscf(&self, uri: &Uri<'_>) -> bool {
-        self.is_role(uri, "icscf") || uri.param(TOKENIZED_BY).is_some_and(|name| self.is_domain(name))
+        self.is_role(uri, "icscf") || uri.unescaped_param(TOKENIZED_BY).is_some_and(|name| self.is_domain(&name))
     }
 
     /// Whether the host is `ROLE.DOMAIN`.
@@ -157,20 +202,37 @@ impl Hops {
         name.eq_ignore_ascii_case(self.cscf.domain.as_str())
     }
 
-    async fn resolve(&self, uri: &Uri<'_>, hop: &Hop) -> Result<Vec<Target>, Status> {
+    /// What a Warning calls a next hop that is not in the directory.
+    fn kind_of(&self, targets: &[Target]) -> &'static str {
+        if targets.iter().any(|target| self.cscf.is_trunk(target.addr.ip())) { "trunk" } else { NEXT_HOP }
+    }
+
+    async fn resolve(&self, uri: &Uri<'_>, hop: &Hop) -> Result<Vec<Target>, NoTarget> {
+        // The user part can be a token or a dialled number.
+        let host = uri.host().unwrap_or_default();
         let mut targets = self.roster.resolver.resolve(uri).await.map_err(|error| {
-            tracing::debug!(%error, "cannot resolve the next hop");
-            Status::SERVICE_UNAVAILABLE
+            tracing::warn!(peer = host, cause = %error, "cannot resolve the next hop");
+            let cause = match error {
+                ResolveError::Unsupported => "its URI is not a sip URI for UDP, TCP or TLS",
+                ResolveError::NotFound(_) => "its name has no address in DNS",
+                ResolveError::Timeout(_) | ResolveError::Dns { .. } => "the DNS lookup of its name failed",
+            };
+            NoTarget { status: Status::SERVICE_UNAVAILABLE, peer: NEXT_HOP, cause }
         })?;
         if *hop == Hop::Known {
             targets.retain(|target| self.cscf.trusts(target.addr.ip()) || self.cscf.is_trunk(target.addr.ip()));
         }
         targets.truncate(MAX_ADDRESSES);
-        if targets.is_empty() { Err(Status::FORBIDDEN) } else { Ok(targets) }
+        if targets.is_empty() {
+            let cause = "it is neither a trusted peer nor a trunk";
+            tracing::warn!(peer = host, cause, "refused to send to the next hop");
+            return Err(NoTarget { status: Status::FORBIDDEN, peer: NEXT_HOP, cause });
+        }
+        Ok(targets)
     }
 }
 
-fn next_hop(request: &Request) -> Uri<'_> {
+pub(crate) fn next_hop(request: &Request) -> Uri<'_> {
     let route = request.headers().list(HeaderName::ROUTE).next().and_then(|route| NameAddr::parse(route).ok());
     route.map_or(request.uri(), |route| route.uri())
 }

@@ -6,25 +6,28 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use ims_sip::proxy::Branch;
-use ims_sip::{ClientTransaction, Method, Request, Response, Status, Target, TransactionError};
+use ims_sip::proxy::{Branch, NEXT_HOP};
+use ims_sip::{ClientTransaction, Method, Request, Response, SendOptions, Status, Target, TransactionError};
 
-use super::Plan;
+use super::{NoTarget, Plan};
 use crate::roster::Roster;
 
 pub(super) enum Sent {
-    Planning(Arc<Roster>, BoxFuture<'static, Result<Plan, Status>>),
+    Planning(Arc<Roster>, BoxFuture<'static, Result<Plan, NoTarget>>),
     Searching(Box<Search>),
     /// With the only address left, or with one that has taken the request.
     Settled(ClientTransaction),
-    Failed(Status),
-    Over,
+    Failed(NoTarget),
+    /// With why it failed, if it did.
+    Over(Option<NoTarget>),
 }
 
 pub(super) struct Search {
     roster: Arc<Roster>,
     request: Request,
     replicas: bool,
+    options: SendOptions,
+    peer: &'static str,
     target: Target,
     others: std::vec::IntoIter<Target>,
     transaction: ClientTransaction,
@@ -42,7 +45,7 @@ enum Finding {
 impl Sent {
     pub(super) fn start(
         roster: Arc<Roster>,
-        plan: impl Future<Output = Result<Plan, Status>> + Send + 'static,
+        plan: impl Future<Output = Result<Plan, NoTarget>> + Send + 'static,
     ) -> Self {
         let mut plan = plan.boxed();
         match (&mut plan).now_or_never() {
@@ -51,37 +54,55 @@ impl Sent {
         }
     }
 
-    fn follow(roster: Arc<Roster>, plan: Result<Plan, Status>) -> Self {
-        plan.map_or_else(Self::Failed, |plan| Self::send(roster, plan.request, plan.targets.into_iter(), plan.replicas))
+    fn follow(roster: Arc<Roster>, plan: Result<Plan, NoTarget>) -> Self {
+        plan.map_or_else(Self::Failed, |plan| Self::send(roster, plan))
     }
 
-    fn send(roster: Arc<Roster>, request: Request, mut others: std::vec::IntoIter<Target>, replicas: bool) -> Self {
-        let Some(target) = others.next() else { return Self::Failed(Status::SERVICE_UNAVAILABLE) };
+    fn send(roster: Arc<Roster>, Plan { request, targets, replicas, options, peer }: Plan) -> Self {
+        let mut others = targets.into_iter();
+        let Some(target) = others.next() else {
+            return Self::Failed(NoTarget {
+                status: Status::SERVICE_UNAVAILABLE,
+                peer,
+                cause: "no address is left to try",
+            });
+        };
         if others.len() == 0 {
-            return Self::Settled(roster.endpoint.send(request, target));
+            return Self::Settled(roster.endpoint.send_with(request, target, options).towards(peer));
         }
-        let transaction = roster.endpoint.send(request.clone(), target);
+        let transaction = roster.endpoint.send_with(request.clone(), target, options).towards(peer);
         let death = match replicas {
             true => Arc::clone(&roster).death(vec![target], others.as_slice().into()).boxed(),
             false => pending().boxed(),
         };
-        Self::Searching(Box::new(Search { roster, request, replicas, target, others, transaction, death }))
+        Self::Searching(Box::new(Search {
+            roster,
+            request,
+            replicas,
+            options,
+            peer,
+            target,
+            others,
+            transaction,
+            death,
+        }))
     }
 
     fn move_on(&mut self) {
-        if let Self::Searching(search) = std::mem::replace(self, Self::Over) {
-            let Search { roster, request, replicas, target, mut others, .. } = *search;
-            if replicas && others.len() > 0 {
+        if let Self::Searching(search) = std::mem::replace(self, Self::Over(None)) {
+            let Search { roster, request, replicas, options, peer, target, others, .. } = *search;
+            let mut targets: Vec<_> = others.collect();
+            if replicas && !targets.is_empty() {
                 roster.suspect(target);
                 roster.count_failover();
-                others = roster.by_trust(others.collect()).into_iter();
+                targets = roster.by_trust(targets);
             }
-            *self = Self::send(roster, request, others, replicas);
+            *self = Self::send(roster, Plan { request, targets, replicas, options, peer });
         }
     }
 
     fn settle(&mut self) {
-        if let Self::Searching(search) = std::mem::replace(self, Self::Over) {
+        if let Self::Searching(search) = std::mem::replace(self, Self::Over(None)) {
             *self = Self::Settled(search.transaction);
         }
     }
@@ -98,7 +119,7 @@ impl Sent {
                 }
                 Finding::MoveOn => self.move_on(),
             },
-            Self::Settled(_) | Self::Failed(_) | Self::Over => {}
+            Self::Settled(_) | Self::Failed(_) | Self::Over(_) => {}
         }
         None
     }
@@ -118,24 +139,44 @@ impl Branch for Sent {
                 Self::Settled(transaction) => {
                     return Some(transaction.next_response().await?.map_err(TransactionError::status));
                 }
-                &mut Self::Failed(status) => {
-                    *self = Self::Over;
-                    return Some(Err(status));
+                &mut Self::Failed(failure) => {
+                    *self = Self::Over(Some(failure));
+                    return Some(Err(failure.status));
                 }
-                Self::Over => return None,
+                Self::Over(_) => return None,
             }
         }
     }
 
     fn cancel(&mut self, reason: Option<&str>) {
         match self {
-            Self::Planning(..) => *self = Self::Failed(Status::REQUEST_TERMINATED),
+            Self::Planning(..) => {
+                let cause = "the request was cancelled first";
+                *self = Self::Failed(NoTarget { status: Status::REQUEST_TERMINATED, peer: NEXT_HOP, cause });
+            }
             Self::Searching(search) => {
                 search.transaction.cancel(reason);
                 search.others = Vec::new().into_iter();
             }
             Self::Settled(transaction) => transaction.cancel(reason),
-            Self::Failed(_) | Self::Over => {}
+            Self::Failed(_) | Self::Over(_) => {}
+        }
+    }
+
+    fn peer(&self) -> &'static str {
+        match self {
+            Self::Searching(search) => search.peer,
+            Self::Settled(transaction) => transaction.peer(),
+            Self::Failed(failure) | Self::Over(Some(failure)) => failure.peer,
+            Self::Planning(..) | Self::Over(None) => NEXT_HOP,
+        }
+    }
+
+    fn cause(&self) -> Option<String> {
+        match self {
+            Self::Settled(transaction) => transaction.cause(),
+            Self::Failed(failure) | Self::Over(Some(failure)) => Some(failure.cause.into()),
+            Self::Planning(..) | Self::Searching(_) | Self::Over(None) => None,
         }
     }
 }

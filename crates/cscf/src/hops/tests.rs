@@ -1,10 +1,10 @@
 use std::time::Duration;
 
-use ims_sip::{HeaderName, Method, Request};
+use ims_sip::{Config, Endpoint, HeaderName, Method, Request, Transport};
 use tokio::time::sleep;
 
-use super::Hop;
 use super::rig::{ICSCF, PCSCFS, REPLICAS, Rig, TRUNK, reply, request, status};
+use super::{Hop, Hops};
 use crate::header;
 
 fn to_pool() -> Rig {
@@ -166,10 +166,45 @@ async fn a_known_hop_is_a_trusted_peer_or_a_trunk() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_hop_with_no_address_gives_500_and_a_silent_one_408() {
-    for (hop, upstream) in [(Hop::Pool("sip:gone.home.net".into()), 500), (Hop::Routed, 500), (Hop::Icscf, 408)] {
+async fn a_hop_that_is_not_reached_gives_a_warning_that_says_which_and_why() {
+    let trunk = |params| Hop::Peer(format!("sip:{TRUNK}{params}"));
+    for (hop, uri, upstream, cause) in [
+        (Hop::Pool("sip:gone.home.net".into()), "tel:+1", 500, "S-CSCF: no replica is in service"),
+        (Hop::Routed, "tel:+1", 500, "next hop: its URI is not a sip URI for UDP, TCP or TLS"),
+        (Hop::Known, "sip:203.0.113.1", 403, "next hop: it is neither a trusted peer nor a trunk"),
+        (Hop::Icscf, "tel:+1", 408, "I-CSCF: no response in time"),
+        (trunk(""), "tel:+1", 408, "trunk: no response in time"),
+        (trunk(";transport=tcp"), "tel:+1", 500, "trunk: there is no open flow to it by this transport"),
+    ] {
         let rig = Rig::to(hop);
-        assert_eq!(status(&mut rig.caller.send(request(Method::Invite, "tel:+15555550100", "call"))).await, upstream);
+        let refusal = rig.caller.send(request(Method::Invite, uri, "call")).final_response().await.unwrap();
+        let expected = format!("399 home.net \"Cannot reach the {cause}\"");
+        assert_eq!((refusal.status().code(), refusal.headers().get(HeaderName::WARNING)), (upstream, Some(&*expected)));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_a_peer_outside_the_core_is_asked_for_rport() {
+    for (hop, at, asks) in [(Hop::Icscf, ICSCF, false), (Hop::Peer(format!("sip:{TRUNK}")), TRUNK, true)] {
+        let rig = Rig::to(hop);
+        let (mut node, mut sent) = (rig.node(at), rig.caller.send(in_call(Method::Message)));
+        let message = node.next().await;
+        assert_eq!(message.request().top_via().params().contains("rport"), asks);
+        reply(&message, 200);
+        assert_eq!(status(&mut sent).await, 200);
+    }
+}
+
+#[tokio::test]
+async fn a_large_request_goes_by_udp_if_the_route_asks_for_it() {
+    let bind = || Endpoint::bind(Config::new(([127, 0, 0, 1], 0).into())).unwrap();
+    let ((own, _), (server, mut incoming)) = (bind(), bind());
+    let hops = Hops::new(&Rig::to(Hop::Routed).cscf, own);
+    for (params, expected) in [(";transport=udp", Transport::Udp), ("", Transport::Tcp)] {
+        let route = format!("<sip:{}{params};lr>", server.local_addr());
+        let large = in_call(Method::Message).with_header(HeaderName::SUBJECT, "x".repeat(1300));
+        let _branch = hops.branch(large.with_header(HeaderName::ROUTE, route), Hop::Routed);
+        assert_eq!(incoming.next().await.unwrap().flow().transport, expected);
     }
 }
 

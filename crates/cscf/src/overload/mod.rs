@@ -23,7 +23,7 @@ use tokio::time::{Instant, sleep};
 use self::admission::{Admission, Entry, HOLD, Lane, Outcome};
 use self::challenges::{Challenge, Challenges};
 use self::guessing::{Curb, Guess, Guessing};
-use self::recent::{Allowance, Source};
+pub use self::recent::{Allowance, Source};
 use crate::{Cscf, Handler, Patience, Replicas};
 
 /// How often the places and the queues are looked at while anyone waits.

@@ -45,7 +45,7 @@ impl<V> Recent<V> {
 }
 
 /// So many events in a period for each key, which may come all at once.
-pub(super) struct Allowance {
+pub struct Allowance {
     paid_until: Recent<Instant>,
     period: Duration,
     interval: Duration,
@@ -79,7 +79,7 @@ impl Allowance {
 
 /// An IPv4 address or an IPv6 /64, which is the least that one host can have to itself.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Source(IpAddr);
+pub struct Source(IpAddr);
 
 impl From<IpAddr> for Source {
     fn from(address: IpAddr) -> Self {

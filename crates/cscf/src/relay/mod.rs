@@ -98,6 +98,9 @@ impl Relay {
                 // A provisional response with no Via to follow is only lost, and must not end the request as a 502.
                 if step == Step::Answered || !response.status().is_final() {
                     transaction.respond(response);
+                } else {
+                    let (peer, cause) = (transaction.flow().remote, "it lacks the Via headers of the request");
+                    tracing::warn!(%peer, cause, "dropped a provisional response on its way to a peer");
                 }
                 return step;
             }
@@ -149,7 +152,7 @@ impl Relay {
                 }
                 None if transaction.is_cancelled() => request.response(Status::REQUEST_TERMINATED),
                 // RFC 3261 §16.5: the target set is empty.
-                None => request.response(Status::TEMPORARILY_UNAVAILABLE),
+                None => request.refusal(Status::TEMPORARILY_UNAVAILABLE, "There is no target left to try"),
             });
         }
         None

@@ -7,11 +7,11 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::mailbox::{self, Outcome};
-use super::{Stack, TransactionError};
+use super::{SendOptions, Stack};
 use crate::transaction::branch::BranchId;
 use crate::transaction::client::{Expectation, Expiry, Key};
-use crate::transport::{Connection, canonical};
-use crate::{Direction, DropReason, Event, Flow, HeaderName, HostPort, Method, Request, Target, Transport};
+use crate::transport::{Connection, DEFAULT_PORT, Offer, Receiver, canonical};
+use crate::{Direction, DropReason, Event, Flow, HeaderName, HostPort, Method, Request, SendError, Transport};
 
 /// What a proxy holds for an accepted INVITE besides its headers, roughly.
 const ACCEPTED_OVERHEAD: usize = 1024;
@@ -19,7 +19,7 @@ const ACCEPTED_OVERHEAD: usize = 1024;
 #[derive(Clone, Copy)]
 pub(super) enum Way {
     /// By TCP if it is too large for UDP.
-    To(Target),
+    To(Flow, SendOptions),
     /// By this flow or not at all.
     Over(Flow),
 }
@@ -31,31 +31,35 @@ pub(super) struct Attempt {
     /// The peer. Size can change the transport.
     flow: Flow,
     sent_by: Arc<HostPort>,
+    asks_rport: bool,
     /// An ACK has none.
     responses: Option<mailbox::Receiver>,
     /// The request as it goes by UDP. Beside a connection, it is the fallback.
     datagram: Option<Bytes>,
     connection: Option<Arc<Connection>>,
+    /// The connection was still being opened when it was offered the request, and may yet decline it.
+    is_held: bool,
 }
 
 impl Attempt {
     /// Adds our Via to `request` and sends it.
-    pub(super) fn start(stack: Arc<Stack>, request: &mut Request, way: Way) -> Result<Self, TransactionError> {
+    pub(super) fn start(stack: Arc<Stack>, request: &mut Request, way: Way) -> Result<Self, SendError> {
         if stack.is_stopped() {
-            return Err(TransactionError::Transport);
+            return Err(SendError::Stopped);
         }
-        let flow = match way {
-            Way::To(target) => Flow::new(target.transport, target.addr),
-            Way::Over(flow) => Flow { remote: canonical(flow.remote), ..flow },
-        };
+        let (Way::To(flow, _) | Way::Over(flow)) = way;
+        let flow = Flow { remote: canonical(flow.remote), ..flow };
         let Some(sent_by) = stack.sent_by(flow) else {
-            stack.observe(Event::Dropped { reason: DropReason::SendFailed, flow });
-            return Err(TransactionError::Transport);
+            stack.send_failed(SendError::NoFlow, flow);
+            return Err(SendError::NoFlow);
         };
+        let is_direct = matches!(way, Way::To(_, options) if options.no_nat)
+            && sent_by.port().unwrap_or(DEFAULT_PORT) == stack.local.port();
         let branch = BranchId { random: stack.random(), loop_mark: request.loop_mark };
         let mut attempt = Self::begin(stack, request, flow, branch, sent_by)?;
+        attempt.asks_rport = !is_direct;
         match way {
-            Way::To(_) => attempt.send_to(request),
+            Way::To(_, options) => attempt.send_to(request, options),
             Way::Over(_) => attempt.send_over(request),
         }
         .map(|()| attempt)
@@ -67,10 +71,19 @@ impl Attempt {
         flow: Flow,
         branch: BranchId,
         sent_by: Arc<HostPort>,
-    ) -> Result<Self, TransactionError> {
-        let method = request.method().clone();
-        let mut attempt =
-            Self { stack, branch, method, flow, sent_by, responses: None, datagram: None, connection: None };
+    ) -> Result<Self, SendError> {
+        let mut attempt = Self {
+            stack,
+            branch,
+            method: request.method().clone(),
+            flow,
+            sent_by,
+            asks_rport: true,
+            responses: None,
+            datagram: None,
+            connection: None,
+            is_held: false,
+        };
         let bytes = match attempt.method {
             Method::Ack => return Ok(attempt),
             Method::Invite => request.headers().wire_len() + ACCEPTED_OVERHEAD,
@@ -83,10 +96,10 @@ impl Attempt {
         let (method, sent_by) = (attempt.method.clone(), Arc::clone(&attempt.sent_by));
         let expected = Expectation { method, sent_by, only_from, waiter, bytes };
         let admitted = attempt.stack.clients.lock().begin(attempt.key(), expected, Instant::now());
-        if admitted { Ok(attempt) } else { Err(TransactionError::Overloaded) }
+        if admitted { Ok(attempt) } else { Err(attempt.give_up(SendError::TransactionLimit)) }
     }
 
-    fn send_over(&mut self, request: &mut Request) -> Result<(), TransactionError> {
+    fn send_over(&mut self, request: &mut Request) -> Result<(), SendError> {
         let (stack, flow) = (&self.stack, self.flow);
         let bytes = self.with_via(request, flow.transport);
         let connection = match flow.transport {
@@ -101,29 +114,40 @@ impl Attempt {
         self.use_connection(connection, flow, &bytes)
     }
 
-    fn send_to(&mut self, request: &mut Request) -> Result<(), TransactionError> {
-        let mut flow = self.flow;
-        if flow.transport == Transport::Udp {
-            let datagram = self.with_via(request, Transport::Udp);
-            let fits = datagram.len() <= self.stack.limits.udp_request_bytes || self.stack.streams.is_none();
-            self.datagram = Some(datagram);
-            if fits {
+    fn send_to(&mut self, request: &mut Request, options: SendOptions) -> Result<(), SendError> {
+        let bytes = self.with_via(request, self.flow.transport);
+        if self.flow.transport.is_reliable() {
+            return self.use_connection(self.stack.connect(self.flow), self.flow, &bytes);
+        }
+        let (is_large, tcp) = (bytes.len() > self.stack.limits.udp_request_bytes, self.by(Transport::Tcp));
+        self.datagram = Some(bytes);
+        if !is_large || options.udp_only || self.stack.streams.as_ref().is_none_or(|streams| streams.is_udp_only(tcp)) {
+            return self.use_udp();
+        }
+        let connection = match self.stack.connect(tcp) {
+            Ok(connection) => connection,
+            Err(reason) => {
+                self.stack.send_failed(reason.into(), tcp);
                 return self.use_udp();
             }
-            request.headers_mut().remove_first_element(HeaderName::VIA);
-            flow = self.by(Transport::Tcp);
-        }
-        let bytes = self.with_via(request, flow.transport);
-        match self.use_connection(self.stack.connect(flow), flow, &bytes) {
-            Err(_) if self.datagram.is_some() => self.use_udp(),
-            sent => sent,
-        }
+        };
+        request.headers_mut().remove_first_element(HeaderName::VIA);
+        let bytes = self.with_via(request, Transport::Tcp);
+        self.is_held = match connection.offer(&bytes) {
+            Offer::Queued => false,
+            Offer::Held => true,
+            Offer::Declined => return self.use_udp(),
+        };
+        self.stack.observe(Event::Sent { method: &self.method, status: None, bytes: &bytes, flow: connection.flow });
+        self.connection = Some(connection);
+        Ok(())
     }
 
     /// Sends a CANCEL or an ACK with this INVITE's Via, the way that the INVITE went.
-    fn follow_with(&self, mut request: Request) -> Result<Self, TransactionError> {
+    fn follow_with(&self, mut request: Request) -> Result<Self, SendError> {
         let (stack, sent_by) = (Arc::clone(&self.stack), Arc::clone(&self.sent_by));
         let mut next = Self::begin(stack, &request, self.flow, self.branch, sent_by)?;
+        next.asks_rport = self.asks_rport;
         match &self.connection {
             Some(connection) => {
                 let bytes = next.with_via(&mut request, connection.flow.transport);
@@ -137,7 +161,7 @@ impl Attempt {
         Ok(next)
     }
 
-    pub(super) fn cancel(&self, cancel: Request) -> Result<Self, TransactionError> {
+    pub(super) fn cancel(&self, cancel: Request) -> Result<Self, SendError> {
         self.stack.clients.lock().on_cancelled(self.key(), Instant::now());
         self.follow_with(cancel)
     }
@@ -151,9 +175,11 @@ impl Attempt {
 
     /// Nobody waits on an ACK, so a task sees to its fallback while the connection is still being opened.
     pub(super) fn see_off(mut self) {
-        if self.datagram.is_some() && self.connection.as_ref().is_some_and(|connection| !connection.was_established()) {
+        if self.is_held {
             Arc::clone(&self.stack).spawn(async move {
-                if timeout(self.stack.limits.connect_time * 2, ended(self.connection.as_deref())).await == Ok(false) {
+                // By then the connection has taken the ACK or declined it.
+                let declined = timeout(self.stack.limits.fallback_time * 2, self.connection_lost()).await;
+                if declined == Ok(None) {
                     let _counted_as_dropped = self.use_udp();
                 }
             });
@@ -181,10 +207,10 @@ impl Attempt {
     }
 
     fn with_via(&self, request: &mut Request, transport: Transport) -> Bytes {
-        let (sent_by, branch) = (&self.sent_by, self.branch);
+        let (sent_by, branch, rport) = (&self.sent_by, self.branch, if self.asks_rport { ";rport" } else { "" });
         request
             .headers_mut()
-            .prepend(HeaderName::VIA, format_args!("SIP/2.0/{transport} {sent_by};branch={branch};rport"));
+            .prepend(HeaderName::VIA, format_args!("SIP/2.0/{transport} {sent_by};branch={branch}{rport}"));
         request.to_bytes()
     }
 
@@ -193,69 +219,80 @@ impl Attempt {
         connection: Result<Arc<Connection>, DropReason>,
         flow: Flow,
         bytes: &[u8],
-    ) -> Result<(), TransactionError> {
+    ) -> Result<(), SendError> {
         let sent = connection.and_then(|connection| {
             self.stack.observe(Event::Sent { method: &self.method, status: None, bytes, flow: connection.flow });
             connection.send(bytes).map(|()| self.connection = Some(connection))
         });
-        sent.map_err(|reason| self.failed(reason, flow))
+        sent.map_err(SendError::from).inspect_err(|&cause| self.stack.send_failed(cause, flow))
     }
 
-    fn use_udp(&mut self) -> Result<(), TransactionError> {
-        self.connection = None;
-        let bytes = self.datagram.as_ref().ok_or(TransactionError::Transport)?;
+    fn use_udp(&mut self) -> Result<(), SendError> {
+        (self.connection, self.is_held) = (None, false);
+        let bytes = self.datagram.as_ref().ok_or(SendError::NoFlow)?;
         self.stack.clients.lock().on_sent_unreliably(self.key(), Instant::now());
         self.transmit(Event::Sent { method: &self.method, status: None, bytes, flow: self.by(Transport::Udp) })
     }
 
-    fn transmit(&self, event: Event<'_>) -> Result<(), TransactionError> {
-        let bytes = self.datagram.as_ref().ok_or(TransactionError::Transport)?;
+    fn transmit(&self, event: Event<'_>) -> Result<(), SendError> {
+        let bytes = self.datagram.as_ref().ok_or(SendError::NoFlow)?;
         self.stack.observe(event);
         let flow = self.by(Transport::Udp);
-        match self.stack.send_datagram(bytes, flow).map_err(|reason| self.failed(reason, flow)) {
+        match self.stack.send_datagram(bytes, flow).inspect_err(|&cause| self.stack.send_failed(cause, flow)) {
             // A full socket buffer is a loss like any other, which Timer A or E repairs.
-            Err(TransactionError::Overloaded) => Ok(()),
+            Err(SendError::QueueFull) => Ok(()),
             sent => sent,
-        }
-    }
-
-    fn failed(&self, reason: DropReason, flow: Flow) -> TransactionError {
-        self.stack.observe(Event::Dropped { reason, flow });
-        match reason {
-            DropReason::QueueFull | DropReason::ConnectionLimit => TransactionError::Overloaded,
-            _ => TransactionError::Transport,
         }
     }
 
     /// The next response. Cancel-safe.
     pub(super) async fn next(&mut self) -> Outcome {
         loop {
-            let responses = self.responses.as_ref().ok_or(TransactionError::Timeout)?;
+            let responses = self.responses.as_ref().ok_or(SendError::Timeout)?;
             let deadline = self.stack.clients.lock().deadline(self.key());
             tokio::select! {
                 biased;
-                response = responses.next() => return response.unwrap_or(Err(TransactionError::Transport)),
-                established = ended(self.connection.as_deref()) => {
-                    // RFC 3261 §18.1.1: back to UDP only if size alone chose TCP and the peer does not speak it.
-                    if established {
-                        return Err(TransactionError::Transport);
-                    }
-                    self.use_udp()?;
-                }
+                response = responses.next() => return response.unwrap_or(Err(SendError::Stopped)),
+                cause = self.connection_lost() => match cause {
+                    None => self.use_udp()?,
+                    // A connection that never came up has reported that itself.
+                    Some(SendError::ConnectionLost) => return Err(self.give_up(SendError::ConnectionLost)),
+                    Some(cause) => return Err(cause),
+                },
                 () = until(deadline) => self.on_timer()?,
             }
         }
     }
 
-    fn on_timer(&self) -> Result<(), TransactionError> {
+    /// Completes when the connection, if there is one, can bring no response. Without a cause, the request has not left
+    /// and is to go by UDP (RFC 3261 §18.1.1).
+    async fn connection_lost(&self) -> Option<SendError> {
+        let Some(connection) = &self.connection else { return pending().await };
+        if self.is_held && connection.declined().await {
+            return None;
+        }
+        connection.ended().await;
+        Some(connection.failure().unwrap_or(SendError::ConnectionLost))
+    }
+
+    fn on_timer(&self) -> Result<(), SendError> {
         let expiry = self.stack.clients.lock().on_timer(self.key(), Instant::now());
         match expiry {
-            Some(Expiry::TimedOut) => Err(TransactionError::Timeout),
+            Some(Expiry::TimedOut) => {
+                // A peer that is silent by UDP too was merely absent, or cannot be reached by fragments.
+                self.stack.streams.iter().for_each(|streams| streams.forget_udp_only(self.by(Transport::Tcp)));
+                Err(self.give_up(SendError::Timeout))
+            }
             Some(Expiry::Retransmit) => {
                 self.transmit(Event::Retransmission { direction: Direction::Sent, flow: self.by(Transport::Udp) })
             }
             None => Ok(()),
         }
+    }
+
+    fn give_up(&self, cause: SendError) -> SendError {
+        self.stack.report_unreachable(self.connection.as_ref().map_or(self.flow, |connection| connection.flow), cause);
+        cause
     }
 }
 
@@ -270,11 +307,4 @@ impl Drop for Attempt {
 async fn until(deadline: Option<Instant>) {
     let Some(deadline) = deadline else { return pending().await };
     sleep_until(deadline).await;
-}
-
-/// Waits for the connection, if there is one, to end. Returns whether it had ever been up.
-async fn ended(connection: Option<&Connection>) -> bool {
-    let Some(connection) = connection else { return pending().await };
-    connection.ended().await;
-    connection.was_established()
 }

@@ -8,7 +8,7 @@ use tokio::time::timeout_at;
 use super::attempt::{Attempt, Way};
 use super::mailbox::{self, Outcome, is_final};
 use super::{Stack, invite};
-use crate::{Method, Request, Response};
+use crate::{Method, Request, Response, SendError};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TransactionError {
@@ -23,6 +23,16 @@ pub enum TransactionError {
     Overloaded,
 }
 
+impl From<SendError> for TransactionError {
+    fn from(cause: SendError) -> Self {
+        match cause {
+            SendError::Timeout => Self::Timeout,
+            SendError::QueueFull | SendError::ConnectionLimit | SendError::TransactionLimit => Self::Overloaded,
+            _ => Self::Transport,
+        }
+    }
+}
+
 /// A request under way. Dropping it ends the transaction, and cancels an INVITE that has no final response.
 ///
 /// An INVITE runs by itself. Any other request is retransmitted only while its responses are awaited.
@@ -30,11 +40,13 @@ pub enum TransactionError {
 pub struct ClientTransaction {
     state: State,
     /// What [`final_response`](Self::final_response) repeats.
-    outcome: Option<Box<Outcome>>,
+    outcome: Option<Box<Result<Response, TransactionError>>>,
+    failure: Option<SendError>,
+    pub(crate) peer: &'static str,
 }
 
 enum State {
-    Unsent(TransactionError),
+    Unsent(SendError),
     Waiting(Box<Attempt>),
     Inviting {
         /// What the INVITE's task has dealt with, up to the final response.
@@ -61,7 +73,17 @@ impl ClientTransaction {
             }
             Ok(attempt) => State::Waiting(Box::new(attempt)),
         };
-        Self { state, outcome: None }
+        Self { state, outcome: None, failure: None, peer: crate::proxy::NEXT_HOP }
+    }
+
+    /// Says what the peer is, such as "phone", for the Warning of a proxy that cannot reach it.
+    pub fn towards(self, peer: &'static str) -> Self {
+        Self { peer, ..self }
+    }
+
+    /// The cause of the [`TransactionError`], once one has been returned.
+    pub fn failure(&self) -> Option<SendError> {
+        self.failure
     }
 
     /// Each provisional response, the final one or an error, for an INVITE each further 2xx until Timer M, and then
@@ -69,12 +91,18 @@ impl ClientTransaction {
     ///
     /// Our Via is still on top: [`proxy::relay`](crate::proxy::relay) takes it off.
     pub async fn next_response(&mut self) -> Option<Result<Response, TransactionError>> {
+        let outcome = self.next_outcome().await?;
+        self.failure = outcome.as_ref().err().copied();
+        Some(outcome.map_err(TransactionError::from))
+    }
+
+    async fn next_outcome(&mut self) -> Option<Outcome> {
         let outcome = match &mut self.state {
             State::Unsent(error) => Err(*error),
             // Boxed, or each accepted INVITE would hold room for it.
             State::Waiting(attempt) => Box::pin(attempt.next()).await,
             State::Inviting { responses, accepted, .. } => {
-                let outcome = responses.next().await.unwrap_or(Err(TransactionError::Transport));
+                let outcome = responses.next().await.unwrap_or(Err(SendError::Stopped));
                 if is_final(&outcome) {
                     self.state = accepted.try_recv().map_or(State::Over, State::Accepted);
                 }
@@ -101,7 +129,7 @@ impl ClientTransaction {
     pub async fn final_response(&mut self) -> Result<Response, TransactionError> {
         loop {
             if let Some(outcome) = &self.outcome {
-                return Outcome::clone(outcome);
+                return Result::clone(outcome);
             }
             let outcome = self.next_response().await.unwrap_or(Err(TransactionError::Timeout));
             self.outcome = is_final(&outcome).then(|| Box::new(outcome));
@@ -114,7 +142,7 @@ impl ClientTransaction {
             loop {
                 let outcome = attempt.next().await;
                 if is_final(&outcome) {
-                    return outcome;
+                    return outcome.map_err(TransactionError::from);
                 }
             }
         }

@@ -14,8 +14,8 @@ use crate::transaction::client::Match;
 use crate::transaction::server::{Ack, Arrival, Cancelled};
 use crate::transport::{Receiver, stun};
 use crate::{
-    Direction, DropReason, Event, Flow, HeaderName, Message, Method, ParseError, Request, Response, Status, Unframed,
-    Via,
+    Direction, DropReason, Event, Flow, HeaderName, Message, Method, ParseError, Request, Response, SendError, Status,
+    Unframed, Via,
 };
 
 /// Short, because a proxy that is told to wait sends us nothing at all meanwhile (RFC 3261 §21.5.4).
@@ -28,9 +28,10 @@ impl Receiver for Stack {
             return;
         }
         if !flow.transport.is_reliable() && stun::is_stun(bytes) {
-            let answer = stun::answer(bytes, flow.remote).ok_or(DropReason::Malformed);
-            let sent = answer.and_then(|answer| self.send_datagram(&answer.into(), flow));
-            return sent.unwrap_or_else(|reason| self.dropped(reason, flow));
+            let Some(answer) = stun::answer(bytes, flow.remote) else {
+                return self.dropped(DropReason::Malformed, flow);
+            };
+            return self.send_datagram(&answer.into(), flow).unwrap_or_else(|cause| self.send_failed(cause, flow));
         }
         match parse(bytes, self.limits.message_bytes, self.limits.headers) {
             Ok(Message::Request(request)) => self.on_request(request, bytes, flow),
@@ -47,6 +48,11 @@ impl Receiver for Stack {
         self.observe(Event::Dropped { reason, flow });
     }
 
+    fn send_failed(&self, cause: SendError, flow: Flow) {
+        self.dropped(cause.drop_reason(), flow);
+        self.report_unreachable(flow, cause);
+    }
+
     fn set_behind(&self, is_behind: bool) {
         *self.behind_since.lock() = is_behind.then(Instant::now);
     }
@@ -54,6 +60,7 @@ impl Receiver for Stack {
 
 impl Stack {
     fn on_request(self: &Arc<Self>, mut request: Request, bytes: &[u8], flow: Flow) {
+        request.warn_agent = self.warn_agent.get().cloned();
         let cancellation = match request.method() {
             Method::Ack => return self.on_ack(request, bytes, flow),
             Method::Cancel => return self.on_cancel(request, bytes, flow),
@@ -64,6 +71,7 @@ impl Stack {
         let (key, path) = (self.matcher.key(&request, request.method(), &via, flow), ReplyPath::new(&via, flow));
         let arrival = self.servers.lock().on_request(key, cancellation.clone(), Instant::now());
         if let Arrival::Retransmission(last_response) = arrival {
+            self.servers.lock().set_latest_path(key, path, Instant::now());
             self.observe(Event::Retransmission { direction: Direction::Received, flow });
             if let Some(response) = last_response {
                 path.send(self, &response, |flow| Event::Retransmission { direction: Direction::Sent, flow });
@@ -73,7 +81,7 @@ impl Stack {
         self.observe(Event::Received { method: request.method(), status: None, bytes, flow });
         stamp_via(&mut request, flow.remote);
         if arrival == Arrival::Overloaded {
-            let response = request.response(Status::SERVICE_UNAVAILABLE);
+            let response = request.refusal(Status::SERVICE_UNAVAILABLE, "Too many requests are in progress");
             return self.refuse(&request, response.with_header(HeaderName::RETRY_AFTER, RETRY_AFTER_SECONDS), path);
         }
         let pass = match self.screen(&request, flow) {
@@ -124,9 +132,15 @@ impl Stack {
         let via = request.top_via();
         let (invite, path) = (self.matcher.key(&request, &Method::Invite, &via, flow), ReplyPath::new(&via, flow));
         let found = self.servers.lock().on_cancel(invite, Instant::now());
-        let status = if matches!(found, Cancelled::Unknown) { Status::CALL_DOES_NOT_EXIST } else { Status::OK };
+        self.servers.lock().set_latest_path(invite, path, Instant::now());
         stamp_via(&mut request, flow.remote);
-        self.answer_statelessly(&request, request.response(status), path);
+        let response = match found {
+            Cancelled::Unknown => {
+                request.refusal(Status::CALL_DOES_NOT_EXIST, "No INVITE from this sender matches the CANCEL")
+            }
+            Cancelled::Open(_) | Cancelled::Answered => request.response(Status::OK),
+        };
+        self.answer_statelessly(&request, response, path);
         if let Cancelled::Open(cancellation) = found {
             let reason = request.headers().all(HeaderName::REASON).collect::<Vec<_>>().join(", ");
             let _repeated = cancellation.set((!reason.is_empty()).then(|| reason.into()));
@@ -143,15 +157,21 @@ impl Stack {
             Match::Acknowledge(ack, onward) => {
                 self.observe(Event::Retransmission { direction: Direction::Received, flow });
                 self.observe(Event::Retransmission { direction: Direction::Sent, flow: onward });
-                self.send_datagram(&ack, onward).unwrap_or_else(|reason| self.dropped(reason, onward));
+                self.send_datagram(&ack, onward).unwrap_or_else(|cause| self.send_failed(cause, onward));
             }
             Match::Retransmission => self.observe(Event::Retransmission { direction: Direction::Received, flow }),
-            Match::Stray => self.dropped(DropReason::StrayResponse, flow),
+            Match::Stray => {
+                self.dropped(DropReason::StrayResponse, flow);
+                self.report_dropped_response(flow, None);
+            }
         }
     }
 
     fn on_malformed(self: &Arc<Self>, error: ParseError, bytes: &[u8], flow: Flow) {
         tracing::debug!(remote = %flow.remote, %error, "malformed message");
+        if bytes.trim_ascii_start().get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/")) {
+            self.report_dropped_response(flow, Some(error));
+        }
         let addressed = salvage(bytes, self.limits.headers).and_then(|request| {
             let top = request.headers().list(HeaderName::VIA).next()?;
             // The sent-by is enough to address an answer, even if the parameters after it are the fault.
@@ -161,7 +181,8 @@ impl Stack {
         });
         let Some((mut request, path)) = addressed else { return self.dropped(DropReason::Malformed, flow) };
         stamp_via(&mut request, flow.remote);
-        self.refuse(&request, request.response(error.status()).with_reason(error), path);
+        request.warn_agent = self.warn_agent.get().cloned();
+        self.refuse(&request, request.refusal(error.status(), error).with_reason(error), path);
     }
 
     fn refuse(self: &Arc<Self>, request: &Request, response: Response, path: ReplyPath) {

@@ -32,7 +32,7 @@ pub(super) fn spawn(
         let outcome = run(&mut attempt, &invite, &responses, cancelled, &mut cancel).await;
         match &outcome {
             Ok(response) if response.status().is_success() => {
-                let timer_m = Instant::now() + attempt.stack().timers.transaction();
+                let timer_m = Instant::now() + attempt.stack().limits.client_timeout(&attempt.stack().timers);
                 let _handle_dropped = accept.send(Accepted { responses: attempt.take_responses(), timer_m });
             }
             Ok(failure) => attempt.acknowledge(companion(&invite, Method::Ack, failure.to().as_str())),

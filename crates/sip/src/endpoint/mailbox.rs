@@ -7,13 +7,12 @@ use std::task::{Poll, Waker};
 
 use parking_lot::Mutex;
 
-use super::TransactionError;
-use crate::Response;
+use crate::{Response, SendError};
 
 /// Unread responses. Further ones are lost as on the network, except for the first final one.
 const CAPACITY: usize = 32;
 
-pub(super) type Outcome = Result<Response, TransactionError>;
+pub(super) type Outcome = Result<Response, SendError>;
 
 #[derive(Default)]
 struct Mailbox {
@@ -33,7 +32,7 @@ pub(super) fn open() -> (Sender, Receiver) {
     (Sender(Arc::clone(&mailbox)), Receiver(mailbox))
 }
 
-pub(super) fn is_final(outcome: &Outcome) -> bool {
+pub(super) fn is_final<E>(outcome: &Result<Response, E>) -> bool {
     outcome.as_ref().map_or(true, |response| response.status().is_final())
 }
 

@@ -6,6 +6,7 @@ mod inbound;
 mod intake;
 mod invite;
 mod mailbox;
+mod options;
 mod reply;
 mod screen;
 mod server;
@@ -22,6 +23,7 @@ use tokio_util::sync::CancellationToken;
 use attempt::Way;
 pub use client::{ClientTransaction, TransactionError};
 pub use intake::Intake;
+pub use options::SendOptions;
 pub use screen::{Pass, Screen};
 pub use server::{AcceptedInvite, ServerTransaction};
 use stack::{Stack, Transports};
@@ -118,6 +120,11 @@ impl Endpoint {
         let _has_one = self.stack().screen.set(screen);
     }
 
+    /// Sets the name in the Warning of each [refusal](Request::refusal). Only the first call counts.
+    pub fn set_warn_agent(&self, name: &str) {
+        let _has_one = self.stack().warn_agent.set(Arc::new(name.to_owned()));
+    }
+
     pub fn local_addr(&self) -> SocketAddr {
         self.stack().local
     }
@@ -138,7 +145,19 @@ impl Endpoint {
     ///
     /// An ACK leaves once, even if the transaction is dropped. To cancel, use [`ClientTransaction::cancel`].
     pub fn send(&self, request: Request, target: Target) -> ClientTransaction {
-        ClientTransaction::start(Arc::clone(self.stack()), request, Way::To(target))
+        self.send_with(request, target, SendOptions::default())
+    }
+
+    /// Like [`send`](Self::send). Unless the options forbid it, a request that is too large for UDP goes by TCP if the
+    /// peer takes a connection in time (RFC 3261 §18.1.1).
+    pub fn send_with(&self, request: Request, target: Target, options: SendOptions) -> ClientTransaction {
+        let flow = Flow::new(target.transport, target.addr);
+        ClientTransaction::start(Arc::clone(self.stack()), request, Way::To(flow, options))
+    }
+
+    /// Like [`send`](Self::send), for a flow with a channel: the connection for a large request is inside that channel.
+    pub fn send_in_channel(&self, request: Request, flow: Flow) -> ClientTransaction {
+        ClientTransaction::start(Arc::clone(self.stack()), request, Way::To(flow, SendOptions::default()))
     }
 
     /// Like [`send`](Self::send), but by this flow or not at all (RFC 5626 §5.3): a datagram however long, or the

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Stack;
-use crate::transport::DEFAULT_PORT;
+use crate::transport::{DEFAULT_PORT, Receiver};
 use crate::view::host::push_ip;
 use crate::view::text::elements;
-use crate::{Edit, Event, Flow, HeaderName, Param, Request, Response, Transport, Via};
+use crate::{Direction, Edit, Event, Flow, HeaderName, Param, Request, Response, SendError, Transport, Via};
 
 #[derive(Clone, Copy)]
 pub(super) struct ReplyPath {
@@ -30,6 +30,25 @@ impl ReplyPath {
         Self { flow, addr }
     }
 
+    /// Like [`send`](Self::send), and also by `latest` if a retransmission or a CANCEL has come another way.
+    ///
+    /// The first path is still used while it exists, so that nobody else on the sender's host can take the responses
+    /// away from it.
+    pub(super) fn send_also<'a>(
+        &self,
+        latest: Option<Self>,
+        stack: &Arc<Stack>,
+        bytes: &Bytes,
+        sent: impl FnOnce(Flow) -> Event<'a>,
+    ) {
+        let is_other = |latest: &Self| (latest.addr, latest.flow.connection) != (self.addr, self.flow.connection);
+        let Some(latest) = latest.filter(is_other) else { return self.send(stack, bytes, sent) };
+        latest.send(stack, bytes, sent);
+        if !self.flow.transport.is_reliable() || stack.connection(self.flow).is_ok() {
+            self.send(stack, bytes, |flow| Event::Retransmission { direction: Direction::Sent, flow });
+        }
+    }
+
     /// Sends `bytes`, reporting first the event that `sent` makes of the flow they take.
     pub(super) fn send<'a>(&self, stack: &Arc<Stack>, bytes: &Bytes, sent: impl FnOnce(Flow) -> Event<'a>) {
         let onward = Flow { remote: self.addr, connection: None, ..self.flow };
@@ -41,13 +60,14 @@ impl ReplyPath {
             let connection = stack
                 .connection(self.flow)
                 .or_else(|gone| if self.flow.transport == Transport::Tls { Err(gone) } else { stack.connect(onward) });
-            connection.and_then(|connection| {
+            let queued = connection.and_then(|connection| {
                 stack.observe(sent(connection.flow));
                 connection.send(bytes)
-            })
+            });
+            queued.map_err(SendError::from)
         };
-        if let Err(reason) = outcome {
-            stack.observe(Event::Dropped { reason, flow: self.flow });
+        if let Err(cause) = outcome {
+            stack.send_failed(cause, self.flow);
         }
     }
 }

@@ -103,6 +103,7 @@ impl ServerTransaction {
             return;
         }
         let (bytes, reliable) = (response.to_bytes(), self.flow().transport.is_reliable());
+        let latest = self.stack.servers.lock().latest_path(key, Instant::now());
         if !status.is_final() {
             self.stack.servers.lock().on_provisional(key, &bytes);
         } else if !is_invite {
@@ -115,13 +116,15 @@ impl ServerTransaction {
                 self.stack.spawn(retransmit_failure(Arc::clone(&self.stack), key, self.path));
             }
         }
-        send(&self.stack, &self.path, self.request.method(), status, &bytes);
+        send(&self.stack, &self.path, latest, self.request.method(), status, &bytes);
     }
 
     /// The little that it takes to pass on further 2xx, if this is an INVITE that was answered with one.
     pub fn accepted(&self) -> Option<AcceptedInvite> {
+        let key = self.key?;
         (self.request.method() == Method::Invite && self.final_status()?.is_success()).then(|| AcceptedInvite {
             stack: Arc::clone(&self.stack),
+            key,
             path: self.path,
             head: self.request.head_to_bytes(),
         })
@@ -137,11 +140,16 @@ impl Drop for ServerTransaction {
         if self.key.is_none() {
             self.stack.servers.lock().release_ack();
         } else if self.answer.get().is_none() {
-            let status = if self.is_cancelled() { Status::REQUEST_TERMINATED } else { Status::SERVER_INTERNAL_ERROR };
+            let response = match self.is_cancelled() {
+                true => self.request.response(Status::REQUEST_TERMINATED),
+                false => {
+                    self.request.refusal(Status::SERVER_INTERNAL_ERROR, "The request was abandoned without an answer")
+                }
+            };
             if self.can_be_answered() {
-                self.stack.observe(Event::Refused { status, flow: self.flow() });
+                self.stack.observe(Event::Refused { status: response.status(), flow: self.flow() });
             }
-            self.respond(self.request.response(status));
+            self.respond(response);
         }
     }
 }
@@ -155,6 +163,7 @@ impl fmt::Debug for ServerTransaction {
 /// An INVITE in the Accepted state (RFC 6026 §7.1), as a proxy keeps it for 64*T1.
 pub struct AcceptedInvite {
     stack: Arc<Stack>,
+    key: Key,
     path: ReplyPath,
     head: Bytes,
 }
@@ -163,20 +172,30 @@ impl AcceptedInvite {
     /// The INVITE without its body, parsed anew.
     pub fn request(&self) -> Option<Request> {
         // Stamping the Via may have taken it past the endpoint's limits.
-        parse(&self.head, self.head.len(), self.stack.limits.headers + 1).ok()?.into_request()
+        let mut request = parse(&self.head, self.head.len(), self.stack.limits.headers + 1).ok()?.into_request()?;
+        request.warn_agent = self.stack.warn_agent.get().cloned();
+        Some(request)
     }
 
     /// Sends a 2xx, and ignores any other response.
     pub fn respond(&self, response: &Response) {
         if response.status().is_success() {
-            send(&self.stack, &self.path, &Method::Invite, response.status(), &response.to_bytes());
+            let latest = self.stack.servers.lock().latest_path(self.key, Instant::now());
+            send(&self.stack, &self.path, latest, &Method::Invite, response.status(), &response.to_bytes());
         }
     }
 }
 
-fn send(stack: &Arc<Stack>, path: &ReplyPath, method: &Method, status: Status, bytes: &Bytes) {
+fn send(
+    stack: &Arc<Stack>,
+    path: &ReplyPath,
+    latest: Option<ReplyPath>,
+    method: &Method,
+    status: Status,
+    bytes: &Bytes,
+) {
     if !stack.is_stopped() {
-        path.send(stack, bytes, |flow| Event::Sent { method, status: Some(status), bytes, flow });
+        path.send_also(latest, stack, bytes, |flow| Event::Sent { method, status: Some(status), bytes, flow });
     }
 }
 
@@ -186,7 +205,8 @@ async fn retransmit_failure(stack: Arc<Stack>, key: Key, path: ReplyPath) {
     loop {
         sleep(interval).await;
         let Some(failure) = stack.servers.lock().unacknowledged(key, Instant::now()) else { return };
-        path.send(&stack, &failure, |flow| Event::Retransmission { direction: Direction::Sent, flow });
+        let latest = stack.servers.lock().latest_path(key, Instant::now());
+        path.send_also(latest, &stack, &failure, |flow| Event::Retransmission { direction: Direction::Sent, flow });
         interval = stack.timers.t2.min(interval * 2);
     }
 }

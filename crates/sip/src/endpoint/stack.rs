@@ -12,12 +12,15 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::reply::ReplyPath;
 use super::server::Cancellation;
 use super::{Screen, ServerTransaction, mailbox};
 use crate::transaction::client::ClientTransactions;
 use crate::transaction::server::{Matcher, ServerTransactions};
 use crate::transport::{Connection, DEFAULT_PORT, Datagrams, Streams};
-use crate::{Carrier, Config, DropReason, Event, Flow, HostPort, Limits, Observer, Timers, Transport};
+use crate::{
+    Carrier, Config, DropReason, Event, Flow, HostPort, Limits, Observer, ParseError, SendError, Timers, Transport,
+};
 
 /// What an endpoint can send by.
 #[derive(Default)]
@@ -32,13 +35,14 @@ pub(super) struct Stack {
     pub(super) advertised: HostPort,
     /// What our Via says: the advertised address, without a default port that it was not given.
     sent_by: Arc<HostPort>,
+    pub(super) warn_agent: OnceLock<Arc<String>>,
     pub(super) limits: Limits,
     pub(super) timers: Timers,
     datagrams: Option<Box<dyn Datagrams>>,
     pub(super) streams: Option<Arc<Streams>>,
     carrier: Option<Arc<dyn Carrier>>,
     pub(super) matcher: Matcher,
-    pub(super) servers: Mutex<ServerTransactions<Cancellation>>,
+    pub(super) servers: Mutex<ServerTransactions<Cancellation, ReplyPath>>,
     pub(super) clients: Mutex<ClientTransactions<mailbox::Sender>>,
     pub(super) tasks: TaskTracker,
     pub(super) screen: OnceLock<Weak<dyn Screen>>,
@@ -66,6 +70,7 @@ impl Stack {
         let stack = Arc::new(Self {
             local,
             sent_by: Arc::new(if local.port() == DEFAULT_PORT && !is_tls { given } else { advertised.clone() }),
+            warn_agent: OnceLock::new(),
             advertised,
             limits,
             timers,
@@ -90,6 +95,7 @@ impl Stack {
                 sleep(timers.transaction()).await;
                 swept.servers.lock().sweep(Instant::now());
                 swept.clients.lock().sweep(Instant::now());
+                swept.streams.iter().for_each(|streams| streams.sweep(Instant::now()));
             }
         });
         (stack, incoming)
@@ -131,11 +137,12 @@ impl Stack {
         }
     }
 
-    pub(super) fn send_datagram(&self, bytes: &Bytes, flow: Flow) -> Result<(), DropReason> {
+    pub(super) fn send_datagram(&self, bytes: &Bytes, flow: Flow) -> Result<(), SendError> {
         match (flow.channel, &self.carrier, &self.datagrams) {
-            (Some(channel), Some(carrier), _) if !self.is_stopped() => carrier.send(channel, bytes),
+            (Some(_), ..) if self.is_stopped() => Err(SendError::Stopped),
+            (Some(channel), Some(carrier), _) => Ok(carrier.send(channel, bytes)?),
             (None, _, Some(datagrams)) => datagrams.send(bytes, flow.remote),
-            _ => Err(DropReason::SendFailed),
+            _ => Err(SendError::NoFlow),
         }
     }
 
@@ -151,6 +158,18 @@ impl Stack {
 
     pub(super) fn random(&self) -> u64 {
         self.random.lock().random()
+    }
+
+    pub(super) fn report_unreachable(&self, flow: Flow, cause: SendError) {
+        if let Some(observer) = self.observer.as_ref().filter(|_| !self.is_stopped()) {
+            observer.unreachable(flow, cause);
+        }
+    }
+
+    pub(super) fn report_dropped_response(&self, flow: Flow, fault: Option<ParseError>) {
+        if let Some(observer) = &self.observer {
+            observer.dropped_response(flow, fault);
+        }
     }
 
     pub(super) fn observe(&self, event: Event<'_>) {

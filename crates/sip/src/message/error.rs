@@ -10,6 +10,7 @@ pub enum ParseError {
     TooLarge { limit: usize },
     #[error("More than {limit} headers")]
     TooManyHeaders { limit: usize },
+    /// No longer returned: bytes that are not UTF-8 pass unchanged.
     #[error("Headers are not UTF-8")]
     NotUtf8,
     #[error("CR or LF outside a CRLF")]

@@ -5,6 +5,7 @@ mod framing;
 mod headers;
 mod method;
 mod name;
+mod octets;
 mod parse;
 mod salvage;
 mod status;
@@ -26,10 +27,13 @@ pub(crate) use salvage::salvage;
 pub use status::Status;
 
 use crate::view::text::{delta_seconds, number};
-use crate::view::{CSeq, Contact, NameAddr, Uri, Via};
+use crate::view::{CSeq, Contact, NameAddr, Uri, Via, quote};
 
 pub(crate) const DEFAULT_MAX_BYTES: usize = 64 * 1024;
 pub(crate) const DEFAULT_MAX_HEADERS: usize = 128;
+
+/// The warn-agent of an endpoint that was given none. Its address may be one that the sender must not learn.
+const ANONYMOUS_AGENT: &str = "anonymous.invalid";
 
 /// What a response repeats from its request (RFC 3261 §8.2.6.2).
 const ECHOED: [HeaderName; 5] =
@@ -84,13 +88,16 @@ pub struct Request {
     body: Bytes,
     /// In a proxy's copy, what its branch will say of the request as it was received.
     pub(crate) loop_mark: Option<u32>,
+    /// That of the endpoint which received it.
+    pub(crate) warn_agent: Option<Arc<String>>,
 }
 
 impl Request {
     /// A request without headers. The endpoint adds Via, and Content-Length is added on the way out.
     pub fn new(method: Method, uri: Uri<'_>) -> Self {
         let mut headers = Headers::default();
-        Self { method, uri: headers.store(uri.without_headers()), headers, body: Bytes::new(), loop_mark: None }
+        let uri = headers.store(uri.without_headers());
+        Self { method, uri, headers, body: Bytes::new(), loop_mark: None, warn_agent: None }
     }
 
     pub fn method(&self) -> &Method {
@@ -112,6 +119,13 @@ impl Request {
     /// A response with this request's Via, From, To, Call-ID and CSeq. The endpoint adds the To tag.
     pub fn response(&self, status: Status) -> Response {
         Response { status, reason: None, headers: self.headers.only(&ECHOED), body: Bytes::new() }
+    }
+
+    /// A [`response`](Self::response) whose Warning gives the cause, in the name of the endpoint that received the
+    /// request (RFC 3261 §20.43).
+    pub fn refusal(&self, status: Status, cause: impl fmt::Display) -> Response {
+        let (agent, text) = (self.warn_agent.as_deref().map_or(ANONYMOUS_AGENT, String::as_str), cause.to_string());
+        self.response(status).with_header(HeaderName::WARNING, format_args!("399 {agent} {}", quote(&text)))
     }
 
     /// The message as it goes on the wire, with a Content-Length added if it has none.
@@ -223,7 +237,7 @@ macro_rules! common_parts {
             }
 
             pub fn contacts(&self) -> impl Iterator<Item = Contact<'_>> {
-                self.headers.list(HeaderName::CONTACT).filter_map(|value| Contact::parse(value).ok())
+                self.headers.list(HeaderName::CONTACT).filter_map(|value| Contact::parse_any_params(value).ok())
             }
 
             /// The Expires header, in seconds.
@@ -275,6 +289,7 @@ fn serialise(start_line: &[&str], headers: &Headers, body: &[u8]) -> Bytes {
     let mut wire = Vec::with_capacity(start_len + headers.wire_len() + ending.len() + body.len());
     let head = start_line.iter().copied().chain(headers.wire()).chain([ending]);
     head.for_each(|part| wire.extend_from_slice(part.as_bytes()));
+    octets::encode(&mut wire);
     wire.extend_from_slice(body);
     wire.into()
 }

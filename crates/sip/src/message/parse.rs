@@ -8,12 +8,12 @@ use bytes::Bytes;
 use memchr::memmem::Finder;
 
 use super::headers::Span;
-use super::{HeaderName, Headers, Message, Method, ParseError, Request, Response, Status, validate};
+use super::{HeaderName, Headers, Message, Method, ParseError, Request, Response, Status, octets, validate};
 use crate::view::text::{TOKEN, is_space, number, split_at_mark, trim, trim_start};
 use crate::view::{SyntaxError, Uri};
 
-/// Positions are kept in 32 bits, and edits need room after the text that arrived.
-const LARGEST_ADDRESSABLE: usize = 1 << 30;
+/// Positions are kept in 32 bits, a byte can take four as text, and edits need room after the text that arrived.
+const LARGEST_ADDRESSABLE: usize = 1 << 28;
 
 enum StartLine<'a> {
     Request(Method, Span),
@@ -33,18 +33,19 @@ pub(crate) fn parse(bytes: &[u8], max_bytes: usize, max_headers: usize) -> Resul
         Some(end) => (&bytes[..end - 2], Some(&bytes[end..])),
         None => (bytes, None),
     };
-    let head = str::from_utf8(head).map_err(|_| ParseError::NotUtf8)?;
+    let head = &*octets::decode(head);
     let first_end = end_of_line(head, 0)?;
     let start_line = start_line(&head[..first_end])?;
     let headers = header_lines(head, first_end + 2, max_headers)?;
-    let method = match &start_line {
-        StartLine::Request(method, _) => Some(method),
-        StartLine::Response(..) => None,
-    };
-    validate::headers(&headers, method)?;
+    match &start_line {
+        StartLine::Request(method, _) => validate::request(&headers, method),
+        StartLine::Response(status, _) => validate::response(&headers, *status),
+    }?;
     let body = body(&headers, rest.ok_or(ParseError::Unterminated)?)?;
     Ok(match start_line {
-        StartLine::Request(method, uri) => Message::Request(Request { method, uri, headers, body, loop_mark: None }),
+        StartLine::Request(method, uri) => {
+            Message::Request(Request { method, uri, headers, body, loop_mark: None, warn_agent: None })
+        }
         StartLine::Response(status, reason) => {
             let reason = (reason != status.reason()).then(|| reason.to_owned().into());
             Message::Response(Response { status, reason, headers, body })

@@ -1,13 +1,13 @@
 //! Recovering enough of a malformed request to tell its sender what is wrong.
 
-use super::{ECHOED, HeaderName, Method, Request};
+use super::{ECHOED, HeaderName, Method, Request, octets};
 use crate::view::Uri;
 use crate::view::text::trim;
 
 /// The method and at most `max_headers` of the lines that a response repeats, unchecked. `None` for a response or an
 /// ACK, which are never answered, and for anything without a method and a Via.
 pub(crate) fn salvage(bytes: &[u8], max_headers: usize) -> Option<Request> {
-    let text = String::from_utf8_lossy(bytes);
+    let text = octets::decode(bytes);
     // A last line without its line break was cut short, and is left out.
     let lines = text.trim_ascii_start().split_inclusive('\n').filter(|line| line.ends_with('\n'));
     let mut lines = lines.map(str::trim_ascii_end).take_while(|line| !line.is_empty()).peekable();

@@ -8,8 +8,9 @@ const OWN_VIA: &str = "SIP/2.0/UDP proxy.invalid";
 pub(super) struct Failure {
     pub(super) branch: usize,
     pub(super) status: Status,
-    /// `None` if the status only stands in for one.
-    pub(super) response: Option<Response>,
+    pub(super) peer: &'static str,
+    /// The text of a Warning if the status only stands in for a response.
+    pub(super) response: Result<Response, String>,
 }
 
 impl Failure {
@@ -21,7 +22,7 @@ impl Failure {
             408 | 430 | 487 | 503 => 2,
             _ => 1,
         };
-        (code / 100 % 6, within_class, self.response.is_none())
+        (code / 100 % 6, within_class, self.response.is_err())
     }
 
     fn is_challenge(&self) -> bool {
@@ -34,17 +35,21 @@ pub(super) fn choose(request: &Request, mut failures: Vec<Failure>, cancelled: b
     let at = (0..failures.len()).min_by_key(|&at| failures[at].rank())?;
     let best = failures.remove(at);
     let (branch, is_challenge) = (best.branch, best.is_challenge());
-    let mut response = match (best.status, best.response) {
-        (_, None) if cancelled => made_up(request, Status::REQUEST_TERMINATED),
+    let status = match best.status {
         // Passed on, a 503 would tell the previous hop that this proxy is the one out of service.
-        (Status::SERVICE_UNAVAILABLE, _) => made_up(request, Status::SERVER_INTERNAL_ERROR),
+        Status::SERVICE_UNAVAILABLE => Status::SERVER_INTERNAL_ERROR,
         // RFC 4320 §4.2 forbids 408 here.
-        (Status::REQUEST_TIMEOUT, _) if request.method() != Method::Invite => made_up(request, Status::SERVER_TIMEOUT),
-        (status, None) => made_up(request, status),
-        (_, Some(response)) => response,
+        Status::REQUEST_TIMEOUT if request.method() != Method::Invite => Status::SERVER_TIMEOUT,
+        status => status,
+    };
+    let mut response = match best.response {
+        Ok(response) if response.status() == status => response,
+        Ok(response) => with_own_via(replace(request, &response, status, best.peer)),
+        Err(_) if cancelled => with_own_via(request.response(Status::REQUEST_TERMINATED)),
+        Err(cause) => with_own_via(request.refusal(status, cause)),
     };
     let challenges = failures.iter().filter(|other| is_challenge && other.is_challenge());
-    for other in challenges.filter_map(|other| other.response.as_ref()) {
+    for other in challenges.filter_map(|other| other.response.as_ref().ok()) {
         for name in [HeaderName::WWW_AUTHENTICATE, HeaderName::PROXY_AUTHENTICATE] {
             other.headers().all(name).for_each(|challenge| response.headers_mut().append(name, challenge));
         }
@@ -52,8 +57,16 @@ pub(super) fn choose(request: &Request, mut failures: Vec<Failure>, cancelled: b
     Some((branch, response))
 }
 
-fn made_up(request: &Request, status: Status) -> Response {
-    let mut response = request.response(status);
+/// Our own answer in place of a `response` that may not be passed on. That one's Warnings come first, since they are
+/// nearer to the cause.
+pub(super) fn replace(request: &Request, response: &Response, status: Status, peer: &str) -> Response {
+    let mut own = request.refusal(status, format_args!("The {peer} answered {}", response.status()));
+    let earlier: Vec<_> = response.headers().all(HeaderName::WARNING).collect();
+    earlier.into_iter().rev().for_each(|warning| own.headers_mut().prepend(HeaderName::WARNING, warning));
+    own
+}
+
+fn with_own_via(mut response: Response) -> Response {
     response.headers_mut().prepend(HeaderName::VIA, OWN_VIA);
     response
 }

@@ -2,6 +2,7 @@
 
 use async_trait::async_trait;
 
+use super::NEXT_HOP;
 use crate::{ClientTransaction, Response, Status, TransactionError};
 
 /// Dropping a branch cancels it.
@@ -13,6 +14,16 @@ pub trait Branch: Send + 'static {
 
     /// As [`ClientTransaction::cancel`].
     fn cancel(&mut self, reason: Option<&str>);
+
+    /// What the target is, such as "trunk". It goes into a Warning, so it is never an address.
+    fn peer(&self) -> &'static str {
+        NEXT_HOP
+    }
+
+    /// Why the branch has ended with a status in place of a response. It too names no address.
+    fn cause(&self) -> Option<String> {
+        None
+    }
 }
 
 impl TransactionError {
@@ -34,6 +45,14 @@ impl Branch for ClientTransaction {
     fn cancel(&mut self, reason: Option<&str>) {
         ClientTransaction::cancel(self, reason);
     }
+
+    fn peer(&self) -> &'static str {
+        self.peer
+    }
+
+    fn cause(&self) -> Option<String> {
+        self.failure().map(|cause| cause.to_string())
+    }
 }
 
 /// A branch that fails with this status, and not with 503, if its peer cannot be reached.
@@ -48,5 +67,13 @@ impl Branch for OnFailure {
 
     fn cancel(&mut self, reason: Option<&str>) {
         self.0.cancel(reason);
+    }
+
+    fn peer(&self) -> &'static str {
+        self.0.peer
+    }
+
+    fn cause(&self) -> Option<String> {
+        self.0.cause()
     }
 }

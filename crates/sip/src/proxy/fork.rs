@@ -13,6 +13,8 @@ use crate::{Method, Request, Response, Status};
 /// RFC 3326 §3.1. It keeps the other phones from showing a missed call.
 const COMPLETED_ELSEWHERE: &str = "SIP;cause=200;text=\"Call completed elsewhere\"";
 
+const RUNG_OUT: &str = "The call was not answered within the ring time";
+
 /// What happened on which branch. A response still has our Via on top.
 #[derive(Debug)]
 pub enum Progress {
@@ -151,7 +153,11 @@ impl Fork {
     fn on_outcome(&mut self, at: usize, outcome: Outcome, is_invite: bool) -> Option<Progress> {
         let response = match outcome {
             Some(Ok(response)) => response,
-            Some(Err(status)) => return Some(self.fail(at, status, None)),
+            Some(Err(status)) => {
+                let branch = &self.live[at].branch;
+                let cause = branch.cause().unwrap_or_else(|| status.to_string());
+                return Some(self.fail(at, status, Err(format!("Cannot reach the {}: {cause}", branch.peer()))));
+            }
             None => {
                 self.live.remove(at);
                 return None;
@@ -178,25 +184,26 @@ impl Fork {
         }
         // The sender did not cancel, so to it the 487 would make no sense.
         if status == Status::REQUEST_TERMINATED && live.stage == Stage::RungOut {
-            return Some(self.fail(at, Status::REQUEST_TIMEOUT, None));
+            return Some(self.fail(at, Status::REQUEST_TIMEOUT, Err(RUNG_OUT.into())));
         }
-        Some(self.fail(at, status, Some(response)))
+        Some(self.fail(at, status, Ok(response)))
     }
 
     /// §16.8.
     fn on_timer_c(&mut self, at: usize) -> Option<Progress> {
         let live = &mut self.live[at];
         if matches!(live.stage, Stage::Calling { .. }) {
-            return Some(self.fail(at, Status::REQUEST_TIMEOUT, None));
+            return Some(self.fail(at, Status::REQUEST_TIMEOUT, Err(RUNG_OUT.into())));
         }
         live.stage = Stage::RungOut;
         live.branch.cancel(Some("SIP;cause=408"));
         None
     }
 
-    fn fail(&mut self, at: usize, status: Status, response: Option<Response>) -> Progress {
-        let branch = self.live.remove(at).index;
-        self.failures.push(Failure { branch, status, response });
+    fn fail(&mut self, at: usize, status: Status, response: Result<Response, String>) -> Progress {
+        let live = self.live.remove(at);
+        let branch = live.index;
+        self.failures.push(Failure { branch, status, peer: live.branch.peer(), response });
         if status >= Status::BUSY_EVERYWHERE {
             self.close(Some(&format!("SIP;cause={}", status.code())));
         }

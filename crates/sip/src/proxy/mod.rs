@@ -12,26 +12,30 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 pub use branch::{Branch, OnFailure};
 pub use fork::{Fork, Progress};
 
-use crate::transaction::branch::BranchId;
+use crate::transaction::branch::{BranchId, MARK_MASK};
 use crate::{Endpoint, HeaderName, NameAddr, Request, Response, Scheme, Status, Uri};
 
 const INITIAL_MAX_FORWARDS: u8 = 70;
+/// What a Warning calls a peer of which nothing more is known.
+pub const NEXT_HOP: &str = "next hop";
 
 /// §16.3 steps 2, 3 and 5; parsing has done step 1. `supported` are the option tags that this proxy understands.
 /// The error is the response to send.
 pub fn check(request: &Request, supported: &[&str]) -> Result<(), Response> {
     if request.uri().scheme() == Scheme::Other {
-        return Err(request.response(Status::UNSUPPORTED_URI_SCHEME));
+        return Err(
+            request.refusal(Status::UNSUPPORTED_URI_SCHEME, "The Request-URI is not a sip, sips, tel or urn URI")
+        );
     }
     if request.max_forwards() == Some(0) {
-        return Err(request.response(Status::TOO_MANY_HOPS));
+        return Err(request.refusal(Status::TOO_MANY_HOPS, "Max-Forwards has reached 0"));
     }
     let required = request.headers().list(HeaderName::PROXY_REQUIRE);
     let unsupported: Vec<_> =
         required.filter(|tag| !supported.iter().any(|ours| ours.eq_ignore_ascii_case(tag))).collect();
     if !unsupported.is_empty() {
         return Err(request
-            .response(Status::BAD_EXTENSION)
+            .refusal(Status::BAD_EXTENSION, "Proxy-Require names an extension that is not supported")
             .with_header(HeaderName::UNSUPPORTED, unsupported.join(", ")));
     }
     Ok(())
@@ -49,7 +53,7 @@ fn loop_mark(request: &Request) -> u32 {
     let mut hasher = DefaultHasher::new();
     (request.uri().as_str(), request.call_id(), request.cseq().number).hash(&mut hasher);
     request.headers().list(HeaderName::ROUTE).for_each(|route| route.hash(&mut hasher));
-    hasher.finish() as u32
+    hasher.finish() as u32 & MARK_MASK
 }
 
 /// §16.6 steps 1 and 3: the copy to send on, with one hop fewer left. The endpoint adds the Via.
@@ -78,12 +82,13 @@ pub fn remove_own_route(request: &mut Request, names_us: impl FnOnce(&Uri<'_>) -
 pub fn relay(request: &Request, mut response: Response) -> Response {
     // Step 6: passed on, a 503 would tell the previous hop that this proxy is the one out of service.
     if response.status() == Status::SERVICE_UNAVAILABLE {
-        return request.response(Status::SERVER_INTERNAL_ERROR);
+        return best::replace(request, &response, Status::SERVER_INTERNAL_ERROR, NEXT_HOP);
     }
     response.headers_mut().remove_first_element(HeaderName::VIA);
     // Step 3: with no Via left it cannot be forwarded, yet the request still needs an answer.
     if !response.headers().contains(HeaderName::VIA) {
-        return request.response(Status::BAD_GATEWAY);
+        return request
+            .refusal(Status::BAD_GATEWAY, "The response of the next hop lacks the Via headers of the request");
     }
     response
 }

@@ -14,8 +14,8 @@ use super::completed::{Completed, Remains, room_for};
 use crate::view::host::same_host;
 use crate::{Flow, HostPort, Limits, Method, Response, Timers, Via};
 
-/// It waits for the peer's retransmissions, so it does not follow our own T1.
-const TIMER_D: Duration = Duration::from_secs(32);
+/// It waits for the peer's retransmissions, so a shorter T1 of our own does not shorten it.
+const MIN_TIMER_D: Duration = Duration::from_secs(32);
 
 /// A CANCEL has the branch of its INVITE.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -99,6 +99,8 @@ pub(crate) struct ClientTransactions<W> {
     /// Timer M.
     accepted: Completed<Key, Expectation<W>>,
     timers: Timers,
+    /// Timer B or F.
+    timeout: Duration,
     max_open: usize,
 }
 
@@ -107,9 +109,10 @@ impl<W: Clone> ClientTransactions<W> {
         Self {
             open: FxHashMap::default(),
             completed: Completed::new(timers.t4, limits),
-            acknowledged: Completed::new(TIMER_D, limits),
-            accepted: Completed::new(timers.transaction(), limits),
+            acknowledged: Completed::new(MIN_TIMER_D.max(timers.transaction()), limits),
+            accepted: Completed::new(limits.client_timeout(timers), limits),
             timers: *timers,
+            timeout: limits.client_timeout(timers),
             max_open: limits.open_transactions,
         }
     }
@@ -118,7 +121,7 @@ impl<W: Clone> ClientTransactions<W> {
     pub(crate) fn begin(&mut self, key: Key, expected: Expectation<W>, now: Instant) -> bool {
         let admitted = key.is_cancel || self.open.len() < self.max_open;
         if admitted {
-            let timeout = Some(now + self.timers.transaction());
+            let timeout = Some(now + self.timeout);
             let open = Open { expected, proceeding: false, unreliable: false, retransmission: None, timeout };
             self.open.insert(key, open);
         }
@@ -141,7 +144,7 @@ impl<W: Clone> ClientTransactions<W> {
     /// RFC 3261 §9.1: a cancelled INVITE waits 64*T1 for its final response.
     pub(crate) fn on_cancelled(&mut self, key: Key, now: Instant) {
         if let Some(open) = self.open.get_mut(&key) {
-            open.timeout = Some(now + self.timers.transaction());
+            open.timeout = Some(now + self.timeout);
         }
     }
 

@@ -63,6 +63,12 @@ impl<K: Copy + Eq + Hash, V: Remains> Completed<K, V> {
         self.remains.get(&key)
     }
 
+    /// The caller must leave [`Remains::bytes`] as it is.
+    pub(super) fn get_mut(&mut self, key: K, now: Instant) -> Option<&mut V> {
+        self.expire(now);
+        self.remains.get_mut(&key)
+    }
+
     /// `key` is not present: a transaction completes once, and none opens under the key of a completed one.
     pub(super) fn insert(&mut self, key: K, remains: V, now: Instant) {
         self.expire(now);

@@ -7,8 +7,8 @@ use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
 use super::MAGIC_COOKIE;
-use super::completed::{Completed, room_for};
-use crate::{Flow, Limits, Method, Request, Timers, Via};
+use super::completed::{Completed, Remains, room_for};
+use crate::{Flow, Limits, Method, Request, Timers, Transport, Via};
 
 /// A keyed 128-bit digest of what identifies a transaction. Its size is not the sender's to choose, and without the
 /// hash keys nobody can make two collide.
@@ -19,18 +19,21 @@ pub(crate) struct Key([u64; 2]);
 pub(crate) struct Matcher([RandomState; 2]);
 
 impl Matcher {
-    /// The source is part of the key, so that a stranger who repeats a branch cannot fetch another's answer.
+    /// The source is part of the key, so that a stranger who repeats a branch can neither cancel another's request nor
+    /// fetch its answer. The port is not, since a NAT may change it at any time. Over TLS it is, because whoever is on
+    /// another connection has proved nothing. The Call-ID keeps apart two phones behind one NAT that chose one branch.
     ///
     /// With INVITE as the `method`, an ACK or a CANCEL gives the key of the INVITE that it belongs to.
     pub(crate) fn key(&self, request: &Request, method: &Method, via: &Via<'_>, flow: Flow) -> Key {
-        let common = (flow.transport, flow.remote, flow.channel, method);
+        let port = (flow.transport == Transport::Tls).then_some(flow.remote.port());
+        let common = (flow.transport, flow.remote.ip(), port, flow.channel, method, request.call_id());
         match via.branch().and_then(|branch| branch.strip_prefix(MAGIC_COOKIE)) {
             // A cookie with nothing after it identifies nothing (RFC 4475 §3.2.1).
             Some(branch) if !branch.is_empty() => self.digest((common, branch, via.host(), via.port())),
             _ => {
                 // An ACK has the To tag of the response.
                 let to_tag = request.to().tag().filter(|_| method != Method::Invite);
-                let dialog = (request.call_id(), request.from().tag(), to_tag);
+                let dialog = (request.from().tag(), to_tag);
                 self.digest((common, request.uri().as_str(), dialog, request.cseq().number, via.as_str()))
             }
         }
@@ -67,27 +70,40 @@ pub(crate) enum Cancelled<C> {
 }
 
 /// The Trying and Proceeding states.
-struct Open<C> {
+struct Open<C, P> {
     provisional: Option<Bytes>,
     cancellation: Option<C>,
+    latest_path: Option<Box<P>>,
 }
 
-/// `C` is whatever the caller needs to pass a CANCEL on.
-pub(crate) struct ServerTransactions<C> {
-    open: FxHashMap<Key, Open<C>>,
+/// An INVITE whose final response may have to be sent again.
+struct Answered<P> {
+    failure: Option<Bytes>,
+    latest_path: Option<Box<P>>,
+}
+
+impl<P> Remains for Answered<P> {
+    fn bytes(&self) -> usize {
+        self.failure.as_ref().map_or(0, Bytes::len)
+    }
+}
+
+/// `C` is whatever the caller needs to pass a CANCEL on, and `P` what it needs to address a response.
+pub(crate) struct ServerTransactions<C, P> {
+    open: FxHashMap<Key, Open<C, P>>,
     /// Timer J.
     completed: Completed<Key, Bytes>,
     /// Timer H.
-    failed: Completed<Key, Bytes>,
+    failed: Completed<Key, Answered<P>>,
     /// Timer I.
     confirmed: Completed<Key, ()>,
     /// Timer L.
-    accepted: Completed<Key, ()>,
+    accepted: Completed<Key, Answered<P>>,
     acks: usize,
     max_open: usize,
 }
 
-impl<C: Clone> ServerTransactions<C> {
+impl<C: Clone, P: Copy> ServerTransactions<C, P> {
     pub(crate) fn new(timers: &Timers, limits: &Limits) -> Self {
         Self {
             open: FxHashMap::default(),
@@ -103,8 +119,10 @@ impl<C: Clone> ServerTransactions<C> {
     /// An INVITE, and nothing else, comes with a `cancellation`.
     pub(crate) fn on_request(&mut self, key: Key, cancellation: Option<C>, now: Instant) -> Arrival {
         let is_invite = cancellation.is_some();
-        if let Some(response) = if is_invite { self.failed.get(key, now) } else { self.completed.get(key, now) } {
-            return Arrival::Retransmission(Some(response.clone()));
+        if let Some(response) =
+            if is_invite { self.unacknowledged(key, now) } else { self.completed.get(key, now).cloned() }
+        {
+            return Arrival::Retransmission(Some(response));
         }
         if is_invite && self.is_settled(key, now) {
             return Arrival::Retransmission(None);
@@ -113,10 +131,29 @@ impl<C: Clone> ServerTransactions<C> {
             Some(open) => Arrival::Retransmission(open.provisional.clone()),
             None if self.open.len() >= self.max_open => Arrival::Overloaded,
             None => {
-                self.open.insert(key, Open { provisional: None, cancellation });
+                self.open.insert(key, Open { provisional: None, cancellation, latest_path: None });
                 Arrival::New
             }
         }
+    }
+
+    /// Notes the way back to a retransmission or a CANCEL, which may have come from another port than the request.
+    pub(crate) fn set_latest_path(&mut self, key: Key, path: P, now: Instant) {
+        if let Some(latest) = self.latest_path_mut(key, now) {
+            *latest = Some(Box::new(path));
+        }
+    }
+
+    pub(crate) fn latest_path(&mut self, key: Key, now: Instant) -> Option<P> {
+        self.latest_path_mut(key, now)?.as_deref().copied()
+    }
+
+    fn latest_path_mut(&mut self, key: Key, now: Instant) -> Option<&mut Option<Box<P>>> {
+        if let Some(open) = self.open.get_mut(&key) {
+            return Some(&mut open.latest_path);
+        }
+        let answered = self.failed.get_mut(key, now).or(self.accepted.get_mut(key, now))?;
+        Some(&mut answered.latest_path)
     }
 
     /// Undoes the arrival of a new request.
@@ -169,19 +206,19 @@ impl<C: Clone> ServerTransactions<C> {
     }
 
     pub(crate) fn on_accepted(&mut self, invite: Key, now: Instant) {
-        if self.open.remove(&invite).is_some() {
-            self.accepted.insert(invite, (), now);
+        if let Some(Open { latest_path, .. }) = self.open.remove(&invite) {
+            self.accepted.insert(invite, Answered { failure: None, latest_path }, now);
         }
     }
 
     pub(crate) fn on_failed(&mut self, invite: Key, response: &Bytes, now: Instant) {
-        if self.open.remove(&invite).is_some() {
-            self.failed.insert(invite, response.clone(), now);
+        if let Some(Open { latest_path, .. }) = self.open.remove(&invite) {
+            self.failed.insert(invite, Answered { failure: Some(response.clone()), latest_path }, now);
         }
     }
 
     pub(crate) fn unacknowledged(&mut self, invite: Key, now: Instant) -> Option<Bytes> {
-        self.failed.get(invite, now).cloned()
+        self.failed.get(invite, now)?.failure.clone()
     }
 
     pub(crate) fn sweep(&mut self, now: Instant) {

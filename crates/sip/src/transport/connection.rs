@@ -2,8 +2,8 @@
 
 use std::io;
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{Flow, Receiver};
+use super::{Flow, Receiver, SendError};
 use crate::{DropReason, Frame, Framer, Limits};
 
 const READ_BYTES: usize = 4096;
@@ -24,7 +24,18 @@ const LINGER: Duration = Duration::from_secs(1);
 #[derive(Default)]
 struct Queue {
     bytes: Vec<u8>,
+    /// Messages that leave only if the connection comes up within [`Limits::fallback_time`].
+    offered: Vec<u8>,
+    was_late: bool,
     closed: bool,
+}
+
+/// What became of a message that could also go by UDP.
+pub(crate) enum Offer {
+    Queued,
+    /// It waits for the connection to come up: see [`Connection::declined`].
+    Held,
+    Declined,
 }
 
 pub(crate) struct Connection {
@@ -33,33 +44,80 @@ pub(crate) struct Connection {
     queue: Mutex<Queue>,
     queued: Notify,
     established: AtomicBool,
+    /// Why it never came up.
+    failure: OnceLock<SendError>,
     ended: CancellationToken,
+    late_or_ended: CancellationToken,
 }
 
 impl Connection {
     pub(super) fn new(flow: Flow, limits: Limits) -> Self {
+        let ended = CancellationToken::new();
         Self {
             flow,
             limits,
             queue: Mutex::default(),
             queued: Notify::new(),
             established: AtomicBool::new(false),
-            ended: CancellationToken::new(),
+            failure: OnceLock::new(),
+            late_or_ended: ended.child_token(),
+            ended,
         }
     }
 
     /// Queues a whole message or none of it. This works while the connection is still being opened.
     pub(crate) fn send(&self, bytes: &[u8]) -> Result<(), DropReason> {
         let mut queue = self.queue.lock();
-        if queue.closed {
-            return Err(DropReason::SendFailed);
-        }
-        if queue.bytes.len() + bytes.len() > self.limits.write_queue_bytes {
-            return Err(DropReason::QueueFull);
-        }
+        self.check_room(&queue, bytes)?;
         queue.bytes.extend_from_slice(bytes);
         self.queued.notify_one();
         Ok(())
+    }
+
+    /// Like [`send`](Self::send), but the message is given up if the connection is slow to come up. So its sender can
+    /// turn to UDP, and the peer never gets both.
+    pub(crate) fn offer(&self, bytes: &[u8]) -> Offer {
+        let mut queue = self.queue.lock();
+        if self.was_established() {
+            drop(queue);
+            return self.send(bytes).map_or(Offer::Declined, |()| Offer::Queued);
+        }
+        if queue.was_late || self.check_room(&queue, bytes).is_err() {
+            return Offer::Declined;
+        }
+        queue.offered.extend_from_slice(bytes);
+        Offer::Held
+    }
+
+    fn check_room(&self, queue: &Queue, bytes: &[u8]) -> Result<(), DropReason> {
+        if queue.closed {
+            return Err(DropReason::SendFailed);
+        }
+        let total = queue.bytes.len() + queue.offered.len() + bytes.len();
+        if total > self.limits.write_queue_bytes { Err(DropReason::QueueFull) } else { Ok(()) }
+    }
+
+    /// For a message that is [held](Offer::Held): completes with true once it has been given up, or with false when the
+    /// connection that took it ends.
+    pub(crate) async fn declined(&self) -> bool {
+        self.late_or_ended.cancelled().await;
+        self.queue.lock().was_late || !self.was_established()
+    }
+
+    /// Gives up what has been offered.
+    pub(super) fn set_late(&self) {
+        let mut queue = self.queue.lock();
+        (queue.offered, queue.was_late) = (Vec::new(), true);
+        drop(queue);
+        self.late_or_ended.cancel();
+    }
+
+    pub(super) fn set_failure(&self, cause: SendError) {
+        let _only_once = self.failure.set(cause);
+    }
+
+    pub(crate) fn failure(&self) -> Option<SendError> {
+        self.failure.get().copied()
     }
 
     /// Takes no more messages, and closes once those queued are written.
@@ -72,7 +130,7 @@ impl Connection {
         !self.queue.lock().closed
     }
 
-    pub(crate) fn was_established(&self) -> bool {
+    fn was_established(&self) -> bool {
         self.established.load(Ordering::Acquire)
     }
 
@@ -87,7 +145,12 @@ impl Connection {
     }
 
     pub(super) async fn serve(&self, stream: impl AsyncRead + AsyncWrite, receiver: &Arc<dyn Receiver>) {
-        self.established.store(true, Ordering::Release);
+        {
+            let mut queue = self.queue.lock();
+            let offered = std::mem::take(&mut queue.offered);
+            queue.bytes.extend(offered);
+            self.established.store(true, Ordering::Release);
+        }
         let (mut reader, writer) = tokio::io::split(stream);
         let mut writing = pin!(self.write(writer));
         let written = tokio::select! {
@@ -101,8 +164,7 @@ impl Connection {
             None => writing.await,
         };
         if let Err(error) = written {
-            tracing::debug!(remote = %self.flow.remote, %error, "cannot write to a connection");
-            return receiver.dropped(DropReason::SendFailed, self.flow);
+            return receiver.send_failed(SendError::Send(error.kind()), self.flow);
         }
         // However the draining ends, the connection closes.
         let _ = timeout(LINGER, tokio::io::copy(&mut reader, &mut tokio::io::sink())).await;

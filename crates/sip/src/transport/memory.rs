@@ -10,8 +10,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
-use super::{Datagrams, Flow, Receiver, canonical};
-use crate::DropReason;
+use super::{Datagrams, Flow, Receiver, SendError, canonical};
 
 /// Datagrams that a port or a tap holds unread. Further ones are lost, as from a full socket buffer.
 const QUEUE: usize = 65_536;
@@ -142,9 +141,9 @@ struct Plug {
 }
 
 impl Datagrams for Plug {
-    fn send(&self, bytes: &Bytes, to: SocketAddr) -> Result<(), DropReason> {
+    fn send(&self, bytes: &Bytes, to: SocketAddr) -> Result<(), SendError> {
         if !self.attached.load(Ordering::Acquire) {
-            return Err(DropReason::SendFailed);
+            return Err(SendError::Stopped);
         }
         self.network.carry(Datagram { from: self.addr, to, bytes: bytes.clone() });
         Ok(())

@@ -5,6 +5,7 @@
 
 mod carrier;
 mod connection;
+mod error;
 mod gathering;
 mod memory;
 mod opener;
@@ -12,6 +13,7 @@ pub(crate) mod socket;
 mod streams;
 pub(crate) mod stun;
 pub(crate) mod udp;
+mod udp_only;
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -20,7 +22,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 pub use carrier::{Carrier, Channel, Connecting, Stream};
-pub(crate) use connection::Connection;
+pub(crate) use connection::{Connection, Offer};
+pub use error::SendError;
 pub use gathering::Gathering;
 pub use memory::{Datagram, Network, Port, Tap};
 pub(crate) use opener::Opener;
@@ -145,13 +148,18 @@ pub(crate) trait Receiver: Send + Sync {
 
     fn dropped(&self, reason: DropReason, flow: Flow);
 
+    /// What was to be sent on this flow has not been.
+    fn send_failed(&self, cause: SendError, flow: Flow) {
+        self.dropped(cause.drop_reason(), flow);
+    }
+
     /// A long run of datagrams has been read without emptying the socket, or that run has ended.
     fn set_behind(&self, _is_behind: bool) {}
 }
 
 pub(crate) trait Datagrams: Send + Sync {
     /// Never blocks.
-    fn send(&self, bytes: &Bytes, to: SocketAddr) -> Result<(), DropReason>;
+    fn send(&self, bytes: &Bytes, to: SocketAddr) -> Result<(), SendError>;
 
     /// Nothing is sent after this.
     fn close(&self);

@@ -11,14 +11,14 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::{Carrier, Flow, Stream, Transport, socket};
+use super::{Carrier, Flow, SendError, Stream, Transport, socket};
 use crate::{DropReason, Limits};
 
 /// A connection on its way up. It does nothing until it is polled, and ends within a time limit.
 pub(super) type Opening = Pin<Box<dyn Future<Output = Result<Box<dyn Stream>, Failure>> + Send>>;
 
 pub(super) struct Failure {
-    pub(super) reason: DropReason,
+    pub(super) cause: SendError,
     pub(super) error: io::Error,
 }
 
@@ -82,7 +82,7 @@ async fn tcp(local: SocketAddr, remote: SocketAddr, limits: &Limits) -> Result<T
 
 async fn connected<S>(connect: impl Future<Output = io::Result<S>>, limits: &Limits) -> Result<S, Failure> {
     let outcome = timeout(limits.connect_time, connect).await.unwrap_or_else(|late| Err(late.into()));
-    outcome.map_err(|error| Failure { reason: DropReason::SendFailed, error })
+    outcome.map_err(|error| Failure { cause: SendError::Connect(error.kind()), error })
 }
 
 async fn handshake<S: Stream + 'static>(
@@ -90,7 +90,7 @@ async fn handshake<S: Stream + 'static>(
     limits: &Limits,
 ) -> Result<Box<dyn Stream>, Failure> {
     let outcome = timeout(limits.handshake_time, handshake).await.unwrap_or_else(|late| Err(late.into()));
-    outcome.map(boxed).map_err(|error| Failure { reason: DropReason::HandshakeFailed, error })
+    outcome.map(boxed).map_err(|error| Failure { cause: SendError::Handshake, error })
 }
 
 /// Each write is a whole message, which Nagle's algorithm could only delay.

@@ -8,11 +8,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::opener::{Failure, Opening};
+use super::udp_only::UdpOnly;
 use super::{Channel, Connection, ConnectionId, Flow, Opener, Receiver, Stream, Transport};
 use crate::{DropReason, Limits};
 
@@ -36,6 +37,7 @@ impl From<Flow> for Peer {
 struct Table {
     /// Oldest first, whichever side opened them. A peer seldom has more than one each way.
     by_peer: HashMap<Peer, Vec<Arc<Connection>>>,
+    udp_only: UdpOnly<Peer>,
     count: usize,
     next_id: u64,
     closed: bool,
@@ -63,6 +65,45 @@ struct Entry {
     streams: Arc<Streams>,
     connection: Arc<Connection>,
     _permit: OwnedSemaphorePermit,
+}
+
+impl Entry {
+    async fn serve_accepted(&self, opening: Opening, receiver: Arc<dyn Receiver>) {
+        let flow = self.connection.flow;
+        match opening.await {
+            Ok(stream) => self.connection.serve(stream, &receiver).await,
+            Err(Failure { cause, error }) => {
+                tracing::debug!(remote = %flow.remote, %error, "cannot accept a connection");
+                receiver.dropped(cause.drop_reason(), flow);
+            }
+        }
+    }
+
+    async fn serve_opened(&self, mut opening: Opening, receiver: Arc<dyn Receiver>) {
+        let (streams, flow) = (&self.streams, self.connection.flow);
+        let opened = match timeout(streams.limits.fallback_time, &mut opening).await {
+            Ok(opened) => opened,
+            Err(_) => {
+                self.connection.set_late();
+                opening.await
+            }
+        };
+        match opened {
+            Ok(stream) => {
+                streams.forget_udp_only(flow);
+                self.connection.serve(stream, &receiver).await;
+            }
+            Err(Failure { cause, error }) => {
+                if matches!(streams.opener, Opener::TlsClient { .. }) {
+                    // Only this line says that it was the server's certificate, and what was wrong with it.
+                    tracing::warn!(peer = %flow.remote, %error, "cannot open a TLS connection");
+                }
+                streams.table.lock().udp_only.remember(flow.into(), cause, Instant::now());
+                self.connection.set_failure(cause);
+                receiver.send_failed(cause, flow);
+            }
+        }
+    }
 }
 
 impl Drop for Entry {
@@ -125,8 +166,9 @@ impl Streams {
             let entry = self.admit(&mut self.table.lock(), flow, &self.accepted);
             Ok((entry?, opening))
         });
+        let receiver = Arc::clone(receiver);
         match admitted {
-            Ok((entry, opening)) => self.spawn(entry, opening, Arc::clone(receiver)),
+            Ok((entry, opening)) => self.spawn(async move { entry.serve_accepted(opening, receiver).await }),
             Err(reason) => receiver.dropped(reason, flow),
         }
     }
@@ -152,8 +194,22 @@ impl Streams {
         let entry = self.admit(&mut table, flow, &self.opened)?;
         drop(table);
         let connection = Arc::clone(&entry.connection);
-        self.spawn(entry, opening, receiver);
+        self.spawn(async move { entry.serve_opened(opening, receiver).await });
         Ok(connection)
+    }
+
+    /// Whether a connection to the flow's peer has lately failed, and none is open.
+    pub(crate) fn is_udp_only(&self, flow: Flow) -> bool {
+        let table = self.table.lock();
+        table.udp_only.contains(&flow.into(), Instant::now()) && table.open_to(flow).next().is_none()
+    }
+
+    pub(crate) fn forget_udp_only(&self, flow: Flow) {
+        self.table.lock().udp_only.forget(&flow.into());
+    }
+
+    pub(crate) fn sweep(&self, now: Instant) {
+        self.table.lock().udp_only.sweep(now);
     }
 
     fn admit(self: &Arc<Self>, table: &mut Table, flow: Flow, limit: &Arc<Semaphore>) -> Result<Entry, DropReason> {
@@ -171,23 +227,8 @@ impl Streams {
         Ok(Entry { streams: Arc::clone(self), connection, _permit: permit })
     }
 
-    fn spawn(&self, entry: Entry, opening: Opening, receiver: Arc<dyn Receiver>) {
-        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(async move {
-            let flow = entry.connection.flow;
-            match opening.await {
-                Ok(stream) => entry.connection.serve(stream, &receiver).await,
-                Err(Failure { reason, error }) => {
-                    if matches!(entry.streams.opener, Opener::TlsClient { .. }) {
-                        // Only this line says that it was the server's certificate, and what was wrong with it.
-                        tracing::warn!(remote = %flow.remote, %error, "cannot open a TLS connection");
-                    } else {
-                        tracing::debug!(remote = %flow.remote, %error, "cannot open a connection");
-                    }
-                    receiver.dropped(reason, flow);
-                }
-            }
-            drop(entry);
-        }));
+    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.tasks.spawn(self.stop.clone().run_until_cancelled_owned(task));
     }
 
     pub(crate) fn count(&self) -> usize {

@@ -10,8 +10,7 @@ use socket2::SockRef;
 use tokio::net::UdpSocket;
 use tokio::task::coop::consume_budget;
 
-use super::{Datagrams, Flow, Gathering, Receiver};
-use crate::DropReason;
+use super::{Datagrams, Flow, Gathering, Receiver, SendError};
 
 const LARGEST_DATAGRAM: usize = 65_535;
 const LONG_RUN: u32 = 64;
@@ -29,20 +28,21 @@ impl Udp {
 }
 
 impl Datagrams for Udp {
-    fn send(&self, bytes: &Bytes, to: SocketAddr) -> Result<(), DropReason> {
+    fn send(&self, bytes: &Bytes, to: SocketAddr) -> Result<(), SendError> {
         let to = match to {
             SocketAddr::V4(to) if self.ipv6 => SocketAddr::new(to.ip().to_ipv6_mapped().into(), to.port()),
             to => to,
         };
         let socket = self.socket.read();
         // Straight to the system: tokio refuses to try until its reactor has seen the socket writable.
-        match SockRef::from(socket.as_deref().ok_or(DropReason::SendFailed)?).send_to(bytes, &to.into()) {
+        match SockRef::from(socket.as_deref().ok_or(SendError::Stopped)?).send_to(bytes, &to.into()) {
             Ok(_) => Ok(()),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(DropReason::QueueFull),
-            Err(error) => {
-                tracing::debug!(%to, %error, "cannot send a datagram");
-                Err(DropReason::SendFailed)
-            }
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(SendError::QueueFull),
+            Err(error) => Err(SendError::Send(match error.kind() {
+                // Linux says this when the bound address, such as a loopback one, has no route to the peer.
+                io::ErrorKind::InvalidInput => io::ErrorKind::NetworkUnreachable,
+                kind => kind,
+            })),
         }
     }
 

@@ -28,7 +28,26 @@ pub(super) fn parse_port(text: &str) -> Result<u16, SyntaxError> {
 /// Splits `text` after its host and port, which end where it does or at one of `marks`.
 #[inline]
 pub(super) fn take_host_port<'a>(text: &'a str, marks: &[u8]) -> Result<(&'a str, Option<u16>, &'a str), SyntaxError> {
-    let (host, rest) = take_host(text)?;
+    with_port(take_host(text)?, marks)
+}
+
+/// The same for a global telephone number in the place of the host. That is outside the grammar, but a handset that
+/// knows itself only by a `tel` URI writes its own number there.
+pub(super) fn take_number_port<'a>(
+    text: &'a str,
+    marks: &[u8],
+) -> Result<(&'a str, Option<u16>, &'a str), SyntaxError> {
+    let number = text.strip_prefix('+').unwrap_or_default().bytes();
+    let length = number.take_while(|byte| byte.is_ascii_digit() || b"-.()".contains(byte)).count();
+    let split = text.split_at_checked(1 + length).filter(|(host, _)| host.bytes().any(|byte| byte.is_ascii_digit()));
+    with_port(split.ok_or(SyntaxError("malformed host"))?, marks)
+}
+
+#[inline]
+fn with_port<'a>(
+    (host, rest): (&'a str, &'a str),
+    marks: &[u8],
+) -> Result<(&'a str, Option<u16>, &'a str), SyntaxError> {
     match rest.split_at(rest.bytes().position(|byte| marks.contains(&byte)).unwrap_or(rest.len())) {
         ("", rest) => Ok((host, None, rest)),
         (port, rest) => {

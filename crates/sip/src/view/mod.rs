@@ -2,7 +2,6 @@
 
 mod auth;
 mod cseq;
-pub(crate) mod date;
 pub(crate) mod host;
 mod name_addr;
 mod params;

@@ -23,7 +23,7 @@ impl<'a> NameAddr<'a> {
         let (display_name, rest) = if quoted {
             take_quoted(text)?
         } else {
-            // UTF-8 belongs in quotes, but is harmless and common without them.
+            // Text beyond ASCII belongs in quotes, but is harmless and common without them.
             let in_name = |byte: &u8| TOKEN.has(*byte) || is_space(*byte) || !byte.is_ascii();
             text.split_at(text.bytes().take_while(in_name).count())
         };
@@ -118,10 +118,7 @@ pub enum Contact<'a> {
 
 impl<'a> Contact<'a> {
     pub fn parse(text: &'a str) -> Result<Self, SyntaxError> {
-        if trim(text) == "*" {
-            return Ok(Self::Star);
-        }
-        let address = NameAddr::parse(text)?;
+        let Self::Address(address) = Self::parse_any_params(text)? else { return Ok(Self::Star) };
         for param in address.params.iter() {
             let value = param.value.unwrap_or("");
             if param.is_any_of(&["expires"]) && delta_seconds(value).is_err() {
@@ -132,6 +129,11 @@ impl<'a> Contact<'a> {
             }
         }
         Ok(Self::Address(address))
+    }
+
+    /// Leaves the values of `q` and `expires` unchecked.
+    pub(crate) fn parse_any_params(text: &'a str) -> Result<Self, SyntaxError> {
+        if trim(text) == "*" { Ok(Self::Star) } else { NameAddr::parse(text).map(Self::Address) }
     }
 
     pub fn address(self) -> Option<NameAddr<'a>> {

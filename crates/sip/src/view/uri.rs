@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::net::IpAddr;
 
-use super::host::{ip_of, same_host, take_host_port};
+use super::host::{ip_of, same_host, take_host_port, take_number_port};
 use super::text::{Class, split_at_mark};
 use super::{Param, Params, SyntaxError};
 
@@ -75,7 +75,10 @@ impl<'a> Uri<'a> {
         if userinfo.is_some_and(|userinfo| !USERINFO.matches(userinfo) || userinfo.starts_with(':')) {
             return Err(SyntaxError("malformed user in URI"));
         }
-        let (host, port, rest) = take_host_port(rest, b";?")?;
+        let (host, port, rest) = match userinfo {
+            Some(_) if rest.starts_with('+') => take_number_port(rest, b";?"),
+            _ => take_host_port(rest, b";?"),
+        }?;
         let (params, rest) = take_params(rest)?;
         let headers = rest.strip_prefix('?');
         if headers.is_some_and(|headers| !HEADERS.matches(headers) || headers.split('&').count() > MAX_PARTS) {

@@ -10,7 +10,7 @@ use ims_sip::{
 use ims_sip::{Method, Status, Stream, Target, TransactionError, Transport};
 use parking_lot::Mutex;
 use tokio::io::{AsyncWriteExt, DuplexStream, duplex};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::party::{answer, from_peer, in_call};
 use crate::support::{Events, addr, options, options_via, read_message, register, request, response, settle};
@@ -19,6 +19,8 @@ const ALICE: Channel = Channel(6001);
 const BOB: Channel = Channel(6002);
 /// Its peer never answers a connection.
 const SILENT: Channel = Channel(6003);
+/// Its peer takes a second to answer one.
+const SLOW: Channel = Channel(6005);
 const GONE: Channel = Channel(0);
 
 #[derive(Default)]
@@ -39,7 +41,12 @@ impl Carrier for Wire {
         }
         let (ours, theirs) = duplex(4096);
         self.opened.lock().push((channel, theirs));
-        Box::pin(async { Ok(Box::new(ours) as Box<dyn Stream>) })
+        Box::pin(async move {
+            if channel == SLOW {
+                sleep(Duration::from_secs(1)).await;
+            }
+            Ok(Box::new(ours) as Box<dyn Stream>)
+        })
     }
 
     fn sent_by(&self, channel: Channel) -> Option<HostPort> {
@@ -73,12 +80,33 @@ impl Rig {
         theirs
     }
 
+    /// Sends a request that is too large for UDP, and answers it if it comes as a datagram within a second. Returns how
+    /// many milliseconds that took.
+    async fn wait_for_datagram(&self, channel: Channel) -> Option<u128> {
+        let (start, mut transaction) = (Instant::now(), self.endpoint.send_in_channel(large(), udp(channel)));
+        while start.elapsed() < Duration::from_secs(1) {
+            if let Some((_, bytes)) = self.sent().pop() {
+                let received = request(bytes);
+                assert_eq!(received.vias().map(|via| via.transport()).collect::<Vec<_>>(), ["UDP"]);
+                self.intake.datagram(channel, remote(), &received.response(Status::DECLINE).to_bytes());
+                assert_eq!(transaction.final_response().await.unwrap().status(), Status::DECLINE);
+                return Some(start.elapsed().as_millis());
+            }
+            timeout(Duration::from_millis(20), transaction.final_response()).await.unwrap_err();
+        }
+        None
+    }
+
     async fn opened(&self) -> (Channel, DuplexStream) {
         settle().await;
         let mut opened = self.wire.opened.lock();
         assert_eq!(opened.len(), 1);
         opened.remove(0)
     }
+}
+
+fn large() -> ims_sip::Request {
+    register().with_header(HeaderName::SUBJECT, "x".repeat(1300))
 }
 
 /// Every peer has this address.
@@ -130,7 +158,7 @@ async fn on_a_connection_neither_an_invite_nor_its_failure_is_sent_again() {
     let _call = rig.endpoint.send_over(in_call(Method::Invite), tcp(ALICE));
     sleep(Duration::from_secs(30)).await;
     stream.write_all(&from_peer(Method::Ack, "z9hG4bK1").to_bytes()).await.unwrap();
-    assert!(tokio::time::timeout(Duration::from_secs(1), rig.incoming.next()).await.is_err());
+    assert!(timeout(Duration::from_secs(1), rig.incoming.next()).await.is_err());
     assert_eq!(rig.events.take(), ["received INVITE", "sent 100", "sent 486", "sent INVITE", "received ACK"]);
 }
 
@@ -225,4 +253,53 @@ async fn an_intake_keeps_neither_the_endpoint_nor_the_carrier() {
     assert!(incoming.next().await.is_none());
     settle().await;
     assert!(Arc::into_inner(wire).unwrap().datagrams.into_inner().is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_large_request_opens_a_connection_in_its_channel_and_a_small_one_does_not() {
+    let rig = Rig::new();
+    let _small = rig.endpoint.send_in_channel(register(), udp(ALICE));
+    assert_eq!((rig.sent().len(), rig.wait_for_datagram(ALICE).await), (1, None));
+    let (channel, mut opened) = rig.opened().await;
+    assert_eq!((channel, request(read_message(&mut opened).await).top_via().transport()), (ALICE, "TCP"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_peer_that_drops_tcp_delays_one_large_request_briefly_and_is_remembered_for_a_time() {
+    let rig = Rig::new();
+    assert_eq!(rig.wait_for_datagram(SILENT).await, Some(260));
+    assert_eq!(rig.wait_for_datagram(SILENT).await, Some(0), "while the connection is still being tried");
+    sleep(Duration::from_secs(590)).await;
+    assert_eq!(rig.events.take_reports(), ["TCP 198.51.100.1:7000: connecting failed (timed out)"]);
+    assert_eq!((rig.wait_for_datagram(SILENT).await, rig.endpoint.connections()), (Some(0), 0));
+    sleep(Duration::from_secs(20)).await;
+    assert_eq!(rig.wait_for_datagram(SILENT).await, Some(260));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_peer_that_was_silent_by_udp_too_is_not_taken_for_one_without_tcp() {
+    let rig = Rig::new();
+    let outcome = rig.endpoint.send_in_channel(large(), udp(SILENT)).final_response().await;
+    assert_eq!((outcome.unwrap_err(), rig.sent().is_empty()), (TransactionError::Timeout, false));
+    assert_eq!(rig.wait_for_datagram(SILENT).await, Some(260));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_connection_that_comes_up_late_carries_later_requests_and_no_second_copy() {
+    let rig = Rig::new();
+    assert_eq!(rig.wait_for_datagram(SLOW).await, Some(260));
+    sleep(Duration::from_secs(1)).await;
+    let (_, mut opened) = rig.opened().await;
+    assert!(timeout(Duration::from_secs(1), read_message(&mut opened)).await.is_err());
+    assert_eq!(rig.wait_for_datagram(SLOW).await, None);
+    assert_eq!(request(read_message(&mut opened).await).top_via().transport(), "TCP");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_large_ack_turns_to_udp_with_nobody_waiting_for_it() {
+    let rig = Rig::new();
+    let ack = in_call(Method::Ack).with_header(HeaderName::SUBJECT, "x".repeat(1300));
+    drop(rig.endpoint.send_in_channel(ack, udp(SILENT)));
+    sleep(Duration::from_millis(300)).await;
+    assert_eq!(rig.sent().len(), 1);
 }

@@ -102,7 +102,6 @@ async fn invalid_rfc_4475_messages_are_refused_each_for_its_own_fault() {
         ("lwsstart", Some(400), "Bad start line: stray white space"),
         ("trws", Some(400), "Bad start line: stray white space"),
         ("escruri", Some(400), "Bad Request-URI: headers are not allowed"),
-        ("baddate", Some(400), "Bad Date header: time zone is not GMT"),
         ("regbadct", Some(400), "Bad Contact header: URI needs angle brackets"),
         ("badaspec", Some(400), "Bad To header: white space inside angle brackets"),
         ("baddn", Some(400), "Bad From header: malformed display name"),
@@ -120,7 +119,8 @@ async fn invalid_rfc_4475_messages_are_refused_each_for_its_own_fault() {
 #[tokio::test(start_paused = true)]
 async fn the_other_rfc_4475_messages_get_what_a_proxy_owes_them() {
     let Some(folder) = folder("rfc4475") else { return };
-    for name in "badbranch unksm2 invut regaut01 cparam01 cparam02 regescrt sdp01 inv2543".split(' ') {
+    // §3.1.2.12 lets an element that does not use the Date of baddate pass it.
+    for name in "baddate badbranch unksm2 invut regaut01 cparam01 cparam02 regescrt sdp01 inv2543".split(' ') {
         assert_forwarded_unchanged(name, &torture(&folder, name)).await;
     }
     for (name, expected) in [

@@ -167,11 +167,40 @@ async fn a_cancel_from_elsewhere_or_for_no_invite_gets_481() {
     let mut rig = Rig::new(Limits::default());
     let (invite, message) = (rig.invited(BRANCH).await, rig.deliver(from_peer(Method::Message, "z9hG4bK2")).await);
     assert_eq!(rig.absorbs(from_peer(Method::Cancel, "z9hG4bK2")).await, ["481"]);
-    for stranger in ["192.0.2.9:5060", "192.0.2.1:5061"] {
-        rig.alice = Party::new(&rig.network, stranger);
-        assert_eq!(rig.absorbs(from_peer(Method::Cancel, BRANCH)).await, ["481"]);
-    }
+    rig.alice = Party::new(&rig.network, "192.0.2.9:5060");
+    assert_eq!(rig.absorbs(from_peer(Method::Cancel, BRANCH)).await, ["481"]);
     assert!(!invite.is_cancelled() && !message.unwrap().is_cancelled());
+    reply(&invite, 486);
+    rig.alice.assert_quiet().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cancel_and_an_ack_from_new_ports_count_and_the_487_follows_the_phone() {
+    for branch in [BRANCH, "rfc2543"] {
+        let mut rig = Rig::new(Limits::default());
+        let invite = rig.invited(branch).await;
+        rig.alice = Party::new(&rig.network, "192.0.2.1:4000");
+        assert_eq!(rig.absorbs(from_peer(Method::Cancel, branch)).await, ["200"]);
+        assert!(invite.is_cancelled());
+        drop(invite);
+        assert_eq!(rig.alice.schedule(1).await, [0, 500]);
+        rig.alice = Party::new(&rig.network, "192.0.2.1:4001");
+        assert!(rig.absorbs(ack(branch, "b")).await.is_empty());
+        let mut tap = rig.network.tap();
+        sleep(Duration::from_secs(40)).await;
+        assert_eq!(tap.take(), []);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_2xx_follows_an_invite_that_came_again_from_a_new_port() {
+    let mut rig = Rig::new(Limits::default());
+    let invite = rig.invited(BRANCH).await;
+    rig.alice = Party::new(&rig.network, "192.0.2.1:4000");
+    assert_eq!(rig.absorbs(from_peer(Method::Invite, BRANCH)).await, ["100"]);
+    reply(&invite, 200);
+    invite.accepted().unwrap().respond(&answer(invite.request(), 202, "other"));
+    assert_eq!(rig.alice.heard().await, ["200", "202"]);
 }
 
 #[tokio::test(start_paused = true)]

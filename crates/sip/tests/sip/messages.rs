@@ -64,13 +64,85 @@ fn each_fault_is_named() {
         ("l: 0", "More than one Content-Length header"),
         ("Max-Forwards: 256", "Bad Max-Forwards header: number out of range"),
         ("Expires: soon", "Bad Expires header: not a number"),
-        ("Date: yesterday", "Bad Date header: malformed date"),
         ("Route: sip:proxy;lr", "Bad Route header: URI needs angle brackets"),
         ("Contact: <sip:a>\r\nm: *", "Bad Contact header: * is not alone"),
         ("Contact: <sip:a>;q=1.5", "Bad Contact header: q is not a number from 0 to 1"),
         ("Contact: <sip:a>;expires=-1", "Bad Contact header: expires is not a number"),
     ] {
-        assert_eq!(fault(options(&format!("{line}\r\n"))), expected);
+        assert_eq!(fault(options(&format!("{line}\r\n")).replace("OPTIONS", "REGISTER")), expected);
+    }
+}
+
+/// A request, or with a status its response.
+fn message(method: &str, status: Option<u16>, lines: &str) -> String {
+    let text = options(&format!("{lines}\r\n")).replace("OPTIONS", method);
+    status.map_or(text.clone(), |code| format!("SIP/2.0 {code} Phrase\r\n{}", text.split_once("\r\n").unwrap().1))
+}
+
+#[test]
+fn a_header_that_is_not_read_passes_however_it_is_written() {
+    let anywhere =
+        "Date: Sat, 5 Nov 2005 23:29:00 UTC\r\nDate: yesterday\r\nWarning: \"\r\nAllow: ,,\r\nRetry-After: soon";
+    for (method, status, lines) in [
+        ("REGISTER", None, anywhere),
+        ("INVITE", None, anywhere),
+        ("INVITE", Some(200), anywhere),
+        ("INVITE", None, "Expires: Thu, 01 Dec 1994 16:00:00 GMT\r\nExpires: 60"),
+        ("INVITE", None, "Contact: <sip:a@b>;q=1.00000;expires=never"),
+        ("SUBSCRIBE", None, "Event: presence\r\nExpires: -1"),
+        ("REGISTER", None, "Record-Route: sip:proxy;lr"),
+        ("MESSAGE", None, "Contact: <sip:>"),
+        ("BYE", Some(200), "Contact:\r\nRecord-Route: <"),
+        ("INVITE", Some(486), "Contact: nobody"),
+        ("INVITE", Some(200), "Max-Forwards: 300\r\nRoute: x\r\nExpires: x\r\nc: a/b\r\nc: a/b"),
+    ] {
+        let text = message(method, status, lines);
+        assert_eq!(Message::parse(&text).expect(lines).to_bytes(), text);
+    }
+    let invite = request(message("INVITE", None, "Contact: <sip:a@b>;q=2"));
+    assert_eq!(invite.contacts().next().unwrap().address().unwrap().uri().as_str(), "sip:a@b");
+}
+
+#[test]
+fn what_a_dialog_or_a_registrar_reads_must_be_well_formed() {
+    for (method, status, lines, expected) in [
+        ("INVITE", None, "Contact: <sip:>", "Bad Contact header: missing host"),
+        ("UPDATE", Some(200), "Contact: <sip:>", "Bad Contact header: missing host"),
+        ("INVITE", Some(180), "Record-Route: sip:a;lr", "Bad Record-Route header: URI needs angle brackets"),
+        ("SUBSCRIBE", None, "o: reg;id=1\r\nExpires: x", "Bad Expires header: not a number"),
+        ("MESSAGE", None, "c: a/b\r\nc: c/d", "More than one Content-Type header"),
+    ] {
+        assert_eq!(fault(message(method, status, lines)), expected);
+    }
+}
+
+#[test]
+fn bytes_that_are_not_utf_8_leave_as_they_came_wherever_they_are_copied() {
+    // Latin-1, UTF-8 beside it, a cut sequence, and the very characters that stand in for such bytes.
+    for name in [&b"Ren\xe9e"[..], b"\xc3\xa9\xe9", b"\xf4\x8f", "\u{10fee9}\u{10fe0a}".as_bytes()] {
+        let with_name = |text: String| text.split('~').map(str::as_bytes).collect::<Vec<_>>().join(name);
+        let sent =
+            with_name(options("Subject: ~\r\n ~\r\n").replace("From: ", "From: \"~\" ").replace("To: ", "To: ~ "));
+        let received = request(&sent);
+        assert_eq!(received.to_bytes(), sent);
+
+        let stored = received.from().to_string();
+        let copy = register().with_header(HeaderName::REPLY_TO, stored).to_bytes();
+        let expected = with_name("Reply-To: \"~\" <sip:alice@example.com>;tag=a\r\n".into());
+        assert!(copy.windows(expected.len()).any(|window| window == expected));
+
+        let answer = with_name(message("INVITE", Some(486), "Server: ~").replace("Phrase", "~"));
+        assert_eq!(response(&answer).to_bytes(), answer);
+    }
+}
+
+#[test]
+fn a_telephone_number_may_stand_for_the_host_of_a_user() {
+    let dialled = uri("sip:123@+1-555-555-0101:5060;user=phone");
+    assert_eq!((dialled.user(), dialled.host(), dialled.port()), (Some("123"), Some("+1-555-555-0101"), Some(5060)));
+    assert_eq!(uri("sip:123@+15555550101;user=phone").param("user"), Some("phone"));
+    for bad in ["sip:123@+", "sip:123@+-", "sip:123@+1x", "sip:123@+é", "sip:+15555550101"] {
+        assert!(ims_sip::Uri::parse(bad).is_err(), "{bad}");
     }
 }
 
@@ -110,8 +182,8 @@ fn a_spelling_that_readers_could_disagree_on_is_refused() {
     let indented = options("").replacen("\r\n", "\r\n P-Asserted-Identity: 1\r\n", 1);
     assert_eq!(Message::parse(indented).unwrap_err(), ParseError::HeaderLine);
     let latin1: Vec<u8> =
-        options("P-Asserted-Identity: ~\r\n").bytes().map(|b| if b == b'~' { 0xe9 } else { b }).collect();
-    assert_eq!(Message::parse(latin1).unwrap_err(), ParseError::NotUtf8);
+        options("P-Asserted-Identity~: 1\r\n").bytes().map(|b| if b == b'~' { 0xa0 } else { b }).collect();
+    assert_eq!(Message::parse(latin1).unwrap_err(), ParseError::HeaderLine);
 }
 
 #[test]

@@ -80,6 +80,12 @@ proptest! {
     }
 
     #[test]
+    fn any_bytes_in_an_unread_header_leave_as_they_came(value in vec(select(&b"a \"\0\x80\x8f\xa9\xba\xbb\xc3\xe9\xf4\xff"[..]), 0..12)) {
+        let bytes = options("X: ~\r\n").split('~').map(str::as_bytes).collect::<Vec<_>>().join(&value[..]);
+        prop_assert_eq!(Message::parse(&bytes).unwrap().to_bytes(), bytes);
+    }
+
+    #[test]
     fn noise_is_refused(bytes in vec(any::<u8>(), 0..300)) {
         prop_assert!(Message::parse(bytes).is_err());
     }

@@ -2,7 +2,7 @@
 
 use ims_sip::{Config, Datagram, Endpoint, HeaderName, Network, Port, Status, Tap, Target, proxy};
 
-use crate::support::{addr, options, request, response, settle, uri};
+use crate::support::{addr, options, request, response, settle, uri, warnings};
 
 pub struct Chain {
     pub network: Network,
@@ -82,7 +82,11 @@ async fn a_route_to_another_stays_and_a_missing_max_forwards_is_added() {
 
 #[test]
 fn what_cannot_be_forwarded_is_refused() {
-    let refusal = |text: String| proxy::check(&request(text), &["known"]).unwrap_err();
+    let refusal = |text: String| {
+        let refusal = proxy::check(&request(text), &["known"]).unwrap_err();
+        assert_eq!(warnings(&refusal).len(), 1);
+        refusal
+    };
     assert_eq!(refusal(options("Max-Forwards: 0\r\n")).status(), Status::TOO_MANY_HOPS);
     assert_eq!(refusal(options("").replacen("sip:", "mailto:", 1)).status(), Status::UNSUPPORTED_URI_SCHEME);
     let extension = refusal(options("Proxy-Require: a, known\r\nProxy-Require: b\r\n"));
@@ -96,6 +100,13 @@ fn what_cannot_be_forwarded_is_refused() {
 fn a_503_or_a_response_that_lost_its_vias_is_not_passed_on() {
     let received = request(options(""));
     let busy = received.response(Status::SERVICE_UNAVAILABLE).with_header(HeaderName::RETRY_AFTER, 9);
-    assert_eq!(proxy::relay(&received, busy).to_bytes(), received.response(Status::SERVER_INTERNAL_ERROR).to_bytes());
-    assert_eq!(proxy::relay(&received, received.response(Status::OK)).status(), Status::BAD_GATEWAY);
+    let relayed = proxy::relay(&received, busy.with_header(HeaderName::WARNING, "399 far \"No room\""));
+    assert_eq!(
+        (relayed.status(), relayed.headers().get(HeaderName::RETRY_AFTER)),
+        (Status::SERVER_INTERNAL_ERROR, None)
+    );
+    let ours = "399 anonymous.invalid \"The next hop answered 503 Service Unavailable\"";
+    assert_eq!(warnings(&relayed), ["399 far \"No room\"", ours]);
+    let relayed = proxy::relay(&received, received.response(Status::OK));
+    assert_eq!((relayed.status(), warnings(&relayed).len()), (Status::BAD_GATEWAY, 1));
 }

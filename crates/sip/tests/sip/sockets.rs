@@ -3,12 +3,12 @@
 use std::net::SocketAddr;
 
 use ims_sip::{Config, Endpoint, Flow, HeaderName, Incoming, Limits, Method, Request, Status, Target};
-use ims_sip::{TransactionError, Transport};
+use ims_sip::{SendOptions, TransactionError, Transport};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream, UdpSocket};
 
-use crate::party::{answer, in_call};
-use crate::support::{Events, addr, exchange, options_via, read_message, register, request, response};
+use crate::party::{answer, from_peer, in_call};
+use crate::support::{Events, addr, exchange, options_via, read_message, register, request, response, uri};
 
 fn bind(local: &str, limits: Limits) -> (Endpoint, Incoming) {
     Endpoint::bind(Config { limits, ..Config::new(addr(local)) }).unwrap()
@@ -85,9 +85,12 @@ async fn a_dual_stack_endpoint_sees_ipv4_peers_as_ipv4() {
 async fn a_refused_connection_fails_a_tcp_request_and_sends_a_large_one_back_to_udp() {
     let ((client, _), (peer, _closed)) = (loopback(), udp_only().await);
     let target = peer.local_addr().unwrap();
-    let outcome = client.send(register(), Target::tcp(target)).final_response().await;
-    assert_eq!(outcome.unwrap_err(), TransactionError::Transport);
+    let mut refused = client.send(register(), Target::tcp(target));
+    assert_eq!(refused.final_response().await.unwrap_err(), TransactionError::Transport);
+    assert_eq!(refused.failure().unwrap().to_string(), "connecting failed (connection refused)");
 
+    // This one does not know of the refusal.
+    let (client, _) = loopback();
     let mut transaction = client.send(large(), Target::udp(target));
     let outcome = tokio::spawn(async move { transaction.final_response().await });
     let mut buffer = [0; 2000];
@@ -96,6 +99,28 @@ async fn a_refused_connection_fails_a_tcp_request_and_sends_a_large_one_back_to_
     assert_eq!(received.vias().map(|via| via.transport()).collect::<Vec<_>>(), ["UDP"]);
     peer.send_to(&received.response(Status::OK).to_bytes(), from).await.unwrap();
     assert_eq!(outcome.await.unwrap().unwrap().status(), Status::OK);
+}
+
+#[tokio::test]
+async fn a_large_request_stays_on_udp_where_the_uri_asks_for_udp() {
+    let ((client, _), (server, mut incoming)) = (loopback(), loopback());
+    for (next_hop, expected) in [("sip:a;transport=%55DP", Transport::Udp), ("sip:a", Transport::Tcp)] {
+        let _sent = client.send_with(large(), Target::udp(server.local_addr()), SendOptions::for_uri(&uri(next_hop)));
+        assert_eq!(incoming.next().await.unwrap().flow().transport, expected);
+    }
+}
+
+#[tokio::test]
+async fn a_cancel_on_a_new_connection_counts_and_gets_the_487() {
+    let (server, mut incoming) = loopback();
+    let mut first = TcpStream::connect(server.local_addr()).await.unwrap();
+    first.write_all(&from_peer(Method::Invite, "z9hG4bK1").to_bytes()).await.unwrap();
+    let invite = incoming.next().await.unwrap();
+    let mut second = TcpStream::connect(server.local_addr()).await.unwrap();
+    second.write_all(&from_peer(Method::Cancel, "z9hG4bK1").to_bytes()).await.unwrap();
+    assert_eq!(response(read_message(&mut second).await).status(), Status::OK);
+    drop(invite);
+    assert_eq!(response(read_message(&mut second).await).status(), Status::REQUEST_TERMINATED);
 }
 
 #[tokio::test]
@@ -181,7 +206,10 @@ async fn a_response_whose_connection_has_gone_opens_one_to_the_sent_by_port() {
 async fn a_connection_survives_a_ping_and_a_malformed_request() {
     let (server, mut incoming) = loopback();
     let mut stream = TcpStream::connect(server.local_addr()).await.unwrap();
-    stream.write_all(format!("\r\n\r\n{}{}", over_tcp(1, "Expires: x\r\n"), over_tcp(2, "")).as_bytes()).await.unwrap();
+    stream
+        .write_all(format!("\r\n\r\n{}{}", over_tcp(1, "Max-Forwards: x\r\n"), over_tcp(2, "")).as_bytes())
+        .await
+        .unwrap();
     assert_eq!(stream.read_u16().await.unwrap().to_be_bytes(), *b"\r\n");
     assert_eq!(response(read_message(&mut stream).await).status(), Status::BAD_REQUEST);
     assert_eq!(incoming.next().await.unwrap().request().top_via().branch(), Some("z9hG4bK2"));

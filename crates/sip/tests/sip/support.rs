@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ims_sip::{Config, Endpoint, Event, Flow, Frame, Framer, HeaderName, Incoming, Message, Method, Observer};
-use ims_sip::{Request, Response, Status, Target, Uri};
+use ims_sip::{ParseError, Request, Response, SendError, Status, Target, Uri};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
@@ -35,6 +35,10 @@ pub fn options_via(via: &str, lines: &str) -> String {
 
 pub fn options(lines: &str) -> String {
     options_via("UDP 192.0.2.1;branch=z9hG4bK1", lines)
+}
+
+pub fn warnings(response: &Response) -> Vec<&str> {
+    response.headers().all(HeaderName::WARNING).collect()
 }
 
 /// A request as a user agent hands it to its endpoint.
@@ -74,7 +78,7 @@ pub async fn settle() {
 }
 
 #[derive(Default)]
-pub struct Events(Mutex<Vec<String>>);
+pub struct Events(Mutex<Vec<String>>, Mutex<Vec<String>>);
 
 impl Events {
     pub fn watch(config: &mut Config) -> Arc<Self> {
@@ -86,9 +90,26 @@ impl Events {
     pub fn take(&self) -> Vec<String> {
         std::mem::take(&mut self.0.lock())
     }
+
+    /// What a role would log.
+    pub fn take_reports(&self) -> Vec<String> {
+        std::mem::take(&mut self.1.lock())
+    }
 }
 
 impl Observer for Events {
+    fn unreachable(&self, flow: Flow, cause: SendError) {
+        self.1.lock().push(format!("{} {}: {cause}", flow.transport, flow.remote));
+    }
+
+    fn dropped_response(&self, flow: Flow, fault: Option<ParseError>) {
+        self.1.lock().push(format!(
+            "response from {}: {}",
+            flow.remote,
+            fault.map_or("stray".into(), |it| it.to_string())
+        ));
+    }
+
     fn observe(&self, event: Event<'_>) {
         self.0.lock().push(match event {
             Event::Received { method, status: None, .. } => format!("received {method}"),

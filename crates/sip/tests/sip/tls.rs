@@ -3,12 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_sip::{Config, ConnectionId, Endpoint, Flow, Incoming, Limits, Status, Target, TransactionError, Transport};
+use ims_sip::{
+    Config, ConnectionId, Endpoint, Flow, Incoming, Limits, Method, Status, Target, TransactionError, Transport,
+};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
+use tokio_rustls::TlsConnector;
 
-use crate::support::{Events, addr, exchange, options, register};
+use crate::party::from_peer;
+use crate::support::{Events, addr, exchange, options, read_message, register, response};
 
 const NAME: &str = "proxy.example.com";
 
@@ -98,6 +102,24 @@ async fn a_flow_that_names_a_tls_connection_takes_no_other() {
     server.until_connections(1).await;
     assert!(!server.endpoint.is_open(stored));
     fails(server.endpoint.send_over(register(), stored)).await;
+}
+
+#[tokio::test]
+async fn a_cancel_counts_only_on_the_tls_connection_of_its_invite() {
+    let mut server = Server::start(Limits::default());
+    let connect = async || {
+        let stream = TcpStream::connect(server.endpoint.local_addr()).await.unwrap();
+        TlsConnector::from(server.trust.clone()).connect(NAME.try_into().unwrap(), stream).await.unwrap()
+    };
+    let (mut phone, other) = (connect().await, connect().await);
+    phone.write_all(&from_peer(Method::Invite, "z9hG4bK1").to_bytes()).await.unwrap();
+    let invite = server.incoming.next().await.unwrap();
+    assert_eq!(response(read_message(&mut phone).await).status(), Status::TRYING);
+    for (mut stream, code) in [(other, 481), (phone, 200)] {
+        stream.write_all(&from_peer(Method::Cancel, "z9hG4bK1").to_bytes()).await.unwrap();
+        assert_eq!(response(read_message(&mut stream).await).status().code(), code);
+        assert_eq!(invite.is_cancelled(), code == 200);
+    }
 }
 
 #[tokio::test]

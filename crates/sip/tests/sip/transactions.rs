@@ -7,7 +7,7 @@ use ims_sip::{ClientTransaction, Config, Endpoint, HeaderName, Incoming, Limits,
 use ims_sip::{ServerTransaction, Status, Target, TransactionError};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::support::{Events, addr, options, options_via, register, request, response, settle};
+use crate::support::{Events, addr, options, options_via, register, request, response, settle, warnings};
 
 struct Rig {
     network: Network,
@@ -23,6 +23,7 @@ impl Rig {
         let mut config = Config { limits, seed: Some(1), ..Config::new(addr("192.0.2.2:5060")) };
         let events = Events::watch(&mut config);
         let (endpoint, incoming) = Endpoint::attach(&network, config).unwrap();
+        endpoint.set_warn_agent("example.com");
         Self { peer: network.bind(addr("192.0.2.1:5060")).unwrap(), network, endpoint, incoming, events }
     }
 
@@ -151,10 +152,39 @@ async fn a_retransmitted_request_gets_the_last_response_until_timer_j() {
 async fn a_stranger_who_repeats_a_branch_does_not_get_the_answer() {
     let mut rig = Rig::new(Limits::default());
     assert!(rig.serves(options("")).await);
-    for stranger in ["192.0.2.9:5060", "192.0.2.1:5061"] {
-        rig.peer = rig.network.bind(addr(stranger)).unwrap();
-        assert!(rig.serves(options("")).await, "{stranger}");
-    }
+    assert!(rig.serves(options("").replace("ID: call", "ID: neighbour")).await);
+    rig.peer = rig.network.bind(addr("192.0.2.9:5060")).unwrap();
+    assert!(rig.serves(options("")).await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_retransmission_from_a_new_port_is_no_new_request_and_gets_the_answer() {
+    let (mut rig, text) = (Rig::new(Limits::default()), options_via("UDP 10.0.0.1;rport;branch=z9hG4bK1", ""));
+    let transaction = rig.deliver(&text).await.unwrap();
+    let mut first = std::mem::replace(&mut rig.peer, rig.network.bind(addr("192.0.2.1:4000")).unwrap());
+    assert!(!rig.serves(&text).await);
+    transaction.respond(transaction.request().response(Status::OK));
+    assert!(rig.answer().unwrap().status() == Status::OK && first.try_recv().is_some());
+
+    rig.peer = rig.network.bind(addr("192.0.2.1:4001")).unwrap();
+    assert!(!rig.serves(&text).await);
+    assert_eq!(rig.answer().unwrap().status(), Status::OK);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_silent_peer_and_each_dropped_response_are_reported() {
+    let mut rig = Rig::new(Limits::default());
+    let mut transaction = rig.register();
+    let ok = request(rig.peer.recv().await.bytes).response(Status::OK).to_string();
+    rig.deliver(ok.replace("CSeq: 1", "CSeq: x")).await;
+    transaction.final_response().await.unwrap_err();
+    rig.deliver(ok).await;
+    let expected = [
+        "response from 192.0.2.1:5060: Bad CSeq header: not a number",
+        "UDP 192.0.2.1:5060: no response in time",
+        "response from 192.0.2.1:5060: stray",
+    ];
+    assert_eq!(rig.events.take_reports(), expected);
 }
 
 #[tokio::test(start_paused = true)]
@@ -207,7 +237,7 @@ async fn the_answer_goes_to_the_source_whatever_the_via_claims() {
 async fn a_malformed_request_is_told_its_fault_and_costs_no_state() {
     let mut rig = Rig::new(Limits { message_bytes: 400, headers: 8, ..Limits::default() });
     for (text, code, reason) in [
-        (options("Expires: x\r\n"), 400, "Bad Expires header: not a number"),
+        (options("Max-Forwards: x\r\n"), 400, "Bad Max-Forwards header: not a number"),
         (options("").replace("\r\n", "\n"), 400, "CR or LF outside a CRLF"),
         (options(&"X: x\r\n".repeat(3)), 400, "More than 8 headers"),
         (options(&format!("X: {}\r\n", "x".repeat(400))), 513, "Message larger than 400 bytes"),
@@ -216,6 +246,7 @@ async fn a_malformed_request_is_told_its_fault_and_costs_no_state() {
         assert!(!rig.serves(&text).await && !rig.serves(&text).await);
         let (first, second) = (rig.answer().unwrap(), rig.answer().unwrap());
         assert_eq!((first.status().code(), first.reason()), (code, reason));
+        assert_eq!(warnings(&first), [format!("399 example.com \"{reason}\"")]);
         assert!(first.to().tag().is_some() && first.to_bytes() == second.to_bytes());
         assert_eq!(rig.events.take()[..2], [format!("refused {code}"), format!("sent {code}")]);
     }
@@ -225,7 +256,7 @@ async fn a_malformed_request_is_told_its_fault_and_costs_no_state() {
 #[tokio::test(start_paused = true)]
 async fn what_cannot_be_answered_is_counted_and_keep_alives_are_not() {
     let mut rig = Rig::new(Limits::default());
-    let bad = options("Expires: x\r\n");
+    let bad = options("").replace("CSeq: 1", "CSeq: x");
     let as_response = bad.replace("OPTIONS sip:bob@example.com SIP/2.0", "SIP/2.0 200 OK");
     for text in ["\r\n\r\n", "hello", &bad.replace("Via", "X"), &bad.replace("OPTIONS", "ACK"), &as_response] {
         assert!(!rig.serves(text).await && rig.answer().is_none());
@@ -240,7 +271,9 @@ async fn open_transactions_are_bounded_on_both_sides() {
     assert!(!rig.serves(numbered(2)).await);
     let refusal = rig.answer().unwrap();
     assert_eq!((refusal.status().code(), refusal.headers().get(HeaderName::RETRY_AFTER)), (503, Some("1")));
+    assert_eq!(warnings(&refusal), ["399 example.com \"Too many requests are in progress\""]);
     drop(held);
+    assert_eq!(warnings(&rig.answer().unwrap()), ["399 example.com \"The request was abandoned without an answer\""]);
     assert!(rig.serves(numbered(2)).await);
 
     let _first = rig.register();

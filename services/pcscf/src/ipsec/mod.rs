@@ -87,7 +87,7 @@ impl Ipsec {
         let protected = self.describe(channel).ok_or(Refusal::NoAssociation)?;
         match protected.stage {
             Stage::Failed => return Err(Refusal::NoAssociation),
-            Stage::New => self.update(protected.holder, |sets, now| sets.take_into_use(channel, now)).await?,
+            Stage::New => drop(self.update(protected.holder, |sets, now| sets.take_into_use(channel, now)).await?),
             Stage::Temporary | Stage::InUse | Stage::Old => {}
         }
         Ok(protected)
@@ -220,8 +220,8 @@ impl Ipsec {
         Some(self.policy.security_server(Endpoint { spi_c, spi_s, port_c, port_s }, Mode::Transport))
     }
 
-    /// A REGISTER got 200, and leaves its phone registered `until` then.
-    pub async fn accepted(&self, over: &Protected, until: Option<UnixTime>) -> Result<(), Refusal> {
+    /// A REGISTER got 200, and leaves its phone registered `until` then. Returns the other users who lost their sets by it.
+    pub async fn accepted(&self, over: &Protected, until: Option<UnixTime>) -> Result<Vec<Holder>, Refusal> {
         self.update(over.holder, |sets, now| sets.accept(over.channel, until, now)).await
     }
 
@@ -241,19 +241,19 @@ impl Ipsec {
 
     /// The network has ended the last registration that these sets were for.
     pub async fn deregistered(&self, holder: Holder, channels: &[Channel]) -> Result<(), Refusal> {
-        self.update(holder, |sets, now| sets.close(channels, now)).await
+        self.update(holder, |sets, now| sets.close(channels, now)).await.map(drop)
     }
 
-    async fn update(&self, holder: Holder, edit: impl FnOnce(&mut Sets, UnixTime)) -> Result<(), Refusal> {
+    async fn update(&self, holder: Holder, edit: impl FnOnce(&mut Sets, UnixTime)) -> Result<Vec<Holder>, Refusal> {
         let (has_changed, displaced) = self.change(&mut self.index.lock(), holder, Sets::default(), |sets, now| {
             let before = sets.clone();
             edit(sets, now);
             *sets != before
         });
-        for holder in displaced.into_iter().chain(has_changed.then_some(holder)) {
+        for holder in displaced.iter().copied().chain(has_changed.then_some(holder)) {
             self.save(holder).await?;
         }
-        Ok(())
+        Ok(displaced)
     }
 
     /// Keeps the index and the packet layer in step with an edit. Also returns the users who lost their sets by it.

@@ -8,9 +8,13 @@ use clap::value_parser;
 use ims_cscf::{Cscf, Side};
 use ims_esp::Discard;
 use ims_ipsec::{Policy, Suite};
-use ims_sip::Endpoint;
+use ims_sip::{Endpoint, Timers};
 
 use super::MAX_SETS;
+
+/// TS 24.229 table 7.7.1, for a P-CSCF towards a UE on a radio access.
+const HANDSET_TIMERS: Timers =
+    Timers { t1: Duration::from_secs(2), t2: Duration::from_secs(16), t4: Duration::from_secs(17) };
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "ipsec-settings")]
@@ -83,6 +87,11 @@ impl IpsecSettings {
         sip.limits.connections = sip.limits.connections.max(2 * self.max_protected_phones as usize);
         // An idle handset must be paged before it sees the SYN.
         sip.limits.connect_time = Duration::from_secs(10);
+        sip.limits.fallback_time = 2 * HANDSET_TIMERS.t1;
+        // The core gives up on a request after its own 64*T1. Waiting four times as long for a handset that has gone
+        // would only hold up the caller, the callee's other devices and forwarding.
+        sip.limits.response_time = sip.timers.transaction();
+        sip.timers = HANDSET_TIMERS;
         Ok(Some(ims_esp::Config {
             addresses,
             first_port: self.ipsec_port,
