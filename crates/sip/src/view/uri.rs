@@ -91,7 +91,9 @@ impl<'a> Uri<'a> {
         let (number, rest) = rest.split_at(rest.find(';').unwrap_or(rest.len()));
         let (params, "") = take_params(rest)? else { return Err(MALFORMED_PARAM) };
         let mut digits = dialled(number.strip_prefix('+').unwrap_or(number)).peekable();
-        if digits.peek().is_none() || !digits.all(|digit| digit.is_ascii_hexdigit() || b"*#%".contains(&digit)) {
+        // A service code can hold a global number, such as the one to forward calls to.
+        let marks: &[u8] = if number.starts_with(['*', '#', '%']) { b"*#%+" } else { b"*#%" };
+        if digits.peek().is_none() || !digits.all(|digit| digit.is_ascii_hexdigit() || marks.contains(&digit)) {
             return Err(SyntaxError("malformed telephone number"));
         }
         Ok(Self { userinfo: Some(number), params, ..self })

@@ -137,6 +137,14 @@ fn bytes_that_are_not_utf_8_leave_as_they_came_wherever_they_are_copied() {
 }
 
 #[test]
+fn a_service_code_in_a_tel_uri_may_hold_a_global_number() {
+    for code in ["*21*+442079460321#", "%2321*+442079460321%23"] {
+        assert_eq!(uri(&format!("tel:{code};phone-context=example.com")).user(), Some(code));
+    }
+    assert!(ims_sip::Uri::parse("tel:+44+20").is_err() && ims_sip::Uri::parse("tel:44+20").is_err());
+}
+
+#[test]
 fn a_telephone_number_may_stand_for_the_host_of_a_user() {
     let dialled = uri("sip:123@+1-555-555-0101:5060;user=phone");
     assert_eq!((dialled.user(), dialled.host(), dialled.port()), (Some("123"), Some("+1-555-555-0101"), Some(5060)));

@@ -184,6 +184,14 @@ impl Ims {
             .unwrap();
     }
 
+    /// Replaces the first S-CSCF replica by one that has these flags.
+    pub async fn restart_scscf_with(&mut self, flags: &[&str]) {
+        let (pool, address) = (self.pools[0].clone(), self.pools[0].replicas[0].to_string());
+        self.kill(&address).await;
+        self.settings = ims_runtime::settings::from_flags(flags).unwrap();
+        self.start_scscf(&pool, &address);
+    }
+
     fn cscf(&self) -> Cscf {
         Cscf {
             context: Context { shutdown: Shutdown::default(), ..self.context.clone() },
