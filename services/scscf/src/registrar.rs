@@ -73,7 +73,7 @@ impl Scscf {
                 let was_answer = attempt.answered(&draft.user).is_some();
                 Ok(match self.authenticate(&attempt, draft, None).await? {
                     Step::Answer(it) if was_answer && it.outcome() == Outcome::Challenged && it.detail.is_empty() => {
-                        let text = "it came outside IPsec, or had a nonce count other than 1";
+                        let text = "it came outside IPsec, or had an unexpected nonce count";
                         Step::Answer(it.because(Cause::BadCredentials, text))
                     }
                     step => step,

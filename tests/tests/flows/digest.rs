@@ -115,6 +115,21 @@ async fn realm_algorithm_uri_cnonce_and_nc_are_checked() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_registered_phone_may_count_on_from_its_last_nonce_and_no_count_works_twice() {
+    let ims = Ims::start().await;
+    let mut alice = ims.alice();
+    let counting = |nc| Answer { qop: Qop::Auth { nc, cnonce: "c0ffee" }, ..RIGHT };
+    for (nc, next) in [("00000001", "00000002"), ("00000003", "00000004")] {
+        let challenge = alice.ask(600).await.status_is(401);
+        for (nc, status) in [(nc, 200), (next, 200), (next, 401)] {
+            let request = counting(nc).to(&challenge, alice.phone.register(600));
+            alice.send(request).await.status_is(status);
+        }
+    }
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_wrong_password_gets_403_and_the_hss_forgets_the_scscf() {
     let ims = Ims::start().await;
     ims.ue("alice", "alice", Credentials::digest("guess"), "198.51.100.2:5060").register(600).await.status_is(403);

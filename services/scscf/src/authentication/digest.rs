@@ -7,15 +7,18 @@ use ims_history::Cause;
 use super::{Attempt, Basis, Proof, Verdict};
 use crate::record::{DigestSession, Passwords};
 
-/// The answer to the open challenge.
-pub fn judge(attempt: &Attempt<'_>, passwords: &Passwords, nonce: &str) -> Verdict {
+/// The answer to the open challenge. `is_known` says that the user has registered with an earlier nonce.
+pub fn judge(attempt: &Attempt<'_>, passwords: &Passwords, nonce: &str, is_known: bool) -> Verdict {
     if !attempt.is_protected() {
         return Verdict::Challenge;
     }
+    // Linphone counts on from its last nonce. A challenge takes one answer, so that allows no replay.
+    let nonce_count = attempt.credentials().nonce_count().unwrap_or(0);
+    let is_expected = nonce_count == 1 || (nonce_count > 1 && is_known);
     match attempt.credentials().verify(passwords, attempt.now) {
-        Ok((rspauth, passwords)) if attempt.credentials().nonce_count() == Some(1) => {
+        Ok((rspauth, passwords)) if is_expected => {
             let nonce_expires_at = (attempt.now + attempt.settings.digest_nonce_lifetime).as_millis();
-            let session = DigestSession { passwords, nonce: nonce.into(), nonce_count: 1, nonce_expires_at };
+            let session = DigestSession { passwords, nonce: nonce.into(), nonce_count, nonce_expires_at };
             Verdict::Authenticated(proof(rspauth, session, Basis::Answer))
         }
         Ok(_) => Verdict::Challenge,

@@ -137,7 +137,9 @@ impl Attempt<'_> {
         }
         match &challenge.vector {
             Some(Vector::Aka(vector)) => aka::judge(self, vector, challenge),
-            Some(Vector::Digest(vector)) => digest::judge(self, &passwords(user, vector), &challenge.nonce),
+            Some(Vector::Digest(vector)) => {
+                digest::judge(self, &passwords(user, vector), &challenge.nonce, user.digest.is_some())
+            }
             None => Verdict::Challenge,
         }
     }
