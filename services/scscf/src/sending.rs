@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ims_cscf::{POOL, header};
 use ims_runtime::trace;
-use ims_sip::{HeaderName, Method, NameAddr, Request, Status, TransactionError, Uri};
+use ims_sip::{HeaderName, Method, NameAddr, Request, SendOptions, Status, TransactionError, Uri};
 
 use crate::Scscf;
 
@@ -45,6 +45,7 @@ impl Scscf {
     pub(crate) async fn send(&self, mut request: Request) -> Option<Status> {
         let route = request.headers().list(HeaderName::ROUTE).next().and_then(|hop| NameAddr::parse(hop).ok());
         let next_hop = route.map_or(request.uri(), |hop| hop.uri());
+        let options = SendOptions::for_uri(&next_hop);
         let targets = match self.hops.pcscfs_for(&request).await {
             Some(replicas) => Ok(replicas),
             None => self.resolver.resolve(&next_hop).await,
@@ -59,7 +60,7 @@ impl Scscf {
         }
         let mut status = Status::REQUEST_TIMEOUT;
         for target in targets.into_iter().take(MAX_TARGETS) {
-            status = match self.endpoint.send(request.clone(), target).into_final_response().await {
+            status = match self.endpoint.send_with(request.clone(), target, options).into_final_response().await {
                 Ok(response) => response.status(),
                 Err(TransactionError::Overloaded) => return None,
                 Err(TransactionError::Transport) if self.cscf.context.shutdown.is_stopping() => return None,
