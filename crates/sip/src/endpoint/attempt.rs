@@ -39,6 +39,8 @@ pub(super) struct Attempt {
     connection: Option<Arc<Connection>>,
     /// The connection was still being opened when it was offered the request, and may yet decline it.
     is_held: bool,
+    /// A response has come.
+    is_proceeding: bool,
 }
 
 impl Attempt {
@@ -83,6 +85,7 @@ impl Attempt {
             datagram: None,
             connection: None,
             is_held: false,
+            is_proceeding: false,
         };
         let bytes = match attempt.method {
             Method::Ack => return Ok(attempt),
@@ -151,7 +154,12 @@ impl Attempt {
         match &self.connection {
             Some(connection) => {
                 let bytes = next.with_via(&mut request, connection.flow.transport);
-                next.use_connection(Ok(Arc::clone(connection)), connection.flow, &bytes)?;
+                let flow = connection.flow;
+                let connection = match self.outlives_connection() && !connection.is_open() {
+                    true => self.stack.connect(self.by(flow.transport)),
+                    false => Ok(Arc::clone(connection)),
+                };
+                next.use_connection(connection, flow, &bytes)?;
             }
             None => {
                 next.datagram = Some(next.with_via(&mut request, Transport::Udp));
@@ -252,8 +260,11 @@ impl Attempt {
             let deadline = self.stack.clients.lock().deadline(self.key());
             tokio::select! {
                 biased;
-                response = responses.next() => return response.unwrap_or(Err(SendError::Stopped)),
-                cause = self.connection_lost() => match cause {
+                response = responses.next() => {
+                    self.is_proceeding = true;
+                    return response.unwrap_or(Err(SendError::Stopped));
+                }
+                cause = self.connection_lost(), if !self.outlives_connection() => match cause {
                     None => self.use_udp()?,
                     // A connection that never came up has reported that itself.
                     Some(SendError::ConnectionLost) => return Err(self.give_up(SendError::ConnectionLost)),
@@ -262,6 +273,12 @@ impl Attempt {
                 () = until(deadline) => self.on_timer()?,
             }
         }
+    }
+
+    /// In a channel either end can connect again, so a phone that closes an idle connection while it rings can still
+    /// answer, and be sent a CANCEL.
+    fn outlives_connection(&self) -> bool {
+        self.is_proceeding && self.flow.channel.is_some()
     }
 
     /// Completes when the connection, if there is one, can bring no response. Without a cause, the request has not left

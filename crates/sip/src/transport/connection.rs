@@ -126,7 +126,7 @@ impl Connection {
         self.queued.notify_one();
     }
 
-    pub(super) fn is_open(&self) -> bool {
+    pub(crate) fn is_open(&self) -> bool {
         !self.queue.lock().closed
     }
 

@@ -303,3 +303,20 @@ async fn a_large_ack_turns_to_udp_with_nobody_waiting_for_it() {
     sleep(Duration::from_millis(300)).await;
     assert_eq!(rig.sent().len(), 1);
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_invite_that_rings_outlives_its_connection_and_is_cancelled_on_a_new_one() {
+    let rig = Rig::new();
+    let mut call = rig.endpoint.send_over(in_call(Method::Invite), tcp(ALICE));
+    let (_, mut first) = rig.opened().await;
+    let invite = request(read_message(&mut first).await);
+    first.write_all(&answer(&invite, 180, "b").to_bytes()).await.unwrap();
+    drop(first);
+    assert!(timeout(Duration::from_secs(60), call.final_response()).await.is_err());
+    call.cancel(None);
+    let (_, mut second) = rig.opened().await;
+    assert_eq!(request(read_message(&mut second).await).method(), Method::Cancel);
+    second.write_all(&answer(&invite, 487, "b").to_bytes()).await.unwrap();
+    assert_eq!(call.final_response().await.unwrap().status(), Status::REQUEST_TERMINATED);
+    assert_eq!(request(read_message(&mut second).await).method(), Method::Ack);
+}
