@@ -15,6 +15,7 @@ pub const P_CALLED_PARTY_ID: HeaderName = HeaderName::new("P-Called-Party-ID");
 pub const P_CHARGING_FUNCTION_ADDRESSES: HeaderName = HeaderName::new("P-Charging-Function-Addresses");
 pub const P_CHARGING_VECTOR: HeaderName = HeaderName::new("P-Charging-Vector");
 pub const P_PREFERRED_IDENTITY: HeaderName = HeaderName::new("P-Preferred-Identity");
+pub const P_PREFERRED_SERVICE: HeaderName = HeaderName::new("P-Preferred-Service");
 pub const P_PROFILE_KEY: HeaderName = HeaderName::new("P-Profile-Key");
 pub const P_SERVED_USER: HeaderName = HeaderName::new("P-Served-User");
 pub const P_USER_DATABASE: HeaderName = HeaderName::new("P-User-Database");

@@ -1,8 +1,10 @@
 //! What the three CSCFs share: serving SIP, whom to trust, reading who registers, and sending to a set of replicas.
 
+mod far_end;
 pub mod header;
 mod hops;
 mod meter;
+mod number_uri;
 mod outcome;
 mod overload;
 mod pulse;
@@ -30,14 +32,16 @@ use ims_sip::{Config, Endpoint, HostPort, Incoming, Request, Response, Status};
 pub use async_trait::async_trait;
 pub use ims_identity::numbering::Number;
 
+pub use crate::far_end::FarEnd;
 pub use crate::hops::{Hop, Hops};
+pub use crate::number_uri::{host_and_port, uri_for_identity, uri_for_trunk};
 pub use crate::outcome::Outcome;
-pub use crate::overload::{Claim, Gate, Place};
+pub use crate::overload::{Allowance, Claim, Gate, Place, Source};
 pub use crate::registrant::{BadRegister, Protection, Registrant, is_emergency, is_emergency_contact};
 pub use crate::relay::{Editor, Relay, Step};
 pub use crate::replicas::{Patience, Replicas, Unanswered};
 pub use crate::routing::{
-    DEVICE, DIALOG, ORIGINATING, POOL, TOKENIZED_BY, is_hidden, is_originating, is_probe, pool_at, pool_of,
+    DEVICE, DIALOG, ORIGINATING, POOL, RETARGETED, TOKENIZED_BY, is_hidden, is_originating, is_probe, pool_at, pool_of,
     restore_vias, starts_dialog,
 };
 pub use crate::secret::secret;

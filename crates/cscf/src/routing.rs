@@ -15,6 +15,10 @@ pub const DEVICE: &str = "ue";
 /// Starts the user part of an S-CSCF's Record-Route.
 pub const DIALOG: &str = "dlg.";
 
+/// The P-CSCF adds this parameter to the last Route entry of a phone's request if the Request-URI is not the far end's
+/// first Contact. The S-CSCF then checks that the far end has moved there.
+pub const RETARGETED: &str = "retargeted";
+
 /// An OPTIONS for no user and outside any dialog asks about the node itself.
 pub fn is_probe(request: &Request) -> bool {
     let names_node = |uri: Uri<'_>| uri.host().is_some() && uri.user().is_none();
@@ -26,12 +30,12 @@ pub fn starts_dialog(request: &Request) -> bool {
 }
 
 pub fn is_hidden(uri: &Uri<'_>) -> bool {
-    uri.params().contains(TOKENIZED_BY)
+    uri.param(TOKENIZED_BY).is_some()
 }
 
 /// Whether a request is sent for a user: by their phone along its Service-Route, or by a server.
 pub fn is_originating(route: &Uri<'_>) -> bool {
-    route.user() == Some(ORIGINATING) || route.params().contains(ORIGINATING)
+    route.unescaped_user().is_some_and(|user| user == ORIGINATING) || route.param(ORIGINATING).is_some()
 }
 
 /// The pool whose name has this host. Such a host is in the directory and not in DNS.
@@ -43,9 +47,10 @@ pub fn pool_at<'a>(directory: &'a Directory, host: &str) -> Option<&'a Pool> {
 /// The pool that a URI names by its `pool` parameter, or else by its host. A dialog can outlive its pool, and then
 /// another in the same domain stands in.
 pub fn pool_of<'a>(directory: &'a Directory, uri: &Uri<'_>) -> Option<&'a Pool> {
-    let host = uri.param(POOL).or(uri.host())?;
-    pool_at(directory, host).or_else(|| {
-        let (_, domain) = host.split_once('.').filter(|_| uri.user().is_some_and(|user| user.starts_with(DIALOG)))?;
+    let host = uri.unescaped_param(POOL).or(uri.host().map(Into::into))?;
+    pool_at(directory, &host).or_else(|| {
+        let (_, domain) =
+            host.split_once('.').filter(|_| uri.unescaped_user().is_some_and(|user| user.starts_with(DIALOG)))?;
         let is_beside =
             |pool: &Pool| pool.name.split_once('.').is_some_and(|(_, own)| own.eq_ignore_ascii_case(domain));
         directory.scscf.iter().find(|pool| pool.can_serve() && is_beside(pool))

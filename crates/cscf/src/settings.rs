@@ -85,6 +85,8 @@ impl Settings {
             connections: self.max_connections as usize,
             message_time: self.message_timeout,
             gather_time: if side == Side::Access { self.gather_time } else { Duration::ZERO },
+            // A phone's network is slower to connect than the core's.
+            fallback_time: if side == Side::Access { Duration::from_secs(1) } else { Limits::default().fallback_time },
             ..Limits::default()
         }
     }

@@ -6,8 +6,8 @@ use ims_identity::{Domain, Impu};
 use ims_sip::{Scheme, Uri};
 
 use crate::Cscf;
+use crate::number_uri::PHONE_CONTEXT;
 
-const PHONE_CONTEXT: &str = "phone-context";
 const TEMPORARY_GRUU: &str = "temp-gruu";
 const TEMPORARY_GRUU_PREFIX: &str = "tgruu.";
 
@@ -24,6 +24,25 @@ impl Cscf {
     /// What a tel URI or a home SIP URI dials. It is global if its phone-context or the settings can make it so.
     pub fn number_of(&self, uri: &Uri<'_>) -> Option<Number> {
         self.plan().number_of(uri)
+    }
+
+    /// Whether this is the home domain or a name in it.
+    pub fn is_below_home(&self, host: &str) -> bool {
+        self.plan().is_home_context(host)
+    }
+
+    /// A number at another host, as a URI of the home domain. A softphone returns a call to the From that the trunk
+    /// wrote, whose host is the trunk, an address inside its network, or its provider's domain.
+    pub fn number_at_home(&self, uri: &Uri<'_>) -> Option<String> {
+        let home = self.at_home(uri)?;
+        let (dialled, _) = self.plan().read(&Uri::parse(&home).ok()?)?;
+        (dialled.is_global() || uri.ip().is_some() || self.is_trunk_host(uri)).then_some(home)
+    }
+
+    /// The global number that a Request-URI calls, at whichever host.
+    pub fn global_number_of(&self, uri: &Uri<'_>) -> Option<Number> {
+        let number = self.number_of(uri).or_else(|| self.number_of(&Uri::parse(&self.at_home(uri)?).ok()?))?;
+        self.settings.numbering.reachable(&number)
     }
 
     /// The public identities that a Request-URI may mean, the likeliest first.

@@ -66,11 +66,31 @@ impl FromStr for Trunk {
     }
 }
 
+impl Trunk {
+    /// Where its requests are sent.
+    pub fn uri(&self) -> &str {
+        &self.uri
+    }
+}
+
 impl Cscf {
     /// Whether `peer` is in `--trunk-peers`, or is the address in a trunk's URI.
     pub fn is_trunk(&self, peer: IpAddr) -> bool {
         self.settings.trunk_peers.iter().any(|network| network.contains(&peer))
             || self.settings.trunk.iter().any(|trunk| trunk.ip == Some(peer))
+    }
+
+    /// Whether the host of this URI is a trunk's name or address.
+    pub fn is_trunk_host(&self, uri: &Uri<'_>) -> bool {
+        let mut hosts = self.settings.trunk.iter().filter_map(|trunk| Uri::parse(&trunk.uri).ok()?.host());
+        let is_named = |host: &str| hosts.any(|own| own.eq_ignore_ascii_case(host));
+        uri.ip().is_some_and(|ip| self.is_trunk(ip)) || uri.host().is_some_and(is_named)
+    }
+
+    /// Whether a trunk takes this domain by its name, and not just by `*`.
+    pub fn has_trunk_named_for(&self, host: &str) -> bool {
+        let mut named = self.settings.trunk.iter().filter(|trunk| trunk.serves != Match::AnyDomain);
+        named.any(|trunk| !for_domain(std::slice::from_ref(trunk), host).is_empty())
     }
 
     /// URIs, in the order to try.

@@ -11,6 +11,6 @@ mod xml;
 
 pub use check::check;
 pub use invalid::Invalid;
-pub use matching::{Situation, matches};
+pub use matching::{CalledNumber, Situation, matches, matches_call};
 pub use written::Written;
 pub use xml::from_xml;

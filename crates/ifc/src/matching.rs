@@ -22,20 +22,42 @@ pub struct Situation<'a> {
     pub registered: bool,
 }
 
+/// The global number that a request calls, however it was dialled.
+#[derive(Clone, Copy, Debug)]
+pub struct CalledNumber<'a> {
+    /// With its `+`.
+    pub number: &'a str,
+    pub home_domain: &'a str,
+}
+
 /// A criterion with a pattern that [`check`](crate::check) refuses matches nothing, even where it is negated.
 pub fn matches(criteria: &InitialFilterCriteria, situation: &Situation<'_>) -> bool {
+    matches_call(criteria, situation, None)
+}
+
+/// As [`matches`], but a Request-URI pattern that has a literal `+` is also tried on the called number.
+pub fn matches_call(
+    criteria: &InitialFilterCriteria,
+    situation: &Situation<'_>,
+    called: Option<CalledNumber<'_>>,
+) -> bool {
     let in_force = match criteria.profile_part() {
         ProfilePart::Common => true,
         ProfilePart::Registered => situation.registered,
         ProfilePart::Unregistered => !situation.registered,
     };
-    in_force && criteria.trigger_point.as_ref().is_none_or(|point| point_holds(point, situation).unwrap_or(false))
+    in_force
+        && criteria.trigger_point.as_ref().is_none_or(|point| point_holds(point, situation, called).unwrap_or(false))
 }
 
-fn point_holds(point: &TriggerPoint, situation: &Situation<'_>) -> Result<bool, Invalid> {
+fn point_holds(
+    point: &TriggerPoint,
+    situation: &Situation<'_>,
+    called: Option<CalledNumber<'_>>,
+) -> Result<bool, Invalid> {
     let mut groups = BTreeMap::new();
     for trigger in &point.triggers {
-        let holds = condition_holds(trigger, situation)? != trigger.negated;
+        let holds = condition_holds(trigger, situation, called)? != trigger.negated;
         for group in &trigger.groups {
             let so_far = groups.entry(group).or_insert(holds);
             *so_far = if point.conjunctive { *so_far || holds } else { *so_far && holds };
@@ -45,7 +67,11 @@ fn point_holds(point: &TriggerPoint, situation: &Situation<'_>) -> Result<bool, 
     Ok(if point.conjunctive { groups.all(|holds| holds) } else { groups.any(|holds| holds) })
 }
 
-fn condition_holds(trigger: &ServicePointTrigger, situation: &Situation<'_>) -> Result<bool, Invalid> {
+fn condition_holds(
+    trigger: &ServicePointTrigger,
+    situation: &Situation<'_>,
+    called: Option<CalledNumber<'_>>,
+) -> Result<bool, Invalid> {
     let request = situation.request;
     match trigger.condition.as_ref().ok_or_else(|| Invalid::new("a trigger has no condition"))? {
         Condition::Method(method) => {
@@ -56,8 +82,13 @@ fn condition_holds(trigger: &ServicePointTrigger, situation: &Situation<'_>) -> 
             Ok(request.method().as_str().eq_ignore_ascii_case(method) && kind_fits)
         }
         Condition::SessionCase(case) => Ok(*case == i32::from(situation.session_case)),
-        Condition::RequestUri(pattern) => uri_matches(pattern, &request.uri()),
-        Condition::SipHeader(wanted) => any_matches(wanted, request.headers().iter(), list_elements),
+        Condition::RequestUri(pattern) => Ok(uri_matches(pattern, &request.uri())? || number_matches(pattern, called)?),
+        Condition::SipHeader(wanted) => {
+            // The S-CSCF has renamed this header by now, and many criteria ask for the name that the phone wrote.
+            let asserted = request.headers().all(HeaderName::new("P-Asserted-Service"));
+            let preferred = asserted.map(|service| ("P-Preferred-Service", service));
+            any_matches(wanted, request.headers().iter().chain(preferred), list_elements)
+        }
         Condition::SessionDescription(wanted) => {
             let body = String::from_utf8_lossy(request.body());
             let content_type = request.headers().get(HeaderName::CONTENT_TYPE).unwrap_or_default();
@@ -82,6 +113,19 @@ fn uri_matches(pattern: &str, uri: &Uri<'_>) -> Result<bool, Invalid> {
     };
     let wants_whole = ["@", "sip:", "sips:", "sips?:", "tel:", "urn:"].iter().any(|sign| pattern.contains(sign));
     Ok(regex.is_match(part.as_bytes()) || wants_whole && regex.is_match(whole.as_bytes()))
+}
+
+/// A pattern without a `+`, such as one for a host or for every tel URI, is not about global numbers.
+fn number_matches(pattern: &str, called: Option<CalledNumber<'_>>) -> Result<bool, Invalid> {
+    let has_plus = ["\\+", "[+]"].iter().any(|plus| pattern.contains(plus));
+    let Some(CalledNumber { number, home_domain }) = called.filter(|_| has_plus) else { return Ok(false) };
+    let sip = format!("sip:{number}@{home_domain}");
+    for spelling in [format!("tel:{number}"), format!("{sip};user=phone"), sip] {
+        if Uri::parse(&spelling).map_or(Ok(false), |uri| uri_matches(pattern, &uri))? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Whether a header or an SDP line has the name, and the content in its value or in one of that value's `parts`.

@@ -11,6 +11,7 @@ mod subscribe;
 mod thig;
 mod trunk;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -52,12 +53,12 @@ impl Handler for Icscf {
             }
             return ims_cscf::other_method(request).into();
         }
-        if let Err(refusal) = proxy::check(request, &[]) {
+        if let Err(refusal) = proxy::check(request, &["pref"]) {
             return refusal.into();
         }
         let answer = match request.method() {
             Method::Register => self.register(request).await.map(Answer::from),
-            _ if proxy::has_looped(&self.endpoint, request) => Ok(request.response(Status::LOOP_DETECTED).into()),
+            _ if proxy::has_looped(&self.endpoint, request) => Err(Refusal::Loop),
             _ if subscribe::is_for_reg_event(request) => Box::pin(self.subscribe(request)).await.map(Answer::from),
             // Only a trunk gets this far without being trusted.
             _ if !self.cscf.trusts(source) => Box::pin(self.admit(transaction)).await.map(Answer::from),
@@ -73,6 +74,11 @@ impl Handler for Icscf {
     /// The reg event is told to whoever asserts the user's identity, and a trunk may assert any.
     fn admits_trunk(&self, request: &Request) -> bool {
         request.method() != Method::Register && !subscribe::is_for_reg_event(request)
+    }
+
+    fn admits_former_trunk(&self, request: &Request, source: IpAddr) -> bool {
+        request.method() == Method::Bye
+            && Gate::of(&self.cscf, request).and_then(|gate| gate.trunk?.ip()).is_some_and(|ip| ip == source)
     }
 }
 
@@ -91,7 +97,7 @@ impl Icscf {
             return Ok(self.enter(self.pool_named_by(&copy)?, copy, gate));
         }
         if let Some(gate) = gate.or_else(|| self.gate_of_path(request)) {
-            return Ok(self.leave(copy, gate));
+            return Ok(self.leave(copy, gate).await);
         }
         if request.to().tag().is_some() {
             // Our entry with a token that did not open is another dialog's.

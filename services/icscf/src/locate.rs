@@ -34,7 +34,8 @@ impl Icscf {
         let (impu, answer) = self.query(&uri, false).await?.ok_or(Refusal::UnknownUser)?;
         let is_gruu = uri.param("gr").is_some() || self.cscf.open_temporary_gruu(&uri).is_some();
         if !is_gruu && !is_spelt(&uri, &impu) {
-            copy.set_uri(Uri::parse(impu.as_str()).map_err(|_| Refusal::UnknownUser)?);
+            let spelt = ims_cscf::uri_for_identity(&uri, &impu);
+            copy.set_uri(Uri::parse(&spelt).map_err(|_| Refusal::UnknownUser)?);
         }
         Ok(Located { impu, answer, params: String::new() })
     }
@@ -67,12 +68,11 @@ impl Icscf {
 
     /// A gateway writes the address that it sends to where our domain belongs, and a number is one at any host.
     fn at_home(&self, uri: &Uri<'_>, is_from_trunk: bool) -> Option<String> {
-        let user = uri.user().filter(|_| uri.host().is_some() && !self.cscf.is_home(uri))?;
+        let user = uri.unescaped_user().filter(|_| uri.host().is_some() && !self.cscf.is_home(uri))?;
         let is_global = user.starts_with('+') && uri.param("user").is_some_and(|it| it.eq_ignore_ascii_case("phone"));
         // Behind a load balancer, that address is not one that we know as ours.
         let is_ours = self.is_named_by(uri) || (is_from_trunk && uri.ip().is_some());
-        let params = uri.params().without(&["transport", "maddr"]);
-        (is_global || is_ours).then(|| format!("sip:{user}@{}{params}", self.cscf.domain))
+        self.cscf.at_home(uri).filter(|_| is_global || is_ours)
     }
 
     async fn query(&self, uri: &Uri<'_>, originating: bool) -> Result<Option<(Impu, LocationInfoAnswer)>, Refusal> {

@@ -37,6 +37,8 @@ pub enum Refusal {
     NoServedUser,
     #[error("A trunk cannot send on a user's behalf")]
     TrunkOriginates,
+    #[error("The request has been here before")]
+    Loop,
 }
 
 impl From<Unanswered> for Refusal {
@@ -78,6 +80,7 @@ impl Refusal {
             Self::ScscfSilent => Status::SERVER_TIMEOUT,
             Self::UnknownUser => Status::NOT_FOUND,
             Self::NotRegistered | Self::NoScscfForServices => Status::TEMPORARILY_UNAVAILABLE,
+            Self::Loop => Status::LOOP_DETECTED,
             Self::NoSuchDialog => Status::CALL_DOES_NOT_EXIST,
         };
         cscf.refuse(request, status, self)

@@ -48,7 +48,7 @@ impl Icscf {
             self.reveal(&mut copy)?;
             return Ok(self.enter(self.pool_named_by(&copy)?, copy, gate));
         }
-        if routes(request).next().is_some_and(|top| top.params().contains(ORIGINATING)) {
+        if routes(request).next().is_some_and(|top| top.param(ORIGINATING).is_some()) {
             return Err(Refusal::TrunkOriginates);
         }
         let located = self.locate_callee(&mut copy, true).await?;

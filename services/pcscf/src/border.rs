@@ -1,9 +1,12 @@
 //! What may not cross between a phone and the core (TS 24.229 §4.4, RFC 7315 §6).
 
 use ims_cscf::{Protection, header};
-use ims_sip::{AuthParams, Edit, HeaderName, Headers, Params};
+use ims_sip::{AuthParams, Edit, HeaderName, Headers, Params, Request};
 
 use crate::agreement::SEC_AGREE;
+
+/// RFC 3261 §18.1.1 keeps datagrams to 1,300 bytes, and our own Via is still to be added.
+const DATAGRAM: usize = 1300 - 100;
 
 /// What only the network may say. Route is here because a request goes where the P-CSCF sends it, and
 /// P-Preferred-Identity because it is meant for the P-CSCF alone.
@@ -106,4 +109,12 @@ pub fn outward(headers: &mut Headers) {
         Ok(_) => Edit::Keep,
         Err(_) => Edit::Drop,
     });
+}
+
+/// Leaves the core's Vias out of a request that is too large for a datagram. A phone only copies them into its
+/// responses, where the P-CSCF writes them again in any case.
+pub fn fit_datagram(request: &mut Request) {
+    if request.to_bytes().len() > DATAGRAM {
+        request.headers_mut().remove(HeaderName::VIA);
+    }
 }

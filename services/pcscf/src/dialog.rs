@@ -2,10 +2,12 @@
 //!
 //! Nothing is stored. The token that a phone is given has a digest of the hops after us.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 
-use ims_cscf::{Cscf, DIALOG, POOL, TOKENIZED_BY};
+use ims_cscf::{Cscf, DIALOG, POOL, RETARGETED, TOKENIZED_BY};
 use ims_sip::{Contact, HeaderName, Headers, Method, NameAddr, Request, Response, Uri};
+use percent_encoding::percent_decode_str;
 
 use crate::flow::{FlowToken, digest};
 
@@ -27,13 +29,25 @@ pub struct Recorded {
     recorder: Recorder,
     unbound: String,
     /// The last entry that the phone was sent, so that a response that is repeated stays the same.
-    bound: Option<(u64, String)>,
+    bound: Option<(Onward, String)>,
+}
+
+/// Digests of where a phone's requests must go after us.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Onward {
+    whole: u64,
+    /// Of the hops alone, if `whole` covers the target too.
+    route: Option<u64>,
 }
 
 impl Recorder {
     /// For a request to a phone. Returns the whole Record-Route, which its responses must repeat.
     pub fn towards_phone(self, request: &mut Request) -> String {
-        let onward = onward(request.headers().list(HeaderName::RECORD_ROUTE), contact(request.headers()));
+        let onward = onward(
+            request.headers().list(HeaderName::RECORD_ROUTE),
+            contact(request.headers()),
+            is_strangers(&self.token),
+        );
         let headers = request.headers_mut();
         headers.prepend(HeaderName::RECORD_ROUTE, self.core_entry(Some(onward)));
         headers.prepend(HeaderName::RECORD_ROUTE, &self.access);
@@ -48,9 +62,9 @@ impl Recorder {
         Recorded { recorder: self, unbound, bound: None }
     }
 
-    fn core_entry(&self, onward: Option<u64>) -> String {
+    fn core_entry(&self, onward: Option<Onward>) -> String {
         let mut token = self.token.clone();
-        token.onward = onward;
+        (token.onward, token.route) = (onward.map(|it| it.whole), onward.and_then(|it| it.route));
         format!("<sip:{}@{};lr>", token.seal(&self.cscf), self.core_name)
     }
 }
@@ -63,7 +77,7 @@ impl Recorded {
         }
         let (headers, own) = (response.headers(), user(&self.unbound));
         let mut route: Vec<_> = headers.list(HeaderName::RECORD_ROUTE).take_while(|hop| user(hop) != own).collect();
-        let onward = onward(route.iter().rev().copied(), contact(headers));
+        let onward = onward(route.iter().rev().copied(), contact(headers), is_strangers(&self.recorder.token));
         self.bound.take_if(|(last, _)| *last != onward);
         let (_, entry) = self.bound.get_or_insert_with(|| (onward, self.recorder.core_entry(Some(onward))));
         route.extend([entry.as_str(), &self.recorder.access]);
@@ -77,33 +91,64 @@ pub fn makes_dialog(response: &Response) -> bool {
 }
 
 /// A phone's dialog, and the hops after us, if those are the ones that it was given.
-pub fn checked<'a>(cscf: &Cscf, request: &'a Request) -> Option<(FlowToken, Vec<&'a str>)> {
-    let (at, token) = FlowToken::in_route(cscf, request)?;
-    let rest: Vec<_> = request.headers().list(HeaderName::ROUTE).skip(at + 1).collect();
-    (token.onward == Some(onward(rest.iter().copied(), Some(request.uri())))).then_some((token, rest))
+///
+/// The far end may have changed its Contact since (RFC 3261 §12.2). Only the S-CSCF knows that, so it is told to check.
+pub fn checked<'a>(cscf: &Cscf, request: &'a Request) -> Option<(FlowToken, Vec<Cow<'a, str>>)> {
+    let (token, mut rest, taken) = read(cscf, request)?;
+    if token.onward != Some(taken.whole) {
+        let last = rest.last_mut().filter(|_| may_retarget(&token, taken, request))?;
+        *last = format!("<{};{RETARGETED}>", NameAddr::parse(last).ok()?.uri()).into();
+    }
+    Some((token, rest))
 }
 
-/// A digest of the hops, however a phone spells them. If the far end has no proxy of its own among them, one of ours
-/// sends to the target, and so that is bound too.
-fn onward<'a>(route: impl Iterator<Item = &'a str>, target: Option<Uri<'_>>) -> u64 {
+/// The token of a dialog with no hop after us, if the Request-URI is not the far end's first Contact.
+pub fn retargeted(cscf: &Cscf, request: &Request) -> Option<FlowToken> {
+    let (token, rest, taken) = read(cscf, request)?;
+    (rest.is_empty() && token.onward != Some(taken.whole) && may_retarget(&token, taken, request)).then_some(token)
+}
+
+fn may_retarget(token: &FlowToken, taken: Onward, request: &Request) -> bool {
+    let starts_nothing = matches!(request.method(), Method::Ack | Method::Bye);
+    token.route.is_some() && token.route == taken.route && (starts_nothing || !is_strangers(token))
+}
+
+/// Whether the dialog is the emergency call of a phone that has not registered.
+fn is_strangers(token: &FlowToken) -> bool {
+    token.is_emergency && token.is_of("")
+}
+
+fn read<'a>(cscf: &Cscf, request: &'a Request) -> Option<(FlowToken, Vec<Cow<'a, str>>, Onward)> {
+    let (at, token) = FlowToken::in_route(cscf, request)?;
+    let rest = || request.headers().list(HeaderName::ROUTE).skip(at + 1);
+    let taken = onward(rest(), Some(request.uri()), is_strangers(&token));
+    Some((token, rest().map(Cow::from).collect(), taken))
+}
+
+/// A digest of the hops, however a phone spells them (RFC 3261 §19.1.4). If the far end has no proxy of its own among
+/// them, one of ours sends to the target, and so its address is bound too. A stranger is held to the whole target
+/// in any case, or a gateway could take a request for another number as a new call.
+fn onward<'a>(route: impl Iterator<Item = &'a str>, target: Option<Uri<'_>>, is_strangers: bool) -> Onward {
     let (mut text, mut ends_with_us) = (String::new(), true);
     for hop in route {
-        ends_with_us = user(hop).is_some_and(|user| user.starts_with(DIALOG));
+        let user = user(hop).unwrap_or_default();
+        ends_with_us = user.starts_with(DIALOG);
         match NameAddr::parse(hop).map(|hop| hop.uri()) {
-            Ok(uri) => describe(&mut text, uri.user().unwrap_or_default(), &uri, |_| true),
+            Ok(uri) => describe(&mut text, &user, &uri, |_| true),
             Err(_) => text.push_str(hop),
         }
     }
-    if let Some(target) = target.filter(|_| ends_with_us) {
-        // An escape could disguise the name of a parameter that steers.
-        let steers = |name: &str| ["maddr", POOL, TOKENIZED_BY].contains(&name) || name.contains('%');
-        describe(&mut text, "target ", &target, steers);
+    let route = (ends_with_us || is_strangers).then(|| digest(&text));
+    if let Some(target) = target.filter(|_| route.is_some()) {
+        let user = target.unescaped_user().filter(|_| is_strangers).unwrap_or_default();
+        describe(&mut text, &format!("target {user}"), &target, |name| ["maddr", POOL, TOKENIZED_BY].contains(&name));
     }
-    digest(&text)
+    Onward { whole: digest(&text), route }
 }
 
 fn describe(text: &mut String, user: &str, uri: &Uri<'_>, counts: impl Fn(&str) -> bool) {
-    let params = uri.params().iter().map(|it| (it.name.to_ascii_lowercase(), it.value.map(str::to_ascii_lowercase)));
+    let plain = |part: &str| percent_decode_str(part).decode_utf8_lossy().to_ascii_lowercase();
+    let params = uri.params().iter().map(|it| (plain(it.name), it.value.map(plain)));
     let mut params: Vec<_> = params.filter(|(name, _)| name != "lr" && counts(name)).collect();
     params.sort();
     let host = uri.ip().map_or_else(|| uri.host().unwrap_or_default().to_ascii_lowercase(), |ip| ip.to_string());
@@ -111,8 +156,8 @@ fn describe(text: &mut String, user: &str, uri: &Uri<'_>, counts: impl Fn(&str) 
     let _ = writeln!(text, "{:?} {user}@{host} {:?} {params:?}", uri.scheme(), uri.port());
 }
 
-fn user(hop: &str) -> Option<&str> {
-    NameAddr::parse(hop).ok()?.uri().user()
+fn user(hop: &str) -> Option<Cow<'_, str>> {
+    NameAddr::parse(hop).ok()?.uri().unescaped_user()
 }
 
 pub fn contact(headers: &Headers) -> Option<Uri<'_>> {
@@ -125,9 +170,10 @@ mod tests {
 
     #[test]
     fn a_route_may_be_respelled_but_not_changed() {
-        let of = |route: &[&str]| onward(route.iter().copied(), None);
+        let of = |route: &[&str]| onward(route.iter().copied(), None, false);
         let given = of(&["<sip:a@one.example;lr;pool=p;x>", "<sip:[2001:db8::1]:5070;lr>"]);
         assert_eq!(given, of(&["<SIP:a@ONE.example;x;Pool=p;lr=on>", "\"x\" <sip:[2001:DB8:0::1]:5070;lr>"]));
+        assert_eq!(given, of(&["<sip:%61@one.example;lr;p%6Fol=%70;x>", "<sip:[2001:db8::1]:5070;lr>"]));
         for first in ["<sip:A@one.example;lr;pool=p;x>", "<sip:a@one.example;lr;pool=p;x;orig>", "<sip:a@one.example>"]
         {
             assert_ne!(given, of(&[first, "<sip:[2001:db8::1]:5070;lr>"]), "{first}");
@@ -136,7 +182,7 @@ mod tests {
 
     #[test]
     fn without_a_route_the_address_of_the_target_is_bound() {
-        let of = |target| onward(std::iter::empty(), Some(Uri::parse(target).unwrap()));
+        let of = |target| onward(std::iter::empty(), Some(Uri::parse(target).unwrap()), false);
         assert_eq!(of("sip:a@192.0.2.9:5060"), of("sip:b@192.0.2.9:5060;transport=tcp"));
         for other in ["sip:a@192.0.2.8:5060", "sip:a@192.0.2.9:5061", "sip:a@192.0.2.9:5060;m%61ddr=192.0.2.8"] {
             assert_ne!(of("sip:a@192.0.2.9:5060"), of(other), "{other}");

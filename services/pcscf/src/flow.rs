@@ -55,6 +55,9 @@ pub struct FlowToken {
     /// When the REGISTER came or the dialog began, in milliseconds since 1970.
     #[prost(uint64, tag = "14")]
     pub issued_at: u64,
+    /// If `onward` covers the far end's Contact too: the digest of the hops alone.
+    #[prost(fixed64, optional, tag = "15")]
+    pub route: Option<u64>,
 }
 
 impl FlowToken {
@@ -117,7 +120,7 @@ impl FlowToken {
     }
 
     pub fn in_entry(cscf: &Cscf, entry: &str) -> Option<Self> {
-        Self::decode(&*cscf.open(PURPOSE, NameAddr::parse(entry).ok()?.uri().user()?)?).ok()
+        Self::decode(&*cscf.open(PURPOSE, &NameAddr::parse(entry).ok()?.uri().unescaped_user()?)?).ok()
     }
 
     pub fn is_of(&self, impi: &str) -> bool {

@@ -33,6 +33,7 @@ mod third_party;
 mod uri;
 mod xml;
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use ims_cscf::{Answer, Cscf, Handler, Hops, Listener, Side};
@@ -136,6 +137,10 @@ impl Handler for Replica {
     fn admits_trunk(&self, request: &Request) -> bool {
         let is_in_dialog = request.to().tag().is_some() && request.method() != Method::Register;
         is_in_dialog && matches!(self.0.own_entry(request), Ok(Some(Entry::Dialog(_))))
+    }
+
+    fn admits_former_trunk(&self, request: &Request, source: IpAddr) -> bool {
+        self.0.is_bye_of_far_end(request, source)
     }
 }
 

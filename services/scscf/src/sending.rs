@@ -35,8 +35,7 @@ impl Envelope<'_> {
 impl Scscf {
     /// What follows the user part in a URI that a server can send to. The pool's name is not in DNS.
     pub(crate) fn address_for_servers(&self) -> String {
-        let address = self.settings.pool_address.as_ref().unwrap_or(self.endpoint.advertised());
-        format!("{address};{POOL}={}", self.name.host())
+        format!("{};{POOL}={}", self.address(), self.name.host())
     }
 
     /// Sends to the first Route or else the Request-URI, as RFC 3263 finds it. Silence counts as 408 and a

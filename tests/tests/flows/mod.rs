@@ -10,6 +10,7 @@ mod dialogs;
 mod digest;
 mod emergency;
 mod failure_flow;
+mod far_ends;
 mod guessing;
 mod keep_alive;
 mod locating;

@@ -74,7 +74,7 @@ async fn a_chain_is_resumed_by_another_replica() {
     let call = erin.start(erin.request(Method::Invite, BOB));
     let to_other_replica = |request: &mut Request| {
         let route = lines(request.headers(), "Route").concat();
-        assert!(route.ends_with(";lr;pool=scscf1.home1.net>"), "{route}");
+        assert!(route.starts_with("<sip:isc.") && route.ends_with(":5090;lr>"), "{route}");
         let (from, to) =
             if route.contains("@10.1.0.1") { ("@10.1.0.1", "@10.1.0.2") } else { ("@10.1.0.2", "@10.1.0.1") };
         request.headers_mut().set(HeaderName::ROUTE, route.replace(from, to));
@@ -178,5 +178,67 @@ async fn a_return_route_that_we_did_not_give_is_refused() {
         outcome(&server, request).await.status_is(403);
     }
     bob.assert_quiet().await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_preferred_service_is_asserted_before_criteria_are_matched() {
+    const MMTEL: &str = "urn:urn-7:3gpp-service.ims.icsi.mmtel";
+    let ims = Ims::with_flags(DIRECT).await;
+    let criterion = |server: u8, name: &str| {
+        let trigger = format!("{{header: {name}, content: 'icsi.mmtel'}}");
+        format!("{{priority: {server}, server: 'sip:10.9.0.{server}', all_of: [[{trigger}]]}}")
+    };
+    let criteria = [criterion(1, "P-Asserted-Service"), criterion(2, "P-Preferred-Service")].join(", ");
+    ims.import(&format!("\n  - {{impi: erin, password: e, profiles: {{default: {{criteria: [{criteria}]}}}}}}")).await;
+    let mut erin = ims.ue("erin", "erin", Credentials::digest("e"), "198.51.100.9:5060");
+    let ((_, mut bob), mut one, mut two) = (ims.alice_and_bob().await, ims.peer(1), ims.peer(2));
+    erin.register(600).await.status_is(200);
+
+    let call = erin.start(with(erin.request(Method::Invite, BOB), "P-Preferred-Service", MMTEL));
+    for server in [&mut one, &mut two] {
+        let check = |request: &mut Request| {
+            assert_eq!(lines(request.headers(), "P-Asserted-Service"), [MMTEL]);
+            assert!(lines(request.headers(), "P-Preferred-Service").is_empty());
+        };
+        pass(server, check).await;
+    }
+    accept(&erin, call, &mut bob).await;
+
+    for (name, value) in [("P-Asserted-Service", MMTEL), ("P-Preferred-Service", "icsi.mmtel <or so>")] {
+        let arrived = deliver(&erin, with(erin.request(Method::Message, BOB), name, value), &mut bob).await;
+        assert!(lines(arrived.headers(), "P-Asserted-Service").is_empty(), "{name}");
+    }
+    one.assert_quiet().await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_conference_is_reached_at_the_uri_of_a_trusted_server_and_nowhere_else() {
+    let ims = Ims::with_flags(&["--trusted-peers=10.9.0.0/30,10.1.0.0/16", "--trunk=+44=sip:10.9.0.2"]).await;
+    let (mut alice, _) = ims.alice_and_bob().await;
+    let [mut focus, mut trunk, mut stranger] = [1, 2, 77].map(|number| ims.peer(number));
+    let (mut near, _) = connect(&mut alice, "sip:conf-17@10.9.0.1;isfocus", &mut focus).await;
+    assert_eq!(ims.requests_to("10.9.0.1")[0].uri().as_str(), "sip:conf-17@10.9.0.1;isfocus");
+    deliver(&alice, near.request(Method::Bye), &mut focus).await;
+    deliver(&alice, with(alice.request(Method::Subscribe, "sip:17@10.9.0.1"), "Event", "conference"), &mut focus).await;
+
+    for uri in ["sip:conf@10.9.0.77", "sip:conf@10.9.0.2", "sip:+19005550100@10.9.0.2", "sip:conf@10.1.0.1:5090"] {
+        outcome(&alice, alice.request(Method::Invite, uri)).await.status_is(404);
+    }
+    trunk.assert_quiet().await;
+    stranger.assert_quiet().await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_in_the_callers_criteria_hosts_conferences_though_it_is_a_trunk_too() {
+    let ims = Ims::with_flags(&["--trusted-peers=10.9.0.1", "--trunk=+44=sip:10.9.0.1"]).await;
+    let criteria = "[{priority: 1, server: 'sip:10.9.0.1', all_of: [[{method: PUBLISH}]]}]";
+    ims.import(&format!("\n  - {{impi: erin, password: e, profiles: {{default: {{criteria: {criteria}}}}}}}")).await;
+    let (mut erin, mut server) = (ims.ue("erin", "erin", Credentials::digest("e"), "198.51.100.9:5060"), ims.peer(1));
+    erin.register(600).await.status_is(200);
+    connect(&mut erin, "sip:conf-17@10.9.0.1:5060", &mut server).await;
+    outcome(&erin, erin.request(Method::Invite, "sip:+19005550100@10.9.0.1")).await.status_is(404);
     ims.finish().await;
 }

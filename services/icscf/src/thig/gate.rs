@@ -1,6 +1,8 @@
 //! Our own entries in Path and Record-Route, by which requests come back to cross the border.
 
-use ims_cscf::{Cscf, header};
+use std::borrow::Cow;
+
+use ims_cscf::{Cscf, FarEnd, header};
 use ims_runtime::trace;
 use ims_sip::{HeaderName, Headers, NameAddr, Request};
 
@@ -25,6 +27,8 @@ pub struct Gate {
     pub outside: Outside,
     /// A trunk's requests bring none that we would believe.
     pub traceparent: Option<String>,
+    /// Where the trunk's first request came from.
+    pub trunk: Option<FarEnd>,
 }
 
 impl Gate {
@@ -32,12 +36,17 @@ impl Gate {
     pub fn of(cscf: &Cscf, request: &Request) -> Option<Self> {
         request.to().tag()?;
         let top = routes(request).next()?;
-        let sealed = String::from_utf8(cscf.open(PURPOSE, top.user()?)?).ok()?;
-        let (outside, traceparent) = match sealed.strip_prefix(request.call_id())? {
-            "" => (Outside::Access, None),
-            rest => (Outside::Trunk, Some(rest.strip_prefix('\n')?).filter(|it| !it.is_empty()).map(String::from)),
-        };
-        Some(Self { entry: format!("<{top}>"), outside, traceparent })
+        let sealed = String::from_utf8(cscf.open(PURPOSE, &top.unescaped_user()?)?).ok()?;
+        // The lines are the Call-ID, and for a trunk the trace and the trunk's address.
+        let mut lines = sealed.split('\n');
+        lines.next().filter(|call_id| *call_id == request.call_id())?;
+        let (traceparent, address) = (lines.next(), lines.next());
+        Some(Self {
+            entry: format!("<{top}>"),
+            outside: if traceparent.is_some() { Outside::Trunk } else { Outside::Access },
+            traceparent: traceparent.filter(|it| !it.is_empty()).map(String::from),
+            trunk: address.map(|address| FarEnd { address: address.into(), is_trunk: true }),
+        })
     }
 
     pub fn record(&self, request: &mut Request) {
@@ -51,22 +60,29 @@ impl Gate {
     }
 }
 
-fn user(hop: &str) -> Option<&str> {
-    NameAddr::parse(hop).ok()?.uri().user()
+fn user(hop: &str) -> Option<Cow<'_, str>> {
+    NameAddr::parse(hop).ok()?.uri().unescaped_user()
 }
 
 impl Icscf {
     pub(crate) fn new_gate(&self, request: &Request, outside: Outside) -> Gate {
-        let (mut sealed, mut traceparent) = (request.call_id().to_owned(), None);
+        let (mut sealed, mut traceparent, mut trunk) = (request.call_id().to_owned(), None, None);
         if outside == Outside::Trunk {
             traceparent = trace::traceparent();
+            trunk = FarEnd::trunk_behind(&self.cscf, &request.top_via());
             sealed.extend(["\n", traceparent.as_deref().unwrap_or_default()]);
+            sealed.extend(trunk.iter().flat_map(|trunk| ["\n", &trunk.address]));
         }
         let host = match outside {
             Outside::Access => self.common_name(),
             Outside::Watcher | Outside::Trunk => self.endpoint.advertised().to_string(),
         };
-        Gate { entry: format!("<sip:{}@{host};lr>", self.cscf.seal(PURPOSE, sealed.as_bytes())), outside, traceparent }
+        Gate {
+            entry: format!("<sip:{}@{host};lr>", self.cscf.seal(PURPOSE, sealed.as_bytes())),
+            outside,
+            traceparent,
+            trunk,
+        }
     }
 
     /// §5.10.2.1: so that requests for the phone leave through one of us.
@@ -76,7 +92,7 @@ impl Icscf {
 
     /// A new gate, for a request that has come by our entry in a Path.
     pub(crate) fn gate_of_path(&self, request: &Request) -> Option<Gate> {
-        let top = routes(request).next().filter(|top| top.user() == Some(PATH_USER))?;
+        let top = routes(request).next().filter(|top| top.unescaped_user().is_some_and(|user| user == PATH_USER))?;
         self.is_named_by(&top).then(|| self.new_gate(request, Outside::Access))
     }
 }

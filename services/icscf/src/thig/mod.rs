@@ -69,7 +69,7 @@ impl Icscf {
     }
 
     /// Sends a request out with the inside hidden, and gives the responses back what it came with.
-    pub(crate) fn leave(&self, mut copy: Request, gate: Gate) -> Relay {
+    pub(crate) async fn leave(&self, mut copy: Request, gate: Gate) -> Relay {
         copy.headers_mut().remove_first_element(HeaderName::ROUTE);
         Veil::new(&self.cscf).hide_request(&mut copy);
         let is_recorded = is_recorded(&copy);
@@ -85,6 +85,10 @@ impl Icscf {
             trunk::outward(headers);
         }
 
+        let hop = match &gate.trunk {
+            Some(trunk) => trunk.hop(&self.cscf, &self.hops, &copy).await,
+            None => Hop::Known,
+        };
         let relay = Relay::new(&self.cscf).editing(move |request, response| {
             ims_cscf::restore_vias(request, response);
             let headers = response.headers_mut();
@@ -99,6 +103,6 @@ impl Icscf {
                 trunk::inward(headers);
             }
         });
-        relay.with(self.hops.branch(copy, Hop::Known))
+        relay.with(self.hops.branch(copy, hop))
     }
 }

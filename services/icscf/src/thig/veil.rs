@@ -123,5 +123,5 @@ fn hidden_uri(cscf: &Cscf, purpose: &str, text: &str, params: &str) -> String {
 }
 
 fn opened(cscf: &Cscf, purpose: &str, uri: &Uri<'_>) -> Option<String> {
-    String::from_utf8(cscf.open(purpose, uri.user()?)?).ok()
+    String::from_utf8(cscf.open(purpose, &uri.unescaped_user()?)?).ok()
 }

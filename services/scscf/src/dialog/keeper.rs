@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ims_cscf::{Editor, async_trait};
 use ims_identity::Impu;
-use ims_sip::{Contact, HeaderName, Method, Request, Response, Status};
+use ims_sip::{Contact, HeaderName, Method, NameAddr, Request, Response, Status};
 use parking_lot::Mutex;
 use prost::Message;
 
@@ -51,10 +51,18 @@ impl Keeper {
 
     async fn store(&self, device: &Device, invite: &Request, ok: &Response) -> Result<(), Refusal> {
         let (scscf, now) = (&self.scscf, self.scscf.cscf.context.clock.now());
-        let route: Vec<_> = invite.headers().list(HeaderName::RECORD_ROUTE).map(String::from).collect();
+        let mut route: Vec<_> = invite.headers().list(HeaderName::RECORD_ROUTE).map(String::from).collect();
         let recorded: Vec<_> = ok.headers().list(HeaderName::RECORD_ROUTE).collect();
         // Read from its end, it has the hops before us, ourselves, and the hops after us.
-        let onward = recorded.into_iter().rev().skip(route.len() + 1).map(String::from).collect();
+        let mut from_us = recorded.into_iter().rev().skip(route.len()).map(String::from);
+        let (own, mut onward) = (from_us.next().unwrap_or_default(), from_us.collect::<Vec<_>>());
+        // Our BYE to a trunk or a server goes by our own entry, which holds the address that reaches it.
+        let token = NameAddr::parse(&own).ok().and_then(|own| scscf.dialog_token(&own.uri(), invite.call_id()));
+        for (hops, towards_callee) in [(&mut route, false), (&mut onward, true)] {
+            if token.as_ref().is_some_and(|token| token.far_end(towards_callee).is_some()) {
+                hops.insert(0, own.clone());
+            }
+        }
         let call = Call {
             call_id: invite.call_id().into(),
             caller: End {

@@ -3,6 +3,7 @@
 //! A call is stored by the pass beside each of its phones, among that private identity's calls. Routing inside a
 //! dialog needs no record, so a call can still be ended while the store is away.
 
+mod far_end;
 mod keeper;
 mod release;
 mod ringing;

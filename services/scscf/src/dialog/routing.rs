@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use ims_cscf::{Answer, Editor, Hop, Relay, async_trait};
-use ims_sip::{HeaderName, Method, Request, Response, ServerTransaction, Status};
+use ims_cscf::{Answer, Editor, RETARGETED, Relay, async_trait};
+use ims_sip::{HeaderName, Method, NameAddr, Request, Response, ServerTransaction, Status};
 
-use super::Call;
 use super::keeper::target;
+use super::{Call, End};
 use crate::Scscf;
 use crate::refusal::Refusal;
 use crate::session::route::{DialogToken, Entry, top_route};
@@ -22,7 +22,7 @@ struct Follower {
 
 impl Scscf {
     /// `request` has lost the Route with `token`.
-    pub(crate) fn continue_dialog(
+    pub(crate) async fn continue_dialog(
         self: &Arc<Self>,
         transaction: &ServerTransaction,
         mut request: Request,
@@ -35,11 +35,18 @@ impl Scscf {
             return Err(Refusal::NoSuchDialog);
         }
         let mut is_diverted = token.is_diverted;
-        impis.extend(token.impi);
+        let source = transaction.flow().remote.ip();
+        let sender = token.sender(&request);
+        let is_from_far_end = sender.is_some();
+        let is_from_trunk =
+            self.cscf.is_trunk(source) || sender.is_some_and(|it| it.is_trunk && it.ip() == Some(source));
+        let mut far_end = token.receiver(&request);
+        impis.extend(token.owner(&self.cscf.domain));
         // With both users in this pool, the next pass would be ours too.
         while top_route(&request).is_some_and(|next| self.is_named_by(&next)) {
             let Some(Entry::Dialog(next)) = self.own_entry(&request)? else { return Err(Refusal::ForeignRoute) };
-            impis.extend(next.impi);
+            impis.extend(next.owner(&self.cscf.domain));
+            far_end = next.receiver(&request);
             request.headers_mut().remove_first_element(HeaderName::ROUTE);
             (passes, is_diverted) = (passes + 1, is_diverted || next.is_diverted);
         }
@@ -48,7 +55,6 @@ impl Scscf {
             let own = transaction.request().headers().list(HeaderName::ROUTE).take(passes);
             own.for_each(|entry| request.headers_mut().prepend(HeaderName::RECORD_ROUTE, entry));
         }
-        let is_from_trunk = self.cscf.is_trunk(transaction.flow().remote.ip());
         let next = top_route(&request).unwrap_or(request.uri());
         let is_inside = match next.ip() {
             Some(ip) => !self.cscf.is_trunk(ip),
@@ -60,13 +66,38 @@ impl Scscf {
         }
         // The ACK of a 2xx repeats the INVITE's credentials (RFC 3261 §13.2.2.4).
         drop_credentials(&mut request, self.cscf.domain.as_str());
-        if is_from_trunk || !is_inside {
+        if is_from_trunk || !is_inside || far_end.as_ref().is_some_and(|it| it.is_trunk) {
             keep_inside(request.headers_mut());
         }
-        // The Request-URI is the sender's to choose, so it may lead only to a node that we know.
-        let relay = Relay::new(&self.cscf).with(self.hops.branch(request, Hop::Known));
+        let mut own = transaction.request().headers().list(HeaderName::ROUTE).take(passes).flat_map(NameAddr::parse);
+        let is_retargeted = own.any(|entry| entry.uri().params().contains(RETARGETED));
+        let hop = self.hop_in_dialog(&mut request, far_end.as_ref(), &impis, is_retargeted).await?;
+        // RFC 3261 §12.2.2: a phone uses a new Contact at once, so its next request may overtake the response.
+        if is_target_refresh(&request) && is_from_far_end {
+            let moved = target(request.contacts());
+            self.follow_call(&impis, &request, |sender, _| {
+                moved.iter().for_each(|target| sender.target.clone_from(target));
+                true
+            })
+            .await;
+        }
+        let relay = Relay::new(&self.cscf).with(self.hops.branch(request, hop));
         Ok(relay.with_editor(Follower { scscf: self.clone(), impis, is_for_trunk: is_from_trunk }).into())
     }
+
+    /// Changes the sender's and the receiver's end in each record of the request's call. `false` removes the call.
+    async fn follow_call(&self, impis: &[String], request: &Request, change: impl Fn(&mut End, &mut End) -> bool) {
+        let follow = |call: &mut Call| call.ends_of(request).is_none_or(|(sender, receiver)| change(sender, receiver));
+        for impi in impis {
+            if let Err(cause) = self.change_calls(impi, |calls| calls.retain_mut(follow)).await {
+                tracing::warn!(impi, %cause, "a call's record stays as it was until --max-call-time");
+            }
+        }
+    }
+}
+
+fn is_target_refresh(request: &Request) -> bool {
+    matches!(request.method(), Method::Invite | Method::Update)
 }
 
 #[async_trait]
@@ -84,22 +115,17 @@ impl Editor for Follower {
             Method::Invite | Method::Update => status == Status::CALL_DOES_NOT_EXIST,
             _ => false,
         };
-        let is_refresh = matches!(request.method(), Method::Invite | Method::Update) && status.is_success();
+        let is_refresh = is_target_refresh(request) && status.is_success();
         if !is_over && !is_refresh {
             return;
         }
         let targets = (target(request.contacts()), target(response.contacts()));
-        let follow = |call: &mut Call| {
-            let Some((sender, receiver)) = call.ends_of(request) else { return true };
+        let follow = |sender: &mut End, receiver: &mut End| {
             for (end, target) in [(sender, &targets.0), (receiver, &targets.1)] {
                 target.iter().for_each(|target| end.target.clone_from(target));
             }
             !is_over
         };
-        for impi in std::mem::take(&mut self.impis) {
-            if let Err(cause) = self.scscf.change_calls(&impi, |calls| calls.retain_mut(follow)).await {
-                tracing::warn!(impi, %cause, "a call's record stays as it was until --max-call-time");
-            }
-        }
+        self.scscf.follow_call(&std::mem::take(&mut self.impis), request, follow).await;
     }
 }

@@ -16,6 +16,17 @@ pub enum Attempt {
     Silent,
 }
 
+impl Attempt {
+    /// For the log.
+    pub fn cause(self) -> &'static str {
+        match self {
+            Self::Taken => "it took the request",
+            Self::Failed => "it answered 408 or 5xx, or could not be reached",
+            Self::Silent => "it gave no answer within --server-timeout",
+        }
+    }
+}
+
 /// From a 100, which may come from a transaction layer alone, to some sign of progress.
 const AFTER_TRYING: Duration = Duration::from_secs(15);
 

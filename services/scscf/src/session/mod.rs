@@ -4,6 +4,7 @@
 //! Our entry in its Route says which pass it is and holds all that the last one knew, so any replica can make the next.
 
 mod attempt;
+mod hosted;
 mod onward;
 mod originating;
 mod proxy_authentication;
@@ -11,17 +12,18 @@ mod recall;
 pub mod route;
 mod served;
 mod servers;
+mod service;
 mod terminating;
 
 use std::sync::Arc;
 
-use ims_cscf::{Answer, Hop, Relay, header};
+use ims_cscf::{Answer, FarEnd, Hop, Relay, header};
 use ims_cx::SessionCase;
 use ims_sip::{HeaderName, Method, Request, ServerTransaction, proxy};
 
 pub use self::onward::keep_inside;
 pub use self::proxy_authentication::{Nonces, drop_credentials};
-use self::route::{Device, Entry};
+use self::route::{Device, Entry, Neighbours};
 use self::served::Served;
 pub use self::servers::Visit;
 use crate::dialog::Keeper;
@@ -45,7 +47,7 @@ struct Pass<'a> {
 impl Scscf {
     pub(crate) async fn route(self: &Arc<Self>, transaction: &ServerTransaction) -> Result<Answer, Refusal> {
         let received = transaction.request();
-        if let Err(refusal) = proxy::check(received, &[]) {
+        if let Err(refusal) = proxy::check(received, &["pref"]) {
             return Ok(refusal.into());
         }
         if proxy::has_looped(&self.endpoint, received) {
@@ -60,7 +62,7 @@ impl Scscf {
         let is_in_dialog = received.to().tag().is_some();
         let is_returning = matches!(entry, Some(Entry::Returning(_)));
         let answer = match entry.unwrap_or(Entry::Terminating) {
-            Entry::Dialog(token) if is_in_dialog => self.continue_dialog(transaction, request, token),
+            Entry::Dialog(token) if is_in_dialog => Box::pin(self.continue_dialog(transaction, request, token)).await,
             _ if reg_event::is_ours(received) => Box::pin(self.subscribe(received)).await.map(Answer::from),
             _ if is_in_dialog || received.method() == Method::Ack => Err(Refusal::NoSuchDialog),
             Entry::Dialog(_) => Err(Refusal::ForeignRoute),
@@ -97,9 +99,22 @@ impl Pass<'_> {
 
     /// The copy for one next hop, with us on the route of its dialog. `device` is the phone beside us, if one is.
     fn copy(&self, device: Option<&Device>, is_for_cscf: bool) -> Request {
+        self.record_routed(device, is_for_cscf, None)
+    }
+
+    /// The copy for a server or a trunk.
+    fn copy_for_far_end(&self, next: Option<FarEnd>) -> Request {
+        self.record_routed(self.caller.as_ref(), false, next)
+    }
+
+    fn record_routed(&self, device: Option<&Device>, is_for_cscf: bool, next: Option<FarEnd>) -> Request {
         let mut copy = self.request.clone();
         if ims_cscf::starts_dialog(&copy) {
-            let entry = self.scscf.record_route(&copy, self.case, device, self.follows_cscf && is_for_cscf);
+            // The top Via is the I-CSCF's.
+            let via = copy.vias().nth(1).filter(|_| !self.follows_cscf && self.is_terminating());
+            let previous = via.and_then(|via| FarEnd::trunk_behind(&self.scscf.cscf, &via));
+            let neighbours = Neighbours { device, previous, next, are_cscfs: self.follows_cscf && is_for_cscf };
+            let entry = self.scscf.record_route(&copy, self.case, neighbours);
             copy.headers_mut().prepend(HeaderName::RECORD_ROUTE, entry);
         }
         copy

@@ -1,52 +1,77 @@
-//! Where a request goes once the caller's servers have had it: to the I-CSCF, or out by a trunk (TS 24.229 §5.4.3.2).
+//! Where a request goes once the caller's servers have had it: to the I-CSCF, to a server that its Request-URI names,
+//! or out by a trunk (TS 24.229 §5.4.3.2).
 
-use ims_cscf::{Answer, Hop, Number, header};
+use ims_cscf::{Answer, FarEnd, Hop, Number, header};
 use ims_sip::{HeaderName, Headers, Request, Uri};
 
 use super::Pass;
 use super::attempt::{self, Attempt};
-use super::route::loose;
+use super::route::{loose, top_route};
 use crate::refusal::Refusal;
 
 const MAX_TRUNKS: usize = 4;
 
 impl Pass<'_> {
-    pub(super) async fn send_onward(&self) -> Result<Answer, Refusal> {
-        let (cscf, target) = (&self.scscf.cscf, self.request.uri());
+    pub(super) async fn send_onward(mut self) -> Result<Answer, Refusal> {
+        let (cscf, hss) = (&self.scscf.cscf, &self.scscf.hss);
         // Only a server can have left one.
         if self.request.headers().contains(HeaderName::ROUTE) {
-            return Ok(self.relay(self.copy(self.caller.as_ref(), false), Hop::Routed).into());
+            let next = top_route(&self.request).and_then(|uri| FarEnd::at(&uri, false));
+            return Ok(self.relay(self.copy_for_far_end(next), Hop::Routed).into());
         }
+        let target = self.request.uri();
+        if let Some(domain) = target.host().filter(|_| !cscf.is_home(&target)) {
+            // A subscriber can have an identity in another domain.
+            if hss.knows(cscf, &target).await? {
+                return Ok(self.send_to_icscf());
+            }
+            let is_trunk = cscf.is_trunk_host(&target);
+            let number = cscf.number_at_home(&target);
+            if let Some(server) = self.server_named_by(&target).await.filter(|_| !is_trunk || number.is_none()) {
+                let hop = Hop::Peer(server.uri());
+                return Ok(self.relay(self.copy_for_far_end(Some(server)), hop).into());
+            }
+            let trunks = cscf.trunks_for_domain(domain);
+            let number = number.filter(|_| trunks.is_empty() || (is_trunk && !cscf.has_trunk_named_for(domain)));
+            match number.as_deref().and_then(|uri| Uri::parse(uri).ok()) {
+                Some(uri) => self.request.set_uri(uri),
+                None if trunks.is_empty() => return Ok(self.send_to_icscf()),
+                None => return self.break_out(trunks, None).await,
+            }
+        }
+        let target = self.request.uri();
         let number = cscf.number_of(&target);
-        let trunks = match (&number, target.host()) {
-            (Some(number), _) => cscf.trunks_for_number(number),
-            (None, Some(domain)) if !cscf.is_home(&target) => cscf.trunks_for_domain(domain),
-            (None, _) => Vec::new(),
-        };
+        let trunks = number.as_ref().map(|number| cscf.trunks_for_number(number)).unwrap_or_default();
         // The HSS does the work of ENUM. A 404 from the I-CSCF would not do, since it could be the callee's own.
-        if trunks.is_empty() || self.scscf.hss.knows(cscf, &target).await? {
-            return Ok(self.relay(self.copy(self.caller.as_ref(), true), Hop::Icscf).into());
+        if trunks.is_empty() || hss.knows(cscf, &target).await? {
+            return Ok(self.send_to_icscf());
         }
+        self.break_out(trunks, number.as_ref()).await
+    }
 
+    fn send_to_icscf(&self) -> Answer {
+        self.relay(self.copy(self.caller.as_ref(), true), Hop::Icscf).into()
+    }
+
+    async fn break_out(&self, trunks: Vec<&str>, number: Option<&Number>) -> Result<Answer, Refusal> {
         let trunks: Vec<_> = trunks.into_iter().flat_map(Uri::parse).take(MAX_TRUNKS).collect();
         for (at, trunk) in trunks.iter().enumerate() {
-            let mut relay = self.relay(self.copy_for_trunk(trunk, number.as_ref()), Hop::Routed);
-            let (patience, is_last) = (self.scscf.settings.server_timeout, at + 1 == trunks.len());
-            if is_last || attempt::watch(&mut relay, self.transaction, patience).await == Attempt::Taken {
+            let mut relay = self.relay(self.copy_for_trunk(trunk, number), Hop::Routed);
+            let attempt = match at + 1 == trunks.len() {
+                true => Attempt::Taken,
+                false => attempt::watch(&mut relay, self.transaction, self.scscf.settings.server_timeout).await,
+            };
+            if attempt == Attempt::Taken {
                 return Ok(relay.into());
             }
-            tracing::info!(%trunk, "a trunk failed, and the next is tried");
+            tracing::warn!(peer = %trunk, cause = attempt.cause(), "a trunk failed, and the next is tried");
         }
-        Err(Refusal::UnknownUser)
+        Err(Refusal::NoTrunk)
     }
 
     fn copy_for_trunk(&self, trunk: &Uri<'_>, number: Option<&Number>) -> Request {
-        let mut copy = self.copy(self.caller.as_ref(), false);
-        // RFC 3261 §19.1.6
-        let dialled = number.zip(trunk.host()).map(|(number, host)| {
-            let (digits, port) = (number.as_str().replace('#', "%23"), trunk.port().map(|port| format!(":{port}")));
-            format!("sip:{digits}@{host}{};user=phone", port.unwrap_or_default())
-        });
+        let mut copy = self.copy_for_far_end(FarEnd::at(trunk, true));
+        let dialled = number.and_then(|number| ims_cscf::uri_for_trunk(&self.request.uri(), number, trunk));
         if let Some(uri) = dialled.as_deref().and_then(|uri| Uri::parse(uri).ok()) {
             copy.set_uri(uri);
         }

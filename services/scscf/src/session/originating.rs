@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
-use ims_cscf::{Answer, header};
+use ims_cscf::{Answer, Number, header};
 use ims_cx::SessionCase;
 use ims_identity::Impu;
-use ims_sip::{HeaderName, Method, NameAddr, Request, ServerTransaction};
+use ims_sip::{HeaderName, Method, NameAddr, Request, ServerTransaction, Uri};
 
-use super::Pass;
 use super::route::Device;
 use super::served::Served;
+use super::{Pass, service};
 use crate::Scscf;
 use crate::draft::Draft;
 use crate::refusal::Refusal;
@@ -37,6 +37,11 @@ impl Scscf {
             return Err(Refusal::Barred);
         }
         add_alias(&mut request, &served);
+        service::assert(request.headers_mut());
+        if caller.is_some() {
+            let corrected = self.cscf.corrected_target(&request.uri(), |context| has_number(&served, context));
+            corrected.iter().flat_map(|uri| Uri::parse(uri)).for_each(|uri| request.set_uri(uri));
+        }
         let case = if served.is_registered { SessionCase::Originating } else { SessionCase::OriginatingUnregistered };
         let follows_cscf = caller.is_some();
         Pass { scscf: self, transaction, request, served, case, caller, follows_cscf }.run(None).await
@@ -86,6 +91,13 @@ impl Scscf {
 
 fn identity(request: &Request, name: HeaderName) -> Option<Impu> {
     request.headers().list(name).find_map(|value| Impu::parse(NameAddr::parse(value).ok()?.uri().as_str()).ok())
+}
+
+/// Whether `text` is one of the user's numbers, with or without its `+`.
+fn has_number(served: &Served, text: &str) -> bool {
+    let Ok(number) = Number::parse(text) else { return false };
+    let mut users = served.profile.public_identities.iter().filter_map(|it| it.identity.split([':', '@']).nth(1));
+    users.any(|user| user.trim_start_matches('+') == number.as_str().trim_start_matches('+'))
 }
 
 /// A SIP identity gets the user's number beside it, and a number a SIP identity, so that any callee can show one.

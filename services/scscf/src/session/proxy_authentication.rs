@@ -68,7 +68,7 @@ impl Scscf {
             return Ok(());
         }
         let bindings = user.registrations.iter().flat_map(|set| &set.bindings);
-        let over_tls = bindings.filter(|it| it.id() == contact).map(|it| it.tls_protected).min();
+        let over_tls = bindings.filter(|it| it.has_id(contact)).map(|it| it.tls_protected).min();
         if over_tls == Some(true) {
             return Ok(());
         }

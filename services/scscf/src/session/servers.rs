@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_cscf::{Answer, Hop, header};
+use ims_cscf::{Answer, FarEnd, Hop, header};
 use ims_cx::{DefaultHandling, SessionCase};
 use ims_identity::Impu;
-use ims_ifc::Situation;
+use ims_ifc::{CalledNumber, Situation};
 use ims_runtime::trace;
 use ims_sip::{HeaderName, Request, ServerTransaction, Uri};
 use ims_store::{Change, Record, Update};
@@ -43,8 +43,12 @@ impl Pass<'_> {
         let (scscf, registered) = (self.scscf, self.served.is_registered);
         let situation =
             Situation { request: &self.request, session_case: self.case, registration_type: None, registered };
-        let remaining = self.served.profile.initial_filter_criteria.iter().filter(|it| Some(it.priority) > after);
-        for criteria in remaining.filter(|it| ims_ifc::matches(it, &situation)) {
+        let all = &self.served.profile.initial_filter_criteria;
+        let number = all.first().and_then(|_| scscf.cscf.global_number_of(&self.request.uri()));
+        let called =
+            number.as_ref().map(|it| CalledNumber { number: it.as_str(), home_domain: scscf.cscf.domain.as_str() });
+        let remaining = all.iter().filter(|it| Some(it.priority) > after);
+        for criteria in remaining.filter(|it| ims_ifc::matches_call(it, &situation, called)) {
             let Some(server) = &criteria.application_server else { continue };
             let Ok(uri) = Uri::parse(&server.server_name) else { continue };
             let position = self.position(criteria.priority);
@@ -54,7 +58,8 @@ impl Pass<'_> {
                 return Ok(Some(relay.into()));
             }
 
-            tracing::info!(server = server.server_name, user = %self.served.impu, "an application server failed");
+            let (peer, cause) = (&server.server_name, attempt.cause());
+            tracing::warn!(peer, cause, user = %self.served.impu, "an application server failed");
             scscf.counters.server_failures.inc();
             match (server.default_handling(), attempt) {
                 (DefaultHandling::SessionContinued, _) => {}
@@ -85,7 +90,7 @@ impl Pass<'_> {
             _ => "sescase=orig",
         };
         let state = if self.served.is_registered { "reg" } else { "unreg" };
-        let mut copy = self.copy(self.caller.as_ref(), false);
+        let mut copy = self.copy_for_far_end(FarEnd::at(server, false));
         let headers = copy.headers_mut();
         headers.prepend(HeaderName::ROUTE, self.scscf.return_route(position));
         headers.prepend(HeaderName::ROUTE, loose(server));
