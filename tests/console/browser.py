@@ -15,6 +15,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import quote
 
 from webdriver import BACKSPACE, ENTER, ESCAPE, TAB, Browser, eventually
 
@@ -253,6 +254,50 @@ def an_import_is_previewed_first(scene: Scene) -> None:
     browser.sees("Preview: 1 created", "#outcome")
 
 
+def a_staff_list_is_searched_and_a_preview_names_what_goes(scene: Scene) -> None:
+    staff, short = scene.folder / "staff.csv", scene.folder / "short.csv"
+    staff.write_text(f"Name,Username,Phone,Extension,Password\nGrace {HOSTILE},Grace,020 7946 0207,207,hopper\n")
+    short.write_text("Username,Phone\nGrace,020 7946 0207\n")
+    browser = scene.visit("import")
+    browser.choose(staff)
+    browser.sees("Preview: 1 created", "#outcome")
+    browser.tab_to("Import this file")
+    browser.press(ENTER)
+    browser.sees("Imported: 1 created", "#outcome")
+    for query in ("(020) 7946-0207", "020 7946", "0044 20 7946 0207", "207", "grace <img"):
+        scene.visit(f"subscribers/{quote(query)}").sees("1 found")
+        browser.sees(f"Grace {HOSTILE}", "#results")
+    scene.look("staff-search")
+    assert scene.core.register("grace", "hopper") == 200
+    scene.visit("subscriber/Grace").sees("is registered", "#why")
+    browser.sees(f"Grace {HOSTILE}, extension 207", "#identities")
+    scene.look("staff-member")
+
+    browser = scene.visit("import")
+    browser.choose(short)
+    browser.sees("Preview: 0 created, 0 updated, 1 unchanged", "#outcome")
+    browser.tab_to("replace")
+    browser.press(" ")
+    browser.sees("To be removed from 1 subscriber: public identities", "#outcome")
+    browser.sees(f"sip:207@{DOMAIN}", "#outcome")
+    scene.look("import-replace")
+    browser.tab_to("Import this file")
+    browser.press(ENTER)
+    browser.sees("Removed from 1 subscriber: name", "#outcome")
+
+
+def adding_a_subscriber_shows_its_warnings(scene: Scene) -> None:
+    browser = scene.visit("add")
+    browser.press("999700000000001")
+    browser.tab_to("password")
+    browser.press("secret" + ENTER)
+    browser.sees("is an IMSI of another network", "[role=status]")
+    browser.sees("has no MSISDN", "[role=status]")
+    scene.look("add-warnings")
+    browser.press(ENTER)
+    browser.sees(f"999700000000001@{DOMAIN}", "h1")
+
+
 def a_fault_of_the_form_is_not_blamed_on_the_hss(scene: Scene) -> None:
     file = scene.folder / "mended.csv"
     file.write_text(f"imsi,k\n001010000000079,{'1a' * 16}\n")
@@ -357,6 +402,8 @@ TESTS: list[Callable[[Scene], None]] = [
     a_phone_is_reauthenticated_and_deregistered,
     an_added_subscriber_can_register,
     an_import_is_previewed_first,
+    a_staff_list_is_searched_and_a_preview_names_what_goes,
+    adding_a_subscriber_shows_its_warnings,
     a_fault_of_the_form_is_not_blamed_on_the_hss,
     a_question_closes_when_its_subscriber_goes,
     a_narrow_window_fits_and_shows_the_newest_bars,
@@ -380,6 +427,7 @@ def main() -> int:
         port = free_port()
         redis = start(stack, folder / "redis.log", "redis-server", "--bind", "127.0.0.1", "--port", str(port))
         flags = ["--split", "--scscf-replicas=2", f"--redis=redis://127.0.0.1:{port}", f"--admin-token={TOKEN}"]
+        flags.append("--country-code=44")
         core = Core(stack, ims, folder / "core.log", *flags)
         port = free_port()
         start(stack, folder / "driver.log", "chromedriver", f"--port={port}")

@@ -80,7 +80,7 @@ pub(crate) fn encode<R: Record>(record: &R, revision: Revision, seal: Option<Sea
         Some(seal) => Body::Sealed(seal.close(&body, entropy.bytes()).into()),
         None => Body::Clear(body.into()),
     };
-    let envelope = Envelope { format: R::FORMAT, body: Some(body) };
+    let envelope = Envelope { format: record.format(), body: Some(body) };
     let mut value = Vec::with_capacity(revision.0.len() + envelope.encoded_len());
     value.extend_from_slice(&revision.0);
     envelope.encode(&mut value).expect("a Vec grows as needed");

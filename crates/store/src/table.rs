@@ -30,6 +30,11 @@ pub trait Record: prost::Message + Default + 'static {
     const FORMAT: u32;
     /// Whether the record is sealed when the store has a key.
     const SECRET: bool;
+
+    /// The oldest format that holds all of this record, so that an upgrade locks older readers out of no others.
+    fn format(&self) -> u32 {
+        Self::FORMAT
+    }
 }
 
 pub struct Table<R> {

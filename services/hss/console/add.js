@@ -1,7 +1,7 @@
 // Adding one subscriber. The HSS does the checking, and its words are shown.
 
 import { call, checkToken } from "./api.js";
-import { alertOf, busy, field, fill, html, subscriberLink } from "./dom.js";
+import { alertOf, busy, field, fill, html, list, subscriberLink } from "./dom.js";
 
 const SECRET = { type: "password", autocomplete: "new-password" };
 
@@ -9,7 +9,7 @@ export function add(signal) {
   checkToken();
   const group = (legend, ...fields) =>
     html("fieldset", {}, html("legend", {}, legend), html("div", { class: "grid" }, fields));
-  const [button, outcome] = [html("button", { class: "primary" }, "Add the subscriber"), html("div")];
+  const [button, outcome] = [html("button", { class: "primary" }, "Add the subscriber"), html("div", { role: "status" })];
 
   async function create() {
     const values = [...new FormData(form)].map(([name, value]) => [name, name === "password" ? value : value.trim()]);
@@ -17,7 +17,15 @@ export function add(signal) {
     if (body.impu) body.impu = body.impu.split(/\s+/);
     try {
       const created = await call("subscribers", { method: "POST", body: JSON.stringify(body) });
-      if (!signal.aborted) location.hash = subscriberLink(created.private_identities[0].impi).hash;
+      const link = subscriberLink(created.private_identities[0].impi);
+      if (created.warnings) {
+        const warnings = created.warnings.map(({ field, message }) => (field ? `${field}: ${message}` : message));
+        form.reset();
+        fill(outcome, html("p", { class: "sentence" }, "Added ", link, ", with warnings:"), list(warnings));
+        link.focus();
+      } else if (!signal.aborted) {
+        location.hash = link.hash;
+      }
     } catch (error) {
       fill(outcome, alertOf(error.message));
       error.problems?.map((problem) => form.elements.namedItem(problem.field ?? "")).find(Boolean)?.focus();
@@ -34,9 +42,11 @@ export function add(signal) {
     group(
       "Identities",
       field("IMSI", { name: "imsi", inputmode: "numeric", autofocus: true }, "For a SIM"),
-      field("MSISDN", { name: "msisdn", inputmode: "tel" }, "With its country code"),
+      field("MSISDN", { name: "msisdn", inputmode: "tel" }, "With +, or national if the core has a country code"),
       field("Private identity", { name: "impi" }, "A user name, in place of an IMSI"),
       field("Public identities", { name: "impu" }, "Optional URIs, with spaces between"),
+      field("Extension", { name: "extension", inputmode: "numeric" }, "Optional; a short number that rings the user"),
+      field("Name", { name: "name" }, "Optional; for finding the user"),
     ),
     group(
       "A SIM's keys",

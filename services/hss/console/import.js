@@ -1,18 +1,18 @@
 // Importing a file: a dry run as soon as it is chosen, and the import itself only on a second step.
 
 import { call, checkToken } from "./api.js";
-import { alertOf, busy, field, fill, html, number, quiet, table } from "./dom.js";
+import { alertOf, busy, code, field, fill, html, number, quiet, table, words } from "./dom.js";
 
 const PATIENCE_MS = 30 * 60_000;
 const MAX_ROWS = 200;
 
-async function send({ file, encoding, op }, isDryRun) {
+async function send({ file, encoding, op, replace }, isDryRun) {
   // `fetch` fails on either of these as it does when the HSS is away.
   if (/[^ -~]/.test(op)) throw new Error("OP must be 32 hex digits.");
   await file.slice(0, 1).arrayBuffer().catch(() => {
     throw new Error(`${file.name} has changed or cannot be read. Choose it again.`);
   });
-  const query = new URLSearchParams({ file: file.name, dry_run: isDryRun, ...(encoding && { encoding }) });
+  const query = new URLSearchParams({ file: file.name, dry_run: isDryRun, replace, ...(encoding && { encoding }) });
   return call(`import?${query}`, { method: "POST", body: file, more: op && { "ims-op": op }, patience: PATIENCE_MS });
 }
 
@@ -22,9 +22,20 @@ function problems(title, all = []) {
   return rows.length > 0 && [table(["Line", "Column", "Field", title], rows), rest];
 }
 
-function report(heading, { created, updated, unchanged, warnings }) {
+function removal(verb, { what, subscribers, from }) {
+  const rows = from.map(({ line, subscriber, values }) => [line, code(subscriber), values.join(", ")]);
+  const whom = `${number(subscribers)} subscriber${subscribers === 1 ? "" : "s"}`;
+  return [
+    html("h2", { class: "warn" }, `${verb} from ${whom}: ${words(what)}`),
+    table(["Line", "Subscriber", "What"], rows),
+    subscribers > rows.length && quiet(`And ${number(subscribers - rows.length)} more.`),
+  ];
+}
+
+function report(heading, verb, { created, updated, unchanged, warnings, removed = [] }) {
   const counts = `${number(created)} created, ${number(updated)} updated, ${number(unchanged)} unchanged`;
-  return [html("p", { class: "sentence" }, `${heading}: ${counts}.`), problems("Warning", warnings)];
+  const sentence = html("p", { class: "sentence" }, `${heading}: ${counts}.`);
+  return [sentence, problems("Warning", warnings), removed.map((each) => removal(verb, each))];
 }
 
 function failure(error) {
@@ -40,13 +51,14 @@ export function importFile() {
   // Only what was previewed can be imported.
   async function preview() {
     const [file] = input.files;
-    const asked = { file, encoding: form.elements.encoding.value.trim(), op: form.elements.op.value.trim() };
+    const { encoding, op, replace } = form.elements;
+    const asked = { file, encoding: encoding.value.trim(), op: op.value.trim(), replace: replace.checked };
     chosen = asked;
     confirm.hidden = true;
     fill(outcome, file && quiet("Checking…"));
     if (!file) return;
     const [content, isSound] = await send(asked, true).then(
-      (answer) => [[report("Preview", answer), quiet("Nothing has been changed yet.")], true],
+      (answer) => [[report("Preview", "To be removed", answer), quiet("Nothing has been changed yet.")], true],
       (error) => [failure(error), false],
     );
     if (chosen !== asked) return;
@@ -58,7 +70,7 @@ export function importFile() {
     form.disabled = true;
     fill(outcome, quiet("Importing…"));
     try {
-      fill(outcome, report("Imported", await send(chosen, false)));
+      fill(outcome, report("Imported", "Removed", await send(chosen, false)));
       confirm.hidden = true;
       input.value = "";
     } catch (error) {
@@ -77,6 +89,7 @@ export function importFile() {
     field("Subscriber file", { name: "file", type: "file", click, autofocus: true }, "Checked before any change"),
     field("OP", { name: "op", type: "password" }, "If the file has K with neither OP nor OPc"),
     field("Code page", { name: "encoding" }, "If the file is not Unicode, as windows-1252"),
+    field("Replace whole subscribers", { name: "replace", type: "checkbox" }, "Removes what the file has no column for"),
   ];
   const form = html("fieldset", { change: preview }, html("div", { class: "grid", id: "import" }, fields));
   const input = form.elements.file;

@@ -1,4 +1,4 @@
-// Finding subscribers: the one that the query names exactly, and then those with it in any identity.
+// Finding subscribers: the one that the query names exactly, and then those with it in their name or any identity.
 
 import { about, call } from "./api.js";
 import { alertOf, busy, code, fill, html, list, number, subscriberLink, table } from "./dom.js";
@@ -13,17 +13,10 @@ const nameOf = (held) => held.private_identities[0].impi;
 function row(held) {
   const schemes = new Set(held.private_identities.flatMap((identity) => identity.schemes ?? []));
   const privates = held.private_identities.map(({ impi }) => subscriberLink(impi));
-  return [list(privates), list(publicsOf(held).map(code)), schemesOf([...schemes])];
+  return [list(privates), held.name, list(publicsOf(held).map(code)), schemesOf([...schemes])];
 }
 
 export function search(signal, query) {
-  // A number may be written as people write it.
-  const id = /^\+?[\d\s().-]+$/.test(query) ? query.replace(/[^\d+]/g, "") || query : query;
-  const needles = [query.toLowerCase(), id.toLowerCase()];
-  const isMatch = (held) =>
-    [...held.private_identities.map(({ impi }) => impi), ...publicsOf(held)].some((identity) =>
-      needles.some((needle) => identity.toLowerCase().includes(needle)),
-    );
   const [results, summary] = [html("div", { id: "results" }), html("p", { role: "status" }, "Searching…")];
   const more = html("button", { hidden: true, click: () => busy(more, () => round().catch(fail)) }, "Look further");
   const fail = (error) => fill(summary, alertOf(error.message));
@@ -33,28 +26,30 @@ export function search(signal, query) {
   function draw(found) {
     found.sort((one, other) => nameOf(one).localeCompare(nameOf(other)));
     const rows = [...(exact ? [exact] : []), ...found].map(row);
-    fill(results, rows.length > 0 && table(["Private identities", "Public identities", "Authentication"], rows));
+    const headings = ["Private identities", "Name", "Public identities", "Authentication"];
+    fill(results, rows.length > 0 && table(headings, rows));
   }
 
   async function round() {
     for (let pages = 0; pages < PAGES && waiting.length < MATCHES && !isAtEnd && !signal.aborted; pages++) {
-      const page = await call(`subscribers?${new URLSearchParams({ limit: 1000, ...(cursor && { cursor }) })}`);
-      const matches = page.items.filter((held) => isMatch(held) && !seen.has(nameOf(held)));
+      const asked = new URLSearchParams({ search: query, limit: 1000, ...(cursor && { cursor }) });
+      const page = await call(`subscribers?${asked}`);
+      const matches = page.items.filter((held) => !seen.has(nameOf(held)));
       matches.forEach((held) => seen.add(nameOf(held)));
       [waiting, cursor, isAtEnd] = [waiting.concat(matches), page.next, !page.next];
-      looked += page.items.length;
+      looked += page.searched;
     }
     const shown = waiting.splice(0, MATCHES);
     draw(shown);
     more.hidden = isAtEnd && waiting.length === 0;
     const scope = isAtEnd ? `all ${number(looked)}` : `the first ${number(looked)}`;
-    const why = query && !exact && [" ", subscriberLink(id, `See what became of REGISTERs from ${id}`)];
+    const why = query && !exact && [" ", subscriberLink(query, `See what became of REGISTERs from ${query}`)];
     const part = shown.length + (exact ? 1 : 0) < seen.size && ` This page has ${number(shown.length)} of them.`;
     fill(summary, `${number(seen.size)} found among ${scope}.`, part, why);
   }
 
   async function start() {
-    exact = query ? await call(about("subscribers", id)).catch(() => null) : null;
+    exact = query ? await call(about("subscribers", query)).catch(() => null) : null;
     if (exact?.private_identities) {
       seen.add(nameOf(exact));
       draw([]);

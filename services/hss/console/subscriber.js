@@ -45,7 +45,7 @@ function verdict({ cause, sentence, advice, registered }) {
   ];
 }
 
-function identities({ private_identities, implicit_sets }) {
+function identities({ name, extension, private_identities, implicit_sets }) {
   const privates = private_identities.map(({ impi, schemes, sqn, ip }) => [code(impi), schemesOf(schemes), sqn, ip]);
   const publics = implicit_sets.flatMap((set, index) =>
     set.public_identities.map(({ impu, barred, profile }) => [
@@ -57,6 +57,7 @@ function identities({ private_identities, implicit_sets }) {
   );
   return card(
     "Identities",
+    (name || extension) && html("p", {}, [name, extension && `extension ${extension}`].filter(Boolean).join(", ")),
     table(["Private identity", "Authentication", "SQN", "GIBA address"], privates),
     table(["Public identity", "Implicit set", "Profile", "Registered by"], publics),
   );

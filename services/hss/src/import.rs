@@ -1,5 +1,7 @@
 //! Importing a file: check all of it against the store, and only then read it again and write.
 
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::{fmt, mem};
 
@@ -8,10 +10,10 @@ use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 
 use crate::Hss;
-use crate::draft::Draft;
-use crate::file::{self, Duplicates, MAX_PROBLEMS, Problems};
-use crate::subscribers::{Provisioned, Refusal, Unavailable};
-use crate::wire::{ImportProgress, ImportReport, Imported, Problem};
+use crate::draft::{Draft, Removals};
+use crate::file::{self, Duplicates, Home, MAX_PROBLEMS, Problems, Warnings};
+use crate::subscribers::{Change, Provisioned, Refusal, Unavailable};
+use crate::wire::{ImportProgress, ImportReport, Imported, Problem, Removal};
 
 /// Subscribers are read in batches, and only a few batches ahead of the store, so a large file is never held as drafts.
 const BATCH: usize = 4096;
@@ -31,6 +33,36 @@ pub struct Run {
 /// How many subscribers are being checked or written at any moment. It fills the store's pipeline, and leaves room
 /// in it for Cx.
 const IN_FLIGHT: usize = 256;
+
+/// What the subscribers of a file come to, as they are checked or written.
+#[derive(Default)]
+struct Tally {
+    imported: Imported,
+    removals: Removals,
+    /// Those that depend on what is stored.
+    warnings: Warnings,
+    /// A row has found its subscriber by another identity than the first.
+    has_aliases: bool,
+}
+
+impl Tally {
+    fn add(&mut self, draft: &Draft, Change { id, outcome, loss, warnings }: Change) {
+        match outcome {
+            Provisioned::Created => self.imported.created += 1,
+            Provisioned::Updated => self.imported.updated += 1,
+            Provisioned::Unchanged => self.imported.unchanged += 1,
+        }
+        self.has_aliases |= id != draft.id();
+        self.removals.add(&id, draft.line(), loss);
+        warnings.into_iter().for_each(|(kind, warning)| self.warnings.add(kind, warning));
+    }
+
+    fn report(self, of_file: Problems) -> ImportReport {
+        let mut warnings = [of_file.into_warnings(), self.warnings.into_list()].concat();
+        warnings.sort();
+        ImportReport { imported: self.imported, warnings, removed: self.removals.into_list() }
+    }
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum ImportError {
@@ -71,6 +103,9 @@ impl Hss {
     pub async fn import(&self, bytes: impl AsRef<[u8]> + Send + 'static, name: &str) -> Result<Imported, ImportError> {
         let report = self.import_with(bytes, name, Run::default()).await?;
         report.warnings.iter().for_each(|warning| tracing::warn!(file = name, "{warning}"));
+        for Removal { what, subscribers, .. } in &report.removed {
+            tracing::warn!(file = name, subscribers, "the import removed {what}");
+        }
         Ok(report.imported)
     }
 
@@ -90,21 +125,22 @@ impl Hss {
         if problems.count() > 0 {
             return Err(ImportError::Refused { file, problems: problems.into_sorted() });
         }
-        let mut done = Imported::default();
+        let mut tally = Tally::default();
         let written = match checked {
-            Ok(imported) if dry => return Ok(ImportReport { imported, warnings: problems.into_warnings() }),
-            Ok(_) => {
+            Ok(foreseen) if dry => return Ok(foreseen.report(problems)),
+            Ok(Tally { has_aliases, .. }) => {
                 let (batches, reading) = self.read(bytes, options, None);
-                let written = self.write_all(batches, &mut done, &progress).await;
+                let written = self.write_all(batches, has_aliases, &mut tally, &progress).await;
                 reading.await.expect("reading a file does not panic");
                 written
             }
             Err(cause) => Err(cause.into()),
         };
+        let done = tally.imported;
         match written {
             Ok(()) => {
                 tracing::info!(file, done.created, done.updated, done.unchanged, "imported subscribers");
-                Ok(ImportReport { imported: done, warnings: problems.into_warnings() })
+                Ok(tally.report(problems))
             }
             Err(Refusal::Invalid(problem) | Refusal::Taken(problem)) => {
                 Err(ImportError::Overtaken { file, problem, done })
@@ -121,15 +157,13 @@ impl Hss {
         mut duplicates: Option<Duplicates>,
     ) -> (Batches, JoinHandle<(B, Problems)>) {
         let (sender, batches) = mpsc::channel(BATCHES_AHEAD);
-        let domain = self.domain.clone();
+        let (domain, numbering) = (self.domain.clone(), self.numbering.clone());
         let reading = tokio::task::spawn_blocking(move || {
-            let (mut batch, mut problems, mut foreign) = (Vec::new(), Problems::default(), None);
-            file::read(bytes.as_ref(), &domain, &options, &mut problems, |draft, problems| {
+            let (mut batch, mut problems) = (Vec::new(), Problems::default());
+            let home = Home { domain: &domain, numbering: &numbering };
+            file::read(bytes.as_ref(), home, &options, &mut problems, |draft, problems| {
                 if let Some(duplicates) = &mut duplicates {
                     duplicates.refuse(&draft, problems);
-                }
-                if foreign.is_none() {
-                    foreign = draft.foreign_to(&domain);
                 }
                 batch.push(draft);
                 if batch.len() == BATCH {
@@ -138,7 +172,6 @@ impl Hss {
                 }
             });
             sender.blocking_send(batch).ok();
-            foreign.into_iter().for_each(|warning| problems.warn_of_whole_file(warning));
             (bytes, problems)
         });
         (batches, reading)
@@ -150,16 +183,27 @@ impl Hss {
         mut batches: Batches,
         problems: &mut Problems,
         progress: &watch::Sender<ImportProgress>,
-    ) -> Result<Imported, Unavailable> {
-        let mut foreseen = Imported::default();
+    ) -> Result<Tally, Unavailable> {
+        let mut foreseen = Tally::default();
+        // Two rows with no identity in common can still be about one stored subscriber, who is noted here by a hash.
+        let (mut lines, key) = (HashMap::new(), RandomState::new());
         while !problems.is_full()
             && let Some(drafts) = batches.recv().await
         {
             let mut checks =
                 stream::iter(0..drafts.len()).map(|index| self.subscribers.check(&drafts[index])).buffered(IN_FLIGHT);
-            while let Some(found) = checks.next().await {
+            for draft in &drafts {
+                let Some(found) = checks.next().await else { break };
                 match found? {
-                    Ok(outcome) => count(&mut foreseen, outcome),
+                    Ok(change) => {
+                        if change.outcome != Provisioned::Created
+                            && let Some(line) = lines.insert(key.hash_one(&change.id), draft.line())
+                        {
+                            let message = format!("{} is a duplicate: it is also on line {line}", change.id);
+                            problems.add(draft.problem(draft.id(), message));
+                        }
+                        foreseen.add(draft, change);
+                    }
                     Err(found) => found.into_iter().for_each(|problem| problems.add(problem)),
                 }
             }
@@ -173,27 +217,27 @@ impl Hss {
     async fn write_all(
         &self,
         mut batches: Batches,
-        done: &mut Imported,
+        has_aliases: bool,
+        done: &mut Tally,
         progress: &watch::Sender<ImportProgress>,
     ) -> Result<(), Refusal> {
         while let Some(drafts) = batches.recv().await {
             let mut writes = stream::iter(0..drafts.len())
-                .map(|index| self.subscribers.provision(&drafts[index]))
-                .buffer_unordered(IN_FLIGHT);
-            while let Some(written) = writes.next().await {
-                count(done, written?);
+                .map(|index| self.write_one(&drafts[index], has_aliases))
+                .buffered(IN_FLIGHT);
+            for draft in &drafts {
+                let Some(written) = writes.next().await else { break };
+                done.add(draft, written?);
             }
             progress.send_modify(|progress| progress.written += drafts.len() as u64);
             tokio::task::yield_now().await;
         }
         Ok(())
     }
-}
 
-fn count(imported: &mut Imported, outcome: Provisioned) {
-    match outcome {
-        Provisioned::Created => imported.created += 1,
-        Provisioned::Updated => imported.updated += 1,
-        Provisioned::Unchanged => imported.unchanged += 1,
+    async fn write_one(&self, draft: &Draft, has_aliases: bool) -> Result<Change, Refusal> {
+        let change = self.subscribers.provision(draft, has_aliases).await?;
+        change.loss.log(&change.id);
+        Ok(change)
     }
 }

@@ -34,11 +34,12 @@ impl Subscription {
         self.private_identities.iter().position(|private| private.impi == impi)
     }
 
-    /// The index of the private identity that may register the set with this index, if there is just one.
+    /// The index of the private identity that may register the set with this index, if there is just one. Its
+    /// spelling in lower case is not a second.
     pub fn only_private_identity(&self, set: usize) -> Option<usize> {
         let admits = |&index: &usize| self.implicit_sets[set].admits(&self.private_identities[index].impi);
         let mut admitted = (0..self.private_identities.len()).filter(admits);
-        admitted.next().filter(|_| admitted.next().is_none())
+        admitted.next().filter(|_| admitted.next().is_none() || self.has_lower_case_login())
     }
 
     /// The index of the implicit set that lists `impu`, other than as a wildcard.

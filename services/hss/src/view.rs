@@ -13,6 +13,8 @@ const END_OF_9999: u64 = 253_402_300_799;
 
 pub fn subscriber(subscription: &Subscription) -> wire::Subscriber {
     wire::Subscriber {
+        name: non_empty(&subscription.name),
+        extension: non_empty(&subscription.extension),
         private_identities: subscription.private_identities.iter().map(private_identity).collect(),
         implicit_sets: subscription.implicit_sets.iter().map(implicit_set).collect(),
         capabilities: subscription.capabilities.as_ref().map(|capabilities| wire::Capabilities {
@@ -58,10 +60,17 @@ fn implicit_set(set: &ImplicitSet) -> wire::ImplicitSet {
     }
 }
 
-/// One entry for each implicit set and each private identity that may register it.
+/// One entry for each implicit set and each private identity that may register it. A name and its spelling in lower
+/// case have one between them, unless both are in use.
 pub fn registrations(subscription: &Subscription, now: UnixTime) -> impl Iterator<Item = wire::Registration> {
     subscription.implicit_sets.iter().flat_map(move |set| {
-        subscription.private_identities.iter().filter(|private| set.admits(&private.impi)).map(move |private| {
+        let is_one_user = subscription.has_lower_case_login();
+        let is_shown = move |private: &&PrivateIdentity| match is_one_user {
+            true if set.registrations.is_empty() => private.impi == subscription.id(),
+            true => set.registration(&private.impi).is_some(),
+            false => set.admits(&private.impi),
+        };
+        subscription.private_identities.iter().filter(is_shown).map(move |private| {
             let registration = set.registration(&private.impi);
             let info = registration.and_then(|registration| registration.restoration_info.as_ref());
             wire::Registration {

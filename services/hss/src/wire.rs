@@ -23,7 +23,7 @@ pub struct NewSubscriber {
     /// The IMSI; gives the private identity IMSI@domain
     #[arg(long)]
     pub imsi: Option<String>,
-    /// The telephone number with its country code; gives a SIP and a tel public identity
+    /// The telephone number, global or by the core's numbering plan; gives a SIP and a tel public identity
     #[arg(long)]
     pub msisdn: Option<String>,
     /// The private identity, with or without @domain
@@ -61,6 +61,46 @@ pub struct NewSubscriber {
     #[arg(long)]
     #[schema(required = false)]
     pub line_id: Vec<String>,
+    /// The user's name, for operators to see and search for
+    #[arg(long)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// A short number that rings the user
+    #[arg(long)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub extension: Option<String>,
+}
+
+/// A new subscriber, and what is doubtful about it.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Added {
+    #[serde(flatten)]
+    pub subscriber: Subscriber,
+    /// Those that an import would give.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub warnings: Vec<Problem>,
+}
+
+/// Which subscribers to list.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct SubscriberQuery {
+    /// The `next` of the page before.
+    pub cursor: Option<String>,
+    /// The most subscribers that a page covers: 1 to 1000, and 100 if left out.
+    pub limit: Option<usize>,
+    /// List only those with this in their name or an identity. A number is read by the core's numbering plan.
+    pub search: Option<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct SubscriberPage {
+    #[serde(flatten)]
+    pub page: Page<Subscriber>,
+    /// With `search`, how many subscribers the page covers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub searched: Option<usize>,
 }
 
 /// A new SIP Digest password.
@@ -89,6 +129,12 @@ pub struct DeregisterQuery {
 /// A subscription, without its secrets.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 pub struct Subscriber {
+    /// The user's name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// A short number. `sip:EXTENSION@DOMAIN` is among the public identities.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub extension: Option<String>,
     /// The first one names the subscriber.
     pub private_identities: Vec<PrivateIdentity>,
     pub implicit_sets: Vec<ImplicitSet>,
@@ -243,6 +289,9 @@ pub struct ImportQuery {
     /// Check the file and count what it would change, and write nothing.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub dry_run: bool,
+    /// Replace each subscriber as a whole, so that what the file has no column for is removed. A backup always does.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub replace: bool,
     /// The code page of a file that is not Unicode, such as `windows-1252`.
     pub encoding: Option<String>,
     /// Answer 200 at once, with a line of JSON for each event: `progress` several times, then `done` or `failed`.
@@ -271,9 +320,51 @@ pub struct ImportProgress {
 pub struct ImportReport {
     #[serde(flatten)]
     pub imported: Imported,
-    /// What is allowed but probably not meant. After the first 20, one on line 0 counts the rest.
+    /// What is allowed but probably not meant: the first of each kind, whose message counts the others.
     #[serde(default)]
     pub warnings: Vec<Problem>,
+    /// What subscribers lose, by kind.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub removed: Vec<Removal>,
+}
+
+/// One kind of thing that an import takes away, and from whom.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct Removal {
+    pub what: RemovalKind,
+    /// How many subscribers lose something of this kind.
+    pub subscribers: u64,
+    /// The first 100 of them.
+    pub from: Vec<RemovedFrom>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub struct RemovedFrom {
+    /// The first private identity.
+    pub subscriber: String,
+    /// The subscriber's line in the file.
+    pub line: u32,
+    /// At most eight. For keys and passwords, the private identities that had them.
+    pub values: Vec<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum RemovalKind {
+    Barring,
+    PublicIdentities,
+    PrivateIdentities,
+    Criteria,
+    Keys,
+    Password,
+    Address,
+    Lines,
+    Amf,
+    /// The limit to one Digest algorithm.
+    Digest,
+    VisitedNetworks,
+    Capabilities,
+    Name,
 }
 
 /// How many subscribers an import created, changed and found as the file has them.
@@ -372,6 +463,41 @@ impl fmt::Display for Imported {
         let total = created + updated + unchanged;
         let plural = if total == 1 { "" } else { "s" };
         write!(f, "{total} subscriber{plural}: {created} created, {updated} updated, {unchanged} unchanged")
+    }
+}
+
+impl fmt::Display for RemovalKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Barring => "barring",
+            Self::PublicIdentities => "public identities",
+            Self::PrivateIdentities => "private identities",
+            Self::Criteria => "criteria",
+            Self::Keys => "K and OPc",
+            Self::Password => "the password",
+            Self::Address => "the GIBA address",
+            Self::Lines => "lines",
+            Self::Amf => "the AMF",
+            Self::Digest => "the limit to one Digest algorithm",
+            Self::VisitedNetworks => "visited networks",
+            Self::Capabilities => "capabilities",
+            Self::Name => "the name",
+        })
+    }
+}
+
+/// A heading, and a line for each subscriber that is named.
+impl fmt::Display for Removal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { what, subscribers, from } = self;
+        write!(f, "{what} from {subscribers} subscriber{}:", if *subscribers == 1 { "" } else { "s" })?;
+        for RemovedFrom { subscriber, line, values } in from {
+            write!(f, "\n  {subscriber} (line {line}): {}", values.join(", "))?;
+        }
+        match subscribers.saturating_sub(from.len() as u64) {
+            0 => Ok(()),
+            rest => write!(f, "\n  and {rest} more"),
+        }
     }
 }
 

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use ims_auth::Op;
 use ims_hss::wire::{
-    DiscardQuery, Discarded, ExportQuery, ImportQuery, ImportReport, NewAddress, NewPassword, NewSubscriber, OP_HEADER,
-    PrivateIdentity, Subscriber,
+    Added, DiscardQuery, Discarded, ExportQuery, ImportQuery, ImportReport, NewAddress, NewPassword, NewSubscriber,
+    OP_HEADER, PrivateIdentity, Problem, Subscriber,
 };
 use reqwest::Method;
 
@@ -30,7 +30,8 @@ enum Action {
     /// Create or update the subscribers of a file; a file with any fault changes nothing
     ///
     /// The file may be CSV or another table in text, xlsx, YAML, a card vendor's output file, or an export of Open5GS,
-    /// srsRAN or Magma. Its content tells which.
+    /// PyHSS, srsRAN or Magma. Its content tells which. A row changes only the columns that its file has, and an empty
+    /// cell clears one.
     Import(Import),
     /// Write all subscribers to standard output, without their keys and passwords unless asked
     Export(ExportQuery),
@@ -95,35 +96,48 @@ struct Import {
     /// Check the file and say what it would change, without writing
     #[arg(long)]
     dry_run: bool,
+    /// Replace each subscriber as a whole, and remove what the file has no column for, as restoring a backup does
+    #[arg(long)]
+    replace: bool,
     /// OP for the cards that have neither OP nor OPc in the file: 32 hex digits, or - to read it from standard input
     #[arg(long)]
     op: Option<String>,
-    /// The code page of a file that is not Unicode, such as windows-1252; only passwords and identities need it
+    /// The code page of a file that is not Unicode, such as windows-1252; only names, passwords and identities need it
     #[arg(long)]
     encoding: Option<String>,
 }
 
 impl Import {
     async fn run(self, client: &Client) -> Result<()> {
-        let Self { file, dry_run, op, encoding } = self;
+        let Self { file, dry_run, replace, op, encoding } = self;
         ensure!(op.as_deref() != Some("-") || file != Path::new("-"), "the file and OP cannot both be standard input");
         let op: Option<Op> = op.map(read_op).transpose()?;
         let (name, bytes) = read_file(&file)?;
-        let query = ImportQuery { file: Some(name.clone()), dry_run, encoding, progress: io::stderr().is_terminal() };
+        let query =
+            ImportQuery { file: Some(name.clone()), dry_run, replace, encoding, progress: io::stderr().is_terminal() };
         let mut request = client.request(Method::POST, &["import"]).query(&query).timeout(BULK_TIMEOUT);
         if let Some(op) = op {
             request = request.header(OP_HEADER, op.to_hex());
         }
-        let ImportReport { imported, warnings } = if query.progress {
+        let ImportReport { imported, warnings, removed } = if query.progress {
             progress::follow(client.send(request.body(bytes)).await?).await?
         } else {
             client.json(request.body(bytes)).await?
         };
-        for warning in warnings {
-            // Nobody may be reading, and the import is done all the same.
-            writeln!(io::stderr(), "warning: {name}: {}", output::printable(&warning.to_string())).ok();
+        warn(&format!("{name}: "), &warnings);
+        output::line(&format!("{} {imported}", if dry_run { "would import" } else { "imported" }))?;
+        for removal in removed {
+            let text = format!("{} {removal}", if dry_run { "would remove" } else { "removed" });
+            text.lines().try_for_each(output::line)?;
         }
-        output::line(&format!("{} {imported}", if dry_run { "would import" } else { "imported" }))
+        Ok(())
+    }
+}
+
+fn warn(source: &str, warnings: &[Problem]) {
+    for warning in warnings {
+        // Nobody may be reading, and the change is made all the same.
+        writeln!(io::stderr(), "warning: {source}{}", output::printable(&warning.to_string())).ok();
     }
 }
 
@@ -138,8 +152,10 @@ impl SubscriberCommand {
             }
             Action::Add(mut new) => {
                 new.password = new.password.take().map(read_password).transpose()?;
-                let added = client.json(client.request(Method::POST, &["subscribers"]).json(&new)).await?;
-                output::line(&format!("added {}", name(&added)))
+                let Added { subscriber, warnings } =
+                    client.json(client.request(Method::POST, &["subscribers"]).json(&new)).await?;
+                warn("", &warnings);
+                output::line(&format!("added {}", name(&subscriber)))
             }
             Action::Get { id, json } => {
                 let subscriber = client.json(client.request(Method::GET, &["subscribers", &id])).await?;
@@ -147,9 +163,7 @@ impl SubscriberCommand {
             }
             Action::List { json } => {
                 let subscribers = client.list("subscribers", |subscriber| name(subscriber).to_owned()).await?;
-                let header = ["IMPI", "SCHEMES", "PUBLIC IDENTITIES"].map(String::from);
-                let rows = std::iter::once(header).chain(subscribers.iter().flat_map(summary));
-                if json { output::json(&subscribers) } else { output::table(rows) }
+                if json { output::json(&subscribers) } else { list(&subscribers) }
             }
             Action::SetPassword { id, password } => {
                 let body = NewPassword { password: read_password(password)? };
@@ -183,9 +197,23 @@ fn name(subscriber: &Subscriber) -> &str {
     subscriber.private_identities.first().map_or("", |private| &private.impi)
 }
 
-/// A row for each private identity, with the public identities that it can be reached at.
+/// It has columns for names and extensions if anybody has one.
+fn list(subscribers: &[Subscriber]) -> Result<()> {
+    let header = ["IMPI", "SCHEMES", "PUBLIC IDENTITIES"].map(String::from);
+    if subscribers.iter().all(|subscriber| subscriber.name.is_none() && subscriber.extension.is_none()) {
+        return output::table(std::iter::once(header).chain(subscribers.iter().flat_map(summary)));
+    }
+    let wide = |[impi, schemes, impus]: [String; 3], name, extension| [impi, name, extension, schemes, impus];
+    let rows = subscribers.iter().flat_map(|it| summary(it).map(|row| wide(row, cell(&it.name), cell(&it.extension))));
+    output::table(std::iter::once(wide(header, "NAME".into(), "EXTENSION".into())).chain(rows))
+}
+
+/// A row for each private identity, with the public identities that it can be reached at. The spelling of a name in
+/// lower case has no row of its own.
 fn summary(subscriber: &Subscriber) -> impl Iterator<Item = [String; 3]> {
-    subscriber.private_identities.iter().map(|private| {
+    let first = name(subscriber);
+    let is_shown = move |private: &&PrivateIdentity| private.impi == first || private.impi != first.to_lowercase();
+    subscriber.private_identities.iter().filter(is_shown).map(|private| {
         let impus = subscriber
             .implicit_sets
             .iter()
@@ -200,6 +228,8 @@ fn summary(subscriber: &Subscriber) -> impl Iterator<Item = [String; 3]> {
 fn details(subscriber: &Subscriber) -> Vec<[String; 2]> {
     let mut rows = Vec::new();
     let mut row = |label: &str, value: String| rows.push([label.to_owned(), value]);
+    subscriber.name.iter().for_each(|name| row("Name", name.clone()));
+    subscriber.extension.iter().for_each(|extension| row("Extension", extension.clone()));
     for PrivateIdentity { impi, schemes, amf, sqn, digest, ip, ip_dynamic, line_id } in &subscriber.private_identities {
         row("Private identity", impi.clone());
         row("  Schemes", cell(schemes));

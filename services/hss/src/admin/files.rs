@@ -1,6 +1,5 @@
 //! `/v1/import` and `/v1/export`: all subscribers at once.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -19,7 +18,8 @@ use tokio::time::timeout;
 use super::error::ApiError;
 use super::lookup;
 use crate::Hss;
-use crate::file::{self, export};
+use crate::file;
+use crate::file::export::Export;
 use crate::import::Run;
 use crate::wire::{
     ExportQuery, Format, ImportEvent, ImportProgress, ImportQuery, ImportReport, MAX_FILE_SIZE, MAX_PAGE_SIZE,
@@ -58,8 +58,8 @@ pub fn router(hss: &Hss) -> Router {
 
 /// Import a subscriber file
 ///
-/// Creates or updates the subscribers of a file, whose layout is recognised by its content. A file with any problem
-/// gives 422 and changes nothing.
+/// Creates or updates the subscribers of a file, whose layout is recognised by its content. A row changes only the
+/// columns that its file has, and an empty cell clears one. A file with any problem gives 422 and changes nothing.
 #[utoipa::path(post, path = "/v1/import",
     params(ImportQuery, ("ims-op" = Option<String>, Header, description = "OP, for cards with neither OP nor OPc")),
     request_body(content((String = "text/csv"), (String = "application/yaml"), (String = "application/octet-stream"))),
@@ -69,8 +69,8 @@ pub async fn import_subscribers(
     query: Result<Query<ImportQuery>, QueryRejection>,
     request: Request,
 ) -> Result<Response, ApiError> {
-    let Query(ImportQuery { file, dry_run, encoding, progress }) = query?;
-    let options = options(request.headers(), encoding.as_deref())?;
+    let Query(ImportQuery { file, dry_run, replace, encoding, progress }) = query?;
+    let options = options(request.headers(), encoding.as_deref(), replace)?;
     let turn = files.take_turn().await?;
     let bytes = timeout(UPLOAD_TIMEOUT, receive(request.into_body()))
         .await
@@ -123,14 +123,14 @@ fn events(
     ([(header::CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines)).into_response()
 }
 
-fn options(headers: &HeaderMap, encoding: Option<&str>) -> Result<file::Options, ApiError> {
+fn options(headers: &HeaderMap, encoding: Option<&str>, replace: bool) -> Result<file::Options, ApiError> {
     let refuse = |cause: String| ApiError::new(StatusCode::BAD_REQUEST, cause);
     let op = headers.get(OP_HEADER).map(|op| file::hex(&String::from_utf8_lossy(op.as_bytes())).map_err(refuse));
     let encoding = encoding.map(|label| {
         Encoding::for_label_no_replacement(label.as_bytes())
             .ok_or_else(|| refuse("the encoding is unknown; give a name such as windows-1252 or shift_jis".to_owned()))
     });
-    Ok(file::Options { op: op.transpose()?, encoding: encoding.transpose()? })
+    Ok(file::Options { op: op.transpose()?, encoding: encoding.transpose()?, replace })
 }
 
 /// Export all subscribers
@@ -148,20 +148,18 @@ pub async fn export_subscribers(
 ) -> Result<impl IntoResponse, ApiError> {
     let Query(wanted) = query?;
     let _turn = files.take_turn().await?;
-    let (mut entries, mut size) = (BTreeMap::new(), 0);
+    let (mut export, mut size) = (Export::new(&wanted, &files.hss.domain), 0);
     let mut query = PageQuery { cursor: None, limit: Some(MAX_PAGE_SIZE) };
     loop {
         let page = lookup::page(&files.hss, &query).await?;
         for subscription in &page.items {
             let id = subscription.id();
-            let entry = export::entry(&wanted, subscription, &files.hss.domain).ok_or_else(|| {
+            size += export.add(subscription).ok_or_else(|| {
                 ApiError::new(
                     StatusCode::CONFLICT,
                     format!("{id} is more than a CSV row can hold; use the format yaml"),
                 )
             })?;
-            size += entry.len();
-            entries.insert(id.to_owned(), entry);
         }
         if size > MAX_EXPORT_SIZE {
             let cause = format!("the export is over {} MiB; read the paged listing instead", MAX_EXPORT_SIZE >> 20);
@@ -174,10 +172,9 @@ pub async fn export_subscribers(
     }
 
     if wanted.with_secrets {
-        tracing::info!(subscribers = entries.len(), "exported subscribers with their secrets");
+        tracing::info!(subscribers = export.subscribers(), "exported subscribers with their secrets");
     }
-    let mut text = export::header(&wanted);
-    text.extend(entries.into_values());
+    let text = export.into_text();
     let media_type = match wanted.format {
         Format::Csv => "text/csv; charset=utf-8",
         Format::Yaml => "application/yaml",

@@ -1,9 +1,10 @@
 //! Finds the subscribers that a request is about: one by an IMSI, MSISDN, IMPI or IMPU, or a page of them.
 
 use axum::http::StatusCode;
-use ims_identity::{Domain, Impi, Impu};
+use ims_identity::{Impi, Impu};
 
 use super::error::ApiError;
+use crate::draft::name_identity;
 use crate::model::Subscription;
 use crate::subscribers::Held;
 use crate::wire::{MAX_PAGE_SIZE, Page, PageQuery};
@@ -25,7 +26,16 @@ pub enum LookupError {
 
 /// The subscriber that `id` names, and the identity by which it does.
 pub async fn subscriber(hss: &Hss, id: &str) -> Result<(Held, String), LookupError> {
-    let readings = readings(id, &hss.domain);
+    let (held, identity) = holder(hss, id).await?;
+    // A name means both its spellings, as its public identity does.
+    let name = Impi::parse(&identity).ok().filter(|_| held.subscription.has_lower_case_login());
+    let identity =
+        name.as_ref().and_then(name_identity).filter(|impu| held.subscription.holds(impu)).unwrap_or(identity);
+    Ok((held, identity))
+}
+
+async fn holder(hss: &Hss, id: &str) -> Result<(Held, String), LookupError> {
+    let readings = readings(hss, id);
     if readings.is_empty() {
         return Err(LookupError::Malformed);
     }
@@ -47,7 +57,7 @@ pub async fn subscriber(hss: &Hss, id: &str) -> Result<(Held, String), LookupErr
 
 /// Whether `id` could stand for a subscriber that can be read.
 pub async fn names_a_readable_subscriber(hss: &Hss, id: &str) -> Result<bool, Unavailable> {
-    for identity in readings(id, &hss.domain) {
+    for identity in readings(hss, id) {
         match hss.subscribers.find(&identity).await {
             Ok(Some(_)) => return Ok(true),
             Ok(None) | Err(Unavailable::Unreadable { .. }) => {}
@@ -58,15 +68,43 @@ pub async fn names_a_readable_subscriber(hss: &Hss, id: &str) -> Result<bool, Un
 }
 
 /// The identities that `id` could stand for, a private one first.
-fn readings(id: &str, domain: &Domain) -> Vec<String> {
-    let impu = |uri: String| Impu::parse(&uri).ok().map(String::from);
-    let Ok(impi) = Impi::in_domain(id, domain) else { return impu(id.to_owned()).into_iter().collect() };
-    let mut uris = vec![format!("sip:{impi}")];
-    let number = id.strip_prefix('+').unwrap_or(id);
-    if number.bytes().all(|byte| byte.is_ascii_digit()) {
-        uris.extend([format!("tel:+{number}"), format!("sip:+{number}@{domain}")]);
+fn readings(hss: &Hss, id: &str) -> Vec<String> {
+    let id = id.trim();
+    if let Ok(impu) = Impu::parse(id) {
+        return vec![impu.into()];
     }
-    std::iter::once(impi.into()).chain(uris.into_iter().filter_map(impu)).collect()
+    let impi = Impi::in_domain(id, &hss.domain).ok();
+    let name = impi.as_ref().and_then(|impi| Impu::parse(&format!("sip:{impi}")).ok());
+    let mut readings: Vec<String> = impi.map(String::from).into_iter().chain(name.map(String::from)).collect();
+    for impu in numbers(hss, id).into_iter().map(String::from) {
+        if !readings.contains(&impu) {
+            readings.push(impu);
+        }
+    }
+    readings
+}
+
+/// A number that is copied from a link has `tel:` in front.
+fn numbers(hss: &Hss, text: &str) -> Vec<Impu> {
+    hss.numbering.search(text.strip_prefix("tel:").unwrap_or(text), &hss.domain)
+}
+
+/// Finds a text in names and identities, in either case. A number is also looked for in the forms that it stands for.
+pub struct Search(Vec<String>);
+
+impl Search {
+    pub fn new(hss: &Hss, text: &str) -> Self {
+        let identities = numbers(hss, text.trim());
+        let users = identities.iter().filter_map(|impu| Some(impu.as_str().strip_prefix("sip:")?.split_once('@')?.0));
+        Self(users.map(str::to_owned).chain([text.trim().to_lowercase()]).collect())
+    }
+
+    pub fn finds(&self, subscription: &Subscription) -> bool {
+        let private = subscription.private_identities.iter().map(|private| private.impi.as_str());
+        let public = subscription.implicit_sets.iter().flat_map(|set| set.impus());
+        let mut texts = private.chain(public).chain([subscription.name.as_str()]).map(str::to_lowercase);
+        texts.any(|text| self.0.iter().any(|wanted| text.contains(wanted)))
+    }
 }
 
 pub async fn page(hss: &Hss, query: &PageQuery) -> Result<Page<Subscription>, ApiError> {

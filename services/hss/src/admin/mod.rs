@@ -36,7 +36,7 @@ const TIMEOUT: Duration = Duration::from_secs(20);
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
 struct Id {
-    /// An IMSI, an MSISDN with or without `+`, an IMPI with or without its domain, or an IMPU.
+    /// An IMSI, a global or national number, an extension, an IMPI with or without its domain, or an IMPU.
     id: String,
 }
 

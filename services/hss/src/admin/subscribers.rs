@@ -9,40 +9,51 @@ use ims_identity::Impi;
 
 use super::Id;
 use super::error::ApiError;
-use super::lookup::{self, LookupError};
-use crate::file::{self, Problems};
-use crate::model::{Digest, PrivateIdentity, Subscription};
+use super::lookup::{self, LookupError, Search};
+use crate::file::{self, Home, Problems};
+use crate::model::{PrivateIdentity, Subscription};
 use crate::subscribers::ATTEMPTS;
-use crate::wire::{DiscardQuery, Discarded, NewAddress, NewPassword, NewSubscriber, Page, PageQuery, Subscriber};
+use crate::wire::{
+    Added, DiscardQuery, Discarded, NewAddress, NewPassword, NewSubscriber, Page, PageQuery, Subscriber,
+    SubscriberPage, SubscriberQuery,
+};
 use crate::{Hss, Unavailable, view};
 
-/// List subscribers
-#[utoipa::path(get, path = "/v1/subscribers", params(PageQuery),
-    responses((status = OK, description = "A page of subscribers", body = Page<Subscriber>)))]
+/// List or search for subscribers
+#[utoipa::path(get, path = "/v1/subscribers", params(SubscriberQuery),
+    responses((status = OK, description = "A page of subscribers", body = SubscriberPage)))]
 pub async fn list_subscribers(
     State(hss): State<Hss>,
-    query: Result<Query<PageQuery>, QueryRejection>,
-) -> Result<Json<Page<Subscriber>>, ApiError> {
-    let Page { items, next } = lookup::page(&hss, &query?.0).await?;
-    Ok(Json(Page { items: items.iter().map(view::subscriber).collect(), next }))
+    query: Result<Query<SubscriberQuery>, QueryRejection>,
+) -> Result<Json<SubscriberPage>, ApiError> {
+    let Query(SubscriberQuery { cursor, limit, search }) = query?;
+    let Page { items, next } = lookup::page(&hss, &PageQuery { cursor, limit }).await?;
+    let search = search.map(|text| Search::new(&hss, &text));
+    let found = items.iter().filter(|subscription| search.as_ref().is_none_or(|search| search.finds(subscription)));
+    let page = Page { items: found.map(view::subscriber).collect(), next };
+    Ok(Json(SubscriberPage { page, searched: search.map(|_| items.len()) }))
 }
 
 /// Create a subscriber
 ///
 /// The body may also have the other keys of a subscriber in a YAML file. An identity that is taken gives 409.
 #[utoipa::path(post, path = "/v1/subscribers", request_body = NewSubscriber,
-    responses((status = CREATED, description = "The new subscriber", body = Subscriber)))]
+    responses((status = CREATED, description = "The new subscriber, and any warnings", body = Added)))]
 pub async fn create_subscriber(
     State(hss): State<Hss>,
     body: Result<Bytes, BytesRejection>,
-) -> Result<(StatusCode, Json<Subscriber>), ApiError> {
+) -> Result<(StatusCode, Json<Added>), ApiError> {
     let mut problems = Problems::default();
-    let draft = file::read_json(&untyped(&body?)?, &hss.domain, &mut problems);
-    let draft = draft.filter(|_| problems.count() == 0).ok_or(problems)?;
-    hss.subscribers.create(&draft).await?;
+    let home = Home { domain: &hss.domain, numbering: &hss.numbering };
+    let draft = file::read_json(&untyped(&body?)?, home, &mut problems);
+    let Some(draft) = draft.filter(|_| problems.count() == 0) else { return Err(problems.into()) };
+    for (kind, warning) in hss.subscribers.create(&draft).await?.warnings {
+        problems.warn(kind, warning);
+    }
     tracing::info!(subscriber = draft.id(), "created a subscriber");
     let (held, _) = lookup::subscriber(&hss, draft.id()).await?;
-    Ok((StatusCode::CREATED, Json(view::subscriber(&held.subscription))))
+    let added = Added { subscriber: view::subscriber(&held.subscription), warnings: problems.into_warnings() };
+    Ok((StatusCode::CREATED, Json(added)))
 }
 
 /// Show a subscriber
@@ -114,11 +125,10 @@ pub async fn set_password(
 ) -> Result<StatusCode, ApiError> {
     let Path(Id { id }) = id?;
     let password = file::read_password(&untyped(&body?)?)?;
-    change_credentials(&hss, &id, "set a password", |private| {
-        let impi =
-            Impi::parse(&private.impi).map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
-        let only = private.digest.as_ref().map(|digest| digest.only).unwrap_or_default();
-        private.digest = Some(Digest { only, ..Digest::new(&impi, &hss.domain, &password) });
+    change_credentials(&hss, &id, "set a password", |next, index| {
+        let impi = Impi::parse(&next.private_identities[index].impi)
+            .map_err(|error| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+        next.set_password(index, &impi, &hss.domain, &password);
         Ok(())
     })
     .await
@@ -136,7 +146,8 @@ pub async fn set_address(
 ) -> Result<StatusCode, ApiError> {
     let Path(Id { id }) = id?;
     let address = file::read_address(&untyped(&body?)?)?;
-    change_credentials(&hss, &id, "set an address", |private| bind(private, &address)).await
+    change_credentials(&hss, &id, "set an address", |next, index| bind(&mut next.private_identities[index], &address))
+        .await
 }
 
 /// Clear the GIBA address
@@ -148,7 +159,8 @@ pub async fn clear_address(
     State(hss): State<Hss>,
     id: Result<Path<Id>, PathRejection>,
 ) -> Result<StatusCode, ApiError> {
-    change_credentials(&hss, &id?.id, "cleared an address", |private| bind(private, "")).await
+    change_credentials(&hss, &id?.id, "cleared an address", |next, index| bind(&mut next.private_identities[index], ""))
+        .await
 }
 
 /// A packet core reports the bearers of all its phones. That must not open a weaker scheme to those that have a key.
@@ -166,13 +178,13 @@ async fn change_credentials(
     hss: &Hss,
     id: &str,
     done: &str,
-    change: impl Fn(&mut PrivateIdentity) -> Result<(), ApiError>,
+    change: impl Fn(&mut Subscription, usize) -> Result<(), ApiError>,
 ) -> Result<StatusCode, ApiError> {
     for _ in 0..ATTEMPTS {
         let (held, identity) = lookup::subscriber(hss, id).await?;
         let (mut next, index) = (held.subscription.clone(), private_index(&held.subscription, &identity)?);
-        let (before, after) = (&held.subscription.private_identities[index], &mut next.private_identities[index]);
-        change(after)?;
+        change(&mut next, index)?;
+        let (before, after) = (&held.subscription.private_identities[index], &next.private_identities[index]);
         for set in &mut next.implicit_sets {
             set.registrations.retain(|each| each.impi != before.impi || !each.is_revoked(before, after));
         }

@@ -3,7 +3,7 @@
 use super::csv::{Line, first_lines, spaced_rows};
 use super::text::Text;
 use super::tree::{Node, Position, Problems};
-use super::{Options, table};
+use super::{Options, Warning, table};
 
 pub fn recognises(text: &str) -> bool {
     note(text, "varout").is_some()
@@ -36,7 +36,7 @@ pub fn read(text: &Text, options: &Options, problems: &mut Problems, mut subscri
         && let Some(quantity) = quantity.parse::<usize>().ok().filter(|quantity| *quantity != cards)
     {
         let message = format!("the batch is of {quantity} cards, but the file has {cards}");
-        problems.warn(|| Position::new(line.number, 1).problem(message));
+        problems.warn(Warning::BatchSize, Position::new(line.number, 1).problem(message));
     }
 }
 

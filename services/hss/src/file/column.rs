@@ -13,6 +13,8 @@ pub enum Column {
     Algorithm,
     /// Whether the subscriber was in service where the file comes from.
     Status,
+    /// The row's number in a table of PyHSS, which tells that program's files.
+    PyHssId,
     /// Never read. PINs, PUKs, and administrative and OTA keys are among these.
     Ignored,
     /// Spreadsheets leave these behind.
@@ -25,8 +27,9 @@ const ALIASES: &[(Column, &[&str])] = &[
     (Column::Field("imsi"), &["supi", "ueid", "simimsi", "subscriberimsi", "imsinumber"]),
     (Column::Field("msisdn"), &[
         "phone", "phoneno", "phonenumber", "mobile", "mobilenumber", "tel", "telephone", "telephonenumber", "mdn", "e164",
+        "phone#", "workphone", "officephone", "businessphone", "mobilephone", "did", "ddi", "directdial",
     ]),
-    (Column::Field("impi"), &["privateidentity", "privateuseridentity", "privateid", "username"]),
+    (Column::Field("impi"), &["privateidentity", "privateuseridentity", "privateid", "username", "user", "login", "sipuser", "sipusername"]),
     (Column::Field("impu"), &["publicidentity", "publicuseridentity", "publicid", "sipuri"]),
     (Column::Field("k"), &[
         "ki", "key", "kkey", "kikey", "authkey", "authenticationkey", "subscriberkey", "secretkey", "permanentkey",
@@ -36,6 +39,9 @@ const ALIASES: &[(Column, &[&str])] = &[
     (Column::Field("amf"), &["authenticationmanagementfield"]),
     (Column::Field("sqn"), &["sequencenumber"]),
     (Column::Field("password"), &["passwd", "pwd", "sippassword"]),
+    (Column::Field("name"), &["fullname", "displayname"]),
+    (Column::Field("extension"), &["ext", "extn", "extno", "extensionno", "extensionnumber"]),
+    (Column::PyHssId, &["aucid"]),
     (Column::OpOrOpc, &["opopc", "opcop", "oporopc"]),
     (Column::OpType, &["optype", "opctype", "operatorcodetype", "usimtype"]),
     (Column::Algorithm, &["auth", "algo", "algorithm", "authalgo", "authalgorithm"]),
@@ -48,6 +54,7 @@ const IGNORED: &[&str] = &[
     "comment", "comments", "description", "note", "notes", "remark", "remarks", "name", "label", "id", "no", "#",
     "iccid", "acc", "pin", "puk", "adm", "kic", "kid", "kik", "mcc", "mnc", "smsp", "spn", "imei", "eid", "serial",
     "qci", "ipalloc", "apn", "apns", "activeapns", "dataplan", "forbiddennetworktypes",
+    "batchname", "simvendor", "esim", "lpa", "psk", "des", "misc", "lastmodified",
 ];
 
 impl Column {
@@ -60,6 +67,11 @@ impl Column {
         own.map(|name| Self::Field(name)).or_else(alias).or_else(ignored)
     }
 
+    /// Whether it shows that a row is a header. A title can have `Name` too.
+    fn is_telling(self) -> bool {
+        matches!(self, Self::Field(name) if name != "name")
+    }
+
     /// What a problem calls it, if it is read.
     pub fn name(self) -> Option<&'static str> {
         match self {
@@ -67,14 +79,15 @@ impl Column {
             Self::OpOrOpc => Some("op/opc"),
             Self::OpType => Some("op_type"),
             Self::Algorithm => Some("algorithm"),
-            Self::Status | Self::Ignored | Self::Nameless => None,
+            Self::Status | Self::PyHssId | Self::Ignored | Self::Nameless => None,
         }
     }
 }
 
 /// Whether `cell` is so like the name of a column that `columns` lack that it is probably a slip of the pen.
 pub fn is_misspelt(cell: &str, columns: &[Option<Column>]) -> bool {
-    let mut lacking = COLUMNS.iter().filter(|known| known.len() > 2 && !columns.contains(&Some(Column::Field(known))));
+    let is_lacking = |column: Column| column.is_telling() && !columns.contains(&Some(column));
+    let mut lacking = COLUMNS.iter().filter(|known| known.len() > 2 && is_lacking(Column::Field(known)));
     plain(cell).is_some_and(|name| lacking.any(|known| strsim::damerau_levenshtein(&name, known) <= 1))
 }
 
@@ -89,11 +102,11 @@ fn plain(cell: &str) -> Option<String> {
 /// Whether a row names so many columns that it can only be a header.
 pub fn is_header<'a>(cells: impl IntoIterator<Item = &'a str>) -> bool {
     let columns: Vec<Column> = cells.into_iter().take(MAX_COLUMNS).filter_map(Column::named).collect();
-    columns.len() > 1 && columns.iter().any(|column| matches!(column, Column::Field(_)))
+    columns.len() > 1 && columns.iter().any(|column| column.is_telling())
 }
 
 pub fn names_a_field<'a>(cells: impl IntoIterator<Item = &'a str>) -> bool {
-    cells.into_iter().any(|cell| matches!(Column::named(cell), Some(Column::Field(_))))
+    cells.into_iter().any(|cell| Column::named(cell).is_some_and(Column::is_telling))
 }
 
 /// How far to the right a header is looked for, and a sheet is read.

@@ -1,32 +1,93 @@
 //! Writes subscribers in a form that imports again unchanged.
 
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
 use ims_identity::Domain;
 
 use super::csv::inert;
 use super::ha1;
-use crate::model::{self, Subscription};
+use crate::draft::{extension_identity, is_imsi, name_identity};
+use crate::model::{self, Digest, Subscription};
 use crate::view;
 use crate::wire::{ExportQuery, Format, PublicIdentity, Subscriber};
 
+pub const COLUMNS: [&str; 9] = ["imsi", "msisdn", "impi", "impu", "amf", "sqn", "digest", "ip", "line_id"];
 const SECRETS: [&str; 3] = ["k", "opc", "ha1"];
+const YAML_START: &str = "subscribers:\n";
 
 /// The values of [`SECRETS`].
 type Secrets = [Option<String>; 3];
 
-/// What comes before the first subscriber.
-pub fn header(query: &ExportQuery) -> String {
-    let secrets = if query.with_secrets { format!(",{}", SECRETS.join(",")) } else { String::new() };
-    match query.format {
-        Format::Csv => format!("imsi,msisdn,impi,impu,amf,sqn,digest,ip,line_id{secrets}\n"),
-        Format::Yaml => "subscribers:\n".to_owned(),
+/// A file that is being put together.
+pub struct Export<'a> {
+    query: &'a ExportQuery,
+    domain: &'a Domain,
+    /// By subscriber: its lines, and in CSV its cells for `name` and `extension`, if it has either.
+    entries: BTreeMap<String, (String, Option<String>)>,
+}
+
+impl<'a> Export<'a> {
+    pub fn new(query: &'a ExportQuery, domain: &'a Domain) -> Self {
+        Self { query, domain, entries: BTreeMap::new() }
+    }
+
+    /// How many bytes the subscriber takes, or `None` if the format cannot hold all of it.
+    pub fn add(&mut self, subscription: &Subscription) -> Option<usize> {
+        let lines = entry(self.query, subscription, self.domain)?;
+        let Subscription { name, extension, .. } = subscription;
+        let has_more = self.query.format == Format::Csv && !(name.is_empty() && extension.is_empty());
+        let more = if has_more { Some(cells([name.as_str(), extension])?) } else { None };
+        let size = lines.len() + more.as_ref().map_or(0, String::len);
+        self.entries.insert(subscription.id().to_owned(), (lines, more));
+        Some(size)
+    }
+
+    pub fn subscribers(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// CSV has the columns `name` and `extension` only if somebody has a value for one.
+    pub fn into_text(self) -> String {
+        if self.query.format == Format::Yaml {
+            return [YAML_START.to_owned()].into_iter().chain(self.entries.into_values().map(|it| it.0)).collect();
+        }
+        let has_more = self.entries.values().any(|(_, more)| more.is_some());
+        let header = (csv_header(self.query.with_secrets), Some("name,extension".to_owned()));
+        let rows = [header].into_iter().chain(self.entries.into_values());
+        rows.map(|(row, more)| match has_more {
+            true => format!("{row},{}\n", more.as_deref().unwrap_or(",")),
+            false => row + "\n",
+        })
+        .collect()
     }
 }
 
-/// The lines for one subscriber, or `None` if the format cannot hold all of it.
-pub fn entry(query: &ExportQuery, subscription: &Subscription, domain: &Domain) -> Option<String> {
-    let mut subscriber = view::subscriber(subscription);
-    let secrets: Vec<Secrets> =
-        subscription.private_identities.iter().filter(|_| query.with_secrets).map(secrets).collect();
+/// Whether the text begins as an export with secrets does. In YAML, only that has its keys in alphabetical order.
+pub fn is_backup(text: &str) -> bool {
+    match text.strip_prefix(YAML_START).and_then(|rest| rest.strip_prefix("- ")) {
+        Some(first) => {
+            let mut lines = first.lines().take_while(|line| !line.starts_with('-'));
+            let sets = lines.position(|line| matches!(line, "implicit_sets:" | "  implicit_sets:"));
+            sets.is_some() && lines.any(|line| line == "  private_identities:")
+        }
+        None => text.lines().next().is_some_and(|it| it.trim_end_matches(",name,extension") == csv_header(true)),
+    }
+}
+
+fn csv_header(with_secrets: bool) -> String {
+    COLUMNS.into_iter().chain(SECRETS.into_iter().filter(|_| with_secrets)).collect::<Vec<_>>().join(",")
+}
+
+/// The lines for one subscriber, or `None` if the format cannot hold all of it. A CSV row has no line end.
+fn entry(query: &ExportQuery, whole: &Subscription, domain: &Domain) -> Option<String> {
+    // A row has one private identity, and carries the hashes of its spelling in lower case in `ha1`.
+    let is_row = query.format == Format::Csv;
+    let subscription = if is_row { whole.without_lower_case_login() } else { Cow::Borrowed(whole) };
+    let lower_case = whole.private_identities.get(1).filter(|_| is_row).and_then(|private| private.digest.as_ref());
+    let mut subscriber = view::subscriber(&subscription);
+    let privates = subscription.private_identities.iter().filter(|_| query.with_secrets);
+    let secrets: Vec<Secrets> = privates.map(|private| secrets(private, lower_case)).collect();
     // An address that the packet core has set would be out of date by the time of an import.
     for private in &mut subscriber.private_identities {
         if std::mem::take(&mut private.ip_dynamic) {
@@ -47,9 +108,13 @@ pub fn entry(query: &ExportQuery, subscription: &Subscription, domain: &Domain) 
     }
 }
 
-fn secrets(private: &model::PrivateIdentity) -> Secrets {
+fn secrets(private: &model::PrivateIdentity, lower_case: Option<&Digest>) -> Secrets {
     let aka = private.aka.as_ref();
-    [aka.map(|aka| hex::encode(&aka.k)), aka.map(|aka| hex::encode(&aka.opc)), private.digest.as_ref().map(ha1::write)]
+    [
+        aka.map(|aka| hex::encode(&aka.k)),
+        aka.map(|aka| hex::encode(&aka.opc)),
+        private.digest.as_ref().map(|it| ha1::write(it, lower_case)),
+    ]
 }
 
 /// [`Subscriber`] has no fields for them, so that no other answer can hold one.
@@ -64,7 +129,7 @@ fn with_secrets(subscriber: &Subscriber, secrets: Vec<Secrets>) -> Option<serde_
 
 fn row(subscriber: &Subscriber, secrets: Option<&Secrets>, domain: &Domain) -> Option<String> {
     let ([private], [set]) = (&subscriber.private_identities[..], &subscriber.implicit_sets[..]) else { return None };
-    let (explicit, msisdn, imsi) = split_derived(&set.public_identities, domain);
+    let (explicit, msisdn, imsi) = split(&set.public_identities, subscriber, domain);
     let fits = subscriber.capabilities.is_none()
         && subscriber.visited_networks.is_empty()
         && subscriber.profiles.is_empty()
@@ -79,7 +144,7 @@ fn row(subscriber: &Subscriber, secrets: Option<&Secrets>, domain: &Domain) -> O
     let impi_is_derived = imsi.is_some_and(|imsi| private.impi == format!("{imsi}@{domain}"));
     let impus: Vec<&str> = explicit.iter().map(|public| public.impu.as_str()).collect();
     let impus = impus.join(" ");
-    let cells = [
+    let values = [
         imsi,
         msisdn,
         (!impi_is_derived).then_some(private.impi.as_str()),
@@ -90,10 +155,39 @@ fn row(subscriber: &Subscriber, secrets: Option<&Secrets>, domain: &Domain) -> O
         private.ip.as_deref(),
         private.line_id.first().map(String::as_str),
     ];
+    let values = values.into_iter().chain(secrets.into_iter().flatten().map(Option::as_deref));
+    cells(values.map(Option::unwrap_or_default))
+}
+
+fn cells<'a>(values: impl IntoIterator<Item = &'a str>) -> Option<String> {
     let mut writer = csv::WriterBuilder::new().buffer_capacity(256).from_writer(Vec::new());
-    let cells = cells.into_iter().chain(secrets.into_iter().flatten().map(Option::as_deref));
-    writer.write_record(cells.map(|cell| inert(cell.unwrap_or_default()).into_owned())).ok()?;
-    String::from_utf8(writer.into_inner().ok()?).ok()
+    writer.write_record(values.into_iter().map(|value| inert(value).into_owned())).ok()?;
+    let mut row = String::from_utf8(writer.into_inner().ok()?).ok()?;
+    row.pop();
+    Some(row)
+}
+
+/// As [`split_derived`], for a set that may end with the identities of the user's name and extension.
+fn split<'a>(
+    identities: &'a [PublicIdentity],
+    subscriber: &Subscriber,
+    domain: &Domain,
+) -> (&'a [PublicIdentity], Option<&'a str>, Option<&'a str>) {
+    let before = |identities: &'a [PublicIdentity], impu: &Option<String>| match identities {
+        [rest @ .., last] if !rest.is_empty() && !last.barred && impu.as_ref() == Some(&last.impu) => Some(rest),
+        _ => None,
+    };
+    let name = subscriber.private_identities.first().and_then(|private| name_identity(&private.impi.parse().ok()?));
+    let extension = subscriber.extension.as_ref().map(|extension| extension_identity(extension, domain));
+    let identities = before(identities, &extension.filter(|it| Some(it) != name.as_ref())).unwrap_or(identities);
+    if let Some(derived @ ([], ..)) = before(identities, &name).map(|rest| split_derived(rest, domain)) {
+        return derived;
+    }
+    match split_derived(identities, domain) {
+        // With `impu` empty, the row would give the name as an identity, which this subscriber lacks.
+        ([], msisdn, imsi) if name.is_some() => (&identities[..if msisdn.is_some() { 2 } else { 1 }], msisdn, imsi),
+        split => split,
+    }
 }
 
 /// The identities that a row must spell out, then the MSISDN and the IMSI that give the rest.
@@ -109,7 +203,7 @@ fn split_derived<'a>(
         (!sip.barred && !tel.barred).then_some((rest, number.strip_prefix('+')?))
     };
     if let [rest @ .., last] = identities
-        && let Some(imsi) = user(last).filter(|user| super::value::imsi(user).is_ok_and(|imsi| imsi == *user))
+        && let Some(imsi) = user(last).filter(|user| is_imsi(user))
     {
         match with_msisdn(rest) {
             Some((rest, msisdn)) if last.barred => return (rest, Some(msisdn), Some(imsi)),

@@ -10,24 +10,29 @@ mod csv;
 mod duplicates;
 pub mod export;
 mod ha1;
+mod identities;
 mod open5gs;
+mod open5gs_criteria;
 mod profile;
 mod subscriber;
 mod table;
 mod text;
 mod tree;
 mod value;
+mod warnings;
 mod xlsx;
 mod yaml;
 
 use encoding_rs::Encoding;
 use ims_auth::Op;
 use ims_identity::Domain;
+use ims_identity::numbering::NumberingPlan;
 
 pub use self::duplicates::Duplicates;
 use self::tree::{Fields, Node, Position};
-pub use self::tree::{MAX_PROBLEMS, Place, Problems};
+pub use self::tree::{MAX_ITEMS, MAX_PROBLEMS, Place, Problems};
 pub use self::value::hex;
+pub use self::warnings::{Warning, Warnings};
 use crate::draft::Draft;
 use crate::wire::MAX_FILE_SIZE;
 
@@ -38,31 +43,42 @@ pub struct Options {
     pub op: Option<Op>,
     /// The code page of text that is not Unicode.
     pub encoding: Option<&'static Encoding>,
+    /// Each subscriber replaces the stored one, as those of a backup do.
+    pub replace: bool,
+}
+
+/// The network that subscribers are read for.
+#[derive(Clone, Copy)]
+pub struct Home<'a> {
+    pub domain: &'a Domain,
+    pub numbering: &'a NumberingPlan,
 }
 
 /// Hands over the subscribers of a file one by one, as far as they can be read. They are fit to store only if no
 /// problem was added, here or by [`Duplicates`].
 pub fn read(
     bytes: &[u8],
-    domain: &Domain,
+    home: Home,
     options: &Options,
     problems: &mut Problems,
     mut each: impl FnMut(Draft, &mut Problems),
 ) {
-    let subscriber = |node: &Node, problems: &mut Problems| {
-        if let Some(draft) = subscriber::read(node, domain, options.op.as_ref(), problems) {
-            each(draft, problems);
+    let mut subscriber = |node: &Node, replaces: bool, problems: &mut Problems| {
+        if let Some(draft) = subscriber::read(node, home, options.op.as_ref(), problems) {
+            each(Draft { replaces, ..draft }, problems);
         }
     };
     if bytes.len() > MAX_FILE_SIZE {
         problems.add(Position::START.problem(format!("the file is over {} MiB; split it", MAX_FILE_SIZE >> 20)));
     } else if xlsx::recognises(bytes) {
-        xlsx::read(bytes, options, problems, subscriber);
+        xlsx::read(bytes, options, problems, |node, problems| subscriber(node, options.replace, problems));
     } else if let Some(text) = problems.note(text::decode(bytes, options.encoding)) {
+        let replaces = options.replace || export::is_backup(&text.text);
+        let subscriber = |node: &Node, problems: &mut Problems| subscriber(node, replaces, problems);
         if batch::recognises(&text.text) {
             batch::read(&text, options, problems, subscriber);
         } else if open5gs::recognises(&text.text) {
-            open5gs::read(&text.text, domain, problems, subscriber);
+            open5gs::read(&text.text, problems, subscriber);
         } else if !yaml::recognises(&text.text) || csv::recognises(&text.text) {
             csv::read(&text, options, problems, subscriber);
         } else if let Some(text) = problems.note(text.sure_but_for_comments()) {
@@ -72,8 +88,8 @@ pub fn read(
 }
 
 /// One subscriber, with the keys that it would have in YAML.
-pub fn read_json(json: &serde_json::Value, domain: &Domain, problems: &mut Problems) -> Option<Draft> {
-    let draft = subscriber::read(&Node::from_json(json), domain, None, problems)?;
+pub fn read_json(json: &serde_json::Value, home: Home, problems: &mut Problems) -> Option<Draft> {
+    let draft = subscriber::read(&Node::from_json(Position::default(), json), home, None, problems)?;
     Duplicates::default().refuse(&draft, problems);
     Some(draft)
 }
@@ -94,7 +110,7 @@ fn read_one(
     key: &'static str,
     parse: fn(&str) -> Result<String, String>,
 ) -> Result<String, Problems> {
-    let (node, mut problems) = (Node::from_json(json), Problems::default());
+    let (node, mut problems) = (Node::from_json(Position::default(), json), Problems::default());
     let value = Fields::read(&node, what, &[key], &mut problems).and_then(|fields| {
         let field = fields.get(key).ok_or_else(|| fields.at.problem(format!("the {key} is empty")));
         problems.note(field.and_then(|field| field.parse(parse)))

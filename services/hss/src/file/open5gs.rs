@@ -1,10 +1,11 @@
 //! Reads the subscribers of Open5GS as `mongoexport` writes them: JSON documents, one after another or in an array.
 
-use ims_identity::Domain;
-use serde_json::{Deserializer, Value as Json};
+use ims_ifc::Written;
+use serde_json::{Deserializer, Value as Json, json};
 
-use super::tree::{MAX_ITEMS, Node, Place, Position, Problems, Value};
-use super::value;
+use super::tree::{Node, Place, Position, Problems};
+use super::{Warning, open5gs_criteria, profile};
+use crate::profile::DEFAULT_PROFILE;
 use crate::wire::Problem;
 
 const MAX_DOCUMENT_SIZE: usize = 1 << 20;
@@ -20,13 +21,15 @@ pub fn recognises(text: &str) -> bool {
     }
 }
 
-pub fn read(text: &str, domain: &Domain, problems: &mut Problems, mut subscriber: impl FnMut(&Node, &mut Problems)) {
+pub fn read(text: &str, problems: &mut Problems, mut subscriber: impl FnMut(&Node, &mut Problems)) {
     for document in documents(text) {
         let Some((at, document)) = problems.note(document) else { return };
         if document["subscriber_status"] == 1 {
-            problems.warn(|| at.problem("is marked as out of service, but will be able to register"));
+            problems
+                .warn(Warning::OutOfService, at.problem("is marked as out of service, but will be able to register"));
         }
-        if let Some(node) = problems.note(node(at, &document, domain)) {
+        let node = node(at, &document, problems);
+        if let Some(node) = problems.note(node) {
             subscriber(&node, problems);
         }
         if problems.is_full() {
@@ -73,36 +76,44 @@ fn next_document(mut text: &str) -> &str {
     }
 }
 
-fn node(at: Position, document: &Json, domain: &Domain) -> Result<Node, Problem> {
-    let text = |field, json| scalar(json).ok_or_else(|| Place { at, field }.problem("must be a single value"));
+/// A key that the document lacks is left out, so that what is stored for it stays.
+fn node(at: Position, document: &Json, problems: &mut Problems) -> Result<Node, Problem> {
+    let text = |field, json| {
+        let text = scalar(json).ok_or_else(|| Place { at, field }.problem("must be a single value"))?;
+        Ok::<_, Problem>(text.trim().to_owned())
+    };
     let security = &document["security"];
-    let mut entries = vec![("imsi", text("imsi", &document["imsi"])?)];
+    let mut subscriber = json!({"imsi": text("imsi", &document["imsi"])?});
     for field in ["k", "op", "opc", "amf"] {
-        entries.push((field, text(field, &security[field])?));
+        if let Some(value) = security.get(field) {
+            subscriber[field] = text(field, value)?.into();
+        }
     }
     let sqn = text("sqn", &security["sqn"])?;
     if !sqn.is_empty() {
         let sqn: u64 = sqn.parse().map_err(|_| Place { at, field: "sqn" }.problem("must be a decimal number"))?;
-        entries.push(("sqn", format!("{sqn:x}")));
+        subscriber["sqn"] = format!("{sqn:x}").into();
     }
-
-    let numbers = document["msisdn"].as_array().map_or(std::slice::from_ref(&document["msisdn"]), Vec::as_slice);
-    let mut numbers = numbers.iter().take(MAX_ITEMS).map(|json| text("msisdn", json)).collect::<Result<Vec<_>, _>>()?;
-    numbers.retain(|number| !number.is_empty());
-    if numbers.len() > 1 {
-        let uris =
-            |number: &String| value::msisdn(number).map(|number| format!("sip:+{number}@{domain} tel:+{number}"));
-        let uris: Result<Vec<_>, _> = numbers.iter().map(uris).collect();
-        entries.push(("impu", uris.map_err(|why| Place { at, field: "msisdn" }.problem(why))?.join(" ")));
+    if let Some(numbers) = document.get("msisdn") {
+        let numbers = numbers.as_array().map_or(std::slice::from_ref(numbers), Vec::as_slice);
+        let mut numbers = numbers.iter().map(|json| text("msisdn", json)).collect::<Result<Vec<_>, _>>()?;
+        numbers.retain(|number| !number.is_empty());
+        subscriber["msisdn"] = numbers.into();
     }
-    entries.extend(numbers.into_iter().next().map(|number| ("msisdn", number)));
-
-    let entries = entries.iter().map(|(name, text)| (Node::text(at, name), Node::text(at, text.trim())));
-    Ok(Node { at, value: Value::Map(entries.collect()) })
+    if let Some(ifc) = document.get("ifc") {
+        let place = Place { at, field: "ifc" };
+        let mut criteria = open5gs_criteria::read(ifc).map_err(|why| place.problem(why))?;
+        profile::unquote(&mut criteria, place, problems);
+        ims_ifc::check(&criteria).map_err(|invalid| place.problem(invalid))?;
+        let criteria: Vec<_> = criteria.iter().map(Written::from).collect();
+        subscriber["profiles"] =
+            if criteria.is_empty() { Json::Null } else { json!({DEFAULT_PROFILE: {"criteria": criteria}}) };
+    }
+    Ok(Node::from_json(at, &subscriber))
 }
 
 /// MongoDB wraps a number in an object that names its type.
-fn scalar(json: &Json) -> Option<String> {
+pub fn scalar(json: &Json) -> Option<String> {
     match json.get("$numberLong").or(json.get("$numberInt")).unwrap_or(json) {
         Json::Null => Some(String::new()),
         Json::String(text) => Some(text.clone()),

@@ -1,11 +1,12 @@
 //! Reads a subscriber's service profiles: initial filter criteria, written out or as the XML of TS 29.228 Annex E.
 
-use ims_cx::InitialFilterCriteria;
+use ims_cx::service_point_trigger::Condition;
+use ims_cx::{InitialFilterCriteria, NamedContent};
 use ims_ifc::Written;
 use serde_json::Value as Json;
 
-use super::tree::{Field, Fields, MAX_ITEMS, Node, Problems, Value};
-use super::value;
+use super::tree::{Field, Fields, MAX_ITEMS, Node, Place, Problems, Value};
+use super::{Warning, value};
 use crate::model::Profile;
 use crate::wire::Problem;
 
@@ -39,15 +40,52 @@ fn criteria(node: &Node, problems: &mut Problems) -> Option<Vec<InitialFilterCri
     let (field, mut criteria) = match (fields.get("criteria"), fields.get("xml")) {
         (None, None) => return None,
         (Some(_), Some(xml)) => return problems.note(Err(xml.problem("cannot stand beside criteria"))),
-        (None, Some(xml)) => (xml, problems.note(from_xml(xml))?),
+        (None, Some(xml)) => {
+            let mut criteria = problems.note(from_xml(xml))?;
+            unquote(&mut criteria, xml.place(), problems);
+            (xml, criteria)
+        }
         (Some(list), None) => {
             let each: Vec<_> = list.items(problems).map(|item| problems.note(criterion(item))).collect();
-            (list, each.into_iter().collect::<Option<_>>()?)
+            let mut criteria: Vec<_> = each.into_iter().collect::<Option<_>>()?;
+            if patterns(&mut criteria).any(|pattern| unquoted(pattern).is_some()) {
+                let message = "has a pattern in double quotes, which matches only text that has the quotes too";
+                problems.warn(Warning::QuotedPattern, list.problem(message));
+            }
+            (list, criteria)
         }
     };
     problems.note(ims_ifc::check(&criteria).map_err(|invalid| field.problem(invalid)))?;
     criteria.sort_by_key(|criterion| criterion.priority);
     Some(criteria)
+}
+
+/// Kamailio takes double quotes off a pattern, so the profiles that were written for it have them.
+pub fn unquote(criteria: &mut [InitialFilterCriteria], place: Place, problems: &mut Problems) {
+    for pattern in patterns(criteria) {
+        if let Some(bare) = unquoted(pattern) {
+            *pattern = bare.to_owned();
+            let message = "has a pattern in double quotes, which is read without them; write [\"] to match a quote";
+            problems.warn(Warning::UnquotedPattern, place.problem(message));
+        }
+    }
+}
+
+fn unquoted(pattern: &str) -> Option<&str> {
+    pattern.strip_prefix('"')?.strip_suffix('"').filter(|bare| !bare.is_empty() && !bare.contains('"'))
+}
+
+fn patterns(criteria: &mut [InitialFilterCriteria]) -> impl Iterator<Item = &mut String> {
+    let triggers = criteria.iter_mut().flat_map(|it| &mut it.trigger_point).flat_map(|point| &mut point.triggers);
+    let of_trigger = triggers.flat_map(|trigger| match &mut trigger.condition {
+        Some(Condition::RequestUri(pattern)) => [Some(pattern), None],
+        Some(
+            Condition::SipHeader(NamedContent { name, content })
+            | Condition::SessionDescription(NamedContent { name, content }),
+        ) => [Some(name), content.as_mut()],
+        Some(Condition::Method(_) | Condition::SessionCase(_)) | None => [None, None],
+    });
+    of_trigger.flatten()
 }
 
 /// Goes by way of the written form, so that an export, which has that form, imports again unchanged.

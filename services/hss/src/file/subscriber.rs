@@ -2,45 +2,54 @@
 
 use ims_auth::{K, Keys, Op, Opc};
 use ims_cx::ServerCapabilities;
-use ims_identity::{Domain, Impi, Impu};
+use ims_identity::Impi;
 
-use super::tree::{Field, Fields, MAX_ITEMS, Node, Place, Problems, Value};
-use super::{ha1, profile, value};
-use crate::draft::{Draft, DraftIdentity};
-use crate::model::{Digest, ImplicitSet, PublicIdentity};
-use crate::profile::DEFAULT_PROFILE;
+use super::tree::{Field, Fields, Node, Place, Problems, Value};
+use super::{Home, Warning, ha1, identities, profile, value};
+use crate::draft::{Draft, DraftIdentity, Password, extension_identity};
+use crate::model::{ImplicitSet, PublicIdentity};
 
 /// The columns of a row, then the keys that only YAML has.
 #[rustfmt::skip]
 const SUBSCRIBER: &[&str] = &[
     "imsi", "msisdn", "impi", "impu", "k", "opc", "op", "amf", "sqn", "password", "digest", "ip", "line_id", "ha1",
-    "private_identities", "implicit_sets", "capabilities", "visited_networks", "profiles",
+    "name", "extension", "private_identities", "implicit_sets", "capabilities", "visited_networks", "profiles",
 ];
-pub const COLUMNS: &[&str] = SUBSCRIBER.split_at(14).0;
+pub const COLUMNS: &[&str] = SUBSCRIBER.split_at(16).0;
+/// What the long form has in its private identities and implicit sets.
+const SHORT_FORM_ONLY: &[&str] = SUBSCRIBER.split_at(14).0;
 const PRIVATE_IDENTITY: &[&str] =
     &["impi", "k", "opc", "op", "amf", "sqn", "password", "digest", "ip", "line_id", "ha1"];
 
 /// A subscriber whose identities could be read is returned despite other problems, so that those too can be checked.
-pub fn read(node: &Node, domain: &Domain, op: Option<&Op>, problems: &mut Problems) -> Option<Draft> {
+pub fn read(node: &Node, home: Home, op: Option<&Op>, problems: &mut Problems) -> Option<Draft> {
     let before = problems.count();
-    let mut reader = Reader { domain, op, problems, draft: Draft::default() };
-    let fields = Fields::read(node, "a subscriber", SUBSCRIBER, reader.problems)?;
+    let fields = Fields::read(node, "a subscriber", SUBSCRIBER, problems)?;
+    let mut reader = Reader { home, op, problems, draft: Draft::new(home.domain, fields.columns()) };
     if fields.get("private_identities").or(fields.get("implicit_sets")).is_some() {
         reader.long_form(&fields);
     } else {
-        reader.short_form(&fields);
+        let impi = identities::read(&fields, home.numbering, &mut reader.draft, reader.problems);
+        reader.private_identity(impi, &fields);
     }
     reader.routing(&fields);
     reader.default_identities();
     reader.profiles(&fields);
 
     let Reader { mut draft, problems, .. } = reader;
+    draft.name = fields.parse("name", value::person, problems).map(|(name, _)| name).unwrap_or_default();
     draft.faulty = problems.count() > before;
-    (!draft.private_identities.is_empty()).then_some(draft)
+    if draft.private_identities.is_empty() {
+        return None;
+    }
+    if let Some(warning) = draft.foreign_domain() {
+        problems.warn(Warning::ForeignDomain, warning);
+    }
+    Some(draft)
 }
 
 struct Reader<'a> {
-    domain: &'a Domain,
+    home: Home<'a>,
     /// For a K that has neither OP nor OPc beside it.
     op: Option<&'a Op>,
     problems: &'a mut Problems,
@@ -48,74 +57,9 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    /// One private identity and one implicit set, derived where they are not given (TS 23.003 §13.3, §13.4B).
-    fn short_form(&mut self, fields: &Fields) {
-        let (domain, before) = (self.domain, self.problems.count());
-        let imsi = fields.parse("imsi", value::imsi, self.problems);
-        let msisdn = fields.parse("msisdn", value::msisdn, self.problems);
-        let impi = fields.parse("impi", |text| value::impi(text, domain), self.problems);
-
-        let mut uris = Vec::new();
-        for item in fields.items("impu", self.problems) {
-            let text = self.problems.note(item.words()).unwrap_or_default();
-            uris.extend(text.into_iter().map(|uri| (uri.to_owned(), false, item.place())));
-        }
-        if let Some((msisdn, place)) = &msisdn {
-            let place = *place;
-            if msisdn.starts_with('0') {
-                self.problems.warn(|| place.problem("begins with 0, which no country code does"));
-            }
-            uris.push((format!("sip:+{msisdn}@{domain}"), false, place));
-            uris.push((format!("tel:+{msisdn}"), false, place));
-        }
-        if let Some((imsi, place)) = &imsi {
-            if !uris.iter().any(|(uri, ..)| uri.starts_with("tel:")) {
-                self.problems.warn(|| place.problem("has no MSISDN, and many handsets show no IMS without one"));
-            }
-            uris.push((format!("sip:{imsi}@{domain}"), msisdn.is_some(), *place));
-        }
-        if let (true, Some((impi, place))) = (uris.is_empty(), &impi) {
-            uris.push((format!("sip:{impi}"), false, *place));
-        }
-
-        let mut set = ImplicitSet::default();
-        let mut default: Option<(Impu, Place)> = None;
-        for (uri, barred, place) in uris {
-            let Some(public) = self.problems.note(value::impu(&uri).map_err(|why| place.problem(why))) else {
-                continue;
-            };
-            if set.public_identities.len() == MAX_ITEMS {
-                self.problems.add(place.problem(format!("makes more than {MAX_ITEMS} public identities")));
-                break;
-            }
-            if set.impus().all(|held| held != public.impu) {
-                default = default.or_else(|| Some((Impu::parse(&public.impu).ok()?, place)));
-                set.public_identities.push(PublicIdentity { barred, ..public });
-                self.draft.public_places.push(place);
-            }
-        }
-        self.draft.implicit_sets.push(set);
-
-        let derived = match (imsi, default) {
-            (Some((imsi, place)), _) => Some((Impi::in_domain(&imsi, domain), place)),
-            (None, Some((impu, place))) => Some((Impi::derived_from(&impu, domain), place)),
-            (None, None) => None,
-        };
-        let impi = match (impi, derived) {
-            (Some(given), _) => Some(given),
-            // What is derived in place of a faulty value would not be this subscriber's name.
-            _ if self.problems.count() > before => None,
-            (None, Some((impi, place))) => {
-                self.problems.note(impi.map(|impi| (impi, place)).map_err(|e| place.problem(value::not_an_identity(e))))
-            }
-            (None, None) => self.problems.note(Err(fields.at.problem("no identity: give imsi, msisdn, impi or impu"))),
-        };
-        self.private_identity(impi, fields);
-    }
-
     fn long_form(&mut self, fields: &Fields) {
-        let (domain, before) = (self.domain, self.problems.count());
-        for stray in COLUMNS.iter().filter_map(|name| fields.get(name)) {
+        let (domain, before) = (self.home.domain, self.problems.count());
+        for stray in SHORT_FORM_ONLY.iter().filter_map(|name| fields.get(name)) {
             self.problems.add(stray.problem("cannot stand beside private_identities or implicit_sets"));
         }
         for item in self.required(fields, "private_identities") {
@@ -138,6 +82,13 @@ impl Reader<'_> {
                 }
             }
         }
+        if let Some((extension, place)) = identities::extension(fields, self.problems) {
+            let impu = extension_identity(&extension, domain);
+            if self.draft.identities().all(|(identity, _)| identity != impu) {
+                self.draft.implied.push((impu, place));
+            }
+            self.draft.extension = extension;
+        }
     }
 
     /// The credentials are read, and their problems noted, even if there is no `impi` to give them to.
@@ -155,8 +106,10 @@ impl Reader<'_> {
         let line_identifiers = fields.parse_each("line_id", value::name, self.problems);
 
         let Some((impi, place)) = impi else { return };
-        let digest = password.map(|(password, _)| Digest::new(&impi, self.domain, password)).or(hashed).map(Box::new);
-        let identity = DraftIdentity { impi, place, keys, amf, sqn, digest, only, giba, line_identifiers };
+        identities::check_network(&impi, place, self.home.domain, self.problems);
+        let password = password.map(|(password, _)| Password::Clear(password.to_owned())).or(hashed);
+        let columns = fields.columns();
+        let identity = DraftIdentity { impi, place, keys, amf, sqn, password, only, giba, line_identifiers, columns };
         self.draft.private_identities.push(identity);
     }
 
@@ -185,7 +138,7 @@ impl Reader<'_> {
         let known = ["public_identities", "private_identities"];
         let Some(fields) = Fields::read(item.node, "an implicit set", &known, self.problems) else { return };
         let member = |text| {
-            let impi = value::impi(text, self.domain)?;
+            let impi = value::impi(text, self.home.domain)?;
             if check_references && self.draft.private_identities.iter().all(|private| private.impi != impi) {
                 return Err("is not one of this subscriber's private identities".to_owned());
             }
@@ -229,25 +182,15 @@ impl Reader<'_> {
         }
     }
 
-    /// A misspelt name would leave an identity without its services, so the names on both sides must meet.
     fn profiles(&mut self, fields: &Fields) {
         let Some(field) = fields.get("profiles") else { return };
-        let before = self.problems.count();
-        let profiles = profile::read(field, self.problems);
-        let is_defined = |public: &PublicIdentity| profiles.iter().any(|profile| profile.name == public.profile_name());
-        let identities = || self.draft.implicit_sets.iter().flat_map(|set| &set.public_identities);
-        if !profiles.is_empty() {
-            for (public, place) in identities().zip(&self.draft.public_places) {
-                if public.profile_name() != DEFAULT_PROFILE && !is_defined(public) {
-                    self.problems.add(place.problem("has a profile that is not among `profiles`"));
-                }
-            }
-            if self.problems.count() == before && identities().next().is_some() && !identities().any(is_defined) {
-                self.problems
-                    .add(field.problem("are used by no identity; name one `default`, or give it as `profile`"));
+        self.draft.profiles = profile::read(field, self.problems);
+        // Which profiles a row's identities have is known only once its subscriber is found.
+        if self.draft.row.is_none() && !self.draft.private_identities.is_empty() {
+            for problem in self.draft.profile_problems(&self.draft.implicit_sets) {
+                self.problems.add(problem);
             }
         }
-        self.draft.profiles = profiles;
     }
 
     /// From where, and at which S-CSCFs, the subscriber may register.

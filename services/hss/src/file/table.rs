@@ -4,18 +4,20 @@ use std::borrow::Cow;
 
 use csv::StringRecord;
 
-use super::Options;
 use super::column::{Column, is_misspelt};
 use super::csv::as_typed;
 use super::subscriber::COLUMNS;
 use super::text::NOT_UTF8;
-use super::tree::{Node, Place, Position, Problems, Value, unknown};
+use super::tree::{Node, Place, Position, Problems, Value, is_name, unknown};
+use super::{Options, Warning, export};
 use crate::wire::Problem;
 
 /// How far down the header is looked for.
 pub const MAX_ROWS_ABOVE_HEADER: usize = 100;
 /// A spreadsheet may save this many columns, however few of them are used.
 const SHEET_WIDTH: usize = 1 << 14;
+/// How many of the columns that are left out a warning names.
+const MAX_LEFT_OUT: usize = 20;
 
 pub struct Row<'a> {
     pub line: usize,
@@ -62,7 +64,8 @@ impl Row<'_> {
     /// Refuses a value that may not be what was typed.
     fn check_intact(&self, cell: &str, place: Place) -> Result<(), Problem> {
         match &self.source {
-            Source::Text { written, guessed: true } => {
+            // Nothing depends on the letters of a name, so a wrong guess is only warned of.
+            Source::Text { written, guessed: true } if place.field != "name" => {
                 let is_doubtful = |c: &char| !c.is_ascii() && (*c != '\u{a0}' || place.field == "password");
                 let Some(index) = cell.chars().position(|c| is_doubtful(&c)) else { return Ok(()) };
                 let start = written.split_once(cell).map_or(0, |(before, _)| before.chars().count());
@@ -128,6 +131,10 @@ struct Header {
     has_cards: bool,
     /// Neither a column nor an option gives OP or OPc.
     lacks_op: bool,
+    /// It is our own export, whose numbers are global though they have no `+`.
+    is_export: bool,
+    /// It is a table of PyHSS, whose SQN is decimal and whose `algo` is for 2G only.
+    is_pyhss: bool,
 }
 
 impl Header {
@@ -144,7 +151,11 @@ impl Header {
         let has = |column| named.contains(&Some(column));
         let has_cards = has(Column::Field("imsi")) && has(Column::Field("k"));
 
-        let mut columns = Vec::with_capacity(named.len());
+        let is_pyhss = has(Column::PyHssId);
+        // Every vendor and office adds columns of its own. In another file, an unknown one may be meant as `password`.
+        let may_have_others = has_cards || is_pyhss || has(Column::Field("password"));
+
+        let (mut columns, mut left_out) = (Vec::with_capacity(named.len()), Vec::new());
         for ((cell, column), number) in row.cells.iter().map(str::trim).zip(&named).zip(1..) {
             let at = Position::new(row.line, number);
             match column.map(|column| (column, column.name())) {
@@ -156,9 +167,8 @@ impl Header {
                 }
                 Some((column, _)) => columns.push(column),
                 None if cell.is_empty() => columns.push(Column::Nameless),
-                // Every vendor adds columns of its own. In another file, an unknown one may be meant as `password`.
-                None if has_cards && number <= super::column::MAX_COLUMNS && !is_misspelt(cell, &named) => {
-                    problems.warn(|| at.problem(format!("left out: {}", unknown("column", cell, COLUMNS))));
+                None if may_have_others && number <= super::column::MAX_COLUMNS && !is_misspelt(cell, &named) => {
+                    left_out.push((cell, at));
                     columns.push(Column::Ignored);
                 }
                 None => problems.add(at.problem(unknown("column", cell, COLUMNS))),
@@ -166,6 +176,9 @@ impl Header {
             if problems.is_full() {
                 break;
             }
+        }
+        if let [(cell, at), others @ ..] = &left_out[..] {
+            problems.warn(Warning::LeftOutColumn, at.problem(left_out_message(cell, others)));
         }
         let gives_op = [Column::Field("op"), Column::Field("opc"), Column::OpOrOpc].into_iter().any(has);
         // Rows read without one of their columns would only add problems that are not theirs.
@@ -176,6 +189,8 @@ impl Header {
             padded: row.cells.iter().any(|cell| cell != cell.trim()),
             has_cards,
             lacks_op: !gives_op && options.op.is_none(),
+            is_export: export::COLUMNS.iter().all(|name| row.cells.iter().any(|cell| cell.trim() == *name)),
+            is_pyhss,
         })
     }
 
@@ -193,7 +208,7 @@ impl Header {
     /// A comment, a rule, or the header again where two files were joined. A name or a password may begin with `#`.
     fn skips(&self, row: &Row) -> bool {
         let starts_with_digits = matches!(self.columns.first(), Some(Column::Field("imsi" | "msisdn" | "k")));
-        let is_rule = |cell: &str| cell.trim().len() > 2 && cell.trim().bytes().all(|byte| b"-=*:".contains(&byte));
+        let is_rule = |cell: &str| cell.trim().len() > 2 && cell.trim().bytes().all(|byte| b"-=*:+".contains(&byte));
         let repeats = |(cell, column): (&str, &Column)| Column::named(cell).is_none_or(|named| named == *column);
         row.is_comment() && (starts_with_digits || row.cells.len() < self.named || row.filled() == 1 && self.has_cards)
             || self.has_cards && row.cells.iter().all(|cell| cell.trim().is_empty() || is_rule(cell))
@@ -222,10 +237,17 @@ impl Header {
 
         let before = problems.count();
         let mut entries = Vec::with_capacity(COLUMNS.len());
-        for ((column, cell), number) in self.columns.iter().zip(&row.cells).zip(1..) {
+        // A sheet's row ends at its last value.
+        let cells = row.cells.iter().chain(std::iter::repeat(""));
+        for ((column, cell), number) in self.columns.iter().zip(cells).zip(1..) {
             let at = Position::new(row.line, number);
             let name = match *column {
-                _ if cell.trim().is_empty() => continue,
+                Column::Field(name) if self.is_empty(cell, name) => {
+                    entries.push((Node::text(at, name), Node::text(at, "")));
+                    continue;
+                }
+                _ if self.is_empty(cell, "") => continue,
+                Column::Algorithm if self.is_pyhss && cell.trim().parse::<u8>().is_ok() => continue,
                 Column::Field("k") if self.lacks_op => {
                     let place = Place { at: Position::new(self.line, number), field: "k" };
                     Err(place.problem("needs opc or op, and the file has neither; give the cards' OP with --op"))
@@ -238,12 +260,23 @@ impl Header {
                 }
             };
             let entry = name.and_then(|field| {
-                let text = self.value(cell, row, Place { at, field })?;
+                let place = Place { at, field };
+                if field == "name" && !cell.is_ascii() && matches!(row.source, Source::Text { guessed: true, .. }) {
+                    let message = "is not UTF-8, and is read as windows-1252; name another code page with --encoding";
+                    problems.warn(Warning::CodePage, place.problem(message));
+                }
+                let text = self.value(cell, row, place)?;
                 Ok((Node::text(at, field), Node::text(at, &text)))
             });
             entries.extend(problems.note(entry));
         }
         (problems.count() == before).then(|| Node { at: Position::new(row.line, 1), value: Value::Map(entries.into()) })
+    }
+
+    /// MySQL prints `NULL` for an empty cell, and writes `\N` into a file.
+    fn is_empty(&self, cell: &str, field: &str) -> bool {
+        let is_from_database = (self.has_cards || self.is_pyhss) && !self.is_export && field != "password";
+        cell.trim().is_empty() || is_from_database && matches!(cell.trim(), "NULL" | "\\N")
     }
 
     fn op_type(&self, row: &Row) -> Result<&'static str, Problem> {
@@ -254,10 +287,20 @@ impl Header {
 
     fn value<'a>(&self, cell: &'a str, row: &Row, place: Place) -> Result<Cow<'a, str>, Problem> {
         row.check_intact(cell, place)?;
-        if place.field == "password" {
-            return self.password(cell, row).map(Cow::from).map_err(|message| place.problem(message));
+        let text = as_typed(cell.trim());
+        match place.field {
+            "password" => self.password(cell, row).map(Cow::from).map_err(|message| place.problem(message)),
+            "name" if cell.contains('\n') && !row.quotes(cell) => Err(place.problem("a quote is not closed")),
+            "name" => Ok(text.replace(['\n', '\r', '\t'], " ").into()),
+            "msisdn" if self.is_export && text.bytes().all(|byte| byte.is_ascii_digit()) => {
+                Ok(format!("+{text}").into())
+            }
+            "sqn" if self.is_pyhss => {
+                let sqn: u64 = text.parse().map_err(|_| place.problem("must be a decimal number"))?;
+                Ok(format!("{sqn:x}").into())
+            }
+            _ => Ok(text),
         }
-        Ok(as_typed(cell.trim()))
     }
 
     /// Spaces around other values mean nothing, but a password may begin or end with one.
@@ -281,6 +324,16 @@ impl Header {
     }
 }
 
+fn left_out_message(first: &str, others: &[(&str, Position)]) -> String {
+    let name = |(cell, at): &(&str, Position)| if is_name(cell) { format!("`{cell}`") } else { at.column.to_string() };
+    let mut names: Vec<_> = others.iter().take(MAX_LEFT_OUT).map(name).collect();
+    if others.is_empty() {
+        return format!("left out: {}", unknown("column", first, COLUMNS));
+    }
+    names.extend((others.len() > MAX_LEFT_OUT).then(|| format!("and {} more", others.len() - MAX_LEFT_OUT)));
+    format!("left out: {}; also left out: {}", unknown("column", first, COLUMNS), names.join(", "))
+}
+
 /// Looks at a cell that is not stored.
 fn check_remark(column: Column, cell: &str, row: &Row, at: Position, problems: &mut Problems) {
     let word = || cell.trim().trim_matches('"').to_ascii_lowercase();
@@ -296,7 +349,8 @@ fn check_remark(column: Column, cell: &str, row: &Row, at: Position, problems: &
         Column::Status
             if matches!(&*word(), "inactive" | "disabled" | "suspended" | "barred" | "false" | "no" | "0") =>
         {
-            problems.warn(|| at.problem("is marked as out of service, but will be able to register"));
+            problems
+                .warn(Warning::OutOfService, at.problem("is marked as out of service, but will be able to register"));
         }
         _ => {}
     }

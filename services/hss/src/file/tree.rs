@@ -6,12 +6,11 @@
 use std::fmt::Display;
 use std::rc::Rc;
 
+use super::warnings::{Warning, Warnings};
 use crate::wire::Problem;
 
 /// Reading stops after this many problems.
 pub const MAX_PROBLEMS: usize = 100;
-/// Further warnings are only counted.
-const MAX_WARNINGS: usize = 20;
 /// The longest value, in bytes.
 const MAX_TEXT: usize = 255;
 /// The most items in a list within one subscriber.
@@ -82,16 +81,16 @@ impl Node {
         Self { at, value: if text.is_empty() { Value::Absent } else { Value::Text(text.into()) } }
     }
 
-    pub fn from_json(json: &serde_json::Value) -> Self {
+    /// All of it is taken to be written at `at`.
+    pub fn from_json(at: Position, json: &serde_json::Value) -> Self {
         use serde_json::Value as Json;
-        let at = Position::default();
         let value = match json {
             Json::Null => Value::Absent,
             Json::String(text) => return Self::text(at, text),
             Json::Bool(_) | Json::Number(_) => return Self::text(at, &json.to_string()),
-            Json::Array(items) => Value::List(items.iter().map(Self::from_json).collect()),
+            Json::Array(items) => Value::List(items.iter().map(|item| Self::from_json(at, item)).collect()),
             Json::Object(map) => {
-                Value::Map(map.iter().map(|(key, value)| (Self::text(at, key), Self::from_json(value))).collect())
+                Value::Map(map.iter().map(|(key, value)| (Self::text(at, key), Self::from_json(at, value))).collect())
             }
         };
         Self { at, value }
@@ -111,8 +110,7 @@ impl Node {
 pub struct Problems {
     kept: Vec<Problem>,
     count: usize,
-    warnings: Vec<Problem>,
-    further_warnings: usize,
+    warnings: Warnings,
 }
 
 impl Problems {
@@ -129,26 +127,13 @@ impl Problems {
     }
 
     /// Notes something that does not stop an import.
-    pub fn warn(&mut self, warning: impl FnOnce() -> Problem) {
-        if self.warnings.len() < MAX_WARNINGS {
-            self.warnings.push(warning());
-        } else {
-            self.further_warnings += 1;
-        }
+    pub fn warn(&mut self, kind: Warning, warning: Problem) {
+        self.warnings.add(kind, warning);
     }
 
-    /// The same for what is said once, and must not be crowded out by the warnings of single subscribers.
-    pub fn warn_of_whole_file(&mut self, warning: Problem) {
-        self.warnings.push(warning);
-    }
-
-    /// In the order of the file, and then how many more there were.
-    pub fn into_warnings(mut self) -> Vec<Problem> {
-        self.warnings.sort();
-        if self.further_warnings > 0 {
-            self.warnings.push(Position::default().problem(format!("and {} more", self.further_warnings)));
-        }
-        self.warnings
+    /// One of each kind.
+    pub fn into_warnings(self) -> Vec<Problem> {
+        self.warnings.into_list()
     }
 
     /// Keeps the problem of a failure, so that reading can go on.
@@ -253,12 +238,21 @@ impl<'a> Fields<'a> {
                 return None;
             }
         }
-        fields.retain(|field| !field.node.is_absent());
         Some(Self { at: node.at, fields })
     }
 
+    /// The value under `name`, unless it is empty.
     pub fn get(&self, name: &str) -> Option<Field<'a>> {
-        self.fields.iter().find(|field| field.name == name).copied()
+        self.fields.iter().find(|field| field.name == name && !field.node.is_absent()).copied()
+    }
+
+    /// Whether the key is there, with a value or without.
+    pub fn has_column(&self, name: &str) -> bool {
+        self.fields.iter().any(|field| field.name == name)
+    }
+
+    pub fn columns(&self) -> Vec<Place> {
+        self.fields.iter().map(|field| field.place()).collect()
     }
 
     /// The value under `name`, if there is one and it is good.
@@ -291,17 +285,21 @@ impl<'a> Fields<'a> {
 /// Says that a column or key is unknown, and which known one is nearest. What does not look like a name is not
 /// repeated.
 pub fn unknown(kind: &str, written: &str, known: &[&str]) -> String {
-    let is_name = written.len() <= 24
-        && written.bytes().all(|byte| byte.is_ascii_alphanumeric() || b" _-".contains(&byte))
-        && written.bytes().filter(u8::is_ascii_digit).count() <= 2;
     let lower_case = written.to_ascii_lowercase();
     let likeness = |name: &str| strsim::jaro_winkler(&lower_case, name);
     let known_ones = || format!("the known ones are {}", known.join(", "));
     match known.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
-        _ if !is_name => format!("unknown {kind}; {}", known_ones()),
+        _ if !is_name(written) => format!("unknown {kind}; {}", known_ones()),
         Some(nearest) if likeness(nearest) > 0.7 => {
             format!("unknown {kind} `{written}`; the nearest known one is `{nearest}`")
         }
         _ => format!("unknown {kind} `{written}`; {}", known_ones()),
     }
+}
+
+/// Whether a column or key may be repeated in a message, being unlike a secret.
+pub fn is_name(written: &str) -> bool {
+    written.len() <= 24
+        && written.bytes().all(|byte| byte.is_ascii_alphanumeric() || b" _-".contains(&byte))
+        && written.bytes().filter(u8::is_ascii_digit).count() <= 2
 }

@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use ims_auth::ValueError;
 use ims_cx::DigestAlgorithm;
+use ims_identity::numbering::{Msisdn, Number, NumberError, NumberingPlan};
 use ims_identity::{Domain, IdentityError, Impi, Impu, Wildcard};
 use ipnet::IpNet;
 
@@ -13,6 +14,7 @@ use crate::model::{PublicIdentity, WildcardForms};
 
 /// The `ip` of a subscriber whose address the packet core sets.
 pub const DYNAMIC: &str = "dynamic";
+const MAX_EXTENSION: usize = 15;
 
 /// Magma writes `IMSI` before the digits, and 5G cores `imsi-`.
 pub fn imsi(text: &str) -> Result<String, String> {
@@ -26,14 +28,35 @@ pub fn imsi(text: &str) -> Result<String, String> {
     }
 }
 
-/// The digits of an E.164 number.
-pub fn msisdn(text: &str) -> Result<String, String> {
-    if text.contains("(0)") {
-        return Err("has `(0)`, which is not dialled after a country code; remove it".to_owned());
+pub fn msisdn(text: &str, plan: &NumberingPlan) -> Result<Msisdn, String> {
+    plan.msisdn(unsigned(text)?).map_err(|error| error.to_string())
+}
+
+/// The digits of a number, with no prefix read.
+pub fn digits_as_written(text: &str) -> Result<String, String> {
+    let number = Number::parse(unsigned(text)?).map_err(|error| error.to_string())?;
+    Ok(number.as_str().trim_start_matches('+').to_owned())
+}
+
+/// It may have `x` or `ext.` in front.
+pub fn extension(text: &str) -> Result<String, String> {
+    let text = unsigned(text)?.to_ascii_lowercase();
+    match Number::parse(text.strip_prefix("ext").or(text.strip_prefix('x')).unwrap_or(&text)) {
+        Ok(Number::Local(keys)) if keys.len() > MAX_EXTENSION => Err(NumberError::Length.to_string()),
+        Ok(Number::Local(keys)) if keys.bytes().all(|key| key.is_ascii_digit()) => Ok(keys),
+        _ => Err(NumberError::NotDigits.to_string()),
     }
-    let text = bare(text)?.replace(['(', ')'], "");
-    let number = digits(text.strip_prefix('+').unwrap_or(&text))?;
-    if (1..=15).contains(&number.len()) { Ok(number) } else { Err("must be 1 to 15 digits".to_owned()) }
+}
+
+/// A spreadsheet takes `+44-20-7946` for a sum, and saves what that comes to.
+fn unsigned(text: &str) -> Result<&str, String> {
+    let text = bare(text)?;
+    if text.starts_with('-') { Err("must be digits only, without a minus sign".to_owned()) } else { Ok(text) }
+}
+
+/// The name of a user, in which a run of spaces counts as one.
+pub fn person(text: &str) -> Result<String, String> {
+    Ok(text.split_whitespace().collect::<Vec<_>>().join(" "))
 }
 
 /// Spaces and any kind of hyphen may group them.

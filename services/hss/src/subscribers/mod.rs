@@ -14,7 +14,7 @@ use ims_runtime::Clock;
 use ims_store::{Fault, Record, Store, StoreError, Table};
 
 use self::entry::{Next, Stamp};
-pub use self::provision::{Provisioned, Refusal};
+pub use self::provision::{Change, Provisioned, Refusal};
 use crate::model::entry::Kind;
 use crate::model::{Entry, Outbox, Subscription};
 use crate::push::outbox::Notifier;
@@ -31,8 +31,15 @@ const ONE_SUBSCRIPTION: i64 = 1 << 32;
 
 impl Record for Entry {
     const KIND: &'static str = "subscriber";
-    const FORMAT: u32 = 1;
+    const FORMAT: u32 = 2;
     const SECRET: bool = true;
+
+    fn format(&self) -> u32 {
+        match &self.kind {
+            Some(Kind::Subscription(it)) if !it.name.is_empty() || !it.extension.is_empty() => 2,
+            _ => 1,
+        }
+    }
 }
 
 /// Why the HSS reached no decision. Repeating the request is safe, and may help unless a record is unreadable.

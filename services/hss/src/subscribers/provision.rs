@@ -10,7 +10,8 @@ use futures_util::future::try_join_all;
 
 use super::entry::{Next, Stamp};
 use super::{ATTEMPTS, Held, Subscribers, Unavailable};
-use crate::draft::Draft;
+use crate::draft::{Draft, Loss};
+use crate::file::Warning;
 use crate::model::Subscription;
 use crate::model::entry::Kind;
 use crate::push::outbox::Notifier;
@@ -21,6 +22,27 @@ pub enum Provisioned {
     Created,
     Updated,
     Unchanged,
+}
+
+/// What a draft does to its subscriber.
+#[derive(Debug)]
+pub struct Change {
+    /// The subscriber's first private identity, which a row need not give.
+    pub id: String,
+    pub outcome: Provisioned,
+    pub loss: Loss,
+    pub warnings: Vec<(Warning, Problem)>,
+}
+
+impl Change {
+    fn new(draft: &Draft, stored: Option<&Subscription>, next: &Subscription, is_exposed: bool) -> Self {
+        let (outcome, loss) = match stored {
+            None => (Provisioned::Created, Loss::default()),
+            Some(stored) if stored == next && !is_exposed => (Provisioned::Unchanged, Loss::default()),
+            Some(stored) => (Provisioned::Updated, Loss::between(stored, next)),
+        };
+        Self { id: next.id().to_owned(), outcome, loss, warnings: draft.warnings(next) }
+    }
 }
 
 #[derive(Debug)]
@@ -40,38 +62,46 @@ impl From<Unavailable> for Refusal {
 
 impl Subscribers {
     /// What [`Self::provision`] would do with `draft`, or what would keep it from storing it. Nothing is written.
-    pub async fn check(&self, draft: &Draft) -> Result<Result<Provisioned, Vec<Problem>>, Unavailable> {
-        let held = self.find(draft.id()).await?;
-        let is_exposed = held.as_ref().is_some_and(|held| held.stamp.is_exposed);
-        let stored = held.map(|held| held.subscription);
-        if let Some(rival) = stored.as_ref().filter(|stored| stored.id() != draft.id()) {
-            return Ok(Err(vec![taken(draft, draft.id(), rival.id())]));
+    pub async fn check(&self, draft: &Draft) -> Result<Result<Change, Vec<Problem>>, Unavailable> {
+        let held = match self.subject(draft).await? {
+            Ok(held) => held,
+            Err(clash) => return Ok(Err(vec![clash])),
+        };
+        let stored = held.as_ref().map(|held| &held.subscription);
+        let id = stored.map_or(draft.id(), Subscription::id);
+        let next = (!draft.faulty).then(|| draft.over(stored));
+        let mut wanted = match &next {
+            Some(Ok(next)) => added(next.identities(), stored),
+            Some(Err(_)) | None => added(draft.identities().map(|(identity, _)| identity), stored),
+        };
+        // These have just been found free.
+        wanted.retain(|identity| stored.is_some() || draft.search_keys().iter().all(|key| key != identity));
+        let mut problems = self.held_by_others(draft, id, &wanted).await?;
+        match next {
+            Some(Ok(next)) if problems.is_empty() => {
+                let is_exposed = held.as_ref().is_some_and(|held| held.stamp.is_exposed);
+                return Ok(Ok(Change::new(draft, stored, &next, is_exposed)));
+            }
+            Some(Err(problem)) => problems.push(problem),
+            Some(Ok(_)) | None => {}
         }
-        let mut problems = self.held_by_others(draft, stored.as_ref()).await?;
-        if draft.faulty {
-            return Ok(Err(problems));
-        }
-        let next = draft.over(stored.as_ref()).map_err(|problem| problems.push(problem)).ok();
-        Ok(match stored {
-            _ if !problems.is_empty() => Err(problems),
-            None => Ok(Provisioned::Created),
-            Some(_) if stored == next && !is_exposed => Ok(Provisioned::Unchanged),
-            Some(_) => Ok(Provisioned::Updated),
-        })
+        Ok(Err(problems))
     }
 
     /// Stores `draft` as a new subscription.
-    pub async fn create(&self, draft: &Draft) -> Result<(), Refusal> {
+    pub async fn create(&self, draft: &Draft) -> Result<Change, Refusal> {
         // Looking first keeps an ordinary refusal from leaving aliases behind.
-        match self.held_by_others(draft, None).await?.into_iter().next() {
+        let wanted = added(draft.identities().map(|(identity, _)| identity), None);
+        match self.held_by_others(draft, draft.id(), &wanted).await?.into_iter().next() {
             Some(problem) => Err(Refusal::Taken(problem)),
-            None => self.store(draft, false).await.map(drop),
+            None => self.store(draft, draft.id(), false).await,
         }
     }
 
-    /// Stores `draft`, over the subscription of the same name if there is one.
-    pub async fn provision(&self, draft: &Draft) -> Result<Provisioned, Refusal> {
-        self.store(draft, true).await
+    /// Stores `draft`, over its subscription if there is one. Without `may_be_alias`, that is the one of the same name.
+    pub async fn provision(&self, draft: &Draft, may_be_alias: bool) -> Result<Change, Refusal> {
+        let held = if may_be_alias { self.subject(draft).await?.map_err(Refusal::Taken)? } else { None };
+        self.store(draft, held.as_ref().map_or(draft.id(), |held| held.subscription.id()), true).await
     }
 
     /// Deletes a subscription, unless someone else has written since `held` was read.
@@ -79,17 +109,30 @@ impl Subscribers {
         self.write_and_release(held.subscription.id(), &held.stamp, Some(&held.subscription), None).await
     }
 
-    async fn held_by_others(&self, draft: &Draft, own: Option<&Subscription>) -> Result<Vec<Problem>, Unavailable> {
-        let added = added(draft, own);
-        let holders = try_join_all(added.iter().map(|identity| self.find(identity))).await?;
-        let problems = added.iter().zip(holders).filter_map(|(identity, holder)| {
-            Some(taken(draft, identity, holder.filter(|held| held.subscription.id() != draft.id())?.subscription.id()))
+    /// The subscription that `draft` is about, or the problem that another has its name.
+    async fn subject(&self, draft: &Draft) -> Result<Result<Option<Held>, Problem>, Unavailable> {
+        match self.find(draft.id()).await? {
+            Some(held) if draft.is_about(&held.subscription) => return Ok(Ok(Some(held))),
+            Some(rival) => return Ok(Err(taken(draft, draft.id(), rival.subscription.id()))),
+            None => {}
+        }
+        for key in draft.search_keys() {
+            if let Some(held) = self.find(key).await? {
+                return Ok(Ok(Some(held)));
+            }
+        }
+        Ok(Ok(None))
+    }
+
+    async fn held_by_others(&self, draft: &Draft, id: &str, wanted: &[&str]) -> Result<Vec<Problem>, Unavailable> {
+        let holders = try_join_all(wanted.iter().map(|identity| self.find(identity))).await?;
+        let problems = wanted.iter().zip(holders).filter_map(|(identity, holder)| {
+            Some(taken(draft, identity, holder.filter(|held| held.subscription.id() != id)?.subscription.id()))
         });
         Ok(problems.collect())
     }
 
-    async fn store(&self, draft: &Draft, may_exist: bool) -> Result<Provisioned, Refusal> {
-        let id = draft.id();
+    async fn store(&self, draft: &Draft, id: &str, may_exist: bool) -> Result<Change, Refusal> {
         for _ in 0..ATTEMPTS {
             let (kind, stamp) = self.get(id).await?;
             let stored = match kind {
@@ -98,29 +141,33 @@ impl Subscribers {
                 Some(Kind::Alias(owner)) if !self.fence(draft, id, &owner).await? => continue,
                 Some(Kind::Alias(_)) | None => None,
             };
-            let next = draft.over(stored.as_ref()).map_err(Refusal::Invalid)?;
-            if stored.as_ref() == Some(&next) && !stamp.is_exposed {
-                return Ok(Provisioned::Unchanged);
+            if stored.is_none() && id != draft.id() {
+                return Err(Refusal::Invalid(draft.problem(draft.id(), format!("the subscriber {id} was deleted"))));
             }
-            let claims = added(draft, stored.as_ref()).into_iter().map(|identity| self.claim(draft, identity));
+            let next = draft.over(stored.as_ref()).map_err(Refusal::Invalid)?;
+            let change = Change::new(draft, stored.as_ref(), &next, stamp.is_exposed);
+            if change.outcome == Provisioned::Unchanged {
+                return Ok(change);
+            }
+            let claims = added(next.identities(), stored.as_ref()).into_iter().map(|it| self.claim(draft, id, it));
             let claimed = try_join_all(claims.collect::<Vec<_>>()).await?.into_iter().all(|claimed| claimed);
             if claimed && self.write_and_release(id, &stamp, stored.as_ref(), Some(next)).await? {
-                return Ok(if stored.is_some() { Provisioned::Updated } else { Provisioned::Created });
+                return Ok(change);
             }
         }
         Err(Unavailable::Contended.into())
     }
 
-    /// Points the alias of `identity` at `draft`. `false` means that a race was lost.
-    async fn claim(&self, draft: &Draft, identity: &str) -> Result<bool, Refusal> {
-        let alias = || Some(Kind::Alias(draft.id().to_owned()));
+    /// Points the alias of `identity` at the subscription `id`. `false` means that a race was lost.
+    async fn claim(&self, draft: &Draft, id: &str, identity: &str) -> Result<bool, Refusal> {
+        let alias = || Some(Kind::Alias(id.to_owned()));
         if self.put(identity, &Stamp::absent(), alias()).await? {
             return Ok(true);
         }
         let (kind, stamp) = self.get(identity).await?;
         let free = match kind {
             Some(Kind::Subscription(holder)) => return Err(Refusal::Taken(taken(draft, identity, holder.id()))),
-            Some(Kind::Alias(owner)) if owner != draft.id() => self.fence(draft, identity, &owner).await?,
+            Some(Kind::Alias(owner)) if owner != id => self.fence(draft, identity, &owner).await?,
             // An alias that is right already is written too, so that a takeover which has read it fails.
             Some(Kind::Alias(_)) | None => true,
         };
@@ -170,10 +217,9 @@ impl Subscribers {
     }
 }
 
-/// The identities of `draft` that need an alias and have none from `stored`.
-fn added<'a>(draft: &'a Draft, stored: Option<&Subscription>) -> Vec<&'a str> {
-    let others = draft.identities().skip(1).map(|(identity, _)| identity);
-    others.filter(|identity| !stored.is_some_and(|stored| stored.holds(identity))).collect()
+/// Those of a subscription's identities that need an alias and have none from `stored`.
+fn added<'a>(identities: impl Iterator<Item = &'a str>, stored: Option<&Subscription>) -> Vec<&'a str> {
+    identities.skip(1).filter(|identity| !stored.is_some_and(|stored| stored.holds(identity))).collect()
 }
 
 fn taken(draft: &Draft, identity: &str, holder: &str) -> Problem {

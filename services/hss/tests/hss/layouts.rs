@@ -43,7 +43,7 @@ async fn a_list_of_cards_is_read_by_the_names_of_its_columns() {
         format!("IMSI   ICCID  PIN1 KIC1  OPC  Ki\n{IMSI}  8988211000000000015 1234  {OTHER_KEY} {OPC}  {K}\n"),
         format!("IMSI and Ki for May\n\nIMSI Ki OPc\n---- --- ---\n{IMSI} {K} {OPC}\n"),
         format!("\"id\",\"opc\",\"ki\",\"imsi\",\"adm1\"\n\"#1\",\"{OPC}\",\"{K}\",\"{IMSI}\",\"1\"\n"),
-        format!("Name,IMSI,Auth Key,Auth OPC,Service,Active APNs\nue,IMSI{IMSI},{K},{OPC},ACTIVE,\n"),
+        format!("Name,IMSI,Auth Key,Auth OPC,Service,Active APNs\n,IMSI{IMSI},{K},{OPC},ACTIVE,\n"),
         format!("Order: 17\nExported;today;;\n#;SUPI;K (hex);OPc\n1;imsi-{IMSI};{K};{OPC}\n"),
         format!("| IMSI | Ki | OPc |\n|---|---|---|\n| {IMSI} | {K} | {OPC} |\n"),
         format!("imsi,k,opc,colour\n# May\n'{IMSI},0x{K},{} {},red\nimsi,k,opc,colour\n", &OPC[..16], &OPC[16..]),
@@ -55,7 +55,7 @@ async fn a_list_of_cards_is_read_by_the_names_of_its_columns() {
 
 #[tokio::test]
 async fn srsran_says_whether_a_key_is_op_or_opc_and_its_addresses_open_no_giba() {
-    let expected = stored(format!("imsi,k,opc,amf,sqn\n{IMSI},{K},{},9001,10e0\n", derived_opc())).await;
+    let expected = stored(format!("name,imsi,k,opc,amf,sqn\nue,{IMSI},{K},{},9001,10e0\n", derived_opc())).await;
     assert_eq!(stored(srsran("mil", "op", OP)).await, expected);
     assert_eq!(stored(srsran("MIL", "OPc", &derived_opc())).await, expected);
 }
@@ -123,7 +123,7 @@ async fn what_is_ambiguous_or_unusable_is_refused_without_its_keys() {
         (card("Ki", K), "line 1, column 3: the column `k` is there twice"),
         (card("opc,msidsn", &format!("{OPC},1")), "line 1, column 4: unknown column `msidsn`"),
         (card("opc,op", &format!("{OPC},{OP}")), "line 2, column 3 (opc): is not what k and op give"),
-        (card("opc,msisdn", &format!("{OPC},+44 (0)20 7946 0000")), "line 2, column 4 (msisdn): has `(0)`"),
+        (card("opc,msisdn", &format!("{OPC},-7922")), "line 2, column 4 (msisdn): must be digits only, w"),
         (format!("{IMSI},{K},{OPC}\nimsi,k,opc\n"), "line 1, column 1: this row is above the header on line 2"),
         (format!("{document}\n{}", &document[..70]), "line 2, column 1: the subscriber that begins here is cut short"),
         (document.replace("}}", ",}}"), "line 1, column 1: the subscriber that begins here is not valid JSON"),
@@ -165,4 +165,62 @@ async fn a_cell_that_a_spreadsheet_could_not_work_out_is_no_comment() {
 async fn a_number_from_an_address_book_is_read() {
     let expected = stored("msisdn,password\n15555550101,x\n").await;
     assert_eq!(stored("MSISDN (E.164),password\n\u{202a}+1 (555) 555\u{2011}0101\u{202c},x\n").await, expected);
+}
+
+#[tokio::test]
+async fn pyhss_counts_in_decimal_and_its_algorithm_is_for_2g() {
+    let expected = stored(format!("imsi,k,opc,sqn\n{IMSI},{K},{OPC},12c\n")).await;
+    let header = "auc_id\tki\topc\tamf\tsqn\ticcid\timsi\tbatch_name\tmisc1\talgo";
+    let printed = format!("{header}\n7\t{K}\t{OPC}\tNULL\t300\tNULL\t{IMSI}\tNULL\t\\N\t3\n");
+    let boxed: String =
+        printed.lines().map(|line| format!("+----+---+\n| {} |\n", line.replace('\t', " | "))).collect();
+    for file in [printed, boxed + "+----+---+\n"] {
+        assert_eq!(stored(&file).await, expected);
+        assert_eq!(messages(&Rig::empty().report("", &file).await).len(), 1, "it only lacks an MSISDN");
+    }
+}
+
+#[tokio::test]
+async fn the_criteria_of_open5gs_are_imported() {
+    let file = |ifc: serde_json::Value| json!({"imsi": IMSI, "security": {"k": K, "opc": OPC}, "ifc": ifc}).to_string();
+    let server = json!({"server_name": "sip:as.test", "default_handling": {"$numberInt": "1"}});
+    let spt = json!([
+        {"condition_negated": 0, "group": 0, "method": "INVITE", "_id": {"$oid": "65"}},
+        {"condition_negated": 1, "group": 1, "session_case": 2},
+        {"group": 1, "sip_header": {"header": "Recv-Info", "content": "\"g.3gpp.ussd\""}},
+        {"group": 2, "sdp_line": {"line": "m", "content": "video"}},
+        {"group": 2, "request_uri": "^[+]1"},
+    ]);
+    let point = json!({"condition_type_cnf": 1, "spt": spt});
+    let rig = Rig::with(&file(json!([{"priority": 2, "application_server": server, "trigger_point": point}]))).await;
+    let all_of = json!([
+        [{"method": "INVITE"}],
+        [{"session_case": "terminating_unregistered", "negated": true}, {"header": "Recv-Info", "content": "g.3gpp.ussd"}],
+        [{"sdp": "m", "content": "video"}, {"request_uri": "^[+]1"}],
+    ]);
+    let expected = json!([{"priority": 2, "server": "sip:as.test", "default_handling": "terminate", "all_of": all_of}]);
+    assert_eq!(rig.get(&format!("/v1/subscribers/{IMSI}")).await.json()["profiles"]["default"]["criteria"], expected);
+
+    let problems = rig.problems(file(json!([{"application_server": server, "triger_point": point}]))).await;
+    assert!(problems[0].starts_with("line 1, column 1 (ifc): a criterion may have only the keys"), "{problems:?}");
+    assert_eq!(rig.report("", &file(json!([]))).await["removed"][0]["what"], "criteria");
+}
+
+#[tokio::test]
+async fn quotes_around_a_pattern_are_taken_off_in_xml_and_warned_of_in_yaml() {
+    let xml = "<InitialFilterCriteria><Priority>5</Priority><TriggerPoint><ConditionTypeCNF>0</ConditionTypeCNF>\
+               <SPT><Group>0</Group><SIPHeader><Header>Recv-Info</Header><Content>\"ussd\"</Content></SIPHeader></SPT>\
+               </TriggerPoint><ApplicationServer><ServerName>sip:as</ServerName></ApplicationServer></InitialFilterCriteria>";
+    let criteria =
+        json!([{"priority": 5, "server": "sip:as", "any_of": [[{"header": "Recv-Info", "content": "\"ussd\""}]]}]);
+    for (profile, content, warning) in [
+        (json!({"xml": xml}), "ussd", "is read without them"),
+        (json!({"criteria": criteria}), "\"ussd\"", "matches only text that has the quotes"),
+    ] {
+        let rig = Rig::empty();
+        let file = json!([{"impi": "alice", "password": "x", "profiles": {"default": profile}}]);
+        assert!(messages(&rig.report("", &file.to_string()).await)[0].contains(warning));
+        let stored = rig.get("/v1/subscribers/alice").await.json();
+        assert_eq!(stored["profiles"]["default"]["criteria"][0]["any_of"][0][0]["content"], content);
+    }
 }

@@ -5,12 +5,14 @@
 mod admin;
 mod assignment;
 mod backup;
+mod changes;
 mod console;
 mod export;
 mod grpc;
 mod import;
 mod large;
 mod layouts;
+mod people;
 mod pool;
 mod preview;
 mod profiles;

@@ -1,5 +1,6 @@
 //! Dry runs, and the warnings of an import.
 
+use ims_hss::Hss;
 use serde_json::json;
 
 use crate::rig::*;
@@ -33,18 +34,42 @@ async fn a_dry_run_finds_a_number_that_another_subscriber_holds() {
 }
 
 #[tokio::test]
-async fn warnings_say_what_is_left_out_or_doubtful_and_are_bounded() {
-    let mut file = format!("imsi,k,opc,msisdn,status,colour\n001010000000001,{K},{OPC},0171555,INACTIVE,red\n");
-    file.extend((10..40).map(|n| format!("0010100000000{n},{K},{OPC},,,\n")));
-    let report = Rig::empty().call("POST", "/v1/import", file).await.json();
-    let warnings = report["warnings"].as_array().unwrap();
-    assert_eq!((&report["created"], warnings.len()), (&json!(31), 21));
-    for (index, expected) in [
-        (0, "left out: unknown column `colour`"),
-        (1, "begins with 0"),
-        (2, "is marked as out of"),
-        (20, "and 13 more"),
+async fn each_kind_of_warning_is_given_once_and_hides_no_other() {
+    let mut file =
+        format!("Quantity: 50\nvar_Out: IMSI/KI/OPC/STATUS/COLOUR\n001010000000001 {K} {OPC} INACTIVE red\n");
+    file.extend((10..40).map(|n| format!("0010100000000{n} {K} {OPC} ACTIVE red\n")));
+    let warnings = messages(&Rig::empty().report("", &file).await);
+    let expected = [
+        "the batch is of 50 cards, but the file has 31",
+        "left out: unknown column `COLOUR`",
+        "has no MSISDN, and many handsets show no IMS without one (also on 30 more lines: 4, 5, 6, 7, 8, ...)",
+        "is marked as out of service",
+    ];
+    assert!(
+        warnings.len() == 4 && warnings.iter().zip(expected).all(|(it, start)| it.starts_with(start)),
+        "{warnings:?}"
+    );
+}
+
+#[tokio::test]
+async fn adding_one_subscriber_gives_the_warnings_of_an_import() {
+    let home = "ims.mnc001.mcc001.3gppnetwork.org";
+    for (domain, imsi, msisdn, expected) in [
+        (home, "001010000000001", "15555550101", ""),
+        (home, "001001000000001", "15555550101", ""),
+        (home, "001010000000001", "", "has no MSISDN"),
+        (home, "001010000000001", "0171555", "begins with 0"),
+        (home, "999700000000001", "15555550101", "--domain ims.mnc070.mcc999.3gppnetwork.org"),
+        (home, "001020000000001", "15555550101", "is an IMSI of another network"),
+        ("ims.mnc410.mcc310.3gppnetwork.org", "310410000000001", "15555550101", ""),
     ] {
-        assert!(warnings[index]["message"].as_str().unwrap().starts_with(expected), "{warnings:?}");
+        let mut rig = Rig::empty();
+        rig.hss = Hss::new(&rig.context, rig.store.clone(), domain.parse().unwrap(), Default::default());
+        let imported = rig.report("dry_run=true", &format!("imsi,msisdn,k,opc\n{imsi},{msisdn},{K},{OPC}\n")).await;
+        let added =
+            rig.call("POST", "/v1/subscribers", json!({"imsi": imsi, "msisdn": msisdn, "k": K, "opc": OPC})).await;
+        let warnings = messages(&added.json());
+        assert_eq!((added.status.as_u16(), &warnings), (201, &messages(&imported)));
+        assert!(warnings.concat().contains(expected) && warnings.is_empty() == expected.is_empty(), "{warnings:?}");
     }
 }

@@ -124,7 +124,7 @@ async fn a_wildcard_is_registered_with_its_set_and_located_by_what_it_matches() 
         assert_eq!(locate(&rig, impu).await, result, "{impu}");
     }
     assert_eq!(rig.assign(User("", "tel:+15551"), NoAssignment).await.user_data, Some(data));
-    rig.import("impi\nalice\n").await;
+    rig.import("impi,impu\nalice,\n").await;
     assert_eq!(locate(&rig, "sip:room-12@ims.test").await, ResultCode::UserUnknown);
 }
 

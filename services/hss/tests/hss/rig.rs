@@ -6,7 +6,7 @@ use axum::http::{Request, StatusCode, header};
 use ims_auth::{AkaNonce, Autn, Keys, Rand, Sqn, Usim};
 use ims_cx::multimedia_auth_answer::Vector;
 use ims_cx::*;
-use ims_hss::wire::{Imported, Registration, RegistrationState};
+use ims_hss::wire::{Imported, Registration, RegistrationState, Subscriber};
 use ims_hss::{Hss, ImportError, Settings};
 use ims_identity::Domain;
 use ims_runtime::Context;
@@ -52,6 +52,12 @@ pub fn two_rows() -> String {
 /// The same with GIBA too, so that every operation of the admin API applies to them.
 pub fn two_rows_with_addresses() -> String {
     two_rows().lines().zip(["ip", "dynamic", "dynamic"]).map(|(row, ip)| format!("{row},{ip}\n")).collect()
+}
+
+/// The messages of the warnings in an answer.
+pub fn messages(answer: &Value) -> Vec<String> {
+    let warnings = answer["warnings"].as_array().into_iter().flatten();
+    warnings.map(|warning| warning["message"].as_str().unwrap().to_owned()).collect()
 }
 
 pub fn keys() -> Keys {
@@ -144,6 +150,28 @@ impl Rig {
 
     pub async fn import(&self, file: impl AsRef<[u8]>) -> Imported {
         self.hss.import(file.as_ref().to_vec(), "users").await.unwrap_or_else(|error| panic!("{error}"))
+    }
+
+    /// The answer to an import with this query, which must succeed.
+    pub async fn report(&self, query: &str, file: &str) -> Value {
+        let reply = self.call("POST", &format!("/v1/import?{query}"), file).await;
+        assert_eq!(reply.status, StatusCode::OK, "{}", reply.text);
+        reply.json()
+    }
+
+    pub async fn backup(&self) -> String {
+        self.get("/v1/export?format=yaml&with_secrets=true").await.text
+    }
+
+    /// The public identities of a subscriber's first set, each with its barring and profile in brackets.
+    pub async fn identities(&self, id: &str) -> String {
+        let subscriber: Subscriber =
+            serde_json::from_str(&self.get(&format!("/v1/subscribers/{id}")).await.text).unwrap();
+        let written = subscriber.implicit_sets[0].public_identities.iter().map(|public| {
+            let notes = public.barred.then_some("barred").into_iter().chain(public.profile.as_deref());
+            notes.fold(public.impu.clone(), |text, note| format!("{text}({note})"))
+        });
+        written.collect::<Vec<_>>().join(" ")
     }
 
     /// The problems of a file that must be refused.

@@ -24,7 +24,7 @@ fn sheet(text: &str) -> String {
     format!("<worksheet><sheetData>{}</sheetData></worksheet>", rows.collect::<String>())
 }
 
-fn workbook(sheets: &[&str], shared: &str, styles: &str) -> Vec<u8> {
+pub fn workbook(sheets: &[&str], shared: &str, styles: &str) -> Vec<u8> {
     let each = |form: &dyn Fn(usize) -> String| (0..sheets.len()).map(form).collect::<String>();
     let link =
         |id, kind, target: &str| format!("<Relationship Id='r{id}' Type='{RELATIONSHIPS}/{kind}' Target='{target}'/>");

@@ -9,8 +9,8 @@ use reqwest::Response;
 use crate::output::printable_lines;
 
 const WIDTH: u64 = 30;
-/// Far more than a hundred problems take.
-const MAX_LINE: usize = 1 << 20;
+/// More than the longest report takes.
+const MAX_LINE: usize = 16 << 20;
 const CUT_SHORT: &str = "the HSS stopped answering during the import; it is safe to run it again";
 
 pub async fn follow(response: Response) -> Result<ImportReport> {
