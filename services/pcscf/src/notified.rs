@@ -1,12 +1,14 @@
 //! What a NOTIFY in the P-CSCF's own subscription does to the table (TS 24.229 §5.2.4, §5.2.5.2).
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use ims_cscf::header;
 use ims_runtime::UnixTime;
-use ims_sip::{Params, Request, Response, Status, Uri};
+use ims_sip::{Channel, Params, Request, Response, Status, Uri};
 use ims_store::Update;
 
+use crate::association::Place;
 use crate::flow::FlowToken;
 use crate::ipsec::Holder;
 use crate::record::{Association, Registration, is_same_uri};
@@ -29,7 +31,7 @@ enum Origin {
 }
 
 impl Pcscf {
-    pub(crate) async fn notified(&self, request: &Request) -> Result<Response, Refusal> {
+    pub(crate) async fn notified(self: &Arc<Self>, request: &Request) -> Result<Response, Refusal> {
         let key = request.uri().user().and_then(|token| self.cscf.open(watch::PURPOSE, token));
         let key = key.and_then(|key| String::from_utf8(key).ok()).ok_or(Refusal::NoSubscription)?;
         let id = request.to().tag().filter(|tag| *tag == request.call_id());
@@ -70,11 +72,24 @@ impl Pcscf {
         if let Some((_, Some(device))) = outcome {
             self.forget_flow(device, &key).await?;
         }
-        let has_ended = outcome.is_some_and(|(at, _)| at <= now.as_millis());
-        if let Some((ipsec, holder, sets)) = protected.filter(|_| has_ended) {
-            ipsec.deregistered(holder, &sets).await?;
+        if let Some(((ipsec, holder, sets), (ends_at, _))) = protected.zip(outcome) {
+            if ends_at <= now.as_millis() {
+                ipsec.deregistered(holder, &sets).await?;
+            } else if ends_at <= (now + DOUBT).as_millis() {
+                tokio::spawn(self.clone().close_unless_confirmed(holder, sets));
+            }
         }
         Ok(request.response(Status::OK))
+    }
+
+    /// A registration that a NOTIFY has put in doubt ends by itself, and its security associations must follow.
+    async fn close_unless_confirmed(self: Arc<Self>, holder: Holder, sets: Vec<Channel>) -> Result<(), Refusal> {
+        tokio::time::sleep(DOUBT).await;
+        let has_ended = self.associations.at(Place::Ipsec(holder)).await?.last_expiry().is_none();
+        match self.access.ipsec.as_ref().filter(|_| has_ended) {
+            Some(ipsec) => ipsec.deregistered(holder, &sets).await,
+            None => Ok(()),
+        }
     }
 }
 

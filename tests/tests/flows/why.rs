@@ -118,6 +118,29 @@ async fn a_phone_that_another_user_has_displaced_is_not_called_registered() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_sim_that_keeps_returning_leaves_no_address_or_association_behind_and_is_registered() {
+    // Without a pause it has moved on before the P-CSCF subscribes, and no NOTIFY reports its contact as terminated.
+    for pause in [2, 0] {
+        let ims = core(&["--ipsec"]).await;
+        let mut handsets = Vec::new();
+        for host in 101..=112 {
+            let mut handset = ims.protected(Ims::IMSI, &format!("198.51.100.{host}"), 0);
+            let set = handset.authenticate(None, 600_000).await;
+            handsets.push((handset, set));
+            ims.advance(pause).await;
+        }
+        ims.advance(60).await;
+        let entries: Vec<_> = ims.at_pcscf().into_iter().filter(|name| name.starts_with("association:")).collect();
+        assert!(matches!(&entries[..], [last] if last.contains("198.51.100.112")), "{entries:?}");
+        assert_eq!(ims.esp_sets(), 1, "with a pause of {pause} s");
+        let (last, set) = handsets.last_mut().unwrap();
+        assert!(last.is_heard_on(set).await);
+        says(&ims, Ims::IMSI, "registered", &["is registered"]).await;
+        ims.finish().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_port_that_the_user_had_left_is_no_loss() {
     let ims = core(&[]).await;
     ims.alice_at("198.51.100.7:5060").register(600).await.status_is(200);
