@@ -46,6 +46,10 @@ pub(crate) fn of(cause: Cause) -> (&'static str, Option<&'static str>) {
             "it asked for another network's domain",
             "Give the phone this core's domain. A SIM makes its own from the IMSI's MCC and MNC, which --domain must match.",
         ),
+        Cause::EmergencyRoamer => (
+            "it registered for an emergency as another network's subscriber, which is not authenticated",
+            "It can make emergency calls only, without an identity. If it is meant to be ours, give it this core's domain.",
+        ),
         Cause::Barred => (
             "all its public identities were barred",
             "Give the subscriber an MSISDN, or an identity that is not barred.",

@@ -62,6 +62,8 @@ causes! {
     NothingToDeregister = 33, "nothing_to_deregister";
     /// Another user registered from the phone's address and port, so the P-CSCF no longer knows it there.
     Displaced = 34, "displaced";
+    /// The P-CSCF accepted an emergency registration for another network's domain, without authentication.
+    EmergencyRoamer = 35, "emergency_roamer";
 }
 
 impl Cause {
@@ -80,6 +82,7 @@ impl Cause {
 
     /// Whether a REGISTER was turned down.
     pub fn is_failure(self) -> bool {
-        !self.is_ending() && !matches!(self, Self::Registered | Self::Challenged | Self::NothingToDeregister)
+        !self.is_ending()
+            && !matches!(self, Self::Registered | Self::Challenged | Self::NothingToDeregister | Self::EmergencyRoamer)
     }
 }

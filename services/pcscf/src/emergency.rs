@@ -9,13 +9,16 @@ use ims_sip::{HeaderName, Request, Response, ServerTransaction, Status, Uri};
 use ipnet::{Ipv4Net, Ipv6Net};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::Pcscf;
+use crate::association::Entries;
 use crate::flow::FlowToken;
 use crate::identity::Served;
 use crate::refusal::Refusal;
+use crate::{EmergencyUri, Pcscf};
 
 /// RFC 5031 §4.2.
 const SOS: &str = "urn:service:sos";
+/// Stands for the URN if the settings have no number.
+const USUAL_NUMBER: &str = "112";
 /// How long the route may say nothing at all. Timer B would keep the caller waiting for 32 s.
 const PATIENCE: Duration = Duration::from_secs(5);
 
@@ -31,9 +34,37 @@ enum Failure {
     Refused(#[from] Refusal),
 }
 
+/// What a phone is asked to do in place of its request (TS 24.229 §7.6).
+#[derive(Clone, Copy)]
+pub enum Action {
+    EmergencyRegistration,
+    AnonymousCall,
+}
+
 impl Pcscf {
     pub(crate) fn is_emergency(&self, uri: &Uri<'_>) -> bool {
-        is_sos(uri) || dialled(uri).is_some_and(|number| self.settings.emergency_numbers.contains(&number))
+        is_sos(uri) || self.emergency_number(uri).is_some()
+    }
+
+    fn emergency_number(&self, uri: &Uri<'_>) -> Option<String> {
+        dialled(uri).filter(|number| self.settings.emergency_numbers.contains(number))
+    }
+
+    /// Gives a request for the emergency route its Route, and a Request-URI that can mean nothing but an emergency.
+    pub(crate) fn address_to_route(&self, copy: &mut Request, route: &str) {
+        let uri = match (self.settings.emergency_request_uri, Uri::parse(route)) {
+            (EmergencyUri::Number, Ok(route)) => {
+                let dialled = [copy.uri(), copy.to().uri()].iter().find_map(|uri| self.emergency_number(uri));
+                let first = self.settings.emergency_numbers.first().map_or(USUAL_NUMBER, String::as_str);
+                let number = dialled.as_deref().unwrap_or(first).replace('#', "%23");
+                let port = route.port().map(|port| format!(":{port}")).unwrap_or_default();
+                format!("sip:{number}@{}{port}", route.host().unwrap_or_default())
+            }
+            _ if is_sos(&copy.uri()) => copy.uri().to_string(),
+            _ => SOS.into(),
+        };
+        copy.set_uri(Uri::parse(&uri).expect("the settings have a checked number and route"));
+        copy.headers_mut().append(HeaderName::ROUTE, format_args!("<{route}>"));
     }
 
     pub(crate) async fn call_for_help(&self, transaction: &ServerTransaction) -> Answer {
@@ -43,10 +74,11 @@ impl Pcscf {
             Err(failure) => Err(failure),
         };
         let (label, answer) = match outcome {
-            Ok(relay) => ("routed", relay.into()),
+            Ok(relay) if path.is_some() => ("routed", relay.into()),
+            Ok(relay) => ("routed_unregistered", relay.into()),
             Err(failure) => ("redirected", self.alternative_service(transaction, &failure, path).into()),
         };
-        let help = "Emergency requests, by whether they were routed or got 380";
+        let help = "Emergency requests: `routed`, `routed_unregistered`, or `redirected` by a 380";
         self.cscf.context.metrics.counter("emergency_requests", help, &[("outcome", label)]).inc();
         answer
     }
@@ -58,19 +90,24 @@ impl Pcscf {
         path: &mut Option<String>,
     ) -> Result<Relay, Failure> {
         let (request, phone) = (transaction.request(), self.phone(transaction).await?);
-        let found = self.entries_of(request, &phone).await?;
-        let served = Served::of(request, &phone, found.of(&phone, request));
-        *path = served.as_ref().map(|it| it.registration.path.clone()).filter(|path| !path.is_empty());
+        let found = match self.entries_of(request, &phone).await {
+            // Not knowing who calls is no reason to turn the call away.
+            Err(_) if self.serves_unregistered() => Entries::default(),
+            found => found?,
+        };
+        let served = Served::of(request, &phone, found.of(&phone, request)).map(Served::with_number);
+        *path = served.as_ref().map(|it| it.registration.path.clone());
         let route = self.settings.emergency_route.as_ref().ok_or(Failure::NoRoute)?;
-        let served = served.ok_or(Refusal::NotRegistered)?.with_number();
 
         let mut copy = self.inward(request, &phone, None);
-        if !is_sos(&request.uri()) {
-            copy.set_uri(Uri::parse(SOS).expect("the constant is a URN"));
-        }
-        served.assert(copy.headers_mut());
-        copy.headers_mut().append(HeaderName::ROUTE, format_args!("<{route}>"));
-        let mut token = self.token_of(&phone, &served, &found);
+        self.address_to_route(&mut copy, route);
+        let mut token = match &served {
+            Some(served) => {
+                served.assert(copy.headers_mut());
+                self.token_of(&phone, served, &found)
+            }
+            None => self.admit_unregistered(request, &phone)?,
+        };
         token.is_emergency = true;
         Ok(self.relay_inward(copy, Hop::Routed, &phone, || token))
     }
@@ -83,16 +120,16 @@ impl Pcscf {
         path: Option<String>,
     ) -> Response {
         if matches!(failure, Failure::Silent | Failure::Failed) {
-            tracing::warn!(source = %transaction.flow().remote, %failure, "redirected an emergency request");
+            tracing::warn!(peer = %transaction.flow().remote, %failure, "redirected an emergency request");
         }
-        let us = path.unwrap_or_else(|| format!("sip:{}", self.access.plain.advertised()));
+        let us =
+            path.filter(|path| !path.is_empty()).unwrap_or_else(|| format!("sip:{}", self.access.plain.advertised()));
         let mut response = self
             .cscf
             .refuse(transaction.request(), Status::ALTERNATIVE_SERVICE, failure)
-            .with_header(header::P_ASSERTED_IDENTITY, format_args!("<{us}>"))
-            .with_header(HeaderName::CONTENT_DISPOSITION, "3gpp-alternative-service");
+            .with_header(header::P_ASSERTED_IDENTITY, format_args!("<{us}>"));
         let should_register = matches!(failure, Failure::Refused(Refusal::NotRegistered));
-        response.set_body("application/3gpp-ims+xml", document(failure, should_register).into());
+        add_alternative_service(&mut response, failure, should_register.then_some(Action::EmergencyRegistration));
         response
     }
 
@@ -137,13 +174,19 @@ async fn see_through(mut relay: Relay, transaction: &ServerTransaction) -> Resul
 }
 
 /// TS 24.229 §7.6.
-fn document(reason: &impl Display, should_register: bool) -> String {
+pub fn add_alternative_service(response: &mut Response, reason: impl Display, action: Option<Action>) {
     let reason = reason.to_string().replace('&', "&amp;").replace('<', "&lt;");
-    let action = if should_register { "<action>emergency-registration</action>" } else { "" };
-    format!(
+    let action = match action {
+        Some(Action::EmergencyRegistration) => "<action>emergency-registration</action>",
+        Some(Action::AnonymousCall) => "<action>anonymous-emergencycall</action>",
+        None => "",
+    };
+    let document = format!(
         "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<ims-3gpp version=\"1\"><alternative-service>\
          <type>emergency</type><reason>{reason}</reason>{action}</alternative-service></ims-3gpp>\n"
-    )
+    );
+    response.headers_mut().set(HeaderName::CONTENT_DISPOSITION, "3gpp-alternative-service");
+    response.set_body("application/3gpp-ims+xml", document.into());
 }
 
 fn is_sos(uri: &Uri<'_>) -> bool {
@@ -154,13 +197,7 @@ fn is_sos(uri: &Uri<'_>) -> bool {
 /// The user part without parameters, escapes and visual separators. The host is no matter: a softphone puts there
 /// whatever it was set up with.
 fn dialled(uri: &Uri<'_>) -> Option<String> {
-    let mut pieces = uri.user()?.split(';').next()?.split('%');
-    let mut number = pieces.next()?.to_owned();
-    for piece in pieces {
-        let (code, rest) = piece.split_at_checked(2)?;
-        number.push(u8::from_str_radix(code, 16).ok()?.into());
-        number.push_str(rest);
-    }
+    let mut number = uri.unescaped_user()?.split(';').next()?.to_owned();
     number.retain(|it| !"-.()".contains(it));
     Some(number)
 }

@@ -104,7 +104,7 @@ impl Pcscf {
 
     /// The key of the entry, if this OPTIONS is another replica passing a keep-alive on.
     pub(crate) fn passed_keep_alive(&self, request: &Request) -> Option<String> {
-        String::from_utf8(self.cscf.open(PURPOSE, request.uri().user()?)?).ok()
+        String::from_utf8(self.cscf.open(PURPOSE, &request.uri().unescaped_user()?)?).ok()
     }
 
     pub(crate) async fn take_keep_alive(self: &Arc<Self>, request: &Request, key: String) -> Result<Response, Refusal> {

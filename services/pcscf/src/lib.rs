@@ -28,11 +28,11 @@ mod register;
 mod settings;
 mod siblings;
 mod terminating;
+mod unregistered;
 mod watch;
 mod way;
 mod witness;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -41,7 +41,6 @@ use ims_esp::Esp;
 use ims_history::Recorder;
 use ims_sip::{HeaderName, Method, Request, ServerTransaction, proxy};
 use ims_store::{Store, Table};
-use parking_lot::Mutex;
 
 pub use crate::access::Access;
 use crate::access::Ways;
@@ -56,8 +55,9 @@ use crate::lines::Lines;
 use crate::phone::Phone;
 use crate::recall::Recall;
 use crate::refusal::Refusal;
-pub use crate::settings::{NatPolicy, Settings};
+pub use crate::settings::{EmergencyUri, NatPolicy, Settings};
 use crate::siblings::Siblings;
+use crate::unregistered::SourceLimits;
 
 /// Long enough for an I-CSCF to give up on one S-CSCF and hear from another.
 const PATIENCE: Patience = Patience { per_replica: Duration::from_secs(2), in_all: Duration::from_secs(10) };
@@ -65,6 +65,9 @@ const PATIENCE: Patience = Patience { per_replica: Duration::from_secs(2), in_al
 /// Starts one replica.
 pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: Listener, store: &Store) {
     let Access { plain, tls, ipsec } = access.into();
+    if settings.emergency_unregistered && settings.emergency_route.is_none() {
+        tracing::warn!("--emergency-unregistered does nothing without --emergency-route: emergency calls get 380");
+    }
     let port = plain.0.local_addr().port();
     let start = |(esp, listener): &(Esp, Listener)| {
         Ipsec::start(cscf, &settings.ipsec, (esp.clone(), listener.0.clone()), port, store)
@@ -87,7 +90,7 @@ pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: L
         gate: Gate::new(cscf, core.0.clone()),
         siblings: Siblings::new(cscf, core.0.clone(), hops.clone()),
         access,
-        last_reported: Mutex::default(),
+        source_limits: SourceLimits::new(),
         core: Replicas::beside(&hops, PATIENCE),
         hops,
         cscf: cscf.clone(),
@@ -123,8 +126,8 @@ struct Pcscf {
     core: Replicas,
     hops: Hops,
     siblings: Siblings,
-    /// The second in which each kind of refusal was last logged.
-    last_reported: Mutex<HashMap<&'static str, u64>>,
+    /// For the emergency calls of unregistered phones.
+    source_limits: SourceLimits,
 }
 
 impl Pcscf {
@@ -157,7 +160,7 @@ impl Handler for FromPhone {
         if ims_cscf::is_probe(request) {
             return ims_cscf::other_method(request).into();
         }
-        if let Err(refusal) = proxy::check(request, &["path", SEC_AGREE]) {
+        if let Err(refusal) = proxy::check(request, &["path", "pref", SEC_AGREE]) {
             return refusal.into();
         }
         self.route(transaction)
@@ -212,7 +215,7 @@ impl Handler for FromCore {
                 None => Ok(ims_cscf::other_method(request).into()),
             },
             Method::Register => Err(Refusal::ForeignRoute),
-            _ => match proxy::check(request, &[]) {
+            _ => match proxy::check(request, &["pref"]) {
                 Ok(()) => pcscf.terminate(request).await.map(Answer::from),
                 Err(refusal) => Ok(refusal.into()),
             },

@@ -32,7 +32,7 @@ enum Origin {
 
 impl Pcscf {
     pub(crate) async fn notified(self: &Arc<Self>, request: &Request) -> Result<Response, Refusal> {
-        let key = request.uri().user().and_then(|token| self.cscf.open(watch::PURPOSE, token));
+        let key = request.uri().unescaped_user().and_then(|token| self.cscf.open(watch::PURPOSE, &token));
         let key = key.and_then(|key| String::from_utf8(key).ok()).ok_or(Refusal::NoSubscription)?;
         let id = request.to().tag().filter(|tag| *tag == request.call_id());
         let id = id.and_then(|id| u64::from_str_radix(id, 16).ok()).ok_or(Refusal::NoSubscription)?;

@@ -1,7 +1,7 @@
 //! A registered phone's request on its way in (TS 24.229 §5.2.6.3): who sent it, and where alone it may go.
 
 use ims_cscf::{Hop, Relay};
-use ims_sip::{HeaderName, Request};
+use ims_sip::{HeaderName, Method, Request};
 
 use crate::association::Entries;
 use crate::dialog::{self, Recorder};
@@ -28,8 +28,13 @@ impl Pcscf {
     }
 
     pub(crate) async fn continue_dialog(&self, request: &Request, phone: &Phone) -> Result<Relay, Refusal> {
-        let dialog = dialog::checked(&self.cscf, request);
+        let checked = dialog::checked(&self.cscf, request);
+        // No S-CSCF knows the new Contact of an emergency centre, so such a request goes to the emergency route.
+        let detour = self.settings.emergency_route.as_deref().filter(|_| checked.is_none());
+        let retargeted = || detour.and_then(|_| dialog::retargeted(&self.cscf, request)).filter(|it| it.is_emergency);
+        let dialog = checked.or_else(|| Some((retargeted()?, Vec::new())));
         let found = match &dialog {
+            Some((token, _)) if token.is_unregistered() => Entries::default(),
             Some((token, _)) if !token.is_emergency => self.entries_of(request, phone).await?,
             _ => self.associations.at(phone.place()).await?,
         };
@@ -37,6 +42,10 @@ impl Pcscf {
         let mut held = found.in_dialog(phone, dialog.as_ref().map(|(token, _)| token));
         let user = held.find(|(_, registration)| is_emergency || !registration.is_emergency).map(|(impi, _)| impi);
         let (token, route) = match (dialog, user) {
+            (Some((token, route)), _) if token.is_unregistered() => {
+                self.admit_in_unregistered_call(request, phone, &token)?;
+                (token, route)
+            }
             (Some((token, route)), Some(impi)) if token.is_of(impi) => (token, route),
             // An emergency call outlasts its registration.
             (Some((token, route)), None) if is_emergency && token.place() == Some(phone.place()) => (token, route),
@@ -53,6 +62,14 @@ impl Pcscf {
         // No identity is asserted: it could give away one that the first request kept private.
         let mut copy = self.inward(request, phone, None);
         route.iter().for_each(|hop| copy.headers_mut().append(HeaderName::ROUTE, hop));
+        match (detour, request.method()) {
+            (Some(route), Method::Ack | Method::Bye) => {
+                copy.headers_mut().append(HeaderName::ROUTE, format_args!("<{route}>"));
+            }
+            // A gateway could take any other request for a new one, to a number of the phone's choice.
+            (Some(route), _) => self.address_to_route(&mut copy, route),
+            (None, _) => {}
+        }
         let hop = if is_emergency { Hop::Routed } else { self.hop_of(&copy) };
         Ok(self.relay_inward(copy, hop, phone, || token))
     }

@@ -6,7 +6,7 @@ use ims_sip::{Flow, HeaderName, Request, Response, Status};
 use ims_store::StoreError;
 
 use crate::Pcscf;
-use crate::agreement::Disagreement;
+use crate::agreement::{Disagreement, SEC_AGREE};
 use crate::reginfo::BadRegInfo;
 
 #[derive(Debug, thiserror::Error)]
@@ -45,6 +45,14 @@ pub enum Refusal {
     NoDialog,
     #[error("An emergency registration serves emergency calls only")]
     EmergencyOnly,
+    #[error("This network takes no emergency registration of another network's subscriber")]
+    Roamer,
+    #[error("Another network's subscriber gets no IPsec here: register without sec-agree, or call without registering")]
+    RoamerRequiresIpsec,
+    #[error("An unregistered phone's emergency call has no use for this method")]
+    NotForUnregistered,
+    #[error("Too many emergency requests from unregistered phones at this address")]
+    TooManyUnregistered,
     #[error("The state store is unavailable")]
     Store(#[from] StoreError),
     #[error("No {0} answered")]
@@ -70,7 +78,7 @@ impl Refusal {
             Self::SecAgree(Disagreement::NoAlgorithm { .. }) => Cause::NoCommonAlgorithm,
             Self::SecAgree(Disagreement::Nat(_)) => Cause::NatBeforeEsp,
             Self::SecAgree(_) | Self::NoAssociation => Cause::SecAgreeFault,
-            Self::ForeignDomain => Cause::ForeignDomain,
+            Self::ForeignDomain | Self::Roamer | Self::RoamerRequiresIpsec => Cause::ForeignDomain,
             Self::Store(StoreError::Unavailable { .. }) => Cause::StoreAway,
             Self::Silent(_) | Self::Unavailable(_) => Cause::IcscfAway,
             _ => Cause::Refused,
@@ -93,6 +101,10 @@ impl Refusal {
             | Self::SharedAddress
             | Self::ForeignRoute
             | Self::EmergencyOnly => cscf.refuse(request, Status::FORBIDDEN, self),
+            Self::Roamer | Self::NotForUnregistered => cscf.refuse(request, Status::FORBIDDEN, self),
+            Self::RoamerRequiresIpsec => {
+                cscf.refuse(request, Status::BAD_EXTENSION, self).with_header(HeaderName::UNSUPPORTED, SEC_AGREE)
+            }
             Self::NatWithoutOutbound => {
                 cscf.refuse(request, Status::EXTENSION_REQUIRED, self).with_header(HeaderName::REQUIRE, "outbound")
             }
@@ -102,7 +114,7 @@ impl Refusal {
                 tracing::debug!(%error, "cannot use the IP address check table");
                 cscf.defer(request, Status::SERVICE_UNAVAILABLE, self)
             }
-            Self::Resuming | Self::Recalling | Self::TooManyPhones => {
+            Self::Resuming | Self::Recalling | Self::TooManyPhones | Self::TooManyUnregistered => {
                 cscf.defer(request, Status::SERVICE_UNAVAILABLE, self)
             }
             Self::Silent(_) => cscf.refuse(request, Status::SERVER_TIMEOUT, self),
@@ -112,13 +124,10 @@ impl Refusal {
 }
 
 impl Pcscf {
-    /// Handsets show no Warning, so the log is where an operator learns the cause. It gets a line a second at most.
+    /// Handsets show no Warning, so the log is where an operator learns the cause.
     fn report(&self, cause: &Disagreement, request: &Request, flow: Flow) {
         let (context, help) = (&self.cscf.context, "Requests that were refused over their protection");
         context.metrics.counter("sec_agree_refusals", help, &[("reason", cause.label())]).inc();
-        let second = context.clock.now().as_millis() / 1000;
-        if self.last_reported.lock().insert(cause.label(), second) != Some(second) {
-            tracing::warn!(source = %flow.remote, user = request.to().uri().as_str(), %cause, "refused a phone");
-        }
+        tracing::warn!(peer = %flow.remote, user = request.to().uri().as_str(), %cause, "refused a phone");
     }
 }

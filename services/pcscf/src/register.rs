@@ -12,13 +12,17 @@ use crate::refusal::Refusal;
 use crate::{NatPolicy, Pcscf, border, moves};
 
 impl Pcscf {
+    pub(crate) fn is_for_our_domain(&self, register: &Request) -> bool {
+        register.uri().host().is_some_and(|host| host.eq_ignore_ascii_case(self.cscf.domain.as_str()))
+    }
+
     pub(crate) async fn register(
         &self,
         request: &Request,
         phone: &Phone,
         registrant: &Result<Registrant<'_>, BadRegister>,
     ) -> Result<Response, Refusal> {
-        if !request.uri().host().is_some_and(|host| host.eq_ignore_ascii_case(self.cscf.domain.as_str())) {
+        if !self.is_for_our_domain(request) {
             return Err(Refusal::ForeignDomain);
         }
         let (registrant, intent) = (registrant.as_ref().map_err(BadRegister::clone)?, Intent::of(request));
@@ -91,7 +95,11 @@ impl Pcscf {
             self.note_displaced(&accepted, &displaced);
             self.note_flow(&accepted).await?;
             if let Some((ipsec, over)) = self.access.ipsec.as_ref().zip(phone.protected()) {
-                ipsec.accepted(over, self.associations.at(phone.place()).await?.last_expiry()).await?;
+                let until = self.associations.at(phone.place()).await?.last_expiry();
+                for holder in ipsec.accepted(over, until).await? {
+                    let entry = self.associations.get(&holder.to_string()).await?;
+                    self.note_displaced(&accepted, &entry.unwrap_or_default().remove(|_, _| true));
+                }
             }
             self.add_flow_timer(&mut response, phone);
         }

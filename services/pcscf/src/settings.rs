@@ -49,6 +49,14 @@ pub struct Settings {
     #[arg(long, value_name = "NUMBER", value_delimiter = ',', default_value = "112,911", value_parser = number)]
     pub emergency_numbers: Vec<String>,
 
+    /// Route the emergency calls of phones that are not registered, and accept roamers' emergency registrations
+    #[arg(long)]
+    pub emergency_unregistered: bool,
+
+    /// The Request-URI that the emergency route gets
+    #[arg(long, value_name = "FORM", default_value = "urn")]
+    pub emergency_request_uri: EmergencyUri,
+
     #[command(flatten)]
     pub ipsec: IpsecSettings,
 }
@@ -60,6 +68,14 @@ pub enum NatPolicy {
     Bind,
     /// Answer 421
     Refuse,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum EmergencyUri {
+    /// urn:service:sos, or the service below it that the phone asked for
+    Urn,
+    /// The dialled number at the route's host, or for a URN the first of --emergency-numbers
+    Number,
 }
 
 /// A connection that is silent for an hour is closed, so keep-alives must come well within that.

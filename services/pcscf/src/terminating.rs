@@ -31,7 +31,7 @@ impl Pcscf {
         if let (Place::Ipsec(_), Some(ipsec)) = (place, &self.access.ipsec) {
             ipsec.check_resumed()?;
         }
-        let found = self.associations.at(place).await?;
+        let found = if token.is_unregistered() { Entries::default() } else { self.associations.at(place).await? };
         let token = with_user_of_path(token, request, at, &found);
         let way = match self.access.way_to(&token, &found) {
             None if self.was_lost(&token, &found).await? => self.access.open_way(&token),
@@ -48,6 +48,7 @@ impl Pcscf {
             let access = self.access.route_entry(way.transport(), way.protected);
             self.recorder(token.held_by(self.siblings.own_address()), request, access).towards_phone(&mut copy)
         });
+        border::fit_datagram(&mut copy);
         let relay = Relay::new(&self.cscf)
             .editing(move |request, response| correct(request, response, called.as_ref(), record_route.as_deref()));
         Ok(relay.with(proxy::OnFailure(way.send(copy), Status::FLOW_FAILED)))

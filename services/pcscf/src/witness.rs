@@ -18,8 +18,13 @@ impl Pcscf {
     pub(crate) async fn answer_register(&self, transaction: &ServerTransaction) -> Response {
         let request = transaction.request();
         let who = Registrant::of(request, &self.cscf.domain);
-        let answer = async { self.register(request, &self.phone(transaction).await?, &who).await };
-        let (outcome, response) = match answer.await {
+        let is_roamer = !self.is_for_our_domain(request) && ims_cscf::is_emergency(request);
+        let answer = match is_roamer {
+            true => self.register_roamer(request, &who),
+            false => async { self.register(request, &self.phone(transaction).await?, &who).await }.await,
+        };
+        let (outcome, mut response) = match answer {
+            Ok(response) if is_roamer => (Outcome::new(Role::Pcscf, Cause::EmergencyRoamer), response),
             Ok(mut response) => {
                 (Outcome::take(&mut response).unwrap_or_else(|| plain(transaction, &response)), response)
             }
@@ -28,6 +33,7 @@ impl Pcscf {
                 (outcome, refusal.response(self, request, transaction.flow()))
             }
         };
+        self.offer_unregistered_call(request, &mut response);
         // A query that succeeds says nothing of whether the phone is registered.
         if outcome.cause.is_failure() || request.contacts().next().is_some() {
             self.history.record(outcome.cause, || Some(self.entry(transaction, who.ok()?, &response, outcome)));

@@ -1,6 +1,6 @@
 //! The P-CSCF, and whom the core trusts.
 
-use ims_sip::{HeaderName, Method, Request, Transport, Uri};
+use ims_sip::{HeaderName, Method, Request, Target, Transport, Uri};
 use ims_ue::Credentials;
 
 use super::rig::dialog::{RegDialog, is_last, next_notify};
@@ -167,6 +167,32 @@ async fn nothing_is_relayed_for_a_stranger() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn every_refusal_of_the_pcscf_has_a_warning() {
+    let ims = Ims::with_flags(DIRECT).await;
+    let (mut alice, core) = (ims.alice(), ims.peer(1));
+    let (register, message) = (alice.phone.register(600), alice.request(Method::Message, "sip:bob@home1.net"));
+    let (phone, inside) = (&alice.endpoint, core.endpoint());
+    for (sender, address, request, status) in [
+        (phone, PCSCF, with(register.clone(), "To", "<mailto:alice@home1.net>"), 400),
+        (phone, PCSCF, with(register.clone(), "Require", "sec-agree"), 420),
+        (phone, PCSCF, with(register.clone(), "Proxy-Require", "unheard-of"), 420),
+        (phone, PCSCF, with(register.clone(), "Max-Forwards", "0"), 483),
+        (phone, PCSCF, with(message.clone(), "Proxy-Require", "pref"), 403),
+        (phone, PCSCF, alice.request(Method::Message, "mailto:bob@home1.net"), 416),
+        (phone, PCSCF, alice.request(Method::Bye, "sip:bob@home1.net"), 481),
+        (inside, PCSCF_CORE, register, 403),
+        (inside, PCSCF_CORE, with(message, "Proxy-Require", "pref"), 403),
+        (inside, PCSCF_CORE, core.request(Method::Options, "sip:bob@home1.net"), 404),
+        (inside, PCSCF_CORE, core.request(Method::Notify, "sip:bob@home1.net"), 481),
+    ] {
+        let mut sent = sender.send(request, Target::udp(address.parse().unwrap()));
+        let refusal = sent.final_response().await.unwrap().status_is(status);
+        assert!(matches!(lines(refusal.headers(), "Warning")[..], [it] if it.starts_with("399 ")), "{refusal}");
+    }
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_trusted_peer_may_send_to_the_icscf() {
     let ims = Ims::with_flags(&["--trusted-peers=198.51.100.0/24"]).await;
     let mut alice = ims.alice();
@@ -227,7 +253,7 @@ const BUNDLED: &str = "
   - {imsi: '001010000000077', msisdn: '15555550177', ip: 198.51.100.77}
   - {impi: fixed, line_id: line-17}";
 
-fn without_credentials(mut request: Request) -> Request {
+pub fn without_credentials(mut request: Request) -> Request {
     request.headers_mut().remove(HeaderName::AUTHORIZATION);
     request
 }

@@ -10,7 +10,7 @@ use ims_runtime::directory::Directory;
 use ims_sip::{Config, Endpoint, Incoming, Method, Request, Target, Transport};
 
 use super::asserting::{TO_BOB, registered};
-use super::border::{asserted, protection};
+use super::border::{asserted, protection, without_credentials};
 use super::outbound::{behind_nat, outbound};
 use super::rig::*;
 
@@ -131,6 +131,23 @@ async fn more_users_than_the_entry_of_an_address_holds_are_each_known_and_reache
         assert_eq!(asserted(&ims, phone).await.unwrap(), format!("<{}>", phone.identity()));
         deliver(&alice, alice.request(Method::Message, &phone.identity()), phone).await;
     }
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_path_leads_to_its_phone_however_it_is_spelled() {
+    let subscribers = "\n  - {imsi: '001010000000077', msisdn: '15555550177', ip: 198.51.100.77}";
+    let ims = Ims::planned(Plan { flags: DIRECT, subscribers, ..Plan::default() }).await;
+    let (imsi, core) = ("001010000000077", ims.peer(1));
+    let mut ue = ims.ue(imsi, imsi, ims_ue::Credentials::digest(""), "198.51.100.77:5060");
+    // Without credentials, the second Path names another private identity than the entry does.
+    let mut path = String::new();
+    for to in ["<sip:001010000000077@home1.net>", "<sip:+15555550177@home1.net>"] {
+        let ok = ue.register_with(600, |it| with(without_credentials(it), "To", to)).await.status_is(200);
+        path = lines(ok.headers(), "Path")[0].into();
+    }
+    let escaped = format!("<SIP:%{:02x}{}", path.as_bytes()[5], &path[6..]);
+    deliver(&core, with(core.request(Method::Message, &ue.contact()), "Route", &escaped), &mut ue).await;
     ims.finish().await;
 }
 

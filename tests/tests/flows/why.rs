@@ -141,6 +141,19 @@ async fn a_sim_that_keeps_returning_leaves_no_address_or_association_behind_and_
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_handset_that_lost_its_associations_to_another_is_displaced() {
+    let ims = core(&["--ipsec"]).await;
+    let keys = "k: 465b5ce8b199b49faa5f0a2ee238a6bc, opc: cd63cb71954a9f4e48a5994e37a02baf";
+    ims.import(&format!("\n  - {{imsi: '001010000000002', msisdn: '15555550103', {keys}}}")).await;
+    for imsi in [Ims::IMSI, "001010000000002"] {
+        ims.protected(imsi, "198.51.100.1", 0).authenticate(None, 600).await;
+        ims.advance(2).await;
+    }
+    says(&ims, Ims::IMSI, "displaced", &["cannot be reached", "001010000000002@home1.net"]).await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_port_that_the_user_had_left_is_no_loss() {
     let ims = core(&[]).await;
     ims.alice_at("198.51.100.7:5060").register(600).await.status_is(200);
