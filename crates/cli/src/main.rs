@@ -15,6 +15,7 @@ mod process;
 mod reference;
 mod role;
 mod settings;
+mod settings_file;
 mod stores;
 mod ue;
 
@@ -25,7 +26,7 @@ use anyhow::Result;
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
 
 /// The commands that also take their settings from `IMS_*` variables and `--config`.
-const SERVERS: [&str; 5] = ["dev", "pcscf", "icscf", "scscf", "hss"];
+const SERVERS: [&str; 6] = ["dev", "serve", "pcscf", "icscf", "scscf", "hss"];
 
 /// An IMS core for Kubernetes
 #[derive(Parser)]
@@ -35,6 +36,8 @@ enum Command {
     Demo,
     /// Run a whole core on this machine until stopped
     Dev(Box<dev::Dev>),
+    /// The same as `dev`, under the name that a unit file uses
+    Serve(Box<dev::Dev>),
     /// Run a P-CSCF, the border that phones talk to
     Pcscf(Box<role::Pcscf>),
     /// Run an I-CSCF, which finds each user's S-CSCF
@@ -59,7 +62,7 @@ enum Command {
 impl Command {
     fn threads(&self) -> u16 {
         match self {
-            Self::Dev(dev) => dev.process.threads,
+            Self::Dev(dev) | Self::Serve(dev) => dev.process.threads,
             Self::Pcscf(role) => role.process.threads,
             Self::Icscf(role) => role.process.threads,
             Self::Scscf(role) => role.process.threads,
@@ -76,11 +79,11 @@ impl Command {
     async fn run(self, given: &ArgMatches) -> Result<()> {
         match self {
             Self::Demo => demo::run().await,
-            Self::Dev(dev) => dev.run(given).await,
-            Self::Pcscf(role) => role.run().await,
-            Self::Icscf(role) => role.run().await,
-            Self::Scscf(role) => role.run().await,
-            Self::Hss(role) => role.run().await,
+            Self::Dev(dev) | Self::Serve(dev) => dev.run(given).await,
+            Self::Pcscf(role) => role.run(given).await,
+            Self::Icscf(role) => role.run(given).await,
+            Self::Scscf(role) => role.run(given).await,
+            Self::Hss(role) => role.run(given).await,
             Self::Subscriber(command) => command.run().await,
             Self::Registration(command) => command.run().await,
             Self::Why(command) => command.run().await,
@@ -102,7 +105,8 @@ fn main() -> ExitCode {
 
 /// Every command with its examples, and with the defaults of the settings file that `arguments` name.
 fn command_line(arguments: &[OsString]) -> Result<clap::Command> {
-    Ok(ims_runtime::settings::layer(examples::attach(Command::command()), &SERVERS, arguments)?)
+    let select = |invoked: &clap::Command, values| settings_file::select(invoked, arguments, values);
+    Ok(ims_runtime::settings::layer_selecting(examples::attach(Command::command()), &SERVERS, arguments, select)?)
 }
 
 fn run(arguments: &[OsString]) -> Result<()> {

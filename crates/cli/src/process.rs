@@ -5,12 +5,14 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use clap::{Args, value_parser};
+use clap::parser::ValueSource;
+use clap::{ArgMatches, Args, value_parser};
 use ims_cscf::Listener;
 use ims_runtime::settings::duration;
 use ims_runtime::{Context, Tracer, http, logging, trace};
 use ims_sip::{Config, Endpoint};
 use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::settings::address;
 
@@ -50,6 +52,7 @@ pub struct Process {
 impl Process {
     pub fn start(name: &'static str, settings: Settings) -> Result<Self> {
         logging::start(&settings.logging);
+        outlive_hangups()?;
         let (signal, supervised) = (ims_runtime::termination()?, settings.supervised);
         let termination = Box::pin(async move {
             let (mut input, mut nowhere) = (tokio::io::stdin(), tokio::io::sink());
@@ -80,10 +83,31 @@ impl Process {
         listener
     }
 
+    /// Serves the probes at `--http`, if that is set.
+    pub async fn serve_probes(&self) -> Result<()> {
+        if let Some(address) = self.settings.http {
+            http::serve(listen("probes", address).await?, http::probes(&self.context));
+        }
+        Ok(())
+    }
+
     /// Serves the probes at `--http`, or else at this port of loopback.
-    pub async fn serve_probes(&self, default_port: u16) -> Result<()> {
-        let address = self.settings.http.unwrap_or(([127, 0, 0, 1], default_port).into());
-        http::serve(listen("probes", address).await?, http::probes(&self.context));
+    ///
+    /// A settings file need not show that it is shared. If its `http` is taken, the other roles get the next ports.
+    pub async fn serve_role_probes(&self, default_port: u16, given: &ArgMatches) -> Result<()> {
+        let wanted = self.settings.http.unwrap_or(([127, 0, 0, 1], default_port).into());
+        let mut listener = listen("probes", wanted).await;
+        let others = if given.value_source("http") == Some(ValueSource::DefaultValue) { 3 } else { 0 };
+        for port in (1..=others).filter_map(|offset| wanted.port().checked_add(offset)) {
+            let Err(error) = &listener else { break };
+            if let Ok(next) = TcpListener::bind((wanted.ip(), port)).await {
+                tracing::warn!(
+                    "{error:#}; they are at port {port}. Give each role's `http` in its section of the file"
+                );
+                listener = Ok(next);
+            }
+        }
+        http::serve(listener?, http::probes(&self.context));
         Ok(())
     }
 
@@ -132,6 +156,17 @@ impl Process {
             tracer.flush().await;
         }
     }
+}
+
+/// A terminal that closes and a log rotation both send SIGHUP, and neither means that the phones should lose service.
+fn outlive_hangups() -> Result<()> {
+    let mut hangups = signal(SignalKind::hangup())?;
+    tokio::spawn(async move {
+        while hangups.recv().await.is_some() {
+            tracing::info!("SIGHUP is ignored: settings are read at the start, and certificates when they change");
+        }
+    });
+    Ok(())
 }
 
 pub async fn listen(what: &str, address: SocketAddr) -> Result<TcpListener> {

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use clap::Args;
+use clap::{ArgMatches, Args};
 use ims_cscf::{Cscf, Side};
 use ims_history::Pulse;
 use ims_identity::numbering::NumberingPlan;
@@ -44,7 +44,7 @@ pub struct Pcscf {
 }
 
 impl Pcscf {
-    pub async fn run(self) -> Result<()> {
+    pub async fn run(self, given: &ArgMatches) -> Result<()> {
         let is_addressable = self.core_advertise.is_some() || !self.core_sip.ip().is_unspecified();
         ensure!(is_addressable, "--core-sip {} is no address to put in Path: give --core-advertise", self.core_sip);
         let mut process = Process::start("pcscf", self.process)?;
@@ -56,7 +56,7 @@ impl Pcscf {
         let state = self.stores.state(&cscf.context)?;
         start_pulse(&cscf, &core.0, &state);
         ims_pcscf::start(&cscf, self.own, access, core, &state);
-        process.serve_probes(9100).await?;
+        process.serve_role_probes(9100, given).await?;
         process.serve_until_stopped().await;
         Ok(())
     }
@@ -81,12 +81,12 @@ pub struct Icscf {
 }
 
 impl Icscf {
-    pub async fn run(self) -> Result<()> {
+    pub async fn run(self, given: &ArgMatches) -> Result<()> {
         let mut process = Process::start("icscf", self.process)?;
         let cscf = self.network.cscf(&process.role("icscf")?, self.sip)?;
         let listener = process.listen_sip(cscf.endpoint_config(Side::Core, self.sip, self.advertise))?;
         ims_icscf::start(&cscf, self.own, listener, self.security.client(&cscf)?);
-        process.serve_probes(9101).await?;
+        process.serve_role_probes(9101, given).await?;
         process.serve_until_stopped().await;
         Ok(())
     }
@@ -116,7 +116,7 @@ pub struct Scscf {
 }
 
 impl Scscf {
-    pub async fn run(self) -> Result<()> {
+    pub async fn run(self, given: &ArgMatches) -> Result<()> {
         let mut process = Process::start("scscf", self.process)?;
         let is_fixed = self.network.is_fixed();
         let cscf = self.network.cscf(&process.role("scscf")?, self.sip)?;
@@ -126,7 +126,7 @@ impl Scscf {
         ensure!(is_listed || !is_fixed, "the directory has no pool named {}: give --scscf-name", name.as_str());
         let hss = self.security.client(&cscf)?;
         ims_scscf::start(&cscf, self.own, name, listener, &self.stores.state(&cscf.context)?, hss)?;
-        process.serve_probes(9102).await?;
+        process.serve_role_probes(9102, given).await?;
         process.serve_until_stopped().await;
         Ok(())
     }
@@ -154,7 +154,7 @@ pub struct Hss {
 }
 
 impl Hss {
-    pub async fn run(self) -> Result<()> {
+    pub async fn run(self, given: &ArgMatches) -> Result<()> {
         let mut process = Process::start("hss", self.process)?;
         let context = process.role("hss")?;
         let hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, self.home.domain, self.own);
@@ -166,7 +166,7 @@ impl Hss {
         hss.check_sealing_key(&context);
         hss.start_timers(&context);
         ims_cx::serve(&context, listen("Cx", self.cx).await?, Arc::new(hss), self.security.tls()?);
-        process.serve_probes(9103).await?;
+        process.serve_role_probes(9103, given).await?;
         process.serve_until_stopped().await;
         Ok(())
     }

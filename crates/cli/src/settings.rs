@@ -1,6 +1,6 @@
 //! The settings that several commands share.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -100,6 +100,11 @@ impl CxSecurity {
 pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
     let unbracketed = |_| text.strip_prefix('[').unwrap_or_default().replacen("]:", ":", 1).parse();
     text.parse().or_else(unbracketed).map_err(|_| "expected IP:PORT, such as 127.0.0.1:5060 or [::1]:5060")
+}
+
+/// Whether this machine has the address.
+pub fn is_own(ip: IpAddr) -> bool {
+    ip.is_loopback() || (!ip.is_unspecified() && UdpSocket::bind((ip, 0)).is_ok())
 }
 
 /// The directory of a core on one machine.

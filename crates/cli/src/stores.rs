@@ -1,5 +1,7 @@
 //! Which store a process keeps its records in: Redis if one is named, or else a file, or else memory.
 
+use std::fs::DirBuilder;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
@@ -54,7 +56,8 @@ impl Stores {
         match (redis, &self.data) {
             (Some(url), _) => Ok(Store::redis(url, context, options)),
             (None, Some(directory)) => {
-                std::fs::create_dir_all(directory).with_context(|| format!("cannot make {}", directory.display()))?;
+                let made = DirBuilder::new().recursive(true).mode(0o700).create(directory);
+                made.with_context(|| format!("cannot make {}", directory.display()))?;
                 Ok(Store::file(directory.join(format!("{name}.redb")), context, options)?)
             }
             (None, None) => {

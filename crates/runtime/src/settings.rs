@@ -16,6 +16,9 @@ const PREFIX: &str = "IMS_";
 const CONFIG: &str = "config";
 const MAX_FILE_SIZE: u64 = 1 << 20;
 
+/// The values of a file by their keys, as they would be typed after each flag.
+pub type Values = BTreeMap<String, Vec<String>>;
+
 #[derive(Debug, thiserror::Error)]
 pub enum SettingsError {
     #[error("{}: {cause}", path.display())]
@@ -30,7 +33,18 @@ pub fn variable(id: &str) -> String {
 }
 
 /// Gives each of the subcommands named in `servers` its `--config` flag, its variables and its defaults from the file.
-pub fn layer(mut root: Command, servers: &[&str], arguments: &[OsString]) -> Result<Command, SettingsError> {
+pub fn layer(root: Command, servers: &[&str], arguments: &[OsString]) -> Result<Command, SettingsError> {
+    layer_selecting(root, servers, arguments, |_, values| Ok(values))
+}
+
+/// Like [`layer`], but `select` says which of the file's values are for the subcommand that was invoked. A key that is
+/// a server's name is that server's section, and comes as JSON.
+pub fn layer_selecting(
+    mut root: Command,
+    servers: &[&str],
+    arguments: &[OsString],
+    select: impl FnOnce(&Command, Values) -> Result<Values, String>,
+) -> Result<Command, SettingsError> {
     let config = Arg::new(CONFIG).long(CONFIG).value_name("FILE").help("Read settings from this YAML file");
     for server in servers {
         root =
@@ -40,8 +54,10 @@ pub fn layer(mut root: Command, servers: &[&str], arguments: &[OsString]) -> Res
         return Ok(root);
     };
     check_variables(std::env::vars_os().filter_map(|(name, _)| name.into_string().ok()), &known(&root, servers))?;
-    let Some(path) = config_path(arguments) else { return Ok(root) };
-    let values = file_values(&root, servers, &path)?;
+    let Some(path) = given(arguments, CONFIG).map(PathBuf::from) else { return Ok(root) };
+    let Some(server) = root.find_subcommand(invoked) else { return Ok(root) };
+    let values =
+        select(server, file_values(&root, servers, &path)?).map_err(|cause| SettingsError::File { path, cause })?;
     Ok(root.mut_subcommand(invoked, |server| {
         server.mut_args(|arg| match values.get(arg.get_id().as_str()) {
             Some(values) => {
@@ -59,7 +75,9 @@ pub fn file_values(
     servers: &[&str],
     path: &Path,
 ) -> Result<BTreeMap<String, Vec<String>>, SettingsError> {
-    let values = read(path, &known(root, servers))?;
+    let mut keys = known(root, servers);
+    keys.extend(servers.iter().map(|server| server.to_string()));
+    let values = read(path, &keys)?;
     let is_list = |id: &str| {
         let mut all = root.get_subcommands().flat_map(Command::get_arguments);
         all.any(|arg| arg.get_id() == id && matches!(arg.get_action(), ArgAction::Append))
@@ -80,10 +98,12 @@ fn with_variable(arg: Arg) -> Arg {
     arg.env(name).hide_env_values(true)
 }
 
-fn config_path(arguments: &[OsString]) -> Option<PathBuf> {
-    let separate = arguments.windows(2).find(|pair| pair[0] == "--config").map(|pair| pair[1].clone());
-    let joined = || arguments.iter().find_map(|argument| argument.to_str()?.strip_prefix("--config=").map(Into::into));
-    separate.or_else(joined).or_else(|| std::env::var_os(variable(CONFIG))).map(PathBuf::from)
+/// What a flag or a variable gives the setting with this id, for what must be known before the arguments are parsed.
+pub fn given(arguments: &[OsString], id: &str) -> Option<OsString> {
+    let flag = format!("--{}", id.replace('_', "-"));
+    let separate = arguments.windows(2).find(|pair| pair[0] == *flag).map(|pair| pair[1].clone());
+    let joined = |argument: &OsString| Some(argument.to_str()?.strip_prefix(&flag)?.strip_prefix('=')?.into());
+    separate.or_else(|| arguments.iter().find_map(joined)).or_else(|| std::env::var_os(variable(id)))
 }
 
 fn check_variables(names: impl Iterator<Item = String>, known: &BTreeSet<String>) -> Result<(), SettingsError> {

@@ -15,6 +15,7 @@ mod lifecycle;
 #[cfg(target_os = "linux")]
 mod load;
 mod monitoring;
+#[cfg(target_os = "linux")]
 mod one_machine;
 mod phone;
 #[cfg(target_os = "linux")]
@@ -29,6 +30,7 @@ mod sipp;
 mod sipp_calls;
 #[cfg(target_os = "linux")]
 mod softphone_calls;
+#[cfg(target_os = "linux")]
 mod softphones;
 mod staff_list;
 mod third_party;

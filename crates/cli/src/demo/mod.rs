@@ -28,7 +28,7 @@ const TEXT: &str = "Hello through the core";
 pub async fn run() -> Result<()> {
     let dev: Dev = from_flags(&["--sip=127.0.0.1:0", "--admin=127.0.0.1:0", "--log=error"])?;
     let (mut process, ladder) = (Process::start("demo", dev.process.clone())?, Ladder::default());
-    let core = dev.start_together(&mut process, Some(&ladder)).await?;
+    let core = dev.start_together(&mut process, Some(&ladder)).await?.context("stopped")?;
     timeout(START_TIMEOUT, process.ready()).await.context("the core did not start")?;
 
     let entropy = process.context.entropy.clone();

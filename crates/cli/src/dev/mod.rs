@@ -1,5 +1,8 @@
-//! `ims dev`: a whole core on one machine.
+//! `ims dev` and `ims serve`: a whole core on one machine.
 
+mod kept;
+mod layout;
+mod outside;
 mod ports;
 mod split;
 mod together;
@@ -11,6 +14,7 @@ use anyhow::Result;
 use clap::{ArgMatches, Args, value_parser};
 use ims_sip::HostPort;
 
+use self::layout::Layout;
 pub use self::together::Watcher;
 use crate::access::Tls;
 use crate::input::read_file;
@@ -26,6 +30,17 @@ pub struct Dev {
     /// The address that phones know, if it is not that one
     #[arg(long, value_name = "HOST[:PORT]")]
     advertise: Option<HostPort>,
+    /// Where trunks and application servers reach the core, by UDP and TCP; the S-CSCFs take the next ports [default:
+    /// port 5080 of the address that leads to a peer on another host, or without one a free port of loopback]
+    #[arg(long, value_name = "ADDR", value_parser = address)]
+    trunk_sip: Option<SocketAddr>,
+    /// The address that trunks and application servers know, if it is not that one
+    #[arg(long, value_name = "HOST[:PORT]")]
+    trunk_advertise: Option<HostPort>,
+    /// The port of the P-CSCF's core side, through which registered phones are reached; 0 picks a new one [default:
+    /// that of the last run]
+    #[arg(long, value_name = "PORT")]
+    core_port: Option<u16>,
     /// Import this CSV or YAML file first
     #[arg(long, value_name = "FILE")]
     subscribers: Option<PathBuf>,
@@ -64,21 +79,28 @@ impl Dev {
         ims_hss::check_admin_address(self.admin.admin, self.admin.admin_token.as_ref())?;
         self.process.tracing.trace_sampling.get_or_insert(1.0);
         let mut process = Process::start("dev", self.process.clone())?;
+        if self.sip.ip().is_unspecified() && self.advertise.is_none() {
+            tracing::warn!("phones on other hosts cannot send a call's ACK or BYE to {}: set --advertise", self.sip);
+        }
+        let listening = process.context.health.condition("its SIP ports");
+        process.serve_probes().await?;
         if self.split {
-            return self.run_split(process, given).await;
+            return self.run_split(process, listening, given).await;
         }
 
-        let core = self.start_together(&mut process, None).await?;
-        if process.settings.http.is_some() {
-            process.serve_probes(0).await?;
-        }
+        let Some(core) = self.start_together(&mut process, None).await? else {
+            process.drain().await;
+            return Ok(());
+        };
+        listening.set(true);
         let ready = process.ready();
         let Some(imported) = process.unless_stopped(self.import_when(ready, &core.hss)).await else {
             process.drain().await;
             return Ok(());
         };
         imported?;
-        self.announce(core.sip, core.tls, core.admin);
+        core.layout.kept.replace_if_unreadable().await?;
+        self.announce(&core.layout, core.tls, core.admin);
         process.serve_until_stopped().await;
         Ok(())
     }
@@ -93,9 +115,10 @@ impl Dev {
         Ok(())
     }
 
-    fn announce(&self, sip: SocketAddr, tls: Option<SocketAddr>, admin: SocketAddr) {
+    fn announce(&self, layout: &Layout, tls: Option<SocketAddr>, admin: SocketAddr) {
         let tls = tls.map(|tls| format!(" tls={tls}")).unwrap_or_default();
-        say(format_args!("ready sip={sip} admin=http://{admin} domain={}{tls}", self.home.domain));
+        let (sip, domain, trunk) = (layout.run.sip, &self.home.domain, layout.trunk());
+        say(format_args!("ready sip={sip} admin=http://{admin} domain={domain} trunk={trunk}{tls}"));
     }
 }
 

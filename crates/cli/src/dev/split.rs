@@ -8,13 +8,12 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, ensure};
 use clap::{ArgMatches, CommandFactory};
 use ims_runtime::settings::variable;
-use ims_runtime::{Entropy, Shutdown};
+use ims_runtime::{Condition, Shutdown};
 use tokio::process::Command;
 
-use super::ports::Ports;
+use super::layout::Layout;
 use super::{Dev, say};
 use crate::process::Process;
-use crate::settings;
 
 const RESTART_DELAY: Duration = Duration::from_secs(5);
 /// Settings that mean another thing for each child, and so are not handed on.
@@ -28,21 +27,21 @@ struct Child {
 }
 
 impl Dev {
-    pub(super) async fn run_split(self, mut process: Process, given: &ArgMatches) -> Result<()> {
+    pub(super) async fn run_split(self, mut process: Process, listening: Condition, given: &ArgMatches) -> Result<()> {
         ensure!(self.stores.redis.is_some(), "--split needs --redis, since its processes share their state through it");
-        let mut ports = Ports::new(process.context.entropy.clone());
-        let (sip, admin) = (ports.claim(self.sip)?, ports.claim(self.admin.admin)?);
-        let tls = self.tls.address(self.sip)?.map(|tls| ports.claim(tls)).transpose()?;
-        self.check_access(sip)?;
-        let mut tiers = self.children(given, &mut ports, sip, admin, &process.context.entropy)?;
+        self.check_access(self.sip)?;
+        let (store, entropy) = (self.stores.subscribers(&process.context)?, process.context.entropy.clone());
+        let Some(mut layout) = process.unless_stopped(self.lay_out(&store, &entropy)).await.transpose()? else {
+            return Ok(());
+        };
+        let admin = layout.ports.claim(self.admin.admin)?;
+        let tls = self.tls.address(self.sip)?.map(|tls| layout.ports.claim(tls)).transpose()?;
+        let mut tiers = self.children(given, &mut layout, admin)?;
         tiers[0][0].command.args(tls.map(|tls| format!("--tls-sip={tls}")));
         let probes: Vec<_> = tiers.iter().flatten().map(|child| child.http).collect();
-        if process.settings.http.is_some() {
-            process.serve_probes(0).await?;
-        }
+        listening.set(true);
 
         if self.subscribers.is_some() {
-            let store = self.stores.subscribers(&process.context)?;
             let hss = ims_hss::Hss::new(&process.context, store, self.home.domain.clone(), self.hss.clone());
             let ready = process.ready();
             let Some(imported) = process.unless_stopped(self.import_when(ready, &hss)).await else { return Ok(()) };
@@ -55,7 +54,8 @@ impl Dev {
         });
         if let Some(ready) = process.unless_stopped(all_ready(&probes)).await {
             ready?;
-            self.announce(sip, tls, admin);
+            layout.kept.replace_if_unreadable().await?;
+            self.announce(&layout, tls, admin);
             process.unless_stopped(std::future::pending::<()>()).await;
         }
 
@@ -78,37 +78,29 @@ impl Dev {
     }
 
     /// The replicas of each role, from the P-CSCF to the HSS.
-    fn children(
-        &self,
-        given: &ArgMatches,
-        ports: &mut Ports,
-        sip: SocketAddr,
-        admin: SocketAddr,
-        entropy: &Entropy,
-    ) -> Result<[Vec<Child>; 4]> {
-        let (core, icscf, cx) = (ports.on_loopback()?, ports.on_loopback()?, ports.on_loopback()?);
-        let scscfs: Vec<_> = (0..self.scscf_replicas).map(|_| ports.on_loopback()).collect::<Result<_>>()?;
-        let directory = serde_json::to_string(&settings::one_pool(&self.home.domain, icscf, &scscfs, cx))?;
-        // Each CSCF must open the tokens of the others, and its own after a restart.
-        let token_key = self.cscf.token_key.is_none().then(|| hex::encode(entropy.bytes::<32>()));
+    fn children(&self, given: &ArgMatches, layout: &mut Layout, admin: SocketAddr) -> Result<[Vec<Child>; 4]> {
+        let (run, cx) = (layout.run.clone(), layout.ports.on_loopback()?);
+        let directory = serde_json::to_string(&layout.directory(&self.home.domain, cx))?;
+        let token_key = self.cscf.token_key.is_none().then(|| layout.kept.token_key());
         let mut child = |role: &str, index: usize, sip: Option<SocketAddr>| -> Result<Child> {
-            let (http, mut command) = (ports.on_loopback()?, role_command(role, given)?);
+            let (http, mut command) = (layout.ports.on_loopback()?, role_command(role, given)?);
             command.arg(format!("--http={http}"));
             command.args(self.process.tracing.trace_sampling.map(|share| format!("--trace-sampling={share}")));
             if let Some(sip) = sip {
-                command.arg(format!("--sip={sip}")).env(variable("directory"), &directory);
+                let advertised = if role == "pcscf" { self.advertise.clone() } else { layout.advertised(sip) };
+                command.arg(format!("--sip={sip}")).args(advertised.map(|address| format!("--advertise={address}")));
+                command.env(variable("directory"), &directory);
                 command.envs(token_key.iter().map(|key| (variable("token_key"), key)));
             }
             Ok(Child { name: format!("{role}-{index}"), command, http, sip })
         };
 
-        let (mut pcscf, mut hss) = (child("pcscf", 0, Some(sip))?, child("hss", 0, None)?);
-        pcscf.command.arg(format!("--core-sip={core}"));
-        pcscf.command.args(self.advertise.iter().map(|address| format!("--advertise={address}")));
+        let (mut pcscf, mut hss) = (child("pcscf", 0, Some(run.sip))?, child("hss", 0, None)?);
+        pcscf.command.arg(format!("--core-sip={}", run.pcscf));
         hss.command.args([format!("--cx={cx}"), format!("--admin={admin}")]);
-        let scscfs = scscfs.iter().enumerate().map(|(index, &sip)| child("scscf", index, Some(sip)));
+        let scscfs = run.scscfs.iter().enumerate().map(|(index, &sip)| child("scscf", index, Some(sip)));
         let scscfs = scscfs.collect::<Result<_>>()?;
-        Ok([vec![pcscf], vec![child("icscf", 0, Some(icscf))?], scscfs, vec![hss]])
+        Ok([vec![pcscf], vec![child("icscf", 0, Some(run.icscf))?], scscfs, vec![hss]])
     }
 }
 

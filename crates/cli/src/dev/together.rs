@@ -6,14 +6,13 @@ use std::sync::Arc;
 use anyhow::Result;
 use ims_cscf::{Cscf, Side};
 use ims_cx::Cx;
-use ims_runtime::directory::Directory;
 use ims_sip::Observer;
-use tokio::sync::watch;
 
 use super::Dev;
+use super::layout::Layout;
 use crate::access::Plain;
 use crate::process::{Process, listen};
-use crate::{role, settings};
+use crate::role;
 
 const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 
@@ -22,6 +21,7 @@ pub struct Core {
     pub tls: Option<SocketAddr>,
     pub admin: SocketAddr,
     pub hss: ims_hss::Hss,
+    pub(super) layout: Layout,
 }
 
 /// Sees what each role sends and asks.
@@ -31,11 +31,29 @@ pub trait Watcher {
 }
 
 impl Dev {
-    pub async fn start_together(&self, process: &mut Process, watcher: Option<&dyn Watcher>) -> Result<Core> {
-        let domain = &self.home.domain;
-        let (publish, directory) = watch::channel(Arc::new(Directory::default()));
+    /// `None` if the process was told to stop meanwhile.
+    pub async fn start_together(&self, process: &mut Process, watcher: Option<&dyn Watcher>) -> Result<Option<Core>> {
+        // The HSS comes first, so that the admin API answers while the rest waits for its store.
+        let (domain, context) = (&self.home.domain, process.role("hss")?);
+        let (subscribers, state) = (self.stores.subscribers(&context)?, self.stores.state(&process.context)?);
+        let hss = ims_hss::Hss::new(&context, subscribers.clone(), domain.clone(), self.hss.clone());
+        let hss = hss.with_state(state.clone());
+        hss.check_sealing_key(&context);
+        hss.start_timers(&context);
+        let cx = listen("Cx", ANY_PORT).await?;
+        let cx_address = cx.local_addr()?;
+        ims_cx::serve(&context, cx, Arc::new(hss.clone()), None);
+        let admin = role::serve_admin(&context, &hss, self.admin.clone()).await?;
+
+        let Some(layout) = process.unless_stopped(self.lay_out(&subscribers, &context.entropy)).await.transpose()?
+        else {
+            return Ok(None);
+        };
+        let (run, directory) = (&layout.run, layout.directory(domain, cx_address).fixed());
+        let mut settings = self.cscf.clone();
+        settings.token_key.get_or_insert(layout.kept.token_key().parse()?);
         let mut cscf = |role| -> Result<Cscf> {
-            let (domain, directory, settings) = (domain.clone(), directory.clone(), self.cscf.clone());
+            let (domain, directory, settings) = (domain.clone(), directory.clone(), settings.clone());
             Ok(Cscf { context: process.role(role)?, domain, directory, settings })
         };
         let (pcscf, icscf, scscf) = (cscf("pcscf")?, cscf("icscf")?, cscf("scscf")?);
@@ -45,29 +63,13 @@ impl Dev {
             config.observer = watcher.map(|watcher| watcher.sip(cscf.context.role)).or(config.observer);
             process.listen_sip(config)
         };
-        let listener = listen_sip(&pcscf, Side::Access, self.sip, self.advertise.clone())?;
-        let mut listen_inside = |cscf| listen_sip(cscf, Side::Core, ANY_PORT, None);
-        let (core, interrogating) = (listen_inside(&pcscf)?, listen_inside(&icscf)?);
-        let serving: Vec<_> = (0..self.scscf_replicas).map(|_| listen_inside(&scscf)).collect::<Result<_>>()?;
+        let listener = listen_sip(&pcscf, Side::Access, run.sip, self.advertise.clone())?;
+        let core = listen_sip(&pcscf, Side::Core, run.pcscf, None)?;
+        let mut listen_outside = |cscf, bind| listen_sip(cscf, Side::Core, bind, layout.advertised(bind));
+        let interrogating = listen_outside(&icscf, run.icscf)?;
+        let serving: Vec<_> = run.scscfs.iter().map(|&bind| listen_outside(&scscf, bind)).collect::<Result<_>>()?;
         let plain = Plain { sip: self.sip, advertise: self.advertise.as_ref(), listener };
         let access = process.open_access(&pcscf, plain, &self.tls, &self.pcscf.ipsec)?;
-        let cx = listen("Cx", ANY_PORT).await?;
-        let replicas: Vec<_> = serving.iter().map(|(endpoint, _)| endpoint.local_addr()).collect();
-        publish.send(Arc::new(settings::one_pool(
-            domain,
-            interrogating.0.local_addr(),
-            &replicas,
-            cx.local_addr()?,
-        )))?;
-
-        let context = process.role("hss")?;
-        let hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, domain.clone(), self.hss.clone());
-        let state = self.stores.state(&process.context)?;
-        let hss = hss.with_state(state.clone()).with_numbering(self.cscf.numbering.clone());
-        hss.check_sealing_key(&context);
-        hss.start_timers(&context);
-        ims_cx::serve(&context, cx, Arc::new(hss.clone()), None);
-        let admin = role::serve_admin(&context, &hss, self.admin.clone()).await?;
 
         let cx_client = |cscf: &Cscf| {
             let client: Arc<dyn Cx> = Arc::new(ims_cx::Client::new(&cscf.context, directory.clone(), None));
@@ -84,6 +86,6 @@ impl Dev {
             role::start_pulse(&pcscf, &core.0, &state);
         }
         ims_pcscf::start(&pcscf, self.pcscf.clone(), access, core, &state);
-        Ok(Core { sip, tls, admin, hss })
+        Ok(Some(Core { sip, tls, admin, hss, layout }))
     }
 }

@@ -8,8 +8,9 @@ use crate::{SERVERS, command_line};
 const INTRODUCTION: &str = "# Settings
 
 `--min-expires` is also the variable `IMS_MIN_EXPIRES` and the key `min_expires` of the YAML file given by `--config`. A
-flag wins over a variable, and a variable over the file. All roles can share one file. An unknown key or variable is an
-error that names the nearest known one. A `TIME` is seconds, or a text such as `500ms` or `4m`.
+flag wins over a variable, and a variable over the file. All roles can [share one file](running.md#one-settings-file).
+`ims serve` takes what `ims dev` does. An unknown key or variable is an error that names the nearest known one.
+A `TIME` is seconds, or a text such as `500ms` or `4m`.
 
 On Kubernetes the operator sets these from [the ImsCore](imscore-fields.md). The other commands, such as
 `ims subscriber`, describe their flags in `--help`. Those that use the admin API take `--config` too, and read only `admin`
@@ -53,7 +54,8 @@ fn describe(arg: &Arg) -> [String; 3] {
 fn page() -> String {
     let root = command_line(&[]).unwrap();
     let mut settings: Vec<Setting> = Vec::new();
-    for server in SERVERS {
+    let described: Vec<_> = SERVERS.into_iter().filter(|server| *server != "serve").collect();
+    for &server in &described {
         for arg in root.find_subcommand(server).unwrap().get_arguments().filter(|arg| !arg.is_hide_set()) {
             let (heading, cells) = (arg.get_help_heading().unwrap_or("General").to_owned(), describe(arg));
             match settings.iter_mut().find(|known| known.cells == cells) {
@@ -66,7 +68,7 @@ fn page() -> String {
     let mut page = INTRODUCTION.to_owned();
     while let Some(heading) = settings.first().map(|first| first.heading.clone()) {
         let row = |Setting { cells: [flag, default, meaning], servers, .. }| {
-            let servers = if servers == SERVERS { "all".to_owned() } else { code_list(servers) };
+            let servers = if servers == described { "all".to_owned() } else { code_list(servers) };
             [flag, default, servers, meaning]
         };
         let rows: Vec<_> = settings.extract_if(.., |setting| setting.heading == heading).map(row).collect();

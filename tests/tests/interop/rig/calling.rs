@@ -17,7 +17,7 @@ use super::{eventually, installed};
 
 pub const CALL: &str = include_str!("../../../sipp/call.xml");
 pub const ANSWER: &str = include_str!("../../../sipp/answer.xml");
-const HANG_UP: &str = include_str!("../../../sipp/hang-up.xml");
+pub const HANG_UP: &str = include_str!("../../../sipp/hang-up.xml");
 
 /// One phone of a user.
 #[derive(Clone, Copy)]
@@ -62,7 +62,7 @@ pub async fn core_with_criteria(redis: &Redis, [alices, bobs]: [&str; 2], flags:
 }
 
 /// As with a USIM, the identity that a phone registers is barred from calls.
-fn subscription(phones: &[User], criteria: &str) -> String {
+pub fn subscription(phones: &[User], criteria: &str) -> String {
     let each = |entry: fn(&str) -> String| phones.iter().map(|it| entry(it.imsi)).collect::<Vec<_>>().join(", ");
     let private = each(|imsi| format!("{{impi: '{imsi}@{DOMAIN}', password: {PASSWORD}, digest: md5}}"));
     let barred = each(|imsi| format!("{{impu: 'sip:{imsi}@{DOMAIN}', barred: true}}"));
@@ -148,7 +148,7 @@ fn is_open(port: Target) -> bool {
         return TcpStream::connect(port.addr).is_ok();
     }
     // On loopback a closed port has refused a datagram by the time that `send` returns.
-    let probe = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+    let probe = UdpSocket::bind((port.addr.ip(), 0)).unwrap();
     probe.connect(port.addr).unwrap();
     probe.send(b"\r\n\r\n").is_ok() && probe.take_error().unwrap().is_none()
 }

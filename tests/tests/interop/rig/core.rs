@@ -12,6 +12,7 @@ use super::{PATIENCE, eventually, ims};
 pub struct Core {
     pub process: Process,
     pub sip: SocketAddr,
+    pub trunk: SocketAddr,
     pub admin: String,
 }
 
@@ -42,8 +43,8 @@ impl Core {
         }
         let mut process = Process::with_files(command.args(flags), &[(name, text)]);
         let ready = process.line("stdout", "ready sip=").await;
-        let (sip, admin) = (field(&ready, "sip").unwrap().parse().unwrap(), field(&ready, "admin").unwrap().to_owned());
-        Self { process, sip, admin }
+        let [sip, trunk] = ["sip", "trunk"].map(|name| field(&ready, name).unwrap().parse().unwrap());
+        Self { process, sip, trunk, admin: field(&ready, "admin").unwrap().to_owned() }
     }
 
     /// Every process announced so far, those since replaced included.

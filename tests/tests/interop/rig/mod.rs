@@ -10,6 +10,8 @@ pub mod handset;
 pub mod ims;
 #[cfg(target_os = "linux")]
 pub mod netns;
+#[cfg(target_os = "linux")]
+pub mod party;
 pub mod pods;
 pub mod process;
 pub mod redis;

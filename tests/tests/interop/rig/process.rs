@@ -1,8 +1,9 @@
 //! A child process whose output can be read while it runs, and is shown if its test fails.
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::path::PathBuf;
-use std::process::{Child, Command, ExitStatus};
+use std::process::{Child, Command, ExitStatus, Stdio};
 
 use rustix::process::{Pid, Signal, kill_process, test_kill_process};
 use tempfile::TempDir;
@@ -31,12 +32,26 @@ impl Process {
 
     /// Starts it in a new directory with these files. The one named `stdin` is its standard input.
     pub fn with_files(command: &mut Command, files: &[(&str, &str)]) -> Self {
+        Self::spawn(command, files, None)
+    }
+
+    /// The same, with [`type_line`](Self::type_line) for its standard input.
+    pub fn interactive(command: &mut Command, files: &[(&str, &str)]) -> Self {
+        Self::spawn(command, files, Some(Stdio::piped()))
+    }
+
+    pub fn type_line(&mut self, line: &str) {
+        writeln!(self.child.stdin.as_mut().unwrap(), "{line}").unwrap();
+    }
+
+    fn spawn(command: &mut Command, files: &[(&str, &str)], stdin: Option<Stdio>) -> Self {
         let directory = TempDir::new().unwrap();
         let path = |name| directory.path().join(name);
         for (name, text) in [("stdin", "")].iter().chain(files) {
+            fs::create_dir_all(path(*name).parent().unwrap()).unwrap();
             fs::write(path(*name), text).unwrap();
         }
-        command.current_dir(&directory).stdin(File::open(path("stdin")).unwrap());
+        command.current_dir(&directory).stdin(stdin.unwrap_or_else(|| File::open(path("stdin")).unwrap().into()));
         command.stdout(File::create(path("stdout")).unwrap()).stderr(File::create(path("stderr")).unwrap());
         let words = std::iter::once(command.get_program()).chain(command.get_args());
         let name = words.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ");

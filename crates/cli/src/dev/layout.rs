@@ -1,0 +1,142 @@
+//! Where each CSCF of a one-machine core listens.
+//!
+//! The P-CSCF's core side is in every Path, so it stays on loopback and at its port, whatever becomes of the address
+//! for trunks. Only an emergency route on another host, to which the P-CSCF sends by itself, moves it.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use ims_identity::Domain;
+use ims_runtime::Entropy;
+use ims_runtime::directory::Directory;
+use ims_sip::HostPort;
+use ims_store::Store;
+
+use super::Dev;
+use super::kept::{Kept, Run};
+use super::outside::Outside;
+use super::ports::{Ports, await_free};
+use crate::settings::{is_own, one_pool};
+
+/// The I-CSCF's, on an address that was not given. It is the port that it has as a role of its own.
+pub const TRUNK_PORT: u16 = 5080;
+/// How long a process that was killed may take to let go of its ports.
+const RELEASE_TIME: Duration = Duration::from_secs(2);
+
+pub struct Layout {
+    pub run: Run,
+    pub kept: Kept,
+    /// Has given out the ports of `run`.
+    pub ports: Ports,
+    outside: Outside,
+    is_hiding: bool,
+}
+
+impl Dev {
+    /// Chooses the addresses, and stores them for the next run.
+    pub(super) async fn lay_out(&self, store: &Store, entropy: &Entropy) -> Result<Layout> {
+        let (mut kept, outside) = (Kept::load(store, entropy).await?, self.find_outside().await?);
+        let last = kept.last_run(self.sip);
+        if let Some(last) = &last {
+            let addresses = [last.sip, last.pcscf, last.icscf].into_iter().chain(last.scscfs.iter().copied());
+            await_free(&addresses.collect::<Vec<_>>(), self.release_time()).await;
+        }
+        let mut ports = Ports::new(entropy.clone());
+        let run = self.choose_ports(&outside, last, &mut ports)?;
+        kept.save(&run).await?;
+        tracing::info!(icscf = %run.icscf, scscf = ?run.scscfs, pcscf = %run.pcscf, "the core side listens");
+        Ok(Layout { run, kept, ports, outside, is_hiding: self.icscf.thig })
+    }
+
+    /// The children of a `--split` core that was killed drain first.
+    fn release_time(&self) -> Duration {
+        match self.split && self.sip.port() != 0 {
+            true => self.process.drain_delay + self.process.drain_timeout + RELEASE_TIME,
+            false => RELEASE_TIME,
+        }
+    }
+
+    fn choose_ports(&self, outside: &Outside, last: Option<Run>, ports: &mut Ports) -> Result<Run> {
+        let sip = match self.sip.port() {
+            0 => ports.prefer("phones", self.sip.ip(), &[last.as_ref().map(|run| run.sip.port())])?,
+            _ => ports.claim(self.sip).context("--sip")?,
+        };
+        // At another port, phones have to register anew anyway.
+        let last = last.filter(|run| run.sip.port() == sip.port());
+        let last_icscf = last.as_ref().map(|run| run.icscf.port());
+        let is_open = !outside.bind.is_loopback();
+        let icscf = match self.trunk_sip.map(|address| address.port()) {
+            None if is_open => ports.prefer("trunks", outside.bind, &[Some(TRUNK_PORT), last_icscf])?,
+            None | Some(0) => ports.prefer("trunks", outside.bind, &[last_icscf])?,
+            Some(port) => ports.claim((outside.bind, port).into()).context("--trunk-sip")?,
+        };
+
+        // A firewall or a NAT must know the other ports that face outwards, so they lie beside that one.
+        let beside = |offset: i16| icscf.port().checked_add_signed(offset).filter(|port| is_open && *port != 0);
+        let pcscf = self.choose_pcscf(outside, beside(-1), last.as_ref().map(|run| run.pcscf), ports)?;
+        let scscfs = (0..self.scscf_replicas).map(|index| {
+            let last = last.as_ref().and_then(|run| run.scscfs.get(usize::from(index))).map(SocketAddr::port);
+            ports.prefer("an S-CSCF", outside.bind, &[beside(1 + i16::from(index)), last])
+        });
+        Ok(Run { sip, pcscf, icscf, scscfs: scscfs.collect::<Result<_>>()? })
+    }
+
+    fn choose_pcscf(
+        &self,
+        outside: &Outside,
+        beside_trunk: Option<u16>,
+        last: Option<SocketAddr>,
+        ports: &mut Ports,
+    ) -> Result<SocketAddr> {
+        let ip = outside.emergency.unwrap_or(loopback_for(outside.bind));
+        let chosen = match (self.core_port, last.filter(|last| last.ip() == ip)) {
+            (Some(port), _) => ports.claim((ip, port).into()).context("--core-port")?,
+            (None, Some(last)) => ports.claim(last).context(
+                "registered phones are reached through the P-CSCF's port of the last run. Free it, or start once with \
+                 --core-port 0 and have them register again",
+            )?,
+            (None, None) => ports.prefer("the P-CSCF", ip, &[beside_trunk.filter(|_| outside.emergency.is_some())])?,
+        };
+        if let Some(last) = last.filter(|last| *last != chosen) {
+            tracing::warn!(
+                "the P-CSCF has moved from {last} to {chosen}: no phone is reached until it registers again"
+            );
+        }
+        Ok(chosen)
+    }
+}
+
+impl Layout {
+    /// Where a trunk calls in.
+    pub fn trunk(&self) -> SocketAddr {
+        SocketAddr::new(self.outside.local, self.run.icscf.port())
+    }
+
+    /// What the I-CSCF or S-CSCF at `own` tells its peers. A NAT that moves the first port moves the others alike.
+    pub fn advertised(&self, own: SocketAddr) -> Option<HostPort> {
+        let given = self.outside.advertise.as_ref()?;
+        let shift = given.port().map_or(0, |port| port.wrapping_sub(self.run.icscf.port()));
+        format!("{}:{}", given.host(), own.port().wrapping_add(shift)).parse().ok()
+    }
+
+    /// The CSCFs trust the addresses in it, so it has only this machine's: never a NAT's, which phones may share.
+    pub fn directory(&self, domain: &Domain, hss: SocketAddr) -> Directory {
+        let inner = |own: SocketAddr| match own.ip().is_unspecified() {
+            true => SocketAddr::new(loopback_for(own.ip()), own.port()),
+            false => own,
+        };
+        let scscfs: Vec<_> = self.run.scscfs.iter().copied().map(inner).collect();
+        let mut directory = one_pool(domain, inner(self.run.icscf), &scscfs, hss);
+        directory.peers.push(self.run.pcscf.ip());
+        // A hiding I-CSCF is on the route under the address that it advertises.
+        let advertised = self.outside.advertise.as_ref().and_then(HostPort::ip);
+        directory.peers.extend(advertised.filter(|ip| self.is_hiding && is_own(*ip)));
+        directory
+    }
+}
+
+/// The loopback address that a socket at `bind` can talk to.
+fn loopback_for(bind: IpAddr) -> IpAddr {
+    if bind.is_ipv6() && !bind.is_unspecified() { Ipv6Addr::LOCALHOST.into() } else { Ipv4Addr::LOCALHOST.into() }
+}

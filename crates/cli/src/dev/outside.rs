@@ -1,0 +1,177 @@
+//! Which of this machine's addresses faces its trunks, application servers and emergency route.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+
+use anyhow::{Result, ensure};
+use ims_sip::{HostPort, Resolver, Uri};
+
+use super::Dev;
+use crate::settings::is_own;
+
+/// Addresses for documentation, which only a default route leads to. Nothing is sent to them.
+const FAR_AWAY: [IpAddr; 2] =
+    [IpAddr::V4(Ipv4Addr::new(203, 0, 113, 1)), IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 1))];
+
+/// Where the I-CSCF and the S-CSCFs listen, and what their peers are told.
+pub struct Outside {
+    /// It may be a wildcard.
+    pub bind: IpAddr,
+    /// Never a wildcard.
+    pub local: IpAddr,
+    /// What stands in Via and Record-Route, if not `bind`.
+    pub advertise: Option<HostPort>,
+    /// Our address towards the emergency route, if that is on another host.
+    pub emergency: Option<IpAddr>,
+}
+
+/// A host or a network of the settings that is not this machine.
+struct Peer {
+    name: String,
+    /// Empty if its name could not be looked up.
+    addresses: Vec<IpAddr>,
+}
+
+impl Peer {
+    async fn at(uri: &str, resolver: &Resolver) -> Option<Self> {
+        let uri = Uri::parse(uri).ok()?;
+        let targets = resolver.resolve(&uri).await;
+        let targets = targets.inspect_err(|error| tracing::warn!("cannot find {}: {error}", uri.host().unwrap_or("")));
+        let addresses: Vec<_> = targets.iter().flatten().map(|target| target.addr.ip()).collect();
+        (!addresses.iter().copied().any(is_own)).then(|| Self { name: uri.host().unwrap_or("").into(), addresses })
+    }
+
+    /// The address that the system would send to it from, of those that a socket at `bind` has.
+    fn source(&self, bind: Option<IpAddr>) -> Option<IpAddr> {
+        let addresses = if self.addresses.is_empty() { &FAR_AWAY[..] } else { &self.addresses };
+        let mut usable = addresses.iter().copied().filter(|ip| bind.is_none_or(|bind| carries(bind, *ip)));
+        usable.find_map(source_towards)
+    }
+}
+
+impl Dev {
+    pub(super) async fn find_outside(&self) -> Result<Outside> {
+        let resolver = Resolver::system();
+        let peers = self.peers(&resolver).await;
+        let given = self.trunk_sip.map(|address| address.ip().to_canonical());
+        let local = match given.filter(|ip| !ip.is_unspecified()) {
+            Some(ip) => ip,
+            None => self.guess_address(&peers, given),
+        };
+        let bind = given.unwrap_or(local);
+        ensure!(
+            is_own(local),
+            "--trunk-sip: {local} is not an address of this machine; behind NAT, it belongs in --trunk-advertise"
+        );
+        for peer in &peers {
+            check_reach(peer, bind, local);
+        }
+
+        let is_translated = |host: &HostPort| !host.ip().is_some_and(is_own);
+        let advertise = self.trunk_advertise.clone().or_else(|| self.public_host(&peers, local));
+        ensure!(
+            !self.icscf.thig || !advertise.as_ref().is_some_and(is_translated),
+            "with --thig, --trunk-advertise must be an address of this machine, since the S-CSCF sends to it too"
+        );
+        let advertise = advertise.or_else(|| bind.is_unspecified().then(|| host_of(local)).flatten());
+
+        let centre = match &self.pcscf.emergency_route {
+            Some(route) => Peer::at(route, &resolver).await,
+            None => None,
+        };
+        let emergency =
+            centre.map(|centre| centre.source(Some(bind)).filter(|_| bind.is_unspecified()).unwrap_or(local));
+        self.check_trust(local);
+        Ok(Outside { bind, local, advertise, emergency: emergency.filter(|ip| !ip.is_loopback()) })
+    }
+
+    /// Trunks first, since the first peer decides the address.
+    async fn peers(&self, resolver: &Resolver) -> Vec<Peer> {
+        let uris = self.cscf.trunk.iter().map(ims_cscf::Trunk::uri).chain(self.pcscf.emergency_route.as_deref());
+        let named = futures_util::future::join_all(uris.map(|uri| Peer::at(uri, resolver))).await;
+        let networks = self.cscf.trunk_peers.iter().chain(&self.cscf.trusted_peers).filter_map(|network| {
+            let is_here = network.addr().is_loopback()
+                || (network.prefix_len() == network.max_prefix_len() && is_own(network.addr()));
+            let member = network.hosts().next().filter(|_| network.prefix_len() > 0);
+            (!is_here).then(|| Peer { name: network.to_string(), addresses: member.into_iter().collect() })
+        });
+        named.into_iter().flatten().chain(networks).collect()
+    }
+
+    /// Loopback, unless there is a peer on another host or `--trunk-sip` is a wildcard.
+    fn guess_address(&self, peers: &[Peer], wildcard: Option<IpAddr>) -> IpAddr {
+        let anyone = Peer { name: String::new(), addresses: Vec::new() };
+        let fits =
+            |ip: &IpAddr| !ip.is_loopback() && !ip.is_unspecified() && wildcard.is_none_or(|it| carries(it, *ip));
+        let guess = peers.iter().filter_map(|peer| peer.source(wildcard)).find(fits).or_else(|| {
+            wildcard?;
+            let phones_side = [Some(self.sip.ip()), self.advertise.as_ref().and_then(HostPort::ip)];
+            phones_side.into_iter().flatten().filter(|ip| is_own(*ip)).chain(anyone.source(wildcard)).find(fits)
+        });
+        if guess.is_none() && wildcard.is_some() && self.trunk_advertise.is_none() {
+            tracing::warn!("cannot tell at which address other hosts reach this machine: set --trunk-advertise");
+        }
+        guess.unwrap_or(Ipv4Addr::LOCALHOST.into())
+    }
+
+    /// A peer on the Internet cannot reach a private address, so it is given the one that phones are given.
+    fn public_host(&self, peers: &[Peer], local: IpAddr) -> Option<HostPort> {
+        let is_public = |peer: &&Peer| peer.addresses.first().is_some_and(|ip| !is_private(*ip));
+        let peer = peers.iter().find(is_public).filter(|_| is_private(local))?;
+        let public = self.advertise.as_ref().filter(|host| !self.icscf.thig && !host.ip().is_some_and(is_private));
+        if public.is_none() {
+            let name = &peer.name;
+            tracing::warn!("{name} is given the private address {local}: if it is beyond a NAT, set --trunk-advertise");
+        }
+        public?.host().parse().ok()
+    }
+
+    /// The network that this machine is on is likely to have phones on it.
+    fn check_trust(&self, local: IpAddr) {
+        let shared =
+            self.cscf.trusted_peers.iter().filter(|it| it.prefix_len() < it.max_prefix_len() && it.contains(&local));
+        for network in shared.filter(|_| !local.is_loopback()) {
+            tracing::warn!("any phone in {network} can act as any user: name only your servers in --trusted-peers");
+        }
+    }
+}
+
+fn check_reach(peer: &Peer, bind: IpAddr, local: IpAddr) {
+    let name = &peer.name;
+    match peer.source(Some(bind)).filter(|_| !bind.is_loopback()) {
+        None => {
+            let example =
+                peer.source(None).map(|ip| format!(", such as {}", SocketAddr::new(ip, super::layout::TRUNK_PORT)));
+            let example = example.unwrap_or_default();
+            tracing::warn!(
+                "{name} cannot be reached from {bind}: set --trunk-sip to an address with a route to it{example}"
+            );
+        }
+        Some(source) if source != local => {
+            tracing::warn!("{name} is given {local}, but the route to it leaves from {source}: check --trunk-sip");
+        }
+        Some(_) => {}
+    }
+}
+
+/// Whether a socket at `bind` can send to this family. Only the IPv6 wildcard takes both.
+fn carries(bind: IpAddr, peer: IpAddr) -> bool {
+    bind.is_ipv4() == peer.is_ipv4() || bind == Ipv6Addr::UNSPECIFIED
+}
+
+/// Connecting a UDP socket only looks up the route.
+fn source_towards(peer: IpAddr) -> Option<IpAddr> {
+    let any: IpAddr = if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0)).ok()?;
+    socket.connect((peer, 5060)).and_then(|()| socket.local_addr()).ok().map(|address| address.ip())
+}
+
+fn is_private(ip: IpAddr) -> bool {
+    match ip {
+        IpAddr::V4(ip) => ip.is_private(),
+        IpAddr::V6(ip) => ip.is_unique_local(),
+    }
+}
+
+fn host_of(ip: IpAddr) -> Option<HostPort> {
+    HostPort::from(SocketAddr::new(ip, 0)).host().parse().ok()
+}
