@@ -90,6 +90,15 @@ pub fn read(
     {
         draft.implied.extend([(lower_case.into(), *place), (impu, *place)]);
     }
+    if let Some((impi, place)) = impi.as_ref().filter(|_| fields.get("password").is_some())
+        && sources.contains(&Source::Name)
+        && sources.len() > 1
+        && !impi.as_str().ends_with(&format!("@{home}"))
+    {
+        let message =
+            format!("has another domain than {home}; if it is an e-mail address, give only the part before the @");
+        problems.warn(Warning::ForeignName, place.problem(message));
+    }
     draft.row = Some(row(fields, sources, &set, home));
     draft.implicit_sets.push(set);
     impi

@@ -38,13 +38,14 @@ pub fn digits_as_written(text: &str) -> Result<String, String> {
     Ok(number.as_str().trim_start_matches('+').to_owned())
 }
 
-/// It may have `x` or `ext.` in front.
+/// It may have `x` or `ext.` in front. Nothing may stand between its digits, since `201-203` is not 201203.
 pub fn extension(text: &str) -> Result<String, String> {
     let text = unsigned(text)?.to_ascii_lowercase();
-    match Number::parse(text.strip_prefix("ext").or(text.strip_prefix('x')).unwrap_or(&text)) {
-        Ok(Number::Local(keys)) if keys.len() > MAX_EXTENSION => Err(NumberError::Length.to_string()),
-        Ok(Number::Local(keys)) if keys.bytes().all(|key| key.is_ascii_digit()) => Ok(keys),
-        _ => Err(NumberError::NotDigits.to_string()),
+    let digits = ["ext.", "ext", "x"].iter().find_map(|prefix| text.strip_prefix(prefix)).unwrap_or(&text).trim();
+    match digits.len() {
+        _ if !digits.bytes().all(|byte| byte.is_ascii_digit()) => Err(NumberError::NotDigits.to_string()),
+        1..=MAX_EXTENSION => Ok(digits.to_owned()),
+        _ => Err(NumberError::Length.to_string()),
     }
 }
 
@@ -84,9 +85,9 @@ fn bare(text: &str) -> Result<&str, String> {
     // An address book puts marks of the writing direction around a number that is copied from it.
     let is_mark = |c| matches!(c, '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\'' || c == '"' || is_mark(c));
-    // Programs write the numbers of a column that has gaps as floats.
-    let whole =
-        text.strip_suffix(".0").filter(|whole| whole.len() <= 15 && whole.bytes().all(|byte| byte.is_ascii_digit()));
+    // Programs write the numbers of a column that has gaps as floats, and a spreadsheet's number format has two places.
+    let whole = text.strip_suffix(".0").or(text.strip_suffix(".00"));
+    let whole = whole.filter(|whole| whole.len() <= 15 && whole.bytes().all(|byte| byte.is_ascii_digit()));
     refuse_rounded(text).map(|()| whole.unwrap_or(text))
 }
 

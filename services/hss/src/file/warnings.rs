@@ -14,6 +14,7 @@ pub enum Warning {
     EmergencyExtension,
     ForeignDomain,
     ForeignImsi,
+    ForeignName,
     KeptSecret,
     LeadingZero,
     LeftOutColumn,

@@ -212,3 +212,17 @@ impl Subscribers {
 fn weight(subscription: &Subscription) -> i64 {
     ONE_SUBSCRIPTION + i64::from(subscription.is_registered())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_name_or_an_extension_needs_the_second_format() {
+        let format = |name: &str, extension: &str| {
+            let subscription = Subscription { name: name.into(), extension: extension.into(), ..Default::default() };
+            Entry { kind: Some(Kind::Subscription(subscription)), outbox: None }.format()
+        };
+        assert_eq!([format("", ""), format("Ada", ""), format("", "201")], [1, 2, 2]);
+    }
+}

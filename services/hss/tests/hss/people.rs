@@ -196,3 +196,15 @@ async fn a_list_from_an_office_is_read_with_warnings_of_what_may_surprise() {
     assert!(warnings.len() == 3 && warnings.iter().zip(expected).all(|(it, part)| it.contains(part)), "{warnings:?}");
     assert_eq!(rig.get("/v1/subscribers/zoe").await.json()["name"], "Zo\u{eb}");
 }
+
+#[tokio::test]
+async fn what_only_looks_like_a_number_or_a_name_is_not_misread() {
+    let rig = Rig::with("username,phone,extension,password\na,15555550101.00,201.00,x\n").await;
+    assert_eq!(rig.identities("a").await, "sip:+15555550101@ims.test tel:+15555550101 sip:a@ims.test sip:201@ims.test");
+    for extension in ["201-203", "201 202", "+201", "x"] {
+        let problems = rig.problems(format!("username,extension\na,{extension}\n")).await;
+        assert!(problems[0].starts_with("line 2, column 2 (extension): must be"), "{extension}: {problems:?}");
+    }
+    let report = rig.report("", "username,phone,password\nb@mail.test,15555550102,x\n").await;
+    assert!(messages(&report).concat().contains("if it is an e-mail address"), "{report}");
+}
