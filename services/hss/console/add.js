@@ -1,7 +1,7 @@
 // Adding one subscriber. The HSS does the checking, and its words are shown.
 
 import { call, checkToken } from "./api.js";
-import { alertOf, busy, field, fill, html, list, subscriberLink } from "./dom.js";
+import { alertOf, busy, field, fill, html, subscriberLink } from "./dom.js";
 
 const SECRET = { type: "password", autocomplete: "new-password" };
 
@@ -9,7 +9,8 @@ export function add(signal) {
   checkToken();
   const group = (legend, ...fields) =>
     html("fieldset", {}, html("legend", {}, legend), html("div", { class: "grid" }, fields));
-  const [button, outcome] = [html("button", { class: "primary" }, "Add the subscriber"), html("div", { role: "status" })];
+  const button = html("button", { class: "primary" }, "Add the subscriber");
+  const outcome = html("div", { role: "status" });
 
   async function create() {
     const values = [...new FormData(form)].map(([name, value]) => [name, name === "password" ? value : value.trim()]);
@@ -19,9 +20,9 @@ export function add(signal) {
       const created = await call("subscribers", { method: "POST", body: JSON.stringify(body) });
       const link = subscriberLink(created.private_identities[0].impi);
       if (created.warnings) {
-        const warnings = created.warnings.map(({ field, message }) => (field ? `${field}: ${message}` : message));
+        const line = ({ field, message }) => html("p", { class: "warn" }, field ? `${field}: ${message}` : message);
         form.reset();
-        fill(outcome, html("p", { class: "sentence" }, "Added ", link, ", with warnings:"), list(warnings));
+        fill(outcome, html("p", { class: "sentence" }, "Added ", link, ", with warnings:"), created.warnings.map(line));
         link.focus();
       } else if (!signal.aborted) {
         location.hash = link.hash;

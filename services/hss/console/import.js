@@ -89,7 +89,7 @@ export function importFile() {
     field("Subscriber file", { name: "file", type: "file", click, autofocus: true }, "Checked before any change"),
     field("OP", { name: "op", type: "password" }, "If the file has K with neither OP nor OPc"),
     field("Code page", { name: "encoding" }, "If the file is not Unicode, as windows-1252"),
-    field("Replace whole subscribers", { name: "replace", type: "checkbox" }, "Removes what the file has no column for"),
+    field("Replace whole subscribers", { name: "replace", type: "checkbox" }, "Removes what the file lacks"),
   ];
   const form = html("fieldset", { change: preview }, html("div", { class: "grid", id: "import" }, fields));
   const input = form.elements.file;

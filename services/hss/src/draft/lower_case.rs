@@ -1,8 +1,8 @@
 //! Lets `Alice.Smith` log in and be called as `alice.smith` too.
 //!
-//! The user part of a URI is case-sensitive (RFC 3261 §19.1.4), and Digest hashes the name as it is typed. So the name in
-//! lower case is a second private identity with hashes of its own, and a second public identity in the same set. To the
-//! CSCFs that is an ordinary subscription with two private identities.
+//! The user part of a URI is case-sensitive (RFC 3261 §19.1.4), and Digest hashes the name as it is typed. So the name
+//! in lower case is a second private identity with hashes of its own, and a second public identity in the same set. To
+//! the CSCFs that is an ordinary subscription with two private identities.
 
 use std::borrow::Cow;
 

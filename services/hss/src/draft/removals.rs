@@ -46,7 +46,8 @@ impl Loss {
 
     pub fn log(&self, subscriber: &str) {
         for (kind, values) in &self.0 {
-            tracing::info!(subscriber, what = %kind, values = values.join(", "), "an import removed part of a subscriber");
+            let values = values.join(", ");
+            tracing::info!(subscriber, what = %kind, values, "an import removed part of a subscriber");
         }
     }
 

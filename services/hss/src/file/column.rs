@@ -29,7 +29,8 @@ const ALIASES: &[(Column, &[&str])] = &[
         "phone", "phoneno", "phonenumber", "mobile", "mobilenumber", "tel", "telephone", "telephonenumber", "mdn", "e164",
         "phone#", "workphone", "officephone", "businessphone", "mobilephone", "did", "ddi", "directdial",
     ]),
-    (Column::Field("impi"), &["privateidentity", "privateuseridentity", "privateid", "username", "user", "login", "sipuser", "sipusername"]),
+    (Column::Field("impi"), &["privateidentity", "privateuseridentity", "privateid", "username"]),
+    (Column::Field("impi"), &["user", "login", "sipuser", "sipusername"]),
     (Column::Field("impu"), &["publicidentity", "publicuseridentity", "publicid", "sipuri"]),
     (Column::Field("k"), &[
         "ki", "key", "kkey", "kikey", "authkey", "authenticationkey", "subscriberkey", "secretkey", "permanentkey",

@@ -177,7 +177,8 @@ pub fn check_network(impi: &Impi, place: Place, home: &Domain, problems: &mut Pr
         let (two, three) = (&rest[..2], &rest[..3]);
         let message = format!(
             "is an IMSI of another network than the domain {home}, so a phone with only a USIM will not register; \
-             start the core with --domain ims.mnc0{two}.mcc{country}.3gppnetwork.org (mnc{three} if the MNC has 3 digits)"
+             start the core with --domain ims.mnc0{two}.mcc{country}.3gppnetwork.org \
+             (mnc{three} if the MNC has 3 digits)"
         );
         problems.warn(Warning::ForeignImsi, place.problem(message));
     }
