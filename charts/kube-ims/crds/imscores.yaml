@@ -55,7 +55,9 @@ spec:
                 description: How calls and messages are routed.
                 properties:
                   countryCode:
-                    description: Makes dialled numbers of 7 digits or more global, such as "44".
+                    description: >-
+                      Makes national numbers of 7 digits or more global when they are dialled,
+                      imported or searched for, such as "44".
                     pattern: ^[+]?[1-9][0-9]{0,2}$
                     type: string
                   internationalPrefix:
@@ -2021,12 +2023,21 @@ spec:
                     maxItems: 64
                     minItems: 1
                     type: array
+                  emergencyRequestUri:
+                    description: "What the emergency route gets as the Request-URI: the `urn`, or the dialled `number`. Default: urn."
+                    enum:
+                    - urn
+                    - number
+                    type: string
                   emergencyRoute:
                     description: "Where emergency requests go, such as `sip:ecscf.example.net`. Default: they get 380."
                     maxLength: 300
                     pattern: >-
                       ^sip:([A-Za-z0-9][-.A-Za-z0-9]*|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?(;[-.A-Za-z0-9_]+(=[-.A-Za-z0-9_+]+)?)*$
                     type: string
+                  emergencyUnregistered:
+                    description: "Whether the emergency route also takes the calls of phones that are not registered, and roamers' emergency registrations are accepted. It needs emergencyRoute. Default: false."
+                    type: boolean
                   flowTimerSeconds:
                     description: "How often a phone that uses outbound over UDP is told to send a keep-alive. Default: 25."
                     format: int32
@@ -2151,6 +2162,12 @@ spec:
                     x-kubernetes-validations:
                     - message: "give one of hostNetwork and attachment: ESP cannot pass a Service"
                       rule: has(self.hostNetwork) != has(self.attachment)
+                  natKeepAliveSeconds:
+                    description: "How often a UDP phone behind NAT that does not use outbound is sent an OPTIONS; 0 is never. Default: 20."
+                    format: int32
+                    maximum: 1800.0
+                    minimum: 0.0
+                    type: integer
                   natWithoutOutbound:
                     description: "A phone behind NAT that does not use outbound is bound to its port, or refused with 421. Default: bind."
                     enum:
@@ -2393,6 +2410,8 @@ spec:
                   rule: "!has(self.tls) || self.tls.port != self.service.port"
                 - message: tls.nodePort needs the service.type NodePort or LoadBalancer
                   rule: "!has(self.tls) || !has(self.tls.nodePort) || self.service.type != 'ClusterIP'"
+                - message: emergencyUnregistered needs emergencyRoute
+                  rule: "!has(self.emergencyUnregistered) || !self.emergencyUnregistered || has(self.emergencyRoute)"
               redis:
                 default: {}
                 description: >-
@@ -3527,7 +3546,7 @@ spec:
                     minimum: 1.0
                     type: integer
                   maxContacts:
-                    description: "Contacts that one private identity may have in an implicit set; the next gets 403. Default: 10."
+                    description: "Contacts that one private identity may have in an implicit set; one more replaces the oldest. Default: 10."
                     format: int32
                     maximum: 16.0
                     minimum: 1.0

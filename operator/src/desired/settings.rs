@@ -14,7 +14,8 @@ pub const ACCESS_TLS: &str = "/etc/ims/tls";
 
 /// A role gets only the keys that it reads, so that a change rolls only the pods that it concerns.
 pub fn file(input: &Input, role: Role) -> String {
-    let groups = [process(input, role), sip(input, role), stores_and_cx(input, role), own(input, role)];
+    let groups =
+        [process(input, role), numbering(input), sip(input, role), stores_and_cx(input, role), own(input, role)];
     let keys = groups.into_iter().filter_map(|group| group.as_object().cloned()).flatten().collect();
     serde_saphyr::to_string(&without_nulls(keys)).expect("JSON can be written as YAML")
 }
@@ -32,6 +33,15 @@ fn process(Input { spec, .. }: &Input, role: Role) -> Value {
     })
 }
 
+/// The HSS reads the numbers of imports and searches as the CSCFs read dialled ones.
+fn numbering(Input { spec, .. }: &Input) -> Value {
+    json!({
+        "country_code": spec.calls.country_code,
+        "national_prefix": spec.calls.national_prefix,
+        "international_prefix": spec.calls.international_prefix,
+    })
+}
+
 fn sip(Input { spec, owner, .. }: &Input, role: Role) -> Value {
     let trunks: Vec<_> = spec.calls.trunks.iter().flatten().map(Trunk::setting).collect();
     let restoration = spec.icscf.restoration.filter(|_| matches!(role, Role::Icscf)).or(spec.restoration.enabled);
@@ -41,9 +51,6 @@ fn sip(Input { spec, owner, .. }: &Input, role: Role) -> Value {
         "trusted_peers": spec.sip.trusted_peers.as_ref().filter(|peers| !peers.is_empty()),
         "trunk": (!trunks.is_empty()).then_some(trunks),
         "trunk_peers": spec.calls.trunk_peers.as_ref().filter(|peers| !peers.is_empty()),
-        "country_code": spec.calls.country_code,
-        "national_prefix": spec.calls.national_prefix,
-        "international_prefix": spec.calls.international_prefix,
         "history_time": spec.registration.history_seconds.filter(|_| !matches!(role, Role::Icscf)),
         "ring_time": spec.calls.ring_time_seconds,
         "max_headers": spec.sip.max_headers,
@@ -69,12 +76,15 @@ fn own(Input { spec, owner, .. }: &Input, role: Role) -> Value {
         Role::Pcscf => json!({
             "visited_network_id": spec.pcscf.visited_network_id,
             "nat_without_outbound": spec.pcscf.nat_without_outbound,
+            "nat_keep_alive": spec.pcscf.nat_keep_alive_seconds,
             "flow_timer": spec.pcscf.flow_timer_seconds,
             "tcp_flow_timer": spec.pcscf.tcp_flow_timer_seconds,
             "access_line": (!lines.is_empty()).then_some(lines),
             "watch_registrations": spec.pcscf.watch_registrations,
             "emergency_route": spec.pcscf.emergency_route,
             "emergency_numbers": spec.pcscf.emergency_numbers,
+            "emergency_unregistered": spec.pcscf.emergency_unregistered,
+            "emergency_request_uri": spec.pcscf.emergency_request_uri,
             "overload_control": spec.pcscf.overload_control,
             "gather_time": spec.pcscf.gather_milliseconds.map(|time| format!("{time}ms")),
             "source_auth_failures": spec.pcscf.source_auth_failures,

@@ -17,7 +17,7 @@ pub struct Calls {
     /// Networks that may call in, besides the trunks whose URI has an IP address. The network policies let them in.
     #[schemars(length(max = 256))]
     pub trunk_peers: Option<Vec<Cidr>>,
-    /// Makes dialled numbers of 7 digits or more global, such as "44".
+    /// Makes national numbers of 7 digits or more global when they are dialled, imported or searched for, such as "44".
     #[schemars(pattern("^[+]?[1-9][0-9]{0,2}$"))]
     pub country_code: Option<String>,
     /// What is dialled before a national number; may be empty. Default: "0".

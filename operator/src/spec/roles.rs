@@ -30,6 +30,10 @@ use super::{Cidr, Ipsec, NextHop, Node, Tls, Workload};
         "rule": "!has(self.tls) || !has(self.tls.nodePort) || self.service.type != 'ClusterIP'",
         "message": "tls.nodePort needs the service.type NodePort or LoadBalancer",
     },
+    {
+        "rule": "!has(self.emergencyUnregistered) || !self.emergencyUnregistered || has(self.emergencyRoute)",
+        "message": "emergencyUnregistered needs emergencyRoute",
+    },
 ]))]
 pub struct Pcscf {
     #[serde(flatten)]
@@ -50,6 +54,9 @@ pub struct Pcscf {
     pub visited_network_id: Option<String>,
     /// A phone behind NAT that does not use outbound is bound to its port, or refused with 421. Default: bind.
     pub nat_without_outbound: Option<NatWithoutOutbound>,
+    /// How often a UDP phone behind NAT that does not use outbound is sent an OPTIONS; 0 is never. Default: 20.
+    #[schemars(range(min = 0, max = 1800))]
+    pub nat_keep_alive_seconds: Option<i32>,
     /// How often a phone that uses outbound over UDP is told to send a keep-alive. Default: 25.
     #[schemars(range(min = 1, max = 1800))]
     pub flow_timer_seconds: Option<i32>,
@@ -66,6 +73,11 @@ pub struct Pcscf {
     /// The numbers that mean urn:service:sos. Default: "112" and "911".
     #[schemars(length(min = 1, max = 64), inner(pattern("^[+]?[0-9*#]{1,15}$")))]
     pub emergency_numbers: Option<Vec<String>>,
+    /// Whether the emergency route also takes the calls of phones that are not registered, and roamers' emergency
+    /// registrations are accepted. It needs emergencyRoute. Default: false.
+    pub emergency_unregistered: Option<bool>,
+    /// What the emergency route gets as the Request-URI: the `urn`, or the dialled `number`. Default: urn.
+    pub emergency_request_uri: Option<EmergencyRequestUri>,
     /// Whether new attempts get 503 with Retry-After when the core cannot keep up. Default: true.
     pub overload_control: Option<bool>,
     /// How long phones' datagrams may wait in a storm, to be taken together for less CPU; 0 is never. Default: 10.
@@ -88,6 +100,13 @@ impl Pcscf {
 pub enum NatWithoutOutbound {
     Bind,
     Refuse,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum EmergencyRequestUri {
+    Urn,
+    Number,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

@@ -21,7 +21,7 @@ pub struct Registration {
     /// The registration of a phone that names no time. Default: 3600.
     #[schemars(range(min = 1))]
     pub default_expires_seconds: Option<i32>,
-    /// Contacts that one private identity may have in an implicit set; the next gets 403. Default: 10.
+    /// Contacts that one private identity may have in an implicit set; one more replaces the oldest. Default: 10.
     #[schemars(range(min = 1, max = 16))]
     pub max_contacts: Option<i32>,
     /// How long a challenge waits for its answer. Default: 240.

@@ -12,7 +12,12 @@ calls:
   nationalPrefix: ''
   internationalPrefix: '011'
   proxyAuthentication: true
-pcscf: {emergencyRoute: 'sip:203.0.113.9', emergencyNumbers: ['000', '112']}";
+pcscf:
+  emergencyRoute: 'sip:203.0.113.9'
+  emergencyNumbers: ['000', '112']
+  emergencyUnregistered: true
+  emergencyRequestUri: number
+  natKeepAliveSeconds: 0";
 
 #[test]
 fn every_cscf_reads_numbers_and_trunks_alike() {
@@ -33,6 +38,10 @@ fn every_cscf_reads_numbers_and_trunks_alike() {
     let border = objects.settings("a-pcscf");
     assert_eq!(border["emergency_route"], "sip:203.0.113.9");
     assert_eq!(border["emergency_numbers"], json!(["000", "112"]));
+    assert_eq!((&border["emergency_unregistered"], &border["emergency_request_uri"]), (&json!(true), &json!("number")));
+    assert_eq!(border["nat_keep_alive"], 0);
+    let hss = objects.settings("a-hss");
+    assert_eq!(["country_code", "national_prefix", "international_prefix"].map(|key| &hss[key]), ["44", "", "011"]);
 }
 
 #[test]
