@@ -12,6 +12,8 @@ const MIN_DIGITS: usize = 7;
 /// E.164 §6.
 const MAX_DIGITS: usize = 15;
 const MAX_COUNTRY_CODE: usize = 3;
+/// With the prefixes before it.
+const MAX_AREA_CODE: usize = 7;
 /// The longest national number that is dialled without a prefix, in all countries but [`ELEVEN_DIGIT_COUNTRIES`].
 const NATIONAL_DIGITS: usize = 10;
 /// Brazil and China.
@@ -89,6 +91,11 @@ impl Number {
         let text = text.trim_matches(|c: char| c.is_whitespace() || is_invisible(c));
         // `+44 (0)20 7946 0202` shows the national prefix, which is not dialled after a country code.
         let text = if text.starts_with("(0)") { text.into() } else { text.replacen("(0)", "", 1) };
+        // In much of Europe a slash follows the area code. Anywhere else it stands between two numbers.
+        let is_area_code =
+            |head: &str| head.starts_with(['0', '+']) && head.matches(char::is_numeric).count() <= MAX_AREA_CODE;
+        let has_area_code = text.split_once('/').is_some_and(|(head, _)| is_area_code(head));
+        let text = if has_area_code { text.replacen('/', "", 1) } else { text };
         let keys: String = text.chars().filter(|c| !is_separator(*c)).collect();
         let is_service_code = keys.starts_with(['*', '#']);
         let is_key = |key: u8| key.is_ascii_digit() || b"*#".contains(&key) || (key == b'+' && is_service_code);

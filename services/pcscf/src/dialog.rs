@@ -46,7 +46,7 @@ impl Recorder {
         let onward = onward(
             request.headers().list(HeaderName::RECORD_ROUTE),
             contact(request.headers()),
-            is_strangers(&self.token),
+            self.token.is_unregistered(),
         );
         let headers = request.headers_mut();
         headers.prepend(HeaderName::RECORD_ROUTE, self.core_entry(Some(onward)));
@@ -77,7 +77,7 @@ impl Recorded {
         }
         let (headers, own) = (response.headers(), user(&self.unbound));
         let mut route: Vec<_> = headers.list(HeaderName::RECORD_ROUTE).take_while(|hop| user(hop) != own).collect();
-        let onward = onward(route.iter().rev().copied(), contact(headers), is_strangers(&self.recorder.token));
+        let onward = onward(route.iter().rev().copied(), contact(headers), self.recorder.token.is_unregistered());
         self.bound.take_if(|(last, _)| *last != onward);
         let (_, entry) = self.bound.get_or_insert_with(|| (onward, self.recorder.core_entry(Some(onward))));
         route.extend([entry.as_str(), &self.recorder.access]);
@@ -110,25 +110,20 @@ pub fn retargeted(cscf: &Cscf, request: &Request) -> Option<FlowToken> {
 
 fn may_retarget(token: &FlowToken, taken: Onward, request: &Request) -> bool {
     let starts_nothing = matches!(request.method(), Method::Ack | Method::Bye);
-    token.route.is_some() && token.route == taken.route && (starts_nothing || !is_strangers(token))
-}
-
-/// Whether the dialog is the emergency call of a phone that has not registered.
-fn is_strangers(token: &FlowToken) -> bool {
-    token.is_emergency && token.is_of("")
+    token.route.is_some() && token.route == taken.route && (starts_nothing || !token.is_unregistered())
 }
 
 fn read<'a>(cscf: &Cscf, request: &'a Request) -> Option<(FlowToken, Vec<Cow<'a, str>>, Onward)> {
     let (at, token) = FlowToken::in_route(cscf, request)?;
     let rest = || request.headers().list(HeaderName::ROUTE).skip(at + 1);
-    let taken = onward(rest(), Some(request.uri()), is_strangers(&token));
+    let taken = onward(rest(), Some(request.uri()), token.is_unregistered());
     Some((token, rest().map(Cow::from).collect(), taken))
 }
 
 /// A digest of the hops, however a phone spells them (RFC 3261 §19.1.4). If the far end has no proxy of its own among
-/// them, one of ours sends to the target, and so its address is bound too. A stranger is held to the whole target
-/// in any case, or a gateway could take a request for another number as a new call.
-fn onward<'a>(route: impl Iterator<Item = &'a str>, target: Option<Uri<'_>>, is_strangers: bool) -> Onward {
+/// them, one of ours sends to the target, and so its address is bound too. An unregistered caller is always held to the
+/// whole target, or a gateway could take a request for another number as a new call.
+fn onward<'a>(route: impl Iterator<Item = &'a str>, target: Option<Uri<'_>>, is_unregistered: bool) -> Onward {
     let (mut text, mut ends_with_us) = (String::new(), true);
     for hop in route {
         let user = user(hop).unwrap_or_default();
@@ -138,9 +133,9 @@ fn onward<'a>(route: impl Iterator<Item = &'a str>, target: Option<Uri<'_>>, is_
             Err(_) => text.push_str(hop),
         }
     }
-    let route = (ends_with_us || is_strangers).then(|| digest(&text));
+    let route = (ends_with_us || is_unregistered).then(|| digest(&text));
     if let Some(target) = target.filter(|_| route.is_some()) {
-        let user = target.unescaped_user().filter(|_| is_strangers).unwrap_or_default();
+        let user = target.unescaped_user().filter(|_| is_unregistered).unwrap_or_default();
         describe(&mut text, &format!("target {user}"), &target, |name| ["maddr", POOL, TOKENIZED_BY].contains(&name));
     }
     Onward { whole: digest(&text), route }
