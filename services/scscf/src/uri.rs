@@ -25,7 +25,3 @@ pub fn same_host(one: &Uri<'_>, other: &Uri<'_>) -> bool {
 pub fn same_node(one: &Uri<'_>, other: &Uri<'_>) -> bool {
     same_host(one, other) && one.port().unwrap_or(DEFAULT_PORT) == other.port().unwrap_or(DEFAULT_PORT)
 }
-
-pub fn same_user(one: &Uri<'_>, other: &Uri<'_>) -> bool {
-    one.user().map(unescaped) == other.user().map(unescaped)
-}

@@ -15,7 +15,7 @@ use super::{CONTENT_TYPE, Subscription, Watch, Watcher, passes_through};
 use crate::orders::Order;
 use crate::record::{Binding, Registration};
 use crate::refusal::Refusal;
-use crate::uri::{same_node, same_user, unescaped};
+use crate::uri::same_node;
 use crate::{Scscf, digest_of, gruu};
 
 /// RFC 3680 §4.4.
@@ -142,7 +142,7 @@ impl Scscf {
         tag: u64,
         expires_at: UnixTime,
     ) -> Result<Accepted, Refusal> {
-        let user = unescaped(request.uri().user().unwrap_or_default());
+        let user = request.uri().unescaped_user().unwrap_or_default();
         let token = user.strip_prefix("reg.");
         let key = token.and_then(|token| String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(token).ok()?).ok());
         let key = key.ok_or(Refusal::NoSuchSubscription)?;
@@ -233,7 +233,8 @@ fn authorise(request: &Request, set: &Registration, target: &Uri<'_>, home: &Dom
         let criteria = set.profile.service_profiles.iter().flat_map(|profile| &profile.initial_filter_criteria);
         let mut servers = criteria.filter_map(|it| Uri::parse(&it.application_server.as_ref()?.server_name).ok());
         // With the user part, since a server may be named in the same domain as the users.
-        let is_server = servers.any(|server| same_node(&server, &uri) && same_user(&server, &uri));
+        let is_server =
+            servers.any(|server| same_node(&server, &uri) && server.unescaped_user() == uri.unescaped_user());
         is_server.then_some((Watcher::ApplicationServer, String::new()))
     })
 }
@@ -242,7 +243,7 @@ fn authorise(request: &Request, set: &Registration, target: &Uri<'_>, home: &Dom
 fn own_contact<'a>(set: &'a Registration, target: &Uri<'_>, home: &Domain) -> Option<Uri<'a>> {
     let closeness = |binding: &'a Binding| {
         let contact = binding.address()?;
-        let is_temporary = || target.user().is_some_and(|user| unescaped(user) == binding.temporary_gruu);
+        let is_temporary = || target.unescaped_user().is_some_and(|user| user == binding.temporary_gruu);
         let is_gruu = target.param("gr").is_some_and(|gr| gruu::Wanted::Public(gr).is(binding, home) || is_temporary());
         let is_same = is_gruu || contact.uri().equivalent(target);
         (is_same || same_node(&contact.uri(), target)).then_some((is_same, contact.uri()))
