@@ -15,8 +15,8 @@ use crate::preferences::{Disposition, Rank};
 use crate::record::Binding;
 use crate::session::route::Device;
 
-/// A handset may have to be paged. This is time for three transmissions with a T1 of 2 s, after a wait for TCP.
-const HANDSET_SILENCE: Duration = Duration::from_secs(10);
+/// A handset may have to be paged. This is time for three transmissions with a T1 of 2 s, after 4 s for TCP.
+const HANDSET_SILENCE: Duration = Duration::from_secs(12);
 /// Time for four transmissions with a T1 of 500 ms.
 const OTHER_SILENCE: Duration = Duration::from_secs(4);
 

@@ -196,7 +196,7 @@ async fn a_handset_is_given_time_to_be_paged() {
     let mut call = alice.start(alice.request(Method::Invite, "sip:erin@home1.net"));
     let (refused, invite) = (desk.next().await, handset.next().await);
     desk.reply(&refused, 486);
-    ims.advance(9).await;
+    ims.advance(11).await;
     handset.reply(&invite, 200);
     call.final_response().await.unwrap().status_is(200);
     ims.finish().await;
