@@ -43,6 +43,7 @@ impl Dev {
 
         if self.subscribers.is_some() {
             let hss = ims_hss::Hss::new(&process.context, store, self.home.domain.clone(), self.hss.clone());
+            let hss = hss.with_numbering(self.cscf.numbering.clone());
             let ready = process.ready();
             let Some(imported) = process.unless_stopped(self.import_when(ready, &hss)).await else { return Ok(()) };
             imported?;

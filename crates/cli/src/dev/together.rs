@@ -37,7 +37,7 @@ impl Dev {
         let (domain, context) = (&self.home.domain, process.role("hss")?);
         let (subscribers, state) = (self.stores.subscribers(&context)?, self.stores.state(&process.context)?);
         let hss = ims_hss::Hss::new(&context, subscribers.clone(), domain.clone(), self.hss.clone());
-        let hss = hss.with_state(state.clone());
+        let hss = hss.with_state(state.clone()).with_numbering(self.cscf.numbering.clone());
         hss.check_sealing_key(&context);
         hss.start_timers(&context);
         let cx = listen("Cx", ANY_PORT).await?;
