@@ -108,6 +108,17 @@ async fn they_go_on_after_a_restart_without_a_new_register() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn after_a_flush_they_start_again_with_the_phones_next_request() {
+    let ims = Ims::start().await;
+    let (mut alice, mut bob) = (natted(&ims, 600).await, registered(ims.bob()).await);
+    ims.advance(2).await;
+    ims.flush().await;
+    deliver(&alice, alice.request(Method::Message, BOB), &mut bob).await;
+    stay_open(&mut alice, 65, 200).await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_replica_that_holds_the_flow_sends_them_and_another_once_it_is_dead() {
     let ims = Ims::start().await;
     // Started half a second apart, the two poll the timers in turn, and the spare one is first to find each.
