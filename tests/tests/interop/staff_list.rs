@@ -6,6 +6,7 @@ use std::process::Command;
 use super::baresip::modules;
 use super::rig::core::Core;
 use super::rig::process::{Process, run};
+use super::rig::redis::Redis;
 use super::rig::subscribers::DOMAIN;
 use super::rig::{eventually, free_port, ims};
 
@@ -89,6 +90,14 @@ would remove the name from 1 subscriber:
         added.starts_with("warning: msisdn: has no prefix, and is read as the national number +442079460204"),
         "{added}"
     );
+}
+
+#[tokio::test]
+async fn a_split_core_imports_and_looks_up_by_its_country_code_too() {
+    let Some(redis) = Redis::started().await else { return };
+    let core = Core::with_file("staff.csv", LIST, &["--country-code", "44", "--split", "--redis", &redis.url()]).await;
+    let shown = subscriber(&core, &["get", "020 7946 0201"], "").await;
+    assert!(shown.contains("tel:+442079460201"), "{shown}");
 }
 
 struct Baresip {
