@@ -19,6 +19,7 @@ use tower::ServiceExt;
 use super::DOMAIN;
 use super::cx::CxTap;
 use super::records::*;
+use super::refusals::Refusals;
 
 pub const PCSCF: &str = "192.0.2.1:5060";
 pub const PCSCF_CORE: &str = "10.0.0.1:5070";
@@ -102,6 +103,7 @@ pub struct Ims {
     /// By the address that the core knows.
     replicas: Mutex<HashMap<SocketAddr, (Vec<Endpoint>, Shutdown)>>,
     tap: Mutex<(Tap, Vec<Datagram>)>,
+    refusals: Arc<Refusals>,
     keeps_scscf_name: bool,
     is_finished: bool,
 }
@@ -143,6 +145,7 @@ impl Ims {
             pools: plan.pools,
             replicas: Mutex::default(),
             tap: Mutex::new((network.tap(), Vec::new())),
+            refusals: Arc::default(),
             keeps_scscf_name: plan.flags.contains(&"--keep-scscf-name"),
             is_finished: false,
             network,
@@ -168,6 +171,7 @@ impl Ims {
             (self.attach(&cscf, Side::Access, access, None), self.attach(&cscf, Side::Core, core, name));
         let mut endpoints = vec![access.0.clone(), core.0.clone()];
         let esp = self.settings.pcscf.ipsec.esp_config(&cscf, &access.0).unwrap();
+        let esp = esp.map(|config| ims_esp::Config { sip: self.refusals.watch(config.sip), ..config });
         let esp = esp.map(|config| ims_esp::Esp::attach(&self.network, config).unwrap());
         let ipsec = esp.map(|(esp, endpoint, incoming)| (esp, (endpoint, incoming)));
         endpoints.extend(ipsec.iter().map(|(_, listener)| listener.0.clone()));
@@ -203,10 +207,12 @@ impl Ims {
 
     fn attach(&self, cscf: &Cscf, side: Side, address: &str, name: Option<&str>) -> Listener {
         let config = cscf.endpoint_config(side, address.parse().unwrap(), name.map(|name| name.parse().unwrap()));
+        let config = self.refusals.watch(config);
         Endpoint::attach(&self.network, Config { seed: Some(self.context.entropy.u64()), ..config }).unwrap()
     }
 
-    /// Ends every outage, lets every timer run, and checks that nothing but the subscribers is left.
+    /// Ends every outage, lets every timer run, and checks that nothing but the subscribers is left, and that
+    /// each refusal by a CSCF had a Warning.
     ///
     /// The clock jumps, since sleeping that long would run each poll of the timers some 600,000 times. The second jump
     /// is for what the first one's timers began.
@@ -229,6 +235,7 @@ impl Ims {
             self.advance(70).await;
         }
 
+        self.refusals.assert_all_had_a_warning();
         self.assert_no_state();
         assert_eq!(self.histories(), [""; 0]);
         let ids = self.assert_only_subscribers();
@@ -395,5 +402,19 @@ async fn a_record_that_outlasts_every_timer_fails_the_test() {
     let ims = Ims::start().await;
     let table = ims.scscf_store.scoped_table("elsewhere");
     table.put("left-behind", ims_store::Change::put(&AnyUser {})).await.unwrap();
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+#[should_panic(expected = "403 Forbidden to REGISTER")]
+async fn a_refusal_without_a_warning_fails_the_test() {
+    let ims = Ims::start().await;
+    let (_endpoint, mut incoming) = ims.attach(&ims.cscf(), Side::Core, "10.0.0.9:5060", None);
+    let mut alice = ims.alice();
+    let request = alice.phone.register(600);
+    tokio::join!(alice.send_to("10.0.0.9:5060", request), async {
+        let transaction = incoming.next().await.unwrap();
+        transaction.respond(transaction.request().response(ims_sip::Status::FORBIDDEN));
+    });
     ims.finish().await;
 }

@@ -8,6 +8,7 @@ pub mod handset;
 mod ims;
 mod peer;
 mod records;
+mod refusals;
 mod ue;
 
 use ims_sip::{AuthParams, Edit, HeaderName, Headers, Request, Response};
