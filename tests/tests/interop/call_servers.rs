@@ -1,12 +1,16 @@
-//! SIPp as application servers that proxy a call between two other SIPps.
+//! Application servers on real sockets, mostly SIPps that proxy a call between two other SIPps.
 
 use std::net::{Ipv4Addr, SocketAddr};
 
-use ims_sip::{HeaderName, Request, Target};
+use ims_sip::{HeaderName, Message, Request, Status, Target};
+use tokio::net::{TcpSocket, TcpStream, UdpSocket};
 
 use super::rig::calling::{self, ALICE, ANSWER, BOB, Record, SippPhone, User, played, uris};
 use super::rig::capture::Capture;
-use super::rig::free_port;
+use super::rig::core::Core;
+use super::rig::process::run;
+use super::rig::subscribers::{DIGEST, PASSWORD};
+use super::rig::{free_port, ims};
 
 const PROXY: &str = include_str!("../../sipp/proxy.xml");
 
@@ -80,4 +84,31 @@ async fn a_call_passes_a_chain_of_servers_by_priority() {
     for record in records {
         expect_served(&record.request("INVITE"), ALICE, "orig");
     }
+}
+
+/// Linux drops a SYN while the accept queue is full, as a firewall would.
+#[tokio::test]
+async fn a_server_that_drops_tcp_is_heard_within_the_server_timeout() {
+    let server = SocketAddr::from((Ipv4Addr::LOCALHOST, free_port()));
+    let (udp, tcp) = (UdpSocket::bind(server).await.unwrap(), TcpSocket::new_v4().unwrap());
+    tcp.bind(server).unwrap();
+    let _listener = tcp.listen(0).unwrap();
+    let _fills_the_queue = TcpStream::connect(server).await.unwrap();
+    tokio::spawn(async move {
+        let mut buffer = vec![0; 4096];
+        while let Ok((length, from)) = udp.recv_from(&mut buffer).await {
+            let request = Message::parse(&buffer[..length]).unwrap().into_request().unwrap();
+            udp.send_to(&request.response(Status::DECLINE).to_bytes(), from).await.unwrap();
+        }
+    });
+    let criteria = format!("[{{priority: 1, server: 'sip:{server}', all_of: [[{{method: MESSAGE}}]]}}]");
+    let file =
+        format!("- {{imsi: '{}', password: {PASSWORD}, profiles: {{default: {{criteria: {criteria}}}}}}}", DIGEST.imsi);
+    let mut core = Core::with_file("subscribers.yaml", &file, &[]).await;
+
+    let mut phone = ims::command(&["ue", "call", "tel:+15555550199", "--imsi", DIGEST.imsi, "--password", PASSWORD]);
+    let refused = run(phone.args(["--pcscf", &core.sip.to_string(), "--message", &"x".repeat(1300)])).await;
+    assert!(refused.stderr.contains("the network answered 603"), "{refused:#?}");
+    let line = core.process.line("stderr", "cannot reach a SIP peer").await;
+    assert!(line.contains(&server.to_string()) && line.contains("connecting failed (timed out)"), "{line}");
 }
