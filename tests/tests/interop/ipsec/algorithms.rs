@@ -21,13 +21,12 @@ async fn registers_and_subscribes(suite: &str) {
     }
     let Some(tap) = tap else { return };
     let tapped = tap.verify().await;
-    for (family @ Family { pcscf, phone }, ip) in [(IPV4, "ip"), (IPV6, "ipv6")] {
+    for (family @ Family { phone, .. }, ip) in [(IPV4, "ip"), (IPV6, "ipv6")] {
         tapped.expect_registered_and_notified(family, &format!("{ip}:esp:udp:sip"));
         tapped.expect_registered_and_notified(family, &format!("{ip}:esp:tcp:sip"));
-        for end in [pcscf, phone] {
-            assert!(tapped.packets.iter().any(|packet| packet.from == end && packet.was_fragmented), "{end}");
-        }
+        assert!(tapped.packets.iter().any(|packet| packet.from == phone && packet.was_fragmented));
     }
+    tapped.expect_no_large_request_by_udp().await;
     let cut: Vec<_> = tapped.packets.iter().filter(|it| it.was_fragmented && it.protocols.contains("tcp")).collect();
     assert!(cut.is_empty(), "TCP needs no fragments: {cut:#?}");
 }

@@ -54,6 +54,10 @@ async fn a_call_and_an_sms_cross_unchanged(transport: &str) {
     // Each message crosses the link twice: from one phone, and to the other.
     let tapped = tap.verify().await;
     assert_eq!(tapped.fields("sip && !esp && sip.CSeq.method != \"REGISTER\"", &["sip.CSeq"]).await, "");
+    // A phone that uses UDP gets a large request by TCP, and answers it there.
+    tapped.expect_no_large_request_by_udp().await;
+    let carrier = if transport == "udp" { "(udp || tcp)" } else { "tcp" };
+    assert_ne!(tapped.fields(&format!("esp && {transport} && sip.Method == \"INVITE\""), &["sip.Method"]).await, "");
     let sdp = ["sdp.owner", "sdp.connection_info", "sdp.media", "sdp.media_attr"];
     for (filter, fields, expected) in [
         ("sip.Method == \"INVITE\"", &sdp[..], "audio 9 RTP/AVP 0 8\t".to_owned()),
@@ -63,7 +67,7 @@ async fn a_call_and_an_sms_cross_unchanged(transport: &str) {
         ("sip.Method == \"MESSAGE\"", &["gsm_a.rp.tpdu"], hex::encode(USER_DATA)),
     ] {
         let seen = async |from| {
-            let lines = tapped.fields(&format!("esp && {transport} && ip.src == {from} && {filter}"), fields).await;
+            let lines = tapped.fields(&format!("esp && {carrier} && ip.src == {from} && {filter}"), fields).await;
             lines.lines().next().unwrap_or_default().to_owned()
         };
         let (sent, delivered) = (seen(IPV4.phone).await, seen(IPV4.pcscf).await);

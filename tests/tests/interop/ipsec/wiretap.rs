@@ -138,15 +138,27 @@ impl Tapped {
         self.tap.tshark(filter, fields).await
     }
 
-    /// Asserts that a REGISTER, a SUBSCRIBE and a NOTIFY each got 200 inside these protocols.
+    /// Asserts that a REGISTER and a SUBSCRIBE each got 200 inside these protocols. So did a NOTIFY, but always by TCP,
+    /// since it is too large for UDP.
     pub fn expect_registered_and_notified(&self, family: Family, protocols: &str) {
-        for (from, method) in [(family.pcscf, "REGISTER"), (family.pcscf, "SUBSCRIBE"), (family.phone, "NOTIFY")] {
+        let by_tcp = protocols.replace("udp:sip", "tcp:sip");
+        for (from, method, protocols) in [
+            (family.pcscf, "REGISTER", protocols),
+            (family.pcscf, "SUBSCRIBE", protocols),
+            (family.phone, "NOTIFY", &by_tcp),
+        ] {
             assert!(
                 self.accepted(from, method).any(|it| it.protocols.starts_with(protocols)),
                 "{method} in {protocols}: {:#?}",
                 self.packets
             );
         }
+    }
+
+    /// Asserts that the P-CSCF sent no request of more than 1,300 bytes by UDP.
+    pub async fn expect_no_large_request_by_udp(&self) {
+        let filter = "esp && sip.Method && udp.srcport >= 5062 && udp.srcport <= 5066 && udp.length > 1308";
+        assert_eq!(self.fields(filter, &["sip.Method", "udp.length"]).await, "");
     }
 
     /// The packets in which `from` answers such a request with 200.
