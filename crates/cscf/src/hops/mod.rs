@@ -142,7 +142,7 @@ impl Hops {
                     cause,
                 })?;
                 let targets = Box::pin(self.resolve(&uri, hop)).await?;
-                let (options, peer) = (SendOptions::for_uri(&uri), self.kind_of(&targets));
+                let (options, peer) = (SendOptions::for_uri(&uri), self.kind_of(&uri, &targets));
                 return Ok(Plan { request, targets, replicas: false, options, peer });
             }
             Hop::Routed | Hop::Known => {
@@ -153,7 +153,7 @@ impl Hops {
                 let pool = pool_of(&directory, &uri);
                 if pool.is_none() && !self.is_icscf(&uri) {
                     let targets = Box::pin(self.resolve(&uri, hop)).await?;
-                    let (options, peer) = (SendOptions::for_uri(&uri), self.kind_of(&targets));
+                    let (options, peer) = (SendOptions::for_uri(&uri), self.kind_of(&uri, &targets));
                     return Ok(Plan { request, targets, replicas: false, options, peer });
                 }
                 pool
@@ -203,8 +203,14 @@ impl Hops {
     }
 
     /// What a Warning calls a next hop that is not in the directory.
-    fn kind_of(&self, targets: &[Target]) -> &'static str {
-        if targets.iter().any(|target| self.cscf.is_trunk(target.addr.ip())) { "trunk" } else { NEXT_HOP }
+    fn kind_of(&self, uri: &Uri<'_>, targets: &[Target]) -> &'static str {
+        let is_named = |trunk: Uri<'_>| {
+            trunk.port() == uri.port() && trunk.host().zip(uri.host()).is_some_and(|(a, b)| a.eq_ignore_ascii_case(b))
+        };
+        // A server or a CSCF can share its host with a trunk.
+        let is_trunk = |target: &Target| self.cscf.is_trunk(target.addr.ip()) && !self.cscf.trusts(target.addr.ip());
+        let mut trunks = self.cscf.settings.trunk.iter().flat_map(|trunk| Uri::parse(trunk.uri()));
+        if trunks.any(is_named) || targets.iter().any(is_trunk) { "trunk" } else { NEXT_HOP }
     }
 
     async fn resolve(&self, uri: &Uri<'_>, hop: &Hop) -> Result<Vec<Target>, NoTarget> {
@@ -217,7 +223,7 @@ impl Hops {
                 ResolveError::NotFound(_) => "its name has no address in DNS",
                 ResolveError::Timeout(_) | ResolveError::Dns { .. } => "the DNS lookup of its name failed",
             };
-            NoTarget { status: Status::SERVICE_UNAVAILABLE, peer: NEXT_HOP, cause }
+            NoTarget { status: Status::SERVICE_UNAVAILABLE, peer: self.kind_of(uri, &[]), cause }
         })?;
         if *hop == Hop::Known {
             targets.retain(|target| self.cscf.trusts(target.addr.ip()) || self.cscf.is_trunk(target.addr.ip()));

@@ -57,7 +57,7 @@ impl Hss {
             let outcome = timeout(DELIVERY_TIME, self.deliver(pool, &due.id, receiver)).await;
             let outcome = outcome.unwrap_or_else(|_| Err(CxError::new("the S-CSCF took too long")));
             if let Err(CxError(cause)) = &outcome {
-                tracing::warn!(subscriber = due.id, pool, cause, "a request to an S-CSCF will be sent again");
+                tracing::warn!(subscriber = due.id, peer = pool, cause, "a request to an S-CSCF will be sent again");
             }
             queues.give_back(pool, &due.id, turn, outcome.is_ok()).await.map(|()| outcome.is_ok())
         };
