@@ -278,6 +278,7 @@ async fn what_cannot_work_is_said_at_the_start() {
         ("--trunk +=sip:198.51.100.2 --trunk-sip 127.0.0.1:0", "a route to it, such as 198.51.100.1:5080"),
         ("--trunk +=sip:198.51.100.2,*=sip:[2001:db8::2]", "[2001:db8::2] cannot be reached from 198.51.100.1"),
         ("--trunk +=sip:198.51.100.2 --trunk-sip 192.0.2.1:0", "the route to it leaves from 198.51.100.1"),
+        ("--trunk +=sip:[::1]:5099", "such as [::1]:5080"),
         ("--trusted-peers 192.0.2.0/24", "any phone in 192.0.2.0/24 can act as any user"),
         ("--trunk-sip 0.0.0.0:0", "set --trunk-advertise"),
         ("--sip 0.0.0.0:0", "set --advertise"),

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
 use anyhow::{Result, ensure};
+use ims_cscf::Trunk;
 use ims_sip::{HostPort, Resolver, Uri};
 
 use super::Dev;
@@ -24,7 +25,7 @@ pub struct Outside {
     pub emergency: Option<IpAddr>,
 }
 
-/// A host or a network of the settings that is not this machine.
+/// A host or a network of the settings that 127.0.0.1 cannot talk to.
 struct Peer {
     name: String,
     /// Empty if its name could not be looked up.
@@ -37,7 +38,8 @@ impl Peer {
         let targets = resolver.resolve(&uri).await;
         let targets = targets.inspect_err(|error| tracing::warn!("cannot find {}: {error}", uri.host().unwrap_or("")));
         let addresses: Vec<_> = targets.iter().flatten().map(|target| target.addr.ip()).collect();
-        (!addresses.iter().copied().any(is_own)).then(|| Self { name: uri.host().unwrap_or("").into(), addresses })
+        let is_here = addresses.iter().any(|ip| ip.is_ipv4() && is_own(*ip));
+        (!is_here).then(|| Self { name: uri.host().unwrap_or("").into(), addresses })
     }
 
     /// The address that the system would send to it from, of those that a socket at `bind` has.
@@ -86,8 +88,9 @@ impl Dev {
 
     /// Trunks first, since the first peer decides the address.
     async fn peers(&self, resolver: &Resolver) -> Vec<Peer> {
-        let uris = self.cscf.trunk.iter().map(ims_cscf::Trunk::uri).chain(self.pcscf.emergency_route.as_deref());
+        let uris = self.cscf.trunk.iter().map(Trunk::uri).chain(self.pcscf.emergency_route.as_deref());
         let named = futures_util::future::join_all(uris.map(|uri| Peer::at(uri, resolver))).await;
+        self.check_named_trunks(&named);
         let networks = self.cscf.trunk_peers.iter().chain(&self.cscf.trusted_peers).filter_map(|network| {
             let is_here = network.addr().is_loopback()
                 || (network.prefix_len() == network.max_prefix_len() && is_own(network.addr()));
@@ -125,6 +128,19 @@ impl Dev {
         public?.host().parse().ok()
     }
 
+    /// `found` starts with one entry for each trunk.
+    fn check_named_trunks(&self, found: &[Option<Peer>]) {
+        let is_named = |trunk: &Trunk| Uri::parse(trunk.uri()).is_ok_and(|uri| uri.ip().is_none());
+        let named = self.cscf.trunk.iter().zip(found).filter(|(trunk, _)| is_named(trunk)).flat_map(|(_, peer)| peer);
+        let is_listed =
+            |ip: &IpAddr| self.cscf.trunk_peers.iter().chain(&self.cscf.trusted_peers).any(|it| it.contains(ip));
+        for Peer { name, addresses } in named {
+            if let Some(ip) = addresses.iter().find(|ip| !is_listed(ip)) {
+                tracing::warn!("for {name} to call in or hang up, add {ip} to --trunk-peers");
+            }
+        }
+    }
+
     /// The network that this machine is on is likely to have phones on it.
     fn check_trust(&self, local: IpAddr) {
         let shared =
@@ -137,7 +153,7 @@ impl Dev {
 
 fn check_reach(peer: &Peer, bind: IpAddr, local: IpAddr) {
     let name = &peer.name;
-    match peer.source(Some(bind)).filter(|_| !bind.is_loopback()) {
+    match peer.source(Some(bind)).filter(|source| !bind.is_loopback() || source.is_loopback()) {
         None => {
             let example =
                 peer.source(None).map(|ip| format!(", such as {}", SocketAddr::new(ip, super::layout::TRUNK_PORT)));
@@ -146,7 +162,7 @@ fn check_reach(peer: &Peer, bind: IpAddr, local: IpAddr) {
                 "{name} cannot be reached from {bind}: set --trunk-sip to an address with a route to it{example}"
             );
         }
-        Some(source) if source != local => {
+        Some(source) if source != local && !source.is_loopback() => {
             tracing::warn!("{name} is given {local}, but the route to it leaves from {source}: check --trunk-sip");
         }
         Some(_) => {}
