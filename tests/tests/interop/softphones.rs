@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::rig::core::Core;
 use super::rig::netns::Namespace;
-use super::rig::process::Process;
+use super::rig::process::{Process, run};
 use super::rig::subscribers::{DOMAIN, PASSWORD};
 use super::rig::{available, eventually, ims};
 
@@ -20,16 +20,34 @@ const RETYPE_AFTER: Duration = Duration::from_secs(1);
 /// What differs between the two.
 struct Make {
     user: &'static str,
-    /// Has every SIP message that it sends or receives.
+    /// Has every SIP message that it sends or receives. Twinkle's has only the first kilobyte of each.
     log: &'static str,
+    /// What it prints when a call that it answered is up.
+    established: &'static str,
     hold: &'static str,
     resume: &'static str,
     hang_up: &'static str,
+    deregister: &'static str,
 }
 
-const LINPHONE: Make = Make { user: "lin", log: "log", hold: "pause", resume: "resume", hang_up: "terminate" };
-const TWINKLE: Make =
-    Make { user: "twink", log: ".twinkle/twinkle.log", hold: "hold", resume: "retrieve", hang_up: "bye" };
+const LINPHONE: Make = Make {
+    user: "lin",
+    log: "log",
+    established: " connected.",
+    hold: "pause",
+    resume: "resume",
+    hang_up: "terminate",
+    deregister: "unregister",
+};
+const TWINKLE: Make = Make {
+    user: "twink",
+    log: ".twinkle/twinkle.log",
+    established: "call established",
+    hold: "hold",
+    resume: "retrieve",
+    hang_up: "bye",
+    deregister: "deregister",
+};
 
 struct Softphone {
     make: Make,
@@ -55,10 +73,10 @@ impl Softphone {
             "user_name={user}\nuser_domain={DOMAIN}\nauth_name={user}\nauth_pass={PASSWORD}\noutbound_proxy={PCSCF}\n\
              sip_transport={transport}\n"
         );
-        let no_sound = "dev_ringtone=alsa:none\ndev_speaker=alsa:none\ndev_mic=alsa:none\nvalidate_audio_dev=no\n\
-                        play_ringtone=no\nplay_ringback=no\n";
-        let files = [(".twinkle/ims.cfg", profile.as_str()), (".twinkle/twinkle.sys", no_sound)];
-        Self::start(TWINKLE, host, "twinkle-console --sip-port 5164 ims.cfg", &files)
+        let system = "sip_port=5164\ndev_ringtone=alsa:null\ndev_speaker=alsa:null\ndev_mic=alsa:null\n\
+                      validate_audio_dev=no\nplay_ringtone=no\nplay_ringback=no\n";
+        let files = [(".twinkle/ims.cfg", profile.as_str()), (".twinkle/twinkle.sys", system)];
+        Self::start(TWINKLE, host, "twinkle-console ims.cfg", &files)
     }
 
     fn start(make: Make, host: &Namespace, words: &str, files: &[(&str, &str)]) -> Self {
@@ -68,32 +86,30 @@ impl Softphone {
         Self { make, process: host.within(|| Process::interactive(&mut command, files)) }
     }
 
-    /// The messages in its log that start so and are of this method, without retransmissions.
-    fn messages(&self, start: &str, method: &str) -> Vec<String> {
-        let (log, mut seen) = (self.process.read(self.make.log), HashSet::new());
-        let with_key = |text: &str| {
-            let (head, rest) = text.split_once("\r\n\r\n")?;
+    /// How many messages in its log start so.
+    fn count(&self, start: &str) -> usize {
+        self.process.read(self.make.log).matches(&format!("\n{start}")).count()
+    }
+
+    fn received(&self, method: &str) -> usize {
+        self.count(&format!("{method} sip:{}@", self.make.user))
+    }
+
+    fn successes(&self) -> usize {
+        self.count("SIP/2.0 200 ")
+    }
+
+    /// How many transactions in its log have a message that starts so and holds `text`.
+    fn transactions(&self, start: &str, method: &str, text: &str) -> usize {
+        let key = |rest: &str| {
+            let (head, rest) = rest.split_once("\r\n\r\n")?;
             let header = |name| head.lines().find_map(|line| line.strip_prefix(name));
             let body = rest.get(..header("Content-Length:").map_or(Some(0), |it| it.trim().parse().ok())?)?;
-            let key = [header("Call-ID:")?, header("From:")?, header("CSeq:").filter(|it| it.ends_with(method))?];
-            Some((key.concat(), format!("{head}\r\n\r\n{body}")))
+            let cseq = header("CSeq:").filter(|it| it.ends_with(method) && body.contains(text))?;
+            Some([header("Call-ID:")?, header("From:")?.split_once("tag=")?.1, cseq].concat())
         };
-        let separator = format!("\n{start}");
-        let all = log.split(&separator).skip(1).filter_map(with_key);
-        all.filter_map(|(key, text)| seen.insert(key).then_some(text)).collect()
-    }
-
-    /// The requests that it has sent to, or received for, `user`.
-    fn requests(&self, method: &str, user: &str) -> Vec<String> {
-        self.messages(&format!("{method} sip:{user}@"), method)
-    }
-
-    fn received(&self, method: &str) -> Vec<String> {
-        self.requests(method, self.make.user)
-    }
-
-    fn successes(&self, method: &str) -> usize {
-        self.messages("SIP/2.0 200 ", method).len()
+        let log = self.process.read(self.make.log);
+        log.split(&format!("\n{start}")).skip(1).filter_map(key).collect::<HashSet<_>>().len()
     }
 
     /// Types `command` until `count` has grown.
@@ -110,43 +126,38 @@ impl Softphone {
         .await;
     }
 
-    /// Has it send a request, and gives that as `other` got it.
-    async fn send(&mut self, command: &str, method: &str, other: &Self) -> String {
-        let before = other.received(method).len();
-        self.order(command, |it| it.requests(method, other.make.user).len()).await;
-        eventually(&format!("{} gets the {method}", other.make.user), async || other.received(method).len() > before)
-            .await;
-        other.received(method).remove(before)
+    /// Has it send a request that `other` must get.
+    async fn send(&mut self, command: &str, method: &str, other: &Self) {
+        let (before, start) = (other.received(method), format!("{method} sip:{}@", other.make.user));
+        self.order(command, |it| it.count(&start)).await;
+        other.await_request(method, before).await;
     }
 
-    async fn await_ack(&self, invite: &str) {
-        let header =
-            |text: &str, name| text.lines().find(|line| line.starts_with(name)).unwrap().replace("INVITE", "ACK");
-        let key = |text: &str| ["Call-ID:", "CSeq:"].map(|name| header(text, name));
-        let has_ack = async || self.received("ACK").iter().any(|ack| key(ack) == key(invite));
-        eventually(&format!("{} gets the ACK of\n{invite}", self.make.user), has_ack).await;
+    async fn await_request(&self, method: &str, before: usize) {
+        eventually(&format!("{} gets the {method}", self.make.user), async || self.received(method) > before).await;
     }
 
     async fn call(&mut self, callee: &mut Self) {
-        let invite = self.send(&format!("call {}", callee.make.user), "INVITE", callee).await;
-        callee.order("answer", |it| it.successes("INVITE")).await;
-        callee.await_ack(&invite).await;
+        let established = |it: &Self| it.process.read("stdout").matches(it.make.established).count();
+        let (acks, calls) = (callee.received("ACK"), established(callee));
+        self.send(&format!("call {}", callee.make.user), "INVITE", callee).await;
+        callee.order("answer", Self::successes).await;
+        callee.await_request("ACK", acks).await;
+        eventually("the call is up", async || established(callee) > calls).await;
     }
 
     async fn hold_and_resume(&mut self, other: &Self) {
-        for (command, is_held) in [(self.make.hold, true), (self.make.resume, false)] {
-            let accepted = self.successes("INVITE");
-            let invite = self.send(command, "INVITE", other).await;
-            assert_eq!(invite.contains("a=sendonly"), is_held, "{invite}");
-            other.await_ack(&invite).await;
-            assert_eq!(self.successes("INVITE"), accepted + 1, "{command} was refused");
+        for command in [self.make.hold, self.make.resume] {
+            let acks = other.received("ACK");
+            self.send(command, "INVITE", other).await;
+            other.await_request("ACK", acks).await;
         }
     }
 
     async fn hang_up(&mut self, other: &Self) {
-        let before = self.successes("BYE");
+        let before = self.successes();
         self.send(self.make.hang_up, "BYE", other).await;
-        eventually("the BYE is answered", async || self.successes("BYE") > before).await;
+        eventually("the BYE is answered", async || self.successes() > before).await;
     }
 }
 
@@ -168,22 +179,33 @@ async fn conversations(linphones_transport: &str, twinkles_transport: &str) {
     other.run("ip route add default via 198.51.100.1");
     let _on_the_core = core.enter();
     let users = format!("impi,password\n{},{PASSWORD}\n{},{PASSWORD}\n", LINPHONE.user, TWINKLE.user);
-    let _core = Core::with_file("users.csv", &users, &["--sip", PCSCF, "--log", "info,ims_cscf::serve=debug"]).await;
+    let core = Core::with_file("users.csv", &users, &["--sip", PCSCF, "--log", "info,ims_cscf::serve=debug"]).await;
 
     let mut phones = [Softphone::linphone(&one, linphones_transport), Softphone::twinkle(&other, twinkles_transport)];
     for phone in &phones {
-        eventually(&format!("{} registers", phone.make.user), async || phone.successes("REGISTER") > 0).await;
+        eventually(&format!("{} registers", phone.make.user), async || phone.successes() > 0).await;
     }
     for _ in 0..2 {
         let [caller, callee] = &mut phones;
         caller.call(callee).await;
-        caller.hold_and_resume(callee).await;
+        // Twinkle sends no BYE if it is told to before it has handled an ACK, so who hangs up sends the last ACK.
         callee.hold_and_resume(caller).await;
+        caller.hold_and_resume(callee).await;
         caller.hang_up(callee).await;
         caller.call(callee).await;
         callee.hang_up(caller).await;
         phones.reverse();
     }
+    // Four calls, four holds and four resumptions.
+    let linphone = &phones[0];
+    assert_eq!(linphone.transactions("INVITE ", "INVITE", "a=sendonly"), 4);
+    assert_eq!(["INVITE", "BYE"].map(|method| linphone.transactions("SIP/2.0 200 ", method, "")), [12, 4]);
+
+    for phone in &mut phones {
+        phone.order(phone.make.deregister, Softphone::successes).await;
+    }
+    let listed = run(&mut ims::command(&["registration", "list", "--json", "--admin", &core.admin])).await.success();
+    assert!(!listed.contains("\"registered\""), "{listed}");
 }
 
 /// As it comes, Twinkle registers by UDP and sends its longer requests by TCP.
