@@ -6,7 +6,7 @@ use ims_auth::{Algorithm, Ck, Ik};
 use ims_cscf::header;
 use ims_cx::{DigestAlgorithm, DigestVector};
 use ims_history::Role;
-use ims_sip::{HeaderName, Headers, Response, Status, quote};
+use ims_sip::{HeaderName, Headers, Request, Response, Status, quote};
 
 use crate::draft::Draft;
 use crate::record::{Answered, Binding, Challenge, Outcome, Vector};
@@ -50,7 +50,9 @@ impl Scscf {
                 let keys = format!(", ik=\"{ik}\", ck=\"{ck}\"");
                 vec![offer(self.cscf.domain.as_str(), &challenge.nonce, Algorithm::AkaV1Md5, &keys)]
             }
-            Some(Vector::Digest(vector)) => digest_challenges(vector, &challenge.nonce, challenge.stale),
+            Some(Vector::Digest(vector)) => {
+                digest_challenges(register.request, vector, &challenge.nonce, challenge.stale)
+            }
             None => Vec::new(),
         };
         offers.iter().for_each(|offer| response.headers_mut().append(HeaderName::WWW_AUTHENTICATE, offer));
@@ -110,14 +112,23 @@ impl Scscf {
 }
 
 /// One for each algorithm of the subscriber, the most preferred first.
-pub fn digest_challenges(vector: &DigestVector, nonce: &str, is_stale: bool) -> Vec<String> {
+pub fn digest_challenges(request: &Request, vector: &DigestVector, nonce: &str, is_stale: bool) -> Vec<String> {
+    let has_md5 = vector.hashes.iter().any(|hash| hash.algorithm() == DigestAlgorithm::Md5);
     let algorithms = vector.hashes.iter().filter_map(|hash| match hash.algorithm() {
+        DigestAlgorithm::Sha256 if has_md5 && gives_up_at_sha_256(request) => None,
         DigestAlgorithm::Sha256 => Some(Algorithm::Sha256),
         DigestAlgorithm::Md5 => Some(Algorithm::Md5),
         DigestAlgorithm::Unspecified => None,
     });
     let stale = if is_stale { ", stale=true" } else { "" };
     algorithms.map(|algorithm| offer(&vector.realm, nonce, algorithm, stale)).collect()
+}
+
+/// Up to version 3.11, baresip answers no challenge at all if one of them has an algorithm that it lacks.
+fn gives_up_at_sha_256(request: &Request) -> bool {
+    let version = request.headers().get(HeaderName::new("User-Agent")).and_then(|it| it.strip_prefix("baresip v"));
+    let mut numbers = version.into_iter().flat_map(|it| it.split('.')).map_while(|it| it.parse::<u32>().ok());
+    numbers.next().zip(numbers.next()).is_some_and(|version| version <= (3, 11))
 }
 
 fn offer(realm: &str, nonce: &str, algorithm: Algorithm, rest: &str) -> String {

@@ -190,3 +190,23 @@ async fn one_users_password_does_not_register_anothers_identity() {
     assert!(!ims.is_registered("bob").await);
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_phone_that_gives_up_at_sha_256_is_offered_md5_alone_if_the_subscriber_has_it() {
+    let subscribers = "\n  - {impi: erin, password: e, digest: sha-256}";
+    let ims = Ims::planned(Plan { subscribers, ..Plan::default() }).await;
+    let mut phones = [ims.alice(), ims.ue("erin", "erin", Credentials::digest("e"), "198.51.100.9:5060")];
+    for (user, agent, expected) in [
+        (0, "baresip v1.0.0 (x86_64/linux)", &["MD5"][..]),
+        (0, "baresip v3.11.0 (x86_64/Linux)", &["MD5"]),
+        (0, "baresip v3.12.0 (x86_64/Linux)", &["SHA-256", "MD5"]),
+        (0, "Twinkle/1.10.2", &["SHA-256", "MD5"]),
+        (1, "baresip v1.0.0 (x86_64/linux)", &["SHA-256"]),
+    ] {
+        let register = with(phones[user].phone.register(600), "User-Agent", agent);
+        let challenge = phones[user].send(register).await.status_is(401);
+        let algorithm = |offer: &&str| ims_sip::AuthParams::parse(offer).unwrap().get("algorithm").unwrap().to_string();
+        assert_eq!(lines(challenge.headers(), "WWW-Authenticate").iter().map(algorithm).collect::<Vec<_>>(), expected);
+    }
+    ims.finish().await;
+}

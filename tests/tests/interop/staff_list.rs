@@ -136,8 +136,6 @@ impl Baresip {
 async fn baresip_logs_in_by_either_spelling_and_rings_whatever_is_dialled() {
     let Some(modules) = modules() else { return };
     let core = core().await;
-    // baresip gives up at a challenge that offers SHA-256. The second file changes nothing else.
-    subscriber(&core, &["import", "-"], "Username,Digest\nAlice.Smith,md5\nBBerg,md5\n").await;
     let alice = Baresip::register(&core, modules, &ALICE, "127.0.0.11").await;
     let bjorn = Baresip::register(&core, modules, &BJORN, "127.0.0.12").await;
     for (caller, callee, user) in [(&bjorn, &alice, ALICE), (&alice, &bjorn, BJORN)] {

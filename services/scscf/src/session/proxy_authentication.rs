@@ -93,6 +93,7 @@ impl Scscf {
         let claim = claim.as_ref().map(|(nonce, count)| (&**nonce, *count));
         if let Some(nonce) = self.spend_or_issue(&sender.impi, claim, now).await? {
             return Err(Refusal::ProxyChallenge(crate::response::digest_challenges(
+                request,
                 &passwords.newest,
                 &nonce,
                 is_right,
