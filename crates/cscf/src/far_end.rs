@@ -10,6 +10,8 @@ use ims_sip::{DEFAULT_PORT, HeaderName, HostPort, Request, Uri, Via};
 use crate::hops::next_hop;
 use crate::{Cscf, Hop, Hops, host_and_port, pool_of};
 
+const UDP: &str = ";transport=udp";
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FarEnd {
     /// A SIP URI without its scheme: the host, and the port and transport if it has them.
@@ -51,7 +53,10 @@ impl FarEnd {
             return Hop::Known;
         }
         if next.ip().is_some() && next.ip() == self.ip() {
-            return Hop::Routed;
+            // The settings know better than a Contact that a peer speaks only UDP.
+            let is_udp_only = self.address.to_ascii_lowercase().ends_with(UDP) && next.param("transport").is_none();
+            let over_udp = host_and_port(&next).filter(|_| is_udp_only).map(|address| format!("sip:{address}{UDP}"));
+            return over_udp.map_or(Hop::Routed, Hop::Peer);
         }
         // A trunk's own network may use the same private addresses as our trusted peers.
         let may_be_trusted = !self.is_trunk || request.headers().contains(HeaderName::ROUTE);

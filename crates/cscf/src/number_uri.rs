@@ -10,8 +10,9 @@ pub(crate) const PHONE_CONTEXT: &str = "phone-context";
 const NOT_COPIED: [&str; 8] = [PHONE_CONTEXT, "user", "transport", "maddr", "ttl", "lr", "method", "gr"];
 /// RFC 4458 defines these for a SIP URI, so they follow the host even if they came in a tel URI.
 const OF_THE_URI: [&str; 2] = ["cause", "target"];
-/// These choose a carrier (RFC 4694) or a trunk group (RFC 4904), which is not for a phone to do.
-const NETWORK_ONLY: [&str; 4] = ["cic", "cic-context", "tgrp", "trunk-context"];
+/// These choose a switch or a carrier (RFC 4694) or a trunk group (RFC 4904). With them a phone could pass the trunks'
+/// prefixes and its barring.
+const NETWORK_ONLY: [&str; 7] = ["npdi", "rn", "rn-context", "cic", "cic-context", "tgrp", "trunk-context"];
 
 /// A Request-URI's parameters, each as `name` or `name=value`.
 struct Parameters<'a> {

@@ -31,18 +31,19 @@ impl Cscf {
         self.plan().is_home_context(host)
     }
 
-    /// A number at another host, as a URI of the home domain. A softphone returns a call to the From that the trunk
-    /// wrote, whose host is the trunk, an address inside its network, or its provider's domain.
-    pub fn number_at_home(&self, uri: &Uri<'_>) -> Option<String> {
-        let home = self.at_home(uri)?;
-        let (dialled, _) = self.plan().read(&Uri::parse(&home).ok()?)?;
-        (dialled.is_global() || uri.ip().is_some() || self.is_trunk_host(uri)).then_some(home)
+    /// What a SIP URI outside the home domain dials, if it is a number. A softphone returns a call to the From that the
+    /// trunk wrote, whose host is the trunk, an address inside its network, or its provider's domain.
+    pub fn number_at_other_host(&self, uri: &Uri<'_>) -> Option<Number> {
+        let (dialled, resolved) = self.plan().read(&Uri::parse(&self.at_home(uri)?).ok()?)?;
+        (dialled.is_global() || is_phone(uri) || uri.ip().is_some() || self.is_trunk_host(uri)).then_some(resolved)
     }
 
-    /// The global number that a Request-URI calls, at whichever host.
+    /// The global number that a Request-URI can reach, at whichever host.
     pub fn global_number_of(&self, uri: &Uri<'_>) -> Option<Number> {
         let number = self.number_of(uri).or_else(|| self.number_of(&Uri::parse(&self.at_home(uri)?).ok()?))?;
-        self.settings.numbering.reachable(&number)
+        // A trunk gets a local number without its context, and may take a `#` for the end of dialling.
+        let plan = &self.settings.numbering;
+        plan.reachable(&plan.resolve(&Number::parse(number.as_str().trim_end_matches('#')).ok()?))
     }
 
     /// The public identities that a Request-URI may mean, the likeliest first.
@@ -139,9 +140,8 @@ impl Plan<'_> {
         let mut identities = numbers.unwrap_or_default();
         // A subscriber can have an identity in another domain, so only the HSS knows whether this is ours.
         if let Some(itself) = uri.host().and_then(|_| Impu::parse(uri.as_str()).ok()) {
-            let is_phone = uri.param("user").is_some_and(|user| user.eq_ignore_ascii_case("phone"));
             // A GRUU is its owner's URI with a parameter more, whatever that looks like.
-            if !is_phone || uri.param("gr").is_some() {
+            if !is_phone(uri) || uri.param("gr").is_some() {
                 identities.retain(|other| *other != itself);
                 identities.insert(0, itself);
             } else if !identities.contains(&itself) {
@@ -150,6 +150,10 @@ impl Plan<'_> {
         }
         identities
     }
+}
+
+fn is_phone(uri: &Uri<'_>) -> bool {
+    uri.param("user").is_some_and(|user| user.eq_ignore_ascii_case("phone"))
 }
 
 #[cfg(test)]

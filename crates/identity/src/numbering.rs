@@ -56,7 +56,7 @@ pub struct Msisdn {
     pub assumption: Option<Assumption>,
 }
 
-/// What was assumed about a number that has no prefix to say whether it is national or international.
+/// What was assumed about a number that could be read in another way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Assumption {
     /// It was given the home country's code. A spreadsheet may have dropped its leading zero.
@@ -65,6 +65,10 @@ pub enum Assumption {
     International,
     /// It starts with 0, so it is national, but the plan has no country code. Its digits were kept.
     NoCountryCode,
+    /// It has the home country's code and then the national prefix, which was kept, as in `+44 020 7946 0202`.
+    NationalPrefixKept,
+    /// It is as short as an extension, and was taken for a whole number.
+    Short,
 }
 
 /// Why a text is not a number. It never repeats the text, which may be a key in the wrong column.
@@ -124,6 +128,12 @@ impl Number {
     pub fn identities(&self, home: &Domain) -> impl Iterator<Item = Impu> + use<> {
         let tel = self.is_global().then(|| format!("tel:{}", self.as_str()));
         tel.into_iter().chain([format!("sip:{}@{home}", self.escaped())]).filter_map(|uri| Impu::parse(&uri).ok())
+    }
+
+    /// The global number with these digits, if they are too many for a national one.
+    pub fn as_international(&self) -> Option<Self> {
+        let digits = self.long_digits().filter(|digits| digits.len() > NATIONAL_DIGITS && !digits.starts_with('0'))?;
+        Self::global(digits).ok()
     }
 
     /// The digits of a local number that is long enough to be a subscriber's whole number.
@@ -197,7 +207,15 @@ impl NumberingPlan {
             global => global,
         };
         let digits = number.as_str().trim_start_matches('+').to_owned();
-        let assumption = written.long_digits().and_then(|written| self.assumption(written, &digits));
+        let national = self.country_code.as_deref().and_then(|country| digits.strip_prefix(country));
+        let assumption = match written.long_digits() {
+            // Another prefix may begin a number, as Russia's 8 does.
+            _ if self.national_prefix == "0" && national.is_some_and(|it| it.starts_with('0')) => {
+                Some(Assumption::NationalPrefixKept)
+            }
+            Some(written) => self.assumption(written, &digits),
+            None => (!written.is_global()).then_some(Assumption::Short),
+        };
         Ok(Msisdn { digits, assumption })
     }
 

@@ -19,6 +19,8 @@ use crate::session::route::Device;
 const HANDSET_SILENCE: Duration = Duration::from_secs(12);
 /// Time for four transmissions with a T1 of 500 ms.
 const OTHER_SILENCE: Duration = Duration::from_secs(4);
+/// Any request but an INVITE is silent until it has been delivered, so it gets most of its sender's Timer F.
+const DELIVERY_SILENCE: Duration = Duration::from_secs(24);
 
 /// One device, and the bindings by which it has yet to be tried. Only one with several flows has more than one.
 pub struct Target<'a> {
@@ -156,7 +158,8 @@ impl<'a> Search<'a> {
 
     fn start(&mut self, mut target: Target<'a>, now: Instant, orders: &mut Orders<'a>) {
         let Some(binding) = target.flows.pop_front() else { return };
-        let due = now + if binding.without_sim { OTHER_SILENCE } else { HANDSET_SILENCE };
+        let silence = if binding.without_sim { OTHER_SILENCE } else { HANDSET_SILENCE };
+        let due = now + if self.is_invite { silence } else { DELIVERY_SILENCE };
         orders.start.push((target.device.clone(), binding));
         self.branches.push(Branch { target, state: State::Silent { due } });
     }

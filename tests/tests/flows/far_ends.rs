@@ -102,6 +102,43 @@ async fn a_contact_that_changes_in_an_answer_is_followed_by_the_ack() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_target_refresh_that_is_refused_leaves_the_target_as_it_was() {
+    let ims = Ims::with_flags(PLAIN).await;
+    let ((mut alice, _), mut trunk) = (ims.alice_and_bob().await, Trunk::with_contact(&ims, "10.9.0.1"));
+    let (mut near, mut far) = trunk.connect(&mut alice, false).await;
+    trunk.move_to(&ims, "10.9.0.1:5062");
+    near.target = trunk.contact();
+    deliver(&trunk, with(far.request(Method::Update), "Contact", &format!("<{}>", near.target)), &mut alice).await;
+    let mut refused = trunk.start(with(far.request(Method::Update), "Contact", "<sip:gateway@10.9.0.1:5064>"));
+    let arrived = alice.next().await;
+    alice.reply(&arrived, 488);
+    refused.final_response().await.unwrap().status_is(488);
+    deliver(&alice, near.request(Method::Info), &mut trunk).await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_phone_cannot_pass_for_the_far_end_to_choose_where_its_requests_go() {
+    const AIM: &str = "sip:x@10.8.0.5:6379";
+    for is_outgoing in [true, false] {
+        let ims = Ims::with_flags(PLAIN).await;
+        let ((mut alice, _), mut trunk) = (ims.alice_and_bob().await, Trunk::with_contact(&ims, "10.9.0.1"));
+        let (mut near, _) = trunk.connect(&mut alice, is_outgoing).await;
+        let mut swapped = Leg { local: near.remote.clone(), remote: near.local.clone(), ..near.clone() };
+        // The first moves the phone's own target, and the second claims to move the trunk's.
+        for leg in [&mut near, &mut swapped] {
+            deliver(&alice, with(leg.request(Method::Update), "Contact", &format!("<{AIM}>")), &mut trunk).await;
+        }
+        for leg in [&mut near, &mut swapped] {
+            leg.target = AIM.into();
+            outcome(&alice, leg.request(Method::Info)).await.status_is(403);
+        }
+        assert!(ims.requests_to("10.8.").is_empty());
+        ims.finish().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_target_that_nothing_confirms_leads_only_to_the_trunks_first_address() {
     let ims = Ims::with_flags(PLAIN).await;
     let ((mut alice, _), mut trunk) = (ims.alice_and_bob().await, Trunk::with_contact(&ims, "10.9.0.1"));

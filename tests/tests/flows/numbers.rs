@@ -53,11 +53,12 @@ async fn a_trunk_gets_the_number_that_was_meant_with_its_parameters() {
         ("tel:*21*%2B442079460321%23;phone-context=home1.net", "*21*+442079460321%23", ""),
         ("tel:+12025550177;ext=7;isub=12;cause=486", "+12025550177;ext=7;isub=12", ";cause=486"),
         ("sip:02079460321;ext=7@home1.net;user=phone;target=sip:a%40b", "+442079460321;ext=7", ";target=sip:a%40b"),
-        ("tel:+12025550177;cic=+16789;tgrp=a;trunk-context=b", "+12025550177", ""),
+        ("tel:+12025550177;npdi;rn=+19005550100;cic=+16789;tgrp=a;trunk-context=b", "+12025550177", ""),
         // These return a call to the From that a trunk wrote.
         ("sip:+442079460321@10.9.0.1", "+442079460321", ""),
         ("sip:02079460321@10.9.0.1:5060", "+442079460321", ""),
         ("sip:02079460321@192.168.7.7", "+442079460321", ""),
+        ("sip:02079460321@carrier.example;user=phone", "+442079460321", ""),
         ("sip:+442079460321@carrier.example;user=phone", "+442079460321", ""),
     ] {
         let arrived = deliver(&bob, bob.request(Method::Message, dialled), &mut trunk).await;
@@ -71,11 +72,20 @@ async fn a_number_at_a_trunks_host_keeps_to_the_prefixes_and_our_own_stays_insid
     let ims = Ims::with_flags(&["--trunk=+44=sip:10.9.0.1,*=sip:10.9.0.3,partner.example=sip:10.9.0.4"]).await;
     let (alice, mut bob) = ims.alice_and_bob().await;
     deliver(&alice, alice.request(Method::Message, "sip:+15555550102@10.9.0.1"), &mut bob).await;
-    outcome(&alice, alice.request(Method::Message, "sip:+19005550100@10.9.0.1")).await.status_is(404);
-    for (host, trunk) in [("10.9.0.1", 1), ("other.example", 3), ("partner.example", 4)] {
-        let request = alice.request(Method::Message, &format!("sip:+442079460321@{host}"));
-        deliver(&alice, request, &mut ims.peer(trunk)).await;
+    let (mut extension, mut trunks) = (erin(&ims, "extension: '201'").await, [1, 3, 4].map(|number| ims.peer(number)));
+    for (dialled, trunk, sent) in [
+        ("+442079460321@10.9.0.1", 0, "+442079460321@10.9.0.1;user=phone"),
+        ("442079460321@10.9.0.1", 0, "+442079460321@10.9.0.1;user=phone"),
+        ("+19005550100@10.9.0.1", 1, "+19005550100@10.9.0.1"),
+        ("201@10.9.0.3", 1, "201@10.9.0.3"),
+        ("+442079460321@other.example", 1, "+442079460321@other.example"),
+        ("+442079460321@partner.example", 2, "+442079460321@partner.example"),
+    ] {
+        let arrived =
+            deliver(&alice, alice.request(Method::Message, &format!("sip:{dialled}")), &mut trunks[trunk]).await;
+        assert_eq!(arrived.uri().as_str(), format!("sip:{sent}"));
     }
+    extension.assert_quiet().await;
     ims.finish().await;
 }
 
@@ -115,6 +125,8 @@ async fn a_criterion_for_a_global_number_holds_however_that_is_dialled() {
         "sip:%2B12025550177@home1.net",
         "tel:5550177;phone-context=+1202",
         "sip:0012025550177@10.9.0.1",
+        "tel:0012025550177;phone-context=elsewhere.example",
+        "sip:0012025550177%23@home1.net",
     ];
     for trigger in [r"'^\+1'", r"'^tel:[+]1'", r"'sip:\+1[0-9]+@'", r"'^\+44', negated: true"] {
         let ims = Ims::with_flags(BRITISH).await;

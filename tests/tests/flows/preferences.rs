@@ -125,12 +125,12 @@ async fn the_dead_contact_of_a_restarted_softphone_holds_up_a_refusal_for_four_s
     // The old port swallows what it is sent.
     let _dead = ims.network.bind("198.51.100.3:5060".parse().unwrap()).unwrap();
     bob.register(600).await.status_is(200);
-    for (method, status) in [(Method::Invite, 486), (Method::Invite, 603), (Method::Message, 415)] {
+    for (method, status, seconds) in [(Method::Invite, 486, 4), (Method::Invite, 603, 4), (Method::Message, 415, 24)] {
         let (mut call, began) = (alice.start(alice.request(method, BOB)), Instant::now());
         let request = bob.next().await;
         bob.reply(&request, status);
         call.final_response().await.unwrap().status_is(status);
-        assert!(began.elapsed().as_secs() <= 4, "{status} after {:?}", began.elapsed());
+        assert!(began.elapsed().as_secs() <= seconds, "{status} after {:?}", began.elapsed());
     }
     ims.finish().await;
 }
@@ -222,5 +222,17 @@ async fn silent_devices_are_not_given_up_while_none_has_refused() {
     ims.advance(20).await;
     first.reply(&invite, 200);
     call.final_response().await.unwrap().status_is(200);
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_message_that_a_slow_device_takes_is_not_reported_as_refused() {
+    let (ims, alice, [mut slow, mut refusing]) = devices(["", ""]).await;
+    let mut sent = alice.start(alice.request(Method::Message, BOB));
+    let (taken, refused) = (slow.next().await, refusing.next().await);
+    refusing.reply(&refused, 405);
+    ims.advance(15).await;
+    slow.reply(&taken, 200);
+    sent.final_response().await.unwrap().status_is(200);
     ims.finish().await;
 }

@@ -34,7 +34,7 @@ impl Loss {
         for profile in &before.profiles {
             loss.criteria(&profile.criteria, &remaining);
         }
-        loss.add(Kind::Name, Some(&before.name).filter(|name| !name.is_empty() && after.name.is_empty()));
+        loss.add(Kind::Name, Some(&before.name).filter(|name| !name.is_empty() && after.name != **name));
         loss.add(Kind::VisitedNetworks, missing(&before.visited_networks, &after.visited_networks));
         let numbers = |subscription: &Subscription| {
             let capabilities = subscription.capabilities.clone().unwrap_or_default();

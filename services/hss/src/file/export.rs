@@ -63,15 +63,26 @@ impl<'a> Export<'a> {
     }
 }
 
-/// Whether the text begins as an export with secrets does. In YAML, only that has its keys in alphabetical order.
-pub fn is_backup(text: &str) -> bool {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Backup {
+    Csv,
+    Yaml,
+}
+
+/// Whether the text begins as an export with secrets does. In YAML, that has its keys in alphabetical order, and keys or
+/// hashes but never a password.
+pub fn backup_in(text: &str) -> Option<Backup> {
     match text.strip_prefix(YAML_START).and_then(|rest| rest.strip_prefix("- ")) {
         Some(first) => {
             let mut lines = first.lines().take_while(|line| !line.starts_with('-'));
             let sets = lines.position(|line| matches!(line, "implicit_sets:" | "  implicit_sets:"));
-            sets.is_some() && lines.any(|line| line == "  private_identities:")
+            let is_ordered = sets.is_some() && lines.any(|line| line == "  private_identities:");
+            let mut keys = text.lines().filter_map(|line| Some(line.trim_start_matches([' ', '-']).split_once(':')?.0));
+            let is_backup =
+                is_ordered && keys.clone().any(|key| matches!(key, "k" | "ha1")) && keys.all(|key| key != "password");
+            is_backup.then_some(Backup::Yaml)
         }
-        None => text.lines().next().is_some_and(|it| it.trim_end_matches(",name,extension") == csv_header(true)),
+        None => (text.lines().next()?.trim_end_matches(",name,extension") == csv_header(true)).then_some(Backup::Csv),
     }
 }
 

@@ -143,6 +143,16 @@ fn numbers(fields: &Fields, plan: &NumberingPlan, problems: &mut Problems) -> Ve
                 Warning::ReadAsInternational,
                 format!("has no prefix, and is read as the foreign number +{digits}; begin it with + if it is one"),
             )),
+            Some(Assumption::NationalPrefixKept) => Some((
+                Warning::NationalPrefix,
+                format!("has the national prefix after the country code, and is stored so, as +{digits}; remove it"),
+            )),
+            Some(Assumption::Short) => Some((
+                Warning::ShortNumber,
+                format!(
+                    "is too short for a telephone number, and is stored as +{digits}; an extension belongs in `extension`"
+                ),
+            )),
             Some(Assumption::NoCountryCode) | None => None,
         };
         if let Some((kind, message)) = warning {

@@ -29,6 +29,7 @@ use ims_identity::Domain;
 use ims_identity::numbering::NumberingPlan;
 
 pub use self::duplicates::Duplicates;
+use self::export::Backup;
 use self::tree::{Fields, Node, Position};
 pub use self::tree::{MAX_ITEMS, MAX_PROBLEMS, Place, Problems};
 pub use self::value::hex;
@@ -63,18 +64,20 @@ pub fn read(
     problems: &mut Problems,
     mut each: impl FnMut(Draft, &mut Problems),
 ) {
-    let mut subscriber = |node: &Node, replaces: bool, problems: &mut Problems| {
+    let mut subscriber = |node: &Node, backup: Option<Backup>, problems: &mut Problems| {
         if let Some(draft) = subscriber::read(node, home, options.op.as_ref(), problems) {
-            each(Draft { replaces, ..draft }, problems);
+            // A YAML backup has no short rows, so somebody has added this one.
+            let is_restored = backup.is_some_and(|backup| backup == Backup::Csv || draft.row.is_none());
+            each(Draft { replaces: options.replace || is_restored, ..draft }, problems);
         }
     };
     if bytes.len() > MAX_FILE_SIZE {
         problems.add(Position::START.problem(format!("the file is over {} MiB; split it", MAX_FILE_SIZE >> 20)));
     } else if xlsx::recognises(bytes) {
-        xlsx::read(bytes, options, problems, |node, problems| subscriber(node, options.replace, problems));
+        xlsx::read(bytes, options, problems, |node, problems| subscriber(node, None, problems));
     } else if let Some(text) = problems.note(text::decode(bytes, options.encoding)) {
-        let replaces = options.replace || export::is_backup(&text.text);
-        let subscriber = |node: &Node, problems: &mut Problems| subscriber(node, replaces, problems);
+        let backup = export::backup_in(&text.text);
+        let subscriber = |node: &Node, problems: &mut Problems| subscriber(node, backup, problems);
         if batch::recognises(&text.text) {
             batch::read(&text, options, problems, subscriber);
         } else if open5gs::recognises(&text.text) {

@@ -18,11 +18,13 @@ pub enum Warning {
     KeptSecret,
     LeadingZero,
     LeftOutColumn,
+    NationalPrefix,
     NoMsisdn,
     OutOfService,
     QuotedPattern,
     ReadAsInternational,
     ReadAsNational,
+    ShortNumber,
     UnquotedPattern,
 }
 

@@ -254,3 +254,24 @@ async fn after_any_two_changes_a_subscriber_is_stable_and_fits_a_row() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_file_with_the_key_order_of_a_backup_replaces_nobody_by_a_short_row_or_beside_a_password() {
+    let rig = Rig::with(&furnished(true)).await;
+    let whole = |impi: &str, secret: &str| {
+        let sets = format!("- implicit_sets:\n  - public_identities: [{{impu: 'sip:{impi}@ims.test'}}]\n");
+        format!("{sets}  private_identities:\n  - impi: '{impi}'\n    {secret}\n")
+    };
+    let short = format!("- {{imsi: '{IMSI}', extension: 201}}\n");
+    for first in [whole("zoe", "password: z"), whole("001010000000009", &format!("k: {K}\n    opc: {OPC}"))] {
+        let report = rig.report("", &format!("subscribers:\n{first}{short}")).await;
+        assert_eq!((removed(&report), &report["unchanged"]), (json!({}), &json!(1)), "{report}");
+    }
+}
+
+#[tokio::test]
+async fn a_name_that_is_written_over_is_reported() {
+    let rig = Rig::with(&furnished(false)).await;
+    let report = rig.report("", &format!("Name,IMSI,Auth Key,Auth OPC\nphone1,{IMSI},{K},{OPC}\n")).await;
+    assert_eq!(removed(&report), json!({"name": ["Ada"]}));
+}

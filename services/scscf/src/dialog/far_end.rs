@@ -37,10 +37,11 @@ impl Scscf {
         })
     }
 
-    /// The receiver's latest Contact, as the record of the call has it.
+    /// The far end's latest Contact, as the record of the call has it.
     async fn stored_target(&self, request: &Request, impis: &[String]) -> Option<String> {
         let mut calls = self.calls_of(impis.first()?).await.ok()?;
-        calls.iter_mut().find_map(|call| call.ends_of(request)).map(|(_, receiver)| receiver.target.clone())
+        let (_, receiver) = calls.iter_mut().find_map(|call| call.ends_of(request))?;
+        receiver.is_direct().then(|| receiver.target.clone())
     }
 
     /// Whether this is the BYE of the trunk that the dialog began with, which need not be in the settings any more.

@@ -120,7 +120,7 @@ impl Editor for Keeper {
         self.stored.push(tag);
         // The callee has picked up. To drop the 2xx would be worse than a call that the network cannot end.
         if let Err(cause) = self.store(&device, request, response).await {
-            tracing::warn!(impi = device.impi, %cause, "a call goes on without a record");
+            tracing::warn!(peer = "state store", impi = device.impi, %cause, "a call goes on without a record");
         }
     }
 }

@@ -9,8 +9,9 @@ mod release;
 mod ringing;
 mod routing;
 
+use ims_cscf::DIALOG;
 use ims_runtime::UnixTime;
-use ims_sip::{NameAddr, Request};
+use ims_sip::{HeaderName, NameAddr, Request};
 use ims_store::{Change, Record, Update};
 
 pub use self::keeper::Keeper;
@@ -66,12 +67,32 @@ impl End {
     fn is(&self, party: &NameAddr<'_>) -> bool {
         NameAddr::parse(&self.address).is_ok_and(|own| own.tag() == party.tag())
     }
+
+    /// Whether no proxy stands between us and it. A phone has its P-CSCF, so this is a trunk or a server.
+    fn is_direct(&self) -> bool {
+        ends_with_us(self.route.last().map(String::as_str))
+    }
+}
+
+/// Whether a route with this last entry leaves it to an S-CSCF to send to the Request-URI.
+fn ends_with_us(last_hop: Option<&str>) -> bool {
+    let is_ours = |hop: NameAddr<'_>| hop.uri().unescaped_user().is_some_and(|user| user.starts_with(DIALOG));
+    last_hop.is_none_or(|hop| NameAddr::parse(hop).is_ok_and(is_ours))
 }
 
 impl Call {
     /// The end that has sent a request of this dialog, and the end that it is for.
+    ///
+    /// A phone chooses its tags, but the P-CSCF holds it to its Route. So where the Route tells the direction, a request
+    /// whose tags say otherwise is not taken for one of this call.
     fn ends_of(&mut self, request: &Request) -> Option<(&mut End, &mut End)> {
-        let ends = match self.caller.is(&request.from()) {
+        let last_hop = request.headers().list(HeaderName::ROUTE).last();
+        let is_from_caller = match (self.caller.is_direct(), self.callee.is_direct()) {
+            (true, false) => !ends_with_us(last_hop),
+            (false, true) => ends_with_us(last_hop),
+            _ => self.caller.is(&request.from()),
+        };
+        let ends = match is_from_caller {
             true => (&mut self.caller, &mut self.callee),
             false => (&mut self.callee, &mut self.caller),
         };

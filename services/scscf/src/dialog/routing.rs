@@ -18,6 +18,8 @@ struct Follower {
     /// Whose records have the call.
     impis: Vec<String>,
     is_for_trunk: bool,
+    /// The sender's target, if the request has replaced it in the records already.
+    replaced: Option<String>,
 }
 
 impl Scscf {
@@ -73,24 +75,32 @@ impl Scscf {
         let is_retargeted = own.any(|entry| entry.uri().params().contains(RETARGETED));
         let hop = self.hop_in_dialog(&mut request, far_end.as_ref(), &impis, is_retargeted).await?;
         // RFC 3261 §12.2.2: a phone uses a new Contact at once, so its next request may overtake the response.
-        if is_target_refresh(&request) && is_from_far_end {
-            let moved = target(request.contacts());
-            self.follow_call(&impis, &request, |sender, _| {
-                moved.iter().for_each(|target| sender.target.clone_from(target));
+        let (moved, mut replaced) = (target(request.contacts()), None);
+        if let Some(moved) = moved.filter(|_| is_target_refresh(&request) && is_from_far_end) {
+            let refresh = |sender: &mut End, _: &mut End| {
+                if sender.target != moved {
+                    replaced = Some(std::mem::replace(&mut sender.target, moved.clone()));
+                }
                 true
-            })
-            .await;
+            };
+            self.follow_call(&impis, &request, refresh).await;
         }
         let relay = Relay::new(&self.cscf).with(self.hops.branch(request, hop));
-        Ok(relay.with_editor(Follower { scscf: self.clone(), impis, is_for_trunk: is_from_trunk }).into())
+        Ok(relay.with_editor(Follower { scscf: self.clone(), impis, is_for_trunk: is_from_trunk, replaced }).into())
     }
 
     /// Changes the sender's and the receiver's end in each record of the request's call. `false` removes the call.
-    async fn follow_call(&self, impis: &[String], request: &Request, change: impl Fn(&mut End, &mut End) -> bool) {
-        let follow = |call: &mut Call| call.ends_of(request).is_none_or(|(sender, receiver)| change(sender, receiver));
+    async fn follow_call(
+        &self,
+        impis: &[String],
+        request: &Request,
+        mut change: impl FnMut(&mut End, &mut End) -> bool,
+    ) {
+        let mut follow =
+            |call: &mut Call| call.ends_of(request).is_none_or(|(sender, receiver)| change(sender, receiver));
         for impi in impis {
-            if let Err(cause) = self.change_calls(impi, |calls| calls.retain_mut(follow)).await {
-                tracing::warn!(impi, %cause, "a call's record stays as it was until --max-call-time");
+            if let Err(cause) = self.change_calls(impi, |calls| calls.retain_mut(&mut follow)).await {
+                tracing::warn!(peer = "state store", impi, %cause, "a call's record stays as it was until --max-call-time");
             }
         }
     }
@@ -115,11 +125,15 @@ impl Editor for Follower {
             Method::Invite | Method::Update => status == Status::CALL_DOES_NOT_EXIST,
             _ => false,
         };
-        let is_refresh = is_target_refresh(request) && status.is_success();
-        if !is_over && !is_refresh {
-            return;
-        }
-        let targets = (target(request.contacts()), target(response.contacts()));
+        let targets = match self.replaced.take_if(|_| status.is_final()) {
+            _ if is_target_refresh(request) && status.is_success() => {
+                (target(request.contacts()), target(response.contacts()))
+            }
+            // A refresh that is refused leaves the target as it was.
+            Some(replaced) => (Some(replaced), None),
+            None if is_over => (None, None),
+            None => return,
+        };
         let follow = |sender: &mut End, receiver: &mut End| {
             for (end, target) in [(sender, &targets.0), (receiver, &targets.1)] {
                 target.iter().for_each(|target| end.target.clone_from(target));

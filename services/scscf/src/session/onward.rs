@@ -12,7 +12,7 @@ use crate::refusal::Refusal;
 const MAX_TRUNKS: usize = 4;
 
 impl Pass<'_> {
-    pub(super) async fn send_onward(mut self) -> Result<Answer, Refusal> {
+    pub(super) async fn send_onward(self) -> Result<Answer, Refusal> {
         let (cscf, hss) = (&self.scscf.cscf, &self.scscf.hss);
         // Only a server can have left one.
         if self.request.headers().contains(HeaderName::ROUTE) {
@@ -20,26 +20,9 @@ impl Pass<'_> {
             return Ok(self.relay(self.copy_for_far_end(next), Hop::Routed).into());
         }
         let target = self.request.uri();
-        if let Some(domain) = target.host().filter(|_| !cscf.is_home(&target)) {
-            // A subscriber can have an identity in another domain.
-            if hss.knows(cscf, &target).await? {
-                return Ok(self.send_to_icscf());
-            }
-            let is_trunk = cscf.is_trunk_host(&target);
-            let number = cscf.number_at_home(&target);
-            if let Some(server) = self.server_named_by(&target).await.filter(|_| !is_trunk || number.is_none()) {
-                let hop = Hop::Peer(server.uri());
-                return Ok(self.relay(self.copy_for_far_end(Some(server)), hop).into());
-            }
-            let trunks = cscf.trunks_for_domain(domain);
-            let number = number.filter(|_| trunks.is_empty() || (is_trunk && !cscf.has_trunk_named_for(domain)));
-            match number.as_deref().and_then(|uri| Uri::parse(uri).ok()) {
-                Some(uri) => self.request.set_uri(uri),
-                None if trunks.is_empty() => return Ok(self.send_to_icscf()),
-                None => return self.break_out(trunks, None).await,
-            }
+        if let Some(host) = target.host().filter(|_| !cscf.is_home(&target)).map(String::from) {
+            return self.send_to_host(&host).await;
         }
-        let target = self.request.uri();
         let number = cscf.number_of(&target);
         let trunks = number.as_ref().map(|number| cscf.trunks_for_number(number)).unwrap_or_default();
         // The HSS does the work of ENUM. A 404 from the I-CSCF would not do, since it could be the callee's own.
@@ -47,6 +30,41 @@ impl Pass<'_> {
             return Ok(self.send_to_icscf());
         }
         self.break_out(trunks, number.as_ref()).await
+    }
+
+    /// For a Request-URI outside the home domain.
+    async fn send_to_host(mut self, host: &str) -> Result<Answer, Refusal> {
+        let (cscf, hss, target) = (&self.scscf.cscf, &self.scscf.hss, self.request.uri());
+        // A subscriber can have an identity in another domain.
+        if hss.knows(cscf, &target).await? {
+            return Ok(self.send_to_icscf());
+        }
+        let (is_trunk, number) = (cscf.is_trunk_host(&target), cscf.number_at_other_host(&target));
+        if (!is_trunk || number.is_none())
+            && let Some(server) = self.server_named_by(&target).await
+        {
+            let hop = Hop::Peer(server.uri());
+            return Ok(self.relay(self.copy_for_far_end(Some(server)), hop).into());
+        }
+        let by_domain = cscf.trunks_for_domain(host);
+        if let Some(number) = number.filter(|_| by_domain.is_empty() || (is_trunk && !cscf.has_trunk_named_for(host))) {
+            // An extension at another host is that host's, and not ours.
+            let at_home = cscf.at_home(&target).filter(|_| cscf.settings.numbering.reachable(&number).is_some());
+            if let Some(at_home) = at_home.as_deref().and_then(|uri| Uri::parse(uri).ok())
+                && hss.knows(cscf, &at_home).await?
+            {
+                self.request.set_uri(at_home);
+                return Ok(self.send_to_icscf());
+            }
+            // Many gateways write a global number without its plus sign.
+            for number in [Some(number.clone()), number.as_international().filter(|_| is_trunk)].iter().flatten() {
+                let by_prefix = cscf.trunks_for_number(number);
+                if !by_prefix.is_empty() {
+                    return self.break_out(by_prefix, Some(number)).await;
+                }
+            }
+        }
+        if by_domain.is_empty() { Ok(self.send_to_icscf()) } else { self.break_out(by_domain, None).await }
     }
 
     fn send_to_icscf(&self) -> Answer {
