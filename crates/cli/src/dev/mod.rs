@@ -23,6 +23,8 @@ use crate::settings::{self, Admin, Home, address};
 use crate::stores::Stores;
 
 #[derive(Args)]
+// New requests are refused during the drain, and here no other replica takes them.
+#[command(mut_arg("drain_timeout", |arg| arg.default_value("2s")))]
 pub struct Dev {
     /// Where phones reach the P-CSCF, by UDP and TCP; port 0 picks a free one
     #[arg(long, value_name = "ADDR", default_value = settings::PCSCF_SIP, value_parser = address)]
@@ -126,4 +128,20 @@ impl Dev {
 fn say(line: std::fmt::Arguments<'_>) {
     use std::io::Write;
     let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use ims_runtime::settings::from_flags;
+
+    use super::*;
+
+    #[test]
+    fn a_whole_core_drains_briefly_unless_it_is_told_otherwise() {
+        let timeout = |flags| from_flags::<Dev>(flags).unwrap().process.drain_timeout;
+        assert_eq!((timeout(&[]), timeout(&["--drain-timeout=9"])), (Duration::from_secs(2), Duration::from_secs(9)));
+        assert_eq!(from_flags::<process::Settings>(&[]).unwrap().drain_timeout, Duration::from_secs(32));
+    }
 }
