@@ -198,3 +198,24 @@ async fn a_handset_that_has_gone_is_tried_at_a_t1_of_two_seconds_and_holds_its_c
     assert_eq!(lines(refusal.headers(), "Warning"), ["399 home1.net \"Cannot reach the phone: no response in time\""]);
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_connection_for_large_requests_gives_its_place_back_when_idle_but_not_under_a_request() {
+    let ims = Ims::with_flags(IPSEC).await;
+    let (mut handset, mut bob) = (ims.protected_handset(), ims.bob());
+    bob.register(3600).await.status_is(200);
+    let set = handset.authenticate(None, 3600).await;
+    let mut connections = Vec::new();
+    for (pause, delay) in [(0, 0), (295, 10), (310, 0)] {
+        ims.advance(pause).await;
+        let mut sent = bob.start(large(bob.request(Method::Message, TO_HANDSET)));
+        let message = handset.incoming.next().await.unwrap();
+        assert_eq!(message.request().top_via().rport(), Some(set.server.endpoint.port_c.get()));
+        connections.push(message.flow().connection.unwrap());
+        ims.advance(delay).await;
+        message.respond(message.request().response(ims_sip::Status::OK));
+        sent.final_response().await.unwrap().status_is(200);
+    }
+    assert!(connections[0] == connections[1] && connections[1] != connections[2], "{connections:?}");
+    ims.finish().await;
+}

@@ -20,6 +20,11 @@ const READ_BYTES: usize = 4096;
 const KEPT_WRITE_BYTES: usize = 64 * 1024;
 /// Closing with input unread resets the connection, which can destroy our last answer. So input is drained first.
 const LINGER: Duration = Duration::from_secs(1);
+/// How long a connection that was opened for a large request is kept unused. Phones on UDP outnumber the connections
+/// that there may be, so each must give its place back. It is longer than a call rings by default.
+const LARGE_REQUEST_IDLE_TIME: Duration = Duration::from_secs(300);
+/// Timers B and F.
+const RESPONSE_TIME: Duration = Duration::from_secs(32);
 
 #[derive(Default)]
 struct Queue {
@@ -27,6 +32,8 @@ struct Queue {
     /// Messages that leave only if the connection comes up within [`Limits::fallback_time`].
     offered: Vec<u8>,
     was_late: bool,
+    /// Set if the connection was opened for a large request: when a message was last queued.
+    last_used: Option<Instant>,
     closed: bool,
 }
 
@@ -70,6 +77,7 @@ impl Connection {
         let mut queue = self.queue.lock();
         self.check_room(&queue, bytes)?;
         queue.bytes.extend_from_slice(bytes);
+        queue.last_used = queue.last_used.map(|_| Instant::now());
         self.queued.notify_one();
         Ok(())
     }
@@ -86,6 +94,7 @@ impl Connection {
             return Offer::Declined;
         }
         queue.offered.extend_from_slice(bytes);
+        queue.last_used = Some(Instant::now());
         Offer::Held
     }
 
@@ -173,11 +182,21 @@ impl Connection {
     async fn read(&self, mut reader: impl AsyncRead + Unpin, receiver: &Arc<dyn Receiver>) {
         let mut framer = Framer::new(self.limits.message_bytes);
         let mut begun: Option<Instant> = None;
+        let is_for_large_requests = self.queue.lock().last_used.is_some();
+        let idle_time =
+            self.limits.idle_time.min(if is_for_large_requests { LARGE_REQUEST_IDLE_TIME } else { Duration::MAX });
         loop {
-            let patience =
-                begun.map_or(self.limits.idle_time, |at| self.limits.message_time.saturating_sub(at.elapsed()));
+            let patience = begun.map_or(idle_time, |at| self.limits.message_time.saturating_sub(at.elapsed()));
             framer.buffer().reserve(READ_BYTES);
-            if !matches!(timeout(patience, reader.read_buf(framer.buffer())).await, Ok(Ok(1..))) {
+            let read = timeout(patience, reader.read_buf(framer.buffer())).await;
+            // The response to a request that has just left is still to come.
+            if read.is_err()
+                && begun.is_none()
+                && self.queue.lock().last_used.is_some_and(|at| at.elapsed() < RESPONSE_TIME)
+            {
+                continue;
+            }
+            if !matches!(read, Ok(Ok(1..))) {
                 if begun.is_some() {
                     receiver.dropped(DropReason::IncompleteMessage, self.flow);
                 }
