@@ -1,7 +1,7 @@
 //! A registered phone's request on its way in (TS 24.229 §5.2.6.3): who sent it, and where alone it may go.
 
 use ims_cscf::{Hop, Relay};
-use ims_sip::{HeaderName, Method, Request};
+use ims_sip::{HeaderName, Method, Request, Uri};
 
 use crate::association::Entries;
 use crate::dialog::{self, Recorder};
@@ -19,6 +19,11 @@ impl Pcscf {
         let served = Served::of(request, phone, held).ok_or_else(|| not_served(&found, phone, request))?;
 
         let mut copy = self.inward(request, phone, None);
+        // A softphone may write its outbound proxy where the home domain belongs.
+        let at_home = Some(request.uri())
+            .filter(|uri| self.access.plain.is_named_by(uri))
+            .and_then(|uri| self.cscf.at_home(&uri));
+        at_home.iter().flat_map(|uri| Uri::parse(uri)).for_each(|uri| copy.set_uri(uri));
         let (headers, route) = (copy.headers_mut(), &served.registration.service_route);
         served.assert(headers);
         route.iter().for_each(|hop| headers.append(HeaderName::ROUTE, hop));

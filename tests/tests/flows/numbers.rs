@@ -29,6 +29,7 @@ async fn a_number_rings_its_owner_when_dialled_as_it_was_provisioned() {
             for form in [
                 "tel:N;phone-context=home1.net",
                 "sip:N@home1.net",
+                "sip:N@192.0.2.1",
                 "sip:N;phone-context=home1.net@home1.net;user=phone",
                 "sip:N;phone-context=15555550102@15555550102;user=phone",
                 "sip:N@+15555550102;user=phone",
