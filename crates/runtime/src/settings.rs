@@ -159,20 +159,20 @@ fn parse(text: &str) -> Result<BTreeMap<String, Vec<String>>, String> {
     let values = shapes.iter().filter_map(|(key, shape)| {
         let values = match shape {
             Value::Null => return None,
-            Value::Array(items) => items.iter().map(as_text).collect(),
+            Value::Array(items) => written.remove(key).unwrap_or_else(|| items.iter().map(as_text).collect()),
             Value::Object(_) => vec![as_text(shape)],
-            _ => vec![written.remove(key)?],
+            _ => written.remove(key)?,
         };
         Some((key.replace('-', "_"), values))
     });
     Ok(values.collect())
 }
 
-/// Reads a map's scalars a second time, as text, so that a token such as `007` or `1e5` is not turned into a number.
+/// Reads a map's scalars, and lists of them, a second time as text, so that `000` or `1e5` is not turned into a number.
 struct ScalarsAsWritten<'a>(&'a BTreeMap<String, serde_json::Value>);
 
 impl<'de> serde::de::Visitor<'de> for ScalarsAsWritten<'_> {
-    type Value = BTreeMap<String, String>;
+    type Value = BTreeMap<String, Vec<String>>;
 
     fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("a map of settings")
@@ -182,8 +182,12 @@ impl<'de> serde::de::Visitor<'de> for ScalarsAsWritten<'_> {
         #[derive(Deserialize)]
         struct Skipped(serde::de::IgnoredAny);
         let mut scalars = BTreeMap::new();
+        let is_scalar = |shape: &serde_json::Value| shape.is_string() || shape.is_number() || shape.is_boolean();
         while let Some(key) = map.next_key::<String>()? {
-            if self.0.get(&key).is_some_and(|shape| shape.is_string() || shape.is_number() || shape.is_boolean()) {
+            let shape = self.0.get(&key);
+            if shape.is_some_and(is_scalar) {
+                scalars.insert(key, vec![map.next_value()?]);
+            } else if shape.and_then(|it| it.as_array()).is_some_and(|items| items.iter().all(is_scalar)) {
                 scalars.insert(key, map.next_value()?);
             } else {
                 map.next_value::<Skipped>()?;
@@ -211,9 +215,15 @@ mod tests {
 
     #[test]
     fn values_reach_their_flags_as_written() {
-        let values = parse("admin-token: 007\nkey: 1e5\nsplit: true\nnone:\nlist: [a, 2]\nmap: {a: [1]}\n").unwrap();
-        let expected =
-            [("admin_token", "007"), ("key", "1e5"), ("list", "a 2"), ("map", r#"{"a":[1]}"#), ("split", "true")];
+        let values =
+            parse("admin-token: 007\nkey: 1e5\nsplit: true\nnone:\nlist: [a, 2, 000, +112]\nmap: {a: [1]}\n").unwrap();
+        let expected = [
+            ("admin_token", "007"),
+            ("key", "1e5"),
+            ("list", "a 2 000 +112"),
+            ("map", r#"{"a":[1]}"#),
+            ("split", "true"),
+        ];
         let values: Vec<_> = values.iter().map(|(key, values)| (key.as_str(), values.join(" "))).collect();
         assert_eq!(values, expected.map(|(key, value)| (key, value.to_string())));
         assert!(parse("# nothing yet\n").unwrap().is_empty());
