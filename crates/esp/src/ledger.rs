@@ -31,6 +31,12 @@ pub trait Ledger: Send + Sync + 'static {
     /// A set has one call in flight, and none begins after its removal. If a write that was given up can still land,
     /// it must not lower the numbers of a later one.
     fn record(&self, channel: Channel, progress: Progress) -> Pin<Box<dyn Future<Output = bool> + Send>>;
+
+    /// Whether packets received are delivered even though their write has failed. They can then be replayed once, to a
+    /// process that starts before a later write has succeeded. Numbers to send are never used without being stored.
+    fn delivers_unrecorded(&self) -> bool {
+        false
+    }
 }
 
 pub(crate) enum Bound {
@@ -102,7 +108,7 @@ impl Plane {
             let Some(ledger) = self.ledger.read().clone() else { return };
             let stored = timeout(WRITE_TIME, ledger.record(entry.channel(), progress)).await.unwrap_or(false);
             for held in self.settle(&entry, &progress, stored) {
-                let outcome = match stored {
+                let outcome = match stored || ledger.delivers_unrecorded() {
                     true => self.deliver(&entry, held.port, held.protocol, &held.bytes),
                     false => Err(Discard::Unrecorded),
                 };

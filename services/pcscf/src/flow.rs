@@ -144,6 +144,12 @@ impl FlowToken {
         })
     }
 
+    /// Whether a request has come by this token's flow, or on a new connection from the phone that listens there.
+    pub fn is_from(&self, phone: &Phone) -> bool {
+        let is_reconnected = self.is_tcp && phone.is_plain() && self.listens_at() == Some(phone.listens_at);
+        self.place() == Some(phone.place()) || is_reconnected
+    }
+
     /// Whether the table's entry with this key is one for the token's place.
     pub fn is_at(&self, key: &str) -> bool {
         self.place().map(Place::keys).is_some_and(|(one, other)| one == key || other.as_deref() == Some(key))

@@ -38,31 +38,16 @@ impl Pcscf {
         let detour = self.settings.emergency_route.as_deref().filter(|_| checked.is_none());
         let retargeted = || detour.and_then(|_| dialog::retargeted(&self.cscf, request)).filter(|it| it.is_emergency);
         let dialog = checked.or_else(|| Some((retargeted()?, Vec::new())));
-        let found = match &dialog {
-            Some((token, _)) if token.is_unregistered() => Entries::default(),
-            Some((token, _)) if !token.is_emergency => self.entries_of(request, phone).await?,
-            _ => self.associations.at(phone.place()).await?,
+        let Some((token, route)) = dialog else {
+            let found = self.associations.at(phone.place()).await?;
+            let is_registered = found.in_dialog(phone, None).any(|(_, registration)| !registration.is_emergency);
+            return Err(if is_registered { Refusal::ForeignRoute } else { not_served(&found, phone, request) });
         };
-        let is_emergency = dialog.as_ref().is_some_and(|(token, _)| token.is_emergency);
-        let mut held = found.in_dialog(phone, dialog.as_ref().map(|(token, _)| token));
-        let user = held.find(|(_, registration)| is_emergency || !registration.is_emergency).map(|(impi, _)| impi);
-        let (token, route) = match (dialog, user) {
-            (Some((token, route)), _) if token.is_unregistered() => {
-                self.admit_in_unregistered_call(request, phone, &token)?;
-                (token, route)
-            }
-            (Some((token, route)), Some(impi)) if token.is_of(impi) => (token, route),
-            // An emergency call outlasts its registration.
-            (Some((token, route)), None) if is_emergency && token.place() == Some(phone.place()) => (token, route),
-            // The From of a callee need not be its own identity, and then nothing can be recalled.
-            (Some((token, route)), None)
-                if token.place() == Some(phone.place()) && self.was_lost(&token, &found).await? =>
-            {
-                (token, route)
-            }
-            (_, Some(_)) => return Err(Refusal::ForeignRoute),
-            (_, None) => return Err(not_served(&found, phone, request)),
-        };
+        match self.check_sender(request, phone, &token).await {
+            // The token was sealed for this very flow, and that has to do until the table can be read again.
+            Err(refusal) if refusal.is_store_outage() && token.is_from(phone) => {}
+            outcome => outcome?,
+        }
 
         // No identity is asserted: it could give away one that the first request kept private.
         let mut copy = self.inward(request, phone, None);
@@ -75,8 +60,31 @@ impl Pcscf {
             (Some(route), _) => self.address_to_route(&mut copy, route),
             (None, _) => {}
         }
-        let hop = if is_emergency { Hop::Routed } else { self.hop_of(&copy) };
+        let hop = if token.is_emergency { Hop::Routed } else { self.hop_of(&copy) };
         Ok(self.relay_inward(copy, hop, phone, || token))
+    }
+
+    /// Whether the sender is the user whose dialog this is.
+    async fn check_sender(&self, request: &Request, phone: &Phone, token: &FlowToken) -> Result<(), Refusal> {
+        if token.is_unregistered() {
+            return self.admit_in_unregistered_call(request, phone, token);
+        }
+        let found = match token.is_emergency {
+            true => self.associations.at(phone.place()).await?,
+            false => self.entries_of(request, phone).await?,
+        };
+        let mut held = found.in_dialog(phone, Some(token));
+        let user = held.find(|(_, registration)| token.is_emergency || !registration.is_emergency);
+        let is_at_place = token.place() == Some(phone.place());
+        match user {
+            Some((impi, _)) if token.is_of(impi) => Ok(()),
+            Some(_) => Err(Refusal::ForeignRoute),
+            // An emergency call outlasts its registration.
+            None if is_at_place && token.is_emergency => Ok(()),
+            // The From of a callee need not be its own identity, and then nothing can be recalled.
+            None if is_at_place && self.was_lost(token, &found).await? => Ok(()),
+            None => Err(not_served(&found, phone, request)),
+        }
     }
 
     pub(crate) fn token_of(&self, phone: &Phone, served: &Served<'_>, found: &Entries) -> FlowToken {

@@ -69,6 +69,10 @@ impl Refusal {
         }
     }
 
+    pub fn is_store_outage(&self) -> bool {
+        matches!(self, Self::Store(StoreError::Unavailable { .. }))
+    }
+
     /// Of a REGISTER.
     pub fn cause(&self) -> Cause {
         match self {

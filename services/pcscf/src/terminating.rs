@@ -4,6 +4,7 @@
 
 use ims_cscf::Relay;
 use ims_sip::{HeaderName, NameAddr, Request, Response, Status, proxy};
+use ims_store::StoreError;
 
 use crate::association::{Entries, Place};
 use crate::flow::FlowToken;
@@ -19,7 +20,11 @@ impl Pcscf {
         if token.is_emergency && is_initial {
             return Err(Refusal::EmergencyOnly);
         }
-        let token = self.newest_flow(token).await?;
+        // While the store is unreachable, a dialog's token alone leads to the phone.
+        let (token, is_store_up) = match self.newest_flow(token.clone()).await {
+            Err(StoreError::Unavailable { .. }) => (token, false),
+            newest => (newest?, true),
+        };
         // An entry above the token is that of a replica that has passed the request on already.
         if let Some(holder) = token.replica().filter(|_| at == 0)
             && self.siblings.is_another_live(holder).await
@@ -31,7 +36,13 @@ impl Pcscf {
         if let (Place::Ipsec(_), Some(ipsec)) = (place, &self.access.ipsec) {
             ipsec.check_resumed()?;
         }
-        let found = if token.is_unregistered() { Entries::default() } else { self.associations.at(place).await? };
+        let found = match token.is_unregistered() || !is_store_up {
+            true => Entries::default(),
+            false => match self.associations.at(place).await {
+                Err(StoreError::Unavailable { .. }) if !token.is_from_path() => Entries::default(),
+                found => found?,
+            },
+        };
         let token = with_user_of_path(token, request, at, &found);
         let way = match self.access.way_to(&token, &found) {
             None if self.was_lost(&token, &found).await? => self.access.open_way(&token),

@@ -33,6 +33,7 @@ impl Ipsec {
             policy: settings.policy(),
             max_phones: settings.max_protected_phones as usize,
             index: Default::default(),
+            unsaved: Default::default(),
             table: store.scoped_table(&scope),
             resumed: context.health.condition("the stored security associations"),
             esp,
@@ -64,6 +65,7 @@ impl Ipsec {
                 }
             }
             self.expire();
+            self.save_unsaved().await;
             let _ = tokio::time::timeout(pause, shutdown.stopping()).await;
         }
     }
@@ -113,7 +115,21 @@ impl Ipsec {
     /// Memory is read inside the compare-and-swap, so a slow write cannot undo a later one.
     pub(super) async fn save(&self, holder: Holder) -> Result<(), StoreError> {
         let current = || self.index.lock().get(holder).cloned().unwrap_or_default().into_change(self.now());
-        self.table.update(&holder.to_string(), |_| Ok(Update::Write(current(), ()))).await
+        let outcome = self.table.update(&holder.to_string(), |_| Ok(Update::Write(current(), ()))).await;
+        if matches!(outcome, Err(StoreError::Unavailable { .. })) && self.index.lock().get(holder).is_some() {
+            self.unsaved.lock().insert(holder);
+        }
+        outcome
+    }
+
+    /// Stores the sets that changed while the store was unreachable, a page at a time and until a write fails again.
+    async fn save_unsaved(&self) {
+        for _ in 0..PAGE {
+            let Some(holder) = self.unsaved.lock().pop_first() else { return };
+            if self.save(holder).await.is_err() {
+                return;
+            }
+        }
     }
 
     fn note(&self, channel: Channel, progress: Progress) -> Option<Holder> {
@@ -135,5 +151,10 @@ impl Ledger for Keeper {
             let Some(holder) = ipsec.note(channel, progress) else { return false };
             ipsec.save(holder).await.is_ok()
         })
+    }
+
+    /// A call must be able to go on and to end while the state store is unreachable.
+    fn delivers_unrecorded(&self) -> bool {
+        true
     }
 }

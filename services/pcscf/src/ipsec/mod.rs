@@ -9,6 +9,7 @@ mod set;
 mod sets;
 mod settings;
 
+use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 
 use ims_auth::{Ck, Ik};
@@ -40,6 +41,8 @@ pub struct Ipsec {
     max_phones: usize,
     index: Mutex<Index>,
     table: Table<Sets>,
+    /// The phones whose sets are newer in the index than in the store.
+    unsaved: Mutex<BTreeSet<Holder>>,
     /// The stored sets have been read.
     resumed: Condition,
 }
@@ -87,7 +90,8 @@ impl Ipsec {
         let protected = self.describe(channel).ok_or(Refusal::NoAssociation)?;
         match protected.stage {
             Stage::Failed => return Err(Refusal::NoAssociation),
-            Stage::New => drop(self.update(protected.holder, |sets, now| sets.take_into_use(channel, now)).await?),
+            // If the store is unreachable, the set is in use all the same, and is stored later.
+            Stage::New => drop(self.update(protected.holder, |sets, now| sets.take_into_use(channel, now)).await),
             Stage::Temporary | Stage::InUse | Stage::Old => {}
         }
         Ok(protected)
