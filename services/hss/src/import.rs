@@ -15,9 +15,9 @@ use crate::file::{self, Duplicates, Home, MAX_PROBLEMS, Problems, Warnings};
 use crate::subscribers::{Change, Provisioned, Refusal, Unavailable};
 use crate::wire::{ImportProgress, ImportReport, Imported, Problem, Removal};
 
-/// Subscribers are read in batches, and only a few batches ahead of the store, so a large file is never held as drafts.
+/// Subscribers are read in batches, and only a little ahead of the store, so a large file is never held as drafts.
 const BATCH: usize = 4096;
-const BATCHES_AHEAD: usize = 4;
+const BATCHES_AHEAD: usize = 1;
 
 type Batches = mpsc::Receiver<Vec<Draft>>;
 
