@@ -25,6 +25,8 @@ pub const PRIVACY: HeaderName = HeaderName::new("Privacy");
 pub const REASON: HeaderName = HeaderName::new("Reason");
 /// Ours. When the P-CSCF got a REGISTER, in milliseconds since 1970, so that one that was held up is not acted on.
 pub const RECEIVED_AT: HeaderName = HeaderName::new("Received-At");
+/// Ours. In a 200 to a REGISTER, it tells the P-CSCF that the [`IMPLIED_SUBSCRIPTION`] in its Path is granted.
+pub const REG_EVENT: HeaderName = HeaderName::new("Reg-Event");
 pub const SECURITY_CLIENT: HeaderName = HeaderName::new("Security-Client");
 pub const SECURITY_SERVER: HeaderName = HeaderName::new("Security-Server");
 pub const SECURITY_VERIFY: HeaderName = HeaderName::new("Security-Verify");
@@ -34,3 +36,7 @@ pub const SUBSCRIPTION_STATE: HeaderName = HeaderName::new("Subscription-State")
 /// W3C trace context, which passes between our own CSCFs and never to or from a phone.
 pub const TRACEPARENT: HeaderName = HeaderName::new(ims_runtime::trace::TRACEPARENT);
 pub const TRACESTATE: HeaderName = HeaderName::new("tracestate");
+
+/// Ours. With this URI parameter in its Path, a P-CSCF asks for the reg event of that binding without a SUBSCRIBE. Two
+/// Paths have the same value if the 200 to the later REGISTER reaches the P-CSCF's entry for the earlier one.
+pub const IMPLIED_SUBSCRIPTION: &str = "reg";
