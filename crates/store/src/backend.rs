@@ -1,5 +1,6 @@
 //! What a table needs from the place where its bytes are kept.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use ims_runtime::UnixTime;
@@ -7,7 +8,7 @@ use ims_runtime::UnixTime;
 use crate::embedded::Embedded;
 use crate::names::Names;
 use crate::redis::Redis;
-use crate::{Revision, StoreError, Swap};
+use crate::{Epoch, Revision, StoreError, Swap};
 
 pub(crate) enum Backend {
     Redis(Box<Redis>),
@@ -23,16 +24,39 @@ pub(crate) struct Write {
     pub timer: Option<UnixTime>,
     pub ttl: Option<Duration>,
     pub tally: i64,
+    /// Another table, whose record of the same id must be at this revision.
+    pub beside: Option<(Arc<Names>, Revision)>,
+}
+
+impl Write {
+    /// Deletes whatever is there.
+    pub const DELETE: Self = Self { expected: None, value: None, timer: None, ttl: None, tally: 0, beside: None };
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Written {
+    Done,
+    /// Nothing has changed, and the record has this value.
+    Conflict(Option<Vec<u8>>),
+}
+
+impl From<Written> for Swap {
+    fn from(written: Written) -> Self {
+        match written {
+            Written::Done => Self::Done,
+            Written::Conflict(_) => Self::Conflict,
+        }
+    }
 }
 
 /// An id and its stored value, unless the record has gone.
 pub(crate) type Entry = (String, Option<Vec<u8>>);
 
-/// A request for up to `limit` timers that are due by `now`, which are then put off until `until`.
+/// A request for up to `limit` timers that are due by `now`, which are then put off until `until`, if it is given.
 #[derive(Clone, Copy)]
 pub(crate) struct Claim {
     pub now: UnixTime,
-    pub until: UnixTime,
+    pub until: Option<UnixTime>,
     pub limit: usize,
 }
 
@@ -44,10 +68,32 @@ impl Backend {
         }
     }
 
-    pub async fn write(&self, names: &Names, id: &str, write: Write) -> Result<Swap, StoreError> {
+    pub async fn write(&self, names: &Names, id: &str, write: Write) -> Result<Written, StoreError> {
         match self {
             Self::Redis(redis) => redis.write(names, id, write).await,
             Self::Embedded(embedded) => embedded.write(names, id, write).await,
+        }
+    }
+
+    /// Moves the record to [`Names::damaged`] and removes its timer, if it still has `value`.
+    pub async fn set_aside(&self, names: &Names, id: &str, value: &[u8]) -> Result<Written, StoreError> {
+        match self {
+            Self::Redis(redis) => redis.set_aside(names, id, value).await,
+            Self::Embedded(embedded) => embedded.set_aside(names, id, value).await,
+        }
+    }
+
+    pub fn epoch(&self, id: &str) -> Epoch {
+        match self {
+            Self::Redis(redis) => redis.epoch(id),
+            Self::Embedded(embedded) => embedded.epoch(),
+        }
+    }
+
+    pub async fn fresh_epoch(&self, id: &str) -> Result<Epoch, StoreError> {
+        match self {
+            Self::Redis(redis) => redis.fresh_epoch(id).await,
+            Self::Embedded(embedded) => embedded.fresh_epoch().await,
         }
     }
 

@@ -13,8 +13,18 @@ impl Revision {
     /// The revision of a record that does not exist. A swap from it creates the record.
     pub const ABSENT: Self = Self([0; 8]);
 
+    /// The revision of a record that was written with [`Change::named`].
+    pub fn named(name: u64) -> Self {
+        Self(name.max(1).to_be_bytes())
+    }
+
     pub(crate) fn random(entropy: &Entropy) -> Self {
-        Self(entropy.u64().max(1).to_be_bytes())
+        Self::named(entropy.u64())
+    }
+
+    /// A value that is too damaged to have a revision is at none: it is not absent either.
+    pub(crate) fn matches(self, value: Option<&[u8]>) -> bool {
+        if self == Self::ABSENT { value.is_none() } else { value.is_some_and(|value| value.starts_with(&self.0)) }
     }
 
     /// The revision that a stored value starts with.
@@ -31,6 +41,7 @@ pub struct Change<R> {
     pub(crate) timer: Option<UnixTime>,
     pub(crate) ttl: Option<Duration>,
     pub(crate) tally: i64,
+    pub(crate) revision: Option<Revision>,
 }
 
 impl<R> Change<R> {
@@ -39,7 +50,7 @@ impl<R> Change<R> {
     }
 
     pub fn delete() -> Self {
-        Self { record: None, timer: None, ttl: None, tally: 0 }
+        Self { record: None, timer: None, ttl: None, tally: 0, revision: None }
     }
 
     /// Makes the record [`Due`](crate::Due) from this time until it is next written.
@@ -57,8 +68,20 @@ impl<R> Change<R> {
         Self { tally: delta, ..self }
     }
 
+    /// Gives the record [`Revision::named`] instead of a random revision, so that a caller who knows what it must hold
+    /// can swap it without reading it. Records that differ must have different names.
+    pub fn named(self, name: u64) -> Self {
+        Self { revision: Some(Revision::named(name)), ..self }
+    }
+
     pub fn as_ref(&self) -> Change<&R> {
-        Change { record: self.record.as_ref(), timer: self.timer, ttl: self.ttl, tally: self.tally }
+        Change {
+            record: self.record.as_ref(),
+            timer: self.timer,
+            ttl: self.ttl,
+            tally: self.tally,
+            revision: self.revision,
+        }
     }
 }
 

@@ -98,12 +98,13 @@ pub enum Cover {
 }
 
 /// A clear body is read even when there is a key, so that a key can be introduced on a store in use.
-pub(crate) fn decode<R: Record>(value: Vec<u8>, seal: Option<Seal>) -> Result<(R, Revision, Cover), Fault> {
+pub(crate) fn decode<R: Record>(value: impl Into<Bytes>, seal: Option<Seal>) -> Result<(R, Revision, Cover), Fault> {
+    let value = value.into();
     let revision = Revision::of(&value);
     if revision == Revision::ABSENT {
         return Err(Fault::Damaged);
     }
-    let envelope = Envelope::decode(Bytes::from(value).slice(revision.0.len()..)).map_err(|_| Fault::Damaged)?;
+    let envelope = Envelope::decode(value.slice(revision.0.len()..)).map_err(|_| Fault::Damaged)?;
     if envelope.format > R::FORMAT {
         return Err(Fault::NewerFormat { found: envelope.format, known: R::FORMAT });
     }

@@ -6,8 +6,10 @@
 
 mod backend;
 mod change;
+mod damage;
 mod embedded;
 mod envelope;
+mod epoch;
 mod error;
 mod names;
 mod recent;
@@ -15,10 +17,13 @@ mod redis;
 mod store;
 mod table;
 mod timers;
+mod update;
 
 pub use self::redis::{InvalidRedisUrl, RedisUrl};
 pub use change::{Change, Revision, Swap, Update};
+pub use embedded::Snapshot;
 pub use envelope::{Cover, InvalidSealingKey, SealingKey};
+pub use epoch::Epoch;
 pub use error::{Fault, OpenError, StoreError};
 pub use store::{Options, Store};
 pub use table::{Loaded, Page, Record, Surveyed, Table};

@@ -5,6 +5,7 @@
 //! | `PREFIX:{SHARD}:KIND:ID` | a record |
 //! | `PREFIX:{SHARD}:KIND/timers` | a sorted set of ids by due time |
 //! | `PREFIX:{SHARD}:KIND/tally` | the shard's part of the tally |
+//! | `PREFIX:{SHARD}:KIND/damaged:ID` | a damaged record that was set aside |
 //!
 //! Redis Cluster hashes only the first pair of braces, so a record shares a slot with its timer and tally. The id is
 //! anyone's text, but it comes last, where it cannot alter the slot or the kind. All before it is escaped.
@@ -68,6 +69,11 @@ impl Names {
             None => Escaped(kind).to_string(),
         };
         Self { prefix: Escaped(prefix).to_string(), kind }
+    }
+
+    /// Where this table's damaged records are set aside.
+    pub fn damaged(&self) -> Self {
+        Self { prefix: self.prefix.clone(), kind: format!("{}/damaged", self.kind) }
     }
 
     pub fn record(&self, id: &str) -> String {

@@ -9,7 +9,7 @@ use crate::backend::Backend;
 use crate::embedded::Embedded;
 use crate::names::Names;
 use crate::redis::Redis;
-use crate::{OpenError, Record, RedisUrl, SealingKey, Table};
+use crate::{OpenError, Record, RedisUrl, SealingKey, Snapshot, Table};
 
 #[derive(Debug, Clone)]
 pub struct Options {
@@ -76,16 +76,44 @@ impl Store {
     /// Names all that a [memory](Self::memory) store holds, in any table: `KIND:ID` for a live record, and
     /// `KIND:/tally` for a tally other than zero. Other stores give `None`.
     pub fn inventory(&self) -> Option<Vec<String>> {
-        match &self.0.backend {
-            Backend::Embedded(embedded) => embedded.inventory(),
-            Backend::Redis(_) => None,
-        }
+        self.embedded()?.inventory()
     }
 
     /// Begins or ends a simulated outage of a [memory](Self::memory) store. Other stores ignore it.
     pub fn set_available(&self, available: bool) {
-        if let Backend::Embedded(embedded) = &self.0.backend {
-            embedded.set_available(available);
+        self.embedded().inspect(|embedded| embedded.set_available(available));
+    }
+
+    /// A copy of all that a [memory](Self::memory) store holds. Other stores give an empty one.
+    pub fn snapshot(&self) -> Snapshot {
+        self.embedded().and_then(Embedded::snapshot).unwrap_or_default()
+    }
+
+    /// Takes a [memory](Self::memory) store back to `snapshot`, in a new [`Epoch`](crate::Epoch). Other stores ignore it.
+    pub fn roll_back(&self, snapshot: &Snapshot) {
+        self.embedded().inspect(|embedded| embedded.roll_back(snapshot));
+    }
+
+    /// Empties a [memory](Self::memory) store, in a new [`Epoch`](crate::Epoch). Other stores ignore it.
+    pub fn flush(&self) {
+        self.roll_back(&Snapshot::default());
+    }
+
+    /// Garbles the record that [`Self::inventory`] calls `name`, and says whether there is one.
+    pub fn damage(&self, name: &str) -> bool {
+        self.embedded().is_some_and(|embedded| embedded.damage(name))
+    }
+
+    /// How many commands Redis would have been sent for the reads and writes of a [memory](Self::memory) store.
+    /// Tallies, and polls of timers that find nothing, are left out: they come with time and not with traffic.
+    pub fn commands(&self) -> u64 {
+        self.embedded().map_or(0, Embedded::commands)
+    }
+
+    fn embedded(&self) -> Option<&Embedded> {
+        match &self.0.backend {
+            Backend::Embedded(embedded) => Some(embedded),
+            Backend::Redis(_) => None,
         }
     }
 }

@@ -4,12 +4,14 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::backend::Write;
+use prost::bytes::Bytes;
+
+use crate::backend::{Write, Written};
 use crate::envelope::{self, Seal};
 use crate::names::Names;
 use crate::recent::Recent;
 use crate::store::Shared;
-use crate::{Change, Cover, Fault, Revision, Store, StoreError, Swap, Update};
+use crate::{Change, Cover, Fault, Revision, Store, StoreError, Swap};
 
 /// The most that an id and its stored value may take together.
 const MAX_RECORD_BYTES: usize = 1 << 20;
@@ -17,9 +19,8 @@ const MAX_PAGE: usize = 1000;
 /// Redis refuses a lifetime of zero, or one that overflows its clock.
 const MIN_TTL: Duration = Duration::from_millis(1);
 const MAX_TTL: Duration = Duration::from_secs(u32::MAX as u64);
-/// With pauses that double up to the longest, an update gives up within 0.7 s of waiting.
-const UPDATE_ATTEMPTS: u32 = 16;
-const LONGEST_PAUSE_MS: u64 = 64;
+/// How often a read goes on when the damaged value that it met has been replaced by another.
+const MAX_SET_ASIDES: usize = 3;
 
 /// A protobuf message that can be stored.
 pub trait Record: prost::Message + Default + 'static {
@@ -30,6 +31,9 @@ pub trait Record: prost::Message + Default + 'static {
     const FORMAT: u32;
     /// Whether the record is sealed when the store has a key.
     const SECRET: bool;
+    /// Whether its owner can make it again. If so, a damaged record is logged, counted and set aside by whatever meets
+    /// it, and reads as absent; the tally stays as it is. One of a newer format is left alone and stays an error.
+    const REBUILDABLE: bool = false;
 
     /// The oldest format that holds all of this record, so that an upgrade locks older readers out of no others.
     fn format(&self) -> u32 {
@@ -52,6 +56,10 @@ pub struct Loaded<R> {
     pub cover: Cover,
 }
 
+impl<R> Loaded<R> {
+    pub(crate) const ABSENT: Self = Self { record: None, revision: Revision::ABSENT, cover: Cover::Clear };
+}
+
 /// A record and how it is stored, or what keeps it from being read.
 pub type Surveyed<R> = Result<(R, Cover), Fault>;
 
@@ -71,7 +79,12 @@ impl<R> Clone for Table<R> {
 
 impl<R: Record> Table<R> {
     pub(crate) fn new(store: Store, names: Names) -> Self {
-        Self { store, names: Arc::new(names), recent: None, record: PhantomData }
+        let table = Self { store, names: Arc::new(names), recent: None, record: PhantomData };
+        if R::REBUILDABLE {
+            // A series that starts at zero lets an alert see the first one.
+            table.set_aside_counter();
+        }
+        table
     }
 
     /// Keeps what this handle and its clones read and write for a moment, for [`guess`](Self::guess). It pays where a
@@ -83,23 +96,35 @@ impl<R: Record> Table<R> {
 
     /// What the record may well still be. Nothing may follow from it unless a swap from its revision succeeds.
     pub fn guess(&self, id: &str) -> Option<Loaded<R>> {
-        let (record, revision, cover) = self.decode(id, self.recent.as_ref()?.get(id)?).ok()?;
+        let (record, revision, cover) = envelope::decode(self.recent.as_ref()?.get(id)?, self.seal(id)).ok()?;
         Some(Loaded { record: Some(record), revision, cover })
     }
 
     pub async fn get(&self, id: &str) -> Result<Loaded<R>, StoreError> {
-        let value = self.shared().backend.get(&self.names, id).await?;
-        self.remember(id, value.as_deref());
-        let Some(value) = value else {
-            return Ok(Loaded { record: None, revision: Revision::ABSENT, cover: Cover::Clear });
-        };
-        let (record, revision, cover) = self.decode(id, value)?;
-        Ok(Loaded { record: Some(record), revision, cover })
+        self.load(id, self.read(id).await?).await
     }
 
-    /// Applies `change` if the record is still at `revision`.
+    /// Applies `change` if the record is still at `revision`. After a conflict, [`guess`](Self::guess) has the record.
     pub async fn swap(&self, id: &str, revision: Revision, change: Change<&R>) -> Result<Swap, StoreError> {
-        self.write(id, self.encode(id, Some(revision), change)?).await
+        self.write(id, self.encode(id, Some(revision), change)?).await.map(Swap::from)
+    }
+
+    /// A [`swap`](Self::swap) that also conflicts unless the record of the same id in `other`, a table of the same
+    /// store, is at `other_revision`. It is still one command.
+    pub async fn swap_beside<O: Record>(
+        &self,
+        id: &str,
+        revision: Revision,
+        change: Change<&R>,
+        other: &Table<O>,
+        other_revision: Revision,
+    ) -> Result<Swap, StoreError> {
+        let beside = Some((other.names.clone(), other_revision));
+        let swap = self.write(id, Write { beside, ..self.encode(id, Some(revision), change)? }).await?.into();
+        if swap == Swap::Conflict {
+            other.remember(id, None);
+        }
+        Ok(swap)
     }
 
     /// Applies `change` whatever is there, even a record that cannot be read.
@@ -117,38 +142,7 @@ impl<R: Record> Table<R> {
             return Ok(false);
         }
         let write = self.encode(id, expected, Change::delete().tally(tally))?;
-        Ok(self.write(id, write).await? == Swap::Done)
-    }
-
-    /// Reads, decides and swaps, and starts again if another writer came between. `decide` may therefore run several
-    /// times; the answer of its last run is returned once its change is stored.
-    pub async fn update<T, E: From<StoreError>>(
-        &self,
-        id: &str,
-        mut decide: impl FnMut(Option<R>) -> Result<Update<R, T>, E>,
-    ) -> Result<T, E> {
-        if let Some(Loaded { record, revision, .. }) = self.guess(id)
-            && let Some((change, answer)) = decide(record).ok().and_then(Update::into_write)
-            && self.swap(id, revision, change.as_ref()).await? == Swap::Done
-        {
-            return Ok(answer);
-        }
-        for attempt in 0..UPDATE_ATTEMPTS {
-            // The first retry is at once. Later ones pause at random, so that rivals stop colliding.
-            if attempt > 1 {
-                let pause = self.shared().context.entropy.u64() % LONGEST_PAUSE_MS.min(1 << attempt);
-                tokio::time::sleep(Duration::from_millis(pause)).await;
-            }
-            let Loaded { record, revision, .. } = self.get(id).await?;
-            let (change, answer) = match decide(record)? {
-                Update::Keep(answer) => return Ok(answer),
-                Update::Write(change, answer) => (change, answer),
-            };
-            if self.swap(id, revision, change.as_ref()).await? == Swap::Done {
-                return Ok(answer);
-            }
-        }
-        Err(StoreError::Contended { kind: R::KIND, id: id.into() }.into())
+        Ok(self.write(id, write).await? == Written::Done)
     }
 
     /// Lists up to `limit` records (1 to 1,000) in no set order, from the start or from a [`Page::next`].
@@ -166,11 +160,15 @@ impl<R: Record> Table<R> {
     /// Like [`scan`](Self::scan), but goes on past the records that cannot be read.
     pub async fn survey(&self, cursor: Option<&str>, limit: usize) -> Result<Page<Surveyed<R>>, StoreError> {
         let (entries, next) = self.shared().backend.scan(&self.names, cursor, limit.clamp(1, MAX_PAGE)).await?;
-        let records = entries.into_iter().filter_map(|(id, value)| {
-            let found = envelope::decode(value?, self.seal(&id));
-            Some((id, found.map(|(record, _, cover)| (record, cover))))
-        });
-        Ok(Page { records: records.collect(), next })
+        let mut records = Vec::with_capacity(entries.len());
+        for (id, value) in entries {
+            match self.load(&id, value).await {
+                Ok(Loaded { record, cover, .. }) => records.extend(record.map(|record| (id, Ok((record, cover))))),
+                Err(StoreError::Unreadable { fault, .. }) => records.push((id, Err(fault))),
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(Page { records, next })
     }
 
     /// The sum of every [`Change::tally`] applied to this table. It costs the same however many records there are.
@@ -186,34 +184,60 @@ impl<R: Record> Table<R> {
         self.recent.iter().for_each(|recent| recent.set(id, value));
     }
 
+    pub(crate) async fn read(&self, id: &str) -> Result<Option<Vec<u8>>, StoreError> {
+        let value = self.shared().backend.get(&self.names, id).await?;
+        self.remember(id, value.as_deref());
+        Ok(value)
+    }
+
     /// The value is remembered at once, so that a change that follows need not wait for this one's answer.
-    async fn write(&self, id: &str, write: Write) -> Result<Swap, StoreError> {
+    pub(crate) async fn write(&self, id: &str, write: Write) -> Result<Written, StoreError> {
         self.remember(id, write.value.as_deref());
         let outcome = self.shared().backend.write(&self.names, id, write).await;
-        if !matches!(outcome, Ok(Swap::Done)) {
-            self.remember(id, None);
+        match &outcome {
+            Ok(Written::Done) => {}
+            Ok(Written::Conflict(found)) => self.remember(id, found.as_deref()),
+            Err(_) => self.remember(id, None),
         }
         outcome
     }
 
-    pub(crate) fn decode(&self, id: &str, value: Vec<u8>) -> Result<(R, Revision, Cover), StoreError> {
-        envelope::decode(value, self.seal(id)).map_err(|fault| StoreError::Unreadable {
-            kind: R::KIND,
-            id: id.into(),
-            fault,
-        })
+    /// Decodes a stored value. One that is damaged is set aside if its owner can make it again.
+    pub(crate) async fn load(&self, id: &str, mut value: Option<Vec<u8>>) -> Result<Loaded<R>, StoreError> {
+        for _ in 0..MAX_SET_ASIDES {
+            let Some(bytes) = value.map(Bytes::from) else { return Ok(Loaded::ABSENT) };
+            let fault = match envelope::decode(bytes.clone(), self.seal(id)) {
+                Ok((record, revision, cover)) => return Ok(Loaded { record: Some(record), revision, cover }),
+                Err(fault) => fault,
+            };
+            let written = if R::REBUILDABLE { Box::pin(self.set_aside(id, &bytes, fault)).await? } else { None };
+            match written {
+                Some(Written::Done) => return Ok(Loaded::ABSENT),
+                Some(Written::Conflict(found)) => value = found,
+                None => return Err(StoreError::Unreadable { kind: R::KIND, id: id.into(), fault }),
+            }
+        }
+        Err(StoreError::Contended { kind: R::KIND, id: id.into() })
     }
 
-    fn encode(&self, id: &str, expected: Option<Revision>, change: Change<&R>) -> Result<Write, StoreError> {
-        let Change { record, timer, ttl, tally } = change;
-        let Some(record) = record else { return Ok(Write { expected, value: None, timer: None, ttl: None, tally }) };
+    pub(crate) fn encode(&self, id: &str, expected: Option<Revision>, change: Change<&R>) -> Result<Write, StoreError> {
+        let Change { record, timer, ttl, tally, revision } = change;
+        let Some(record) = record else { return Ok(Write { expected, tally, ..Write::DELETE }) };
         let entropy = &self.shared().context.entropy;
-        let value = envelope::encode(record, Revision::random(entropy), self.seal(id), entropy);
+        let revision = revision.unwrap_or_else(|| Revision::random(entropy));
+        let value = envelope::encode(record, revision, self.seal(id), entropy);
         let size = id.len() + value.len();
         if size > MAX_RECORD_BYTES {
             return Err(StoreError::TooLarge { kind: R::KIND, size, limit: MAX_RECORD_BYTES });
         }
-        Ok(Write { expected, value: Some(value), timer, ttl: ttl.map(|ttl| ttl.clamp(MIN_TTL, MAX_TTL)), tally })
+        Ok(Write {
+            expected,
+            value: Some(value),
+            timer,
+            ttl: ttl.map(|ttl| ttl.clamp(MIN_TTL, MAX_TTL)),
+            tally,
+            beside: None,
+        })
     }
 
     fn seal(&self, id: &str) -> Option<Seal<'_>> {

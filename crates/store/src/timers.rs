@@ -6,11 +6,11 @@
 use std::fmt::Display;
 use std::time::Duration;
 
-use ims_runtime::Shutdown;
+use ims_runtime::{Shutdown, UnixTime};
 use tokio::task::JoinSet;
 
 use crate::backend::{Claim, Entry};
-use crate::{Record, Revision, StoreError, Table};
+use crate::{Loaded, Record, Revision, StoreError, Table};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
@@ -18,6 +18,8 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
 const BATCH: u32 = 16;
 const LEASE: Duration = Duration::from_secs(30);
 const MAX_HANDLERS: usize = 128;
+/// How many batches of timers whose records have gone one call of `claim_all` clears.
+const MAX_EMPTY_BATCHES: usize = 64;
 
 /// A record whose timer has fired, as it was at that instant.
 #[derive(Debug, Clone, PartialEq)]
@@ -31,8 +33,20 @@ pub struct Due<R> {
 impl<R: Record> Table<R> {
     /// Takes up to `limit` due timers. Each fires again after `lease` unless its record is written first.
     pub async fn claim_due(&self, limit: usize, lease: Duration) -> Result<Vec<Due<R>>, StoreError> {
-        let claimed = self.claim(limit, lease).await?;
-        Ok(claimed.into_iter().filter_map(|entry| self.due(entry)).collect())
+        Ok(self.due(self.claim(limit, lease).await?).await)
+    }
+
+    /// Up to `limit` records that have a timer, due or not. Their timers stay as they are, so the same records come
+    /// again until they are deleted. It finds the records to migrate without a scan of the whole store.
+    pub async fn claim_all(&self, limit: usize) -> Result<Vec<Due<R>>, StoreError> {
+        let claim = Claim { now: UnixTime::from_millis(u64::MAX), until: None, limit };
+        for _ in 0..MAX_EMPTY_BATCHES {
+            let entries = self.shared().backend.claim(&self.names, claim).await?;
+            if entries.is_empty() || entries.iter().any(|(_, value)| value.is_some()) {
+                return Ok(self.due(entries).await);
+            }
+        }
+        Ok(Vec::new())
     }
 
     /// Runs `handler` on due records, at most 128 at once, until the process stops; then waits for those in hand.
@@ -60,7 +74,7 @@ impl<R: Record> Table<R> {
             });
             let backlog = claimed.len() == room;
             pause = next_pause(pause, claimed.len());
-            for due in claimed.into_iter().filter_map(|entry| self.due(entry)) {
+            for due in self.due(claimed).await {
                 running.spawn(within_lease(R::KIND, handler(due)));
             }
             if backlog {
@@ -78,14 +92,20 @@ impl<R: Record> Table<R> {
     async fn claim(&self, limit: usize, lease: Duration) -> Result<Vec<Entry>, StoreError> {
         self.recent.iter().for_each(|recent| recent.sweep());
         let now = self.shared().context.clock.now();
-        self.shared().backend.claim(&self.names, Claim { now, until: now + lease, limit }).await
+        self.shared().backend.claim(&self.names, Claim { now, until: Some(now + lease), limit }).await
     }
 
     /// An unreadable record keeps its timer, for a replica that can read it, and does not hold up the others.
-    fn due(&self, (id, value): Entry) -> Option<Due<R>> {
-        self.remember(&id, value.as_deref());
-        let decoded = self.decode(&id, value?).inspect_err(|error| tracing::warn!(%error, "cannot fire a timer"));
-        decoded.ok().map(|(record, revision, _)| Due { id, record, revision })
+    async fn due(&self, entries: Vec<Entry>) -> Vec<Due<R>> {
+        let mut due = Vec::with_capacity(entries.len());
+        for (id, value) in entries {
+            self.remember(&id, value.as_deref());
+            match self.load(&id, value).await {
+                Ok(Loaded { record, revision, .. }) => due.extend(record.map(|record| Due { id, record, revision })),
+                Err(error) => tracing::warn!(%error, "cannot fire a timer"),
+            }
+        }
+        due
     }
 }
 

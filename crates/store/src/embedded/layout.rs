@@ -13,9 +13,9 @@ use std::ops::Bound;
 
 use ims_runtime::UnixTime;
 
-use crate::backend::{Claim, Entry, Write};
+use crate::backend::{Claim, Entry, Write, Written};
+use crate::damage::KEPT_FOR;
 use crate::names::Names;
-use crate::{Revision, Swap};
 
 pub(super) type Result<T> = std::result::Result<T, redb::Error>;
 pub(super) type Pair = (Vec<u8>, Vec<u8>);
@@ -72,6 +72,11 @@ pub(super) fn describe(key: &[u8], value: &[u8], now: UnixTime) -> Option<String
     }
 }
 
+/// Overwrites the stored value in a row with bytes that are no record, and leaves its times.
+pub(super) fn damage(row: &mut Vec<u8>) {
+    *row = Row { value: b"not a record".into(), ..Row::parse(row) }.to_bytes();
+}
+
 /// One table's part of the map, at one instant.
 pub(super) struct Layout {
     table: Vec<u8>,
@@ -87,12 +92,15 @@ impl Layout {
         Ok(self.live(self.row(map, id)?))
     }
 
-    pub fn write(&self, map: &mut dyn MapMut, id: &str, write: Write) -> Result<Swap> {
+    pub fn write(&self, map: &mut dyn MapMut, id: &str, write: Write) -> Result<Written> {
         let old = self.row(map, id)?;
-        let live = old.as_ref().filter(|row| row.is_alive(self.now));
-        let revision = live.map_or(Revision::ABSENT, |row| Revision::of(&row.value));
-        if write.expected.is_some_and(|expected| expected != revision) {
-            return Ok(Swap::Conflict);
+        let found = old.as_ref().filter(|row| row.is_alive(self.now)).map(|row| &row.value[..]);
+        let is_beside = match &write.beside {
+            Some((names, revision)) => revision.matches(Self::new(names, self.now).get(map, id)?.as_deref()),
+            None => true,
+        };
+        if !is_beside || write.expected.is_some_and(|expected| !expected.matches(found)) {
+            return Ok(Written::Conflict(found.map(Vec::from)));
         }
         let due = write.timer.map_or(NEVER, UnixTime::as_millis);
         let end = write.ttl.map_or(NEVER, |ttl| (self.now + ttl).as_millis());
@@ -102,7 +110,16 @@ impl Layout {
             map.insert(&self.tally_key(), &tally.to_be_bytes())?;
         }
         self.sweep(map)?;
-        Ok(Swap::Done)
+        Ok(Written::Done)
+    }
+
+    pub fn set_aside(&self, map: &mut dyn MapMut, id: &str, value: Vec<u8>, aside: &Self) -> Result<Written> {
+        let found = self.get(map, id)?;
+        if found.as_ref() != Some(&value) {
+            return Ok(Written::Conflict(found));
+        }
+        aside.write(map, id, Write { value: found, ttl: Some(KEPT_FOR), ..Write::DELETE })?;
+        self.write(map, id, Write::DELETE)
     }
 
     /// Entries in order of id.
@@ -122,7 +139,7 @@ impl Layout {
             let id = text(key.get(start.len()..).unwrap_or_default());
             map.remove(&key)?;
             let leased = self.row(map, &id)?.filter(|row| row.is_alive(self.now));
-            let leased = leased.map(|row| Row { due: claim.until.as_millis(), ..row });
+            let leased = leased.map(|row| Row { due: claim.until.map_or(row.due, UnixTime::as_millis), ..row });
             if leased.is_some() {
                 self.replace(map, &id, None, leased.as_ref())?;
             }
@@ -208,9 +225,9 @@ mod tests {
 
     fn one_record() -> BTreeMap<Vec<u8>, Vec<u8>> {
         let (timer, ttl) = (Some(UnixTime::from_millis(9)), Some(Duration::from_millis(5)));
-        let write = Write { expected: None, value: Some(b"value".into()), timer, ttl, tally: 2 };
+        let write = Write { value: Some(b"value".into()), timer, ttl, tally: 2, ..Write::DELETE };
         let mut map = BTreeMap::new();
-        assert_eq!(at("note", 1).write(&mut map, "a:b", write).unwrap(), Swap::Done);
+        assert_eq!(at("note", 1).write(&mut map, "a:b", write).unwrap(), Written::Done);
         map
     }
 
@@ -228,8 +245,7 @@ mod tests {
     #[test]
     fn a_write_to_any_table_frees_dead_records_and_their_timers() {
         let mut map = one_record();
-        let delete = Write { expected: None, value: None, timer: None, ttl: None, tally: 0 };
-        assert_eq!(at("other", 6).write(&mut map, "c", delete).unwrap(), Swap::Done);
+        assert_eq!(at("other", 6).write(&mut map, "c", Write::DELETE).unwrap(), Written::Done);
         assert_eq!(map.into_keys().collect::<Vec<_>>(), [b"nims:note:"]);
     }
 }

@@ -120,8 +120,7 @@ impl Link {
     pub async fn each<T: FromRedisValue>(&self, reads: Vec<(Shard, Cmd)>) -> Result<Vec<Result<T, String>>, String> {
         let Some(&(any, _)) = reads.first() else { return Ok(Vec::new()) };
         if let Masters::Cluster(_) = self.masters {
-            let reads =
-                reads.iter().map(|(shard, read)| self.on(*shard, move |it| async move { it.query(read).await }));
+            let reads = reads.iter().map(|(shard, read)| self.on(*shard, move |it| async move { it.read(read).await }));
             return Ok(join_all(reads.collect::<Vec<_>>()).await);
         }
         let mut all = redis::Pipeline::with_capacity(reads.len());
@@ -129,7 +128,7 @@ impl Link {
             all.add_command(read);
         }
         let all = &all;
-        let replies = self.on(any, |session| async move { session.query_all(all).await }).await?;
+        let replies = self.on(any, |session| async move { session.read_all(all).await }).await?;
         Ok(replies.into_iter().map(Ok).collect())
     }
 

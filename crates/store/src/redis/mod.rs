@@ -13,21 +13,23 @@ mod tls;
 mod url;
 
 use futures_util::future::join_all;
-use ims_runtime::{Condition, Context, Entropy};
-use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, Script};
+use ims_runtime::{Condition, Context, Entropy, UnixTime};
+use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, RedisWrite, Script, ToRedisArgs};
 
 use self::link::{Link, Operation};
 use self::session::Session;
 pub use self::url::{InvalidRedisUrl, RedisUrl};
-use crate::backend::{Claim, Entry, Write};
+use crate::backend::{Claim, Entry, Write, Written};
+use crate::damage::KEPT_FOR;
 use crate::names::{Names, Shard};
-use crate::{Options, StoreError, Swap};
+use crate::{Epoch, Options, Revision, StoreError};
 
 pub(crate) struct Redis {
     link: Link,
     entropy: Entropy,
     swap_script: Script,
     claim_script: Script,
+    set_aside_script: Script,
     get: Operation,
     swap: Operation,
     scan: Operation,
@@ -43,6 +45,7 @@ impl Redis {
             entropy: context.entropy.clone(),
             swap_script: Script::new(include_str!("swap.lua")),
             claim_script: Script::new(include_str!("claim.lua")),
+            set_aside_script: Script::new(include_str!("set_aside.lua")),
             get: operation("redis get"),
             swap: operation("redis swap"),
             scan: operation("redis scan"),
@@ -55,45 +58,59 @@ impl Redis {
         let key = names.record(id);
         let mut get = Cmd::with_capacity(2, "GET".len() + key.len());
         let get = &*get.arg("GET").arg(key);
-        let exchange = |session: Session| async move { session.query(get).await };
+        let exchange = |session: Session| async move { session.read(get).await };
         self.link.run(&self.get, || self.link.on(Shard::of(id), exchange)).await
     }
 
-    pub async fn write(&self, names: &Names, id: &str, write: Write) -> Result<Swap, StoreError> {
+    pub fn epoch(&self, _id: &str) -> Epoch {
+        Epoch::new(1, None)
+    }
+
+    pub async fn fresh_epoch(&self, id: &str) -> Result<Epoch, StoreError> {
+        Ok(self.epoch(id))
+    }
+
+    pub async fn write(&self, names: &Names, id: &str, write: Write) -> Result<Written, StoreError> {
         let (shard, value) = (Shard::of(id), write.value.as_deref().unwrap_or_default());
-        let mut call = evalsha(&self.swap_script, 3, value.len() + 2 * id.len());
-        call.arg(names.record(id)).arg(names.timers(shard)).arg(names.tally(shard)).arg(id);
+        let other = write.beside.as_ref().map(|(other, _)| other.record(id));
+        let mut call = evalsha(&self.swap_script, 3 + other.iter().len(), value.len() + 2 * id.len());
+        call.arg(names.record(id)).arg(names.timers(shard)).arg(names.tally(shard)).arg(other).arg(id);
         call.arg(write.expected.as_ref().map_or(&[][..], |revision| &revision.0)).arg(value);
-        for number in [write.ttl.map(|ttl| ttl.as_millis() as u64), write.timer.map(|due| due.as_millis())] {
-            match number {
-                Some(number) => call.arg(number),
-                None => call.arg(""),
-            };
-        }
+        call.arg(OrEmpty(write.ttl.map(|ttl| ttl.as_millis() as u64)));
+        call.arg(OrEmpty(write.timer.map(UnixTime::as_millis)));
         // Deleting what is not there writes nothing, and WAIT would then not cover whoever did delete it.
-        if write.tally != 0 || (self.link.waits && value.is_empty()) {
-            call.arg(write.tally);
-        }
+        call.arg(OrEmpty((write.tally != 0 || (self.link.waits && value.is_empty())).then_some(write.tally)));
+        call.arg(write.beside.as_ref().map(|(_, revision)| &revision.0[..]));
         let (call, write) = (&call, &write);
 
         let exchange = |session: Session| async move {
             // The first attempt may have been applied and only its reply lost. A blind write would then apply
-            // twice. A swap finds its own revision; if it finds another's, nobody can say what became of it.
+            // twice. A swap finds its own value; if it finds another's, nobody can say what became of it.
             let unknown = || RedisError::from((ErrorKind::Client, "the connection was lost during a write"));
             if session.repeated && write.expected.is_none() {
                 return Err(unknown());
             }
-            match session.write::<Option<Vec<u8>>>(&self.swap_script, call).await? {
+            match session.write::<Refused>(&self.swap_script, call).await? {
                 None => session.confirm().await?,
-                Some(_) if !session.repeated => return Ok(Swap::Conflict),
-                Some(found) if value.starts_with(&found) => {
+                Some((found,)) if !session.repeated => return Ok(Written::Conflict(found)),
+                Some((Some(found),)) if found == value && write.expected != Some(Revision::of(value)) => {
                     session.confirm_earlier(&Cmd::incr(names.tally(shard), 0)).await?;
                 }
                 Some(_) => return Err(unknown()),
             }
-            Ok(Swap::Done)
+            Ok(Written::Done)
         };
         self.link.run(&self.swap, || self.link.on(shard, exchange)).await
+    }
+
+    /// It does not wait for replicas: if it is lost, the next read does it again.
+    pub async fn set_aside(&self, names: &Names, id: &str, value: &[u8]) -> Result<Written, StoreError> {
+        let (shard, mut call) = (Shard::of(id), evalsha(&self.set_aside_script, 3, value.len()));
+        call.arg(names.record(id)).arg(names.timers(shard)).arg(names.damaged().record(id));
+        let call = &*call.arg(id).arg(value).arg(KEPT_FOR.as_millis() as u64);
+        let exchange = |session: Session| async move { session.invoke(&self.set_aside_script, call).await };
+        let refused: Refused = self.link.run(&self.swap, || self.link.on(shard, exchange)).await?;
+        Ok(refused.map_or(Written::Done, |(found,)| Written::Conflict(found)))
     }
 
     /// With nothing due, this is one round trip of reads and no script. A shard that fails is passed over, and is an
@@ -128,7 +145,8 @@ impl Redis {
     async fn claim_in(&self, names: &Names, shard: Shard, claim: Claim) -> Result<Vec<Entry>, String> {
         let mut call = evalsha(&self.claim_script, 1, 0);
         call.arg(names.timers(shard)).arg(names.stem(shard));
-        let call = &*call.arg(claim.now.as_millis()).arg(claim.until.as_millis()).arg(claim.limit);
+        let call =
+            &*call.arg(claim.now.as_millis()).arg(OrEmpty(claim.until.map(UnixTime::as_millis))).arg(claim.limit);
         let exchange = |session: Session| async move {
             // A record that has yet to arrive would look deleted, and lose its timer.
             if session.asking { Ok(Vec::new()) } else { session.invoke(&self.claim_script, call).await }
@@ -155,6 +173,21 @@ impl Redis {
         self.link.run(operation, || async { self.link.each(gets).await?.into_iter().collect() }).await
     }
 }
+
+/// A number for a script, to which an empty argument means none.
+struct OrEmpty<T>(Option<T>);
+
+impl<T: ToRedisArgs> ToRedisArgs for OrEmpty<T> {
+    fn write_redis_args<W: ?Sized + RedisWrite>(&self, out: &mut W) {
+        match &self.0 {
+            Some(number) => number.write_redis_args(out),
+            None => out.write_arg(b""),
+        }
+    }
+}
+
+/// What a script answers when it changes nothing: a list with the record's value.
+type Refused = Option<(Option<Vec<u8>>,)>;
 
 /// Starts a call of `script` in one buffer, with room for the usual arguments and `extra` bytes more.
 fn evalsha(script: &Script, keys: usize, extra: usize) -> Cmd {

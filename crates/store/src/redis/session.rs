@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use redis::aio::ConnectionLike;
-use redis::{Cmd, ErrorKind, FromRedisValue, Pipeline, RedisResult, Script, ServerErrorKind};
+use redis::{Cmd, ErrorKind, FromRedisValue, Pipeline, RedisResult, Script, ServerErrorKind, Value};
 
 use super::dial::Address;
 use super::pipe::Pipe;
@@ -30,8 +30,14 @@ impl Session {
         self.send(command, &self.connection.commands).await
     }
 
-    pub async fn query_all<T: FromRedisValue>(&self, commands: &Pipeline) -> RedisResult<Vec<T>> {
-        commands.query_async(&mut self.connection.commands.clone()).await
+    /// Like [`Self::query`], but a key of another type reads as an empty value, which is a damaged record.
+    pub async fn read<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
+        or_empty(self.query(command).await)
+    }
+
+    pub async fn read_all<T: FromRedisValue>(&self, commands: &Pipeline) -> RedisResult<Vec<T>> {
+        let replies = self.connection.commands.clone().req_packed_commands(commands, 0, commands.len()).await?;
+        replies.into_iter().map(|reply| or_empty(reply.extract_error())).collect()
     }
 
     /// Runs a script whose effects need not reach a replica.
@@ -76,10 +82,19 @@ impl Session {
     }
 }
 
+fn or_empty<T: FromRedisValue>(reply: RedisResult<Value>) -> RedisResult<T> {
+    match reply {
+        Err(error) if error.code() == Some("WRONGTYPE") => {
+            T::from_redis_value(Value::BulkString(Vec::new())).map_err(|_| error)
+        }
+        reply => Ok(T::from_redis_value(reply?)?),
+    }
+}
+
 /// `ASKING` holds for the next command on the socket, so nobody else's may come between.
 async fn ask<T: FromRedisValue>(command: &Cmd, socket: &Pipe) -> RedisResult<T> {
     let mut both = redis::pipe();
     both.cmd("ASKING").add_command(command.clone());
-    let reply = socket.clone().req_packed_commands(&both, 0, 2).await?.pop().unwrap_or(redis::Value::Nil);
+    let reply = socket.clone().req_packed_commands(&both, 0, 2).await?.pop().unwrap_or(Value::Nil);
     Ok(T::from_redis_value(reply.extract_error()?)?)
 }
