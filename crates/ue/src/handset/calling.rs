@@ -33,6 +33,49 @@ impl Handset {
         }
     }
 
+    /// Offers the session again (RFC 3261 §14.1), and returns once the answer is acknowledged. Any status but a 2xx is
+    /// the error, and the call goes on all the same.
+    pub async fn reinvite(&mut self, call: &Call) -> Result<(), Failure> {
+        // No INVITE may begin while one in the other direction awaits its ACK.
+        let at = loop {
+            let at = self.calls.position(call).ok_or(Failure::NoSuchCall)?;
+            if self.calls.legs[at].owed.is_none() {
+                break at;
+            }
+            self.serve(None).await;
+        };
+        let mut leg = self.calls.legs.remove(at);
+        let mut invite = self.request_in(&mut leg.dialog, Method::Invite, None);
+        invite.headers_mut().append(HeaderName::CONTACT, format_args!("<{}>", self.phone.contact()));
+        invite.set_body(sdp::CONTENT_TYPE, leg.session.offer().into());
+        self.calls.legs.insert(at, leg);
+
+        let (mut transaction, set) = self.start(self.outgoing(invite.clone()))?;
+        // After a provisional response the transaction has no timer of its own.
+        let deadline = Instant::now() + self.timers.transaction();
+        let answer = loop {
+            tokio::select! {
+                biased;
+                answer = transaction.final_response() => break answer,
+                () = sleep_until(deadline) => break Err(TransactionError::Timeout),
+                () = self.serve(None) => {}
+            }
+        };
+        let answer = answer.map_err(|cause| Failure::NoAnswer { pcscf: self.link.pcscf, cause })?;
+        self.phone.heard(set);
+        if !answer.status().is_success() {
+            return Err(PhoneError::refused(&answer).into());
+        }
+        let at = self.calls.position(call).ok_or(Failure::NoSuchCall)?;
+        let mut leg = self.calls.legs.remove(at);
+        leg.dialog.retarget(answer.contacts());
+        let ack = self.request_in(&mut leg.dialog, Method::Ack, Some(invite.cseq().number));
+        self.calls.legs.insert(at, leg);
+        self.send_aside(ack.clone());
+        self.calls.watch(transaction, Some(Answered { invite, acks: vec![ack] }));
+        Ok(())
+    }
+
     /// Ends a call with BYE. Any status but a 2xx is the error, and the call is over all the same.
     pub async fn hang_up(&mut self, call: &Call) -> Result<(), Failure> {
         // RFC 3261 §15: a callee waits for the ACK first, or for its time to run out.

@@ -171,7 +171,7 @@ impl Handset {
         let cseq = cseq.unwrap_or_else(|| dialog.next_cseq());
         let mut request = self.request(method, Uri::parse(dialog.target()).expect("a target was a URI"));
         dialog.adopt(&mut request, cseq);
-        // None of the methods that this phone sends in a call refreshes the target.
+        // Only a re-INVITE refreshes the target, and it adds its own.
         request.headers_mut().remove(HeaderName::CONTACT);
         request
     }

@@ -117,6 +117,33 @@ async fn a_caller_acknowledges_every_fork_and_keeps_the_first_that_answers() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_reinvite_is_acknowledged_and_its_refusal_leaves_the_call_up() {
+    let (mut handset, mut pcscf, channel) = registered().await;
+    let over = Some(channel);
+    let (call, _) = tokio::join!(handset.call(somebody(), pending()), async {
+        let transaction = pcscf.expect(Method::Invite, over).await;
+        transaction.respond(reply(transaction.request(), "one", Status::OK));
+        expect_in(&mut pcscf, over, "one", 1, Method::Ack).await
+    });
+    let call = call.unwrap();
+
+    let (accepted, reinvite) = tokio::join!(handset.reinvite(&call), async {
+        let reinvite = expect_in(&mut pcscf, over, "one", 2, Method::Invite).await;
+        expect_in(&mut pcscf, over, "one", 2, Method::Ack).await;
+        reinvite
+    });
+    assert_eq!(accepted, Ok(()));
+    assert!(reinvite.body().starts_with(b"v=0") && reinvite.contacts().count() == 1, "{reinvite}");
+
+    let (refused, ()) = tokio::join!(handset.reinvite(&call), async {
+        let transaction = pcscf.expect(Method::Invite, over).await;
+        transaction.respond(transaction.request().response(Status::SERVICE_UNAVAILABLE));
+    });
+    assert!(refused.unwrap_err().to_string().contains("503"));
+    assert_eq!(handset.calls(), [call]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_call_that_only_rings_is_cancelled_and_an_answer_that_crosses_is_ended() {
     let (mut handset, mut pcscf, channel) = registered().await;
     for status in [Status::REQUEST_TERMINATED, Status::OK] {
