@@ -1,6 +1,7 @@
 //! All that the phones asked and were told. Times count from the start of the run.
 
 use std::fmt;
+use std::ops::Range;
 use std::time::Duration;
 
 use ims_auth::Sqn;
@@ -17,6 +18,8 @@ pub struct Journal {
     pub exchanges: Vec<Exchange>,
     pub messages: Vec<Message>,
     pub deliveries: Vec<Delivery>,
+    pub steps: Vec<Step>,
+    pub allowances: Vec<Allowance>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -24,6 +27,8 @@ pub enum Phase {
     #[default]
     Setup,
     Load,
+    /// The phones that the load has left in doubt try again.
+    Retry,
     Check,
 }
 
@@ -132,6 +137,26 @@ pub struct Delivery {
     pub noticed: Duration,
 }
 
+/// Something that a registered phone did or awaited during a fault, and that the fault gives no right to refuse.
+#[derive(Clone, Debug)]
+pub struct Step {
+    pub phone: PhoneId,
+    pub what: String,
+    pub began: Duration,
+    pub outcome: Outcome,
+}
+
+/// The operations that a fault may rightly make fail.
+#[derive(Clone, Debug)]
+pub enum Allowance {
+    /// Those that were in hand at some moment of this time.
+    InHand(Range<Duration>),
+    /// Those that got their last answer in this time.
+    Answered(Range<Duration>),
+    /// Those that were in hand at this moment, and each phone's next one.
+    OneEach(Duration),
+}
+
 impl Journal {
     /// One phone's part, in order of time, for whoever must find out what went wrong.
     pub fn story(&self, phone: PhoneId) -> Vec<String> {
@@ -151,6 +176,9 @@ impl Journal {
         }
         for it in self.deliveries.iter().filter(|it| it.phone == phone) {
             lines.push((it.noticed, format!("  MESSAGE {} came to place {}", it.id, it.place)));
+        }
+        for it in self.steps.iter().filter(|it| it.phone == phone) {
+            lines.push((it.began, format!("{}: {}", it.what, it.outcome)));
         }
         lines.sort_by_key(|(at, _)| *at);
         lines.into_iter().map(|(at, line)| format!("{:8.3} {line}", at.as_secs_f64())).collect()

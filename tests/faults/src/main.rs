@@ -6,6 +6,7 @@ mod lab;
 mod phones;
 mod standalone;
 mod table;
+mod upgrade;
 
 use std::process::ExitCode;
 
@@ -20,6 +21,11 @@ enum Command {
     /// One row of the table, in the namespaces that `table` has made for it
     #[command(hide = true)]
     Row(table::Trial),
+    /// Upgrade a core from an older program, one role at a time and under load; needs root
+    Upgrade(upgrade::Upgrade),
+    /// One order of the upgrade, in the namespaces that `upgrade` has made for it
+    #[command(hide = true)]
+    Rollout(upgrade::Rollout),
     /// Print the subscriber file that `phones` needs
     Subscribers(standalone::Subscribers),
     /// Load a core that is already running until SIGTERM, SIGINT or a line of input, then check it
@@ -32,6 +38,8 @@ impl Command {
         match self {
             Self::Table(table) => table.run().await,
             Self::Row(trial) => trial.run().await,
+            Self::Upgrade(upgrade) => upgrade.run().await,
+            Self::Rollout(rollout) => rollout.run().await,
             Self::Subscribers(subscribers) => subscribers.print().map(|()| true),
             Self::Phones(phones) => phones.run().await,
         }

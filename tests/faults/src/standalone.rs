@@ -90,6 +90,7 @@ impl Phones {
             "replays": figures.replays,
             "registered": verdict.registered,
             "deregistered": verdict.deregistered,
+            "retried": figures.retried,
             "in_doubt": verdict.in_doubt,
             "tried_again": verdict.tried_again.len(),
             "flows_changed": fleet.flows_changed(),

@@ -1,5 +1,6 @@
 //! Judging a journal. Nothing here does I/O, or knows more of the core than the phones were told.
 
+mod caps;
 mod figures;
 mod report;
 mod standing;
@@ -8,6 +9,7 @@ mod tests;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+pub use self::caps::Caps;
 pub use self::figures::Figures;
 pub use self::report::Report;
 pub use self::standing::Standing;
@@ -36,6 +38,8 @@ pub enum Breach {
     WronglyRefused,
     /// After the check, it could not register.
     NoService,
+    /// A call, a request inside one, a MESSAGE or a NOTIFY failed that had to get through in spite of the fault.
+    Interrupted,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,7 +50,7 @@ pub struct Violation {
 
 #[derive(Debug, Default)]
 pub struct Verdict {
-    /// Phones by their standing when the load ended.
+    /// Phones by their standing when the check began.
     pub registered: usize,
     pub deregistered: usize,
     pub in_doubt: usize,
@@ -76,6 +80,9 @@ pub fn check(journal: &Journal) -> Verdict {
     check_deliveries(journal, &histories, &mut verdict);
     check_answers(&histories, &mut verdict);
     check_authentication(journal, &mut verdict);
+    for step in journal.steps.iter().filter(|step| step.outcome != Outcome::Accepted) {
+        verdict.note(Breach::Interrupted, step.phone);
+    }
     verdict.violations.sort();
     verdict.violations.dedup();
     verdict

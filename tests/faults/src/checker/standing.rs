@@ -23,7 +23,7 @@ impl Standing {
             (Outcome::Accepted, Purpose::Deregister) => Self::Unregistered,
             (Outcome::Accepted, Purpose::Register | Purpose::Refresh) => Self::At(operation.place),
             // TS 24.229 §5.1.1.4.1: the registration holds for the time that was granted before.
-            (Outcome::Refused { .. }, Purpose::Refresh) => self.clone(),
+            (_, Purpose::Refresh) => self.clone(),
             // A 5xx may come from a hop that gave up on a request which the next one then carried out.
             _ => Self::InDoubt([self.places(), &[operation.place]].concat()),
         }

@@ -5,7 +5,7 @@ use ims_auth::Sqn;
 use super::Breach::*;
 use super::*;
 use crate::journal::Purpose::{self, Deregister, Refresh, Register};
-use crate::journal::{Exchange, Proof};
+use crate::journal::{Allowance, Exchange, Proof, Step};
 
 const ALICE: PhoneId = 1;
 const WITNESS: PhoneId = 9;
@@ -90,6 +90,17 @@ impl Story {
         self
     }
 
+    fn retrying(self) -> Self {
+        Self { phase: Phase::Retry, ..self }
+    }
+
+    /// The operations that may fail, and the caps that are broken.
+    fn caps(mut self, allowances: &[Allowance]) -> (usize, Vec<&'static str>) {
+        self.journal.allowances = allowances.to_vec();
+        let report = Report::of(self.journal);
+        (report.caps.may_fail, report.broken_caps().collect())
+    }
+
     fn verdict(self) -> Verdict {
         check(&self.checking().then(Register, 7, OK).journal)
     }
@@ -171,9 +182,11 @@ fn a_phone_in_doubt_may_be_reachable_or_not() {
 }
 
 #[test]
-fn a_refused_refresh_leaves_the_promise_standing() {
-    let story = Story::registered().then(Refresh, 0, refused(500)).checking().sends(OK);
-    assert_eq!(story.gets_message(refused(480)).breaches(), [Lost]);
+fn a_failed_refresh_leaves_the_promise_standing() {
+    for outcome in [Outcome::Unanswered, refused(500)] {
+        let story = Story::registered().then(Refresh, 0, outcome).checking().sends(OK);
+        assert_eq!(story.gets_message(refused(480)).breaches(), [Lost]);
+    }
 }
 
 #[test]
@@ -225,4 +238,66 @@ fn figures_count_the_load_alone_and_not_the_phones_own_wait() {
     let figures = Figures::of(&story.checking().then(Refresh, 0, refused(500)).journal);
     assert_eq!((figures.operations, figures.failed, figures.repeated), (2, 1, 1));
     assert_eq!(figures.worst_delay, SECOND * 3 / 4);
+}
+
+const BEYOND: &str = "operations failed beyond the cap";
+
+/// Registered in seconds 1 to 2, and then refused in 3 to 4 and in 5 to 6.
+fn refused_twice() -> Story {
+    Story::registered().then(Refresh, 0, refused(500)).then(Refresh, 0, refused(500))
+}
+
+fn seconds(from: f64, until: f64) -> std::ops::Range<Duration> {
+    SECOND.mul_f64(from)..SECOND.mul_f64(until)
+}
+
+#[test]
+fn without_an_allowance_no_operation_may_fail() {
+    assert_eq!(Story::registered().caps(&[]), (0, vec![]));
+    assert_eq!(refused_twice().caps(&[]), (0, vec![BEYOND]));
+}
+
+#[test]
+fn an_operation_may_fail_only_if_it_met_the_outage() {
+    let outage = |from, until| refused_twice().caps(&[Allowance::InHand(seconds(from, until))]);
+    assert_eq!(outage(3.5, 5.5), (2, vec![]));
+    assert_eq!(outage(3.5, 4.5), (1, vec![BEYOND]));
+    // Those that succeed during the outage make no room for a failure after it.
+    assert_eq!(outage(0.0, 4.5), (2, vec![BEYOND]));
+    assert_eq!(outage(4.5, 9.0), (1, vec![BEYOND]));
+}
+
+#[test]
+fn a_start_covers_only_the_answers_that_it_gave() {
+    let start = |from, until| refused_twice().caps(&[Allowance::Answered(seconds(from, until))]);
+    assert_eq!(start(3.5, 6.5), (2, vec![]));
+    assert_eq!(start(3.5, 5.5), (1, vec![BEYOND]));
+}
+
+#[test]
+fn a_loss_costs_each_phone_one_operation() {
+    let loss = |at| refused_twice().caps(&[Allowance::OneEach(SECOND.mul_f64(at))]);
+    assert_eq!(loss(2.5), (1, vec![BEYOND]));
+    assert_eq!(loss(3.5), (2, vec![]));
+}
+
+#[test]
+fn a_phone_may_not_stay_in_doubt() {
+    let outage = [Allowance::InHand(seconds(3.0, 4.0))];
+    let retried = |outcome| Story::registered().then(Register, 1, refused(504)).retrying().then(Register, 1, outcome);
+    assert_eq!(retried(refused(504)).caps(&outage), (1, vec!["phones stayed in doubt"]));
+    assert_eq!(retried(OK).caps(&outage), (1, vec![]));
+    assert_eq!(Figures::of(&retried(OK).journal).retried, 1);
+    assert_eq!(retried(OK).checking().sends(OK).gets_message(refused(480)).breaches(), [Lost]);
+}
+
+#[test]
+fn a_step_must_get_through() {
+    let ended = |outcome| {
+        let mut story = Story::registered();
+        story.journal.steps.push(Step { phone: ALICE, what: "BYE".into(), began: story.now, outcome });
+        story.passes_at(0).breaches()
+    };
+    assert_eq!(ended(OK), []);
+    assert_eq!(ended(refused(503)), [Interrupted]);
 }

@@ -4,12 +4,14 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use ims_identity::Domain;
 use ims_runtime::settings::variable;
 use serde_json::json;
 use tokio::process::Command;
+use tokio::time::sleep;
 
+use super::clock::Clock;
 use super::process::{Process, output};
 use super::{Stores, eventually};
 
@@ -19,6 +21,7 @@ pub const CORE_PORT: u16 = 5070;
 const CX_PORT: u16 = 50051;
 const HTTP_PORT: u16 = 9100;
 const ADMIN_PORT: u16 = 8080;
+const SEALING_KEY: &str = "sealing_key";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -35,7 +38,7 @@ impl Role {
         if self == Self::Scscf { 4 } else { 2 }
     }
 
-    fn command(self) -> String {
+    pub fn command(self) -> String {
         format!("{self:?}").to_lowercase()
     }
 
@@ -48,24 +51,45 @@ impl Role {
     }
 }
 
+/// What differs from the defaults.
+#[derive(Clone, Copy)]
+pub struct Setup {
+    pub restoration: bool,
+    pub sealed: bool,
+    /// The role whose first replica has a clock that can be set.
+    pub own_clock: Option<Role>,
+}
+
 pub struct Core {
     ims: PathBuf,
     directory: PathBuf,
     /// By role.
     processes: Vec<Vec<Process>>,
+    clock: Option<(Role, Clock)>,
     http: reqwest::Client,
 }
 
 impl Core {
-    pub async fn start(ims: &Path, directory: &Path, stores: &Stores, restoration: bool) -> Result<Self> {
+    pub async fn start(ims: &Path, directory: &Path, stores: &Stores, setup: Setup) -> Result<Self> {
         let http = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(2)).build()?;
-        let mut core = Self { ims: ims.into(), directory: directory.into(), processes: Vec::new(), http };
+        let mut core = Self { ims: ims.into(), directory: directory.into(), processes: Vec::new(), clock: None, http };
         for role in Role::ALL {
             let replicas = (0..role.replicas()).map(|index| {
-                let command = core.command(role, index, stores, restoration);
-                Process::new(format!("{}-{index}", role.command()), role.address(index), command, directory)
+                let (name, arguments) = (format!("{}-{index}", role.command()), arguments(role, index, stores, setup));
+                let mut process = Process::new(name, role.address(index), ims, arguments, directory)?;
+                // Of the caller's settings, only what to log is passed on.
+                if let Some(filter) = std::env::var_os(variable("log")) {
+                    process.set_variable(&variable("log"), filter);
+                }
+                if setup.sealed && role != Role::Icscf {
+                    process.set_variable(&variable(SEALING_KEY), sealing_key());
+                }
+                Ok(process)
             });
             core.processes.push(replicas.collect::<Result<_>>()?);
+            if setup.own_clock == Some(role) {
+                core.clock = Some((role, Clock::of(core.replica(role, 0), directory).await?));
+            }
             core.start_replicas(role, &(0..role.replicas()).collect::<Vec<_>>()).await?;
         }
         Ok(core)
@@ -83,13 +107,40 @@ impl Core {
     pub async fn provision(&self, csv: &str) -> Result<()> {
         let file = self.directory.join("subscribers.csv");
         std::fs::write(&file, csv)?;
-        let admin = format!("--admin={}:{ADMIN_PORT}", Role::Hss.address(0));
-        let mut import = self.ims();
-        import.args(["subscriber", "import", &admin]).arg(file);
+        let mut import = self.admin(["subscriber", "import"]);
+        import.arg(file);
         // On a busy machine the store can miss its deadline, and an import is safe to repeat.
         if output(&mut import).await.is_err() {
             output(&mut import).await.context("cannot provision")?;
         }
+        Ok(())
+    }
+
+    pub async fn deregister(&self, imsi: &str) -> Result<()> {
+        output(self.admin(["registration", "deregister"]).arg(imsi)).await.map(drop)
+    }
+
+    /// Sets the one clock that can be set this many seconds ahead of the others.
+    pub fn set_clock(&self, seconds: i64) -> Result<()> {
+        let (role, clock) = self.clock.as_ref().context("no replica has a clock of its own")?;
+        clock.set(&self.processes[*role as usize][0], seconds)
+    }
+
+    /// Runs a replica that was killed with another sealing key for a while, and kills it again. It may end by itself,
+    /// and must not become ready.
+    pub async fn run_with_wrong_key(&mut self, role: Role, index: usize, time: Duration) -> Result<()> {
+        let (http, process) = (&self.http, &mut self.processes[role as usize][index]);
+        let address = process.address;
+        process.set_variable(&variable(SEALING_KEY), "c3".repeat(32));
+        process.start()?;
+        eventually("it runs or ends", async || Ok(probe(http, address, "healthz").await || !process.is_running()?))
+            .await?;
+        sleep(time).await;
+        ensure!(!probe(http, address, "readyz").await, "{} is ready with a wrong sealing key", process.name);
+        if process.is_running()? {
+            process.kill().await?;
+        }
+        process.set_variable(&variable(SEALING_KEY), sealing_key());
         Ok(())
     }
 
@@ -104,10 +155,9 @@ impl Core {
         }
         for &index in indices {
             let process = &mut self.processes[role as usize][index];
-            let url = format!("http://{}:{HTTP_PORT}/readyz", process.address);
             eventually(&format!("{} is ready", process.name), async || {
                 process.expect_no_crash()?;
-                Ok(self.http.get(&url).send().await.is_ok_and(|answer| answer.status().is_success()))
+                Ok(probe(&self.http, process.address, "readyz").await)
             })
             .await?;
         }
@@ -118,31 +168,39 @@ impl Core {
         self.processes.iter_mut().flatten().try_for_each(Process::expect_no_crash)
     }
 
-    /// With none of the caller's settings but what to log.
-    fn ims(&self) -> Command {
+    fn admin(&self, words: [&str; 2]) -> Command {
         let mut command = Command::new(&self.ims);
-        command.env_clear().envs(std::env::var_os(variable("log")).map(|filter| (variable("log"), filter)));
+        command.env_clear().args(words).arg(format!("--admin={}:{ADMIN_PORT}", Role::Hss.address(0)));
         command
     }
+}
 
-    fn command(&self, role: Role, index: usize, stores: &Stores, restoration: bool) -> Command {
-        let (mut command, ip) = (self.ims(), role.address(index));
-        command.args([role.command(), format!("--http={ip}:{HTTP_PORT}"), "--log-format=text".into()]);
-        match role {
-            Role::Hss => command.args([format!("--cx={ip}:{CX_PORT}"), format!("--admin={ip}:{ADMIN_PORT}")]),
-            Role::Scscf => command.arg(format!("--scscf-name={}", pool_name(index / 2))),
-            Role::Icscf => &mut command,
-            Role::Pcscf => command.args([format!("--core-sip={ip}:{CORE_PORT}"), "--ipsec".into()]),
-        };
-        if role != Role::Icscf {
-            command.args(stores.flags());
-        }
-        if role != Role::Hss {
-            command.args([format!("--sip={ip}:{SIP_PORT}"), format!("--restoration={restoration}")]);
-            command.args([format!("--directory={}", directory()), format!("--token-key={}", "5a".repeat(32))]);
-        }
-        command
+async fn probe(http: &reqwest::Client, address: Ipv4Addr, path: &str) -> bool {
+    let answer = http.get(format!("http://{address}:{HTTP_PORT}/{path}")).send().await;
+    answer.is_ok_and(|answer| answer.status().is_success())
+}
+
+fn arguments(role: Role, index: usize, stores: &Stores, setup: Setup) -> Vec<String> {
+    let ip = role.address(index);
+    let mut words = vec![role.command(), format!("--http={ip}:{HTTP_PORT}"), "--log-format=text".into()];
+    match role {
+        Role::Hss => words.extend([format!("--cx={ip}:{CX_PORT}"), format!("--admin={ip}:{ADMIN_PORT}")]),
+        Role::Scscf => words.push(format!("--scscf-name={}", pool_name(index / 2))),
+        Role::Icscf => {}
+        Role::Pcscf => words.extend([format!("--core-sip={ip}:{CORE_PORT}"), "--ipsec".into()]),
     }
+    if role != Role::Icscf {
+        words.extend(stores.flags());
+    }
+    if role != Role::Hss {
+        words.extend([format!("--sip={ip}:{SIP_PORT}"), format!("--restoration={}", setup.restoration)]);
+        words.extend([format!("--directory={}", directory()), format!("--token-key={}", "5a".repeat(32))]);
+    }
+    words
+}
+
+fn sealing_key() -> String {
+    "3c".repeat(32)
 }
 
 fn pool_name(pool: usize) -> String {

@@ -1,5 +1,6 @@
 //! All the phones of a run, and how each stands before the load begins.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -14,9 +15,10 @@ use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::timeout;
 
 use super::phone::{Mail, Order, Phone};
+use super::subscriber::{MAKES, Make, Subscriber};
 use super::{Plan, World};
 use crate::checker::Standing;
-use crate::journal::{Outcome, PhoneId};
+use crate::journal::{Allowance, Outcome, PhoneId, Step};
 
 /// Phones that act at once, outside the load.
 pub(super) const AT_ONCE: usize = 8;
@@ -27,7 +29,10 @@ pub struct Fleet {
     pub(super) world: Arc<World>,
     /// Those that the load draws on. The others are silent from before it until the check.
     pub(super) active: Vec<PhoneId>,
+    /// Those that have registered and send no further REGISTER. Each eight in a row have every make.
+    pub silent: Vec<PhoneId>,
     mailboxes: Vec<mpsc::Sender<Mail>>,
+    first_addresses: Vec<IpAddr>,
 }
 
 impl Fleet {
@@ -45,18 +50,23 @@ impl Fleet {
             messages_sent: 0.into(),
             flows_changed: 0.into(),
         });
-        let mut mailboxes = Vec::new();
+        let (mut mailboxes, mut first_addresses) = (Vec::new(), Vec::new());
         for id in roster.phones().chain(roster.witnesses()) {
             let (mailbox, orders) = mpsc::channel(1);
-            tokio::spawn(Phone::open(&world, id)?.serve(orders));
+            let phone = Phone::open(&world, id)?;
+            first_addresses.push(phone.address());
+            tokio::spawn(phone.serve(orders));
             mailboxes.push(mailbox);
         }
 
         // Of 20 phones, 4 register and fall silent, 1 deregisters and falls silent, and 3 come only during the load.
-        let mut phones: Vec<_> = roster.phones().collect();
-        phones.shuffle(&mut random);
+        let in_order: Vec<_> = roster.phones().collect();
+        let mut groups: Vec<_> = in_order.chunks(MAKES).collect();
+        groups.shuffle(&mut random);
+        let phones = groups.concat();
         let share = phones.len() / 20;
-        let fleet = Self { world, active: phones[5 * share..].to_vec(), mailboxes };
+        let (silent, active) = (phones[share..5 * share].to_vec(), phones[5 * share..].to_vec());
+        let fleet = Self { world, active, silent, mailboxes, first_addresses };
         let each = phones[..17 * share].iter().enumerate().map(|(rank, &phone)| fleet.prepare(phone, rank >= share));
         stream::iter(each).buffer_unordered(AT_ONCE).try_collect::<()>().await?;
         Ok(fleet)
@@ -83,6 +93,35 @@ impl Fleet {
     /// On the journal's clock.
     pub fn now(&self) -> Duration {
         self.world.now()
+    }
+
+    pub fn allow(&self, allowance: Allowance) {
+        self.world.journal.lock().allowances.push(allowance);
+    }
+
+    /// The silent phones that use IPsec, with their addresses.
+    pub fn silent_with_ipsec(&self) -> Vec<(PhoneId, IpAddr)> {
+        let first = self.world.plan.roster.phones().start;
+        let protected = self.silent.iter().filter(|&&phone| self.uses_ipsec(phone));
+        protected.map(|&phone| (phone, self.first_addresses[phone - first])).collect()
+    }
+
+    /// Has a phone register anew, as it does when it finds its security associations dead.
+    pub async fn start_over(&self, phone: PhoneId) -> Result<()> {
+        self.require("REGISTER without security associations", phone, Order::StartOver).await.map(drop)
+    }
+
+    pub(super) fn uses_ipsec(&self, phone: PhoneId) -> bool {
+        Subscriber(phone).make(self.world.plan.addressing) == Make::Ipsec
+    }
+
+    /// Gives an order that must succeed at the first attempt, and tells whether it has.
+    pub(super) async fn require(&self, what: &str, phone: PhoneId, order: Order) -> Result<bool> {
+        let began = self.now();
+        let outcome = self.order(phone, order).await?;
+        let succeeded = outcome == Outcome::Accepted;
+        self.world.journal.lock().steps.push(Step { phone, what: what.to_owned(), began, outcome });
+        Ok(succeeded)
     }
 
     pub(super) fn standing(&self, phone: PhoneId) -> Standing {

@@ -22,7 +22,7 @@ const SLOW: Duration = Duration::from_millis(300);
 const SILENCE_CHANCE: f64 = 0.25;
 
 impl Fleet {
-    /// Keeps up the load until `script` ends, and then waits for the steps in hand.
+    /// Keeps up the load until `script` ends, and then waits for the steps in hand and has the phones in doubt try again.
     pub async fn under_load<T>(&self, script: impl Future<Output = Result<T>>) -> Result<T> {
         *self.world.phase.lock() = Phase::Load;
         let (mut script, mut random) = (pin!(script), StdRng::seed_from_u64(!self.world.plan.seed));
@@ -48,6 +48,7 @@ impl Fleet {
             }
         };
         while steps.next().await.transpose()?.is_some() {}
+        self.end_doubts().await?;
         Ok(result)
     }
 

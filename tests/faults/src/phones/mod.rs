@@ -1,11 +1,13 @@
 //! The phones, the load that they make, and the MESSAGEs that try them afterwards.
 
+mod calls;
 mod fleet;
 mod load;
 mod phone;
 mod place;
 mod probing;
 mod subscriber;
+mod subscriptions;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -15,6 +17,7 @@ use ims_identity::Domain;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+pub use self::calls::Pair;
 pub use self::fleet::Fleet;
 pub use self::subscriber::Roster;
 use crate::journal::{Journal, Phase};

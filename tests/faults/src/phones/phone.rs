@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::future::pending;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use ims_ue::{Failure, MAX_ROUNDS, Outgoing, PhoneError, Registration, Way};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::World;
 use super::place::Place;
@@ -24,6 +25,8 @@ use crate::journal::{Exchange, Message, Operation, Outcome, PhoneId, Proof, Purp
 const EXPIRES: u32 = 36_000;
 /// Accepted answers that are kept for replaying.
 const KEPT_ANSWERS: usize = 3;
+/// Timer F, within which a NOTIFY comes or has failed.
+const NOTIFY_TIME: Duration = Duration::from_secs(32);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Order {
@@ -41,6 +44,21 @@ pub enum Order {
     },
     /// Registers so that the 200 must list any contact that is left over: if it is deregistered, as another device.
     Return,
+    /// Ends a doubt, in the state that its last request asked for.
+    Retry,
+    /// Gives up its security associations, and registers anew.
+    StartOver,
+    Call {
+        to: PhoneId,
+    },
+    Reinvite,
+    HangUp,
+    /// Tells whether its call has ended.
+    ExpectNoCall,
+    /// Subscribes to its reg event.
+    Subscribe,
+    /// Waits for a NOTIFY, in that very subscription, which says that the network has deregistered it.
+    ExpectDeregistration,
 }
 
 pub type Mail = (Order, oneshot::Sender<Result<Outcome>>);
@@ -53,6 +71,9 @@ pub struct Phone {
     device: u16,
     standing: Standing,
     last_failed: bool,
+    last_purpose: Purpose,
+    /// The Call-ID of its SUBSCRIBE.
+    subscription: Option<String>,
     /// The source port of its last accepted REGISTER, as the P-CSCF saw it.
     seen_at: Option<u16>,
     accepted: VecDeque<Outgoing>,
@@ -69,10 +90,16 @@ impl Phone {
             device: 0,
             standing: Standing::Unregistered,
             last_failed: false,
+            last_purpose: Purpose::Register,
+            subscription: None,
             seen_at: None,
             accepted: VecDeque::new(),
             random: StdRng::seed_from_u64(world.plan.seed.rotate_left(32) ^ id as u64),
         })
+    }
+
+    pub fn address(&self) -> IpAddr {
+        self.here.handset.local_addr().ip()
     }
 
     pub async fn serve(mut self, mut orders: mpsc::Receiver<Mail>) {
@@ -113,12 +140,35 @@ impl Phone {
         Ok(match (order, self.random.random_range(0..100)) {
             (Order::Message { to }, _) => self.message(to).await?,
             (Order::Deregister, _) => self.operate(Purpose::Deregister).await,
+            (Order::Retry, _) => self.retry().await,
+            (Order::StartOver, _) => {
+                self.here.handset.phone_mut().start_over();
+                self.operate(Purpose::Register).await
+            }
+            (Order::Call { to }, _) => {
+                let uri = Subscriber(to).uri(&self.world.plan.domain);
+                outcome(self.here.handset.call(Uri::parse(&uri)?, pending()).await)
+            }
+            (Order::Reinvite | Order::HangUp, _) => outcome(match (order, self.here.handset.calls().pop()) {
+                (Order::Reinvite, Some(call)) => self.here.handset.reinvite(&call).await,
+                (_, Some(call)) => self.here.handset.hang_up(&call).await,
+                (_, None) => Err(Failure::NoSuchCall),
+            }),
+            (Order::ExpectNoCall, _) if self.here.handset.calls().is_empty() => Outcome::Accepted,
+            (Order::ExpectNoCall, _) => Outcome::Senseless("the call goes on".into()),
+            (Order::Subscribe, _) => {
+                let answer = self.here.handset.subscribe().await;
+                self.subscription = answer.as_ref().ok().map(|ok| ok.call_id().to_owned());
+                outcome(answer)
+            }
+            (Order::ExpectDeregistration, _) => self.await_deregistration().await,
             (Order::Return, _) if is_deregistered => {
                 self.device += 1;
                 self.open_next_place()?;
                 self.operate(Purpose::Register).await
             }
             (Order::Any { .. }, ..15) if !self.accepted.is_empty() => self.replay().await,
+            _ if self.last_failed && self.keeps_its_place() => self.operate(Purpose::Refresh).await,
             // Only a 200 for the same place ends a doubt.
             _ if !is_registered => self.operate(Purpose::Register).await,
             (Order::Any { peer }, 15..35) => self.message(peer).await?,
@@ -126,6 +176,41 @@ impl Phone {
             (Order::Any { .. }, 50..70) | (Order::Change, _) => self.operate(Purpose::Deregister).await,
             (Order::Any { .. } | Order::Register | Order::Return, _) => self.operate(Purpose::Refresh).await,
         })
+    }
+
+    /// Whether it stays reachable whatever becomes of its next REGISTER. With IPsec it does not: after a failure it
+    /// gives up its security associations.
+    fn keeps_its_place(&self) -> bool {
+        self.standing == Standing::At(self.here.id) && self.subscriber.make(self.world.plan.addressing) != Make::Ipsec
+    }
+
+    /// A deregistration that has had its effect is rightly refused when it is repeated, so it registers first.
+    async fn retry(&mut self) -> Outcome {
+        let purpose = self.last_purpose;
+        match self.operate(Purpose::Register).await {
+            Outcome::Accepted if purpose == Purpose::Deregister => self.operate(purpose).await,
+            outcome => {
+                self.last_purpose = purpose;
+                outcome
+            }
+        }
+    }
+
+    async fn await_deregistration(&mut self) -> Outcome {
+        let (phase, began) = (self.world.phase(), self.world.now());
+        let told = async {
+            while self.here.ended_by.is_empty() {
+                self.here.next_event(&self.world).await;
+            }
+        };
+        let outcome = match timeout(NOTIFY_TIME, told).await {
+            Ok(()) if self.here.ended_by.first() == self.subscription.as_ref() => Outcome::Accepted,
+            Ok(()) => Outcome::Senseless("the NOTIFY came in another subscription".into()),
+            Err(_) => Outcome::Unanswered,
+        };
+        let (phone, place, ended) = (self.subscriber.0, self.here.id, self.world.now());
+        let (purpose, held, other_contacts) = (Purpose::Deregister, Duration::ZERO, Vec::new());
+        self.record(Operation { phone, phase, purpose, place, began, ended, held, outcome, other_contacts })
     }
 
     async fn move_on(&mut self) -> Result<Outcome> {
@@ -156,8 +241,12 @@ impl Phone {
         let listed = result.iter().flat_map(Registration::contacts);
         let other_contacts = listed.filter(|contact| *contact != own).map(String::from).collect();
         let (phone, place, ended, outcome) = (self.subscriber.0, self.here.id, self.world.now(), outcome(result));
-        let operation =
-            Operation { phone, phase, purpose, place, began, ended, held, outcome: outcome.clone(), other_contacts };
+        self.record(Operation { phone, phase, purpose, place, began, ended, held, outcome, other_contacts })
+    }
+
+    fn record(&mut self, operation: Operation) -> Outcome {
+        let outcome = operation.outcome.clone();
+        self.last_purpose = operation.purpose;
         (self.standing, self.last_failed) = (self.standing.after(&operation), outcome != Outcome::Accepted);
         self.world.journal.lock().operations.push(operation);
         outcome

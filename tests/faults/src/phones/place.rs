@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use ims_sip::{HeaderName, Method, Request, Target};
 use ims_ue::{Access, Event, Handset, Ipsec};
 
-use super::subscriber::{Make, Subscriber};
+use super::subscriber::{MAKES, Make, Subscriber};
 use super::{Addressing, World};
 use crate::journal::{Delivery, PhoneId, PlaceId};
 
@@ -17,6 +17,8 @@ pub struct Place {
     pub id: PlaceId,
     pub handset: Handset,
     pub pcscf_uri: String,
+    /// The Call-ID of each NOTIFY that has told of the end of its registration.
+    pub ended_by: Vec<String>,
     phone: PhoneId,
 }
 
@@ -31,8 +33,8 @@ impl Place {
                 IpAddr::V4(Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + offset))
             }
         };
-        // Makes repeat after 8 numbers, and each P-CSCF is to have them all.
-        let (make, pcscf) = (subscriber.make(plan.addressing), plan.pcscfs[phone / 8 % plan.pcscfs.len()]);
+        // Each P-CSCF is to have every make.
+        let (make, pcscf) = (subscriber.make(plan.addressing), plan.pcscfs[phone / MAKES % plan.pcscfs.len()]);
         let access =
             Access { ipsec: (make == Make::Ipsec).then(Ipsec::default), ..Access::new(address, Target::udp(pcscf)) };
         let mut handset = Handset::open(subscriber.identity(&plan.domain)?, subscriber.credentials()?, access)
@@ -40,15 +42,20 @@ impl Place {
         handset.set_available(true);
         let instance = format!("00000000-0000-4000-8{device:03x}-{phone:012x}");
         handset.on_send(move |outgoing| present(&mut outgoing.request, make, &instance));
-        Ok(Self { id, handset, pcscf_uri: format!("sip:{pcscf}"), phone })
+        Ok(Self { id, handset, pcscf_uri: format!("sip:{pcscf}"), ended_by: Vec::new(), phone })
     }
 
     /// Answers requests for as long as it is awaited. Cancel-safe.
     pub async fn listen(&mut self, world: &World) -> ! {
         loop {
-            let event = self.handset.next().await;
-            self.record(world, &event);
+            self.next_event(world).await;
         }
+    }
+
+    /// Answers requests until something has happened. Cancel-safe.
+    pub async fn next_event(&mut self, world: &World) {
+        let event = self.handset.next().await;
+        self.record(world, &event);
     }
 
     /// Records what came while the handset was busy with a request of its own.
@@ -58,7 +65,12 @@ impl Place {
         }
     }
 
-    fn record(&self, world: &World, event: &Event) {
+    fn record(&mut self, world: &World, event: &Event) {
+        if let Event::Notified(notification) = event
+            && notification.contact.as_ref().is_some_and(|contact| !contact.active)
+        {
+            self.ended_by.push(notification.request.call_id().to_owned());
+        }
         if let Event::Message(request) = event {
             // A body that is not ours matches no MESSAGE that was sent, and so shows as misdelivered.
             let id = String::from_utf8_lossy(request.body()).parse().unwrap_or(u64::MAX);

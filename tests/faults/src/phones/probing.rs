@@ -40,6 +40,15 @@ impl Fleet {
         Ok(std::mem::take(&mut self.world.journal.lock()))
     }
 
+    /// Only phones in doubt take part: a REGISTER of any other would repair what a fault has lost.
+    pub(super) async fn end_doubts(&self) -> Result<()> {
+        *self.world.phase.lock() = Phase::Retry;
+        let in_doubt = self.active.iter().filter(|&&phone| matches!(self.standing(phone), Standing::InDoubt(_)));
+        let retries = in_doubt.map(|&phone| Probe::accepted(phone, Order::Retry)).collect();
+        // Those whose turn has not come by then stay in doubt.
+        timeout(PATIENCE, self.insist(retries)).await.unwrap_or(Ok(()))
+    }
+
     async fn probe_all(&self) -> Result<()> {
         let roster = self.world.plan.roster;
         self.insist(roster.witnesses().map(|witness| Probe::accepted(witness, Order::Register)).collect()).await?;

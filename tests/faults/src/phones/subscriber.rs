@@ -14,6 +14,8 @@ use crate::journal::PhoneId;
 
 /// Phones that register only for the check, and send its MESSAGEs.
 const WITNESSES: usize = 16;
+/// Makes repeat after this many numbers.
+pub const MAKES: usize = 8;
 
 #[derive(Clone, Copy, clap::Args)]
 pub struct Roster {
@@ -78,7 +80,7 @@ impl Subscriber {
     }
 
     pub fn make(self, addressing: Addressing) -> Make {
-        match self.0 % 8 {
+        match self.0 % MAKES {
             _ if addressing != Addressing::Loopback => Make::Outbound,
             0 => Make::Ipsec,
             1..=3 => Make::Plain,
@@ -103,7 +105,7 @@ impl Subscriber {
         format!("password-{}", self.0)
     }
 
-    fn imsi(self) -> String {
+    pub fn imsi(self) -> String {
         format!("00101{:010}", self.0)
     }
 

@@ -9,15 +9,15 @@ use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::builder::PossibleValuesParser;
 use clap::value_parser;
-use tokio::process::Command;
 use tokio::time::timeout;
 
 use self::rows::{Entry, entries};
 pub use self::trial::Trial;
 use self::trial::{HEADER, bare_line};
+use crate::lab::in_namespaces;
 
 /// No row takes nearly as long.
 const LONGEST_ROW: Duration = Duration::from_secs(900);
@@ -34,6 +34,8 @@ struct Scale {
     outage: Duration,
     /// Between the load and the check, for the timers that a fault has started.
     rest: Duration,
+    /// For the core to notice that a part is back.
+    grace: Duration,
     judges_time: bool,
 }
 
@@ -52,6 +54,7 @@ const FULL: Scale = Scale {
     calm: Duration::from_secs(3),
     outage: Duration::from_secs(4),
     rest: Duration::from_secs(12),
+    grace: Duration::from_secs(1),
     judges_time: true,
 };
 
@@ -63,6 +66,7 @@ const SHORT: Scale = Scale {
     calm: Duration::from_millis(1500),
     outage: Duration::from_secs(3),
     rest: Duration::ZERO,
+    grace: Duration::from_millis(2500),
     judges_time: false,
 };
 
@@ -110,7 +114,6 @@ pub struct Table {
 
 impl Table {
     pub async fn run(mut self) -> Result<bool> {
-        ensure!(rustix::process::geteuid().is_root(), "namespaces, the firewall and IPsec need root");
         let Options { ims, logs, .. } = &mut self.options;
         *ims = ims.canonicalize().with_context(|| format!("--ims {}", ims.display()))?;
         *logs = std::path::absolute(&logs)?;
@@ -141,17 +144,11 @@ impl Table {
     async fn run_row(&self, row: &Entry) -> Result<(String, bool)> {
         let Options { ims, short, seed, logs, .. } = &self.options;
         let Scale { phones, rate, rounds, .. } = self.options.scale();
-        let directory = logs.join(row.name);
-        if directory.exists() {
-            std::fs::remove_dir_all(&directory)?;
-        }
-        std::fs::create_dir_all(&directory).with_context(|| format!("cannot make {}", directory.display()))?;
-        let mut command = Command::new("unshare");
-        command.args(["--net", "--pid", "--mount-proc", "--kill-child"]).arg(std::env::current_exe()?);
+        let mut command = in_namespaces(&logs.join(row.name))?;
         command.args(["row", row.name, &format!("--seed={seed}")]).args(short.then_some("--short"));
         command.args([format!("--phones={phones}"), format!("--rate={rate}"), format!("--rounds={rounds}")]);
         command.arg("--ims").arg(ims).arg("--logs").arg(logs);
-        let child = command.stdin(Stdio::null()).stdout(Stdio::piped()).kill_on_drop(true).spawn();
+        let child = command.stdout(Stdio::piped()).spawn();
         let Ok(output) = timeout(LONGEST_ROW, child.context("cannot run unshare")?.wait_with_output()).await else {
             return Ok((bare_line(row.title, "**fails**: it did not end"), false));
         };

@@ -24,12 +24,13 @@ pub fn entries() -> impl Iterator<Item = Entry> {
     ROWS.iter().map(|row| row.entry).chain([last])
 }
 
-/// All but the last also demand that the checker finds no violation.
+/// Each demands that no operation fails but those that the fault allows, and that no phone stays in doubt. All but the
+/// last also demand that the checker finds no violation.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Demand {
-    /// No operation fails, and none takes 2 s.
+    /// No operation takes 2 s.
     Unnoticed,
-    /// Operations may fail while the fault lasts.
+    /// Operations may be slow while the fault lasts.
     NothingLost,
     /// The same, and no MESSAGE comes twice.
     NothingWrong,
@@ -48,7 +49,9 @@ const fn full(name: &'static str, title: &'static str, fault: Fault, demand: Dem
 pub const ROWS: &[Row] = {
     use Demand::{Losses, NothingLost, NothingWrong, Unnoticed};
     use Fault::{
-        CutOff, FailOver, Flush, Freeze, Impair, Kill, KillChallenged, PoolDies, PoolFrozen, PoolReturns, Quiet,
+        ClockAhead, ClockBack, CutOff, Damage, FailOver, Flush, FlushUnrestored, Freeze, HssDown, Impair, Kill,
+        KillChallenged, PoolDies, PoolFrozen, PoolReturns, Quiet, ShardLost, Snapshot, StaleFailOver, StateDown,
+        StateFrozen, SubscribersDown, WrongKey,
     };
     &[
         full("none", "None", Quiet, Unnoticed),
@@ -69,9 +72,22 @@ pub const ROWS: &[Row] = {
         full("pool-returns", "A pool dies, then is back with old state", PoolReturns, NothingLost),
         full("pool-frozen", "A pool frozen, then back", PoolFrozen, NothingLost),
         short("flush", "State store flushed", Flush, NothingLost),
-        short("flush-unrestored", "The same with `--restoration=false`", Flush, Losses),
+        short("flush-unrestored", "The same with `--restoration=false`", FlushUnrestored, Losses),
         short("sentinel", "Sentinel failover", FailOver(Mode::Sentinel), NothingLost),
         short("cluster", "A Cluster master dies", FailOver(Mode::Cluster), NothingLost),
+        full("sentinel-behind", "Sentinel failover without waiting writes", StaleFailOver, NothingLost),
+        full("shard-lost", "A Cluster shard of the state store lost", ShardLost, NothingLost),
+        short("snapshot", "State store back from an older snapshot", Snapshot, NothingLost),
+        short("state-down", "State store down, during calls", StateDown, NothingLost),
+        full("state-frozen", "State store frozen, during calls", StateFrozen, NothingLost),
+        full("subscribers-down", "Subscriber store down, with new calls", SubscribersDown, NothingLost),
+        short("hss-down", "Every HSS dead, with new calls", HssDown, NothingLost),
+        short("damage", "Damaged records, and P-CSCFs restarted", Damage, NothingLost),
+        full("wrong-key", "An S-CSCF with a wrong sealing key", WrongKey, Unnoticed),
+        full("clock-back-pcscf", "A P-CSCF's clock 20 s back", ClockBack(Pcscf), Unnoticed),
+        full("clock-back-scscf", "An S-CSCF's clock 20 s back", ClockBack(Scscf), Unnoticed),
+        full("clock-ahead-pcscf", "A P-CSCF's clock a day ahead", ClockAhead(Pcscf), Unnoticed),
+        short("clock-ahead-scscf", "An S-CSCF's clock a day ahead", ClockAhead(Scscf), Unnoticed),
         short("loss", "10% loss, duplicates and reordering", Impair, NothingWrong),
     ]
 };

@@ -16,8 +16,8 @@ use crate::lab::{Core, Network, Stores};
 use crate::phones::{Addressing, Fleet, Plan, Roster};
 
 pub const HEADER: &str = "\
-| Fault | Operations | Failed | Worst delay | Registered | Deregistered | In doubt | Lost | Wrong | Result |
-|---|--:|--:|--:|--:|--:|--:|--:|--:|---|";
+| Fault | Operations | Failed | Cap | Worst delay | Registered | Deregistered | Retried | In doubt | Lost | Wrong | Result |
+|---|--:|--:|--:|--:|--:|--:|--:|--:|--:|--:|---|";
 const LONGEST_DELAY: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
@@ -37,7 +37,7 @@ impl Trial {
         let directory = self.options.logs.join(row.entry.name);
         let (scale, seed) = (&self.options.scale(), self.options.seed);
         let mut stores = Stores::start(row.fault.redis_mode(), &directory).await?;
-        let mut core = Core::start(&self.options.ims, &directory, &stores, row.demand != Demand::Losses).await?;
+        let mut core = Core::start(&self.options.ims, &directory, &stores, row.fault.setup()).await?;
         let (roster, domain) = (Roster { phones: scale.phones, first: 0 }, Domain::TEST_NETWORK.parse()?);
         core.provision(&roster.csv()?).await?;
         let plan = Plan {
@@ -74,16 +74,18 @@ fn objections(demand: Demand, report: &Report, scale: &Scale) -> Vec<&'static st
         (!report.is_conclusive(), "too little was checked"),
         (is_control && verdict.count(Breach::Lost) == 0, "the checker saw no loss"),
         (!is_control && !verdict.violations.is_empty(), "violations"),
-        (is_unnoticed && figures.failed > 0, "operations failed"),
         (demand == Demand::NothingWrong && figures.repeated > 0, "a MESSAGE came twice"),
         (scale.judges_time && is_unnoticed && figures.worst_delay >= LONGEST_DELAY, "too slow"),
         (scale.judges_time && !is_control && !verdict.tried_again.is_empty(), "the check needed a second MESSAGE"),
     ];
-    all.into_iter().filter_map(|(applies, objection)| applies.then_some(objection)).collect()
+    all.into_iter()
+        .filter_map(|(applies, objection)| applies.then_some(objection))
+        .chain(report.broken_caps())
+        .collect()
 }
 
 fn line(row: &Row, report: &Report, objections: &[&str]) -> String {
-    let Report { verdict, figures, .. } = report;
+    let Report { verdict, figures, caps, .. } = report;
     let lost = verdict.count(Breach::Lost);
     let result = match objections {
         [] if row.demand == Demand::Losses => "loses, as it must".to_owned(),
@@ -91,13 +93,15 @@ fn line(row: &Row, report: &Report, objections: &[&str]) -> String {
         _ => format!("**fails**: {}", objections.join(", ")),
     };
     format!(
-        "| {} | {} | {} | {:.2} s | {} | {} | {} | {lost} | {} | {result} |",
+        "| {} | {} | {} | {} | {:.2} s | {} | {} | {} | {} | {lost} | {} | {result} |",
         row.entry.title,
         figures.operations,
         figures.failed,
+        caps.may_fail,
         figures.worst_delay.as_secs_f64(),
         verdict.registered,
         verdict.deregistered,
+        figures.retried,
         verdict.in_doubt,
         verdict.violations.len() - lost,
     )
@@ -105,5 +109,5 @@ fn line(row: &Row, report: &Report, objections: &[&str]) -> String {
 
 /// The line of a row that has no figures of the checker's.
 pub fn bare_line(title: &str, result: &str) -> String {
-    format!("| {title} |{} {result} |", " |".repeat(8))
+    format!("| {title} |{} {result} |", " |".repeat(10))
 }
