@@ -10,7 +10,7 @@ use crate::record::{Binding, ContactEvent, Outcome};
 use crate::register::{Asked, Intent, Register};
 use crate::{gruu, uri};
 
-pub struct Rules<'a> {
+pub struct Limits<'a> {
     pub cscf: &'a Cscf,
     pub max_contacts: usize,
     /// Whether a SIM has authenticated the request.
@@ -27,13 +27,15 @@ pub struct Changes {
     pub removed: Vec<String>,
     /// Those and every other contact that is no longer there, for the watchers.
     pub ended: Vec<Binding>,
+    /// The binding that the request refreshed, as it was.
+    pub refreshed: Option<Binding>,
 }
 
 /// `bindings` are those of this private identity alone, so `*` leaves the others' in a shared set.
 pub fn apply(
     bindings: &mut Vec<Binding>,
     register: &Register<'_>,
-    rules: &Rules<'_>,
+    limits: &Limits<'_>,
     now: UnixTime,
 ) -> Result<Changes, Outcome> {
     let (remove, bind) = match &register.intent {
@@ -49,7 +51,7 @@ pub fn apply(
         if binding.fingerprint == register.fingerprint {
             // This very request made it, at a replica that told the HSS and stored nothing.
             event = binding.event();
-        } else if binding.expires_at <= now.as_millis() {
+        } else if binding.expiry() <= now {
             changes.ended.push(binding.ended_by(ContactEvent::Expired));
         } else if !is_removed && successor.is_none() {
             bindings.push(binding);
@@ -58,6 +60,7 @@ pub fn apply(
             return Err(Outcome::OutOfOrder);
         } else if successor.is_some_and(|contact| contact.has_uri_of(&binding)) {
             event = ContactEvent::Refreshed;
+            changes.refreshed = Some(binding);
         } else {
             changes.removed.extend(successor.is_none().then(|| binding.contact.clone()));
             changes.ended.push(binding.ended_by(ContactEvent::Unregistered));
@@ -67,7 +70,7 @@ pub fn apply(
         return if changes.removed.is_empty() { Err(Outcome::NoSuchBinding) } else { Ok(changes) };
     };
     if !contact.is_emergency {
-        changes.ended.extend(make_room(bindings, contact, rules));
+        changes.ended.extend(make_room(bindings, contact, limits));
     }
     let instance = contact.instance().filter(|_| !contact.is_emergency);
     bindings.push(Binding {
@@ -78,21 +81,21 @@ pub fn apply(
         fingerprint: register.fingerprint,
         tls_protected: matches!(register.registrant.protection(), Some(Protection::TlsPending | Protection::TlsYes)),
         expires_at: (now + Duration::from_secs((*seconds).into())).as_millis(),
-        without_sim: !rules.is_sim,
+        without_sim: !limits.is_sim,
         event: event.into(),
         is_flow: contact.is_flow,
         is_emergency: contact.is_emergency,
         temporary_gruu: instance
-            .map(|it| gruu::temporary(rules.cscf, register.impu(), it, call_id))
+            .map(|it| gruu::temporary(limits.cscf, register.impu(), it, call_id))
             .unwrap_or_default(),
     });
     Ok(changes)
 }
 
 /// Takes out the bindings that a new contact displaces, and returns them. An emergency contact is never among them.
-fn make_room(bindings: &mut Vec<Binding>, contact: &Asked<'_>, rules: &Rules<'_>) -> Vec<Binding> {
+fn make_room(bindings: &mut Vec<Binding>, contact: &Asked<'_>, limits: &Limits<'_>) -> Vec<Binding> {
     // TS 24.229 §5.4.1.2.2: a SIM is in one place at a time, unless it registers several flows.
-    let is_replaced = |old: &mut Binding| rules.is_sim && !contact.is_flow && !old.without_sim && !old.is_emergency;
+    let is_replaced = |old: &mut Binding| limits.is_sim && !contact.is_flow && !old.without_sim && !old.is_emergency;
     let mut ended: Vec<_> =
         bindings.extract_if(.., is_replaced).map(|old| old.ended_by(ContactEvent::Unregistered)).collect();
 
@@ -102,7 +105,7 @@ fn make_room(bindings: &mut Vec<Binding>, contact: &Asked<'_>, rules: &Rules<'_>
         |old: &Binding| !old.address().is_some_and(|it| uri::same_host(&it.uri(), &contact.address.uri()));
     loop {
         let normal = bindings.iter().enumerate().filter(|(_, old)| !old.is_emergency);
-        let is_full = normal.clone().count() >= rules.max_contacts;
+        let is_full = normal.clone().count() >= limits.max_contacts;
         let oldest = normal.filter(|_| is_full).min_by_key(|(_, old)| is_elsewhere(old));
         let Some((at, _)) = oldest else { return ended };
         ended.push(bindings.remove(at).ended_by(ContactEvent::Rejected));

@@ -1,182 +1,218 @@
-//! What the S-CSCF asks of the HSS and tells it, in the words of TS 29.228.
+//! What the S-CSCF asks of the HSS, and what the answers mean (TS 29.228).
+//!
+//! The extensions of `cx.proto` are sent and understood, and none is needed.
 
 use std::sync::Arc;
 
 use ims_cscf::Cscf;
+use ims_cx::ServerAssignmentType::{self, NoAssignment, UnregisteredUser};
 use ims_cx::multimedia_auth_answer::Vector;
 use ims_cx::{
-    AuthenticationScheme, Cx, CxError, DigestVector, MultimediaAuthRequest, Receipt, RestorationInfo, ResultCode,
-    Resynchronisation, ServerAssignmentAnswer, ServerAssignmentRequest, ServerAssignmentType, SubscriptionInfo,
-    UserData,
+    AuthenticationScheme, Cx, CxError, DigestVector, LocationInfoRequest, MultimediaAuthAnswer, MultimediaAuthRequest,
+    RestorationInfo, ResultCode, ServerAssignmentAnswer, ServerAssignmentRequest, SubscriptionInfo, UserData,
 };
+use ims_identity::{Impi, Impu};
 use ims_sip::Uri;
 
-use crate::Name;
+use crate::record::{self, Registration};
 use crate::refusal::Refusal;
-use crate::register::Register;
-use crate::restoration::Backup;
 
-pub struct Hss {
-    cx: Arc<dyn Cx>,
-    server_name: String,
+pub struct Hss(pub Arc<dyn Cx>);
+
+/// The answer to a SAR that changes a registration.
+pub enum Saa {
+    Done {
+        profile: Option<UserData>,
+        /// The other private identities that have the set registered. `None` if the HSS does not say.
+        sharers: Option<Vec<Impi>>,
+    },
+    /// Nothing has changed, since the HSS has other restoration information than the request was made from.
+    Conflict(Box<Backup>),
+    Refused(ResultCode),
 }
 
-/// The other private identities that have a set registered. The HSS is the only index from a set to them.
-pub type Sharers = Vec<String>;
-
-pub struct Offer {
-    /// Whom the vector is for. That may be another than a derived private identity.
-    pub impi: String,
-    pub vector: Vector,
-    pub vacant_revision: u64,
+/// The answer to a SAR that only reads.
+pub enum Held {
+    Backup(Box<Backup>),
+    /// The user is ours, and the HSS keeps no restoration information. The record is all that there is to go by.
+    Unknown,
+    /// No S-CSCF is assigned, or there is no such user.
+    Unassigned,
+    /// By the S-CSCF with this name.
+    Elsewhere(String),
 }
 
-/// A change to the HSS's copy of one registration.
-pub struct Report<'a> {
-    pub impu: &'a str,
-    pub kind: ServerAssignmentType,
-    /// Without one, the registration ends.
+/// What the HSS has of one private identity and one implicit set.
+#[derive(Debug)]
+pub struct Backup {
+    /// The identity that was asked about.
+    pub impu: String,
+    /// The S-CSCF that it was given to.
+    pub server_name: String,
+    pub profile: UserData,
+    /// Absent if the set is not registered.
     pub info: Option<RestorationInfo>,
-    pub if_revision: Option<u64>,
-    /// Of the REGISTER that makes the change, if one does.
-    pub receipt: Option<Receipt>,
+    pub subscriptions: SubscriptionInfo,
+    /// The other private identities that have the set registered.
+    pub sharers: Vec<Impi>,
+    pub vacant_revision: u64,
+    pub has_just_left: bool,
+}
+
+/// The answer for a served user whom the index does not have.
+pub enum Unindexed {
+    Unregistered(UserData),
+    /// By these private identities, so far as the HSS names them.
+    Registered(Vec<Impi>),
+}
+
+pub fn sar(server_name: &str, impi: Option<&Impi>, impu: &str, kind: ServerAssignmentType) -> ServerAssignmentRequest {
+    ServerAssignmentRequest {
+        private_identity: impi.map(Impi::to_string).unwrap_or_default(),
+        public_identity: impu.into(),
+        server_name: server_name.into(),
+        r#type: kind.into(),
+        ..ServerAssignmentRequest::default()
+    }
 }
 
 impl Hss {
-    pub fn new(cx: Arc<dyn Cx>, name: &Name) -> Self {
-        Self { cx, server_name: name.as_str().into() }
-    }
-
-    pub async fn vector(
-        &self,
-        register: &Register<'_>,
-        likely: AuthenticationScheme,
-        resynchronisation: Option<Resynchronisation>,
-    ) -> Result<Offer, Refusal> {
-        let mar = MultimediaAuthRequest {
-            private_identity: register.registrant.impi.to_string(),
-            public_identity: register.impu().into(),
-            server_name: self.server_name.clone(),
-            scheme: AuthenticationScheme::Unknown.into(),
-            resynchronisation,
-            private_identity_derived: register.registrant.impi_is_derived,
-            preferred_scheme: likely.into(),
-            receipt: register.receipt_for_hss(),
-        };
-        self.offer(mar).await
+    pub async fn multimedia_auth(&self, mar: MultimediaAuthRequest) -> Result<MultimediaAuthAnswer, CxError> {
+        self.0.multimedia_auth(mar).await
     }
 
     /// The password of a registered user, for a record that has been restored without it.
-    pub async fn digest(&self, impi: &str, impu: &str) -> Result<DigestVector, Refusal> {
+    pub async fn digest(&self, impi: &Impi, set: &Registration) -> Result<DigestVector, Refusal> {
         let mar = MultimediaAuthRequest {
-            private_identity: impi.into(),
-            public_identity: impu.into(),
-            server_name: self.server_name.clone(),
+            private_identity: impi.to_string(),
+            public_identity: set.registered_as.clone(),
+            server_name: set.server_name.clone(),
             scheme: AuthenticationScheme::Digest.into(),
             ..MultimediaAuthRequest::default()
         };
-        match self.offer(mar).await?.vector {
-            Vector::Digest(vector) => Ok(vector),
-            _ => Err(Refusal::NoScheme),
-        }
-    }
-
-    async fn offer(&self, mar: MultimediaAuthRequest) -> Result<Offer, Refusal> {
-        let answer = self.cx.multimedia_auth(mar).await?;
+        let answer = self.0.multimedia_auth(mar).await?;
         match (answer.result(), answer.vector) {
-            (ResultCode::Success, Some(vector)) => {
-                Ok(Offer { impi: answer.private_identity, vector, vacant_revision: answer.vacant_revision })
-            }
-            (ResultCode::Success | ResultCode::AuthSchemeNotSupported, _) => Err(Refusal::NoScheme),
-            (ResultCode::Overtaken, _) => Err(Refusal::Overtaken),
-            (result, _) => Err(Refusal::HssRefused(result)),
+            (ResultCode::Success, Some(Vector::Digest(vector))) => Ok(vector),
+            (ResultCode::Success, _) => Err(Refusal::NoScheme),
+            (refused, _) => Err(Refusal::from_hss(refused)),
         }
     }
 
-    /// Returns the set's profile, unless the registration has ended.
-    pub async fn report(&self, impi: &str, report: Report<'_>) -> Result<(Option<UserData>, Sharers), Refusal> {
-        let Report { impu, kind, info, if_revision, receipt } = report;
-        let sar =
-            ServerAssignmentRequest { restoration_info: info, if_revision, receipt, ..self.sar(impi, impu, kind) };
-        let mut answer = self.cx.server_assignment(sar).await?;
-        match answer.result() {
+    pub async fn server_assignment(&self, sar: ServerAssignmentRequest) -> Result<Saa, CxError> {
+        let asked = Asked::by(&sar);
+        let answer = self.0.server_assignment(sar).await?;
+        Ok(match answer.result() {
             ResultCode::Success | ResultCode::SuccessServerNameNotStored => {
-                Ok((answer.user_data.take(), sharers(&answer, impi)))
+                let sharers = supports_restoration(&answer).then(|| asked.sharers(&answer));
+                Saa::Done { profile: answer.user_data, sharers }
             }
-            ResultCode::ErrorInAssignmentType => Err(Refusal::Behind(Box::new(backup(answer, impi)))),
-            ResultCode::IdentityAlreadyRegistered => Err(Refusal::Elsewhere),
-            ResultCode::Overtaken => Err(Refusal::Overtaken),
-            refused => Err(Refusal::HssRefused(refused)),
+            ResultCode::ErrorInAssignmentType if answer.restoration_info.is_some() || answer.vacant_revision != 0 => {
+                Saa::Conflict(asked.backup(answer))
+            }
+            refused => Saa::Refused(refused),
+        })
+    }
+
+    /// Reads the restoration information on behalf of the S-CSCF `server_name`. That makes it the user's S-CSCF, if an
+    /// I-CSCF has just given up the assigned one (§8.1.2).
+    pub async fn backup(&self, impi: Option<&Impi>, impu: &str, server_name: &str) -> Result<Held, Refusal> {
+        let sar = ServerAssignmentRequest { take_over: true, ..sar(server_name, impi, impu, NoAssignment) };
+        let asked = Asked::by(&sar);
+        let answer = self.0.server_assignment(sar).await?;
+        match answer.result() {
+            ResultCode::Success if supports_restoration(&answer) => Ok(Held::Backup(asked.backup(answer))),
+            ResultCode::Success => Ok(Held::Unknown),
+            ResultCode::UserUnknown | ResultCode::IdentitiesDontMatch | ResultCode::IdentityNotRegistered => {
+                Ok(Held::Unassigned)
+            }
+            ResultCode::UnableToComply | ResultCode::IdentityAlreadyRegistered if !answer.server_name.is_empty() => {
+                Ok(Held::Elsewhere(answer.server_name))
+            }
+            ResultCode::UnableToComply => self.assignment_of(impu, server_name).await,
+            refused => Err(Refusal::from_hss(refused)),
         }
     }
 
-    /// Ends an authentication. A refusal means that the user has gone or moved, and is no error.
-    pub async fn release(&self, impi: &str, impu: &str, kind: ServerAssignmentType) -> Result<(), CxError> {
-        self.cx.server_assignment(self.sar(impi, impu, kind)).await.map(drop)
+    /// UNABLE_TO_COMPLY is the answer to an S-CSCF that is not the assigned one, and also that of an HSS whose database
+    /// has failed (§6.1.2.1). Only the first may end a registration, and a LIR tells them apart.
+    async fn assignment_of(&self, impu: &str, server_name: &str) -> Result<Held, Refusal> {
+        let lir = LocationInfoRequest { public_identity: impu.into(), ..LocationInfoRequest::default() };
+        let answer = self.0.location_info(lir).await?;
+        match answer.result() {
+            ResultCode::UserUnknown | ResultCode::IdentityNotRegistered | ResultCode::UnregisteredService => {
+                Ok(Held::Unassigned)
+            }
+            ResultCode::Success if answer.server_name.is_empty() => Ok(Held::Unassigned),
+            ResultCode::Success if !answer.server_name.eq_ignore_ascii_case(server_name) => {
+                Ok(Held::Elsewhere(answer.server_name))
+            }
+            _ => Err(Refusal::from_hss(ResultCode::UnableToComply)),
+        }
     }
 
-    /// The private identities that have `impu` registered, each with the revision of its bindings.
-    pub async fn registrants(&self, impu: &str) -> Result<Vec<(String, u64)>, Refusal> {
-        let answer = self.look_up("", impu, true).await?;
-        let revisions = answer.revisions.into_iter().chain(std::iter::repeat(0));
-        Ok(answer.registered_private_identities.into_iter().zip(revisions).collect())
-    }
-
-    pub async fn backup(&self, impi: &str, impu: &str) -> Result<Backup, Refusal> {
-        Ok(backup(self.look_up(impi, impu, false).await?, impi))
-    }
-
-    /// It makes us the user's S-CSCF, if an I-CSCF has sent them here because their own is dead.
-    async fn look_up(&self, impi: &str, impu: &str, is_brief: bool) -> Result<ServerAssignmentAnswer, Refusal> {
-        let sar = self.sar(impi, impu, ServerAssignmentType::NoAssignment);
-        let sar = ServerAssignmentRequest { user_data_already_available: is_brief, take_over: true, ..sar };
-        let answer = self.cx.server_assignment(sar).await?;
-        if answer.server_name.is_empty() { Ok(answer) } else { Err(Refusal::Elsewhere) }
-    }
-
-    pub async fn report_subscriptions(&self, impu: &str, info: SubscriptionInfo) -> Result<(), CxError> {
-        let sar = self.sar("", impu, ServerAssignmentType::NoAssignment);
-        let sar = ServerAssignmentRequest { user_data_already_available: true, subscription_info: Some(info), ..sar };
-        self.cx.server_assignment(sar).await.map(drop)
-    }
-
-    /// Takes on a user who is not registered, and returns their profile.
-    pub async fn serve_unregistered(&self, impu: &str) -> Result<UserData, Refusal> {
-        let answer = self.cx.server_assignment(self.sar("", impu, ServerAssignmentType::UnregisteredUser)).await?;
-        match (answer.result(), answer.user_data) {
-            (ResultCode::Success, Some(profile)) => Ok(profile),
+    /// Takes on a user who is not registered. If they are, the HSS says so instead (§6.1.2.1).
+    pub async fn serve_unregistered(&self, impu: &Impu, server_name: &str) -> Result<Unindexed, Refusal> {
+        let sar = sar(server_name, None, impu.as_str(), UnregisteredUser);
+        let asked = Asked::by(&sar);
+        let mut answer = self.0.server_assignment(sar).await?;
+        match (answer.result(), answer.user_data.take()) {
+            (ResultCode::Success, Some(profile)) => Ok(Unindexed::Unregistered(profile)),
+            (ResultCode::ErrorInAssignmentType, _) => Ok(Unindexed::Registered(asked.sharers(&answer))),
             (ResultCode::UserUnknown, _) => Err(Refusal::UnknownUser),
-            _ => Err(Refusal::NotRegistered),
+            (refused, _) => Err(Refusal::from_hss(refused)),
+        }
+    }
+
+    pub async fn report_subscriptions(&self, set: &Registration, info: SubscriptionInfo) -> Result<(), Refusal> {
+        let sar = sar(&set.server_name, None, set.default_identity(), NoAssignment);
+        let sar = ServerAssignmentRequest { user_data_already_available: true, subscription_info: Some(info), ..sar };
+        match self.0.server_assignment(sar).await?.result() {
+            // With these two, the user has been moved, deregistered or deleted since.
+            ResultCode::Success | ResultCode::UnableToComply | ResultCode::UserUnknown => Ok(()),
+            refused => Err(Refusal::from_hss(refused)),
         }
     }
 
     /// Whether a Request-URI means one of this network's users.
     pub async fn knows(&self, cscf: &Cscf, target: &Uri<'_>) -> Result<bool, CxError> {
-        Ok(cscf.locate(&*self.cx, target, false).await?.is_some())
-    }
-
-    fn sar(&self, impi: &str, impu: &str, kind: ServerAssignmentType) -> ServerAssignmentRequest {
-        ServerAssignmentRequest {
-            private_identity: impi.into(),
-            public_identity: impu.into(),
-            server_name: self.server_name.clone(),
-            r#type: kind.into(),
-            ..ServerAssignmentRequest::default()
-        }
+        Ok(cscf.locate(&*self.0, target, false).await?.is_some())
     }
 }
 
-fn sharers(answer: &ServerAssignmentAnswer, own: &str) -> Sharers {
-    answer.registered_private_identities.iter().filter(|impi| *impi != own).cloned().collect()
+/// An HSS of the first release shows it only by `vacant_revision`.
+fn supports_restoration(answer: &ServerAssignmentAnswer) -> bool {
+    answer.supports_restoration || answer.vacant_revision != 0 || answer.restoration_info.is_some()
 }
 
-fn backup(answer: ServerAssignmentAnswer, impi: &str) -> Backup {
-    Backup {
-        sharers: sharers(&answer, impi),
-        profile: answer.user_data.unwrap_or_default(),
-        info: answer.restoration_info,
-        subscriptions: answer.subscription_info.unwrap_or_default(),
-        vacant_revision: answer.vacant_revision,
-        has_just_left: answer.has_just_left,
+/// Whom a SAR was about.
+struct Asked {
+    impi: String,
+    impu: String,
+    server_name: String,
+}
+
+impl Asked {
+    fn by(sar: &ServerAssignmentRequest) -> Self {
+        let (impi, impu) = (sar.private_identity.clone(), sar.public_identity.clone());
+        Self { impi, impu, server_name: sar.server_name.clone() }
+    }
+
+    fn sharers(&self, answer: &ServerAssignmentAnswer) -> Vec<Impi> {
+        let listed = &answer.registered_private_identities;
+        let grouped = answer.restoration_groups.iter().map(|it| &it.private_identity).filter(|it| !listed.contains(it));
+        record::impis(listed.iter().chain(grouped).filter(|impi| **impi != self.impi)).collect()
+    }
+
+    fn backup(self, answer: ServerAssignmentAnswer) -> Box<Backup> {
+        Box::new(Backup {
+            sharers: self.sharers(&answer),
+            impu: self.impu,
+            server_name: self.server_name,
+            profile: answer.user_data.unwrap_or_default(),
+            info: answer.restoration_info,
+            subscriptions: answer.subscription_info.unwrap_or_default(),
+            vacant_revision: answer.vacant_revision,
+            has_just_left: answer.has_just_left,
+        })
     }
 }

@@ -1,24 +1,30 @@
 //! The Serving CSCF (TS 24.229 §5.4): authenticates users, is their registrar, and routes their requests.
 //!
-//! A replica keeps nothing. All that the pool knows of a private identity is one [`record::User`], and each REGISTER,
-//! timer or request of the HSS reads it, decides, tells the HSS and swaps it. `authentication`, `bindings` and
-//! `response` decide and do no I/O; `registrar`, `assignment` and `orders` do the I/O for them. What others must hear of
-//! is stored in the same swap, and `outbox` then hands it to `reg_event` and `third_party`.
+//! A replica keeps nothing. All that the pools know of a private identity is one [`record::User`], which `lookup` finds
+//! by the `index` and serves requests from. A REGISTER (`registrar`) and a timer or a request of the HSS (`orders`) are
+//! each a `procedure`, which decides and does no I/O. The `driver` tells the HSS and swaps the record for them. What
+//! others must hear of is stored in the same swap, and `outbox` then hands it to `reg_event` and `third_party`.
 //!
-//! `restoration` makes a record again from the HSS's copy. `session` routes every other request, and `dialog` keeps the calls that come of them.
+//! `restoration` makes a record again from the HSS's restoration information. `session` routes every other request, and
+//! `dialog` keeps the calls that come of them.
 
-mod assignment;
 mod authentication;
 mod bindings;
 mod counters;
 mod dialog;
 mod draft;
+mod driver;
 mod forking;
 mod gruu;
 mod hss;
+mod index;
+mod lookup;
+mod migration;
 mod orders;
 mod outbox;
 mod preferences;
+mod procedure;
+mod pushes;
 mod record;
 mod refusal;
 mod reg_event;
@@ -39,20 +45,21 @@ use std::sync::Arc;
 use ims_cscf::{Answer, Cscf, Handler, Hops, Listener, Side};
 use ims_cx::Cx;
 use ims_history::Recorder;
-use ims_sip::{Endpoint, Method, Request, Resolver, ServerTransaction};
+use ims_sip::{Endpoint, Method, Request, Resolver, Response, ServerTransaction};
 use ims_store::{Store, Table};
 use sha2::{Digest, Sha256};
 use tokio::sync::Semaphore;
 
 use crate::counters::Counters;
-use crate::dialog::{Calls, Ringing};
+use crate::dialog::Ringing;
 use crate::hss::Hss;
-use crate::record::User;
-use crate::reg_event::Watch;
+use crate::migration::OldTables;
+use crate::record::{Calls, IndexEntry, Nonces, Sequence, User, Visit};
+use crate::refusal::Refusal;
+use crate::register::Register;
+use crate::registrar::Registrar;
 use crate::session::route::Entry;
-use crate::session::{Nonces, Visit};
 pub use crate::settings::{InvalidSettings, Name, PendingChallenge, Settings, WrongDigest};
-use crate::third_party::Sequence;
 
 /// Starts one replica of the pool called `name`.
 pub fn start(
@@ -67,9 +74,10 @@ pub fn start(
     let scscf = Arc::new(Scscf {
         cscf: cscf.clone(),
         settings,
-        users: store.scoped_table(name.as_str()),
-        watches: store.scoped_table(name.as_str()),
-        calls: store.table(),
+        users: store.table(),
+        index: store.table(),
+        old_tables: OldTables::new(store, &name),
+        calls: store.table().remembering(),
         visits: store.table(),
         nonces: store.table(),
         sequences: store.table(),
@@ -78,14 +86,14 @@ pub fn start(
         ringing: Ringing::default(),
         background: Arc::new(Semaphore::new(outbox::MAX_BACKGROUND)),
         hops: Hops::new(cscf, listener.0.clone()),
-        hss: Hss::new(cx.clone(), &name),
+        hss: Hss(cx.clone()),
         endpoint: listener.0.clone(),
         resolver: Resolver::system(),
         name: name.clone(),
     });
     let (shutdown, receiver) = (cscf.context.shutdown.clone(), Arc::new(Replica(scscf.clone())));
     shutdown.spawn(scscf.clone().run_timers());
-    shutdown.spawn(scscf.clone().run_subscription_timers());
+    shutdown.spawn(scscf.clone().sweep_old_tables());
     shutdown.spawn(scscf.clone().run_call_timers());
     shutdown.clone().spawn(async move { cx.serve_pushes(name.as_str(), receiver, &shutdown).await });
     cscf.serve(Side::Core, listener, Replica(scscf));
@@ -97,8 +105,8 @@ struct Scscf {
     settings: Settings,
     name: Name,
     users: Table<User>,
-    watches: Table<Watch>,
-    /// These four are common to all pools, so that they follow a user who is moved.
+    index: Table<IndexEntry>,
+    old_tables: OldTables,
     calls: Table<Calls>,
     visits: Table<Visit>,
     nonces: Table<Nonces>,
@@ -111,6 +119,13 @@ struct Scscf {
     hops: Hops,
     endpoint: Endpoint,
     resolver: Resolver,
+}
+
+impl Scscf {
+    async fn register(self: &Arc<Self>, request: &Request) -> Result<Response, Refusal> {
+        let register = Register::read(request, &self.cscf.domain, &self.settings)?;
+        self.drive(&register.registrant.impi, || Registrar::new(self.rules(), &register)).await
+    }
 }
 
 struct Replica(Arc<Scscf>);

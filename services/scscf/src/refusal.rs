@@ -6,8 +6,6 @@ use ims_history::{Cause, Role};
 use ims_sip::{HeaderName, Request, Response, Status};
 use ims_store::StoreError;
 
-use crate::restoration::Backup;
-
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
     #[error(transparent)]
@@ -26,12 +24,10 @@ pub enum Refusal {
     NoScheme,
     #[error("The HSS is unavailable")]
     HssUnavailable(#[from] CxError),
+    #[error("The HSS is unavailable, and the user is not known to be registered")]
+    CannotLocate,
     #[error("The state store is unavailable")]
     Store(#[from] StoreError),
-    #[error("Too many requests at once for this user")]
-    Contended,
-    #[error("The HSS has other bindings than the S-CSCF")]
-    Behind(Box<Backup>),
     #[error("Another S-CSCF serves the user")]
     Elsewhere,
     #[error("The request was held up and is out of date, or the clocks of the CSCFs differ")]
@@ -118,6 +114,34 @@ impl Refusal {
         over.map_or(Ok(()), |&(name, limit)| Err(Self::TooLong { name, limit }))
     }
 
+    /// For an answer of the HSS that is not a success.
+    pub fn from_hss(result: ResultCode) -> Self {
+        match result {
+            ResultCode::UserUnknown
+            | ResultCode::IdentitiesDontMatch
+            | ResultCode::IdentityNotRegistered
+            | ResultCode::RoamingNotAllowed
+            | ResultCode::ErrorInAssignmentType
+            | ResultCode::AuthorizationRejected => Self::HssRefused(result),
+            ResultCode::IdentityAlreadyRegistered => Self::Elsewhere,
+            ResultCode::AuthSchemeNotSupported => Self::NoScheme,
+            ResultCode::Overtaken => Self::Overtaken,
+            // The HSS's own failure, or a code that does not belong to the request, says nothing against the user.
+            ResultCode::UnableToComply
+            | ResultCode::Unspecified
+            | ResultCode::Success
+            | ResultCode::FirstRegistration
+            | ResultCode::SubsequentRegistration
+            | ResultCode::UnregisteredService
+            | ResultCode::SuccessServerNameNotStored => CxError::new(format!("it answered {}", result.name())).into(),
+        }
+    }
+
+    /// For a request to a user. It gets what an I-CSCF without its HSS would answer (TS 24.229 §5.3.2.1).
+    pub fn for_caller(self) -> Self {
+        if matches!(self, Self::HssUnavailable(_)) { Self::CannotLocate } else { self }
+    }
+
     pub fn response(self, cscf: &Cscf, request: &Request) -> Response {
         tracing::debug!(refusal = ?self, "refused a request");
         Outcome::new(Role::Scscf, self.cause()).attach(request, self.for_phone(cscf, request))
@@ -128,7 +152,7 @@ impl Refusal {
             Self::Identity(_) | Self::Malformed(_) | Self::TooLong { .. } => Cause::Malformed,
             Self::HssRefused(result) => Outcome::cause_of(*result),
             Self::NoScheme => Cause::NoScheme,
-            Self::HssUnavailable(_) => Cause::HssAway,
+            Self::HssUnavailable(_) | Self::CannotLocate => Cause::HssAway,
             Self::Store(StoreError::Unavailable { .. }) => Cause::StoreAway,
             Self::TooManyGuesses { .. } => Cause::TooManyGuesses,
             _ => Cause::Refused,
@@ -190,13 +214,15 @@ impl Refusal {
             // No other replica would do better, so this is not a 503.
             Self::HssUnavailable(_) => cscf.defer(request, Status::SERVER_TIMEOUT, self),
             Self::Store(StoreError::Unavailable { .. }) => cscf.defer(request, Status::SERVICE_UNAVAILABLE, self),
+            Self::CannotLocate => cscf.defer(request, Status::TEMPORARILY_UNAVAILABLE, self),
+            Self::Store(StoreError::Contended { .. }) => {
+                cscf.defer(request, Status::SERVER_INTERNAL_ERROR, "Too many requests at once for this user")
+            }
             Self::Store(error) => {
                 tracing::error!(%error, "cannot serve a user");
                 cscf.refuse(request, Status::SERVER_INTERNAL_ERROR, "The user's stored state cannot be used")
             }
-            Self::Contended | Self::Behind(_) | Self::Elsewhere | Self::Overtaken => {
-                cscf.defer(request, Status::SERVER_INTERNAL_ERROR, self)
-            }
+            Self::Elsewhere | Self::Overtaken => cscf.defer(request, Status::SERVER_INTERNAL_ERROR, self),
         }
     }
 }

@@ -125,6 +125,12 @@ impl<'a> Register<'a> {
         }
     }
 
+    /// See [`Binding::implied_subscription`].
+    pub fn implied_subscription(&self) -> Option<&str> {
+        let pcscf = NameAddr::parse(self.request.headers().list(header::PATH).last()?).ok()?;
+        pcscf.uri().param(header::IMPLIED_SUBSCRIPTION)
+    }
+
     pub fn supports(&self, tag: &str) -> bool {
         [HeaderName::SUPPORTED, HeaderName::REQUIRE].iter().any(|&name| self.request.headers().has_token(name, tag))
     }

@@ -1,251 +1,170 @@
-//! One REGISTER from its arrival to its answer: read the record, decide, tell the HSS, swap, and only then respond.
+//! One REGISTER from its arrival to its answer (TS 24.229 §5.4.1), as a [`Procedure`].
+//!
+//! This file has its order. `challenge` asks the HSS for a vector, and `assignment` applies an authenticated request.
 
-use std::sync::Arc;
+mod assignment;
+mod challenge;
+#[cfg(test)]
+mod tests;
 
 use ims_cscf::Protection;
-use ims_cx::ServerAssignmentType::{self, AuthenticationFailure, AuthenticationTimeout};
-use ims_cx::multimedia_auth_answer::Vector as Offered;
-use ims_cx::{AuthenticationScheme, CxError, Resynchronisation};
+use ims_cx::ServerAssignmentType::{self, AuthenticationFailure};
 use ims_history::Cause;
 use ims_runtime::{UnixTime, trace};
-use ims_sip::{Request, Response};
+use ims_sip::Response;
 
-use crate::Scscf;
-use crate::authentication::{Attempt, Basis, Proof, Verdict};
-use crate::draft::{ATTEMPTS, Draft};
-use crate::hss::Offer;
-use crate::record::{Answered, Outcome, REPEAT_WINDOW, Vector};
+use self::assignment::{Assigned, Assigning, Unchanged};
+use self::challenge::VectorRequest;
+use crate::authentication::{Attempt, Verdict};
+use crate::draft::Draft;
+use crate::hss::{self, Held};
+use crate::procedure::{Action, Input, Procedure, Rules};
+use crate::record::{Answered, Outcome, REPEAT_WINDOW};
 use crate::refusal::Refusal;
 use crate::register::Register;
 
-enum Step {
-    Answer(Answered),
-    /// The derived private identity was not the user's, and this one is.
-    Redirect(String),
+type Step = crate::procedure::Step<Response>;
+
+pub struct Registrar<'a> {
+    rules: Rules<'a>,
+    register: &'a Register<'a>,
+    stage: Stage,
 }
 
-impl Scscf {
-    pub(crate) async fn register(self: &Arc<Self>, request: &Request) -> Result<Response, Refusal> {
-        let register = Register::read(request, &self.cscf.domain, &self.settings)?;
-        let mut owner = None;
-        for _ in 0..ATTEMPTS {
-            let mut draft = self.load(owner.as_deref().unwrap_or(register.registrant.impi.as_str())).await?;
-            let now = draft.now;
-            let is_repeat = |last: &&Answered| last.fingerprint == register.fingerprint && last.until > now.as_millis();
-            if let Some(last) = draft.user.last.as_ref().filter(is_repeat) {
-                return Ok(self.respond(&register, &draft, last));
-            }
+/// What the last action was for.
+#[derive(Default)]
+enum Stage {
+    #[default]
+    Start,
+    /// Reading the backup of a user for whom the P-CSCF vouches, and of whom the record has nothing.
+    MeetingUnknown,
+    /// Ending the authentication of another implicit set, before this one's MAR.
+    EndingOtherChallenge(VectorRequest),
+    FetchingVector(VectorRequest),
+    /// Reading the backup, since a request that changes nothing makes no SAR that would show the record to be behind.
+    Confirming(Unchanged),
+    /// Reading the other contacts that the answer to a query lists.
+    Listing(Unchanged),
+    Assigning(Box<Assigning>),
+    /// Reading the other contacts that the 200 lists.
+    Sharing(Box<Assigned>),
+    /// Ending an authentication that led to no registration.
+    EndingAuthentication(Answered),
+}
 
-            if is_overtaken(&register, &draft) {
-                return Err(Refusal::Overtaken);
+impl Procedure for Registrar<'_> {
+    type Output = Response;
+
+    fn step(&mut self, draft: &mut Draft, input: Input) -> Step {
+        match (std::mem::take(&mut self.stage), input) {
+            (Stage::Start, Input::Start) => self.start(draft),
+            (Stage::MeetingUnknown, Input::Backup(Held::Backup(it))) if it.is_ahead_of(&draft.user) => {
+                Ok(Action::Restore(it))
             }
-            let answered = match self.decide(&register, &mut draft).await {
-                Ok(Step::Answer(answered)) => answered,
-                Ok(Step::Redirect(impi)) => {
-                    owner = Some(impi);
-                    continue;
-                }
-                Err(Refusal::Behind(backup)) => {
-                    Box::pin(self.catch_up(&draft.impi, draft.revision, *backup)).await?;
-                    continue;
-                }
-                Err(refusal) => return Err(refusal),
-            };
-            let response = self.respond(&register, &draft, &answered);
-            let until = (now + REPEAT_WINDOW).as_millis();
-            draft.user.last =
-                Some(Answered { fingerprint: register.fingerprint, until, receipt: register.receipt, ..answered });
-            if self.save(draft).await? {
-                return Ok(response);
-            }
+            (Stage::MeetingUnknown, Input::Backup(_)) => self.judge(draft),
+            // Here and below, a refusal means that the user has gone or moved, and so has no authentication to end.
+            (Stage::EndingOtherChallenge(request), Input::Saa(_)) => self.send_mar(draft, request),
+            (Stage::FetchingVector(request), Input::Maa(maa)) => self.take_vector(draft, request, maa),
+            (Stage::Confirming(unchanged), Input::Backup(held)) => self.confirm(draft, unchanged, held),
+            (Stage::Listing(unchanged), Input::Sharers(sharers)) => self.list(draft, unchanged, sharers),
+            (Stage::Assigning(assigning), Input::Saa(saa)) => self.take_assignment(draft, *assigning, saa),
+            (Stage::Sharing(assigned), Input::Sharers(sharers)) => self.complete(draft, *assigned, sharers),
+            (Stage::EndingAuthentication(answered), Input::Saa(_)) => self.answer(draft, answered),
+            _ => unreachable!("the driver answers the action that it was given"),
         }
-        Err(Refusal::Contended)
+    }
+}
+
+impl<'a> Registrar<'a> {
+    pub fn new(rules: Rules<'a>, register: &'a Register<'a>) -> Self {
+        Self { rules, register, stage: Stage::Start }
     }
 
-    async fn decide(self: &Arc<Self>, register: &Register<'_>, draft: &mut Draft) -> Result<Step, Refusal> {
-        trace::attribute("ims.impi", || draft.impi.clone());
-        let attempt = Attempt { register, home: &self.cscf.domain, settings: &self.settings, now: draft.now };
-        if draft.user.registrations.is_empty() && attempt.answered(&draft.user).is_none() {
-            self.meet_unknown(register, draft).await?;
+    fn start(&mut self, draft: &mut Draft) -> Step {
+        let (register, now) = (self.register, draft.now);
+        let is_repeat = |last: &&Answered| last.fingerprint == register.fingerprint && last.is_recent(now);
+        if let Some(last) = draft.user.last.as_ref().filter(is_repeat) {
+            draft.effects.checks_index = true;
+            return Ok(Action::Finish(self.rules.respond(register, draft, last)));
         }
-        match attempt.judge(&mut draft.user)? {
-            Verdict::Challenge => {
-                let was_answer = attempt.answered(&draft.user).is_some();
-                Ok(match self.authenticate(&attempt, draft, None).await? {
-                    Step::Answer(it) if was_answer && it.outcome() == Outcome::Challenged && it.detail.is_empty() => {
-                        let text = "it came outside IPsec, or had an unexpected nonce count";
-                        Step::Answer(it.because(Cause::BadCredentials, text))
-                    }
-                    step => step,
-                })
-            }
-            Verdict::Resynchronise(auts) => match self.authenticate(&attempt, draft, Some(auts)).await {
-                Err(Refusal::HssRefused(_)) => {
-                    self.fail(register, draft, Cause::WrongAuts, "the HSS found the AUTS wrong").await
-                }
-                other => other,
-            },
-            Verdict::Failed(cause, text) => self.fail(register, draft, cause, text).await,
-            Verdict::Authenticated(proof) => match self.accept(register, draft, proof).await {
-                // The HSS has the user at another S-CSCF, and only an authentication moves them here.
-                Err(Refusal::Elsewhere) => self.authenticate(&attempt, draft, None).await,
-                other => other,
-            },
+        if self.is_overtaken(draft) {
+            return Err(Refusal::Overtaken);
         }
+        if draft.user.registrations.is_empty() && self.attempt(now).answered(&draft.user).is_none() {
+            return self.meet_unknown(draft);
+        }
+        self.judge(draft)
+    }
+
+    /// Whether the request has waited somewhere, as in the socket of a frozen replica, while the phone went on without it.
+    fn is_overtaken(&self, draft: &Draft) -> bool {
+        let Some(own) = self.register.receipt else { return false };
+        let (received, last) = (UnixTime::from_millis(own.at), draft.user.last.as_ref().and_then(|last| last.receipt));
+        received + REPEAT_WINDOW < draft.now || last.is_some_and(|last| own.is_overtaken_by(&last))
     }
 
     /// §5.4.1.2.3A, §5.4.1.2.3B, §5.4.1.4.1A: the P-CSCF may vouch for a user of whom we know nothing.
-    async fn meet_unknown(&self, register: &Register<'_>, draft: &Draft) -> Result<(), Refusal> {
-        let Some(protection) = register.registrant.protection().filter(|it| *it != Protection::No) else {
-            return Ok(());
-        };
-        let is_secured = matches!(protection, Protection::Yes | Protection::TlsYes);
-        if !self.cscf.settings.restoration {
-            // Without a response it is a new attempt, from an address that the P-CSCF still knows.
-            let is_claim = is_secured || register.registrant.param("response").is_some();
-            return if is_claim && draft.user.challenge.is_none() { Err(Refusal::UnknownRegistration) } else { Ok(()) };
+    fn meet_unknown(&mut self, draft: &mut Draft) -> Step {
+        let registrant = &self.register.registrant;
+        let is_secured = matches!(registrant.protection(), Some(Protection::Yes | Protection::TlsYes));
+        if self.rules.cscf.settings.restoration && is_secured {
+            return self.wait(Stage::MeetingUnknown, Action::ReadBackup(registrant.impu.clone()));
         }
-        // Any other is challenged, and restored by the SAR that follows.
-        match Box::pin(self.check_known(draft, register.impu(), is_secured)).await {
-            Err(Refusal::Elsewhere) => Ok(()),
-            outcome => outcome.map(drop),
+        // Without a response it is a new attempt, from an address that the P-CSCF still knows.
+        let is_protected = registrant.protection().is_some_and(|it| it != Protection::No);
+        let is_claim = is_secured || (is_protected && registrant.param("response").is_some());
+        if !self.rules.cscf.settings.restoration && is_claim && draft.user.challenge.is_none() {
+            return Err(Refusal::UnknownRegistration);
         }
+        // It is challenged, and the SAR that follows restores what the HSS has.
+        self.judge(draft)
     }
 
-    /// §5.4.1.2.1: asks the HSS how this user authenticates. A challenge replaces an open one (TS 33.203 §N.2.2.3).
-    async fn authenticate(
-        self: &Arc<Self>,
-        attempt: &Attempt<'_>,
-        draft: &mut Draft,
-        auts: Option<Resynchronisation>,
-    ) -> Result<Step, Refusal> {
-        let (register, is_resynchronisation) = (attempt.register, auts.is_some());
-        // The pending flag is kept for each implicit set, and this challenge's end would not clear another's.
-        if let Some(open) = draft.user.challenge.as_ref().filter(|open| open.impu != register.impu()) {
-            self.hss.release(&draft.impi, &open.impu, AuthenticationTimeout).await?;
-        }
-        let Offer { impi: owner, vector: offered, vacant_revision } =
-            self.hss.vector(register, attempt.likely_scheme(), auts).await?;
-        if register.registrant.impi_is_derived && !owner.is_empty() && owner != draft.impi {
-            return Ok(Step::Redirect(owner));
-        }
-        draft.user.vacant_revision = vacant_revision;
-        let vector = match offered {
-            Offered::Aka(vector) => Vector::Aka(vector),
-            Offered::Digest(vector) => Vector::Digest(vector),
-            Offered::Giba(giba) => return Box::pin(self.giba(attempt, draft, giba.address)).await,
-            Offered::Nass(nass) => {
-                let located = self.locate(attempt, draft, AuthenticationScheme::NassBundled, nass.line_identifiers);
-                return Box::pin(located).await;
+    fn judge(&mut self, draft: &mut Draft) -> Step {
+        let attempt = self.attempt(draft.now);
+        match attempt.judge(&mut draft.user)? {
+            Verdict::Challenge => {
+                let was_answer = attempt.answered(&draft.user).is_some();
+                self.fetch_vector(draft, VectorRequest { was_answer, ..self.vector_request(draft) })
             }
-        };
-        let random = self.cscf.context.entropy.bytes();
-        if let Some((cause, text)) = attempt.challenge(&mut draft.user, vector, is_resynchronisation, random) {
-            tracing::info!(impi = draft.impi, cause = "a wrong response, challenged again", "authentication failed");
-            return Ok(Step::Answer(Answered::with(Outcome::Challenged).because(cause, text)));
-        }
-        Ok(Step::Answer(Answered::with(Outcome::Challenged)))
-    }
-
-    /// §5.4.1.2.1E steps 3 and 4: an address that does not match is asked for once more, since the packet core's
-    /// word may reach the HSS later than the REGISTER reaches us. With one stored, that was the query just made.
-    async fn giba(
-        self: &Arc<Self>,
-        attempt: &Attempt<'_>,
-        draft: &mut Draft,
-        address: String,
-    ) -> Result<Step, Refusal> {
-        let (scheme, mut addresses) = (AuthenticationScheme::Giba, vec![address]);
-        if draft.user.locations.is_empty()
-            && !attempt.comes_from(scheme, &addresses)
-            && let Offered::Giba(again) = self.hss.vector(attempt.register, scheme, None).await?.vector
-        {
-            addresses = vec![again.address];
-        }
-        self.locate(attempt, draft, scheme, addresses).await
-    }
-
-    /// The bundled schemes have no challenge: the access network vouches for where the request comes from.
-    async fn locate(
-        self: &Arc<Self>,
-        attempt: &Attempt<'_>,
-        draft: &mut Draft,
-        scheme: AuthenticationScheme,
-        locations: Vec<String>,
-    ) -> Result<Step, Refusal> {
-        let is_there = attempt.comes_from(scheme, &locations);
-        if is_there || draft.user.scheme() == scheme {
-            draft.user.locations = locations;
-        }
-        match is_there {
-            true => self.accept(attempt.register, draft, Proof::new(scheme, Basis::Lookup)).await,
-            false => {
-                self.fail(
-                    attempt.register,
-                    draft,
-                    Cause::WrongLocation,
-                    "the request is not from the user's address or line",
-                )
-                .await
-            }
+            Verdict::Resynchronise(auts) => self.fetch_vector(draft, VectorRequest::after(auts)),
+            Verdict::Failed(cause, text) => self.fail(draft, cause, text),
+            Verdict::Authenticated(proof) => self.accept(draft, proof),
         }
     }
 
     /// TS 24.228 §6.9.3. A registration that the user already has stays as it is.
-    async fn fail(
-        &self,
-        register: &Register<'_>,
-        draft: &mut Draft,
-        cause: Cause,
-        text: &'static str,
-    ) -> Result<Step, Refusal> {
-        tracing::info!(impi = draft.impi, cause = text, "authentication failed");
+    fn fail(&mut self, draft: &mut Draft, cause: Cause, text: &'static str) -> Step {
+        tracing::info!(impi = %draft.impi, cause = text, "authentication failed");
         trace::attribute("ims.authentication_failure", || text);
-        self.end_authentication(draft, register.impu(), AuthenticationFailure).await?;
-        Ok(Step::Answer(Answered::with(Outcome::AuthenticationFailed).because(cause, text)))
+        let answered = Answered::with(Outcome::AuthenticationFailed).because(cause, text);
+        self.end_authentication(draft, AuthenticationFailure, answered)
     }
 
-    async fn accept(
-        self: &Arc<Self>,
-        register: &Register<'_>,
-        draft: &mut Draft,
-        mut proof: Proof,
-    ) -> Result<Step, Refusal> {
-        let (basis, rspauth) = (proof.basis, std::mem::take(&mut proof.rspauth));
-        let attempt = Attempt { register, home: &self.cscf.domain, settings: &self.settings, now: draft.now };
-        attempt.remember(&mut draft.user, proof, self.cscf.context.entropy.bytes());
-        let applied = self.apply(register, draft).await?;
-        match basis {
-            Basis::Standing => {}
-            Basis::Answer | Basis::Lookup if applied.is_reported => draft.user.challenge = None,
-            // The HSS still waits for a SAR.
-            Basis::Answer | Basis::Lookup => {
-                self.end_authentication(draft, register.impu(), AuthenticationTimeout).await?
-            }
-        }
-        let answered = Answered { rspauth, ..applied.answered };
-        if let Some(mut notice) = applied.notice {
-            notice.enclose(register, &draft.impi, || self.respond(register, draft, &answered));
-            draft.post(notice);
-        }
-        Ok(Step::Answer(answered))
+    /// The HSS then forgets the S-CSCF's name, unless the user is registered.
+    fn end_authentication(&mut self, draft: &mut Draft, why: ServerAssignmentType, answered: Answered) -> Step {
+        let sar = match draft.user.challenge.take() {
+            Some(open) => hss::sar(&open.server_name, Some(&draft.impi), &open.impu, why),
+            None => hss::sar(self.rules.name.as_str(), Some(&draft.impi), self.register.impu(), why),
+        };
+        self.wait(Stage::EndingAuthentication(answered), Action::Sar(sar))
     }
 
-    /// Closes an authentication without a registration. The HSS forgets our name unless the user is registered.
-    pub(crate) async fn end_authentication(
-        &self,
-        draft: &mut Draft,
-        impu: &str,
-        why: ServerAssignmentType,
-    ) -> Result<(), CxError> {
-        let challenged = draft.user.challenge.take().map(|challenge| challenge.impu);
-        self.hss.release(&draft.impi, challenged.as_deref().unwrap_or(impu), why).await
+    fn answer(&self, draft: &mut Draft, answered: Answered) -> Step {
+        let (register, until) = (self.register, (draft.now + REPEAT_WINDOW).as_millis());
+        let response = self.rules.respond(register, draft, &answered);
+        draft.user.last =
+            Some(Answered { fingerprint: register.fingerprint, until, receipt: register.receipt, ..answered });
+        Ok(Action::Store(response))
     }
-}
 
-/// Whether the request has waited somewhere, as in the socket of a frozen replica, while the phone went on without it.
-fn is_overtaken(register: &Register<'_>, draft: &Draft) -> bool {
-    let Some(own) = register.receipt else { return false };
-    let (received, last) = (UnixTime::from_millis(own.at), draft.user.last.as_ref().and_then(|last| last.receipt));
-    received + REPEAT_WINDOW < draft.now || last.is_some_and(|last| own.is_overtaken_by(&last))
+    fn wait(&mut self, stage: Stage, action: Action<Response>) -> Step {
+        self.stage = stage;
+        Ok(action)
+    }
+
+    fn attempt(&self, now: UnixTime) -> Attempt<'a> {
+        let Rules { cscf, settings, name } = self.rules;
+        Attempt { register: self.register, home: &cscf.domain, settings, server_name: name.as_str(), now }
+    }
 }

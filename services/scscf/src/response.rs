@@ -9,12 +9,13 @@ use ims_history::Role;
 use ims_sip::{HeaderName, Headers, Request, Response, Status, quote};
 
 use crate::draft::Draft;
+use crate::gruu;
+use crate::procedure::Rules;
 use crate::record::{Answered, Binding, Challenge, Outcome, Vector};
 use crate::register::{Register, keeps_flows};
 use crate::session::route::Device;
-use crate::{Scscf, gruu};
 
-impl Scscf {
+impl Rules<'_> {
     pub(crate) fn respond(&self, register: &Register<'_>, draft: &Draft, answered: &Answered) -> Response {
         let response = self.for_phone(register, draft, answered);
         if matches!(answered.outcome(), Outcome::Accepted | Outcome::Challenged) && answered.detail.is_empty() {
@@ -82,7 +83,10 @@ impl Scscf {
         register.request.headers().all(header::PATH).for_each(|path| headers.append(header::PATH, path));
         if registration.is_some() {
             let device = Device { impi: draft.impi.clone(), contact: register.bound_id() };
-            headers.append(header::SERVICE_ROUTE, self.service_route(&device));
+            headers.append(header::SERVICE_ROUTE, device.service_route(self.name));
+            if register.implied_subscription().is_some() {
+                headers.append(header::REG_EVENT, "implied");
+            }
         }
         if register.supports("outbound") && keeps_flows(register.request) {
             headers.append(HeaderName::REQUIRE, "outbound");

@@ -1,50 +1,67 @@
-//! S-CSCF restoration (TS 23.380 §4): keeping the HSS's copy of each registration, and going by it.
+//! S-CSCF restoration (TS 23.380 §4): the restoration information that a SAR carries, and making a record from it.
 //!
-//! The copy decides. Every change reaches it first, on the condition that it is still what our record was made from,
-//! so a replica that was held up changes nothing. A record that is missing or differs is made again from the copy.
+//! Every change reaches the HSS before the store, so where the two differ the HSS is right. There is no I/O here.
 
-use std::sync::Arc;
-
-use ims_cx::{RestorationInfo, ServerAssignmentType, SubscriptionInfo, UserData};
-use ims_identity::Impu;
+use ims_cx::{RestorationInfo, ServerAssignmentRequest, ServerAssignmentType};
 use ims_sip::NameAddr;
-use ims_store::Revision;
 use prost::Message;
 
-use crate::draft::{ATTEMPTS, Draft, MAX_SHARERS};
-use crate::hss::{Report, Sharers};
+use crate::draft::Draft;
+use crate::hss::{self, Backup, Held};
+use crate::outbox::News;
+use crate::procedure::Rules;
 use crate::record::{Binding, ContactEvent, Registration, User};
-use crate::refusal::Refusal;
 use crate::register::{Asked, has_edge};
-use crate::{Scscf, bindings, digest_of, gruu};
+use crate::{bindings, digest_of, gruu, reg_event};
 
-/// What the HSS has of one private identity and one implicit set.
-#[derive(Debug)]
-pub struct Backup {
-    pub profile: UserData,
-    /// Absent if the set is not registered.
-    pub info: Option<RestorationInfo>,
-    pub subscriptions: SubscriptionInfo,
-    pub sharers: Sharers,
-    pub vacant_revision: u64,
-    pub has_just_left: bool,
+impl Backup {
+    /// Whether it has bindings that the record is known to lack.
+    pub fn is_ahead_of(&self, user: &User) -> bool {
+        let held = user.registrations.iter().find(|set| self.is_of(set));
+        self.info.as_ref().is_some_and(|info| held.is_none_or(|set| ![0, set.revision].contains(&info.revision)))
+    }
+
+    fn is_of(&self, set: &Registration) -> bool {
+        set.covers(&self.impu) || set.overlaps(&self.profile)
+    }
 }
 
-impl Scscf {
-    /// What makes the HSS's copy equal to `set`, under the name `revision`.
-    pub(crate) fn report_of<'a>(
-        &self,
-        user: &User,
-        set: &Registration,
-        (impu, kind): (&'a str, ServerAssignmentType),
-        revision: u64,
-    ) -> Report<'a> {
-        let restorable = self.cscf.settings.restoration;
+impl Registration {
+    /// For a change that the network makes. The same change has the same revision at every replica.
+    pub fn next_revision(&self) -> u64 {
+        let bindings = self.bindings.iter().map(Message::encode_to_vec);
+        digest_of(bindings.chain([self.revision.to_be_bytes().to_vec()]))
+    }
+
+    fn copies(&self) -> Vec<ims_cx::Binding> {
         let copy = |Binding { contact, path, call_id, cseq, expires_at, fingerprint, tls_protected, .. }| {
             ims_cx::Binding { contact, path, call_id, cseq, expires_at, fingerprint, tls_protected }
         };
-        let info = (!set.bindings.is_empty()).then(|| RestorationInfo {
-            bindings: set.bindings.iter().cloned().map(copy).collect(),
+        self.bindings.iter().cloned().map(copy).collect()
+    }
+
+    /// Whether the restoration information has these bindings, by the fields that any HSS keeps.
+    fn matches(&self, info: &RestorationInfo) -> bool {
+        let is_same = |(own, copy): (&Binding, &ims_cx::Binding)| {
+            (&own.contact, &own.path, &own.call_id, own.cseq, own.expires_at)
+                == (&copy.contact, &copy.path, &copy.call_id, copy.cseq, copy.expires_at)
+        };
+        self.bindings.len() == info.bindings.len() && self.bindings.iter().zip(&info.bindings).all(is_same)
+    }
+}
+
+impl Rules<'_> {
+    /// The SAR that makes the HSS's restoration information equal to `set`, under the name `revision`.
+    pub(crate) fn report(
+        &self,
+        Draft { impi, user, .. }: &Draft,
+        set: &Registration,
+        kind: ServerAssignmentType,
+        revision: u64,
+    ) -> ServerAssignmentRequest {
+        let restorable = self.cscf.settings.restoration;
+        let restoration_info = (!set.bindings.is_empty()).then(|| RestorationInfo {
+            bindings: set.copies(),
             scheme: user.scheme,
             revision,
             restorable,
@@ -57,123 +74,101 @@ impl Scscf {
             0 => (restorable || !user.registrations.is_empty()).then_some(user.vacant_revision),
             known => Some(known),
         };
-        Report { impu, kind, info, if_revision, receipt: None }
+        let sar = hss::sar(&set.server_name, Some(impi), set.default_identity(), kind);
+        ServerAssignmentRequest { restoration_info, if_revision, ..sar }
     }
 
-    /// For a change that the network makes. The same change has the same name at every replica.
-    pub(crate) fn next_revision(set: &Registration) -> u64 {
-        let bindings = set.bindings.iter().map(Message::encode_to_vec);
-        digest_of(bindings.chain([set.revision.to_be_bytes().to_vec()]))
-    }
-
-    /// What is registered of the set of `impu`, by private identity.
-    pub(crate) async fn sets_of(self: &Arc<Self>, impu: &Impu) -> Result<Vec<(String, Registration)>, Refusal> {
-        let mut found = Vec::new();
-        for (impi, revision) in self.hss.registrants(impu.as_str()).await?.into_iter().take(MAX_SHARERS) {
-            let draft = self.brought_to(self.load(&impi).await?, impu, revision).await?;
-            found.extend(draft.user.serving(impu).map(|set| (impi, set.clone())));
-        }
-        Ok(found)
-    }
-
-    /// What each of these private identities has registered of the set of `impu`. If they are several, one can have been
-    /// restored without the others, which would then be taken for gone.
-    pub(crate) async fn registrations_of(
-        self: &Arc<Self>,
-        impis: &[String],
-        impu: &str,
-        is_shared: bool,
-    ) -> Result<Vec<(String, Registration)>, Refusal> {
-        let set_in =
-            |draft: Draft| draft.user.registrations.into_iter().find(|set| set.key() == impu || set.covers(impu));
-        let mut found = Vec::new();
-        for impi in impis.iter().take(MAX_SHARERS) {
-            let mut set = set_in(self.load(impi).await?);
-            if set.is_none() && is_shared && self.cscf.settings.restoration {
-                set = match Box::pin(self.restore(impi, impu)).await {
-                    Err(Refusal::Elsewhere) => None,
-                    restored => set_in(restored?),
-                };
+    /// Takes in what the HSS has told the S-CSCF `server_name` of the set of `impu`.
+    pub(crate) fn reconcile(&self, draft: &mut Draft, impu: &str, server_name: &str, held: Held) {
+        let at = draft.user.registrations.iter().position(|set| set.covers(impu));
+        match (held, at) {
+            (Held::Backup(backup), _) if at.is_some() || backup.info.is_some() => self.adopt(draft, *backup),
+            (Held::Unknown, Some(at)) => {
+                let set = &mut draft.user.registrations[at];
+                (set.server_name, set.is_in_doubt) = (server_name.into(), false);
             }
-            found.extend(set.map(|set| (impi.clone(), set)));
-        }
-        Ok(found)
-    }
-
-    /// The record, with the set of `impu` at the `revision` that the HSS has named or at a later one.
-    pub(crate) async fn brought_to(
-        self: &Arc<Self>,
-        draft: Draft,
-        impu: &Impu,
-        revision: u64,
-    ) -> Result<Draft, Refusal> {
-        match draft.user.serving(impu) {
-            Some(set) if revision == 0 || set.revision == revision => Ok(draft),
-            None if !self.cscf.settings.restoration => Ok(draft),
-            _ => Box::pin(self.restore(&draft.impi, impu.as_str())).await,
-        }
-    }
-
-    /// Brings the record in line with the HSS's copy, if there is one, and reads it again.
-    pub(crate) async fn restore(self: &Arc<Self>, impi: &str, impu: &str) -> Result<Draft, Refusal> {
-        for _ in 0..ATTEMPTS {
-            let draft = self.load(impi).await?;
-            let backup = self.hss.backup(impi, impu).await?;
-            let held = draft.user.registrations.iter().find(|set| set.overlaps(&backup.profile));
-            if backup.info.as_ref().is_none_or(|info| held.is_some_and(|set| set.revision == info.revision)) {
-                return Ok(draft);
+            (Held::Unassigned, Some(at)) => {
+                let mut set = draft.user.registrations.remove(at);
+                let ended = std::mem::take(&mut set.bindings);
+                self.post_restored(draft, &set, ended, ContactEvent::Deactivated, false);
             }
-            if self.adopt(draft, backup).await? {
-                return self.load(impi).await;
-            }
+            (Held::Elsewhere(_), Some(_)) => draft.user.forget(|set| set.covers(impu)),
+            (Held::Backup(_), _) | (Held::Unknown | Held::Unassigned | Held::Elsewhere(_), None) => {}
         }
-        Err(Refusal::Contended)
     }
 
-    /// The HSS has refused a change to the record that was `read`. Unless that has been written since, it is behind.
-    pub(crate) async fn catch_up(self: &Arc<Self>, impi: &str, read: Revision, backup: Backup) -> Result<(), Refusal> {
-        let draft = self.load(impi).await?;
-        if draft.revision == read { self.adopt(draft, backup).await.map(drop) } else { Ok(()) }
-    }
+    /// Puts the backup in place of what `draft` has of its set.
+    pub(crate) fn adopt(&self, draft: &mut Draft, backup: Backup) {
+        let user = &mut draft.user;
+        let at = user.registrations.iter().position(|set| backup.is_of(set)).unwrap_or(user.registrations.len());
+        let mut set = user.registrations.extract_if(.., |set| backup.is_of(set)).last().unwrap_or_default();
+        let Backup { impu, server_name, profile, info, subscriptions, sharers, vacant_revision, .. } = backup;
+        set.is_shared |= !sharers.is_empty();
+        let Some(info) = info else {
+            user.vacant_revision = vacant_revision;
+            let ended = std::mem::take(&mut set.bindings);
+            // An RTR that is still on its way would have said why.
+            return self.post_restored(draft, &set, ended, ContactEvent::Deactivated, false);
+        };
 
-    /// Stores the copy in place of what `draft` has of its set. Returns whether nobody else wrote first.
-    async fn adopt(self: &Arc<Self>, mut draft: Draft, backup: Backup) -> Result<bool, Refusal> {
-        let Backup { profile, info, subscriptions, sharers, vacant_revision, .. } = backup;
-        let (user, now) = (&mut draft.user, draft.now);
-        let mut set = user.registrations.extract_if(.., |set| set.overlaps(&profile)).last().unwrap_or_default();
-        let mut ended = std::mem::take(&mut set.bindings);
-        user.vacant_revision = vacant_revision;
-        // An RTR that is still on its way would have said why.
-        let event = if info.is_some() { ContactEvent::Unregistered } else { ContactEvent::Deactivated };
-        if let Some(info) = info {
+        let is_same = set.matches(&info);
+        draft.effects.restored += u64::from(!is_same || !set.is_assigned_to(&server_name));
+        let was_registered = !set.bindings.is_empty();
+        let mut is_altered = false;
+        if profile.identities().next().is_some() {
+            is_altered = was_registered && !set.profile.identities().eq(profile.identities());
+            set.replace_profile(profile);
+        }
+        (set.revision, set.server_name, set.is_in_doubt) = (info.revision, server_name, false);
+        let mut ended = Vec::new();
+        if !is_same {
             if user.registrations.is_empty() {
                 (user.scheme, user.tls_protected) = (info.scheme, info.tls_protected);
                 user.authenticated_at = info.authenticated_at;
             }
-            set.replace_profile(profile);
-            // The copy has only the scheme of the last authentication, which stands for every contact.
-            let without_sim = !bindings::is_sim(info.scheme());
-            let restored = |it| Binding { without_sim, ..self.restored(it, &info.registered_as) };
-            set.bindings = info.bindings.into_iter().map(restored).collect();
-            (set.revision, set.registered_as) = (info.revision, info.registered_as);
-            for binding in set.bindings.iter_mut().filter(|new| ended.iter().any(|old| old.contact == new.contact)) {
-                binding.set_event(ContactEvent::Refreshed);
-            }
-            ended.retain(|old| !set.bindings.iter().any(|new| new.contact == old.contact));
-            let impis = [std::slice::from_ref(&draft.impi), &sharers].concat();
-            set.is_watched |= self.restore_watch(set.key(), subscriptions, &impis).await? || !sharers.is_empty();
+            set.registered_as = Some(info.registered_as.clone()).filter(|it| !it.is_empty()).unwrap_or(impu);
+            ended = self.replace_bindings(&mut set, info);
         }
-        let cause = |it: &Binding| if it.expires_at <= now.as_millis() { ContactEvent::Expired } else { event };
-        let ended: Vec<_> = ended.into_iter().map(|it| it.clone().ended_by(cause(&it))).collect();
-        if !ended.is_empty() {
-            let third_party = self.plan_departure(&set, now);
-            self.notice(&set, ended, sharers, third_party).into_iter().for_each(|notice| draft.post(notice));
+        reg_event::restore_subscriptions(draft, &set, subscriptions, &sharers);
+        self.post_restored(draft, &set, ended, ContactEvent::Unregistered, is_altered);
+        draft.effects.sharers.extend(sharers);
+        if !set.bindings.is_empty() {
+            draft.user.registrations.insert(at, set);
         }
-        let is_restored = !set.bindings.is_empty();
-        draft.user.registrations.extend(is_restored.then_some(set));
-        let is_stored = self.save(draft).await?;
-        self.counters.restored.inc_by((is_stored && is_restored).into());
-        Ok(is_stored)
+    }
+
+    /// Returns those that the restoration information does not have.
+    fn replace_bindings(&self, set: &mut Registration, info: RestorationInfo) -> Vec<Binding> {
+        // It has only the scheme of the last authentication, which stands for every contact.
+        let without_sim = !bindings::is_sim(info.scheme());
+        let restored = |it| Binding { without_sim, ..self.restored(it, &set.registered_as) };
+        let restored = info.bindings.into_iter().map(restored).collect();
+        let mut old = std::mem::replace(&mut set.bindings, restored);
+        for binding in set.bindings.iter_mut().filter(|new| old.iter().any(|old| old.contact == new.contact)) {
+            binding.set_event(ContactEvent::Refreshed);
+        }
+        old.retain(|old| !set.bindings.iter().any(|new| new.contact == old.contact));
+        old
+    }
+
+    /// Has the watchers and servers told of what the record had wrong.
+    fn post_restored(
+        &self,
+        draft: &mut Draft,
+        set: &Registration,
+        ended: Vec<Binding>,
+        event: ContactEvent,
+        is_altered: bool,
+    ) {
+        if ended.is_empty() && !is_altered {
+            return;
+        }
+        let now = draft.now;
+        let end =
+            |it: Binding| if it.expiry() <= now { it.ended_by(ContactEvent::Expired) } else { it.ended_by(event) };
+        let (ended, third_party) = (ended.into_iter().map(end).collect(), self.plan_departure(set, now));
+        let notice = self.notice(&draft.user, set, News { ended, third_party, is_altered, ..News::default() });
+        notice.into_iter().for_each(|notice| draft.post(notice));
     }
 
     fn restored(&self, copy: ims_cx::Binding, registered_as: &str) -> Binding {
@@ -184,7 +179,7 @@ impl Scscf {
         let instance = asked.as_ref().and_then(Asked::instance);
         let temporary_gruu = instance
             .filter(|_| !is_emergency)
-            .map(|instance| gruu::temporary(&self.cscf, registered_as, instance, &call_id))
+            .map(|instance| gruu::temporary(self.cscf, registered_as, instance, &call_id))
             .unwrap_or_default();
         let event = ContactEvent::Registered.into();
         Binding {

@@ -145,7 +145,8 @@ impl Cx for Hss {
                 _ => user::find_named(subscribers, impi, impu).await?,
             };
             let decision = sar::decide(&held.subscription, named, sar, self.clock.now())?;
-            let has_moved = sar.take_over && decision.next.as_ref().is_some_and(|it| it.server_name == sar.server_name);
+            let had_another = !["", &sar.server_name].contains(&&*held.subscription.server_name);
+            let has_moved = had_another && decision.next.as_ref().is_some_and(|it| it.server_name == sar.server_name);
             let mut outbox = match has_moved {
                 true => self.subscribers.outbox_with(&held, |it| it.moved(&sar.server_name, None)),
                 false => held.outbox().clone(),

@@ -1,7 +1,7 @@
 //! Server assignment (TS 29.228 §6.1.2.1): the changes of registration state, and the profile that goes with them.
 
 use ims_cx::ServerAssignmentType as Type;
-use ims_cx::{ResultCode, ServerAssignmentAnswer, ServerAssignmentRequest};
+use ims_cx::{RestorationGroup, ResultCode, ServerAssignmentAnswer, ServerAssignmentRequest};
 use ims_runtime::UnixTime;
 use prost::Message;
 
@@ -24,7 +24,7 @@ pub fn decide(
     subscription.check_order(request.receipt)?;
 
     // §8.1.2: what a former S-CSCF still has to say must not disturb the present one.
-    let may_take_over = kind == Type::NoAssignment && request.take_over && subscription.is_reassignable(now);
+    let may_take_over = serves_request(kind, request) && subscription.is_reassignable(now);
     if !subscription.server_name.is_empty() && subscription.server_name != request.server_name && !may_take_over {
         let result =
             if kind == Type::NoAssignment { ResultCode::UnableToComply } else { ResultCode::IdentityAlreadyRegistered };
@@ -85,7 +85,8 @@ pub fn decide(
     let set = named.set.map(|index| &next.implicit_sets[index]);
     let has_profile = fetches_profile(kind) && !request.user_data_already_available;
     let mut answer = answer(&next, set, result, has_profile);
-    if let Some(set) = set.filter(|_| has_profile && kind == Type::NoAssignment) {
+    let wants_copy = kind == Type::NoAssignment || result == ResultCode::ErrorInAssignmentType;
+    if let Some(set) = set.filter(|_| has_profile && wants_copy) {
         answer = with_copy(answer, set, impi);
     }
     answer.has_just_left = subscription.server_just_left(now).is_some();
@@ -96,9 +97,32 @@ pub fn decide(
     Ok(Decision::new(answer, subscription, next))
 }
 
-/// See `if_revision` in `cx.proto`.
+/// Whether a SAR of this type follows a SIP request, which an I-CSCF may have sent to a new S-CSCF. One that follows a
+/// timer takes nobody over.
+fn serves_request(kind: Type, request: &ServerAssignmentRequest) -> bool {
+    match kind {
+        Type::NoAssignment => request.subscription_info.is_none(),
+        Type::Registration
+        | Type::ReRegistration
+        | Type::UnregisteredUser
+        | Type::UserDeregistration
+        | Type::UserDeregistrationStoreServerName => true,
+        Type::TimeoutDeregistration
+        | Type::TimeoutDeregistrationStoreServerName
+        | Type::AdministrativeDeregistration
+        | Type::AuthenticationFailure
+        | Type::AuthenticationTimeout
+        | Type::DeregistrationTooMuchData => false,
+    }
+}
+
+/// See `if_revision` and `multiple_registration` in `cx.proto`.
 fn condition_holds(subscription: &Subscription, set: &ImplicitSet, impi: &str, sar: &ServerAssignmentRequest) -> bool {
-    let Some(expected) = sar.if_revision else { return true };
+    let Some(expected) = sar.if_revision else {
+        return !sar.multiple_registration
+            || sar.r#type() != Type::Registration
+            || set.restoration_info(impi).is_none();
+    };
     match set.restoration_info(impi).map(|info| info.revision) {
         Some(held) => {
             [0, expected].contains(&held) || sar.restoration_info.as_ref().is_some_and(|it| it.revision == held)
@@ -120,13 +144,30 @@ fn answer(
         registered_private_identities: registered.clone().map(|it| it.impi.clone()).collect(),
         revisions: registered.map(|it| it.restoration_info.as_ref().map_or(0, |info| info.revision)).collect(),
         vacant_revision: subscription.vacant_revision(),
+        supports_restoration: true,
         ..ServerAssignmentAnswer::default()
     }
 }
 
 fn with_copy(answer: ServerAssignmentAnswer, set: &ImplicitSet, impi: Option<&str>) -> ServerAssignmentAnswer {
     let restoration_info = impi.and_then(|impi| set.restoration_info(impi)).cloned();
-    ServerAssignmentAnswer { restoration_info, subscription_info: set.subscription_info.clone(), ..answer }
+    let group = |other: &str| RestorationGroup {
+        private_identity: other.into(),
+        restoration_info: set.restoration_info(other).cloned(),
+    };
+    // The others' are left out once they would make the answer too large. An S-CSCF then asks for each by its name.
+    let mut size = 0;
+    let fits = |group: &RestorationGroup| {
+        size += group.encoded_len();
+        size <= MAX_RESTORATION_INFO
+    };
+    let others = set.registered_by().filter(|other| Some(*other) != impi).map(group);
+    ServerAssignmentAnswer {
+        restoration_info,
+        restoration_groups: others.filter(|it| it.restoration_info.is_some()).take_while(fits).collect(),
+        subscription_info: set.subscription_info.clone(),
+        ..answer
+    }
 }
 
 /// The private identity and the set that `request` has registered, if it has.

@@ -74,6 +74,7 @@ pub struct Attempt<'a> {
     pub register: &'a Register<'a>,
     pub home: &'a Domain,
     pub settings: &'a Settings,
+    pub server_name: &'a str,
     pub now: UnixTime,
 }
 
@@ -166,6 +167,21 @@ impl Attempt<'_> {
         (holds && user.is_registered(self.now)).then(|| Proof::new(scheme, Basis::Standing))
     }
 
+    /// The schemes to name in a MAR, each if the HSS lacks the one before. One that is known goes first. A guess goes
+    /// after "Unknown", which a standard HSS refuses for AKA and GIBA (TS 29.228 §6.3.1).
+    pub fn schemes_to_ask_for(&self, user: &User) -> Vec<AuthenticationScheme> {
+        use AuthenticationScheme::{Aka, Giba, Unknown};
+        let (registrant, likely) = (&self.register.registrant, self.likely_scheme());
+        let is_known = user.scheme() == likely
+            || matches!(registrant.protection(), Some(Protection::No | Protection::Yes))
+            || ["algorithm", "response"].into_iter().any(|name| registrant.param(name).is_some());
+        let mut schemes = Vec::new();
+        for scheme in [is_known.then_some(likely), Some(Unknown), (likely == Giba).then_some(Giba), Some(Aka)] {
+            schemes.extend(scheme.filter(|scheme| !schemes.contains(scheme)));
+        }
+        schemes
+    }
+
     /// The scheme that the request looks like, for a subscription that has several (TS 33.203 Annex P).
     pub fn likely_scheme(&self) -> AuthenticationScheme {
         let registrant = &self.register.registrant;
@@ -210,6 +226,7 @@ impl Attempt<'_> {
             stale: staleness == Some(Ok(())),
             is_for_ipsec: matches!(self.register.registrant.protection(), Some(Protection::No | Protection::Yes)),
             vector: Some(vector),
+            server_name: self.server_name.into(),
         });
         let fault = staleness?.err().filter(|_| self.register.registrant.param("response").is_some())?;
         Some((cause_of(fault, Cause::WrongPassword), fault))

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use ims_cscf::{FarEnd, Hop, host_and_port};
+use ims_identity::Impi;
 use ims_sip::{Method, Request, Uri};
 
 use crate::Scscf;
@@ -15,7 +16,7 @@ impl Scscf {
         &self,
         request: &mut Request,
         far_end: Option<&FarEnd>,
-        impis: &[String],
+        impis: &[Impi],
         is_retargeted: bool,
     ) -> Result<Hop, Refusal> {
         if is_retargeted {
@@ -38,7 +39,7 @@ impl Scscf {
     }
 
     /// The far end's latest Contact, as the record of the call has it.
-    async fn stored_target(&self, request: &Request, impis: &[String]) -> Option<String> {
+    async fn stored_target(&self, request: &Request, impis: &[Impi]) -> Option<String> {
         let mut calls = self.calls_of(impis.first()?).await.ok()?;
         let (_, receiver) = calls.iter_mut().find_map(|call| call.ends_of(request))?;
         receiver.is_direct().then(|| receiver.target.clone())

@@ -4,14 +4,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ims_cscf::{Editor, async_trait};
-use ims_identity::Impu;
+use ims_identity::{Impi, Impu};
+use ims_runtime::UnixTime;
 use ims_sip::{Contact, HeaderName, Method, NameAddr, Request, Response, Status};
+use ims_store::{Change, Revision, Swap};
 use parking_lot::Mutex;
 use prost::Message;
 
 use super::ringing::Ring;
-use super::{Call, End};
+use crate::draft::Draft;
+use crate::record::{Call, Calls, End};
 use crate::refusal::Refusal;
+use crate::session::Served;
 use crate::session::route::Device;
 use crate::{Scscf, digest_of};
 
@@ -27,6 +31,8 @@ const GRACE: Duration = Duration::from_secs(1);
 pub struct Keeper {
     scscf: Arc<Scscf>,
     impu: Impu,
+    /// The revisions of the records in which the request found its phones registered.
+    revisions: Vec<(Impi, Revision)>,
     /// The served user's phone on each branch.
     devices: Arc<Mutex<Vec<Device>>>,
     /// Digests of the To tags that have been stored. A 2xx comes again until it is acknowledged.
@@ -35,12 +41,14 @@ pub struct Keeper {
 }
 
 impl Keeper {
-    pub fn of_callee(scscf: &Arc<Scscf>, impu: &Impu) -> Self {
-        Self { scscf: scscf.clone(), impu: impu.clone(), devices: Arc::default(), stored: Vec::new(), ring: None }
+    pub fn of_callee(scscf: &Arc<Scscf>, served: &Served) -> Self {
+        let (impu, revisions) =
+            (served.impu.clone(), served.sets.iter().map(|it| (it.impi.clone(), it.revision)).collect());
+        Self { scscf: scscf.clone(), impu, revisions, devices: Arc::default(), stored: Vec::new(), ring: None }
     }
 
-    pub fn of_caller(scscf: &Arc<Scscf>, impu: &Impu, caller: &Device) -> Self {
-        let keeper = Self { ring: Some(Arc::new(scscf.ringing.begin(&caller.impi))), ..Self::of_callee(scscf, impu) };
+    pub fn of_caller(scscf: &Arc<Scscf>, served: &Served, caller: &Device) -> Self {
+        let keeper = Self { ring: Some(Arc::new(scscf.ringing.begin(&caller.impi))), ..Self::of_callee(scscf, served) };
         keeper.add_branch(caller);
         keeper
     }
@@ -82,23 +90,53 @@ impl Keeper {
         if call.encoded_len() > MAX_CALL_BYTES {
             return Err(Refusal::Malformed("its headers are too long"));
         }
-        let add = |calls: &mut Vec<Call>| {
-            if !calls.iter().any(|known| known.is_same(&call)) {
-                // Calls that rang together can all be answered.
-                let is_surplus = calls.len() >= 2 * usize::from(scscf.settings.max_calls);
-                let ends_at = if is_surplus { (now + GRACE).as_millis() } else { call.ends_at };
-                calls.push(Call { ends_at, ..call.clone() });
-            }
-        };
-        scscf.change_calls(&device.impi, add).await?;
-
-        // A deregistration before this reading found no call to release, and one after it finds this.
-        if !call.is_registered(&scscf.load(&device.impi).await?) {
-            let shorten = |known: &mut Call| known.ends_at = (now + GRACE).as_millis();
-            let end = |calls: &mut Vec<Call>| calls.iter_mut().filter(|known| known.is_same(&call)).for_each(shorten);
-            scscf.change_calls(&device.impi, end).await?;
+        let count =
+            if self.store_alone(&device.impi, &call).await? { 1 } else { self.add(&device.impi, &call).await? };
+        if count >= scscf.settings.max_calls.into() {
+            let mark = |draft: &mut Draft| {
+                draft.user.has_reached_call_limit = !draft.user.registrations.is_empty();
+                Ok(())
+            };
+            Box::pin(scscf.edit(&device.impi, mark)).await?;
         }
         Ok(())
+    }
+
+    /// The usual case, in one command: the user has no other call, and their record is as the INVITE found it.
+    async fn store_alone(&self, impi: &Impi, call: &Call) -> Result<bool, Refusal> {
+        let Some(&(_, registered)) = self.revisions.iter().find(|(other, _)| other == impi) else { return Ok(false) };
+        let calls = Calls { calls: vec![call.clone()] };
+        let change = Change::put(&calls).timer(UnixTime::from_millis(call.ends_at));
+        let change = call.name().map_or(change, |name| change.named(name));
+        let Scscf { calls, users, .. } = &*self.scscf;
+        Ok(calls.swap_beside(impi.as_str(), Revision::ABSENT, change, users, registered).await? == Swap::Done)
+    }
+
+    /// Returns how many calls the user then has.
+    async fn add(&self, impi: &Impi, call: &Call) -> Result<usize, Refusal> {
+        let scscf = &self.scscf;
+        let soon = (scscf.cscf.context.clock.now() + GRACE).as_millis();
+        let add = |calls: &mut Vec<Call>| {
+            if !calls.iter().any(|known| known.is_same(call)) {
+                // Calls that rang together can all be answered.
+                let is_surplus = calls.len() >= 2 * usize::from(scscf.settings.max_calls);
+                calls.push(Call { ends_at: if is_surplus { soon } else { call.ends_at }, ..call.clone() });
+            }
+        };
+        let count = scscf.change_calls(impi.as_str(), add).await?;
+
+        // A deregistration before this reading found no call to release, and one after it finds this. The store may also
+        // have lost the registration while the call rang.
+        let owner = match scscf.record_for(impi, &self.impu).await {
+            Err(Refusal::Elsewhere) => return Ok(count),
+            owner => owner?,
+        };
+        if !call.is_registered(&owner) {
+            let shorten = |known: &mut Call| known.ends_at = soon;
+            let end = |calls: &mut Vec<Call>| calls.iter_mut().filter(|known| known.is_same(call)).for_each(shorten);
+            scscf.change_calls(impi.as_str(), end).await?;
+        }
+        Ok(count)
     }
 }
 
@@ -120,7 +158,7 @@ impl Editor for Keeper {
         self.stored.push(tag);
         // The callee has picked up. To drop the 2xx would be worse than a call that the network cannot end.
         if let Err(cause) = self.store(&device, request, response).await {
-            tracing::warn!(peer = "state store", impi = device.impi, %cause, "a call goes on without a record");
+            tracing::warn!(peer = "state store", impi = %device.impi, %cause, "a call goes on without a record");
         }
     }
 }

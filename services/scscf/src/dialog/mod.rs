@@ -10,57 +10,23 @@ mod ringing;
 mod routing;
 
 use ims_cscf::DIALOG;
+use ims_identity::Impi;
 use ims_runtime::UnixTime;
 use ims_sip::{HeaderName, NameAddr, Request};
 use ims_store::{Change, Record, Update};
 
 pub use self::keeper::Keeper;
 pub use self::ringing::Ringing;
-use crate::Scscf;
+use crate::lookup::Registered;
+use crate::record::{Call, Calls, End};
 use crate::refusal::Refusal;
-
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Calls {
-    #[prost(message, repeated, tag = "1")]
-    calls: Vec<Call>,
-}
+use crate::{Scscf, digest_of};
 
 impl Record for Calls {
     const KIND: &'static str = "calls";
     const FORMAT: u32 = 1;
     const SECRET: bool = false;
-}
-
-/// A confirmed INVITE dialog.
-#[derive(Clone, PartialEq, prost::Message)]
-struct Call {
-    #[prost(string, tag = "1")]
-    call_id: String,
-    #[prost(message, required, tag = "2")]
-    caller: End,
-    #[prost(message, required, tag = "3")]
-    callee: End,
-    /// The served user, and the [id](crate::record::Binding::id) of their contact.
-    #[prost(string, tag = "4")]
-    impu: String,
-    #[prost(fixed64, tag = "5")]
-    contact: u64,
-    /// When the network releases it, in milliseconds since 1970.
-    #[prost(uint64, tag = "6")]
-    ends_at: u64,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-struct End {
-    /// Its From or To, with the tag.
-    #[prost(string, tag = "1")]
-    address: String,
-    /// The URI in its Contact.
-    #[prost(string, tag = "2")]
-    target: String,
-    /// From us to it.
-    #[prost(string, repeated, tag = "3")]
-    route: Vec<String>,
+    const REBUILDABLE: bool = true;
 }
 
 impl End {
@@ -99,30 +65,47 @@ impl Call {
         (self.call_id == request.call_id() && ends.0.is(&request.from()) && ends.1.is(&request.to())).then_some(ends)
     }
 
+    /// The revision of a record that has only this call, as it was answered. A BYE can then delete the record unread.
+    /// Where an end is direct, the tags alone do not say that a request is of the call: see [`Self::ends_of`].
+    fn name(&self) -> Option<u64> {
+        let [caller, callee] = [&self.caller, &self.callee].map(|end| NameAddr::parse(&end.address).ok());
+        let is_by_tags = self.caller.is_direct() == self.callee.is_direct();
+        is_by_tags.then_some(name_of(&self.call_id, &caller?, &callee?))
+    }
+
     fn is_same(&self, other: &Self) -> bool {
         (&self.call_id, &self.caller.address, &self.callee.address, self.contact)
             == (&other.call_id, &other.caller.address, &other.callee.address, other.contact)
     }
 }
 
+/// The same for both directions of a dialog.
+fn name_of(call_id: &str, one: &NameAddr<'_>, other: &NameAddr<'_>) -> u64 {
+    let mut tags = [one, other].map(|party| party.tag().unwrap_or_default());
+    tags.sort_unstable();
+    digest_of([call_id, tags[0], tags[1]])
+}
+
 impl Scscf {
-    pub(crate) async fn has_room_for_call(&self, impi: &str) -> Result<bool, Refusal> {
-        Ok(self.calls_of(impi).await?.len() < self.settings.max_calls.into())
+    pub(crate) async fn has_room_for_call(&self, user: &Registered) -> Result<bool, Refusal> {
+        Ok(!user.has_reached_call_limit || self.calls_of(&user.impi).await?.len() < self.settings.max_calls.into())
     }
 
-    async fn calls_of(&self, impi: &str) -> Result<Vec<Call>, Refusal> {
-        Ok(self.calls.get(impi).await?.record.unwrap_or_default().calls)
+    async fn calls_of(&self, impi: &Impi) -> Result<Vec<Call>, Refusal> {
+        Ok(self.calls.get(impi.as_str()).await?.record.unwrap_or_default().calls)
     }
 
-    async fn change_calls(&self, impi: &str, mut change: impl FnMut(&mut Vec<Call>)) -> Result<(), Refusal> {
+    /// Returns how many calls the user then has.
+    async fn change_calls(&self, impi: &str, mut change: impl FnMut(&mut Vec<Call>)) -> Result<usize, Refusal> {
         let decide = |stored: Option<Calls>| {
             let before = stored.unwrap_or_default().calls;
             let mut calls = before.clone();
             change(&mut calls);
+            let count = calls.len();
             Ok(match calls.iter().map(|call| UnixTime::from_millis(call.ends_at)).min() {
-                _ if calls == before => Update::Keep(()),
-                Some(next) => Update::Write(Change::put(Calls { calls }).timer(next), ()),
-                None => Update::Write(Change::delete(), ()),
+                _ if calls == before => Update::Keep(count),
+                Some(next) => Update::Write(Change::put(Calls { calls }).timer(next), count),
+                None => Update::Write(Change::delete(), count),
             })
         };
         self.calls.update(impi, decide).await

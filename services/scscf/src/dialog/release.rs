@@ -6,16 +6,16 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use ims_cscf::{Hop, header};
-use ims_identity::Impu;
+use ims_identity::{Impi, Impu};
 use ims_runtime::trace::Parent;
 use ims_sip::proxy::Branch;
 use ims_sip::{HeaderName, Method, Uri};
 use ims_store::Due;
 use tokio::task::JoinHandle;
 
-use super::{Call, Calls, End};
 use crate::Scscf;
 use crate::draft::Draft;
+use crate::record::{Call, Calls, End};
 use crate::refusal::Refusal;
 use crate::sending::{Envelope, PATIENCE};
 
@@ -43,14 +43,14 @@ impl Scscf {
     }
 
     /// Ends the calls of the contacts that this private identity no longer has registered.
-    pub(crate) async fn release_deregistered(&self, impi: &str) -> Result<(), Refusal> {
+    pub(crate) async fn release_deregistered(self: &Arc<Self>, impi: &Impi) -> Result<(), Refusal> {
         let mut calls = self.calls_of(impi).await?;
         if calls.is_empty() {
             return Ok(());
         }
-        let owner = self.load(impi).await?;
+        let owner = self.checked(self.load(impi).await?).await?;
         calls.retain(|call| !call.is_registered(&owner));
-        self.release(impi, calls, "SIP;cause=480;text=\"The user has been deregistered\"").await
+        self.release(impi.as_str(), calls, "SIP;cause=480;text=\"The user has been deregistered\"").await
     }
 
     async fn release(&self, impi: &str, calls: Vec<Call>, reason: &str) -> Result<(), Refusal> {
@@ -59,7 +59,8 @@ impl Scscf {
         let byes: Vec<_> = ways.filter_map(|(call, from, to)| self.send_bye(call, from, to, reason)).collect();
         let _ = tokio::time::timeout(PATIENCE, join_all(byes)).await;
         self.counters.released.inc_by(calls.len() as u64);
-        self.change_calls(impi, |stored| stored.retain(|known| !calls.iter().any(|call| call.is_same(known)))).await
+        self.change_calls(impi, |stored| stored.retain(|known| !calls.iter().any(|call| call.is_same(known)))).await?;
+        Ok(())
     }
 
     /// The transaction runs to its end, even when we have stopped waiting for it.

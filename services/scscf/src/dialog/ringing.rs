@@ -3,22 +3,23 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use ims_identity::Impi;
 use parking_lot::Mutex;
 
 #[derive(Clone, Default)]
-pub struct Ringing(Arc<Mutex<HashMap<String, u16>>>);
+pub struct Ringing(Arc<Mutex<HashMap<Impi, u16>>>);
 
 /// Counts until it is dropped.
-pub struct Ring(Ringing, String);
+pub struct Ring(Ringing, Impi);
 
 impl Ringing {
-    pub fn of(&self, impi: &str) -> u16 {
+    pub fn of(&self, impi: &Impi) -> u16 {
         self.0.lock().get(impi).copied().unwrap_or(0)
     }
 
-    pub fn begin(&self, impi: &str) -> Ring {
-        *self.0.lock().entry(impi.into()).or_default() += 1;
-        Ring(self.clone(), impi.into())
+    pub fn begin(&self, impi: &Impi) -> Ring {
+        *self.0.lock().entry(impi.clone()).or_default() += 1;
+        Ring(self.clone(), impi.clone())
     }
 }
 

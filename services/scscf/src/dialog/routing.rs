@@ -3,11 +3,14 @@
 use std::sync::Arc;
 
 use ims_cscf::{Answer, Editor, RETARGETED, Relay, async_trait};
+use ims_identity::Impi;
 use ims_sip::{HeaderName, Method, NameAddr, Request, Response, ServerTransaction, Status};
+use ims_store::{Change, Revision, Swap};
 
 use super::keeper::target;
-use super::{Call, End};
+use super::name_of;
 use crate::Scscf;
+use crate::record::{Call, End};
 use crate::refusal::Refusal;
 use crate::session::route::{DialogToken, Entry, top_route};
 use crate::session::{drop_credentials, keep_inside};
@@ -16,7 +19,7 @@ use crate::session::{drop_credentials, keep_inside};
 struct Follower {
     scscf: Arc<Scscf>,
     /// Whose records have the call.
-    impis: Vec<String>,
+    impis: Vec<Impi>,
     is_for_trunk: bool,
     /// The sender's target, if the request has replaced it in the records already.
     replaced: Option<String>,
@@ -89,21 +92,32 @@ impl Scscf {
         Ok(relay.with_editor(Follower { scscf: self.clone(), impis, is_for_trunk: is_from_trunk, replaced }).into())
     }
 
-    /// Changes the sender's and the receiver's end in each record of the request's call. `false` removes the call.
-    async fn follow_call(
-        &self,
-        impis: &[String],
-        request: &Request,
-        mut change: impl FnMut(&mut End, &mut End) -> bool,
-    ) {
-        let mut follow =
-            |call: &mut Call| call.ends_of(request).is_none_or(|(sender, receiver)| change(sender, receiver));
+    /// Removes the request's call from each record. Most have no other, and are deleted without being read.
+    async fn end_call(&self, impis: &[Impi], request: &Request) {
+        let alone = Revision::named(name_of(request.call_id(), &request.from(), &request.to()));
         for impi in impis {
-            if let Err(cause) = self.change_calls(impi, |calls| calls.retain_mut(&mut follow)).await {
-                tracing::warn!(peer = "state store", impi, %cause, "a call's record stays as it was until --max-call-time");
+            match self.calls.swap(impi.as_str(), alone, Change::delete()).await {
+                Ok(Swap::Done) => {}
+                Ok(Swap::Conflict) => self.follow_call(std::slice::from_ref(impi), request, |_, _| false).await,
+                Err(cause) => warn_of_stale_record(impi, cause.into()),
             }
         }
     }
+
+    /// Changes the sender's and the receiver's end in each record of the request's call. `false` removes the call.
+    async fn follow_call(&self, impis: &[Impi], request: &Request, mut change: impl FnMut(&mut End, &mut End) -> bool) {
+        let mut follow =
+            |call: &mut Call| call.ends_of(request).is_none_or(|(sender, receiver)| change(sender, receiver));
+        for impi in impis {
+            if let Err(cause) = self.change_calls(impi.as_str(), |calls| calls.retain_mut(&mut follow)).await {
+                warn_of_stale_record(impi, cause);
+            }
+        }
+    }
+}
+
+fn warn_of_stale_record(impi: &Impi, cause: Refusal) {
+    tracing::warn!(peer = "state store", %impi, %cause, "a call's record stays as it was until --max-call-time");
 }
 
 fn is_target_refresh(request: &Request) -> bool {
@@ -125,20 +139,22 @@ impl Editor for Follower {
             Method::Invite | Method::Update => status == Status::CALL_DOES_NOT_EXIST,
             _ => false,
         };
+        if is_over {
+            return self.scscf.end_call(&std::mem::take(&mut self.impis), request).await;
+        }
         let targets = match self.replaced.take_if(|_| status.is_final()) {
             _ if is_target_refresh(request) && status.is_success() => {
                 (target(request.contacts()), target(response.contacts()))
             }
             // A refresh that is refused leaves the target as it was.
             Some(replaced) => (Some(replaced), None),
-            None if is_over => (None, None),
             None => return,
         };
         let follow = |sender: &mut End, receiver: &mut End| {
             for (end, target) in [(sender, &targets.0), (receiver, &targets.1)] {
                 target.iter().for_each(|target| end.target.clone_from(target));
             }
-            !is_over
+            true
         };
         self.scscf.follow_call(&std::mem::take(&mut self.impis), request, follow).await;
     }

@@ -6,29 +6,15 @@ use std::time::Duration;
 
 use ims_runtime::UnixTime;
 
+use super::Guesses;
+use super::schema::guesses::Source;
+
 /// Shorter than a record with an answer in it lasts.
 const WINDOW: Duration = Duration::from_secs(30);
 const PER_SOURCE: u32 = 5;
 /// With this many from all sources together, each source has one.
 const UNDER_ATTACK: u32 = 20;
 const MAX_SOURCES: usize = 64;
-
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Guesses {
-    #[prost(message, repeated, tag = "1")]
-    sources: Vec<Source>,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-struct Source {
-    #[prost(fixed64, tag = "1")]
-    id: u64,
-    #[prost(uint32, tag = "2")]
-    count: u32,
-    /// Milliseconds since 1970.
-    #[prost(uint64, tag = "3")]
-    until: u64,
-}
 
 impl Guesses {
     /// Stands for all responses to a nonce that is not the open one. They can come from any forged address.

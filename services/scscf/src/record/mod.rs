@@ -1,156 +1,57 @@
-//! What a pool stores for one private identity. Times are milliseconds since 1970.
+//! What is stored for one private identity. The schema is `proto/state/scscf.proto`.
 
 mod credentials;
 mod guesses;
 mod registration;
+mod watch;
 
+mod schema {
+    include!(concat!(env!("OUT_DIR"), "/kube_ims.state.scscf.v1.rs"));
+}
+
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use ims_cx::{ApplicationServer, AuthenticationScheme, PublicIdentity, Receipt, UserData};
 use ims_history::Cause;
-use ims_identity::Impu;
+use ims_identity::{Impi, Impu, Wildcard};
 use ims_runtime::UnixTime;
 use ims_store::{Change, Record};
 
-pub use self::credentials::{Challenge, DigestSession, Passwords, Vector};
-pub use self::guesses::Guesses;
-pub use self::registration::{Binding, ContactEvent, Registration, profile_of};
+pub use self::registration::profile_of;
+pub use self::schema::challenge::Vector;
+pub use self::schema::{
+    Answered, Binding, Call, Calls, Challenge, ContactEvent, DigestSession, End, Guesses, IndexEntry, Nonce, Nonces,
+    Notice, Outcome, Passwords, Recipient, Registration, Sequence, Subscription, ThirdParty, User, Visit, Watch,
+    Watcher,
+};
 
 /// Timer F. No proxy sends a request again after that.
 pub const REPEAT_WINDOW: Duration = Duration::from_secs(32);
 
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct User {
-    /// Present while reg-await-auth runs.
-    #[prost(message, optional, tag = "1")]
-    pub challenge: Option<Challenge>,
-    #[prost(message, optional, tag = "2")]
-    pub digest: Option<DigestSession>,
-    /// One for each implicit set that has a binding.
-    #[prost(message, repeated, tag = "3")]
-    pub registrations: Vec<Registration>,
-    #[prost(message, optional, tag = "4")]
-    pub last: Option<Answered>,
-    /// When a challenge was last answered, or 0 once the network wants another.
-    #[prost(uint64, tag = "5")]
-    pub authenticated_at: u64,
-    #[prost(enumeration = "AuthenticationScheme", tag = "6")]
-    pub scheme: i32,
-    /// The Digest authentication came over TLS (TS 24.229 §5.4.1.2.2A step 4).
-    #[prost(bool, tag = "7")]
-    pub tls_protected: bool,
-    /// Where the HSS says that the user is: the address or prefix for GIBA, or the lines for NASS.
-    #[prost(string, repeated, tag = "8")]
-    pub locations: Vec<String>,
-    /// Changes that others have yet to be told of, the oldest first.
-    #[prost(message, repeated, tag = "9")]
-    pub outbox: Vec<Notice>,
-    /// Until when one replica has the outbox to itself.
-    #[prost(uint64, tag = "10")]
-    pub outbox_leased_until: u64,
-    /// What the HSS last said stands for "not registered".
-    #[prost(uint64, tag = "11")]
-    pub vacant_revision: u64,
-    #[prost(message, required, tag = "12")]
-    pub guesses: Guesses,
-}
-
 impl Record for User {
     const KIND: &'static str = "user";
-    /// Format 2 added [`Binding::without_sim`].
-    const FORMAT: u32 = 2;
+    const FORMAT: u32 = 3;
     const SECRET: bool = true;
+    const REBUILDABLE: bool = true;
 }
 
-/// Enough to give the last REGISTER the same answer again, should a proxy bring it to another replica.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Answered {
-    #[prost(fixed64, tag = "1")]
-    pub fingerprint: u64,
-    #[prost(uint64, tag = "2")]
-    pub until: u64,
-    #[prost(enumeration = "Outcome", tag = "3")]
-    pub outcome: i32,
-    /// Empty if the request was accepted without a digest.
-    #[prost(string, tag = "4")]
-    pub rspauth: String,
-    /// The contacts that the request removed.
-    #[prost(string, repeated, tag = "5")]
-    pub removed: Vec<String>,
-    /// The profile of a set that the request left with no binding.
-    #[prost(message, optional, tag = "6")]
-    pub released: Option<UserData>,
-    /// The bindings of the other private identities that share the set.
-    #[prost(message, repeated, tag = "7")]
-    pub shared: Vec<Binding>,
-    #[prost(message, optional, tag = "8")]
-    pub receipt: Option<Receipt>,
-    /// Why an authentication failed, and the same in words.
-    #[prost(enumeration = "Cause", tag = "9")]
-    pub cause: i32,
-    #[prost(string, tag = "10")]
-    pub detail: String,
+/// The key of the index for an identity. A number has one, however its URI is written.
+pub fn index_key(identity: &str) -> String {
+    if Wildcard::is_meant(identity)
+        && let Ok(wildcard) = Wildcard::parse(identity)
+    {
+        return wildcard.stem();
+    }
+    let digits = identity.strip_prefix("sip:+").and_then(|rest| rest.split_once('@')).map(|(user, _)| user);
+    match digits.filter(|digits| digits.bytes().all(|byte| byte.is_ascii_digit())) {
+        Some(digits) => format!("tel:+{digits}"),
+        None => identity.into(),
+    }
 }
 
-/// How a REGISTER that changed the record ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
-pub enum Outcome {
-    AuthenticationFailed = 0,
-    Challenged = 1,
-    Accepted = 2,
-    NoSuchBinding = 3,
-    OutOfOrder = 4,
-    /// Only in records of format 1. The oldest contact now makes room.
-    TooManyContacts = 5,
-}
-
-/// A change to one implicit set, stored with it so that its watchers and servers hear of it even if this replica dies.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Notice {
-    #[prost(fixed64, tag = "1")]
-    pub id: u64,
-    /// See [`Registration::key`].
-    #[prost(string, tag = "2")]
-    pub set: String,
-    #[prost(bool, tag = "3")]
-    pub is_watched: bool,
-    /// The identities as they were, some of which may have gone since.
-    #[prost(message, repeated, tag = "4")]
-    pub identities: Vec<PublicIdentity>,
-    #[prost(message, repeated, tag = "5")]
-    pub ended: Vec<Binding>,
-    /// The other private identities that have the set registered.
-    #[prost(string, repeated, tag = "6")]
-    pub sharers: Vec<String>,
-    #[prost(message, optional, tag = "7")]
-    pub third_party: Option<ThirdParty>,
-}
-
-/// The third-party REGISTERs for one change (TS 24.229 §5.4.1.7).
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct ThirdParty {
-    /// In order of priority.
-    #[prost(message, repeated, tag = "1")]
-    pub recipients: Vec<Recipient>,
-    #[prost(string, tag = "2")]
-    pub icid: String,
-    #[prost(string, tag = "3")]
-    pub visited_network: String,
-    #[prost(string, tag = "4")]
-    pub access_network: String,
-    /// The user's REGISTER and its 200, if a server wants them.
-    #[prost(bytes, tag = "5")]
-    pub request: Vec<u8>,
-    #[prost(bytes, tag = "6")]
-    pub response: Vec<u8>,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Recipient {
-    #[prost(string, tag = "1")]
-    pub impu: String,
-    #[prost(message, required, tag = "2")]
-    pub server: ApplicationServer,
+/// Private identities as a record or the HSS lists them.
+pub fn impis<'a>(listed: impl IntoIterator<Item = &'a String>) -> impl Iterator<Item = Impi> {
+    listed.into_iter().filter_map(|impi| Impi::parse(impi).ok())
 }
 
 impl Answered {
@@ -161,11 +62,20 @@ impl Answered {
     pub fn because(self, cause: Cause, detail: &str) -> Self {
         Self { cause: cause.into(), detail: detail.into(), ..self }
     }
+
+    pub fn cause(&self) -> Cause {
+        Cause::try_from(self.cause).unwrap_or_default()
+    }
+
+    /// Whether a proxy may still repeat its request.
+    pub fn is_recent(&self, now: UnixTime) -> bool {
+        UnixTime::from_millis(self.until) > now
+    }
 }
 
 impl User {
     pub fn open_challenge(&self, now: UnixTime) -> Option<&Challenge> {
-        self.challenge.as_ref().filter(|challenge| challenge.expires_at > now.as_millis())
+        self.challenge.as_ref().filter(|challenge| challenge.expiry() > now)
     }
 
     pub fn registration(&self, impu: &str) -> Option<&Registration> {
@@ -181,24 +91,58 @@ impl User {
         self.registrations.iter().any(|set| set.live_bindings(now).next().is_some())
     }
 
+    /// The set with this [key](Registration::key). One that was restored may have it only among its identities.
+    pub fn set_named(&self, key: &str) -> Option<&Registration> {
+        self.registrations.iter().find(|set| set.key() == key || set.covers(key))
+    }
+
+    /// Every key under which the index must name this user.
+    pub fn index_keys(&self) -> BTreeSet<String> {
+        let public = self.registrations.iter().flat_map(|set| set.profile.identities()).filter(|it| !it.barred);
+        let sets = self.registrations.iter().map(Registration::key).chain(self.watches.iter().map(|it| &*it.set));
+        public.map(|it| &*it.identity).chain(sets).map(index_key).collect()
+    }
+
+    /// For a record that has just been read in this epoch of the store.
+    pub fn enter_epoch(&mut self, epoch: u64, now: UnixTime) {
+        if std::mem::replace(&mut self.epoch, epoch) != epoch {
+            // A lost write may have used up the challenge or a nonce count, changed the password, or numbered a NOTIFY.
+            (self.challenge, self.digest, self.last) = (None, None, None);
+            self.watches.iter_mut().for_each(|watch| watch.skip_numbers(now));
+            self.doubt();
+        }
+    }
+
+    /// Drops these sets and their subscriptions, and tells nobody.
+    pub fn forget(&mut self, is_meant: impl Fn(&Registration) -> bool) {
+        for set in self.registrations.extract_if(.., |set| is_meant(set)) {
+            self.watches.retain(|watch| watch.set != set.key());
+        }
+    }
+
+    pub fn doubt(&mut self) {
+        self.registrations.iter_mut().for_each(|set| set.is_in_doubt = true);
+    }
+
     /// The write that stores this state, with its next timer.
     pub fn into_change(mut self, now: UnixTime) -> Change<Self> {
         if self.registrations.is_empty() {
             // Passwords and addresses are not kept for a user who has gone (§5.4.1.2.1E).
-            let Self { challenge, last, outbox, outbox_leased_until, vacant_revision, guesses, .. } = self;
-            self = Self { challenge, last, outbox, outbox_leased_until, vacant_revision, guesses, ..Self::default() };
+            (self.digest, self.locations, self.scheme) = Default::default();
+            (self.authenticated_at, self.tls_protected, self.has_reached_call_limit) = Default::default();
         }
-        self.last = self.last.filter(|last| last.until > now.as_millis());
+        self.last.take_if(|last| !last.is_recent(now));
         self.guesses.forget_old(now);
         let old_password = self.digest.as_mut().and_then(|session| session.passwords.forget_old(now));
-        let bindings = self.registrations.iter().flat_map(|it| &it.bindings).map(|binding| binding.expires_at);
+        let bindings = self.registrations.iter().flat_map(|it| &it.bindings).map(Binding::expiry);
+        let subscriptions = self.watches.iter().flat_map(|it| &it.subscriptions).map(|it| it.next_timer(now));
         let others = [
-            self.challenge.as_ref().map(|challenge| challenge.expires_at),
-            self.outbox.first().map(|_| self.outbox_leased_until),
+            self.challenge.as_ref().map(Challenge::expiry),
+            self.outbox.first().map(|_| UnixTime::from_millis(self.outbox_leased_until)),
             old_password,
         ];
-        match bindings.chain(others.into_iter().flatten()).min() {
-            Some(next) => Change::put(self).timer(UnixTime::from_millis(next)),
+        match bindings.chain(subscriptions).chain(others.into_iter().flatten()).min() {
+            Some(next) => Change::put(self).timer(next),
             None if self.last.is_some() => Change::put(self).ttl(REPEAT_WINDOW),
             None => Change::delete(),
         }
@@ -210,6 +154,14 @@ mod tests {
     use prost::Message;
 
     use super::*;
+
+    #[test]
+    fn a_number_has_one_key_in_the_index_and_a_wildcard_its_stem() {
+        let keys = ["sip:+1555@home.net", "tel:+1555", "sip:+1x@home.net", "sip:1555@home.net"].map(index_key);
+        assert_eq!(keys, ["tel:+1555", "tel:+1555", "sip:+1x@home.net", "sip:1555@home.net"]);
+        let stems = Wildcard::stems_of(&Impu::parse("sip:+15551@home.net").unwrap());
+        assert!(stems.contains(&index_key("sip:+1555!.*!@home.net")));
+    }
 
     #[test]
     fn a_record_of_format_1_is_read_and_its_contact_counts_as_a_sims() {

@@ -1,86 +1,15 @@
 //! One private identity's registration of one implicit set.
 
+use ims_cscf::header::IMPLIED_SUBSCRIPTION;
 use ims_cx::{PublicIdentity, ServiceProfile, UserData};
 use ims_identity::{Impu, Wildcard};
 use ims_runtime::UnixTime;
 use ims_sip::NameAddr;
 
+use super::{Binding, ContactEvent, Registration};
 use crate::digest_of;
 use crate::gruu::INSTANCE;
 use crate::uri::{canonical_host, unescaped};
-
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Registration {
-    #[prost(message, required, tag = "1")]
-    pub profile: UserData,
-    #[prost(message, repeated, tag = "2")]
-    pub bindings: Vec<Binding>,
-    /// The identity in the To of the last REGISTER. The others of the set are registered implicitly.
-    #[prost(string, tag = "3")]
-    pub registered_as: String,
-    /// From the P-Charging-Vector of that REGISTER.
-    #[prost(string, tag = "4")]
-    pub icid: String,
-    #[prost(string, tag = "5")]
-    pub orig_ioi: String,
-    /// Someone may have subscribed to the set. Without this, a change need not look for subscriptions.
-    #[prost(bool, tag = "6")]
-    pub is_watched: bool,
-    /// The key, once the default identity has changed.
-    #[prost(string, tag = "7")]
-    pub first_default: String,
-    /// Of the HSS's copy that has these same bindings.
-    #[prost(fixed64, tag = "8")]
-    pub revision: u64,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Binding {
-    /// The Contact value, without `expires` and GRUUs.
-    #[prost(string, tag = "1")]
-    pub contact: String,
-    #[prost(string, repeated, tag = "2")]
-    pub path: Vec<String>,
-    #[prost(string, tag = "3")]
-    pub call_id: String,
-    #[prost(uint32, tag = "4")]
-    pub cseq: u32,
-    #[prost(uint64, tag = "5")]
-    pub expires_at: u64,
-    /// What last happened to it.
-    #[prost(enumeration = "ContactEvent", tag = "6")]
-    pub event: i32,
-    /// It is one flow of a device, known by instance and `reg-id` (RFC 5626 §6).
-    #[prost(bool, tag = "7")]
-    pub is_flow: bool,
-    #[prost(bool, tag = "8")]
-    pub is_emergency: bool,
-    /// The user part of its latest temporary GRUU.
-    #[prost(string, tag = "9")]
-    pub temporary_gruu: String,
-    /// Of the REGISTER that last changed it.
-    #[prost(fixed64, tag = "10")]
-    pub fingerprint: u64,
-    #[prost(bool, tag = "11")]
-    pub tls_protected: bool,
-    /// A password or a fixed line authenticated it, so a SIM of the same private identity does not replace it.
-    #[prost(bool, tag = "12")]
-    pub without_sim: bool,
-}
-
-/// RFC 3680 §4.7.1.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
-pub enum ContactEvent {
-    Registered = 0,
-    Refreshed = 1,
-    Shortened = 2,
-    Expired = 3,
-    /// The network removed it, and the phone should register again.
-    Deactivated = 4,
-    Unregistered = 5,
-    /// The network removed it for good.
-    Rejected = 6,
-}
 
 impl Registration {
     pub fn covers(&self, impu: &str) -> bool {
@@ -90,6 +19,10 @@ impl Registration {
     /// As [`covers`](Self::covers), and by a wildcard too.
     pub fn serves(&self, impu: &Impu) -> bool {
         profile_of(&self.profile, impu).is_some()
+    }
+
+    pub fn is_assigned_to(&self, server_name: &str) -> bool {
+        self.server_name.eq_ignore_ascii_case(server_name)
     }
 
     pub fn overlaps(&self, profile: &UserData) -> bool {
@@ -119,7 +52,7 @@ impl Registration {
     }
 
     pub fn live_bindings(&self, now: UnixTime) -> impl Iterator<Item = &Binding> {
-        self.bindings.iter().filter(move |binding| binding.expires_at > now.as_millis())
+        self.bindings.iter().filter(move |binding| binding.expiry() > now)
     }
 
     /// Whether the contact with this [id](Binding::id) is registered, or with 0 any.
@@ -144,6 +77,16 @@ pub fn profile_of<'a>(data: &'a UserData, impu: &Impu) -> Option<(&'a ServicePro
 impl Binding {
     pub fn address(&self) -> Option<NameAddr<'_>> {
         NameAddr::parse(&self.contact).ok()
+    }
+
+    pub fn expiry(&self) -> UnixTime {
+        UnixTime::from_millis(self.expires_at)
+    }
+
+    /// The value of [`IMPLIED_SUBSCRIPTION`] in the P-CSCF's Path. An emergency registration has no subscription.
+    pub fn implied_subscription(&self) -> Option<&str> {
+        let pcscf = NameAddr::parse(self.path.last().filter(|_| !self.is_emergency)?).ok()?;
+        pcscf.uri().param(IMPLIED_SUBSCRIPTION)
     }
 
     /// Names the contact in its Service-Route and its calls. The flows of one device share it.

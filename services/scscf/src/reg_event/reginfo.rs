@@ -4,7 +4,7 @@ use std::fmt::{self, Write};
 
 use ims_cscf::REGINFO_EXTENSIONS;
 use ims_cx::PublicIdentity;
-use ims_identity::Domain;
+use ims_identity::{Domain, Impi};
 use ims_runtime::UnixTime;
 use ims_sip::Uri;
 
@@ -35,7 +35,7 @@ pub struct State<'a> {
 }
 
 struct Contact<'a> {
-    impi: &'a str,
+    impi: &'a Impi,
     binding: &'a Binding,
     /// The identity that its REGISTER named, or none if it has ended.
     registered_as: Option<&'a str>,
@@ -43,18 +43,18 @@ struct Contact<'a> {
 
 impl<'a> State<'a> {
     pub fn new(
-        sets: &'a [(String, Registration)],
-        news: Option<(&'a str, &'a Notice)>,
+        sets: &[(&'a Impi, &'a Registration)],
+        news: Option<(&'a Impi, &'a Notice)>,
         home: &'a Domain,
         now: UnixTime,
     ) -> Self {
         // The record that has just changed has the newest profile.
-        let newest = sets.iter().max_by_key(|(impi, _)| news.is_some_and(|(changed, _)| changed == impi));
+        let newest = sets.iter().max_by_key(|(impi, _)| news.is_some_and(|(changed, _)| changed == *impi));
         let mut identities: Vec<_> =
-            newest.iter().flat_map(|(_, set)| set.profile.identities()).map(|it| (it, true)).collect();
+            newest.into_iter().flat_map(|&(_, set)| set.profile.identities()).map(|it| (it, true)).collect();
         identities.retain(|(public, _)| !public.barred);
         let mut contacts = Vec::new();
-        for (impi, set) in sets {
+        for &(impi, set) in sets {
             let registered_as = Some(set.registered_as.as_str());
             contacts.extend(set.normal_bindings(now).map(|binding| Contact { impi, binding, registered_as }));
         }
@@ -64,7 +64,7 @@ impl<'a> State<'a> {
     }
 
     /// Adds what a change has taken from the set.
-    pub fn add(&mut self, impi: &'a str, notice: &'a Notice) {
+    pub fn add(&mut self, impi: &'a Impi, notice: &'a Notice) {
         for former in notice.identities.iter().filter(|former| !former.barred) {
             if !self.identities.iter().any(|(public, _)| public.identity == former.identity) {
                 self.identities.push((former, false));
@@ -182,6 +182,6 @@ impl Contact<'_> {
     fn id(&self, aor: &str) -> u64 {
         let address = self.binding.address();
         let (uri, flow) = (address.map(|it| it.uri().as_str()), address.and_then(|it| it.params().get("reg-id")));
-        digest_of([aor, self.impi, uri.unwrap_or_default(), flow.unwrap_or_default()]) >> 16
+        digest_of([aor, self.impi.as_str(), uri.unwrap_or_default(), flow.unwrap_or_default()]) >> 16
     }
 }

@@ -6,14 +6,14 @@ use std::time::Duration;
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use ims_cscf::header::{self, EVENT};
-use ims_identity::{Domain, Impu};
+use ims_identity::{Domain, Impi, Impu};
 use ims_runtime::UnixTime;
 use ims_sip::{Contact, HeaderName, NameAddr, Request, Response, Status, Uri};
-use ims_store::Update;
 
-use super::{CONTENT_TYPE, Subscription, Watch, Watcher, passes_through};
-use crate::orders::Order;
-use crate::record::{Binding, Registration};
+use super::notify::Numbered;
+use super::{CONTENT_TYPE, passes_through};
+use crate::draft::Draft;
+use crate::record::{Binding, Notice, Registration, Subscription, Watch, Watcher, index_key};
 use crate::refusal::Refusal;
 use crate::uri::same_node;
 use crate::{Scscf, digest_of, gruu};
@@ -34,12 +34,13 @@ const STORED: [(HeaderName, usize); 6] = [
 
 /// A subscription that has been stored.
 struct Accepted {
-    /// Of its set.
-    key: String,
+    holder: Impi,
+    /// Names the set, and has no change.
+    place: Notice,
     /// Ours.
     contact: String,
     /// Present if the number of its NOTIFY has been stored with it.
-    numbered: Option<Watch>,
+    numbered: Option<Vec<Numbered>>,
 }
 
 impl Scscf {
@@ -50,13 +51,13 @@ impl Scscf {
         let expires_at = self.cscf.context.clock.now() + Duration::from_secs(seconds.into());
         let tag = digest_of([request.call_id(), request.from().tag().unwrap_or_default()]);
         let mut response = request.response(Status::OK);
-        let place = self.place_in_background();
-        let Accepted { key, contact, numbered } = match request.to().tag() {
+        let room = self.place_in_background();
+        let Accepted { holder, place, contact, numbered } = match request.to().tag() {
             Some(given) if given == format!("{tag:016x}") => self.resubscribe(request, tag, expires_at).await?,
             Some(_) => return Err(Refusal::NoSuchSubscription),
             None => {
                 response.headers_mut().set(HeaderName::TO, format_args!("{};tag={tag:016x}", request.to()));
-                self.admit(request, tag, expires_at, place.is_some()).await?
+                self.admit(request, tag, expires_at, room.is_some()).await?
             }
         };
         let headers = response.headers_mut();
@@ -64,15 +65,17 @@ impl Scscf {
         headers.append(HeaderName::CONTACT, contact);
         headers.append(HeaderName::EXPIRES, seconds);
 
+        self.report_subscriptions(&holder, &place);
         let scscf = self.clone();
         let notifying = async move {
-            match numbered {
-                Some(told) => scscf.tell(&key, told, None).await,
-                None => Box::pin(scscf.notify_one(&key, tag)).await,
-            }
+            let told = match numbered {
+                Some(told) => told,
+                None => Box::pin(scscf.number(&holder, &place.set, |it| it.tag == tag)).await?,
+            };
+            scscf.tell(&holder, &place, told).await
         };
-        if let Some(place) = place {
-            self.run_in(place, "NOTIFY", notifying);
+        if let Some(room) = room {
+            self.run_in(room, "NOTIFY", notifying);
         }
         Ok(response)
     }
@@ -97,12 +100,13 @@ impl Scscf {
         let target = contact(request).ok_or(Refusal::Malformed("Bad Contact header: one address is needed"))?;
         let impu = Impu::parse(request.uri().as_str()).map_err(|_| Refusal::NotRegistered)?;
         let mut sets = self.sets_of(&impu).await?;
-        sets.retain(|(_, set)| set.covers(impu.as_str()));
+        sets.retain(|it| it.set.covers(impu.as_str()));
         let now = self.cscf.context.clock.now();
-        let active = sets.iter().map(|(_, set)| set).filter(|set| set.normal_bindings(now).next().is_some());
-        let key = active.clone().next().ok_or(Refusal::NotRegistered)?.key().to_owned();
-        let authorised = active.filter_map(|set| authorise(request, set, &target, &self.cscf.domain));
-        let (watcher, tied_to) = authorised.max_by_key(|(_, tied_to)| tied_to.len()).ok_or(Refusal::NotAWatcher)?;
+        let active = sets.iter().filter(|it| it.set.normal_bindings(now).next().is_some());
+        let key = active.clone().next().ok_or(Refusal::NotRegistered)?.set.key().to_owned();
+        let authorised = active.filter_map(|it| Some((it, authorise(request, &it.set, &target, &self.cscf.domain)?)));
+        let (holder, (watcher, tied_to)) =
+            authorised.max_by_key(|(_, (_, tied_to))| tied_to.len()).ok_or(Refusal::NotAWatcher)?;
 
         let new = Subscription {
             tag,
@@ -118,22 +122,30 @@ impl Scscf {
             watcher: watcher.into(),
             tied_to,
         };
-        let can_follow = has_room && sets.iter().all(|(_, set)| set.is_watched);
-        let add = |watch: Option<Watch>| {
-            let mut watch = watch.unwrap_or_default();
-            watch.add(new.clone(), now, self.settings.max_watchers.into())?;
-            sets.iter().for_each(|(impi, _)| watch.include(impi));
-            let info = watch.back_up(now);
-            let numbered = can_follow.then(|| watch.number(|it| it.tag == tag));
-            Ok::<_, Refusal>(Update::Write(watch.into_change(now), (info, numbered)))
-        };
-        let (info, numbered) = self.watches.update(&key, add).await?;
-        self.report_subscriptions(&key, info);
-        // A change before this mark is in the first NOTIFY, and one after it makes a notice.
-        for (impi, _) in sets.iter().filter(|(_, set)| !set.is_watched) {
-            self.carry_out(impi, Order::Watch(&key)).await?;
+        // The others' changes must make notices from now on. A change before this mark is in the first NOTIFY.
+        let is_shared = sets.len() > 1 || holder.set.is_shared;
+        for other in sets.iter().filter(|it| is_shared && !it.set.is_shared) {
+            let mark = |draft: &mut Draft| {
+                let sets = draft.user.registrations.iter_mut();
+                sets.filter(|set| set.covers(impu.as_str())).for_each(|set| set.is_shared = true);
+                Ok(())
+            };
+            self.edit(&other.impi, mark).await?;
         }
-        Ok(Accepted { contact: self.notifier(&key, &new), key, numbered })
+        let add = |draft: &mut Draft| {
+            draft.user.change_watch(&key, |watch| {
+                watch.add(new.clone(), now, self.settings.max_watchers.into())?;
+                watch.note_backup(now);
+                Ok(has_room.then(|| watch.number(|it| it.tag == tag)))
+            })
+        };
+        let (numbered, holder) = (self.edit(&holder.impi, add).await?, holder.impi.clone());
+        Ok(Accepted {
+            contact: self.notifier(&key, &new),
+            numbered: numbered.map(|all| all.into_iter().map(|it| (holder.clone(), it)).collect()),
+            place: Notice { set: key, is_shared, ..Notice::default() },
+            holder,
+        })
     }
 
     async fn resubscribe(
@@ -146,35 +158,48 @@ impl Scscf {
         let token = user.strip_prefix("reg.");
         let key = token.and_then(|token| String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(token).ok()?).ok());
         let key = key.ok_or(Refusal::NoSuchSubscription)?;
-        if self.cscf.settings.restoration
-            && self.watches.get(&key).await?.record.is_none()
+        let mut holder = self.holder_of(&key, tag).await?;
+        if holder.is_none()
+            && self.cscf.settings.restoration
             && let Ok(impu) = Impu::parse(&key)
         {
+            // It may have been lost with its record.
             match self.sets_of(&impu).await {
-                Ok(_) | Err(Refusal::Elsewhere) => {}
+                Ok(_) | Err(Refusal::Elsewhere) => holder = self.holder_of(&key, tag).await?,
                 Err(refusal) => return Err(refusal),
             }
         }
-        let now = self.cscf.context.clock.now();
-        let refresh = |watch: Option<Watch>| {
-            let mut watch = watch.unwrap_or_default();
-            let live = watch.subscriptions.iter_mut().find(|it| it.tag == tag && it.expires_at > now.as_millis());
-            let subscription = live.ok_or(Refusal::NoSuchSubscription)?;
-            // The same number is the same request, come by another replica.
-            if request.cseq().number < subscription.remote_cseq {
-                return Err(Refusal::OutOfOrder);
-            }
-            (subscription.remote_cseq, subscription.expires_at) = (request.cseq().number, expires_at.as_millis());
-            if let Some(target) = contact(request) {
-                subscription.target = target.to_string();
-            }
-            let contact = self.notifier(&key, subscription);
-            let info = watch.back_up(now);
-            Ok(Update::Write(watch.into_change(now), (info, contact)))
+        let holder = holder.ok_or(Refusal::NoSuchSubscription)?;
+        let refresh = |Draft { user, now, .. }: &mut Draft| {
+            let is_shared = user.set_named(&key).is_none_or(|set| set.is_shared);
+            user.change_watch(&key, |watch| {
+                watch.note_backup(*now);
+                let live = watch.subscriptions.iter_mut().find(|it| it.tag == tag && it.expiry() > *now);
+                let subscription = live.ok_or(Refusal::NoSuchSubscription)?;
+                // The same number is the same request, come by another replica.
+                if request.cseq().number < subscription.remote_cseq {
+                    return Err(Refusal::OutOfOrder);
+                }
+                (subscription.remote_cseq, subscription.expires_at) = (request.cseq().number, expires_at.as_millis());
+                if let Some(target) = contact(request) {
+                    subscription.target = target.to_string();
+                }
+                Ok((self.notifier(&key, subscription), is_shared))
+            })
         };
-        let (info, contact) = self.watches.update(&key, refresh).await?;
-        self.report_subscriptions(&key, info);
-        Ok(Accepted { key, contact, numbered: None })
+        let (contact, is_shared) = self.edit(&holder, refresh).await?;
+        Ok(Accepted { holder, place: Notice { set: key, is_shared, ..Notice::default() }, contact, numbered: None })
+    }
+
+    /// The private identity whose record has this subscription.
+    async fn holder_of(self: &Arc<Self>, key: &str, tag: u64) -> Result<Option<Impi>, Refusal> {
+        for impi in self.listed(&index_key(key)).await?.impis {
+            let Draft { user, .. } = self.checked(self.load(&impi).await?).await?;
+            if user.watch(key).is_some_and(|watch| watch.subscriptions.iter().any(|it| it.tag == tag)) {
+                return Ok(Some(impi));
+            }
+        }
+        Ok(None)
     }
 }
 

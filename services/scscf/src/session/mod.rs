@@ -22,10 +22,9 @@ use ims_cx::SessionCase;
 use ims_sip::{HeaderName, Method, Request, ServerTransaction, proxy};
 
 pub use self::onward::keep_inside;
-pub use self::proxy_authentication::{Nonces, drop_credentials};
+pub use self::proxy_authentication::drop_credentials;
 use self::route::{Device, Entry, Neighbours};
-use self::served::Served;
-pub use self::servers::Visit;
+pub use self::served::Served;
 use crate::dialog::Keeper;
 use crate::refusal::Refusal;
 use crate::{Scscf, reg_event};
@@ -63,12 +62,14 @@ impl Scscf {
         let is_returning = matches!(entry, Some(Entry::Returning(_)));
         let answer = match entry.unwrap_or(Entry::Terminating) {
             Entry::Dialog(token) if is_in_dialog => Box::pin(self.continue_dialog(transaction, request, token)).await,
-            _ if reg_event::is_ours(received) => Box::pin(self.subscribe(received)).await.map(Answer::from),
+            _ if reg_event::is_ours(received) => {
+                Box::pin(self.subscribe(received)).await.map(Answer::from).map_err(Refusal::for_caller)
+            }
             _ if is_in_dialog || received.method() == Method::Ack => Err(Refusal::NoSuchDialog),
             Entry::Dialog(_) => Err(Refusal::ForeignRoute),
             Entry::Originating(device) => Box::pin(self.originate(transaction, request, device)).await,
             Entry::Terminating if let Some(is_genuine) = ims_cscf::recall::is_genuine(&self.cscf, received) => {
-                Box::pin(self.recall(received, is_genuine)).await.map(Answer::from)
+                Box::pin(self.recall(received, is_genuine)).await.map(Answer::from).map_err(Refusal::for_caller)
             }
             Entry::Terminating => Box::pin(self.terminate(transaction, request)).await,
             Entry::Returning(position) => Box::pin(self.resume(transaction, request, position)).await,
@@ -124,7 +125,7 @@ impl Pass<'_> {
     fn relay(&self, request: Request, hop: Hop) -> Relay {
         let relay = Relay::new(&self.scscf.cscf).with(self.scscf.hops.branch(request, hop));
         match self.caller.as_ref().filter(|_| self.request.method() == Method::Invite) {
-            Some(caller) => relay.with_editor(Keeper::of_caller(self.scscf, &self.served.impu, caller)),
+            Some(caller) => relay.with_editor(Keeper::of_caller(self.scscf, &self.served, caller)),
             None => relay,
         }
     }

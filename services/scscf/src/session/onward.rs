@@ -13,7 +13,7 @@ const MAX_TRUNKS: usize = 4;
 
 impl Pass<'_> {
     pub(super) async fn send_onward(self) -> Result<Answer, Refusal> {
-        let (cscf, hss) = (&self.scscf.cscf, &self.scscf.hss);
+        let cscf = &self.scscf.cscf;
         // Only a server can have left one.
         if self.request.headers().contains(HeaderName::ROUTE) {
             let next = top_route(&self.request).and_then(|uri| FarEnd::at(&uri, false));
@@ -26,7 +26,7 @@ impl Pass<'_> {
         let number = cscf.number_of(&target);
         let trunks = number.as_ref().map(|number| cscf.trunks_for_number(number)).unwrap_or_default();
         // The HSS does the work of ENUM. A 404 from the I-CSCF would not do, since it could be the callee's own.
-        if trunks.is_empty() || hss.knows(cscf, &target).await? {
+        if trunks.is_empty() || self.scscf.knows(&target).await? {
             return Ok(self.send_to_icscf());
         }
         self.break_out(trunks, number.as_ref()).await
@@ -34,9 +34,9 @@ impl Pass<'_> {
 
     /// For a Request-URI outside the home domain.
     async fn send_to_host(mut self, host: &str) -> Result<Answer, Refusal> {
-        let (cscf, hss, target) = (&self.scscf.cscf, &self.scscf.hss, self.request.uri());
+        let (cscf, target) = (&self.scscf.cscf, self.request.uri());
         // A subscriber can have an identity in another domain.
-        if hss.knows(cscf, &target).await? {
+        if self.scscf.knows(&target).await? {
             return Ok(self.send_to_icscf());
         }
         let (is_trunk, number) = (cscf.is_trunk_host(&target), cscf.number_at_other_host(&target));
@@ -51,7 +51,7 @@ impl Pass<'_> {
             // An extension at another host is that host's, and not ours.
             let at_home = cscf.at_home(&target).filter(|_| cscf.settings.numbering.reachable(&number).is_some());
             if let Some(at_home) = at_home.as_deref().and_then(|uri| Uri::parse(uri).ok())
-                && hss.knows(cscf, &at_home).await?
+                && self.scscf.knows(&at_home).await?
             {
                 self.request.set_uri(at_home);
                 return Ok(self.send_to_icscf());

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ims_cscf::{Answer, Number, header};
 use ims_cx::SessionCase;
-use ims_identity::Impu;
+use ims_identity::{Impi, Impu};
 use ims_sip::{HeaderName, Method, NameAddr, Request, ServerTransaction, Uri};
 
 use super::route::Device;
@@ -54,38 +54,33 @@ impl Scscf {
         if is_call {
             Refusal::check_lengths(request, &STORED)?;
         }
-        let has_room = async { if is_call { self.has_room_for_call(&device.impi).await } else { Ok(true) } };
-        let (draft, has_room) = tokio::try_join!(self.record_of_sender(&device.impi, &impu), has_room)?;
+        let draft = self.record_of_sender(&device.impi, &impu).await?;
         if !draft.user.is_registered(draft.now) {
             return Err(Refusal::UnknownSender);
         }
         self.authenticate_request(request, &draft, device.contact).await?;
 
-        let set = draft.user.serving(&impu).ok_or(Refusal::ForeignIdentity)?;
-        if !set.is_bound(device.contact, draft.now) {
+        let sender = draft.registered(&impu).ok_or(Refusal::ForeignIdentity)?;
+        if !sender.set.is_bound(device.contact, draft.now) {
             return Err(Refusal::UnknownSender);
         }
-        if !has_room || (is_call && self.ringing.of(&device.impi) >= self.settings.max_calls) {
+        if is_call
+            && (self.ringing.of(&device.impi) >= self.settings.max_calls || !self.has_room_for_call(&sender).await?)
+        {
             return Err(Refusal::TooManyCalls);
         }
-        Served::new(&impu, &set.profile, vec![(draft.impi.clone(), set.clone())], draft.now)
-            .ok_or(Refusal::ForeignIdentity)
+        let profile = sender.set.profile.clone();
+        Served::new(&impu, &profile, vec![sender], draft.now).ok_or(Refusal::ForeignIdentity)
     }
 
-    /// The HSS is asked too, since a pool that was away may have a record of a user who has moved or gone.
-    async fn record_of_sender(self: &Arc<Self>, impi: &str, impu: &Impu) -> Result<Draft, Refusal> {
-        let (draft, registrants) = tokio::join!(self.load(impi), self.hss.registrants(impu.as_str()));
-        let draft = draft?;
-        let is_known = draft.user.serving(impu).is_some();
-        match registrants.map(|all| all.into_iter().find(|(registrant, _)| registrant == impi)) {
-            // TS 24.229 §5.4.3.2
-            Ok(Some(_)) if !is_known && !self.cscf.settings.restoration => Err(Refusal::LostRegistration),
-            Ok(Some((_, revision))) => self.brought_to(draft, impu, revision).await,
-            Ok(None) if is_known => Err(Refusal::UnknownSender),
-            Ok(None) => Ok(draft),
-            Err(Refusal::HssUnavailable(_)) if is_known => Ok(draft),
-            Err(refusal) => Err(refusal),
+    async fn record_of_sender(self: &Arc<Self>, impi: &Impi, impu: &Impu) -> Result<Draft, Refusal> {
+        let draft = self.record_for(impi, impu).await?;
+        // TS 24.229 §5.4.3.2
+        let may_be_lost = !self.cscf.settings.restoration && draft.user.serving(impu).is_none();
+        if may_be_lost && Box::pin(self.registered_at_hss(impu)).await?.contains(impi) {
+            return Err(Refusal::LostRegistration);
         }
+        Ok(draft)
     }
 }
 

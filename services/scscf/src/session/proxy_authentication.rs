@@ -3,44 +3,25 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use ims_cx::AuthenticationScheme;
+use ims_identity::Impi;
 use ims_runtime::UnixTime;
 use ims_sip::{AuthParams, Edit, HeaderName, Request};
 use ims_store::{Change, Record, Update};
 
 use crate::authentication::{Credentials, DigestUri};
 use crate::draft::Draft;
-use crate::record::{Passwords, REPEAT_WINDOW};
+use crate::record::{Nonce, Nonces, Passwords, REPEAT_WINDOW};
 use crate::refusal::Refusal;
 use crate::{Scscf, WrongDigest};
 
 /// Beyond it the oldest becomes stale.
 const MAX_NONCES: usize = 16;
 
-/// The nonces that one private identity has been given, the oldest first.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Nonces {
-    #[prost(message, repeated, tag = "1")]
-    nonces: Vec<Nonce>,
-}
-
 impl Record for Nonces {
     const KIND: &'static str = "nonces";
     const FORMAT: u32 = 1;
     const SECRET: bool = false;
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-struct Nonce {
-    #[prost(string, tag = "1")]
-    value: String,
-    /// Milliseconds since 1970.
-    #[prost(uint64, tag = "2")]
-    expires_at: u64,
-    #[prost(uint32, tag = "3")]
-    highest_count: u32,
-    /// Bit N says that the count N below the highest has been used. A phone's requests may overtake each other.
-    #[prost(fixed64, tag = "4")]
-    used: u64,
+    const REBUILDABLE: bool = true;
 }
 
 impl Nonce {
@@ -74,7 +55,7 @@ impl Scscf {
         }
         let passwords = match (&user.digest, user.registrations.first()) {
             (Some(session), _) => &session.passwords,
-            (None, Some(set)) => &Passwords::only(&self.hss.digest(&sender.impi, &set.registered_as).await?),
+            (None, Some(set)) => &Passwords::only(&self.hss.digest(&sender.impi, set).await?),
             (None, None) => return Err(Refusal::UnknownSender),
         };
         let is_ours =
@@ -84,7 +65,7 @@ impl Scscf {
 
         let is_right = credentials.verify(passwords, now).is_ok();
         if !is_right && credentials.param("response").is_some() {
-            tracing::info!(impi = sender.impi, cause = "a wrong answer to a 407", "authentication failed");
+            tracing::info!(impi = %sender.impi, cause = "a wrong answer to a 407", "authentication failed");
             if matches!(self.settings.wrong_digest, WrongDigest::Forbid) {
                 return Err(Refusal::WrongProxyAuthorization);
             }
@@ -106,7 +87,7 @@ impl Scscf {
     /// Uses up a nonce count, or if that is not to be had, returns a new nonce.
     async fn spend_or_issue(
         &self,
-        impi: &str,
+        impi: &Impi,
         claim: Option<(&str, u32)>,
         now: UnixTime,
     ) -> Result<Option<String>, Refusal> {
@@ -124,7 +105,7 @@ impl Scscf {
             nonces.drain(..nonces.len().saturating_sub(MAX_NONCES));
             Ok(Update::Write(Change::put(Nonces { nonces }).ttl(lifetime), fresh))
         };
-        self.nonces.update(impi, decide).await
+        self.nonces.update(impi.as_str(), decide).await
     }
 }
 

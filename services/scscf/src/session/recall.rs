@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use ims_cscf::recall;
+use ims_cscf::{header, recall};
 use ims_sip::{Request, Response};
 
 use super::route::Device;
 use crate::Scscf;
-use crate::record::{Binding, Registration};
+use crate::lookup::Registered;
+use crate::record::Binding;
 use crate::refusal::Refusal;
 
 impl Scscf {
@@ -15,20 +16,33 @@ impl Scscf {
         if !is_genuine {
             return Err(Refusal::NotAWatcher);
         }
-        // The I-CSCF has put the identity as the HSS spells it.
-        let impu = self.cscf.identities_of(&question.uri()).into_iter().next().ok_or(Refusal::UnknownUser)?;
-        let (sets, now) = (self.sets_of(&impu).await?, self.cscf.context.clock.now());
+        // Without its HSS, the I-CSCF has left the Request-URI as it came.
+        let (mut sets, mut outage) = (Vec::new(), None);
+        for impu in self.cscf.identities_of(&question.uri()) {
+            match self.sets_of(&impu).await {
+                Ok(found) if found.is_empty() => {}
+                Ok(found) => {
+                    (sets, outage) = (found, None);
+                    break;
+                }
+                Err(refusal @ Refusal::HssUnavailable(_)) => outage = Some(refusal),
+                Err(refusal) => return Err(refusal),
+            }
+        }
+        outage.map_or(Ok(()), Err)?;
+        let now = self.cscf.context.clock.now();
         let bindings =
-            sets.iter().flat_map(|(impi, set)| set.live_bindings(now).filter_map(|it| self.recalled(impi, set, it)));
-        Ok(recall::answer(question, bindings))
+            sets.iter().flat_map(|it| it.set.live_bindings(now).filter_map(|binding| self.recalled(it, binding)));
+        Ok(recall::answer(question, bindings).with_header(header::REG_EVENT, "implied"))
     }
 
-    fn recalled(&self, impi: &str, set: &Registration, binding: &Binding) -> Option<recall::Binding> {
+    fn recalled(&self, Registered { impi, set, .. }: &Registered, binding: &Binding) -> Option<recall::Binding> {
         Some(recall::Binding {
-            impi: impi.into(),
+            impi: impi.to_string(),
             registered_as: set.registered_as.clone(),
             public_identities: set.profile.identities().filter(|it| !it.barred).map(|it| it.identity.clone()).collect(),
-            service_route: self.service_route_by_icscf(&Device { impi: impi.into(), contact: binding.id() }),
+            service_route: Device { impi: impi.clone(), contact: binding.id() }
+                .service_route_by_icscf(&self.cscf.domain),
             contact: binding.address()?.uri().to_string(),
             path: binding.path.last()?.clone(),
             call_id: binding.call_id.clone(),

@@ -7,13 +7,13 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use ims_cscf::{DEVICE, DIALOG, FarEnd, ORIGINATING, POOL};
 use ims_cx::SessionCase;
-use ims_identity::Domain;
+use ims_identity::{Domain, Impi};
 use ims_runtime::trace;
 use ims_sip::{HeaderName, HostPort, Method, NameAddr, Request, Uri};
 use prost::Message;
 
 use crate::refusal::Refusal;
-use crate::{Scscf, digest_of};
+use crate::{Name, Scscf, digest_of};
 
 /// Like [`DIALOG`], a user part that is followed by a token, whose purpose it also is.
 const RETURNING: &str = "isc.";
@@ -30,7 +30,7 @@ pub enum Entry {
 /// One contact of one private identity. It stands in the Service-Route, which the P-CSCF does not let a phone change.
 #[derive(Clone)]
 pub struct Device {
-    pub impi: String,
+    pub impi: Impi,
     /// See [`Binding::id`](crate::record::Binding::id). 0 stands for any.
     pub contact: u64,
 }
@@ -45,7 +45,7 @@ pub struct Position {
     /// Of the criterion that sent it to the server.
     #[prost(uint32, tag = "3")]
     pub priority: u32,
-    /// Names its [`Visit`](super::Visit).
+    /// Names its [`Visit`](crate::record::Visit).
     #[prost(fixed64, tag = "4")]
     pub visit: u64,
     /// Milliseconds since 1970.
@@ -97,8 +97,8 @@ pub struct Neighbours<'a> {
 }
 
 impl DialogToken {
-    pub fn owner(&self, home: &Domain) -> Option<String> {
-        self.home_user.as_ref().map(|user| format!("{user}@{home}")).or_else(|| self.impi.clone())
+    pub fn owner(&self, home: &Domain) -> Option<Impi> {
+        Impi::in_domain(self.home_user.as_ref().or(self.impi.as_ref())?, home).ok()
     }
 
     /// The trunk or server on the caller's side of this pass, or on the callee's.
@@ -124,15 +124,6 @@ fn sender_of(request: &Request) -> u32 {
 }
 
 impl Scscf {
-    pub(crate) fn service_route(&self, device: &Device) -> String {
-        format!("<sip:{ORIGINATING}@{};lr;{DEVICE}={device}>", self.name.host_and_port())
-    }
-
-    /// One that names no pool, and so gives nothing away where the topology is hidden.
-    pub(crate) fn service_route_by_icscf(&self, device: &Device) -> String {
-        format!("<sip:{ORIGINATING}@icscf.{};lr;{DEVICE}={device}>", self.cscf.domain)
-    }
-
     /// Only the server reads it, so it needs an address and not the pool's name.
     pub(crate) fn return_route(&self, position: &Position) -> String {
         format!("<sip:{RETURNING}{}@{};lr>", self.cscf.seal(RETURNING, &position.encode_to_vec()), self.address())
@@ -218,15 +209,26 @@ pub fn loose(uri: &Uri<'_>) -> String {
 }
 
 impl Device {
+    pub fn service_route(&self, pool: &Name) -> String {
+        format!("<sip:{ORIGINATING}@{};lr;{DEVICE}={self}>", pool.host_and_port())
+    }
+
+    /// One that names no pool, and so gives nothing away where the topology is hidden.
+    pub fn service_route_by_icscf(&self, home: &Domain) -> String {
+        format!("<sip:{ORIGINATING}@icscf.{home};lr;{DEVICE}={self}>")
+    }
+
     fn parse(text: &str) -> Option<Self> {
         let bytes = BASE64_URL_SAFE_NO_PAD.decode(text).ok()?;
         let (contact, impi) = bytes.split_first_chunk()?;
-        Some(Self { impi: str::from_utf8(impi).ok()?.into(), contact: u64::from_be_bytes(*contact) })
+        Some(Self { impi: str::from_utf8(impi).ok()?.parse().ok()?, contact: u64::from_be_bytes(*contact) })
     }
 }
 
 impl fmt::Display for Device {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&BASE64_URL_SAFE_NO_PAD.encode([&self.contact.to_be_bytes(), self.impi.as_bytes()].concat()))
+        f.write_str(
+            &BASE64_URL_SAFE_NO_PAD.encode([&self.contact.to_be_bytes(), self.impi.as_str().as_bytes()].concat()),
+        )
     }
 }

@@ -15,26 +15,17 @@ use super::Pass;
 use super::attempt::{self, Attempt};
 use super::route::{Position, loose};
 use crate::Scscf;
+use crate::record::{REPEAT_WINDOW, Visit};
 use crate::refusal::Refusal;
 
 /// How long a server may hold a request before it sends it back: while a call rings, and again after forwarding it.
 const LONGEST_VISIT: Duration = Duration::from_secs(3600);
 
-/// How one request's visit to one server has ended. Whoever stores this first decides.
-///
-/// A failure may be the server's own, or one that it only passes on, and the request may have come back to another
-/// replica. Without this record a callee's 500 would count against the server, and the callee be called twice.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Visit {
-    /// If not, the server was given up.
-    #[prost(bool, tag = "1")]
-    has_returned: bool,
-}
-
 impl Record for Visit {
     const KIND: &'static str = "visit";
     const FORMAT: u32 = 1;
     const SECRET: bool = false;
+    const REBUILDABLE: bool = true;
 }
 
 impl Pass<'_> {
@@ -113,7 +104,7 @@ impl Scscf {
         }
         let (served, case) = (self.served(&impu).await?, position.case());
         let mut pass = Pass { scscf: self, transaction, request, served, case, caller: None, follows_cscf: false };
-        let is_callee = |named: &Impu| *named == impu || pass.served.sets.iter().any(|(_, set)| set.serves(named));
+        let is_callee = |named: &Impu| *named == impu || pass.served.sets.iter().any(|it| it.set.serves(named));
         // §5.4.3.3: the server has diverted the call, and the callee's own originating services come next.
         if pass.is_terminating() && !self.cscf.identities_of(&pass.request.uri()).iter().any(is_callee) {
             pass.case = SessionCase::OriginatingCdiv;
@@ -125,12 +116,11 @@ impl Scscf {
     /// Ends a visit one way, unless it has ended already. Returns whether the request has come back.
     async fn settle(&self, position: &Position, has_returned: bool) -> Result<bool, Refusal> {
         // A request that has come back is asked about only while it may still fail.
-        let ttl =
-            if has_returned { self.cscf.settings.ring_time + crate::record::REPEAT_WINDOW } else { LONGEST_VISIT };
+        let ttl = if has_returned { self.cscf.settings.ring_time + REPEAT_WINDOW } else { LONGEST_VISIT };
         let decide = |visit: Option<Visit>| match visit {
             Some(visit) => Ok(Update::Keep(visit.has_returned)),
             None => Ok(Update::Write(Change::put(Visit { has_returned }).ttl(ttl), has_returned)),
         };
-        self.visits.update(&format!("{:016x}", position.visit), decide).await
+        self.visits.update_absent(&format!("{:016x}", position.visit), decide).await
     }
 }

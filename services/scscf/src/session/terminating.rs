@@ -13,6 +13,7 @@ use super::route::Device;
 use super::served::Served;
 use crate::dialog::Keeper;
 use crate::forking::{Search, Target};
+use crate::lookup::Registered;
 use crate::preferences::{Disposition, Preferences};
 use crate::record::Binding;
 use crate::refusal::Refusal;
@@ -28,7 +29,7 @@ impl Scscf {
         mut request: Request,
     ) -> Result<Answer, Refusal> {
         request.headers_mut().remove(HeaderName::ROUTE);
-        let served = self.callee(&request.uri()).await?;
+        let served = self.callee(&request.uri()).await.map_err(Refusal::for_caller)?;
         let case = match served.is_registered {
             true => SessionCase::TerminatingRegistered,
             false => SessionCase::TerminatingUnregistered,
@@ -41,14 +42,17 @@ impl Scscf {
 
     /// To a caller, a barred identity does not exist.
     async fn callee(self: &Arc<Self>, target: &Uri<'_>) -> Result<Served, Refusal> {
+        let mut refusal = Refusal::UnknownUser;
         for impu in self.cscf.identities_of(target) {
             match self.served(&impu).await {
                 Err(Refusal::UnknownUser) => {}
-                Ok(served) if served.is_barred => break,
+                // The I-CSCF could not ask the HSS either, so a less likely identity may be the registered one.
+                Err(outage @ Refusal::HssUnavailable(_)) => refusal = outage,
+                Ok(served) if served.is_barred => return Err(Refusal::UnknownUser),
                 outcome => return outcome,
             }
         }
-        Err(Refusal::UnknownUser)
+        Err(refusal)
     }
 }
 
@@ -57,7 +61,7 @@ impl Pass<'_> {
     pub(super) async fn fork(&self) -> Result<Answer, Refusal> {
         let (disposition, is_invite) = (Disposition::of(&self.request), self.request.method() == Method::Invite);
         let mut search = Search::new(self.targets().await?, disposition, is_invite);
-        let keeper = Keeper::of_callee(self.scscf, &self.served.impu);
+        let keeper = Keeper::of_callee(self.scscf, &self.served);
         let mut relay = Relay::new(&self.scscf.cscf).with_editor(keeper.clone());
         loop {
             let now = Instant::now();
@@ -83,7 +87,7 @@ impl Pass<'_> {
         let (scscf, uri, now) = (self.scscf, self.request.uri(), self.scscf.cscf.context.clock.now());
         let wanted = gruu::Wanted::of(&scscf.cscf, &uri);
         let (mut bindings, mut contacts) = (Vec::new(), Vec::new());
-        for (impi, set) in &self.served.sets {
+        for Registered { impi, set, .. } in &self.served.sets {
             for binding in set.normal_bindings(now).filter(|it| wanted.is(it, &scscf.cscf.domain)) {
                 let Some(contact) = binding.address() else { continue };
                 bindings.push((impi, binding));
@@ -112,8 +116,9 @@ impl Pass<'_> {
         if targets.is_empty() {
             return Err(Refusal::NoMatchingContact);
         }
-        for (impi, _) in self.served.sets.iter().filter(|_| self.request.method() == Method::Invite) {
-            if targets.iter().any(|it| it.device.impi == *impi) && !scscf.has_room_for_call(impi).await? {
+        for user in self.served.sets.iter().filter(|_| self.request.method() == Method::Invite) {
+            let impi = &user.impi;
+            if targets.iter().any(|it| it.device.impi == *impi) && !scscf.has_room_for_call(user).await? {
                 targets.retain(|it| it.device.impi != *impi);
             }
         }
