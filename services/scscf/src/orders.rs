@@ -13,7 +13,6 @@ use crate::hss::{self, Saa};
 use crate::outbox::News;
 use crate::procedure::{Action, Input, Procedure, Rules};
 use crate::record::{Binding, ContactEvent, Notice, Registration, User, Vector};
-use crate::refusal::Refusal;
 
 type Step = crate::procedure::Step<()>;
 

@@ -130,11 +130,11 @@ async fn a_bye_works_after_the_replica_that_set_up_the_call_has_gone() {
 #[tokio::test(start_paused = true)]
 async fn a_call_goes_on_and_can_be_ended_while_the_state_store_is_unreachable() {
     let flags = &["--emergency-route=sip:10.9.0.1"];
-    let ims = Ims::planned(Plan { flags, shares_store: true, ..Plan::default() }).await;
+    let ims = Ims::planned(Plan { flags, ..Plan::default() }).await;
     let ((mut alice, mut bob), mut centre) = (ims.alice_and_bob().await, ims.peer(1));
     let (mut calling, mut called) = connect(&mut alice, BOB, &mut bob).await;
     let (mut caller_in_need, mut helper) = connect(&mut alice, "tel:112", &mut centre).await;
-    ims.scscf_store.set_available(false);
+    ims.store.set_available(false);
     deliver(&bob, called.request(Method::Invite), &mut alice).await;
     deliver(&centre, helper.request(Method::Update), &mut alice).await;
 

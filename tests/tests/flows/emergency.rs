@@ -116,7 +116,7 @@ async fn a_route_that_fails_or_is_silent_gives_380() {
         centre.reply(&invite, status);
         assert_eq!(action(call.final_response().await.unwrap()), None);
     }
-    ims.pcscf_store.set_available(false);
+    ims.store.set_available(false);
     assert_eq!(action(outcome(&alice, alice.request(Method::Invite, SOS)).await), None);
     ims.finish().await;
 }
@@ -208,7 +208,7 @@ async fn by_a_setting_an_unregistered_phone_calls_without_an_identity_and_its_di
 async fn and_so_it_does_while_the_state_store_is_away() {
     let ims = Ims::with_flags(OPEN).await;
     let (mut alice, mut centre) = (registered(ims.alice()).await, ims.peer(1));
-    ims.pcscf_store.set_available(false);
+    ims.store.set_available(false);
     let (mut calling, mut called) = connect(&mut alice, SOS, &mut centre).await;
     deliver(&centre, called.request(Method::Info), &mut alice).await;
     deliver(&alice, calling.request(Method::Bye), &mut centre).await;

@@ -144,7 +144,7 @@ async fn a_target_that_nothing_confirms_leads_only_to_the_trunks_first_address()
     let ((mut alice, _), mut trunk) = (ims.alice_and_bob().await, Trunk::with_contact(&ims, "10.9.0.1"));
     for (method, is_store_up) in [(Method::Bye, true), (Method::Info, false)] {
         let (mut near, _) = trunk.connect(&mut alice, true).await;
-        ims.scscf_store.set_available(is_store_up);
+        ims.store.set_available(is_store_up);
         near.target = "sip:gateway@10.8.0.5:6379".into();
         let arrived = deliver(&alice, near.request(method), &mut trunk).await;
         assert_eq!(arrived.uri().as_str(), "sip:gateway@10.9.0.1");

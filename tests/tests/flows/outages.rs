@@ -27,14 +27,12 @@ async fn without_the_hss_the_answer_is_480_until_it_returns() {
 #[tokio::test(start_paused = true)]
 async fn without_a_store_the_answer_is_5xx_until_it_returns() {
     let ims = Ims::start().await;
-    for (store, status) in [(&ims.pcscf_store, 503), (&ims.scscf_store, 500)] {
-        let mut ue = ims.handset();
-        let answer = ue.challenged(600).await;
-        store.set_available(false);
-        assert_deferred(ue.send(answer.clone()).await, status);
-        store.set_available(true);
-        ue.send(answer).await.status_is(200);
-    }
+    let mut ue = ims.handset();
+    let answer = ue.challenged(600).await;
+    ims.store.set_available(false);
+    assert_deferred(ue.send(answer.clone()).await, 500);
+    ims.store.set_available(true);
+    ue.send(answer).await.status_is(200);
     ims.finish().await;
 }
 
@@ -46,12 +44,12 @@ async fn what_cannot_be_stored_gets_no_200_and_lapses_at_the_hss() {
     ims.cx.delay_next_sar(Duration::ZERO, Duration::from_millis(200));
     let outage = async {
         tokio::time::sleep(Duration::from_millis(100)).await;
-        ims.scscf_store.set_available(false);
+        ims.store.set_available(false);
     };
     tokio::join!(ue.send(answer), outage).0.status_is(500);
     assert!(ims.is_registered(Ims::IMSI).await);
 
-    ims.scscf_store.set_available(true);
+    ims.store.set_available(true);
     ims.advance(600 + 300).await;
     ims.assert_forgotten(Ims::IMSI).await;
     ims.finish().await;

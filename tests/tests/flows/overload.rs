@@ -57,7 +57,7 @@ impl Narrow {
         let listen = |side, at| attach(cscf.endpoint_config(side, address(at), None)).unwrap();
         let (access, core) = (listen(Side::Access, PCSCF), listen(Side::Core, PCSCF_CORE));
         let (endpoint, crowd) = (access.0.clone(), attach(Config::new(address("203.0.113.1:5060"))).unwrap().0);
-        ims_pcscf::start(&cscf, settings.pcscf, access, core, &ims.pcscf_store);
+        ims_pcscf::start(&cscf, settings.pcscf, access, core, &ims.store);
         let narrow = Self { ims, access: endpoint, crowd, frozen_until: Arc::new(Mutex::new(Instant::now())) };
         narrow.serve_queue();
         narrow

@@ -222,19 +222,19 @@ async fn a_connection_for_large_requests_gives_its_place_back_when_idle_but_not_
 
 #[tokio::test(start_paused = true)]
 async fn a_protected_call_outlives_the_state_store_and_its_packets_are_stored_when_that_is_back() {
-    let ims = Ims::planned(Plan { flags: IPSEC, shares_store: true, ..Plan::default() }).await;
+    let ims = Ims::planned(Plan { flags: IPSEC, ..Plan::default() }).await;
     let (mut handset, mut bob) = (ims.protected_handset(), registered(ims.bob()).await);
     let set = handset.authenticate(None, 600).await;
     let (mut calling, mut called) = call(&bob, &mut handset).await;
     ims.advance(5).await;
-    ims.pcscf_store.set_available(false);
+    ims.store.set_available(false);
     let mut tap = ims.network.tap();
     deliver_over(&set, &bob, large(calling.request(Method::Update)), &mut handset).await;
     deliver_from(&handset, &set, called.request(Method::Bye), &mut bob).await;
     let sent: Vec<_> =
         tap.take().into_iter().filter(|it| it.from.ip() == handset.ue.endpoint.local_addr().ip()).collect();
 
-    ims.pcscf_store.set_available(true);
+    ims.store.set_available(true);
     ims.advance(2).await;
     ims.kill(PCSCF_CORE).await;
     ims.advance(40).await;

@@ -249,7 +249,7 @@ impl Loopback {
         let core = cscf.endpoint_config(Side::Core, SPARE_PCSCF_CORE.parse().unwrap(), PCSCF_CORE.parse().ok());
         let access = ims_pcscf::Access { tls: Some(tls), ..plain.into() };
         let core = Endpoint::attach(&ims.network, core).unwrap();
-        ims_pcscf::start(&cscf, settings.pcscf, access, core, &ims.pcscf_store);
+        ims_pcscf::start(&cscf, settings.pcscf, access, core, &ims.store);
         this
     }
 

@@ -206,10 +206,10 @@ async fn a_notice_outlives_the_replica_that_stored_it() {
     alice.register_with(0, at("<sip:a>")).await.status_is(200);
     let lost = watcher.ignore().await;
     // A dead replica can write no more. The test's can, so the store is taken from it instead.
-    ims.scscf_store.set_available(false);
+    ims.store.set_available(false);
     ims.kill(&format!("{}:5090", lost.top_via().host())).await;
     ims.advance(10).await;
-    ims.scscf_store.set_available(true);
+    ims.store.set_available(true);
     let again = watcher.answer(200).await;
     assert_ne!(again.top_via().host(), lost.top_via().host());
     assert_eq!(reginfo(&again), reginfo(&lost));

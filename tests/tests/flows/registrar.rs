@@ -188,7 +188,7 @@ async fn icid_and_orig_ioi_are_stored() {
     pcscf.authenticate(&mut ue, "no", "yes").await;
     let refresh = with(ue.phone.register(600), "P-Charging-Vector", "icid-value=\"a;b\"; orig-ioi=visited1.net");
     pcscf.vouch(refresh, "yes").await.status_is(200);
-    let users = ims.scscf_store.scoped_table::<User>("sip:scscf1.home1.net");
+    let users = ims.store.table::<User>();
     let stored = users.get("001010000000001@home1.net").await.unwrap().record.unwrap().registration;
     assert_eq!((stored.icid.as_str(), stored.orig_ioi.as_str()), ("a;b", "visited1.net"));
     ims.finish().await;

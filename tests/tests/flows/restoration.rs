@@ -211,7 +211,7 @@ async fn the_hss_empties_a_pool_and_the_phones_notice_nothing() {
     assert_eq!(ims.ask_admin("POST moves", &order(&second)).await, r#"{"moved":0,"unfit":0,"next":null}"#);
     assert_eq!(ims.metric("ims_registrations_restored_total"), 2);
     ims.advance(32).await;
-    assert!(!ims.scscf_store.inventory().unwrap().concat().contains("scscf1"));
+    assert!(!ims.store.inventory().unwrap().concat().contains("scscf1"));
     alice.assert_quiet().await;
     text(&alice, &mut bob).await;
 

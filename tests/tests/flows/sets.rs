@@ -262,10 +262,10 @@ async fn a_notify_that_comes_before_the_sets_are_read_again_is_only_put_off() {
     ims.advance(1).await;
 
     // The store is back between two of the P-CSCF's attempts to read it.
-    ims.pcscf_store.set_available(false);
+    ims.store.set_available(false);
     ims.start_pcscf(PCSCF, PCSCF_CORE, None);
     tokio::time::sleep(std::time::Duration::from_millis(10)).await;
-    ims.pcscf_store.set_available(true);
+    ims.store.set_available(true);
     ims.admin(&format!("POST registrations/{}/reauthenticate", Ims::IMSI), "").await;
     assert_eq!(handset.receive().await.0, set.channel);
     assert!(ims.metric("method=\"NOTIFY\",status=\"503\"") > 0, "the sets were read before the NOTIFY came");
@@ -276,7 +276,7 @@ async fn a_notify_that_comes_before_the_sets_are_read_again_is_only_put_off() {
 async fn without_the_store_no_set_is_made() {
     let ims = Ims::with_flags(IPSEC).await;
     ims.advance(1).await;
-    ims.pcscf_store.set_available(false);
+    ims.store.set_available(false);
     let mut handset = ims.protected_handset();
     let mut request = handset.register_request(600);
     request.headers_mut().remove(ims_sip::HeaderName::AUTHORIZATION);

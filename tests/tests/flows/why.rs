@@ -19,7 +19,7 @@ const FUSSY: &str = "
   - {impi: dave, password: d, visited_networks: [partner.net]}";
 
 async fn core(flags: &'static [&'static str]) -> Ims {
-    Ims::planned(Plan { flags, subscribers: FUSSY, shares_store: true, ..Plan::default() }).await
+    Ims::planned(Plan { flags, subscribers: FUSSY, ..Plan::default() }).await
 }
 
 fn softphone(ims: &Ims, user: &str, password: &str) -> Ue {
@@ -286,10 +286,10 @@ async fn an_outage_is_named_while_it_lasts_and_after_it() {
     says(&ims, Ims::IMSI, "store_away", &["the subscribers store is unavailable"]).await;
     ims.hss_store.set_available(true);
 
-    ims.pcscf_store.set_available(false);
+    ims.store.set_available(false);
     ims.handset().ask(600).await.status_is(503);
     says(&ims, Ims::IMSI, "store_away", &["the state store is unavailable"]).await;
-    ims.pcscf_store.set_available(true);
+    ims.store.set_available(true);
     says(&ims, Ims::IMSI, "store_away", &["the Redis for registration state was away"]).await;
 
     ims.kill("10.1.0.1:5090").await;

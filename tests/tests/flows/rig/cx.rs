@@ -5,12 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use ims_cx::*;
-use ims_hss::Hss;
 use ims_runtime::Shutdown;
 use parking_lot::Mutex;
 
 pub struct CxTap {
-    hss: Hss,
+    hss: Arc<dyn Cx>,
     asked: Mutex<Vec<String>>,
     away: AtomicBool,
     has_served_unregistered: AtomicBool,
@@ -18,7 +17,7 @@ pub struct CxTap {
 }
 
 impl CxTap {
-    pub fn new(hss: Hss) -> Self {
+    pub fn new(hss: Arc<dyn Cx>) -> Self {
         let (asked, away, has_served_unregistered, sar_delay) = Default::default();
         Self { hss, asked, away, has_served_unregistered, sar_delay }
     }

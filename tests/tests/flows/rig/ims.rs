@@ -1,6 +1,6 @@
 //! The four roles, wired as `ims dev` wires them but with nothing real underneath.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,6 +20,7 @@ use super::DOMAIN;
 use super::cx::CxTap;
 use super::records::*;
 use super::refusals::Refusals;
+use super::standard_hss::HssKind;
 
 pub const PCSCF: &str = "192.0.2.1:5060";
 pub const PCSCF_CORE: &str = "10.0.0.1:5070";
@@ -55,8 +56,7 @@ pub struct Plan {
     pub subscribers: &'static str,
     pub site: Site,
     pub seed: u64,
-    /// The P-CSCF and the S-CSCFs have one store, as they have in a real core.
-    pub shares_store: bool,
+    pub hss: HssKind,
 }
 
 /// Where the P-CSCF and the I-CSCF are, and the names that they advertise.
@@ -72,7 +72,7 @@ pub struct Site {
 impl Default for Plan {
     fn default() -> Self {
         let site = Site { pcscf: PCSCF, pcscf_core: PCSCF_CORE, pcscf_name: None, icscf: ICSCF, icscf_name: None };
-        Self { flags: &[], pools: vec![pool(1, 1, &[])], subscribers: "", site, seed: 7, shares_store: false }
+        Self { flags: &[], pools: vec![pool(1, 1, &[])], subscribers: "", site, seed: 7, hss: HssKind::Ours }
     }
 }
 
@@ -92,9 +92,8 @@ pub struct Ims {
     pub network: Network,
     pub cx: Arc<CxTap>,
     pub hss: Hss,
-    /// The S-CSCFs' store and the P-CSCF's are apart, so that each can fail alone.
-    pub scscf_store: Store,
-    pub pcscf_store: Store,
+    /// The state store, which all roles share.
+    pub store: Store,
     pub context: Context,
     pub hss_store: Store,
     settings: Settings,
@@ -125,19 +124,17 @@ impl Ims {
 
     pub async fn planned(plan: Plan) -> Self {
         let (context, network, site) = (Context::simulated("core", plan.seed), Network::new(), plan.site);
-        let store = |name| Store::memory(&context, Options::named(name));
-        let (scscf_store, pcscf_store, hss_store) = (store("state"), store("state"), store("subscribers"));
-        let pcscf_store = if plan.shares_store { scscf_store.clone() } else { pcscf_store };
+        let [store, hss_store] = ["state", "subscribers"].map(|name| Store::memory(&context, Options::named(name)));
         let hss = Hss::new(&context, hss_store.clone(), DOMAIN.parse().unwrap(), Default::default());
         let settings: Settings = ims_runtime::settings::from_flags(plan.flags).unwrap();
-        let hss = hss.with_state(pcscf_store.clone()).with_numbering(settings.cscf.numbering.clone());
+        let hss = hss.with_state(store.clone()).with_numbering(settings.cscf.numbering.clone());
         hss.import(format!("{SUBSCRIBERS}{}", plan.subscribers), "subscribers.yaml").await.unwrap();
         hss.start_timers(&context);
 
         let peers = [site.pcscf_core, SPARE_PCSCF_CORE].map(|it| it.parse::<SocketAddr>().unwrap().ip()).into();
         let icscf = vec![site.icscf.parse().unwrap()];
         let ims = Self {
-            cx: Arc::new(CxTap::new(hss.clone())),
+            cx: Arc::new(CxTap::new(plan.hss.in_front_of(&hss))),
             settings,
             directory: watch::Sender::new(
                 Directory { icscf, scscf: plan.pools.clone(), peers, ..Directory::default() }.into(),
@@ -150,8 +147,7 @@ impl Ims {
             is_finished: false,
             network,
             hss,
-            scscf_store,
-            pcscf_store,
+            store,
             hss_store,
             context,
         };
@@ -177,15 +173,14 @@ impl Ims {
         endpoints.extend(ipsec.iter().map(|(_, listener)| listener.0.clone()));
         self.replicas.lock().insert(core.0.local_addr(), (endpoints, cscf.context.shutdown.clone()));
         let access = ims_pcscf::Access { ipsec, ..access.into() };
-        ims_pcscf::start(&cscf, self.settings.pcscf.clone(), access, core, &self.pcscf_store);
+        ims_pcscf::start(&cscf, self.settings.pcscf.clone(), access, core, &self.store);
     }
 
     pub fn start_scscf(&self, pool: &Pool, address: &str) {
         let cscf = self.cscf();
         let (listener, name) = (self.attach(&cscf, Side::Core, address, None), pool.name.parse().unwrap());
         self.replicas.lock().insert(listener.0.local_addr(), (vec![listener.0.clone()], cscf.context.shutdown.clone()));
-        ims_scscf::start(&cscf, self.settings.scscf.clone(), name, listener, &self.scscf_store, self.cx.clone())
-            .unwrap();
+        ims_scscf::start(&cscf, self.settings.scscf.clone(), name, listener, &self.store, self.cx.clone()).unwrap();
     }
 
     /// Replaces the first S-CSCF replica by one that has these flags.
@@ -218,7 +213,7 @@ impl Ims {
     /// is for what the first one's timers began.
     pub async fn finish(mut self) {
         self.is_finished = true;
-        [&self.scscf_store, &self.pcscf_store].iter().for_each(|store| store.set_available(true));
+        self.store.set_available(true);
         self.cx.set_away(false);
         for pool in &self.pools {
             let addresses = pool.replicas.iter().map(|it| it.to_string().parse::<SocketAddr>().unwrap());
@@ -262,25 +257,15 @@ impl Ims {
         shutdown.drain(Duration::ZERO, Duration::ZERO).await;
     }
 
+    /// Loses the users' records and their index, and nothing else.
     pub async fn lose_scscf_state(&self) {
-        for pool in &self.pools {
-            erase::<AnyUser>(self.scscf_store.scoped_table(&pool.name)).await;
-            erase::<AnyWatch>(self.scscf_store.scoped_table(&pool.name)).await;
-        }
+        erase::<AnyUser>(self.store.table()).await;
+        erase::<AnyIndexEntry>(self.store.table()).await;
     }
 
     /// What `FLUSHALL` does to the state store.
     pub async fn flush(&self) {
-        self.lose_scscf_state().await;
-        erase::<AnyCalls>(self.scscf_store.table()).await;
-        erase::<AnyNonces>(self.scscf_store.table()).await;
-        erase::<AnyAssociation>(self.pcscf_store.table()).await;
-        erase::<AnyFlow>(self.pcscf_store.table()).await;
-        erase::<AnyHistory>(self.scscf_store.table()).await;
-        erase::<AnyHistory>(self.pcscf_store.table()).await;
-        erase::<AnyEpoch>(self.pcscf_store.table()).await;
-        erase::<AnyEsp>(self.pcscf_store.scoped_table(&PCSCF.replace(':', "/"))).await;
-        assert_eq!([&self.scscf_store, &self.pcscf_store].map(|it| it.inventory().unwrap()).concat(), [""; 0]);
+        self.store.flush();
     }
 
     /// Changes the directory, as the operator does.
@@ -295,9 +280,9 @@ impl Ims {
         series.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
     }
 
-    /// How many records of this kind the S-CSCFs have.
+    /// How many records of this kind the state store has.
     pub fn stored(&self, kind: &str) -> usize {
-        self.scscf_store.inventory().unwrap().iter().filter(|name| name.split([':', '@']).next() == Some(kind)).count()
+        self.store.inventory().unwrap().iter().filter(|name| name.split([':', '@']).next() == Some(kind)).count()
     }
 
     pub fn esp_sets(&self) -> u64 {
@@ -347,17 +332,18 @@ impl Ims {
 
     /// No record of any kind or scope.
     fn assert_no_state(&self) {
-        assert_eq!([state_in(&self.scscf_store), self.at_pcscf()].concat(), [""; 0], "left in the state store");
+        assert_eq!(state_in(&self.store), [""; 0], "left in the state store");
     }
 
+    /// The names of the P-CSCF's records.
     pub fn at_pcscf(&self) -> Vec<String> {
-        state_in(&self.pcscf_store)
+        let is_pcscfs = |name: &String| ["association:", "flow:", "esp@"].iter().any(|kind| name.starts_with(kind));
+        state_in(&self.store).into_iter().filter(is_pcscfs).collect()
     }
 
     /// The names of the records for `ims why`.
     pub fn histories(&self) -> Vec<String> {
-        let all = [&self.scscf_store, &self.pcscf_store].into_iter().flat_map(|store| store.inventory().unwrap());
-        all.filter(|name| name.starts_with("history:")).collect::<BTreeSet<_>>().into_iter().collect()
+        self.store.inventory().unwrap().into_iter().filter(|name| name.starts_with("history:")).collect()
     }
 
     fn messages(&self, keep: impl Fn(&SocketAddr, &SocketAddr) -> bool) -> Vec<Message> {
@@ -400,7 +386,7 @@ fn state_in(store: &Store) -> Vec<String> {
 #[should_panic(expected = "user@elsewhere:left-behind")]
 async fn a_record_that_outlasts_every_timer_fails_the_test() {
     let ims = Ims::start().await;
-    let table = ims.scscf_store.scoped_table("elsewhere");
+    let table = ims.store.scoped_table("elsewhere");
     table.put("left-behind", ims_store::Change::put(&AnyUser {})).await.unwrap();
     ims.finish().await;
 }

@@ -9,6 +9,7 @@ mod ims;
 mod peer;
 mod records;
 mod refusals;
+mod standard_hss;
 mod ue;
 
 use ims_sip::{AuthParams, Edit, HeaderName, Headers, Request, Response};
@@ -16,6 +17,7 @@ use ims_sip::{AuthParams, Edit, HeaderName, Headers, Request, Response};
 pub use self::call::{Leg, Party, accept, connect, deliver, outcome};
 pub use self::ims::{ICSCF, Ims, PCSCF, PCSCF_CORE, Plan, SPARE_PCSCF_CORE, Site, pool};
 pub use self::peer::{DIRECT, Peer, reginfo};
+pub use self::standard_hss::HssKind;
 pub use self::ue::Ue;
 
 pub const DOMAIN: &str = "home1.net";

@@ -14,8 +14,7 @@ macro_rules! any {
         }
     )*};
 }
-any!(AnyUser "user", AnyWatch "watch", AnyCalls "calls", AnyNonces "nonces");
-any!(AnyAssociation "association", AnyFlow "flow", AnyEpoch "epoch", AnyEsp "esp", AnyHistory "history");
+any!(AnyUser "user", AnyIndexEntry "impu");
 
 pub async fn erase<R: Record>(table: Table<R>) {
     for (id, _) in table.scan(None, 1000).await.unwrap().records {

@@ -70,9 +70,9 @@ async fn inflict(fault: Fault, ims: &Ims, weather: &Weather, dice: &Entropy) {
         }
         Fault::Flush => ims.flush().await,
         Fault::StoreAway => {
-            ims.scscf_store.set_available(false);
+            ims.store.set_available(false);
             sleep(lasts).await;
-            ims.scscf_store.set_available(true);
+            ims.store.set_available(true);
         }
         Fault::SlowSars => {
             for _ in 0..5 {
