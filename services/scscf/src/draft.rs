@@ -22,7 +22,7 @@ pub struct Effects {
     pub ended: Option<Cause>,
     /// How many registrations were restored from the HSS.
     pub restored: u64,
-    /// The other private identities of a restored set. The index must name them before their own records are back.
+    /// The other private identities of a shared set. An index entry that is made again must name them too.
     pub sharers: Vec<Impi>,
     /// An earlier attempt may have stored the record and failed to write the index.
     pub checks_index: bool,

@@ -43,7 +43,7 @@ pub enum Held {
 }
 
 /// What the HSS has of one private identity and one implicit set.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Backup {
     /// The identity that was asked about.
     pub impu: String,

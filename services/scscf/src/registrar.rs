@@ -13,7 +13,7 @@ use ims_history::Cause;
 use ims_runtime::{UnixTime, trace};
 use ims_sip::Response;
 
-use self::assignment::{Assigned, Assigning, Unchanged};
+use self::assignment::{Assigning, Unchanged};
 use self::challenge::VectorRequest;
 use crate::authentication::{Attempt, Verdict};
 use crate::draft::Draft;
@@ -47,7 +47,7 @@ enum Stage {
     Listing(Unchanged),
     Assigning(Box<Assigning>),
     /// Reading the other contacts that the 200 lists.
-    Sharing(Box<Assigned>),
+    Sharing(Box<Assigning>),
     /// Ending an authentication that led to no registration.
     EndingAuthentication(Answered),
 }

@@ -81,9 +81,9 @@ impl Rules<'_> {
             headers.append(HeaderName::CONTACT, format_args!("{contact};expires=0"));
         }
         register.request.headers().all(header::PATH).for_each(|path| headers.append(header::PATH, path));
-        if registration.is_some() {
+        if let Some(set) = registration {
             let device = Device { impi: draft.impi.clone(), contact: register.bound_id() };
-            headers.append(header::SERVICE_ROUTE, device.service_route(self.name));
+            headers.append(header::SERVICE_ROUTE, device.service_route(&set.server_name));
             if register.implied_subscription().is_some() {
                 headers.append(header::REG_EVENT, "implied");
             }

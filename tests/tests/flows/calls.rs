@@ -30,7 +30,7 @@ async fn a_call_rings_is_answered_and_ends_from_either_side() {
         assert_eq!(lines(request.headers(), "P-Asserted-Identity"), [format!("<{ALICE}>")]);
         let routes = lines(request.headers(), "Record-Route");
         assert_eq!(routes.iter().filter(|hop| hop.ends_with("@scscf1.home1.net;lr>")).count(), 2, "{routes:?}");
-        assert_eq!(ims.cx.take(), ["SAR NoAssignment", "LIR", "SAR NoAssignment"]);
+        assert_eq!(ims.cx.take(), ["LIR"]);
 
         bob.reply(&invite, 180);
         for status in [100, 180] {

@@ -282,7 +282,7 @@ async fn callees_who_take_their_time_are_no_overload_but_too_many_messages_are()
 
 #[tokio::test(start_paused = true)]
 async fn in_a_storm_what_has_begun_finishes_and_an_emergency_call_goes_through() {
-    let core = Narrow::start(&["--emergency-route=sip:10.9.0.1:5060"]).await;
+    let core = Narrow::start(&["--emergency-route=sip:10.9.0.1:5060", "--watch-registrations=true"]).await;
     let ((mut alice, mut bob), mut centre) = (core.ims.alice_and_bob().await, core.ims.peer(1));
     let (mut calling, _) = connect(&mut alice, BOB, &mut bob).await;
     let mut handset = core.ims.handset();
@@ -297,7 +297,10 @@ async fn in_a_storm_what_has_begun_finishes_and_an_emergency_call_goes_through()
     }
     deliver(&alice, calling.request(Method::Bye), &mut bob).await;
     assert!(!storm.is_finished());
-    assert_eq!(core.ims.stored("watch"), 3, "the P-CSCF has subscribed to the new registration too");
+    let answers = core.ims.responses_from("10.1.");
+    let granted = answers.iter().filter(|it| it.cseq().method == "SUBSCRIBE" && it.status().is_success());
+    let dialogs: std::collections::BTreeSet<_> = granted.map(|it| it.call_id()).collect();
+    assert_eq!(dialogs.len(), 3, "the P-CSCF has subscribed to the new registration too");
     storm.await.unwrap();
     core.ims.finish().await;
 }

@@ -38,7 +38,7 @@ async fn the_challenge_has_the_vector_of_the_registration_and_each_count_of_its_
     ims.advance(5).await;
     ims.cx.take();
     let challenge = challenged(&alice).await;
-    assert_eq!(ims.cx.take(), ["SAR NoAssignment"], "no vector is fetched");
+    assert_eq!(ims.cx.take(), [""; 0], "no vector is fetched");
     assert!(!is_stale(&challenge));
     let offers = lines(challenge.headers(), "Proxy-Authenticate");
     assert!(offers[0].contains("algorithm=SHA-256") && offers[1].contains("algorithm=MD5"), "{offers:?}");

@@ -211,9 +211,11 @@ async fn the_hss_empties_a_pool_and_the_phones_notice_nothing() {
     assert_eq!(ims.ask_admin("POST moves", &order(&second)).await, r#"{"moved":0,"unfit":0,"next":null}"#);
     assert_eq!(ims.metric("ims_registrations_restored_total"), 2);
     ims.advance(32).await;
-    assert!(!ims.store.inventory().unwrap().concat().contains("scscf1"));
     alice.assert_quiet().await;
+    let before = ims.requests_to("10.2.").len();
     text(&alice, &mut bob).await;
+    let served = ims.requests_to("10.2.").split_off(before);
+    assert_eq!(served.iter().filter(|it| it.method() == Method::Message).count(), 2, "both passes are the new pool's");
 
     ims.publish(|directory| drop(directory.scscf.remove(0)));
     text(&bob, &mut alice).await;
@@ -301,6 +303,10 @@ async fn a_register_that_waited_at_a_frozen_pool_does_not_take_the_user_back() {
     alice.register(600).await.status_is(200);
     let waited = ims.requests_to(FIRST).into_iter().rfind(|it| it.method() == Method::Register).unwrap();
     ims.start_scscf(&pool(1, 1, &[]), FIRST);
+    let repeated = ims.peer(1).send(waited.clone()).await.status_is(200);
+    assert_eq!(scscf_in(repeated.headers(), "Service-Route"), "scscf2.home1.net");
+    ims.advance(1).await;
+    alice.register(600).await.status_is(200);
     ims.peer(1).send(waited).await.status_is(500);
     assert_eq!(ims.at_hss("alice").await.scscf.unwrap(), SECOND_POOL);
     ims.finish().await;

@@ -64,9 +64,9 @@ async fn a_silent_scscf_is_replaced_and_none_is_tried_twice() {
 
     let ok = carol.register(600).await.status_is(200);
     assert_eq!(scscf_in(ok.headers(), "Service-Route"), "scscf1.home1.net");
-    // The first SAR is answered with the bindings to restore.
-    let asked = ["UAR", "UAR RegistrationAndCapabilities", "MAR", "UAR", "SAR Registration", "SAR ReRegistration"];
-    assert_eq!(ims.cx.take(), asked);
+    // The record is the same for all pools, so the phone's nonce still counts.
+    assert_eq!(ims.cx.take(), ["UAR", "UAR RegistrationAndCapabilities", "SAR ReRegistration"]);
+    assert_eq!(ims.at_hss("carol").await.scscf.unwrap(), "sip:scscf1.home1.net");
 
     ims.kill("10.1.0.1:5090").await;
     let refusal = carol.ask(600).await.status_is(504);

@@ -65,3 +65,43 @@ async fn a_move_leaves_a_user_whom_no_pool_fits() {
     assert_eq!(rig.uaa(uar(ALICE)).await.server_name, OTHER_SCSCF);
     assert_eq!(rig.call("POST", "/v1/moves", json!({"from": "scscf", "to": []})).await.status, 400);
 }
+
+#[tokio::test]
+async fn a_standard_scscf_takes_over_with_any_sar_that_follows_a_request() {
+    let is_taken = async |kind| {
+        let rig = Rig::provisioned().await;
+        rig.assign(ALICE, Registration).await;
+        let capabilities = UserAuthorizationType::RegistrationAndCapabilities;
+        rig.uaa(UserAuthorizationRequest { r#type: capabilities.into(), ..uar(ALICE) }).await;
+        rig.saa(ServerAssignmentRequest { server_name: OTHER_SCSCF.into(), ..sar(ALICE, kind) }).await;
+        rig.uaa(uar(ALICE)).await.server_name != SCSCF
+    };
+    for kind in [NoAssignment, Registration, ReRegistration, UnregisteredUser, UserDeregistration] {
+        assert!(is_taken(kind).await, "{kind:?}");
+    }
+    for kind in [TimeoutDeregistration, AuthenticationTimeout] {
+        assert!(!is_taken(kind).await, "{kind:?}");
+    }
+}
+
+#[tokio::test]
+async fn restoration_information_comes_back_to_an_scscf_that_has_lost_it() {
+    let rig = Rig::provisioned().await;
+    let info = |contact: &str| {
+        let bindings = vec![Binding { contact: contact.into(), expires_at: u64::MAX / 2, ..Default::default() }];
+        Some(RestorationInfo { bindings, ..Default::default() })
+    };
+    let register = async |contact, multiple_registration| {
+        let request = sar(ALICE, Registration);
+        rig.saa(ServerAssignmentRequest { restoration_info: info(contact), multiple_registration, ..request }).await
+    };
+    assert_eq!(register("<sip:first>", true).await.result(), ResultCode::Success);
+    let refused = register("<sip:second>", true).await;
+    assert_eq!((refused.result(), refused.restoration_info), (ResultCode::ErrorInAssignmentType, info("<sip:first>")));
+    assert_eq!(register("<sip:third>", false).await.result(), ResultCode::Success);
+
+    let called =
+        rig.saa(ServerAssignmentRequest { private_identity: String::new(), ..sar(ALICE, UnregisteredUser) }).await;
+    let group = RestorationGroup { private_identity: ALICE.0.into(), restoration_info: info("<sip:third>") };
+    assert_eq!((called.result(), called.restoration_groups), (ResultCode::ErrorInAssignmentType, vec![group]));
+}

@@ -35,9 +35,6 @@ pub struct Assigning {
     was_registered: bool,
 }
 
-/// One that the HSS has taken.
-pub struct Assigned(Assigning);
-
 impl Registrar<'_> {
     pub(super) fn accept(&mut self, draft: &mut Draft, mut proof: Proof) -> Step {
         let (register, now) = (self.register, draft.now);
@@ -152,13 +149,13 @@ impl Registrar<'_> {
         let uses_index = set.is_shared || (is_new && sharers.is_none());
         let named = sharers.unwrap_or_default();
         if named.is_empty() && !uses_index {
-            return self.complete(draft, Assigned(assigning), Sharers { registrations: Vec::new(), is_shared: false });
+            return self.complete(draft, assigning, Sharers { registrations: Vec::new(), is_shared: false });
         }
         let action = Action::ReadSharers { impu: impu.clone(), named, uses_index };
-        self.wait(Stage::Sharing(Box::new(Assigned(assigning))), action)
+        self.wait(Stage::Sharing(Box::new(assigning)), action)
     }
 
-    pub(super) fn complete(&self, draft: &mut Draft, Assigned(assigned): Assigned, sharers: Sharers) -> Step {
+    pub(super) fn complete(&self, draft: &mut Draft, assigned: Assigning, sharers: Sharers) -> Step {
         let Assigning { basis, rspauth, mut set, changes, was_registered } = assigned;
         let (register, now) = (self.register, draft.now);
         (set.revision, set.is_in_doubt) = (register.fingerprint, false);
@@ -168,6 +165,7 @@ impl Registrar<'_> {
             set.set_key(other.key().into());
         }
         set.is_shared |= sharers.is_shared;
+        draft.effects.sharers = sharers.registrations.iter().map(|(impi, _)| impi.clone()).collect();
         if basis != Basis::Standing {
             (draft.user.challenge, draft.effects.checks_index) = (None, true);
         }
@@ -187,7 +185,7 @@ impl Registrar<'_> {
                 .rules
                 .plan_third_party(&set, Some(register.request), kind)
                 .filter(|_| !register.is_emergency()),
-            sharers: sharers.registrations.into_iter().map(|(impi, _)| impi).collect(),
+            sharers: draft.effects.sharers.clone(),
             seen_at: register.implied_subscription(),
             ended,
             refreshed,

@@ -30,7 +30,7 @@ impl Scscf {
             None => {
                 let named = identity(&request, header::P_SERVED_USER);
                 let named = named.or_else(|| identity(&request, header::P_ASSERTED_IDENTITY));
-                self.served(&named.ok_or(Refusal::NoAssertedIdentity)?).await?
+                self.served(&named.ok_or(Refusal::NoAssertedIdentity)?).await.map_err(Refusal::for_caller)?
             }
         };
         if served.is_barred {

@@ -13,7 +13,7 @@ use ims_sip::{HeaderName, HostPort, Method, NameAddr, Request, Uri};
 use prost::Message;
 
 use crate::refusal::Refusal;
-use crate::{Name, Scscf, digest_of};
+use crate::{Scscf, digest_of};
 
 /// Like [`DIALOG`], a user part that is followed by a token, whose purpose it also is.
 const RETURNING: &str = "isc.";
@@ -209,8 +209,8 @@ pub fn loose(uri: &Uri<'_>) -> String {
 }
 
 impl Device {
-    pub fn service_route(&self, pool: &Name) -> String {
-        format!("<sip:{ORIGINATING}@{};lr;{DEVICE}={self}>", pool.host_and_port())
+    pub fn service_route(&self, server_name: &str) -> String {
+        format!("<sip:{ORIGINATING}@{};lr;{DEVICE}={self}>", server_name.trim_start_matches("sip:"))
     }
 
     /// One that names no pool, and so gives nothing away where the topology is hidden.

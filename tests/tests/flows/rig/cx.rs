@@ -13,13 +13,14 @@ pub struct CxTap {
     asked: Mutex<Vec<String>>,
     away: AtomicBool,
     has_served_unregistered: AtomicBool,
+    sar_refusal: Mutex<Option<ResultCode>>,
     sar_delay: Mutex<Option<(Duration, Duration)>>,
 }
 
 impl CxTap {
     pub fn new(hss: Arc<dyn Cx>) -> Self {
-        let (asked, away, has_served_unregistered, sar_delay) = Default::default();
-        Self { hss, asked, away, has_served_unregistered, sar_delay }
+        let (asked, away, has_served_unregistered, sar_refusal, sar_delay) = Default::default();
+        Self { hss, asked, away, has_served_unregistered, sar_refusal, sar_delay }
     }
 
     /// The requests since the last call, such as `UAR` or `SAR Registration`.
@@ -33,6 +34,10 @@ impl CxTap {
 
     pub fn set_away(&self, away: bool) {
         self.away.store(away, Ordering::Relaxed);
+    }
+
+    pub fn refuse_sars(&self, result: Option<ResultCode>) {
+        *self.sar_refusal.lock() = result;
     }
 
     /// Makes the next SAR take this long to reach the HSS, and its answer that long to come back.
@@ -66,6 +71,9 @@ impl Cx for CxTap {
             Some(_) => "SAR Subscriptions".into(),
             None => format!("SAR {:?}", sar.r#type()),
         })?;
+        if let Some(result) = *self.sar_refusal.lock() {
+            return Ok(ServerAssignmentAnswer { result: result.into(), ..Default::default() });
+        }
         self.has_served_unregistered
             .fetch_or(sar.r#type() == ServerAssignmentType::UnregisteredUser, Ordering::Relaxed);
         let Some((there, back)) = self.sar_delay.lock().take() else { return self.hss.server_assignment(sar).await };

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use ims_runtime::Entropy;
+use ims_store::Snapshot;
 use tokio::time::{Instant, sleep};
 
 use self::phone::{SUBSCRIBERS, Simulated, Standing};
@@ -29,14 +30,32 @@ enum Fault {
     FreezePool,
     RestartPcscf,
     Flush,
+    /// The state store returns to what it held some seconds, or a round, before.
+    RollBack,
+    /// Some of its records can no longer be read.
+    Damage,
     StoreAway,
+    HssAway,
     SlowSars,
     Move,
 }
 
-const FAULTS: [Fault; 9] = {
+const FAULTS: [Fault; 12] = {
     use Fault::*;
-    [KillReplica, KillPool, FreezeReplica, FreezePool, RestartPcscf, Flush, StoreAway, SlowSars, Move]
+    [
+        KillReplica,
+        KillPool,
+        FreezeReplica,
+        FreezePool,
+        RestartPcscf,
+        Flush,
+        RollBack,
+        Damage,
+        StoreAway,
+        HssAway,
+        SlowSars,
+        Move,
+    ]
 };
 
 /// Names the seed, whatever has failed.
@@ -50,7 +69,7 @@ impl Drop for Witness {
     }
 }
 
-async fn inflict(fault: Fault, ims: &Ims, weather: &Weather, dice: &Entropy) {
+async fn inflict(fault: Fault, ims: &Ims, weather: &Weather, dice: &Entropy, last_round: &Snapshot) {
     let number = 1 + (dice.u64() % 2) as u8;
     let victims = pool(number, if matches!(fault, Fault::KillPool | Fault::FreezePool) { 2 } else { 1 }, &[]);
     let addresses: Vec<_> = victims.replicas.iter().map(ToString::to_string).collect();
@@ -69,6 +88,22 @@ async fn inflict(fault: Fault, ims: &Ims, weather: &Weather, dice: &Entropy) {
             ims.start_pcscf(PCSCF, PCSCF_CORE, None);
         }
         Fault::Flush => ims.flush().await,
+        Fault::RollBack => {
+            let recent = ims.store.snapshot();
+            sleep(lasts).await;
+            ims.store.roll_back(if number == 1 { &recent } else { last_round });
+        }
+        Fault::Damage => {
+            let names = ims.store.inventory().unwrap().into_iter().filter(|name| !name.contains("/damaged:"));
+            for name in names.filter(|_| dice.u64().is_multiple_of(3)) {
+                ims.store.damage(&name);
+            }
+        }
+        Fault::HssAway => {
+            ims.cx.set_away(true);
+            sleep(lasts).await;
+            ims.cx.set_away(false);
+        }
         Fault::StoreAway => {
             ims.store.set_available(false);
             sleep(lasts).await;
@@ -89,19 +124,23 @@ async fn inflict(fault: Fault, ims: &Ims, weather: &Weather, dice: &Entropy) {
 }
 
 /// Returns how many registrations and deregistrations were proved.
-async fn simulate(seed: u64, flags: &'static [&'static str], faults: &[Fault]) -> [usize; 2] {
+async fn simulate(seed: u64, plan: Plan, faults: &[Fault]) -> [usize; 2] {
     let (mut witness, dice, mut proved) = (Witness(seed, Vec::new()), Entropy::seeded(seed), [0; 2]);
     let pools = vec![pool(1, 2, &[]), pool(2, 2, &[])];
-    let ims = Ims::planned(Plan { flags, pools, subscribers: SUBSCRIBERS, seed, ..Plan::default() }).await;
+    let ims = Ims::planned(Plan { pools, subscribers: SUBSCRIBERS, seed, ..plan }).await;
     let weather = Weather::over(&ims.network, dice.u64());
     let mut phones = Simulated::all(&ims, &dice);
-    let mut checker = ims.alice();
+    let (mut checker, mut last_round, mut in_doubt) = (ims.alice(), ims.store.snapshot(), 0);
     for _ in 0..ROUNDS {
         let fault = faults[dice.u64() as usize % faults.len()];
         witness.1.push(fault);
         weather.set_rough(dice.u64().is_multiple_of(2));
-        let until = Instant::now() + STORM;
-        tokio::join!(join_all(phones.iter_mut().map(|it| it.live(until))), inflict(fault, &ims, &weather, &dice));
+        let (until, this_round) = (Instant::now() + STORM, ims.store.snapshot());
+        tokio::join!(
+            join_all(phones.iter_mut().map(|it| it.live(until))),
+            inflict(fault, &ims, &weather, &dice, &last_round)
+        );
+        last_round = this_round;
         weather.set_rough(false);
         sleep(CALM).await;
 
@@ -113,11 +152,17 @@ async fn simulate(seed: u64, flags: &'static [&'static str], faults: &[Fault]) -
             match phone.standing {
                 Standing::Registered => assert_eq!(found, (200, 1, Some(200)), "{identity} is lost: {phone:?}"),
                 Standing::Deregistered => assert_eq!(found, (480, 0, Some(403)), "{identity} is back: {phone:?}"),
-                Standing::InDoubt => continue,
+                // Its request failed. It may have had all of its effect or none, and seldom a part.
+                Standing::InDoubt => {
+                    let states = [(200, 1, Some(200)), (480, 0, Some(403))];
+                    in_doubt += usize::from(!states.contains(&found));
+                    continue;
+                }
             }
             proved[usize::from(phone.standing == Standing::Deregistered)] += 1;
         }
     }
+    eprintln!("seed {seed}: half {in_doubt} proved {proved:?}");
     assert!(!ims.cx.take().contains(&"MAR AUTS".into()), "a card was sent an SQN that it had seen");
     drop((phones, weather));
     ims.finish().await;
@@ -128,12 +173,26 @@ fn on_moved_clock<T>(work: impl Future<Output = T>) -> T {
     tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap().block_on(work)
 }
 
+fn seeds(usual: &str) -> std::ops::Range<u64> {
+    let seeds = std::env::var("KUBE_IMS_SEEDS").unwrap_or(usual.into());
+    let (first, end) = seeds.split_once("..").expect("KUBE_IMS_SEEDS is FIRST..END");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
 #[test]
 fn no_fault_loses_a_registration_revives_one_or_accepts_a_replay() {
-    let seeds = std::env::var("KUBE_IMS_SEEDS").unwrap_or("0..4".into());
-    let (first, end) = seeds.split_once("..").expect("KUBE_IMS_SEEDS is FIRST..END");
-    for seed in first.parse().unwrap()..end.parse().unwrap() {
-        let proved = on_moved_clock(simulate(seed, &[], &FAULTS));
+    for seed in seeds("0..4") {
+        let proved = on_moved_clock(simulate(seed, Plan::default(), &FAULTS));
+        assert!(proved[0] >= ROUNDS && proved[1] > 0, "seed {seed} proved too little: {proved:?}");
+    }
+}
+
+/// Only `if_revision` guards against a SAR that was held up, so the faults that cause one are left out.
+#[test]
+fn no_loss_of_state_needs_an_extension_of_cx() {
+    let faults = [Fault::KillReplica, Fault::KillPool, Fault::Flush, Fault::RollBack, Fault::Damage, Fault::HssAway];
+    for seed in seeds("0..1") {
+        let proved = on_moved_clock(simulate(seed, Plan { hss: HssKind::Standard, ..Plan::default() }, &faults));
         assert!(proved[0] >= ROUNDS && proved[1] > 0, "seed {seed} proved too little: {proved:?}");
     }
 }
@@ -141,5 +200,5 @@ fn no_fault_loses_a_registration_revives_one_or_accepts_a_replay() {
 #[test]
 #[should_panic(expected = "is lost")]
 fn without_restoration_a_flush_loses_registrations() {
-    on_moved_clock(simulate(0, &["--restoration=false"], &[Fault::Flush]));
+    on_moved_clock(simulate(0, Plan { flags: &["--restoration=false"], ..Plan::default() }, &[Fault::Flush]));
 }
