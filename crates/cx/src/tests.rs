@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use futures_util::stream::BoxStream;
 use ims_runtime::directory::Directory;
 use ims_runtime::{Context, Shutdown};
 use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::timeout;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
@@ -21,6 +22,8 @@ const PATIENCE: Duration = Duration::from_secs(20);
 /// A UAR is answered with its private identity as the server's name. The one of `slow` waits for a permit.
 struct Echo {
     permits: Semaphore,
+    /// A LIR gets this result, and waits while there is none.
+    location: watch::Sender<Option<ResultCode>>,
     events: mpsc::UnboundedSender<&'static str>,
 }
 
@@ -56,7 +59,8 @@ impl Cx for Echo {
     }
 
     async fn location_info(&self, _: LocationInfoRequest) -> Result<LocationInfoAnswer, CxError> {
-        Ok(LocationInfoAnswer::default())
+        let result = *self.location.subscribe().wait_for(Option::is_some).await.unwrap();
+        Ok(LocationInfoAnswer { result: result.unwrap().into(), ..Default::default() })
     }
 
     async fn serve_pushes(&self, _: &str, _: Arc<dyn PushReceiver>, _: &Shutdown) {}
@@ -73,7 +77,9 @@ struct Rig {
 impl Rig {
     async fn new() -> Self {
         let ((listener, address, client), (sender, events)) = (listen().await, mpsc::unbounded_channel());
-        let (context, echo) = (Context::new("hss"), Arc::new(Echo { permits: Semaphore::new(0), events: sender }));
+        let location = watch::Sender::new(Some(ResultCode::Unspecified));
+        let echo = Arc::new(Echo { permits: Semaphore::new(0), location, events: sender });
+        let context = Context::new("hss");
         serve(&context, listener, echo.clone(), None);
         Self { context, echo, events, address, client }
     }
@@ -134,6 +140,45 @@ async fn a_drain_answers_the_calls_in_hand_and_ends_the_stream() {
     assert!(tokio::join!(shutdown.drain(Duration::ZERO, PATIENCE), releasing).0, "the stream held up the drain");
     assert_eq!(slow.await.unwrap().unwrap(), "slow");
     assert!(ask(&rig.client, "late").await.is_err());
+}
+
+async fn until(mut holds: impl AsyncFnMut() -> bool) {
+    let waiting = async {
+        while !holds().await {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    timeout(PATIENCE, waiting).await.unwrap();
+}
+
+#[tokio::test]
+async fn only_the_calls_of_a_register_wait_for_an_hss_that_is_known_to_hang() {
+    let rig = Rig::new().await;
+    let locate = || rig.client.location_info(LocationInfoRequest::default());
+    let assign = |kind: ServerAssignmentType| {
+        rig.client.server_assignment(ServerAssignmentRequest { r#type: kind.into(), ..Default::default() })
+    };
+    rig.echo.location.send_replace(None);
+    until(async || locate().await.unwrap_err().0.ends_with("no answer to its last probe")).await;
+    assert!(matches!(locate().now_or_never(), Some(Err(_))));
+    for kind in [ServerAssignmentType::NoAssignment, ServerAssignmentType::UnregisteredUser] {
+        assert!(matches!(assign(kind).now_or_never(), Some(Err(_))));
+    }
+    assert!(assign(ServerAssignmentType::Registration).await.is_ok());
+
+    until(async || matches!(locate().now_or_never(), Some(Err(_)))).await;
+    rig.echo.location.send_replace(Some(ResultCode::UserUnknown));
+    until(async || locate().await.is_ok()).await;
+}
+
+#[tokio::test]
+async fn an_hss_that_is_unable_to_comply_does_not_count_as_reachable() {
+    let (rig, context) = (Rig::new().await, Context::new("icscf"));
+    let _client =
+        Client::new(&context, format!("hss: ['{}']", rig.address).parse::<Directory>().unwrap().fixed(), None);
+    until(async || context.health.unmet().is_empty()).await;
+    rig.echo.location.send_replace(Some(ResultCode::UnableToComply));
+    until(async || context.health.unmet() == ["HSS"]).await;
 }
 
 /// A server that has only the calls by themselves, as a Diameter gateway may. It passes them on that way.

@@ -20,7 +20,7 @@ use ims_runtime::{Condition, Context, trace};
 use parking_lot::RwLock;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
 use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
@@ -68,6 +68,8 @@ struct Replica {
     answers: AtomicBool,
     answered: AtomicUsize,
     fell_silent: Notify,
+    /// Its last probe was slow and then failed, and it has answered nothing since that probe began.
+    hangs: watch::Sender<bool>,
 }
 
 impl Client {
@@ -153,6 +155,9 @@ impl Client {
                 trace::attribute("server.address", || replica.address.to_string());
                 let answer = tokio::select! {
                     biased;
+                    () = replica.hanging(), if holds_up_session(&request) => {
+                        Err(CxError(format!("{}: no answer to its last probe", replica.address)))
+                    }
                     answer = replica.ask(&request) => answer,
                     () = replica.fell_silent.notified(), if turn + 1 < candidates.len() => {
                         Err(CxError(format!("{}: no answer to a probe", replica.address)))
@@ -173,6 +178,18 @@ impl Client {
             }
         }
         Err(failure.unwrap_or_else(no_replica))
+    }
+}
+
+/// Whether a call or a message waits for this request. Most can go on without the HSS, so they do not wait for a replica
+/// that is known to hang. A REGISTER cannot, and gives it the whole deadline.
+fn holds_up_session(request: &Request) -> bool {
+    match request {
+        Request::LocationInfo(_) => true,
+        Request::ServerAssignment(sar) => {
+            matches!(sar.r#type(), ServerAssignmentType::NoAssignment | ServerAssignmentType::UnregisteredUser)
+        }
+        Request::UserAuthorization(_) | Request::MultimediaAuth(_) => false,
     }
 }
 
@@ -243,23 +260,43 @@ impl Replica {
             answers: AtomicBool::new(true),
             answered: AtomicUsize::new(0),
             fell_silent: Notify::new(),
+            hangs: watch::Sender::new(false),
         }))
     }
 
-    /// Asks where nobody is. Any answer shows that the replica and its store work.
+    /// Asks where nobody is. Any answer but UNABLE_TO_COMPLY shows that the replica and its store work.
     async fn probe(&self) -> Result<(), CxError> {
         let nobody = LocationInfoRequest { public_identity: "sip:probe@cx.invalid".into(), ..Default::default() };
         let (mut grpc, answered) = (self.grpc.clone(), self.answered.load(Ordering::Relaxed));
-        let mut probe = pin!(self.await_answer(grpc.location_info(nobody)));
-        if let Ok(answer) = timeout(SILENCE, &mut probe).await {
-            return answer.map(drop);
+        let mut probe = pin!(self.await_answer(async {
+            match grpc.location_info(nobody).await?.into_inner().result() {
+                ResultCode::UnableToComply => Err(Status::unavailable(ResultCode::UnableToComply.name())),
+                _ => Ok(()),
+            }
+        }));
+        if let Ok(outcome) = timeout(SILENCE, &mut probe).await {
+            // A prompt failure keeps nobody waiting.
+            self.set_hanging(false);
+            return outcome;
         }
         // One that is only busy still answers others.
-        if self.answered.load(Ordering::Relaxed) == answered {
+        let is_silent = || self.answered.load(Ordering::Relaxed) == answered;
+        if is_silent() {
             self.answers.store(false, Ordering::Relaxed);
             self.fell_silent.notify_waiters();
         }
-        probe.await.map(drop)
+        let outcome = probe.await;
+        self.set_hanging(is_silent());
+        outcome
+    }
+
+    fn set_hanging(&self, hangs: bool) {
+        self.hangs.send_if_modified(|known| std::mem::replace(known, hangs) != hangs);
+    }
+
+    /// Completes as soon as the replica is known to hang.
+    async fn hanging(&self) {
+        self.hangs.subscribe().wait_for(|hangs| *hangs).await.ok();
     }
 
     async fn ask(&self, request: &Request) -> Result<Answer, CxError> {
@@ -279,7 +316,10 @@ impl Replica {
             Err(_) => Err(CxError(format!("{}: no answer within {DEADLINE:?}", self.address))),
         };
         self.answers.store(answer.is_ok(), Ordering::Relaxed);
-        self.answered.fetch_add(answer.is_ok().into(), Ordering::Relaxed);
+        if answer.is_ok() {
+            self.answered.fetch_add(1, Ordering::Relaxed);
+            self.set_hanging(false);
+        }
         answer
     }
 }
