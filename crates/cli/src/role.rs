@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use clap::{ArgMatches, Args};
-use ims_cscf::{Cscf, Side};
+use ims_cscf::{Cscf, Siblings, Side};
 use ims_history::Pulse;
 use ims_identity::numbering::NumberingPlan;
 use ims_runtime::{Context, http};
@@ -125,6 +125,7 @@ impl Scscf {
         let is_listed = cscf.current_directory().pool(name.as_str()).is_some();
         ensure!(is_listed || !is_fixed, "the directory has no pool named {}: give --scscf-name", name.as_str());
         let hss = self.security.client(&cscf)?;
+        cscf.watch_siblings(listener.0.clone(), Siblings::Scscfs);
         ims_scscf::start(&cscf, self.own, name, listener, &self.stores.state(&cscf.context)?, hss)?;
         process.serve_role_probes(9102, given).await?;
         process.serve_until_stopped().await;

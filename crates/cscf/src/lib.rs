@@ -3,11 +3,13 @@
 mod far_end;
 pub mod header;
 mod hops;
+mod location;
 mod meter;
 mod number_uri;
 mod outcome;
 mod overload;
 mod pulse;
+mod readiness;
 pub mod recall;
 mod registrant;
 mod relay;
@@ -34,15 +36,17 @@ pub use ims_identity::numbering::Number;
 
 pub use crate::far_end::FarEnd;
 pub use crate::hops::{Hop, Hops};
+pub use crate::location::Location;
 pub use crate::number_uri::{host_and_port, uri_for_identity, uri_for_trunk};
 pub use crate::outcome::Outcome;
 pub use crate::overload::{Allowance, Claim, Gate, Place, Source};
+pub use crate::readiness::Siblings;
 pub use crate::registrant::{BadRegister, Protection, Registrant, is_emergency, is_emergency_contact};
 pub use crate::relay::{Editor, Relay, Step};
 pub use crate::replicas::{Patience, Replicas, Unanswered};
 pub use crate::routing::{
-    DEVICE, DIALOG, ORIGINATING, POOL, RETARGETED, TOKENIZED_BY, is_hidden, is_originating, is_probe, pool_at, pool_of,
-    restore_vias, starts_dialog,
+    DEVICE, DIALOG, ORIGINATING, POOL, RETARGETED, TOKENIZED_BY, UNLOCATED, is_hidden, is_originating, is_probe,
+    pool_at, pool_of, restore_vias, starts_dialog,
 };
 pub use crate::secret::secret;
 pub use crate::serve::{Answer, Handler, other_method};

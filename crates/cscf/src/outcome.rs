@@ -48,6 +48,12 @@ impl Outcome {
         outcome
     }
 
+    /// Whether `role` itself refused the REGISTER, because it could not reach the HSS.
+    pub(crate) fn lacked_hss(response: &Response, role: Role) -> bool {
+        let outcome = response.headers().get(header::OUTCOME).and_then(Self::parse);
+        outcome.is_some_and(|outcome| outcome.role == role && outcome.cause == Cause::HssAway)
+    }
+
     fn parse(value: &str) -> Option<Self> {
         let (role, params) = Params::split(value).ok()?;
         Some(Self {

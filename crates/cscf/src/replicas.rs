@@ -1,7 +1,7 @@
 //! Sending a request to whichever replica of a role will answer it.
 //!
-//! Replicas take turns. One that refuses with 503, is found dead or is slow has the next tried beside it, which
-//! is safe because the S-CSCF gives a request that it has already handled the same answer again.
+//! Replicas take turns. One that refuses with 503, lacks the HSS, is found dead or is slow has the next tried beside it,
+//! which is safe because the S-CSCF gives a request that it has already handled the same answer again.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -10,13 +10,14 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use ims_history::Role;
 use ims_runtime::directory::Address;
 use ims_runtime::{Context, trace};
 use ims_sip::{Endpoint, Request, Response, Status, Target, TransactionError};
 use tokio::time::timeout;
 
 use crate::roster::Roster;
-use crate::{Hops, header};
+use crate::{Hops, Outcome, header};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Patience {
@@ -38,30 +39,43 @@ pub struct Replicas {
     roster: Arc<Roster>,
     patience: Patience,
     turn: AtomicUsize,
+    /// Of the replicas that REGISTERs are sent to.
+    role: Role,
 }
 
 impl Replicas {
     pub fn new(context: &Context, endpoint: Endpoint, patience: Patience) -> Self {
-        Self { roster: Arc::new(Roster::new(context, endpoint)), patience, turn: AtomicUsize::new(0) }
+        Self {
+            roster: Arc::new(Roster::new(context, endpoint)),
+            patience,
+            turn: AtomicUsize::new(0),
+            role: Role::Icscf,
+        }
     }
 
     /// Sends from the endpoint of `hops`. Each avoids the replicas that the other has found wanting.
     pub fn beside(hops: &Hops, patience: Patience) -> Self {
-        Self { roster: Arc::clone(&hops.roster), patience, turn: AtomicUsize::new(0) }
+        Self { roster: Arc::clone(&hops.roster), patience, turn: AtomicUsize::new(0), role: Role::Icscf }
     }
 
-    /// The first final response other than 503, with our Via still on it.
+    /// For a sender whose REGISTERs go to S-CSCFs, and not to I-CSCFs.
+    #[must_use]
+    pub fn of_scscfs(self) -> Self {
+        Self { role: Role::Scscf, ..self }
+    }
+
+    /// The first final response other than 503, with our Via still on it. That of a replica which lacks the HSS counts
+    /// only if no other does better.
     pub async fn send(&self, mut request: Request, replicas: &[Address]) -> Result<Response, Unanswered> {
         if let Some(traceparent) = trace::traceparent() {
             request.headers_mut().set(header::TRACEPARENT, traceparent);
         }
-        let mut failure = Unanswered::Silent;
+        let mut failure = Err(Unanswered::Silent);
         let response = {
             let racing = pin!(async { self.race(request, self.line_up(replicas).await, &mut failure).await });
             timeout(self.patience.in_all, racing).await
         };
-        let response = response.ok().flatten();
-        if response.is_none() {
+        response.ok().flatten().map_or(failure, Ok).inspect_err(|failure| {
             let peer = replicas.iter().map(Address::to_string).collect::<Vec<_>>().join(", ");
             let cause = match failure {
                 _ if replicas.is_empty() => "the directory lists none",
@@ -69,11 +83,16 @@ impl Replicas {
                 Unanswered::Unavailable => "overloaded or stopping",
             };
             tracing::warn!(peer, cause, "no replica took a request");
-        }
-        response.ok_or(failure)
+        })
     }
 
-    async fn race(&self, request: Request, mut targets: Vec<Target>, failure: &mut Unanswered) -> Option<Response> {
+    /// `failure` is kept as the outcome to give if this yields none, or is cut short.
+    async fn race(
+        &self,
+        request: Request,
+        mut targets: Vec<Target>,
+        failure: &mut Result<Response, Unanswered>,
+    ) -> Option<Response> {
         let mut request = Some(request);
         let mut running = FuturesUnordered::new();
         for turn in 0.. {
@@ -96,19 +115,28 @@ impl Replicas {
                 () = given_up, if has_next => None,
             };
             let Some((answerer, outcome)) = finished else {
-                targets[turn + 1..].sort_by_key(|target| self.roster.is_dead(*target));
+                targets[turn + 1..].sort_by_cached_key(|target| self.roster.probed_fault(*target));
                 continue;
             };
             if outcome.is_ok() {
                 self.roster.heard_from(targets[answerer]);
             }
             match outcome {
+                Ok(response) if Outcome::lacked_hss(&response, self.role) => {
+                    // If it says that it is not ready, the next requests pass it over.
+                    drop(self.roster.probe(targets[answerer]));
+                    if targets[answerer + 1..].iter().all(|other| self.roster.probed_fault(*other).is_some()) {
+                        return Some(response);
+                    }
+                    *failure = Ok(response);
+                }
                 Ok(response) if response.status() != Status::SERVICE_UNAVAILABLE => {
                     // Silence counts against a replica only once another has shown that an answer was to be had.
                     targets[..answerer].iter().for_each(|&slower| self.roster.suspect(slower));
                     return Some(response);
                 }
-                Ok(_) | Err(TransactionError::Overloaded) => *failure = Unanswered::Unavailable,
+                Ok(_) | Err(TransactionError::Overloaded) if failure.is_ok() => {}
+                Ok(_) | Err(TransactionError::Overloaded) => *failure = Err(Unanswered::Unavailable),
                 Err(TransactionError::Timeout | TransactionError::Transport) => {}
             }
         }

@@ -17,6 +17,8 @@ use tokio::time::{Instant, sleep_until};
 const MAX_ATTEMPTS: usize = 3;
 /// How long a replica that failed goes to the back of the line.
 const SUSPICION: Duration = Duration::from_secs(5);
+/// How often a replica that is not ready is asked again.
+const UNREADY_INTERVAL: Duration = Duration::from_secs(1);
 /// A dead replica that no request has wanted for this long has left the directory.
 const MEMORY: Duration = Duration::from_secs(600);
 /// How long a replica may be silent before it is probed, and between probes that it answers.
@@ -31,14 +33,47 @@ const STALL: Duration = Duration::from_millis(125);
 /// Requests that have doubts within this time share one probe.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Whether the replica is alive.
-type Probe = Shared<BoxFuture<'static, bool>>;
+/// Starts the Call-ID of our own probes, in every release.
+pub(crate) const PROBE_CALL_ID: &str = "probe-";
+
+type Probe = Shared<BoxFuture<'static, Finding>>;
+
+/// What a probe has shown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Finding {
+    Ready,
+    /// It answered 503.
+    Unready,
+    /// It answered something else, or another request.
+    Alive,
+    Dead,
+    /// We were ourselves overloaded or not running.
+    Nothing,
+}
+
+/// Why a replica goes to the back of the line, the mildest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Fault {
+    /// It failed a request. Time clears this, and only a probe clears the others.
+    Failed,
+    Unready,
+    Dead,
+}
+
+impl Fault {
+    /// How long until it is cleared, or the replica is probed again.
+    fn term(self) -> Duration {
+        match self {
+            Self::Failed | Self::Dead => SUSPICION,
+            Self::Unready => UNREADY_INTERVAL,
+        }
+    }
+}
 
 #[derive(Clone, Copy)]
 struct Suspicion {
     until: Instant,
-    /// It left a probe unanswered, and only answering one clears it.
-    dead: bool,
+    fault: Fault,
 }
 
 pub(crate) struct Roster {
@@ -78,19 +113,20 @@ impl Roster {
         targets
     }
 
-    /// Suspects last, and the dead after them. Those are probed again now and then.
+    /// Suspects last, and after them those that are not ready and then the dead. Those two are probed again now and then.
     pub(crate) fn by_trust(self: &Arc<Self>, mut targets: Vec<Target>) -> Vec<Target> {
         let (mut suspects, mut due) = (self.suspects.lock(), Vec::new());
         if !suspects.is_empty() {
             let now = Instant::now();
             suspects.retain(|target, suspicion| {
-                if suspicion.dead && suspicion.until <= now && targets.contains(target) {
-                    suspicion.until = now + SUSPICION;
+                let needs_probe = suspicion.fault != Fault::Failed;
+                if needs_probe && suspicion.until <= now && targets.contains(target) {
+                    suspicion.until = now + suspicion.fault.term();
                     due.push(*target);
                 }
-                suspicion.until + if suspicion.dead { MEMORY } else { Duration::ZERO } > now
+                suspicion.until + if needs_probe { MEMORY } else { Duration::ZERO } > now
             });
-            targets.sort_by_key(|target| suspects.get(target).map(|suspicion| suspicion.dead));
+            targets.sort_by_key(|target| suspects.get(target).map(|suspicion| suspicion.fault));
         }
         drop(suspects);
         for target in due {
@@ -100,7 +136,12 @@ impl Roster {
     }
 
     pub(crate) fn is_dead(&self, target: Target) -> bool {
-        self.suspects.lock().get(&target).is_some_and(|suspicion| suspicion.dead)
+        self.probed_fault(target) == Some(Fault::Dead)
+    }
+
+    /// What the last probe found wrong with a replica.
+    pub(crate) fn probed_fault(&self, target: Target) -> Option<Fault> {
+        self.suspects.lock().get(&target).map(|suspicion| suspicion.fault).filter(|fault| *fault != Fault::Failed)
     }
 
     /// A replica that is too busy to answer a probe in time still answers something.
@@ -127,63 +168,78 @@ impl Roster {
     }
 
     pub(crate) fn suspect(&self, target: Target) {
-        let until = Instant::now() + SUSPICION;
-        self.suspects.lock().entry(target).or_insert(Suspicion { until, dead: false }).until = until;
+        let (mut suspects, now) = (self.suspects.lock(), Instant::now());
+        let suspicion = suspects.entry(target).or_insert(Suspicion { until: now, fault: Fault::Failed });
+        suspicion.until = now + suspicion.fault.term();
     }
 
     pub(crate) fn count_failover(&self) {
         self.failovers.inc();
     }
 
-    /// Asks a replica whether it is alive, and remembers if it is not. Any response will do, a refusal too.
-    pub(crate) fn probe(self: &Arc<Self>, target: Target) -> Probe {
+    /// Asks a replica whether it is alive. Any response will do, a refusal too.
+    pub(crate) fn probe(self: &Arc<Self>, target: Target) -> impl Future<Output = bool> + use<> {
+        self.examine(target).map(|finding| finding != Finding::Dead)
+    }
+
+    /// Probes a replica, and remembers if it is dead or not ready.
+    pub(crate) fn examine(self: &Arc<Self>, target: Target) -> Probe {
         let (mut probes, now) = (self.probes.lock(), Instant::now());
         probes.retain(|_, (began, _)| now < *began + PROBE_INTERVAL);
         // It runs to its end even if nobody waits for it.
-        let start = || tokio::spawn(self.clone().ask(target)).map(|outcome| outcome.unwrap_or(true)).boxed().shared();
+        let start = || {
+            let roster = self.clone();
+            let asking = tokio::spawn(async move { roster.remember(target, roster.ask(target).await) });
+            asking.map(|outcome| outcome.unwrap_or(Finding::Nothing)).boxed().shared()
+        };
         probes.entry(target).or_insert_with(|| (now, start())).1.clone()
     }
 
-    async fn ask(self: Arc<Self>, target: Target) -> bool {
+    async fn ask(&self, target: Target) -> Finding {
         let (began, mut sent) = (Instant::now(), FuturesUnordered::new());
         {
             let mut heard = self.heard.lock();
             heard.retain(|_, (probed, _)| began < *probed + SUSPICION);
             heard.entry(target).or_insert((began, None)).0 = began;
         }
-        let mut is_alive = false;
         for turn in 1..=PROBE_TRIES {
-            let Some(options) = self.options(target) else { return true };
+            let Some(options) = self.options(target) else { return Finding::Nothing };
             let mut transaction = self.endpoint.send(options, target);
             sent.push(async move { transaction.final_response().await });
             let due = began + PROBE_PACE * turn;
             tokio::select! {
                 biased;
-                Some(outcome) = sent.next() => match outcome {
-                    // It is alive, but if it was dead it is not taken back yet.
-                    Ok(response) if response.status() == Status::SERVICE_UNAVAILABLE => return true,
-                    Ok(_) => is_alive = true,
+                Some(outcome) = sent.next() => match outcome.map(|response| response.status()) {
+                    Ok(Status::OK) => return Finding::Ready,
+                    Ok(Status::SERVICE_UNAVAILABLE) => return Finding::Unready,
+                    Ok(_) => return Finding::Alive,
                     // Our own overload says nothing about the replica.
-                    Err(TransactionError::Overloaded) => return true,
+                    Err(TransactionError::Overloaded) => return Finding::Nothing,
                     Err(TransactionError::Timeout | TransactionError::Transport) => {}
                 },
                 // Nor does a time in which we did not run ourselves, and its answer may be waiting to be read.
-                () = sleep_until(due) => if due.elapsed() > STALL { return true },
+                () = sleep_until(due) => if due.elapsed() > STALL { return Finding::Nothing },
             }
-            is_alive |= self.heard.lock().get(&target).is_some_and(|(_, at)| *at > Some(began));
-            if is_alive {
-                break;
+            if self.heard.lock().get(&target).is_some_and(|(_, at)| *at > Some(began)) {
+                return Finding::Alive;
             }
         }
-        if !is_alive {
-            tracing::warn!(peer = %target.addr, cause = "no response to a probe", "cannot reach a replica");
-        }
+        tracing::warn!(peer = %target.addr, cause = "no response to a probe", "cannot reach a replica");
+        Finding::Dead
+    }
+
+    fn remember(&self, target: Target, finding: Finding) -> Finding {
         let mut suspects = self.suspects.lock();
-        match is_alive {
-            true => suspects.retain(|suspect, suspicion| *suspect != target || !suspicion.dead),
-            false => drop(suspects.insert(target, Suspicion { until: Instant::now() + SUSPICION, dead: true })),
-        }
-        is_alive
+        let suspicion = |fault: Fault| Suspicion { until: Instant::now() + fault.term(), fault };
+        match (finding, suspects.get(&target).map(|suspicion| suspicion.fault)) {
+            (Finding::Dead, _) => suspects.insert(target, suspicion(Fault::Dead)),
+            (Finding::Unready, _) => suspects.insert(target, suspicion(Fault::Unready)),
+            (Finding::Ready, Some(Fault::Unready | Fault::Dead)) | (Finding::Alive, Some(Fault::Dead)) => {
+                suspects.remove(&target)
+            }
+            (Finding::Ready | Finding::Alive | Finding::Nothing, _) => None,
+        };
+        finding
     }
 
     fn options(&self, target: Target) -> Option<Request> {
@@ -192,7 +248,7 @@ impl Roster {
             .with_header(HeaderName::MAX_FORWARDS, 70)
             .with_header(HeaderName::FROM, format_args!("<sip:{us}>;tag={id:x}"))
             .with_header(HeaderName::TO, format_args!("<{uri}>"))
-            .with_header(HeaderName::CALL_ID, format_args!("probe-{id:x}"))
+            .with_header(HeaderName::CALL_ID, format_args!("{PROBE_CALL_ID}{id:x}"))
             .with_header(HeaderName::CSEQ, "1 OPTIONS");
         Some(options)
     }

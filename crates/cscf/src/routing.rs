@@ -12,6 +12,9 @@ pub const POOL: &str = "pool";
 pub const ORIGINATING: &str = "orig";
 /// The parameter of a Service-Route that says whose it is.
 pub const DEVICE: &str = "ue";
+/// Marks the S-CSCF's entry in the Route of a request for which the I-CSCF got no decision from the HSS. Its value is the
+/// pool's position in the order in which the pools are tried.
+pub const UNLOCATED: &str = "unlocated";
 /// Starts the user part of an S-CSCF's Record-Route.
 pub const DIALOG: &str = "dlg.";
 

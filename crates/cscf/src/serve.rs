@@ -157,7 +157,12 @@ impl<H: Handler> Server<H> {
         let (response, relay) = {
             // Pinned in place, or each layer around it would copy its kilobytes.
             let handling = pin!(async {
-                let (response, relay) = match self.handler.handle(&transaction).await {
+                let is_core_probe = self.side == Side::Core && is_probe(request);
+                let answer = match is_core_probe.then(|| self.cscf.refuse_probe(request)).flatten() {
+                    Some(refusal) => refusal.into(),
+                    None => self.handler.handle(&transaction).await,
+                };
+                let (response, relay) = match answer {
                     Answer::Final(response) => (Some(response), None),
                     Answer::Relay(mut relay) => {
                         visit.iter().for_each(Visit::relayed);

@@ -1,12 +1,12 @@
 //! Whom a Request-URI means: a number, a public identity, or the owner of a temporary GRUU.
 
-use ims_cx::{Cx, CxError, LocationInfoAnswer, LocationInfoRequest, ResultCode};
+use ims_cx::{Cx, CxError, LocationInfoAnswer, LocationInfoRequest};
 use ims_identity::numbering::{Number, NumberingPlan};
 use ims_identity::{Domain, Impu};
 use ims_sip::{Scheme, Uri};
 
-use crate::Cscf;
 use crate::number_uri::PHONE_CONTEXT;
+use crate::{Cscf, Location};
 
 const TEMPORARY_GRUU: &str = "temp-gruu";
 const TEMPORARY_GRUU_PREFIX: &str = "tgruu.";
@@ -54,7 +54,8 @@ impl Cscf {
         }
     }
 
-    /// The user location query, for each identity that `uri` may mean until the HSS knows one.
+    /// The user location query, for each identity that `uri` may mean until the HSS knows one. An answer that holds no
+    /// decision is an error.
     pub async fn locate(
         &self,
         hss: &dyn Cx,
@@ -64,7 +65,7 @@ impl Cscf {
         for impu in self.identities_of(uri) {
             let lir = LocationInfoRequest { public_identity: impu.to_string(), originating, ..Default::default() };
             let answer = hss.location_info(lir).await?;
-            if answer.result() != ResultCode::UserUnknown {
+            if Location::of(&answer)? != Location::Unknown {
                 return Ok(Some((impu, answer)));
             }
         }

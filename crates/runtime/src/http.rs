@@ -2,7 +2,7 @@
 
 use axum::Router;
 use axum::extract::State;
-use axum::http::{StatusCode, header};
+use axum::http::{StatusCode, Uri, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use tokio::net::TcpListener;
@@ -27,13 +27,16 @@ pub fn serve(listener: TcpListener, router: Router) {
     });
 }
 
-async fn readiness(State(context): State<Context>) -> (StatusCode, String) {
+/// With the query `serving`, the status is that of [`Health::is_serving`](crate::Health::is_serving).
+async fn readiness(State(context): State<Context>, uri: Uri) -> (StatusCode, String) {
     if context.shutdown.is_draining() {
         return (StatusCode::SERVICE_UNAVAILABLE, "draining\n".into());
     }
+    let is_serving = context.health.is_serving() && uri.query() == Some("serving");
+    let unready = if is_serving { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
     match context.health.unmet().as_slice() {
         [] => (StatusCode::OK, "ready\n".into()),
-        unmet => (StatusCode::SERVICE_UNAVAILABLE, format!("waiting for: {}\n", unmet.join(", "))),
+        unmet => (unready, format!("waiting for: {}\n", unmet.join(", "))),
     }
 }
 
@@ -48,4 +51,34 @@ async fn drain(State(context): State<Context>) -> (StatusCode, &'static str) {
 
 async fn metrics(State(context): State<Context>) -> impl IntoResponse {
     ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], context.metrics.render())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    /// The statuses of `/readyz` and `/readyz?serving`.
+    async fn statuses(context: &Context) -> [u16; 2] {
+        let ask = async |path| readiness(State(context.clone()), Uri::from_static(path)).await.0.as_u16();
+        [ask("/readyz").await, ask("/readyz?serving").await]
+    }
+
+    #[tokio::test]
+    async fn a_process_that_has_been_ready_serves_until_a_sibling_does_better_or_it_drains() {
+        let context = Context::new("scscf");
+        let store = context.health.condition("state store");
+        assert_eq!(statuses(&context).await, [503, 503]);
+        store.set(true);
+        assert_eq!(statuses(&context).await, [200, 200]);
+        store.set(false);
+        assert_eq!(statuses(&context).await, [503, 200]);
+        context.health.set_ready_sibling(true);
+        assert_eq!(statuses(&context).await, [503, 503]);
+        store.set(true);
+        assert_eq!(statuses(&context).await, [200, 200]);
+        context.shutdown.drain(Duration::ZERO, Duration::ZERO).await;
+        assert_eq!(statuses(&context).await, [503, 503]);
+    }
 }

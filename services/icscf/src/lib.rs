@@ -1,6 +1,6 @@
 //! The Interrogating CSCF (TS 24.229 §5.3): asks the HSS where a user belongs, and sends the request there.
 //!
-//! It stores nothing.
+//! It stores nothing. While the HSS is unreachable, any pool gets the requests other than REGISTER.
 
 mod locate;
 mod refusal;
@@ -10,14 +10,15 @@ mod settings;
 mod subscribe;
 mod thig;
 mod trunk;
+mod unlocated;
 
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_cscf::{Answer, Cscf, Handler, Hop, Hops, Listener, Patience, Relay, Replicas, Side};
+use ims_cscf::{Answer, Cscf, Handler, Hop, Hops, Listener, Patience, Relay, Replicas, Siblings, Side};
 use ims_cx::Cx;
-use ims_sip::{Endpoint, HeaderName, Method, NameAddr, Request, ServerTransaction, Status, Uri, proxy};
+use ims_sip::{Endpoint, HeaderName, Method, NameAddr, Request, ServerTransaction, Uri, proxy};
 
 use crate::refusal::Refusal;
 pub use crate::settings::Settings;
@@ -30,7 +31,8 @@ const PATIENCE: Patience = Patience { per_replica: Duration::from_secs(1), in_al
 pub fn start(cscf: &Cscf, settings: Settings, listener: Listener, hss: Arc<dyn Cx>) {
     let endpoint = listener.0.clone();
     let hops = Hops::new(cscf, endpoint.clone());
-    let scscfs = Replicas::beside(&hops, PATIENCE);
+    let scscfs = Replicas::beside(&hops, PATIENCE).of_scscfs();
+    cscf.watch_siblings(endpoint.clone(), Siblings::Icscfs);
     cscf.serve(Side::Core, listener, Icscf { cscf: cscf.clone(), settings, endpoint, hss, scscfs, hops });
 }
 
@@ -47,10 +49,6 @@ impl Handler for Icscf {
     async fn handle(&self, transaction: &ServerTransaction) -> Answer {
         let (request, source) = (transaction.request(), transaction.flow().remote.ip());
         if ims_cscf::is_probe(request) {
-            // After a cut, SIP comes back sooner than the connections to the HSS.
-            if !self.cscf.context.health.unmet().is_empty() {
-                return self.cscf.defer(request, Status::SERVICE_UNAVAILABLE, "Not ready").into();
-            }
             return ims_cscf::other_method(request).into();
         }
         if let Err(refusal) = proxy::check(request, &["pref"]) {

@@ -1,7 +1,7 @@
 //! Finding the S-CSCF for a request outside a dialog (TS 24.229 §5.3.2.1, §5.3.2.1A).
 
-use ims_cscf::{DEVICE, ORIGINATING, header};
-use ims_cx::LocationInfoAnswer;
+use ims_cscf::{DEVICE, Location, ORIGINATING, header};
+use ims_cx::{CxError, LocationInfoRequest, UserAuthorizationType};
 use ims_identity::Impu;
 use ims_sip::{NameAddr, Request, Uri};
 
@@ -11,10 +11,9 @@ use crate::{Icscf, routes};
 /// RFC 3325 §9.1: a SIP URI and a tel URI.
 const MAX_ASSERTED: usize = 2;
 
-/// Whose request it is, and what the HSS says of them.
 pub struct Located {
-    pub impu: Impu,
-    pub answer: LocationInfoAnswer,
+    /// Whose request it is, and what the HSS says of them. `None` if the HSS gave no decision.
+    pub user: Option<(Impu, Location)>,
     /// For the S-CSCF's entry in Route. They are empty for a callee.
     pub params: String,
 }
@@ -31,13 +30,14 @@ impl Icscf {
             copy.set_uri(Uri::parse(&at_home).map_err(|_| Refusal::UnknownUser)?);
         }
         let uri = copy.uri();
-        let (impu, answer) = self.query(&uri, false).await?.ok_or(Refusal::UnknownUser)?;
+        let Ok(found) = self.query(&uri, false).await else { return Ok(Located { user: None, params: String::new() }) };
+        let (impu, location) = found.ok_or(Refusal::UnknownUser)?;
         let is_gruu = uri.param("gr").is_some() || self.cscf.open_temporary_gruu(&uri).is_some();
         if !is_gruu && !is_spelt(&uri, &impu) {
             let spelt = ims_cscf::uri_for_identity(&uri, &impu);
             copy.set_uri(Uri::parse(&spelt).map_err(|_| Refusal::UnknownUser)?);
         }
-        Ok(Located { impu, answer, params: String::new() })
+        Ok(Located { user: Some((impu, location)), params: String::new() })
     }
 
     /// Finds the user that `copy` is sent for.
@@ -53,7 +53,8 @@ impl Icscf {
         let mut refusal = Refusal::NoServedUser;
         for (index, user) in users.iter().enumerate() {
             let Ok(user) = NameAddr::parse(user) else { continue };
-            let Some((impu, answer)) = self.query(&user.uri(), true).await? else {
+            let Ok(found) = self.query(&user.uri(), true).await else { return Ok(Located { user: None, params }) };
+            let Some((impu, location)) = found else {
                 refusal = Refusal::UnknownUser;
                 continue;
             };
@@ -61,7 +62,7 @@ impl Icscf {
             if index > 0 || !is_spelt(&user.uri(), &impu) {
                 copy.headers_mut().set(header::P_SERVED_USER, format_args!("<{impu}>{}", user.params()));
             }
-            return Ok(Located { impu, answer, params });
+            return Ok(Located { user: Some((impu, location)), params });
         }
         Err(refusal)
     }
@@ -75,12 +76,21 @@ impl Icscf {
         self.cscf.at_home(uri).filter(|_| is_global || is_ours)
     }
 
-    async fn query(&self, uri: &Uri<'_>, originating: bool) -> Result<Option<(Impu, LocationInfoAnswer)>, Refusal> {
-        self.cscf.locate(&*self.hss, uri, originating).await.map_err(|error| {
-            tracing::debug!(%error, "no answer to a LIR");
-            Refusal::HssUnavailable
-        })
+    /// The first identity that `uri` may mean and the HSS knows.
+    async fn query(&self, uri: &Uri<'_>, originating: bool) -> Result<Option<(Impu, Location)>, CxError> {
+        let found = self.cscf.locate(&*self.hss, uri, originating).await.inspect_err(log_undecided)?;
+        found.map(|(impu, answer)| Ok((impu, Location::of(&answer)?))).transpose()
     }
+
+    /// One LIR, for exactly this identity.
+    pub(crate) async fn location_of(&self, impu: &Impu, kind: UserAuthorizationType) -> Result<Location, CxError> {
+        let lir = LocationInfoRequest { public_identity: impu.to_string(), r#type: kind.into(), originating: false };
+        self.hss.location_info(lir).await.and_then(|answer| Location::of(&answer)).inspect_err(log_undecided)
+    }
+}
+
+fn log_undecided(error: &CxError) {
+    tracing::debug!(%error, "a LIR got no decision");
 }
 
 fn is_spelt(uri: &Uri<'_>, impu: &Impu) -> bool {

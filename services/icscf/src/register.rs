@@ -92,11 +92,25 @@ impl Icscf {
         }
         match answer.result() {
             ResultCode::Success | ResultCode::FirstRegistration | ResultCode::SubsequentRegistration => Ok(answer),
-            // The user has just left, and the S-CSCF can give that request its answer again.
+            // Our own HSS adds the name if the user has just left, so that the S-CSCF can repeat its answer.
             ResultCode::IdentityNotRegistered if !name.is_empty() => Ok(answer),
             ResultCode::RoamingNotAllowed => Err(Refusal::RoamingNotAllowed),
-            ResultCode::Unspecified | ResultCode::UnableToComply => Err(Refusal::HssUnavailable),
-            refused => {
+            ResultCode::UnableToComply => Err(Refusal::HssUnavailable),
+            // TS 29.228 §6.1.1.1 gives a UAA none of these, so they are no decision about the user.
+            foreign @ (ResultCode::Unspecified
+            | ResultCode::UnregisteredService
+            | ResultCode::SuccessServerNameNotStored
+            | ResultCode::IdentityAlreadyRegistered
+            | ResultCode::AuthSchemeNotSupported
+            | ResultCode::ErrorInAssignmentType
+            | ResultCode::Overtaken) => {
+                tracing::warn!(peer = "HSS", result = foreign.name(), "a UAA has a result that is not one of a UAA");
+                Err(Refusal::HssUnavailable)
+            }
+            refused @ (ResultCode::UserUnknown
+            | ResultCode::IdentitiesDontMatch
+            | ResultCode::IdentityNotRegistered
+            | ResultCode::AuthorizationRejected) => {
                 tracing::debug!(impi = %registrant.impi, result = refused.name(), "the HSS refused a UAR");
                 Err(Refusal::NotAuthorized(refused))
             }

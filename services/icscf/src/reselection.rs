@@ -1,7 +1,7 @@
 //! Sending a located request to the user's pool, or to another if that is dead (TS 23.380 §4.3.3, §4.4.3).
 
-use ims_cscf::{Hop, Relay, Step, header};
-use ims_cx::{LocationInfoRequest, ResultCode, ServerCapabilities, UserAuthorizationType};
+use ims_cscf::{Hop, Location, Relay, Step, UNLOCATED, header};
+use ims_cx::{ServerCapabilities, UserAuthorizationType};
 use ims_identity::Impu;
 use ims_runtime::directory::{Directory, Pool, selection};
 use ims_sip::{HeaderName, Request, ServerTransaction, Status};
@@ -12,6 +12,27 @@ use crate::refusal::Refusal;
 
 /// The most S-CSCFs that one request is offered to.
 pub const MAX_POOLS: usize = 3;
+
+/// The pool that a request is to be offered to next.
+pub struct Choice<'a> {
+    pub pool: &'a Pool,
+    /// Whether another may be tried if this one is dead.
+    pub is_replaceable: bool,
+    /// The value of [`UNLOCATED`], if the HSS had no part in the choice.
+    pub unlocated: Option<usize>,
+}
+
+impl Choice<'_> {
+    pub fn set_route(&self, copy: &mut Request, params: &str) {
+        let unlocated = self.unlocated.map(|position| format!(";{UNLOCATED}={position}")).unwrap_or_default();
+        copy.headers_mut().set(HeaderName::ROUTE, format_args!("<{};lr{params}{unlocated}>", self.pool.name));
+    }
+
+    /// Whether another may be tried if all its replicas answer 503. That is no reason to reassign a user.
+    pub fn yields_if_unavailable(&self) -> bool {
+        self.is_replaceable && self.unlocated.is_some()
+    }
+}
 
 impl Icscf {
     pub(crate) async fn send_located(
@@ -28,17 +49,27 @@ impl Icscf {
         }
         let (directory, mut dead) = (self.cscf.current_directory(), Vec::new());
         while dead.len() < MAX_POOLS {
-            let pool = self.pool_for(&directory, &located, &dead).await?;
-            copy.headers_mut().set(HeaderName::ROUTE, format_args!("<{};lr{}>", pool.name, located.params));
-            if !self.may_replace(&directory, pool) {
+            let choice = self.next_pool(transaction.request(), &directory, &located, &dead).await?;
+            let pool = choice.pool;
+            choice.set_route(&mut copy, &located.params);
+            if !choice.is_replaceable {
                 return Ok(send(Hop::Pool(pool.name.clone()), copy));
             }
             let mut relay = send(Hop::Pool(pool.name.clone()), copy.clone());
-            let taken =
-                async { while matches!(relay.step(transaction).await, Step::Provisional(_, Status::TRYING)) {} };
+            let first_step = async {
+                loop {
+                    match relay.step(transaction).await {
+                        Step::Provisional(_, Status::TRYING) => {}
+                        step => return step,
+                    }
+                }
+            };
             let is_dead = tokio::select! {
                 biased;
-                () = taken => false,
+                step = first_step => {
+                    let is_unavailable = matches!(step, Step::Failed(_, Status::SERVICE_UNAVAILABLE));
+                    is_unavailable && choice.yields_if_unavailable() && !transaction.is_cancelled()
+                }
                 () = self.hops.death_of(pool) => true,
             };
             if !is_dead {
@@ -49,23 +80,42 @@ impl Icscf {
         Err(Refusal::ScscfSilent)
     }
 
+    /// `request` is as it was received.
+    pub(crate) async fn next_pool<'a>(
+        &self,
+        request: &Request,
+        directory: &'a Directory,
+        located: &Located,
+        dead: &[&Pool],
+    ) -> Result<Choice<'a>, Refusal> {
+        let by_hss = match &located.user {
+            Some((impu, location)) => self.pool_for(directory, impu, location, dead).await,
+            None => Err(Refusal::HssUnavailable),
+        };
+        match by_hss {
+            Ok(pool) => Ok(Choice { pool, is_replaceable: self.may_replace(directory, pool), unlocated: None }),
+            Err(Refusal::HssUnavailable) => Box::pin(self.any_pool(request, directory, dead)).await,
+            Err(refusal) => Err(refusal),
+        }
+    }
+
     /// The pool that the HSS names, unless it is among the `dead` or known to be down. Otherwise one that fits the user.
-    pub(crate) async fn pool_for<'a>(
+    async fn pool_for<'a>(
         &self,
         directory: &'a Directory,
-        Located { impu, answer, .. }: &Located,
+        impu: &Impu,
+        location: &Location,
         dead: &[&Pool],
     ) -> Result<&'a Pool, Refusal> {
-        match answer.result() {
-            ResultCode::Success | ResultCode::UnregisteredService => {}
-            ResultCode::IdentityNotRegistered => return Err(Refusal::NotRegistered),
-            _ => return Err(Refusal::HssUnavailable),
-        }
-        if answer.server_name.is_empty() {
-            let (wanted, dice) = (answer.server_capabilities.as_ref(), selection::dice_of(impu.as_str()));
-            return self.choose(directory, wanted, dead, dice).await.ok_or(Refusal::NoScscfForServices);
-        }
-        let assigned = directory.pool(&answer.server_name).filter(|pool| !dead.contains(pool));
+        let assigned = match location {
+            Location::Assigned(name) => directory.pool(name).filter(|pool| !dead.contains(pool)),
+            Location::Unassigned(wanted) => {
+                let chosen = self.choose(directory, wanted.as_ref(), dead, selection::dice_of(impu.as_str())).await;
+                return chosen.ok_or(Refusal::NoScscfForServices);
+            }
+            Location::NotRegistered => return Err(Refusal::NotRegistered),
+            Location::Unknown => return Err(Refusal::UnknownUser),
+        };
         match assigned {
             Some(pool) if !self.cscf.settings.restoration || !self.has_better(directory, pool).await => Ok(pool),
             _ if !self.cscf.settings.restoration => Err(Refusal::ScscfSilent),
@@ -81,12 +131,18 @@ impl Icscf {
         dead: &[&Pool],
     ) -> Result<Option<&'a Pool>, Refusal> {
         let kind = UserAuthorizationType::RegistrationAndCapabilities;
-        let lir = LocationInfoRequest { public_identity: impu.to_string(), r#type: kind.into(), originating: false };
-        let answer = self.hss.location_info(lir).await.map_err(|_| Refusal::HssUnavailable)?;
-        Ok(self.choose(directory, answer.server_capabilities.as_ref(), dead, selection::dice_of(impu.as_str())).await)
+        match self.location_of(impu, kind).await.map_err(|_| Refusal::HssUnavailable)? {
+            Location::Unassigned(wanted) => {
+                Ok(self.choose(directory, wanted.as_ref(), dead, selection::dice_of(impu.as_str())).await)
+            }
+            // An HSS without the restoration procedures ignores the type of the request (TS 29.228 §6.1.4.1).
+            Location::Assigned(_) => Err(Refusal::HssUnavailable),
+            Location::NotRegistered => Err(Refusal::NotRegistered),
+            Location::Unknown => Err(Refusal::UnknownUser),
+        }
     }
 
-    pub(crate) fn may_replace(&self, directory: &Directory, pool: &Pool) -> bool {
+    fn may_replace(&self, directory: &Directory, pool: &Pool) -> bool {
         self.cscf.settings.restoration && has_other(directory, pool)
     }
 

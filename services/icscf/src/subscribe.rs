@@ -1,7 +1,7 @@
 //! Routing a SUBSCRIBE for the reg event to the S-CSCF that serves its user or holds its dialog (TS 24.229 §5.3.2.1).
 
-use ims_cscf::{Unanswered, header};
-use ims_cx::{LocationInfoRequest, ResultCode};
+use ims_cscf::{Location, Unanswered, header};
+use ims_cx::UserAuthorizationType;
 use ims_identity::Impu;
 use ims_runtime::directory::Directory;
 use ims_sip::{Method, Request, Response, proxy};
@@ -28,7 +28,7 @@ impl Icscf {
         let gate = (is_hiding && is_initial).then(|| self.new_gate(request, Outside::Watcher));
         gate.iter().for_each(|gate| gate.record(&mut copy));
         let mut response = match is_initial {
-            true => self.subscribe_at_assigned(copy, &directory).await?,
+            true => self.subscribe_at_assigned(request, copy, &directory).await?,
             false => {
                 let pool = routes(&copy).take(1).chain([copy.uri()]).find_map(|it| ims_cscf::pool_of(&directory, &it));
                 let pool = pool.ok_or(Refusal::NoSuchDialog)?;
@@ -42,24 +42,27 @@ impl Icscf {
     }
 
     /// A Service-Route counts for nothing here, since the user may have been moved.
-    async fn subscribe_at_assigned(&self, request: Request, directory: &Directory) -> Result<Response, Refusal> {
-        let impu = Impu::parse(request.uri().as_str()).map_err(|_| Refusal::UnknownUser)?;
-        let lir = LocationInfoRequest { public_identity: impu.to_string(), ..Default::default() };
-        let answer = self.hss.location_info(lir).await.map_err(|error| {
-            tracing::debug!(%error, "no answer to a LIR");
-            Refusal::HssUnavailable
-        })?;
-        match answer.result() {
-            ResultCode::UnregisteredService => return Err(Refusal::NotRegistered),
-            ResultCode::UserUnknown => return Err(Refusal::UnknownUser),
-            _ => {}
-        }
-        let (located, mut dead) = (Located { impu, answer, params: String::new() }, Vec::new());
+    async fn subscribe_at_assigned(
+        &self,
+        request: &Request,
+        mut copy: Request,
+        directory: &Directory,
+    ) -> Result<Response, Refusal> {
+        let impu = Impu::parse(copy.uri().as_str()).map_err(|_| Refusal::UnknownUser)?;
+        let user = match self.location_of(&impu, UserAuthorizationType::Registration).await {
+            // Services for the unregistered state do not include the reg event.
+            Ok(Location::Unassigned(_)) => return Err(Refusal::NotRegistered),
+            decision => decision.ok().map(|location| (impu, location)),
+        };
+        let (located, mut dead) = (Located { user, params: String::new() }, Vec::new());
         while dead.len() < MAX_POOLS {
-            let pool = self.pool_for(directory, &located, &dead).await?;
-            let is_replaceable = self.may_replace(directory, pool);
-            match self.send_to_pool(request.clone(), pool, is_replaceable).await {
-                Err(Unanswered::Silent) if is_replaceable => dead.push(pool),
+            let choice = self.next_pool(request, directory, &located, &dead).await?;
+            if choice.unlocated.is_some() {
+                choice.set_route(&mut copy, &located.params);
+            }
+            match self.send_to_pool(copy.clone(), choice.pool, choice.is_replaceable).await {
+                Err(Unanswered::Silent) if choice.is_replaceable => dead.push(choice.pool),
+                Err(Unanswered::Unavailable) if choice.yields_if_unavailable() => dead.push(choice.pool),
                 outcome => return Ok(outcome?),
             }
         }

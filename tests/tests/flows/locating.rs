@@ -102,9 +102,6 @@ async fn an_unknown_identity_is_404_and_an_unregistered_one_480() {
             outcome(sender, sender.request(Method::Invite, uri)).await.status_is(status);
         }
     }
-    ims.cx.set_away(true);
-    let deferred = outcome(&server, server.request(Method::Invite, "sip:bridge@home1.net")).await.status_is(480);
-    assert!(deferred.headers().contains(HeaderName::RETRY_AFTER));
     assert!(ims.requests_to("10.1.").is_empty());
     ims.finish().await;
 }
@@ -215,5 +212,70 @@ async fn a_trusted_peers_request_within_a_dialog_goes_to_the_pool_that_it_names_
     assert_eq!(lines(arrival(&ims, &server, bye(hop)).await.headers(), "Route"), [hop]);
     outcome(&server, bye("<sip:10.9.0.2;lr>")).await.status_is(481);
     assert!(ims.cx.take().is_empty());
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_the_hss_a_request_goes_to_a_pool_as_it_came() {
+    let (ims, server, trunk) = core(vec![pool(1, 1, &[])]).await;
+    stand_in(&ims, "10.1.0.1:5090", accept_all).await;
+    ims.cx.set_away(true);
+    let national = "tel:5555550102;phone-context=home1.net";
+    // Only the I-CSCF knows that the address which a trunk has written is ours.
+    for (sender, dialled, target) in
+        [(&server, national, national), (&trunk, "sip:5555550102@203.0.113.1", "sip:5555550102@home1.net")]
+    {
+        let arrived = arrival(&ims, sender, sender.request(Method::Message, dialled)).await;
+        assert_eq!(arrived.uri().as_str(), target);
+        assert_eq!(lines(arrived.headers(), "Route"), ["<sip:scscf1.home1.net;lr;unlocated=0>"]);
+        assert_eq!(ims.cx.take(), ["LIR"]);
+    }
+    let request = with(server.request(Method::Message, national), "Route", "<sip:10.0.1.1:5080;lr;orig>");
+    let arrived = arrival(&ims, &server, with(request, "P-Asserted-Identity", "<sip:alice@home1.net>")).await;
+    assert_eq!(lines(arrived.headers(), "Route"), ["<sip:scscf1.home1.net;lr;orig;unlocated=0>"]);
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_the_hss_a_pool_that_is_dead_or_unavailable_is_followed_by_the_next() {
+    let (ims, mut server, _) = core(vec![pool(1, 1, &[]), pool(2, 1, &[]), pool(3, 1, &[])]).await;
+    stand_in(&ims, "10.1.0.1:5090", accept_all).await;
+    stand_in(&ims, "10.2.0.1:5090", |request| request.response(Status::SERVICE_UNAVAILABLE)).await;
+    ims.kill("10.3.0.1:5090").await;
+    ims.cx.set_away(true);
+    for _ in 0..20 {
+        for request in [server.subscription(ALICE, ALICE), server.request(Method::Message, ALICE)] {
+            outcome(&server, request).await.status_is(200);
+        }
+    }
+    for pool in ["10.2.", "10.3."] {
+        assert!(ims.requests_to(pool).iter().any(|request| request.method() != Method::Options), "{pool}");
+    }
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_the_hss_a_request_that_is_handed_back_goes_to_each_pool_once() {
+    let (ims, mut server, _) = core(vec![pool(1, 1, &[]), pool(2, 1, &[])]).await;
+    for replica in ["10.1.0.1:5090", "10.2.0.1:5090"] {
+        stand_in(&ims, replica, accept_all).await;
+    }
+    ims.cx.set_away(true);
+    for mut request in [server.subscription(ALICE, ALICE), server.request(Method::Message, ALICE)] {
+        let mut pools = Vec::new();
+        for _ in 0..2 {
+            outcome(&server, request.clone()).await.status_is(200);
+            let arrived = ["10.1.", "10.2."].map(|pool| ims.requests_to(pool)).concat();
+            let arrived = arrived.iter().filter(|it| it.call_id() == request.call_id());
+            let mut routes = arrived.map(|it| lines(it.headers(), "Route")[0].to_owned());
+            let route = routes.find(|route| route.ends_with(&format!(";unlocated={}>", pools.len()))).unwrap();
+            pools.push(route.split(';').next().unwrap().to_owned());
+            request = with(request, "Route", &route);
+        }
+        assert_ne!(pools[0], pools[1]);
+        let refusal = outcome(&server, request).await.status_is(480);
+        assert!(lines(refusal.headers(), "Warning")[0].contains("HSS"), "{refusal}");
+        assert!(refusal.headers().contains(HeaderName::RETRY_AFTER));
+    }
     ims.finish().await;
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ims_sip::Response;
+use ims_sip::{Method, Response};
 
 use super::rig::*;
 
@@ -22,6 +22,99 @@ async fn without_the_hss_the_answer_is_480_until_it_returns() {
     ims.cx.set_away(false);
     ue.send(answer).await.status_is(200);
     ims.finish().await;
+}
+
+/// Alice and Bob are registered, and then the HSS is unreachable. The trunk at 10.9.0.1 takes every global number.
+async fn without_the_hss(pools: u8, flags: &'static [&'static str]) -> (Ims, Ue, Ue) {
+    let pools = (1..=pools).map(|number| pool(number, 1, &[])).collect();
+    let ims = Ims::planned(Plan { flags, pools, ..Plan::default() }).await;
+    let (alice, bob) = ims.alice_and_bob().await;
+    ims.advance(5).await;
+    ims.cx.set_away(true);
+    (ims, alice, bob)
+}
+
+const WITH_TRUNK: &[&str] = &["--country-code=1", "--trunk=+=sip:10.9.0.1", "--trusted-peers=10.9.0.2"];
+const HIDING: &[&str] = &["--country-code=1", "--trunk=+=sip:10.9.0.1", "--trusted-peers=10.9.0.2", "--thig"];
+/// Each request goes to a pool of its own choice, so this many meet both.
+const ROUNDS: usize = 6;
+
+#[tokio::test(start_paused = true)]
+async fn without_the_hss_registered_phones_call_and_message_each_other() {
+    for (pools, flags) in [(1, WITH_TRUNK), (2, WITH_TRUNK), (2, HIDING)] {
+        let (ims, mut alice, mut bob) = without_the_hss(pools, flags).await;
+        for dialled in [BOB, "tel:+15555550102", "sip:5555550102@home1.net", "tel:5555550102;phone-context=home1.net"] {
+            let (mut calling, _) = connect(&mut alice, dialled, &mut bob).await;
+            deliver(&alice, calling.request(Method::Bye), &mut bob).await;
+            deliver(&alice, alice.request(Method::Message, dialled), &mut bob).await;
+
+            let (_, mut called) = connect(&mut bob, ALICE, &mut alice).await;
+            deliver(&alice, called.request(Method::Bye), &mut bob).await;
+        }
+        ims.finish().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_the_hss_a_trunk_calls_a_registered_phone() {
+    for (pools, flags) in [(1, WITH_TRUNK), (2, WITH_TRUNK), (2, HIDING)] {
+        let (ims, _alice, mut bob) = without_the_hss(pools, flags).await;
+        let mut trunk = ims.peer(1);
+        trunk.scscf = ICSCF;
+        for dialled in ["tel:+15555550102", "sip:5555550102@203.0.113.1", "sip:+15555550102@gw.example;user=phone"] {
+            let (_, mut called) = connect(&mut trunk, dialled, &mut bob).await;
+            deliver(&bob, called.request(Method::Bye), &mut trunk).await;
+        }
+        ims.finish().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_the_hss_a_server_sends_for_a_registered_user_and_watches_them() {
+    for pools in [1, 2] {
+        let (ims, _alice, mut bob) = without_the_hss(pools, WITH_TRUNK).await;
+        let mut server = ims.peer(2);
+        server.scscf = ICSCF;
+        for _ in 0..ROUNDS {
+            let request = with(server.request(Method::Message, BOB), "Route", "<sip:10.0.1.1:5080;lr;orig>");
+            deliver(&server, with(request, "P-Asserted-Identity", &format!("<{ALICE}>")), &mut bob).await;
+        }
+        for _ in 0..ROUNDS {
+            let (_, notify) = server.watch(ALICE).await;
+            assert!(reginfo(&notify)[0].starts_with(&format!("{ALICE} active")), "{notify}");
+        }
+        ims.finish().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_the_hss_the_other_pool_serves_the_users_of_a_dead_one() {
+    for dead in ["10.1.0.1:5090", "10.2.0.1:5090"] {
+        let (ims, mut alice, mut bob) = without_the_hss(2, WITH_TRUNK).await;
+        ims.kill(dead).await;
+        for _ in 0..ROUNDS {
+            deliver(&alice, alice.request(Method::Message, BOB), &mut bob).await;
+            let (mut calling, _) = connect(&mut bob, ALICE, &mut alice).await;
+            deliver(&bob, calling.request(Method::Bye), &mut alice).await;
+        }
+        ims.finish().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn without_the_hss_whoever_is_not_registered_is_480_and_the_request_does_not_loop() {
+    for pools in [1, 2] {
+        let (ims, alice, _bob) = without_the_hss(pools, &[]).await;
+        for dialled in ["tel:+15555550101", "sip:nobody@home1.net"] {
+            let invite = alice.request(Method::Invite, dialled);
+            let refusal = outcome(&alice, invite.clone()).await;
+            assert!(lines(refusal.headers(), "Warning")[0].contains("HSS"), "{refusal}");
+            assert_deferred(refusal, 480);
+            let is_it = |it: &ims_sip::Request| it.method() == Method::Invite && it.call_id() == invite.call_id();
+            assert_eq!(ims.requests_to(ICSCF).into_iter().filter(is_it).count(), 1);
+        }
+        ims.finish().await;
+    }
 }
 
 #[tokio::test(start_paused = true)]

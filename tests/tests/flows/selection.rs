@@ -97,7 +97,20 @@ async fn a_dead_or_draining_replica_is_passed_over() {
         ue.register(600).await.status_is(200);
     }
     assert_eq!(ims.requests_to("10.1.0.1").len(), wasted);
-    assert_eq!(ims.registrar_said("10.1.0.2"), [503]);
+    // It was probed beside the dead one, and said that it is stopping.
+    assert!(ims.registrar_said("10.1.0.2").is_empty());
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_register_moves_on_from_a_503_and_the_next_ones_avoid_that_replica() {
+    let ims = with_pools(vec![pool(1, 2, &[])]).await;
+    ims.drain("10.1.0.1:5090").await;
+    let mut ue = ims.handset();
+    for _ in 0..4 {
+        ue.register(600).await.status_is(200);
+    }
+    assert_eq!(ims.registrar_said("10.1.0.1"), [503]);
     ims.finish().await;
 }
 

@@ -207,7 +207,8 @@ impl Gate {
                 .with_header(HeaderName::MAX_FORWARDS, 70)
                 .with_header(HeaderName::FROM, format_args!("<sip:{us}>;tag={id:x}"))
                 .with_header(HeaderName::TO, format_args!("<{uri}>"))
-                .with_header(HeaderName::CALL_ID, format_args!("probe-{id:x}"))
+                // Not the Call-ID of a probe for readiness, which a replica without the HSS would refuse.
+                .with_header(HeaderName::CALL_ID, format_args!("delay-{id:x}"))
                 .with_header(HeaderName::CSEQ, "1 OPTIONS");
             // Silence is a delay like any other.
             let _answer = scscfs.send(options, &replicas).await;
