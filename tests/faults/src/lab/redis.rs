@@ -2,11 +2,9 @@
 
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use tokio::process::Command;
-use tokio::time::sleep;
 
 use super::process::{Process, output, run};
 use super::{Network, eventually};
@@ -148,14 +146,12 @@ impl Stores {
         Ok(ask(&self.servers[0], &format!("keys {pattern}")).await?.lines().count())
     }
 
-    /// For `time`, one of the first masters takes writes that no replica gets. The firewall then stays as it is, since
-    /// the kernel would still deliver what the master had written.
-    pub async fn stall(&self, network: &Network, which: usize, time: Duration) -> Result<()> {
+    /// One of the first masters takes writes that no replica gets. This stays so after its death, since the kernel would
+    /// still deliver what it had written.
+    pub async fn stall(&self, network: &Network, which: usize) -> Result<()> {
         let (master, replicas) = self.servers[3 * which..3 * which + 3].split_first().context("no such master")?;
         ensure!(is_master(master).await?, "{} had lost its place before the fault", master.name);
-        network.stall_replication(master, &replicas.iter().collect::<Vec<_>>()).await?;
-        sleep(time).await;
-        Ok(())
+        network.stall_replication(master, &replicas.iter().collect::<Vec<_>>()).await
     }
 
     /// Kills that master, and returns once one of its replicas has taken over.

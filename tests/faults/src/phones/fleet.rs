@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
+use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -29,7 +30,7 @@ pub struct Fleet {
     pub(super) world: Arc<World>,
     /// Those that the load draws on. The others are silent from before it until the check.
     pub(super) active: Vec<PhoneId>,
-    /// Those that have registered and send no further REGISTER. Each eight in a row have every make.
+    /// Those that have registered, and send a further REGISTER only if a fault has them do so. Each eight in a row have every make.
     pub silent: Vec<PhoneId>,
     mailboxes: Vec<mpsc::Sender<Mail>>,
     first_addresses: Vec<IpAddr>,
@@ -109,6 +110,12 @@ impl Fleet {
     /// Has a phone register anew, as it does when it finds its security associations dead.
     pub async fn start_over(&self, phone: PhoneId) -> Result<()> {
         self.require("REGISTER without security associations", phone, Order::StartOver).await.map(drop)
+    }
+
+    /// Has silent phones of every make move or deregister, other ones in each turn. Nothing will repair the loss of that.
+    pub async fn change_silent(&self, turn: usize) -> Result<()> {
+        let phones = self.silent.chunks_exact(MAKES).cycle().nth(turn).context("too few silent phones")?;
+        try_join_all(phones.iter().map(|&phone| self.order(phone, Order::Change))).await.map(drop)
     }
 
     pub(super) fn uses_ipsec(&self, phone: PhoneId) -> bool {

@@ -148,19 +148,21 @@ impl Scene<'_> {
             Fault::FailOver(_) => {
                 // A write that waits for a replica fails from the stall on.
                 self.refusing(async |scene| {
-                    scene.stores.stall(scene.network, turn % 2, STALL).await?;
+                    scene.stores.stall(scene.network, turn % 2).await?;
+                    sleep(STALL).await;
                     scene.stores.fail_over(turn % 2).await
                 })
                 .await?;
             }
             Fault::StaleFailOver => {
-                self.stores.stall(self.network, 0, outage).await?;
+                self.stores.stall(self.network, 0).await?;
+                self.during_outage(self.fleet.change_silent(turn)).await?;
                 self.refusing(async |scene| scene.stores.fail_over(0).await).await?;
             }
             Fault::ShardLost => self.refusing(async |scene| scene.stores.lose_shard(turn % 3).await).await?,
             Fault::Snapshot => {
                 self.stores.save_state().await?;
-                sleep(outage).await;
+                self.during_outage(self.fleet.change_silent(turn)).await?;
                 self.refusing(async |scene| scene.stores.roll_back_state().await).await?;
             }
             Fault::StateDown => {
