@@ -1,8 +1,11 @@
-//! Wall-clock time, as replicas share it through stored records.
+//! The time of day, as replicas share it through stored records.
+
+mod steering;
+mod system;
 
 use std::fmt;
 use std::ops::Add;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use tokio::time::Instant;
 
@@ -44,11 +47,11 @@ impl fmt::Display for UnixTime {
 
 #[derive(Clone, Copy, Debug)]
 pub enum Clock {
+    /// A steady clock: monotonic time that is steered towards a reference, and does not jump with it. The reference is
+    /// the machine's wall clock until [`Clock::follow`] gives another.
     System,
     /// Follows tokio's time from a fixed date.
-    Simulated {
-        started: Instant,
-    },
+    Simulated { started: Instant },
 }
 
 impl Clock {
@@ -58,9 +61,17 @@ impl Clock {
         Self::Simulated { started: Instant::now() }
     }
 
+    /// Gives a reading of the clock that the replicas share. The first is taken as it is. Later differences are made
+    /// up slowly, unless they are of minutes and last. A simulated clock ignores it.
+    pub fn follow(&self, reference: UnixTime) {
+        if let Self::System = self {
+            system::follow(Duration::from_millis(reference.0));
+        }
+    }
+
     pub fn now(&self) -> UnixTime {
         match self {
-            Self::System => UnixTime(0) + SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default(),
+            Self::System => system::now(),
             Self::Simulated { started } => Self::SIMULATION_START + started.elapsed(),
         }
     }
