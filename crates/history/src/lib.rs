@@ -14,6 +14,10 @@ mod record;
 mod recorder;
 pub mod wire;
 
+mod schema {
+    include!(concat!(env!("OUT_DIR"), "/kube_ims.state.history.v1.rs"));
+}
+
 pub use crate::cause::Cause;
 pub use crate::entry::{Entry, Role, Step};
 pub use crate::explain::{Standing, explain, explain_outage};

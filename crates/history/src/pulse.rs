@@ -8,6 +8,8 @@ use ims_runtime::{Clock, Context, UnixTime};
 use ims_store::{Change, Record, Store, StoreError, Table, Update};
 
 use crate::activity::{Activity, Group, Interval, Pcscf, Replica};
+pub use crate::schema::Sighting;
+use crate::schema::{Beat, Board};
 use crate::{Cause, outcome_counter};
 
 const ID: &str = "core";
@@ -23,62 +25,14 @@ const MAX_NAME_CHARS: usize = 128;
 /// By the label of the cause, so that a replica keeps the counts of causes that only a newer one knows.
 type Counts = BTreeMap<String, u64>;
 
-#[derive(Clone, PartialEq, prost::Message)]
-struct Board {
-    /// The latest is last.
-    #[prost(message, repeated, tag = "1")]
-    beats: Vec<Beat>,
-    /// As the P-CSCF that wrote last found them.
-    #[prost(message, repeated, tag = "2")]
-    sightings: Vec<Sighting>,
-    /// By the number of the interval since 1970.
-    #[prost(btree_map = "uint64, message", tag = "3")]
-    tallies: BTreeMap<u64, Tally>,
-}
-
 impl Record for Board {
     const KIND: &'static str = "pulse";
     const FORMAT: u32 = 1;
     const SECRET: bool = false;
+    const REBUILDABLE: bool = true;
 }
 
-#[derive(Clone, PartialEq, prost::Message)]
-struct Beat {
-    #[prost(fixed64, tag = "1")]
-    process: u64,
-    #[prost(string, tag = "2")]
-    address: String,
-    #[prost(uint64, tag = "3")]
-    at: u64,
-    /// What the tallies already have from this process.
-    #[prost(btree_map = "string, uint64", tag = "4")]
-    totals: Counts,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-struct Tally {
-    #[prost(btree_map = "string, uint64", tag = "1")]
-    counts: Counts,
-}
-
-/// What a P-CSCF found of one replica of the directory, or of a pool that has none.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Sighting {
-    #[prost(string, tag = "1")]
-    pub role: String,
-    /// The name of the S-CSCF pool or of the further HSS.
-    #[prost(string, optional, tag = "2")]
-    pub group: Option<String>,
-    #[prost(bool, tag = "3")]
-    pub failed: bool,
-    #[prost(string, optional, tag = "4")]
-    pub address: Option<String>,
-    /// `None` if it was not probed.
-    #[prost(bool, optional, tag = "5")]
-    pub answers: Option<bool>,
-}
-
-/// One P-CSCF's hand in the record.
+/// Writes this P-CSCF's heartbeat.
 pub struct Pulse {
     table: Table<Board>,
     clock: Clock,

@@ -9,23 +9,18 @@ use ims_store::{Record, Store, StoreError, Table};
 use sha2::{Digest, Sha256};
 
 use crate::Entry;
+pub(crate) use crate::schema::History;
 
 /// The entries that a record keeps.
 pub(crate) const MAX_ENTRIES: usize = 16;
 /// The most private identities that one question reads.
 const MAX_IDENTITIES: usize = 64;
 
-#[derive(Clone, PartialEq, prost::Message)]
-pub(crate) struct History {
-    /// The oldest first.
-    #[prost(message, repeated, tag = "1")]
-    pub entries: Vec<Entry>,
-}
-
 impl Record for History {
     const KIND: &'static str = "history";
     const FORMAT: u32 = 1;
     const SECRET: bool = false;
+    const REBUILDABLE: bool = true;
 }
 
 /// One of 256 ids, none of which is a private identity. It leaves out the domain, so that a phone that has the wrong

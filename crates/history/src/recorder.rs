@@ -157,7 +157,7 @@ impl Shared {
             self.merge(&mut history.entries, entries.iter().cloned());
             Ok(Update::Write(Change::put(history).ttl(self.lifetime), ()))
         };
-        match self.table.update(id, add).await {
+        match self.table.update_absent(id, add).await {
             Ok(()) => {}
             Err(StoreError::Unavailable { .. }) => return false,
             Err(error) => {
