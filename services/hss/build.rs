@@ -1,13 +1,13 @@
 //! Compiles the stored format, with no need for `protoc`.
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    println!("cargo::rerun-if-changed=proto");
+    println!("cargo::rerun-if-changed=../../proto/state/hss.proto");
     println!("cargo::rerun-if-changed=../../proto/cx.proto");
     prost_build::Config::new()
         .extern_path(".kube_ims.cx.v1", "::ims_cx")
         // Nearly every entry that is held in memory is a subscription.
-        .enum_attribute(".kube_ims.hss.v1.Entry.kind", "#[allow(clippy::large_enum_variant)]")
-        .skip_debug([".kube_ims.hss.v1.Aka", ".kube_ims.hss.v1.Hashes"])
-        .compile_fds(protox::compile(["record.proto"], ["proto", "../../proto"])?)?;
+        .enum_attribute(".kube_ims.state.hss.v1.Entry.kind", "#[allow(clippy::large_enum_variant)]")
+        .skip_debug([".kube_ims.state.hss.v1.Aka", ".kube_ims.state.hss.v1.Hashes"])
+        .compile_fds(protox::compile(["state/hss.proto"], ["../../proto"])?)?;
     Ok(())
 }

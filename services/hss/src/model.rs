@@ -1,4 +1,4 @@
-//! A subscription as it is stored (`proto/record.proto`), and the questions that the rest of the HSS asks of one.
+//! A subscription as it is stored (`proto/state/hss.proto`), and the questions that the rest of the HSS asks of one.
 
 use std::fmt;
 
@@ -8,7 +8,7 @@ use ims_identity::{Domain, Impi};
 
 use crate::wire::RegistrationState;
 
-include!(concat!(env!("OUT_DIR"), "/kube_ims.hss.v1.rs"));
+include!(concat!(env!("OUT_DIR"), "/kube_ims.state.hss.v1.rs"));
 
 impl Subscription {
     /// The first private identity, which names the subscription and keys its record.

@@ -260,6 +260,29 @@ pub struct Contact {
     pub expires_in: u64,
 }
 
+/// The header of a listing or an export that has left records out. Its value is an [`Unreadable`] as JSON.
+pub const UNREADABLE_HEADER: &str = "ims-unreadable";
+/// The header with which a caller says that it will look for [`UNREADABLE_HEADER`] in an export.
+pub const SKIP_UNREADABLE_HEADER: &str = "ims-skip-unreadable";
+
+/// The stored records that were left out because they cannot be read.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Unreadable {
+    pub count: u64,
+    /// For each of the first ten, a sentence with its id, its fault and the remedy. The HSS logs them all.
+    pub causes: Vec<String>,
+}
+
+impl Unreadable {
+    const MAX_CAUSES: usize = 10;
+
+    pub fn add(&mut self, more: Self) {
+        self.count = self.count.saturating_add(more.count);
+        self.causes.extend(more.causes);
+        self.causes.truncate(Self::MAX_CAUSES);
+    }
+}
+
 /// Which part of a listing to answer with.
 #[derive(Debug, Clone, Default, Serialize, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]

@@ -1,12 +1,13 @@
 //! Where the admin API is, and how its answers and failures reach a command.
 
 use std::collections::BTreeMap;
+use std::io::{self, Write};
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use ims_hss::wire::{ErrorBody, MAX_PAGE_SIZE, Page, PageQuery};
+use ims_hss::wire::{ErrorBody, MAX_PAGE_SIZE, Page, PageQuery, UNREADABLE_HEADER, Unreadable};
 use reqwest::{Method, RequestBuilder, Response, StatusCode, Url, redirect};
 use serde::de::DeserializeOwned;
 
@@ -118,25 +119,45 @@ impl Client {
     }
 
     pub async fn json<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
-        // The parser's own message would quote the answer.
-        let unreadable = |_| anyhow!("the answer of {} is cut short, or is not the admin API's", self.base);
-        self.send(request).await?.json().await.map_err(unreadable)
+        self.parse(self.send(request).await?).await
     }
 
-    /// Every item of a listing, once, in the order of `key`.
+    async fn parse<T: DeserializeOwned>(&self, response: Response) -> Result<T> {
+        // The parser's own message would quote the answer.
+        let unreadable = |_| anyhow!("the answer of {} is cut short, or is not the admin API's", self.base);
+        response.json().await.map_err(unreadable)
+    }
+
+    /// Every item of a listing, once, in the order of `key`. It warns of records that the HSS cannot read.
     pub async fn list<T: DeserializeOwned, K: Ord>(&self, collection: &str, key: impl Fn(&T) -> K) -> Result<Vec<T>> {
-        let mut items = BTreeMap::new();
+        let (mut items, mut skipped) = (BTreeMap::new(), Unreadable::default());
         let mut query = PageQuery { cursor: None, limit: Some(MAX_PAGE_SIZE) };
         loop {
-            let page: Page<T> = self.json(self.request(Method::GET, &[collection]).query(&query)).await?;
+            let response = self.send(self.request(Method::GET, &[collection]).query(&query)).await?;
+            skipped.add(skipped_in(&response)?);
+            let page: Page<T> = self.parse(response).await?;
             items.extend(page.items.into_iter().map(|item| (key(&item), item)));
             if page.next.is_none() {
+                if skipped.count > 0 {
+                    writeln!(io::stderr(), "warning: the listing is incomplete. {}", describe(&skipped)).ok();
+                }
                 return Ok(items.into_values().collect());
             }
             ensure!(page.next != query.cursor, "the listing of {} does not advance", self.base);
             query.cursor = page.next;
         }
     }
+}
+
+/// What the HSS has left out of this answer.
+pub fn skipped_in(response: &Response) -> Result<Unreadable> {
+    let Some(value) = response.headers().get(UNREADABLE_HEADER) else { return Ok(Unreadable::default()) };
+    serde_json::from_slice(value.as_bytes()).context("the HSS has left records out, and its report cannot be read")
+}
+
+pub fn describe(Unreadable { count, causes }: &Unreadable) -> String {
+    let rest = if *count > causes.len() as u64 { "\nthe log of the HSS names the rest" } else { "" };
+    printable_lines(&format!("Unreadable records left out: {count}\n{}{rest}", causes.join("\n"))).to_string()
 }
 
 /// Parses an ID argument. A URL would drop these three, and the request would go to another resource.

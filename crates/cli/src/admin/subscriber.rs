@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use ims_auth::Op;
 use ims_hss::wire::{
     Added, DiscardQuery, Discarded, ExportQuery, ImportQuery, ImportReport, NewAddress, NewPassword, NewSubscriber,
-    OP_HEADER, PrivateIdentity, Problem, Subscriber,
+    OP_HEADER, PrivateIdentity, Problem, SKIP_UNREADABLE_HEADER, Subscriber,
 };
 use reqwest::Method;
 
@@ -148,7 +148,11 @@ impl SubscriberCommand {
             Action::Import(import) => import.run(&client).await,
             Action::Export(query) => {
                 let request = client.request(Method::GET, &["export"]).query(&query).timeout(BULK_TIMEOUT);
-                output::write(&client.send(request).await?.bytes().await.context("the export was cut short")?)
+                let response = client.send(request.header(SKIP_UNREADABLE_HEADER, "true")).await?;
+                let skipped = client::skipped_in(&response)?;
+                output::write(&response.bytes().await.context("the export was cut short")?)?;
+                ensure!(skipped.count == 0, "the export is written, but incomplete. {}", client::describe(&skipped));
+                Ok(())
             }
             Action::Add(mut new) => {
                 new.password = new.password.take().map(read_password).transpose()?;

@@ -23,7 +23,7 @@ use crate::file::export::Export;
 use crate::import::Run;
 use crate::wire::{
     ExportQuery, Format, ImportEvent, ImportProgress, ImportQuery, ImportReport, MAX_FILE_SIZE, MAX_PAGE_SIZE,
-    OP_HEADER, PageQuery,
+    OP_HEADER, PageQuery, SKIP_UNREADABLE_HEADER, Unreadable,
 };
 
 const UPLOAD_TIMEOUT: Duration = Duration::from_secs(300);
@@ -137,6 +137,8 @@ fn options(headers: &HeaderMap, encoding: Option<&str>, replace: bool) -> Result
 ///
 /// Keys and password hashes are left out unless `with_secrets` is true.
 /// If a subscription is more than a CSV row can hold, asking for CSV gives 409.
+/// A record that cannot be read gives 503, so that no script takes an export with a gap for a whole one. With the
+/// header `ims-skip-unreadable: true` it is left out instead, and named in the header `ims-unreadable`.
 #[utoipa::path(get, path = "/v1/export", params(ExportQuery), responses((
     status = OK,
     description = "A file that imports again unchanged",
@@ -145,13 +147,20 @@ fn options(headers: &HeaderMap, encoding: Option<&str>, replace: bool) -> Result
 pub async fn export_subscribers(
     State(files): State<Files>,
     query: Result<Query<ExportQuery>, QueryRejection>,
+    headers: HeaderMap,
 ) -> Result<impl IntoResponse, ApiError> {
     let Query(wanted) = query?;
     let _turn = files.take_turn().await?;
     let (mut export, mut size) = (Export::new(&wanted, &files.hss.domain), 0);
     let mut query = PageQuery { cursor: None, limit: Some(MAX_PAGE_SIZE) };
+    let may_skip = headers.get(SKIP_UNREADABLE_HEADER).is_some_and(|value| value == "true");
+    let mut skipped = Unreadable::default();
     loop {
-        let page = lookup::page(&files.hss, &query).await?;
+        let page = lookup::page(&files.hss, &query, &mut skipped).await?;
+        if let Some(cause) = skipped.causes.first().filter(|_| !may_skip) {
+            let cause = format!("{cause}. To export the others, send the header `{SKIP_UNREADABLE_HEADER}: true`");
+            return Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, cause));
+        }
         for subscription in &page.items {
             let id = subscription.id();
             size += export.add(subscription).ok_or_else(|| {
@@ -179,5 +188,9 @@ pub async fn export_subscribers(
         Format::Csv => "text/csv; charset=utf-8",
         Format::Yaml => "application/yaml",
     };
-    Ok(([(header::CONTENT_TYPE, media_type), (header::CACHE_CONTROL, "no-store")], text))
+    Ok((
+        [(header::CONTENT_TYPE, media_type), (header::CACHE_CONTROL, "no-store")],
+        lookup::skipped_header(&skipped),
+        text,
+    ))
 }

@@ -1,13 +1,13 @@
 //! Finds the subscribers that a request is about: one by an IMSI, MSISDN, IMPI or IMPU, or a page of them.
 
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use ims_identity::{Impi, Impu};
 
 use super::error::ApiError;
 use crate::draft::name_identity;
 use crate::model::Subscription;
 use crate::subscribers::Held;
-use crate::wire::{MAX_PAGE_SIZE, Page, PageQuery};
+use crate::wire::{MAX_PAGE_SIZE, Page, PageQuery, UNREADABLE_HEADER, Unreadable};
 use crate::{Hss, Unavailable};
 
 const DEFAULT_PAGE_SIZE: usize = 100;
@@ -107,11 +107,18 @@ impl Search {
     }
 }
 
-pub async fn page(hss: &Hss, query: &PageQuery) -> Result<Page<Subscription>, ApiError> {
+/// The header that names what a listing has left out, if it has.
+pub fn skipped_header(skipped: &Unreadable) -> HeaderMap {
+    let json = serde_json::to_vec(skipped).ok().filter(|_| skipped.count > 0);
+    let value = json.and_then(|json| HeaderValue::from_bytes(&json).ok());
+    value.map(|value| (HeaderName::from_static(UNREADABLE_HEADER), value)).into_iter().collect()
+}
+
+pub async fn page(hss: &Hss, query: &PageQuery, skipped: &mut Unreadable) -> Result<Page<Subscription>, ApiError> {
     let limit = query.limit.unwrap_or(DEFAULT_PAGE_SIZE);
     if !(1..=MAX_PAGE_SIZE).contains(&limit) {
         return Err(ApiError::new(StatusCode::BAD_REQUEST, format!("limit must be from 1 to {MAX_PAGE_SIZE}")));
     }
-    let page = hss.subscribers.page(query.cursor.as_deref(), limit).await?;
+    let page = hss.subscribers.page(query.cursor.as_deref(), limit, skipped).await?;
     page.ok_or_else(|| ApiError::new(StatusCode::BAD_REQUEST, "the cursor is not the `next` of a page"))
 }

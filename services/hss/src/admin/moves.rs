@@ -10,8 +10,7 @@ use ims_runtime::directory::{Pool, selection};
 
 use super::error::ApiError;
 use super::lookup;
-use crate::subscribers::ATTEMPTS;
-use crate::wire::{Destination, Move, Moved, PageQuery};
+use crate::wire::{Destination, Move, Moved, PageQuery, Unreadable};
 use crate::{Hss, Unavailable};
 
 /// Moves under way at once, so that Cx is not kept waiting.
@@ -47,7 +46,7 @@ pub async fn move_users(
     };
     let pools: Vec<_> = to.into_iter().filter(|it| !it.name.eq_ignore_ascii_case(&from)).map(pool).collect();
 
-    let mut page = lookup::page(&hss, &PageQuery { cursor, limit }).await?;
+    let mut page = lookup::page(&hss, &PageQuery { cursor, limit }, &mut Unreadable::default()).await?;
     page.items.retain(|subscription| subscription.server_name.eq_ignore_ascii_case(&from));
     let mut counts = Moved { next: page.next, ..Moved::default() };
     for batch in page.items.chunks(BATCH) {
@@ -64,18 +63,19 @@ pub async fn move_users(
 }
 
 async fn move_user(hss: &Hss, id: &str, from: &str, pools: &[Pool]) -> Result<Outcome, Unavailable> {
-    for _ in 0..ATTEMPTS {
+    let attempt = || async {
         let held = hss.subscribers.find(id).await?.filter(|it| it.subscription.server_name.eq_ignore_ascii_case(from));
-        let Some(held) = held else { return Ok(Outcome::Gone) };
+        let Some(held) = held else { return Ok(Some(Outcome::Gone)) };
         let wanted = held.subscription.capabilities.clone().unwrap_or_default();
         let chosen = selection::choose(pools.iter(), (&wanted.mandatory, &wanted.optional), selection::dice_of(id));
-        let Some(pool) = chosen else { return Ok(Outcome::Unfit) };
+        let Some(pool) = chosen else { return Ok(Some(Outcome::Unfit)) };
         let mut next = held.subscription.clone();
         next.assign(&pool.name);
         let outbox = hss.subscribers.outbox_with(&held, |notifier| notifier.moved(&pool.name, None));
         if hss.subscribers.replace_with_outbox(&held, next, outbox).await? {
-            return Ok(Outcome::Moved);
+            return Ok(Some(Outcome::Moved));
         }
-    }
-    Err(Unavailable::Contended)
+        Ok(None)
+    };
+    hss.subscribers.until_stored(attempt).await
 }

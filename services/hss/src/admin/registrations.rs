@@ -3,31 +3,33 @@
 use axum::Json;
 use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use ims_cx::DeregistrationReason;
 
 use super::error::ApiError;
 use super::{Id, lookup};
 use crate::model::{Cause, ImplicitSet, Subscription, Update};
 use crate::push::outbox::Notifier;
-use crate::subscribers::ATTEMPTS;
-use crate::wire::{DeregisterQuery, Page, PageQuery, Registration, RegistrationState, Status};
-use crate::{Hss, Unavailable, view};
+use crate::wire::{DeregisterQuery, Page, PageQuery, Registration, RegistrationState, Status, Unreadable};
+use crate::{Hss, view};
 
 /// List what is registered
+///
+/// Records that cannot be read are left out, and named in the header `ims-unreadable`.
 #[utoipa::path(get, path = "/v1/registrations", params(PageQuery),
     responses((status = OK, description = "The registrations of a page of subscribers", body = Page<Registration>)))]
 pub async fn list_registrations(
     State(hss): State<Hss>,
     query: Result<Query<PageQuery>, QueryRejection>,
-) -> Result<Json<Page<Registration>>, ApiError> {
-    let Page { items, next } = lookup::page(&hss, &query?.0).await?;
+) -> Result<(HeaderMap, Json<Page<Registration>>), ApiError> {
+    let mut skipped = Unreadable::default();
+    let Page { items, next } = lookup::page(&hss, &query?.0, &mut skipped).await?;
     let now = hss.clock.now();
     let registered = items
         .iter()
         .flat_map(|subscription| view::registrations(subscription, now))
         .filter(|registration| registration.state == RegistrationState::Registered);
-    Ok(Json(Page { items: registered.collect(), next }))
+    Ok((lookup::skipped_header(&skipped), Json(Page { items: registered.collect(), next })))
 }
 
 /// Show a subscriber's registration state
@@ -100,7 +102,7 @@ async fn order(
     done: &str,
     decide: impl Fn(&str, &mut Subscription, &mut Notifier),
 ) -> Result<StatusCode, ApiError> {
-    for _ in 0..ATTEMPTS {
+    let attempt = || async {
         let (held, identity) = lookup::subscriber(hss, id).await?;
         let mut next = held.subscription.clone();
         let outbox = hss.subscribers.outbox_with(&held, |notifier| decide(&identity, &mut next, notifier));
@@ -109,10 +111,11 @@ async fn order(
         }
         if hss.subscribers.replace_with_outbox(&held, next, outbox).await? {
             tracing::info!(identity, "{done}");
-            return Ok(StatusCode::NO_CONTENT);
+            return Ok(Some(StatusCode::NO_CONTENT));
         }
-    }
-    Err(Unavailable::Contended.into())
+        Ok(None)
+    };
+    hss.subscribers.until_stored(attempt).await
 }
 
 /// The private identities whose registrations of `set` are meant by `identity`.

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::body::Bytes;
 use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
-use axum::http::StatusCode;
+use axum::http::{HeaderMap, StatusCode};
 use ims_identity::Impi;
 
 use super::Id;
@@ -12,26 +12,28 @@ use super::error::ApiError;
 use super::lookup::{self, LookupError, Search};
 use crate::file::{self, Home, Problems};
 use crate::model::{PrivateIdentity, Subscription};
-use crate::subscribers::ATTEMPTS;
 use crate::wire::{
     Added, DiscardQuery, Discarded, NewAddress, NewPassword, NewSubscriber, Page, PageQuery, Subscriber,
-    SubscriberPage, SubscriberQuery,
+    SubscriberPage, SubscriberQuery, Unreadable,
 };
 use crate::{Hss, Unavailable, view};
 
 /// List or search for subscribers
+///
+/// Records that cannot be read are left out, and named in the header `ims-unreadable`.
 #[utoipa::path(get, path = "/v1/subscribers", params(SubscriberQuery),
     responses((status = OK, description = "A page of subscribers", body = SubscriberPage)))]
 pub async fn list_subscribers(
     State(hss): State<Hss>,
     query: Result<Query<SubscriberQuery>, QueryRejection>,
-) -> Result<Json<SubscriberPage>, ApiError> {
+) -> Result<(HeaderMap, Json<SubscriberPage>), ApiError> {
+    let mut skipped = Unreadable::default();
     let Query(SubscriberQuery { cursor, limit, search }) = query?;
-    let Page { items, next } = lookup::page(&hss, &PageQuery { cursor, limit }).await?;
+    let Page { items, next } = lookup::page(&hss, &PageQuery { cursor, limit }, &mut skipped).await?;
     let search = search.map(|text| Search::new(&hss, &text));
     let found = items.iter().filter(|subscription| search.as_ref().is_none_or(|search| search.finds(subscription)));
     let page = Page { items: found.map(view::subscriber).collect(), next };
-    Ok(Json(SubscriberPage { page, searched: search.map(|_| items.len()) }))
+    Ok((lookup::skipped_header(&skipped), Json(SubscriberPage { page, searched: search.map(|_| items.len()) })))
 }
 
 /// Create a subscriber
@@ -78,22 +80,23 @@ pub async fn delete_subscriber(
     id: Result<Path<Id>, PathRejection>,
 ) -> Result<StatusCode, ApiError> {
     let Path(Id { id }) = id?;
-    for _ in 0..ATTEMPTS {
+    let attempt = || async {
         let found = lookup::subscriber(&hss, &id).await;
         if let Err(LookupError::Unavailable(Unavailable::Unreadable { id: key, .. })) = &found
             && !lookup::names_a_readable_subscriber(&hss, &id).await?
             && hss.subscribers.delete_unreadable(key).await?
         {
             tracing::warn!(subscriber = key, "deleted a subscriber that could not be read");
-            return Ok(StatusCode::NO_CONTENT);
+            return Ok(Some(StatusCode::NO_CONTENT));
         }
         let (held, _) = found?;
         if hss.subscribers.delete(&held).await? {
             tracing::info!(subscriber = held.subscription.id(), "deleted a subscriber");
-            return Ok(StatusCode::NO_CONTENT);
+            return Ok(Some(StatusCode::NO_CONTENT));
         }
-    }
-    Err(Unavailable::Contended.into())
+        Ok(None)
+    };
+    hss.subscribers.until_stored(attempt).await
 }
 
 /// Delete every record that cannot be read
@@ -180,7 +183,7 @@ async fn change_credentials(
     done: &str,
     change: impl Fn(&mut Subscription, usize) -> Result<(), ApiError>,
 ) -> Result<StatusCode, ApiError> {
-    for _ in 0..ATTEMPTS {
+    let attempt = || async {
         let (held, identity) = lookup::subscriber(hss, id).await?;
         let (mut next, index) = (held.subscription.clone(), private_index(&held.subscription, &identity)?);
         change(&mut next, index)?;
@@ -192,10 +195,11 @@ async fn change_credentials(
         let outbox = hss.subscribers.outbox_with(&held, |notifier| notifier.provisioned(Some(&next)));
         if hss.subscribers.replace_with_outbox(&held, next, outbox).await? {
             tracing::info!(impi = before.impi, "{done}");
-            return Ok(StatusCode::NO_CONTENT);
+            return Ok(Some(StatusCode::NO_CONTENT));
         }
-    }
-    Err(Unavailable::Contended.into())
+        Ok(None)
+    };
+    hss.subscribers.until_stored(attempt).await
 }
 
 /// The errors of untyped JSON give a position and quote nothing. Those of axum's `Json` quote the keys on the way.

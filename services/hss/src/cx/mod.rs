@@ -18,7 +18,7 @@ use ims_runtime::Shutdown;
 
 use crate::Hss;
 use crate::model::{Outbox, Subscription};
-use crate::subscribers::{ATTEMPTS, Held, Subscribers, Unavailable};
+use crate::subscribers::{Held, Subscribers, Unavailable};
 
 /// An answer, and what must be stored before it may leave.
 struct Decision<A> {
@@ -70,15 +70,16 @@ impl Hss {
     where
         F: Future<Output = Result<(Held, Decision<A>, Outbox), Failure>>,
     {
-        for _ in 0..ATTEMPTS {
+        let attempt = || async {
             let (held, Decision { answer, next }, outbox) = read_and_decide().await?;
             let next = next.or_else(|| (outbox != *held.outbox()).then(|| held.subscription.clone()));
-            let Some(next) = next else { return Ok(answer) };
+            let Some(next) = next else { return Ok(Some(answer)) };
             if self.subscribers.replace_with_outbox(&held, next, outbox).await? {
-                return Ok(answer);
+                return Ok(Some(answer));
             }
-        }
-        Err(Unavailable::Contended.into())
+            Ok(None)
+        };
+        self.subscribers.until_stored(attempt).await
     }
 
     /// For a request that mostly writes. The UAR before it has read the subscription, so that is tried first.

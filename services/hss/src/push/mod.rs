@@ -20,7 +20,7 @@ use tokio::time::{sleep, timeout};
 use self::queue::LEASE;
 use crate::Hss;
 use crate::model::{Bell, Notice};
-use crate::subscribers::{ATTEMPTS, Unavailable};
+use crate::subscribers::Unavailable;
 
 /// How soon a change made through another replica is noticed.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
@@ -81,18 +81,20 @@ impl Hss {
 
     /// The oldest notice for `pool`, and its request unless events have overtaken it.
     async fn next_request(&self, pool: &str, id: &str) -> Result<Option<(Notice, Option<Request>)>, Unavailable> {
-        for _ in 0..ATTEMPTS {
-            let Some(notice) = self.subscribers.outbox(id).await?.first_for(pool).cloned() else { return Ok(None) };
+        let attempt = || async {
+            let Some(notice) = self.subscribers.outbox(id).await?.first_for(pool).cloned() else {
+                return Ok(Some(None));
+            };
             // The private identity may since have been deleted, or given to another subscriber.
             let held = self.subscribers.find(&notice.impi).await?;
             let (request, next) = request::decide(&notice, held.as_ref().map(|held| &held.subscription));
             if let (Some(held), Some(next)) = (held, next)
                 && !self.subscribers.replace(&held, next).await?
             {
-                continue;
+                return Ok(None);
             }
-            return Ok(Some((notice, request)));
-        }
-        Err(Unavailable::Contended)
+            Ok(Some(Some((notice, request))))
+        };
+        self.subscribers.until_stored(attempt).await
     }
 }

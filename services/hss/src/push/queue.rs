@@ -22,6 +22,7 @@ impl Record for Bell {
     const KIND: &'static str = "push";
     const FORMAT: u32 = 1;
     const SECRET: bool = false;
+    const REBUILDABLE: bool = true;
 }
 
 /// The right to deliver one subscriber's notices to one pool.

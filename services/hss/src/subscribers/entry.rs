@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ims_store::{Change, Cover, Loaded, Revision, Swap};
 
-use super::{ATTEMPTS, Subscribers, Unavailable};
+use super::{Subscribers, Unavailable};
 use crate::model::entry::Kind;
 use crate::model::{Entry, Notice, Outbox};
 
@@ -48,15 +48,16 @@ impl Subscribers {
 
     /// Takes an answered notice out of the outbox of `id`.
     pub async fn settle(&self, id: &str, notice: &Notice) -> Result<(), Unavailable> {
-        for _ in 0..ATTEMPTS {
+        let attempt = || async {
             let (kind, stamp) = self.get(id).await?;
             let mut outbox = stamp.outbox.clone();
             outbox.notices.retain(|each| each.serial != notice.serial);
             if outbox == stamp.outbox || self.swap(id, &stamp, Next::new(kind, outbox)).await? {
-                return Ok(());
+                return Ok(Some(()));
             }
-        }
-        Err(Unavailable::Contended)
+            Ok(None)
+        };
+        self.until_stored(attempt).await
     }
 
     pub(super) async fn get(&self, key: &str) -> Result<(Option<Kind>, Stamp), Unavailable> {

@@ -8,6 +8,7 @@ mod lapse;
 mod provision;
 mod unreadable;
 
+use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 use ims_identity::{Impu, Wildcard};
 use ims_runtime::Clock;
@@ -19,10 +20,8 @@ use crate::model::entry::Kind;
 use crate::model::{Entry, Outbox, Subscription};
 use crate::push::outbox::Notifier;
 use crate::push::queue::Queues;
-use crate::wire::{Page, Status};
+use crate::wire::{Page, Status, Unreadable};
 
-/// How often a change is decided again after losing a race. Every lost race is another writer's success.
-pub const ATTEMPTS: usize = 32;
 /// Most entries are aliases, so it takes several scans to fill a page.
 const SCANS_PER_PAGE: usize = 16;
 /// The table has one tally, which changes in the same step as a record. It holds two counts: subscriptions in units
@@ -49,7 +48,7 @@ pub enum Unavailable {
     Store(StoreError),
     #[error("the subscriber record {id:?} {fault}; {}", unreadable::remedy(*fault))]
     Unreadable { id: String, fault: Fault },
-    #[error("the subscriber was changed by others at each of {ATTEMPTS} attempts")]
+    #[error("the subscriber was changed by others at every attempt to update it")]
     Contended,
 }
 
@@ -57,6 +56,7 @@ impl From<StoreError> for Unavailable {
     fn from(error: StoreError) -> Self {
         match error {
             StoreError::Unreadable { kind: Entry::KIND, id, fault } => Self::Unreadable { id, fault },
+            StoreError::Contended { kind: Entry::KIND, .. } => Self::Contended,
             error => Self::Store(error),
         }
     }
@@ -95,6 +95,17 @@ impl Subscribers {
 
     pub fn queues(&self) -> &Queues {
         &self.queues
+    }
+
+    /// Runs `attempt` until it gives an answer. `None` means that it lost a race.
+    pub async fn until_stored<T, E, F>(&self, mut attempt: impl FnMut() -> F) -> Result<T, E>
+    where
+        F: Future<Output = Result<Option<T>, E>>,
+        E: From<Unavailable>,
+    {
+        // An attempt finds its own subscriber, and `Unavailable::Contended` names none.
+        let attempts = self.table.until_stored("", || attempt().map(|outcome| Ok(outcome.transpose())));
+        attempts.await.unwrap_or_else(|error: StoreError| Err(Unavailable::from(error).into()))
     }
 
     /// The subscription that has `identity`, which is a private or public identity in canonical form.
@@ -160,23 +171,33 @@ impl Subscribers {
         outbox
     }
 
-    /// At most `limit` subscriptions, or `None` if the cursor is not one that a page gave.
-    pub async fn page(&self, cursor: Option<&str>, limit: usize) -> Result<Option<Page<Subscription>>, Unavailable> {
-        let mut page = Page { items: Vec::new(), next: cursor.map(str::to_owned) };
+    /// At most `limit` subscriptions, or `None` if the cursor is not one that a page gave. Records that cannot be read
+    /// are added to `skipped`, unless the cause is a wrong sealing key.
+    pub async fn page(
+        &self,
+        cursor: Option<&str>,
+        limit: usize,
+        skipped: &mut Unreadable,
+    ) -> Result<Option<Page<Subscription>>, Unavailable> {
+        let (mut page, mut faults) = (Page { items: Vec::new(), next: cursor.map(str::to_owned) }, Vec::new());
         for _ in 0..SCANS_PER_PAGE {
-            let scanned = match self.table.scan(page.next.as_deref(), limit - page.items.len()).await {
+            let scanned = match self.table.survey(page.next.as_deref(), limit - page.items.len()).await {
                 Err(StoreError::BadCursor) => return Ok(None),
                 scanned => scanned?,
             };
-            page.items.extend(scanned.records.into_iter().filter_map(|(_, entry)| match entry.kind {
-                Some(Kind::Subscription(subscription)) => Some(subscription),
-                Some(Kind::Alias(_)) | None => None,
-            }));
+            for (id, found) in scanned.records {
+                match found.map(|(entry, _)| entry.kind) {
+                    Ok(Some(Kind::Subscription(subscription))) => page.items.push(subscription),
+                    Ok(Some(Kind::Alias(_)) | None) => {}
+                    Err(fault) => faults.push((id, fault)),
+                }
+            }
             page.next = scanned.next;
             if page.next.is_none() || page.items.len() >= limit {
                 break;
             }
         }
+        self.skip(faults, skipped).await?;
         Ok(Some(page))
     }
 

@@ -9,7 +9,7 @@
 use futures_util::future::try_join_all;
 
 use super::entry::{Next, Stamp};
-use super::{ATTEMPTS, Held, Subscribers, Unavailable};
+use super::{Held, Subscribers, Unavailable};
 use crate::draft::{Draft, Loss};
 use crate::file::Warning;
 use crate::model::Subscription;
@@ -133,12 +133,12 @@ impl Subscribers {
     }
 
     async fn store(&self, draft: &Draft, id: &str, may_exist: bool) -> Result<Change, Refusal> {
-        for _ in 0..ATTEMPTS {
+        let attempt = || async {
             let (kind, stamp) = self.get(id).await?;
             let stored = match kind {
                 Some(Kind::Subscription(_)) if !may_exist => return Err(Refusal::Taken(taken(draft, id, id))),
                 Some(Kind::Subscription(stored)) => Some(stored),
-                Some(Kind::Alias(owner)) if !self.fence(draft, id, &owner).await? => continue,
+                Some(Kind::Alias(owner)) if !self.fence(draft, id, &owner).await? => return Ok(None),
                 Some(Kind::Alias(_)) | None => None,
             };
             if stored.is_none() && id != draft.id() {
@@ -147,15 +147,16 @@ impl Subscribers {
             let next = draft.over(stored.as_ref()).map_err(Refusal::Invalid)?;
             let change = Change::new(draft, stored.as_ref(), &next, stamp.is_exposed);
             if change.outcome == Provisioned::Unchanged {
-                return Ok(change);
+                return Ok(Some(change));
             }
             let claims = added(next.identities(), stored.as_ref()).into_iter().map(|it| self.claim(draft, id, it));
             let claimed = try_join_all(claims.collect::<Vec<_>>()).await?.into_iter().all(|claimed| claimed);
             if claimed && self.write_and_release(id, &stamp, stored.as_ref(), Some(next)).await? {
-                return Ok(change);
+                return Ok(Some(change));
             }
-        }
-        Err(Unavailable::Contended.into())
+            Ok(None)
+        };
+        self.until_stored(attempt).await
     }
 
     /// Points the alias of `identity` at the subscription `id`. `false` means that a race was lost.

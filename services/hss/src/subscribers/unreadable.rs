@@ -13,13 +13,15 @@ use ims_store::{Change, Cover, Fault};
 
 use super::{ONE_SUBSCRIPTION, Subscribers, Unavailable, weight};
 use crate::model::entry::Kind;
-use crate::wire::Discarded;
+use crate::wire::{Discarded, Unreadable};
 
 const PAGE: usize = 1000;
 /// The key is judged by a page of entries. In a Redis that has other tables too, that takes several scans.
 const SCANS_PER_SAMPLE: usize = 16;
 const RETRY_AFTER_OUTAGE: Duration = Duration::from_millis(50);
 const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(1);
+/// In characters. The names travel in a header.
+const MAX_NAMED_ID: usize = 128;
 const DELETIONS_IN_FLIGHT: usize = 256;
 
 pub(super) fn remedy(fault: Fault) -> &'static str {
@@ -85,6 +87,22 @@ impl Subscribers {
                 tokio::time::sleep(RETRY_AFTER_REFUSAL).await;
             }
         }
+    }
+
+    /// Names the records that a listing goes on without. With a wrong key it would list nobody, so that is an error.
+    pub(super) async fn skip(&self, faults: Vec<(String, Fault)>, skipped: &mut Unreadable) -> Result<(), Unavailable> {
+        if let Some((id, fault)) = faults.iter().find(|(_, fault)| matches!(fault, Fault::NoKey | Fault::WrongKey))
+            && self.sample().await?.blames_the_key()
+        {
+            return Err(Unavailable::Unreadable { id: id.clone(), fault: *fault });
+        }
+        for (id, fault) in faults {
+            let id = id.chars().take(MAX_NAMED_ID).collect();
+            let cause = Unavailable::Unreadable { id, fault }.to_string();
+            tracing::warn!(cause, "a listing has left a record out");
+            skipped.add(Unreadable { count: 1, causes: vec![cause] });
+        }
+        Ok(())
     }
 
     async fn sample(&self) -> Result<Sample, Unavailable> {

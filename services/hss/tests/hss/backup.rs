@@ -1,7 +1,10 @@
 //! An export with secrets restores the subscribers into an empty store.
 
+use axum::body::{Body, to_bytes};
 use ims_hss::Hss;
+use ims_hss::wire::{SKIP_UNREADABLE_HEADER, UNREADABLE_HEADER, Unreadable};
 use ims_identity::Domain;
+use tower::ServiceExt;
 
 use crate::rig::*;
 
@@ -62,4 +65,22 @@ async fn a_backup_of_another_home_domain_gets_one_warning() {
             assert_eq!((status.as_u16(), text.matches("--domain ims.test").count()), (200, expected), "{text}");
         }
     }
+}
+
+#[tokio::test]
+async fn an_export_and_the_listings_go_on_past_a_damaged_subscriber_and_name_it() {
+    let rig = Rig::with(&two_rows()).await;
+    rig.aka(mar(SIM)).await;
+    rig.assign(SIM, ims_cx::ServerAssignmentType::Registration).await;
+    assert!(rig.store.damage(&format!("subscriber:{}", ALICE.0)));
+    for path in ["/v1/export?with_secrets=true", "/v1/subscribers", "/v1/registrations"] {
+        let asking = request("GET", path).header(SKIP_UNREADABLE_HEADER, "true").body(Body::empty()).unwrap();
+        let (head, body) = rig.hss.admin_router(None).oneshot(asking).await.unwrap().into_parts();
+        let text = String::from_utf8(to_bytes(body, usize::MAX).await.unwrap().into()).unwrap();
+        assert!(head.status == 200 && text.contains("001010000000001") && !text.contains("alice"), "{path}: {text}");
+        let Unreadable { count, causes } = serde_json::from_slice(head.headers[UNREADABLE_HEADER].as_bytes()).unwrap();
+        assert!(count == 1 && causes[0].contains(&format!("{:?} is damaged", ALICE.0)), "{causes:?}");
+    }
+    let Reply { status, text } = rig.call("GET", "/v1/export", "").await;
+    assert!(status == 503 && text.contains(ALICE.0) && text.contains(SKIP_UNREADABLE_HEADER), "{text}");
 }

@@ -6,6 +6,7 @@ mod admin;
 mod assignment;
 mod backup;
 mod changes;
+mod commands;
 mod console;
 mod export;
 mod grpc;
