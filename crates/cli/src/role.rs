@@ -15,7 +15,7 @@ use ims_store::Store;
 use crate::access::{Plain, Tls};
 use crate::process::{self, Process, listen};
 use crate::settings::{self, Admin, CxSecurity, Home, Network, address};
-use crate::stores::Stores;
+use crate::stores::{Stores, check_state_key};
 
 #[derive(Args)]
 pub struct Pcscf {
@@ -126,7 +126,9 @@ impl Scscf {
         ensure!(is_listed || !is_fixed, "the directory has no pool named {}: give --scscf-name", name.as_str());
         let hss = self.security.client(&cscf)?;
         cscf.watch_siblings(listener.0.clone(), Siblings::Scscfs);
-        ims_scscf::start(&cscf, self.own, name, listener, &self.stores.state(&cscf.context)?, hss)?;
+        let state = self.stores.state(&cscf.context)?;
+        check_state_key(&cscf, &name, &state);
+        ims_scscf::start(&cscf, self.own, name, listener, &state, hss)?;
         process.serve_role_probes(9102, given).await?;
         process.serve_until_stopped().await;
         Ok(())

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
 use clap::Args;
+use ims_cscf::Cscf;
 use ims_runtime::{Context, Health};
 use ims_store::{Options, RedisUrl, SealingKey, Store};
 
@@ -33,6 +34,15 @@ pub struct Stores {
     /// Encrypts K, OPc and H(A1) in the stores: 32 bytes as 64 hex digits
     #[arg(long, value_name = "KEY", value_parser = secret::<SealingKey>())]
     sealing_key: Option<SealingKey>,
+}
+
+/// Keeps an S-CSCF off the state store, and unready, until its sealing key is seen to fit. Of that store's records
+/// only `user` is sealed, which earlier releases kept in a table for each pool.
+pub fn check_state_key(scscf: &Cscf, own: &ims_scscf::Name, state: &Store) {
+    let directory = scscf.current_directory();
+    let others = directory.scscf.iter().map(|pool| pool.name.as_str()).filter(|name| *name != own.as_str());
+    let pools: Vec<_> = std::iter::once(own.as_str()).chain(others).map(String::from).collect();
+    state.check_key(&scscf.context, "user", &pools);
 }
 
 impl Stores {

@@ -90,6 +90,13 @@ impl Backend {
         }
     }
 
+    pub fn epoch_changes(&self) -> u64 {
+        match self {
+            Self::Redis(redis) => redis.epoch_changes(),
+            Self::Embedded(embedded) => embedded.epoch_changes(),
+        }
+    }
+
     pub async fn fresh_epoch(&self, id: &str) -> Result<Epoch, StoreError> {
         match self {
             Self::Redis(redis) => redis.fresh_epoch(id).await,

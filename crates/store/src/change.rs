@@ -27,9 +27,9 @@ impl Revision {
         if self == Self::ABSENT { value.is_none() } else { value.is_some_and(|value| value.starts_with(&self.0)) }
     }
 
-    /// The revision that a stored value starts with.
-    pub(crate) fn of(value: &[u8]) -> Self {
-        value.first_chunk().map_or(Self::ABSENT, |bytes| Self(*bytes))
+    /// The revision that a stored value starts with. A value can be too damaged to have one.
+    pub(crate) fn if_any(value: &[u8]) -> Option<Self> {
+        value.first_chunk().map(|bytes| Self(*bytes)).filter(|revision| *revision != Self::ABSENT)
     }
 }
 

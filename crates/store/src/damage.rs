@@ -11,9 +11,19 @@ use crate::{Fault, Record, StoreError, Table};
 pub(crate) const KEPT_FOR: Duration = Duration::from_secs(7 * 24 * 3600);
 
 impl<R: Record> Table<R> {
+    /// Whether any process has set a record of this id aside in the last seven days.
+    pub async fn was_set_aside(&self, id: &str) -> Result<bool, StoreError> {
+        Ok(self.shared().guarded().await?.get(&self.names.damaged(), id).await?.is_some())
+    }
+
     /// Moves `value` out of the way if it is still there. `None` if a record with this fault must stay.
     pub(crate) async fn set_aside(&self, id: &str, value: &[u8], fault: Fault) -> Result<Option<Written>, StoreError> {
-        if fault != Fault::Damaged {
+        let is_lost = match fault {
+            Fault::Damaged => true,
+            Fault::NoKey | Fault::WrongKey => self.shared().is_key_proved().await?,
+            Fault::NewerFormat { .. } => false,
+        };
+        if !is_lost {
             return Ok(None);
         }
         self.remember(id, None);

@@ -1,5 +1,5 @@
 //! The stored form of a record: eight bytes of revision, which Redis can compare without decoding anything, then a
-//! protobuf envelope with the format version and the body, in the clear or sealed.
+//! protobuf envelope (`proto/state/store.proto`) with the format version and the body, in the clear or sealed.
 
 use std::fmt;
 use std::str::FromStr;
@@ -10,25 +10,15 @@ use ims_runtime::Entropy;
 use prost::Message;
 use prost::bytes::Bytes;
 
+use self::schema::Envelope;
+pub(crate) use self::schema::KeyCheck;
+use self::schema::envelope::Body;
 use crate::{Fault, Record, Revision};
 
 const NONCE_LEN: usize = 24;
 
-#[derive(Message)]
-struct Envelope {
-    #[prost(uint32, tag = "1")]
-    format: u32,
-    #[prost(oneof = "Body", tags = "2, 3")]
-    body: Option<Body>,
-}
-
-#[derive(prost::Oneof)]
-enum Body {
-    #[prost(bytes = "bytes", tag = "2")]
-    Clear(Bytes),
-    /// The nonce, then the XChaCha20-Poly1305 ciphertext and tag.
-    #[prost(bytes = "bytes", tag = "3")]
-    Sealed(Bytes),
+mod schema {
+    include!(concat!(env!("OUT_DIR"), "/kube_ims.state.store.v1.rs"));
 }
 
 /// The key under which secret records are stored, read from 64 hex digits.
@@ -99,20 +89,25 @@ pub enum Cover {
 
 /// A clear body is read even when there is a key, so that a key can be introduced on a store in use.
 pub(crate) fn decode<R: Record>(value: impl Into<Bytes>, seal: Option<Seal>) -> Result<(R, Revision, Cover), Fault> {
-    let value = value.into();
-    let revision = Revision::of(&value);
-    if revision == Revision::ABSENT {
-        return Err(Fault::Damaged);
-    }
-    let envelope = Envelope::decode(value.slice(revision.0.len()..)).map_err(|_| Fault::Damaged)?;
-    if envelope.format > R::FORMAT {
-        return Err(Fault::NewerFormat { found: envelope.format, known: R::FORMAT });
-    }
-    let (body, cover) = match envelope.body.ok_or(Fault::Damaged)? {
-        Body::Clear(body) => (body, if seal.is_some() { Cover::Exposed } else { Cover::Clear }),
-        Body::Sealed(sealed) => (seal.ok_or(Fault::NoKey)?.open(&sealed)?.into(), Cover::Sealed),
-    };
+    let (body, revision, cover) = open(value.into(), seal, R::FORMAT)?;
     Ok((R::decode(body).map_err(|_| Fault::Damaged)?, revision, cover))
+}
+
+/// How a record of any kind and format is stored, if it opens.
+pub(crate) fn cover(value: Vec<u8>, seal: Option<Seal>) -> Result<Cover, Fault> {
+    open(value.into(), seal, u32::MAX).map(|(.., cover)| cover)
+}
+
+fn open(value: Bytes, seal: Option<Seal>, known: u32) -> Result<(Bytes, Revision, Cover), Fault> {
+    let revision = Revision::if_any(&value).ok_or(Fault::Damaged)?;
+    let envelope = Envelope::decode(value.slice(revision.0.len()..)).map_err(|_| Fault::Damaged)?;
+    if envelope.format > known {
+        return Err(Fault::NewerFormat { found: envelope.format, known });
+    }
+    Ok(match envelope.body.ok_or(Fault::Damaged)? {
+        Body::Clear(body) => (body, revision, if seal.is_some() { Cover::Exposed } else { Cover::Clear }),
+        Body::Sealed(sealed) => (seal.ok_or(Fault::NoKey)?.open(&sealed)?.into(), revision, Cover::Sealed),
+    })
 }
 
 #[cfg(test)]

@@ -13,6 +13,9 @@ pub struct Epoch {
 }
 
 impl Epoch {
+    /// Of a store that has no epochs, or has yet to answer.
+    pub(crate) const CONSTANT: Self = Self { id: 1, loss_at: None };
+
     pub(crate) fn new(id: u64, loss_at: Option<UnixTime>) -> Self {
         Self { id: id.max(1), loss_at }
     }
@@ -32,6 +35,11 @@ impl<R: Record> Table<R> {
     /// The epoch of the part of the store that holds `id`. It costs nothing. Call it after reading the record.
     pub fn epoch(&self, id: &str) -> Epoch {
         self.shared().backend.epoch(id)
+    }
+
+    /// A count, of this process alone, that rises whenever the epoch of any part of the store changes.
+    pub fn epoch_changes(&self) -> u64 {
+        self.shared().backend.epoch_changes()
     }
 
     /// Asks the store, with one command. [`Self::epoch`] can be a second late for a flush, which matters to a caller

@@ -11,6 +11,7 @@ mod embedded;
 mod envelope;
 mod epoch;
 mod error;
+mod key_check;
 mod names;
 mod recent;
 mod redis;

@@ -6,6 +6,7 @@
 //! | `PREFIX:{SHARD}:KIND/timers` | a sorted set of ids by due time |
 //! | `PREFIX:{SHARD}:KIND/tally` | the shard's part of the tally |
 //! | `PREFIX:{SHARD}:KIND/damaged:ID` | a damaged record that was set aside |
+//! | `PREFIX:{SHARD}:/epoch` | the epoch of the master whose first shard this is |
 //!
 //! Redis Cluster hashes only the first pair of braces, so a record shares a slot with its timer and tally. The id is
 //! anyone's text, but it comes last, where it cannot alter the slot or the kind. All before it is escaped.
@@ -115,6 +116,10 @@ impl Names {
         key.extend(["}:", &self.kind, separator, tail]);
         key
     }
+}
+
+pub(crate) fn epoch(prefix: &str, shard: Shard) -> String {
+    Names::new(prefix, "", None).key(shard, "/", "epoch")
 }
 
 /// A key that is never set, to try writes on.

@@ -7,13 +7,15 @@ use ims_runtime::{Condition, Context};
 
 use crate::backend::Backend;
 use crate::embedded::Embedded;
+use crate::key_check::KeyGuard;
 use crate::names::Names;
 use crate::redis::Redis;
 use crate::{OpenError, Record, RedisUrl, SealingKey, Snapshot, Table};
 
 #[derive(Debug, Clone)]
 pub struct Options {
-    /// What errors, readiness and metrics call this store: `state` or `subscribers`.
+    /// What errors, readiness and metrics call this store: `state` or `subscribers`. In Redis, only `state` has
+    /// [epochs](crate::Epoch) and steers the process's clock.
     pub name: &'static str,
     /// Starts every key, so that several cores can share one Redis.
     pub prefix: String,
@@ -38,6 +40,13 @@ pub(crate) struct Shared {
     pub backend: Backend,
     pub context: Context,
     pub options: Options,
+    pub key_guard: KeyGuard,
+}
+
+impl Shared {
+    pub fn names(&self, kind: &str, scope: Option<&str>) -> Names {
+        Names::new(&self.options.prefix, kind, scope)
+    }
 }
 
 impl Store {
@@ -61,16 +70,16 @@ impl Store {
     }
 
     fn new(backend: Backend, context: &Context, options: Options) -> Self {
-        Self(Arc::new(Shared { backend, context: context.clone(), options }))
+        Self(Arc::new(Shared { backend, context: context.clone(), options, key_guard: KeyGuard::default() }))
     }
 
     pub fn table<R: Record>(&self) -> Table<R> {
-        Table::new(self.clone(), Names::new(&self.0.options.prefix, R::KIND, None))
+        Table::new(self.clone(), self.0.names(R::KIND, None))
     }
 
     /// A table whose records, timers and tally are apart from those of every other scope, such as another pool's.
     pub fn scoped_table<R: Record>(&self, scope: &str) -> Table<R> {
-        Table::new(self.clone(), Names::new(&self.0.options.prefix, R::KIND, Some(scope)))
+        Table::new(self.clone(), self.0.names(R::KIND, Some(scope)))
     }
 
     /// Names all that a [memory](Self::memory) store holds, in any table: `KIND:ID` for a live record, and

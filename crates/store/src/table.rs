@@ -32,7 +32,8 @@ pub trait Record: prost::Message + Default + 'static {
     /// Whether the record is sealed when the store has a key.
     const SECRET: bool;
     /// Whether its owner can make it again. If so, a damaged record is logged, counted and set aside by whatever meets
-    /// it, and reads as absent; the tally stays as it is. One of a newer format is left alone and stays an error.
+    /// it, and reads as absent; the tally stays as it is. So is one that does not open, once [`Store::check_key`] has
+    /// passed. One of a newer format is left alone and stays an error.
     const REBUILDABLE: bool = false;
 
     /// The oldest format that holds all of this record, so that an upgrade locks older readers out of no others.
@@ -135,9 +136,8 @@ impl<R: Record> Table<R> {
     /// Deletes a record that cannot be read, adds `tally`, and says whether it did. It leaves a record that can be read
     /// by now, and one of a newer format, which a newer version reads.
     pub async fn discard(&self, id: &str, tally: i64) -> Result<bool, StoreError> {
-        let Some(value) = self.shared().backend.get(&self.names, id).await? else { return Ok(false) };
-        // A value can be too damaged to have a revision.
-        let expected = Some(Revision::of(&value)).filter(|revision| *revision != Revision::ABSENT);
+        let Some(value) = self.shared().guarded().await?.get(&self.names, id).await? else { return Ok(false) };
+        let expected = Revision::if_any(&value);
         if let Ok(_) | Err(Fault::NewerFormat { .. }) = envelope::decode::<R>(value, self.seal(id)) {
             return Ok(false);
         }
@@ -159,7 +159,8 @@ impl<R: Record> Table<R> {
 
     /// Like [`scan`](Self::scan), but goes on past the records that cannot be read.
     pub async fn survey(&self, cursor: Option<&str>, limit: usize) -> Result<Page<Surveyed<R>>, StoreError> {
-        let (entries, next) = self.shared().backend.scan(&self.names, cursor, limit.clamp(1, MAX_PAGE)).await?;
+        let (entries, next) =
+            self.shared().guarded().await?.scan(&self.names, cursor, limit.clamp(1, MAX_PAGE)).await?;
         let mut records = Vec::with_capacity(entries.len());
         for (id, value) in entries {
             match self.load(&id, value).await {
@@ -173,7 +174,7 @@ impl<R: Record> Table<R> {
 
     /// The sum of every [`Change::tally`] applied to this table. It costs the same however many records there are.
     pub async fn tally(&self) -> Result<i64, StoreError> {
-        self.shared().backend.tally(&self.names).await
+        self.shared().guarded().await?.tally(&self.names).await
     }
 
     pub(crate) fn shared(&self) -> &Shared {
@@ -185,15 +186,16 @@ impl<R: Record> Table<R> {
     }
 
     pub(crate) async fn read(&self, id: &str) -> Result<Option<Vec<u8>>, StoreError> {
-        let value = self.shared().backend.get(&self.names, id).await?;
+        let value = self.shared().guarded().await?.get(&self.names, id).await?;
         self.remember(id, value.as_deref());
         Ok(value)
     }
 
     /// The value is remembered at once, so that a change that follows need not wait for this one's answer.
     pub(crate) async fn write(&self, id: &str, write: Write) -> Result<Written, StoreError> {
+        let backend = self.shared().guarded().await?;
         self.remember(id, write.value.as_deref());
-        let outcome = self.shared().backend.write(&self.names, id, write).await;
+        let outcome = backend.write(&self.names, id, write).await;
         match &outcome {
             Ok(Written::Done) => {}
             Ok(Written::Conflict(found)) => self.remember(id, found.as_deref()),

@@ -41,7 +41,7 @@ impl<R: Record> Table<R> {
     pub async fn claim_all(&self, limit: usize) -> Result<Vec<Due<R>>, StoreError> {
         let claim = Claim { now: UnixTime::from_millis(u64::MAX), until: None, limit };
         for _ in 0..MAX_EMPTY_BATCHES {
-            let entries = self.shared().backend.claim(&self.names, claim).await?;
+            let entries = self.shared().guarded().await?.claim(&self.names, claim).await?;
             if entries.is_empty() || entries.iter().any(|(_, value)| value.is_some()) {
                 return Ok(self.due(entries).await);
             }
@@ -92,7 +92,7 @@ impl<R: Record> Table<R> {
     async fn claim(&self, limit: usize, lease: Duration) -> Result<Vec<Entry>, StoreError> {
         self.recent.iter().for_each(|recent| recent.sweep());
         let now = self.shared().context.clock.now();
-        self.shared().backend.claim(&self.names, Claim { now, until: Some(now + lease), limit }).await
+        self.shared().guarded().await?.claim(&self.names, Claim { now, until: Some(now + lease), limit }).await
     }
 
     /// An unreadable record keeps its timer, for a replica that can read it, and does not hold up the others.

@@ -15,32 +15,12 @@ const ID: &str = "core";
 const MAX_RUNS: usize = 16;
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
-#[derive(Clone, PartialEq, prost::Message)]
-#[prost(skip_debug)]
-struct Machine {
-    #[prost(bytes = "vec", tag = "1")]
-    token_key: Vec<u8>,
-    /// The newest first.
-    #[prost(message, repeated, tag = "2")]
-    runs: Vec<StoredRun>,
-}
+include!(concat!(env!("OUT_DIR"), "/kube_ims.state.machine.v1.rs"));
 
 impl Record for Machine {
     const KIND: &'static str = "machine";
     const FORMAT: u32 = 1;
     const SECRET: bool = true;
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-struct StoredRun {
-    #[prost(string, tag = "1")]
-    sip: String,
-    #[prost(string, tag = "2")]
-    pcscf: String,
-    #[prost(string, tag = "3")]
-    icscf: String,
-    #[prost(string, repeated, tag = "4")]
-    scscfs: Vec<String>,
 }
 
 /// Where one run listened for SIP.

@@ -13,6 +13,7 @@ use super::layout::Layout;
 use crate::access::Plain;
 use crate::process::{Process, listen};
 use crate::role;
+use crate::stores::check_state_key;
 
 const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
 
@@ -76,6 +77,7 @@ impl Dev {
             watcher.map_or(client.clone(), |watcher| watcher.cx(cscf.context.role, client))
         };
         let (name, shared) = (ims_scscf::Name::of(domain), cx_client(&scscf));
+        check_state_key(&scscf, &name, &state);
         for listener in serving {
             ims_scscf::start(&scscf, self.scscf.clone(), name.clone(), listener, &state, shared.clone())?;
         }

@@ -22,6 +22,7 @@ pub(crate) struct Embedded {
     clock: Clock,
     medium: Medium,
     epoch: Mutex<Epoch>,
+    first_epoch: Epoch,
     commands: AtomicU64,
 }
 
@@ -37,16 +38,21 @@ enum Medium {
 impl Embedded {
     pub fn memory(store: &'static str, clock: Clock, ready: Condition) -> Self {
         ready.set(true);
-        Self::new(store, clock, Medium::Memory { map: Mutex::default(), available: ready }, clock.now().as_millis())
+        Self::new(
+            store,
+            clock,
+            Medium::Memory { map: Mutex::default(), available: ready },
+            Epoch::new(clock.now().as_millis(), None),
+        )
     }
 
     pub fn file(path: &Path, store: &'static str, clock: Clock, ready: Condition) -> Result<Self, OpenError> {
         // A write is on disk before it returns, so a file has one epoch for life.
-        Ok(Self::new(store, clock, Medium::File(File::open(path, ready)?), 1))
+        Ok(Self::new(store, clock, Medium::File(File::open(path, ready)?), Epoch::CONSTANT))
     }
 
-    fn new(store: &'static str, clock: Clock, medium: Medium, epoch: u64) -> Self {
-        Self { store, clock, medium, epoch: Mutex::new(Epoch::new(epoch, None)), commands: AtomicU64::new(0) }
+    fn new(store: &'static str, clock: Clock, medium: Medium, epoch: Epoch) -> Self {
+        Self { store, clock, medium, epoch: Mutex::new(epoch), first_epoch: epoch, commands: AtomicU64::new(0) }
     }
 
     pub fn snapshot(&self) -> Option<Snapshot> {
@@ -75,6 +81,10 @@ impl Embedded {
 
     pub fn epoch(&self) -> Epoch {
         *self.epoch.lock()
+    }
+
+    pub fn epoch_changes(&self) -> u64 {
+        self.epoch().id() - self.first_epoch.id()
     }
 
     pub async fn fresh_epoch(&self) -> Result<Epoch, StoreError> {

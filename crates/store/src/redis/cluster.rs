@@ -69,11 +69,12 @@ impl Cluster {
         let (host, port) = to.rsplit_once(':')?;
         let (address, mut node) = (announced(from, host, port.parse().ok()?), None);
         self.shared.map.send_modify(|map| {
-            node = Some(self.shared.node(map, &address));
             if let Some(owner) = moved.and_then(|shard| map.owners.get_mut(shard.index())) {
-                *owner = Some(address);
+                *owner = Some(address.clone());
+                self.shared.tell_owners(&map.owners);
                 self.doubt();
             }
+            node = Some(self.shared.node(map, &address));
         });
         node
     }
@@ -85,6 +86,11 @@ impl Cluster {
 }
 
 impl Shared {
+    /// It comes before any new node, which needs to know where its epoch key is.
+    fn tell_owners(&self, owners: &[Option<Address>]) {
+        self.setup.epochs.iter().for_each(|epochs| epochs.set_owners(owners));
+    }
+
     fn node(&self, map: &mut Map, address: &Address) -> Arc<Node> {
         let connect = || Arc::new(Node::new(self.setup.clone(), Target::ClusterMaster(address.clone()), None));
         map.nodes.entry(address.clone()).or_insert_with(connect).clone()
@@ -204,6 +210,7 @@ impl Reader {
         let owner = |slot| ranges.iter().find(|range| range.slots.contains(&slot))?.servers.first().cloned();
         let owners: Vec<_> = Shard::all().map(|shard| owner(shard.slot())).collect();
         self.shared.map.send_modify(|map| {
+            self.shared.tell_owners(&owners);
             map.nodes.retain(|address, _| owners.iter().flatten().any(|owner| owner == address));
             owners.iter().flatten().for_each(|owner| drop(self.shared.node(map, owner)));
             (map.owners, map.failure) = (owners, None);

@@ -2,6 +2,7 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -13,6 +14,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::cluster::Cluster;
 use super::dial::{Address, DEADLINE, late};
+use super::epochs::Epochs;
 use super::node::{Node, Setup, Target};
 use super::sentinel::Sentinels;
 use super::session::Session;
@@ -20,6 +22,7 @@ use super::url::Mode;
 use crate::names::{self, Shard};
 use crate::{Options, RedisUrl, StoreError};
 
+const STATE_STORE: &str = "state";
 const MAX_IN_FLIGHT: usize = 8192;
 /// With a pause after each, they end just short of the deadline.
 const CLUSTER_ATTEMPTS: usize = 16;
@@ -36,6 +39,7 @@ pub(super) struct Link {
     /// Without its credentials.
     url: String,
     masters: Masters,
+    setup: Arc<Setup>,
     pub waits: bool,
     in_flight: Semaphore,
 }
@@ -64,16 +68,24 @@ impl Link {
     pub fn new(url: &RedisUrl, context: &Context, options: &Options, ready: Condition) -> Self {
         let (store, wait) = (options.name, url.wait.unwrap_or(options.wait));
         let (probe_key, entropy) = (names::probe(&options.prefix), context.entropy.clone());
-        let setup = Arc::new(Setup { store, url: url.clone(), wait, probe_key, entropy });
+        let epochs = (store == STATE_STORE).then(|| Epochs::new(context, &options.prefix));
+        let (clock, has_told_time) = (context.clock, AtomicBool::new(false));
+        let setup = Arc::new(Setup { store, url: url.clone(), wait, probe_key, entropy, epochs, clock, has_told_time });
         let masters = match &url.mode {
-            Mode::Single(address) => Masters::Fixed(Node::new(setup, Target::Server(address.clone()), Some(ready))),
+            Mode::Single(address) => {
+                Masters::Fixed(Node::new(setup.clone(), Target::Server(address.clone()), Some(ready)))
+            }
             Mode::Sentinel { sentinels, service, dialer } => {
                 let sentinels = Sentinels::new(sentinels, service, dialer);
-                Masters::Elected(Node::new(setup, Target::Sentinels(sentinels), Some(ready)))
+                Masters::Elected(Node::new(setup.clone(), Target::Sentinels(sentinels), Some(ready)))
             }
-            Mode::Cluster { seeds } => Masters::Cluster(Cluster::new(setup, seeds.clone(), ready)),
+            Mode::Cluster { seeds } => Masters::Cluster(Cluster::new(setup.clone(), seeds.clone(), ready)),
         };
-        Self { store, url: url.to_string(), masters, waits: wait > 0, in_flight: Semaphore::new(MAX_IN_FLIGHT) }
+        Self { store, url: url.to_string(), masters, setup, waits: wait > 0, in_flight: Semaphore::new(MAX_IN_FLIGHT) }
+    }
+
+    pub fn epochs(&self) -> Option<&Epochs> {
+        self.setup.epochs.as_ref()
     }
 
     /// Runs the exchanges of one operation, traced and counted.

@@ -2,6 +2,7 @@
 
 mod cluster;
 mod dial;
+mod epochs;
 mod link;
 mod node;
 mod pipe;
@@ -62,11 +63,24 @@ impl Redis {
         self.link.run(&self.get, || self.link.on(Shard::of(id), exchange)).await
     }
 
-    pub fn epoch(&self, _id: &str) -> Epoch {
-        Epoch::new(1, None)
+    pub fn epoch(&self, id: &str) -> Epoch {
+        self.link.epochs().and_then(|epochs| epochs.of(Shard::of(id))).unwrap_or(Epoch::CONSTANT)
+    }
+
+    pub fn epoch_changes(&self) -> u64 {
+        self.link.epochs().map_or(0, |epochs| epochs.changes())
     }
 
     pub async fn fresh_epoch(&self, id: &str) -> Result<Epoch, StoreError> {
+        let Some(epochs) = self.link.epochs() else { return Ok(Epoch::CONSTANT) };
+        let exchange = |Session { connection, .. }| async move {
+            match epochs.refresh(&connection.address, &connection.commands).await {
+                // The redirection is for the epoch key, and says nothing of the shard of `id`.
+                Err(error) if epochs::is_redirect(&error) => Ok(()),
+                outcome => outcome,
+            }
+        };
+        self.link.run(&self.get, || self.link.on(Shard::of(id), exchange)).await?;
         Ok(self.epoch(id))
     }
 
@@ -93,7 +107,7 @@ impl Redis {
             match session.write::<Refused>(&self.swap_script, call).await? {
                 None => session.confirm().await?,
                 Some((found,)) if !session.repeated => return Ok(Written::Conflict(found)),
-                Some((Some(found),)) if found == value && write.expected != Some(Revision::of(value)) => {
+                Some((Some(found),)) if found == value && write.expected != Revision::if_any(value) => {
                     session.confirm_earlier(&Cmd::incr(names.tally(shard), 0)).await?;
                 }
                 Some(_) => return Err(unknown()),

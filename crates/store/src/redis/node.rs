@@ -2,16 +2,18 @@
 
 use std::future::pending;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use ims_runtime::{Condition, Entropy};
-use redis::{Cmd, Value};
+use ims_runtime::{Clock, Condition, Entropy, UnixTime};
+use redis::{Cmd, ErrorKind, RedisResult, ServerErrorKind, Value};
 use tokio::sync::watch;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::RedisUrl;
 use super::dial::{Address, Socket, promptly};
+use super::epochs::{Epochs, is_redirect};
 use super::pipe::Pipe;
 use super::replication::{Confirmer, Replication};
 use super::sentinel::Sentinels;
@@ -29,6 +31,11 @@ pub(super) struct Setup {
     pub wait: u8,
     pub probe_key: String,
     pub entropy: Entropy,
+    /// Only the state store has them, and only it steers the clock.
+    pub epochs: Option<Epochs>,
+    pub clock: Clock,
+    /// Whether any master has answered TIME.
+    pub has_told_time: AtomicBool,
 }
 
 pub(super) enum Target {
@@ -97,6 +104,13 @@ struct Keeper {
     ready: Option<Condition>,
 }
 
+struct Connected {
+    connection: Connection,
+    socket: Socket,
+    confirmer: Option<Confirmer>,
+    tells_time: bool,
+}
+
 impl Keeper {
     async fn run(self) {
         loop {
@@ -135,12 +149,12 @@ impl Keeper {
         let mut backoff = FIRST_BACKOFF;
         loop {
             match self.connect().await {
-                Ok((connection, socket, confirmer)) => {
+                Ok(Connected { connection, socket, confirmer, tells_time }) => {
                     let master = connection.address.clone();
                     tracing::info!(store, %url, %master, "connected to Redis");
                     self.state.send_replace(State::Up(Arc::new(connection)));
                     self.report(true);
-                    self.until_lost(&master, socket, confirmer).await;
+                    self.until_lost(&master, socket, confirmer, tells_time).await;
                     self.state.send_replace(State::Connecting);
                     backoff = FIRST_BACKOFF;
                 }
@@ -158,7 +172,7 @@ impl Keeper {
         }
     }
 
-    async fn connect(&self) -> Result<(Connection, Socket, Option<Confirmer>), String> {
+    async fn connect(&self) -> Result<Connected, String> {
         let address = self.master().await?;
         self.connect_to(&address).await.map_err(|reason| match self.target {
             Target::Server(_) => reason,
@@ -166,7 +180,7 @@ impl Keeper {
         })
     }
 
-    async fn connect_to(&self, address: &Address) -> Result<(Connection, Socket, Option<Confirmer>), String> {
+    async fn connect_to(&self, address: &Address) -> Result<Connected, String> {
         let Setup { url, wait, .. } = &*self.setup;
         let mut socket = url.dialer.dial(address).await?;
         if matches!(self.target, Target::Sentinels(_)) {
@@ -176,6 +190,9 @@ impl Keeper {
             }
         }
         self.probe(&mut socket.commands).await?;
+        // The time comes first, since a new epoch is dated.
+        let tells_time = promptly(self.read_time(address, &socket.commands)).await?;
+        promptly(self.probe_epoch(address, &socket.commands, true)).await?;
         let mut replication = None;
         if *wait > 0 {
             let mut writes = url.dialer.dial(address).await?;
@@ -184,16 +201,20 @@ impl Keeper {
             replication = Some(Replication::new(writes, *wait));
         }
         let (replication, confirmer) = replication.unzip();
-        Ok((Connection { address: address.clone(), commands: socket.commands.clone(), replication }, socket, confirmer))
+        let connection = Connection { address: address.clone(), commands: socket.commands.clone(), replication };
+        Ok(Connected { connection, socket, confirmer, tells_time })
     }
 
     /// Returns when the server closes the connection, an operation gives it up, or a probe fails.
-    async fn until_lost(&self, master: &Address, socket: Socket, confirmer: Option<Confirmer>) {
+    async fn until_lost(&self, master: &Address, socket: Socket, confirmer: Option<Confirmer>, tells_time: bool) {
         let (Socket { mut commands, driver }, mut states) = (socket, self.state.subscribe());
         let probing = async {
             loop {
                 sleep(PROBE_INTERVAL).await;
-                if self.probe(&mut commands).await.is_err() {
+                if self.probe(&mut commands).await.is_err()
+                    || promptly(self.probe_epoch(master, &commands, false)).await.is_err()
+                    || (tells_time && promptly(self.read_time(master, &commands)).await.is_err())
+                {
                     break;
                 }
             }
@@ -209,6 +230,46 @@ impl Keeper {
             _ = driver => {}
             () = probing => {}
             () = confirming => {}
+        }
+    }
+
+    /// A Cluster that is down, or is moving the epoch key, does not cost a master its connection.
+    async fn probe_epoch(&self, master: &Address, socket: &Pipe, is_new: bool) -> RedisResult<()> {
+        let Some(epochs) = &self.setup.epochs else { return Ok(()) };
+        match epochs.probe(master, socket).await {
+            Err(error) if matches!(self.target, Target::ClusterMaster(_)) => {
+                if !is_redirect(&error) && error.kind() != ErrorKind::Server(ServerErrorKind::ClusterDown) {
+                    return Err(error);
+                }
+                if is_new {
+                    epochs.doubt(master);
+                }
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Steers the clock, and returns whether this master is worth asking again. Of a Cluster's masters, any gives the
+    /// first reading, and the one with the first shard gives the rest.
+    async fn read_time(&self, master: &Address, socket: &Pipe) -> RedisResult<bool> {
+        let Setup { epochs: Some(epochs), clock, has_told_time, store, .. } = &*self.setup else { return Ok(false) };
+        if has_told_time.load(Ordering::Relaxed) && epochs.first_shard(master).is_none_or(|shard| shard.index() != 0) {
+            return Ok(true);
+        }
+        let asked = Instant::now();
+        match socket.query::<(u64, u64)>(&redis::cmd("TIME")).await {
+            Ok((seconds, micros)) => {
+                let time = UnixTime::default() + Duration::from_secs(seconds) + Duration::from_micros(micros);
+                clock.follow(time + asked.elapsed() / 2);
+                has_told_time.store(true, Ordering::Relaxed);
+                Ok(true)
+            }
+            Err(error) if error.is_io_error() => Err(error),
+            Err(error) => {
+                tracing::info!(store, %master, %error, "Redis does not tell its time; allow TIME to share one clock");
+                Ok(false)
+            }
         }
     }
 

@@ -66,15 +66,8 @@ impl Session {
         replication.confirm().await
     }
 
-    /// Redis forgets scripts when it restarts, and each node has its own, so one is loaded wherever it is missing.
     async fn invoke_on<T: FromRedisValue>(&self, script: &Script, call: &Cmd, socket: &Pipe) -> RedisResult<T> {
-        match self.send(call, socket).await {
-            Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
-                Box::pin(script.load_async(&mut socket.clone())).await?;
-                self.send(call, socket).await
-            }
-            reply => reply,
-        }
+        loading(script, socket, || self.send(call, socket)).await
     }
 
     async fn send<T: FromRedisValue>(&self, command: &Cmd, socket: &Pipe) -> RedisResult<T> {
@@ -82,7 +75,26 @@ impl Session {
     }
 }
 
-fn or_empty<T: FromRedisValue>(reply: RedisResult<Value>) -> RedisResult<T> {
+/// Runs a script outside any operation.
+pub(super) async fn invoke<T: FromRedisValue>(script: &Script, call: &Cmd, socket: &Pipe) -> RedisResult<T> {
+    loading(script, socket, || socket.query(call)).await
+}
+
+/// Redis forgets scripts when it restarts, and each node has its own, so one is loaded wherever it is missing.
+async fn loading<T, F>(script: &Script, socket: &Pipe, send: impl Fn() -> F) -> RedisResult<T>
+where
+    F: Future<Output = RedisResult<T>>,
+{
+    match send().await {
+        Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
+            Box::pin(script.load_async(&mut socket.clone())).await?;
+            send().await
+        }
+        reply => reply,
+    }
+}
+
+pub(super) fn or_empty<T: FromRedisValue>(reply: RedisResult<Value>) -> RedisResult<T> {
     match reply {
         Err(error) if error.code() == Some("WRONGTYPE") => {
             T::from_redis_value(Value::BulkString(Vec::new())).map_err(|_| error)

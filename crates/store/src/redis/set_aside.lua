@@ -8,7 +8,8 @@ if type(found) == 'table' then
   if not string.find(found.err, 'WRONGTYPE') then
     return found
   end
-  -- A key of another type can be kept only by a user who may run these two.
+  -- A key of another type leaves an empty value, unless the user may run PEXPIRE and RENAME.
+  redis.call('SET', aside, '', 'PX', ttl)
   if redis.pcall('PEXPIRE', record, ttl) == 1 then
     redis.pcall('RENAME', record, aside)
   end

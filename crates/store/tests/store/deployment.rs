@@ -148,7 +148,7 @@ impl Deployment {
     }
 
     async fn add(&mut self, options: &str) -> Option<()> {
-        let common = format!("--masterauth {PASSWORD} --repl-diskless-sync-delay 0");
+        let common = format!("--masterauth {PASSWORD} --repl-diskless-sync-delay 0 --enable-debug-command local");
         let mut member = self.member(&format!("{common} --user core on >{USER_PASSWORD} {DATA_RULES} {options}"))?;
         member.start().await;
         self.members.push(member);

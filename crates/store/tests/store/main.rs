@@ -4,7 +4,9 @@
 
 mod access;
 mod cluster;
+mod damage;
 mod deployment;
+mod epochs;
 mod file;
 mod memory;
 mod redis;

@@ -151,3 +151,29 @@ async fn an_update_answers_from_a_guess_only_when_its_swap_proves_it() {
     sleep(2 * SECOND).await;
     assert_eq!(table.guess("id"), None);
 }
+
+#[tokio::test]
+async fn an_update_that_presumes_absence_takes_one_command_or_two() {
+    let store = Store::memory(&Context::simulated("test", 1), Options::named("state"));
+    let increment = |count: Option<Count>| {
+        let value = count.unwrap_or_default().value + 1;
+        Ok::<_, StoreError>(Update::Write(Change::put(Count { value }), value))
+    };
+    assert_eq!((store.table().update_absent("alice", increment).await, store.commands()), (Ok(1), 1));
+    assert_eq!((store.table().update_absent("alice", increment).await, store.commands()), (Ok(2), 3));
+}
+
+#[tokio::test]
+async fn a_roll_back_and_a_flush_each_begin_an_epoch() {
+    let store = Store::memory(&Context::simulated("test", 1), Options::named("state"));
+    let table = store.table::<Count>();
+    table.put("alice", Change::put(ONE)).await.unwrap();
+    let (snapshot, first) = (store.snapshot(), table.epoch("alice"));
+    assert!(store.damage("count:alice") && table.get("alice").await.is_err());
+    store.roll_back(&snapshot);
+    let second = table.epoch("alice");
+    assert_eq!(crate::value(&table, "alice").await, Some(1));
+    assert!(first.loss_at().is_none() && second.loss_at().is_some() && second.id() != first.id());
+    store.flush();
+    assert_eq!((store.inventory(), table.epoch_changes()), (Some(Vec::new()), 2));
+}

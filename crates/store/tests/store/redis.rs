@@ -34,7 +34,7 @@ async fn a_record_its_timer_and_its_tally_share_a_hash_tag() {
     let change = Change::put(ONE).timer(UnixTime::from_millis(1234)).ttl(Duration::from_secs(3600)).tally(1);
     table.put("foobar", change).await.unwrap();
 
-    let mut keys: Vec<String> = server.query(&["KEYS", "*"]).unwrap();
+    let mut keys: Vec<String> = server.query(&["KEYS", "*count*"]).unwrap();
     keys.sort();
     assert_eq!(keys, ["ims:{32}:count/tally", "ims:{32}:count/timers", "ims:{32}:count:foobar"]);
     assert_eq!(server.query::<u64>(&["ZSCORE", &keys[1], "foobar"]).unwrap(), 1234);
@@ -53,7 +53,7 @@ async fn a_timer_without_a_record_is_removed() {
     table.put("foobar", Change::put(ONE).timer(UnixTime::from_millis(1))).await.unwrap();
     server.query::<()>(&["DEL", "ims:{32}:count:foobar"]).unwrap();
     assert_eq!(table.claim_due(10, Duration::ZERO).await, Ok(Vec::new()));
-    assert_eq!(server.query::<u64>(&["DBSIZE"]).unwrap(), 0);
+    assert_eq!(server.query::<Vec<String>>(&["KEYS", "*"]).unwrap(), ["ims:{00}:/epoch"]);
 }
 
 #[tokio::test]
@@ -123,7 +123,7 @@ async fn a_wrong_password_is_reported_and_not_repeated() {
     assert!(reason.contains("WRONGPASS") && !reason.contains("swordfish"), "{reason}");
 }
 
-/// Relays to `server`. Once `lose` is set, it closes the connection in place of the reply to the next script.
+/// Relays to `server`. Once `lose` is set, it closes the connection in place of the reply to the next swap.
 pub async fn lossy_relay(server: u16, lose: Arc<AtomicBool>) -> u16 {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let port = listener.local_addr().unwrap().port();
@@ -137,7 +137,7 @@ pub async fn lossy_relay(server: u16, lose: Arc<AtomicBool>) -> u16 {
                 loop {
                     tokio::select! {
                         Ok(length @ 1..) = client.read(&mut request) => {
-                            let script = request[..length].windows(7).any(|word| word == b"EVALSHA");
+                            let script = request[..length].windows(7).any(|word| word == b"/timers");
                             losing |= script && lose.swap(false, Ordering::Relaxed);
                             redis.write_all(&request[..length]).await.unwrap();
                         }

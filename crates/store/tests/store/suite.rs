@@ -73,6 +73,8 @@ on_every_backend! {
     ids_and_scopes_are_only_text,
     a_newer_format_is_refused_and_left_alone,
     secrets_round_trip_up_to_the_size_limit,
+    a_named_record_is_swapped_unread_and_only_beside_the_right_other,
+    all_timers_are_listed_and_left_as_they_are,
 }
 
 #[tokio::test]
@@ -289,4 +291,33 @@ async fn secrets_round_trip_up_to_the_size_limit(a: Store, b: Store) {
     let huge = Secret { text: "k".repeat(1 << 20) };
     assert!(matches!(a.table().put("alice", Change::put(&huge)).await, Err(StoreError::TooLarge { .. })));
     assert_eq!(b.table().get("alice").await.unwrap().record, Some(secret));
+}
+
+async fn a_named_record_is_swapped_unread_and_only_beside_the_right_other(a: Store, b: Store) {
+    let (table, other) = (a.table::<Count>().remembering(), a.scoped_table::<Count>("other"));
+    b.table().put("alice", Change::put(ONE).named(7)).await.unwrap();
+    assert_eq!(table.swap("alice", Revision::named(8), Change::put(TWO)).await, Ok(Swap::Conflict));
+    assert_eq!(table.guess("alice").map(|it| (it.record, it.revision)), Some((Some(ONE.clone()), Revision::named(7))));
+
+    let beside =
+        async |revision| table.swap_beside("alice", Revision::named(7), Change::put(TWO), &other, revision).await;
+    assert_eq!(beside(Revision::named(1)).await, Ok(Swap::Conflict));
+    other.put("alice", Change::put(ONE).named(1)).await.unwrap();
+    assert_eq!(beside(Revision::ABSENT).await, Ok(Swap::Conflict));
+    assert_eq!(value(&table, "alice").await, Some(1));
+    assert_eq!(beside(Revision::named(1)).await, Ok(Swap::Done));
+    assert_eq!(beside(Revision::named(1)).await, Ok(Swap::Conflict));
+    assert_eq!(value(&table, "alice").await, Some(2));
+}
+
+async fn all_timers_are_listed_and_left_as_they_are(a: Store, _: Store) {
+    let table = a.table::<Count>();
+    for (id, timer) in [("due", Some(PAST)), ("later", Some(FUTURE)), ("never", None)] {
+        table.put(id, Change::put(ONE).timer(timer)).await.unwrap();
+    }
+    let mut ids: Vec<_> = table.claim_all(10).await.unwrap().into_iter().map(|due| due.id).collect();
+    ids.sort();
+    assert_eq!(ids, ["due", "later"]);
+    assert_eq!(table.claim_all(1).await.unwrap().len(), 1);
+    assert_eq!(table.claim_due(10, HOUR).await.unwrap().into_iter().map(|due| due.id).collect::<Vec<_>>(), ["due"]);
 }
