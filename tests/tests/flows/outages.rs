@@ -123,7 +123,8 @@ async fn without_a_store_the_answer_is_5xx_until_it_returns() {
     let mut ue = ims.handset();
     let answer = ue.challenged(600).await;
     ims.store.set_available(false);
-    assert_deferred(ue.send(answer.clone()).await, 500);
+    // The P-CSCF is the first to need the store.
+    assert_deferred(ue.send(answer.clone()).await, 503);
     ims.store.set_available(true);
     ue.send(answer).await.status_is(200);
     ims.finish().await;
