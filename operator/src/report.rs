@@ -116,16 +116,21 @@ pub struct Observed {
     pub pcscf_address: Option<String>,
     /// Whether the published directory is of this generation and lists a ready pod of every role.
     pub is_listed: bool,
+    /// What the Deployments are waiting for whose pods stay ready without it, as sentences.
+    pub outages: Vec<String>,
 }
 
 impl Observed {
     pub fn verdict(&self) -> Verdict {
         let waiting = || self.rollouts.iter().filter(|rollout| !rollout.is_complete);
         let list = waiting().map(Rollout::describe).collect::<Vec<_>>().join(", ");
+        let outages: String = self.outages.iter().map(|outage| format!("; {outage}")).collect();
         let (phase, reason, message) = if waiting().any(|rollout| rollout.is_overdue) {
             (Phase::Stalled, "ProgressDeadlineExceeded", format!("no progress for 10 minutes; waiting for {list}"))
         } else if !list.is_empty() {
-            (Phase::Reconciling, "RollingOut", format!("waiting for {list}"))
+            (Phase::Reconciling, "RollingOut", format!("waiting for {list}{outages}"))
+        } else if !self.outages.is_empty() {
+            (Phase::Reconciling, "Degraded", self.outages.join("; "))
         } else if !self.is_listed {
             (Phase::Reconciling, "PublishingDirectory", "waiting for the directory to list the ready pods".into())
         } else if self.pcscf_address.is_none() {
@@ -217,7 +222,7 @@ mod tests {
         let deployment =
             format!("{{metadata: {{name: a-hss, generation: 2}}, spec: {{replicas: 2}}, status: {{{status}}}}}");
         let rollouts = vec![Rollout::of_deployment(&parse(&deployment), fewest)];
-        Observed { rollouts, pcscf_address: Some("10.0.0.1:5060".into()), is_listed: true }
+        Observed { rollouts, pcscf_address: Some("10.0.0.1:5060".into()), is_listed: true, outages: Vec::new() }
     }
 
     const COMPLETE: &str = "observedGeneration: 2, replicas: 2, updatedReplicas: 2, availableReplicas: 2";
@@ -231,12 +236,21 @@ mod tests {
             (seen(&COMPLETE.replace("updatedReplicas: 2", "updatedReplicas: 1"), 1), "RollingOut"),
             (seen(&COMPLETE.replace("availableReplicas: 2", "availableReplicas: 1"), 1), "RollingOut"),
             (seen(COMPLETE, 3), "RollingOut"),
+            (Observed { outages: vec!["a-icscf is waiting for: HSS".into()], ..seen(COMPLETE, 1) }, "Degraded"),
             (Observed { is_listed: false, ..seen(COMPLETE, 1) }, "PublishingDirectory"),
             (Observed { pcscf_address: None, ..seen(COMPLETE, 1) }, "AwaitingLoadBalancer"),
         ] {
             let verdict = observed.verdict();
             assert_eq!((verdict.phase, verdict.reason), (Phase::Reconciling, reason));
         }
+    }
+
+    #[test]
+    fn the_message_names_an_outage_also_during_a_rollout() {
+        let outage = "a-icscf is waiting for: HSS";
+        let message = |fewest| Observed { outages: vec![outage.into()], ..seen(COMPLETE, fewest) }.verdict().message;
+        assert_eq!(message(1), outage);
+        assert_eq!(message(3), format!("waiting for a-hss (0 of 3 ready); {outage}"));
     }
 
     #[test]

@@ -1489,7 +1489,7 @@ spec:
                     description: Whether to create NetworkPolicies.
                     type: boolean
                   metricsFrom:
-                    description: "Who may read the metrics. Default: anyone."
+                    description: "Who may read the metrics and the probes. Include the operator, or the status can miss an outage. Default: anyone."
                     items:
                       properties:
                         ipBlock:
@@ -2398,7 +2398,7 @@ spec:
                     pattern: ^[ -~]+$
                     type: string
                   watchRegistrations:
-                    description: "Whether it subscribes to each user's reg event, and so learns when the network deregisters one. Default: true."
+                    description: "How it learns that the network has ended or changed a registration. Absent: its Path implies a subscription to the reg event, and it sends a SUBSCRIBE only if the S-CSCF does not grant that. True: it always sends one. False: it does not subscribe, and is not told."
                     type: boolean
                 type: object
                 x-kubernetes-validations:

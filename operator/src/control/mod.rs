@@ -1,14 +1,15 @@
 //! The controller: everything that talks to the API server.
 //!
 //! The operator watches `ImsCore` resources and gives each a task. The task competes for that core's Lease, and while
-//! it leads it runs four loops, so that none waits for another:
+//! it leads it runs five loops, so that none waits for another:
 //!
 //! | Loop | Woken by | Writes |
 //! |---|---|---|
-//! | `reconcile` | the spec, the core's objects, `publish`, `census`, a timer | the objects and the status |
+//! | `reconcile` | the spec, the core's objects, `publish`, `census`, `outages`, a timer | the objects and the status |
 //! | `publish` | the spec, the EndpointSlices, `moves`, a grace period | the directory |
 //! | `moves` | `publish`, its own pace | nothing; it has the HSS move users |
 //! | `census` | a timer | nothing; it asks the HSS for its counts |
+//! | `outages` | a timer | nothing; it asks the CSCFs what they are waiting for |
 
 mod admin;
 mod apply;
@@ -17,6 +18,7 @@ mod census;
 mod install;
 mod lease;
 mod moves;
+mod outages;
 mod publish;
 mod reconcile;
 mod secrets;
@@ -189,12 +191,14 @@ impl Core {
             let _led = self.count_in("operator_cores_led", "Cores whose Lease this operator holds");
             let (published, listing) = watch::channel(None);
             let (counted, counts) = watch::channel(None);
+            let (asked, outages) = watch::channel(None);
             let pools = moves::Pools::default();
             tokio::select! {
                 () = election.hold() => tracing::warn!("lost the Lease"),
-                () = reconcile::run(self, listing.clone(), counts) => {}
+                () = reconcile::run(self, listing.clone(), counts, outages) => {}
                 () = publish::run(self, published, &pools) => {}
                 () = moves::run(self, listing.clone(), &pools) => {}
+                () = outages::run(self, listing.clone(), asked) => {}
                 () = census::run(self, listing, counted) => {}
             }
         }

@@ -46,7 +46,12 @@ struct Reconciler<'a> {
     status: ImsCoreStatus,
 }
 
-pub async fn run(core: &Core, mut directory: watch::Receiver<News>, mut counts: watch::Receiver<Option<Counts>>) {
+pub async fn run(
+    core: &Core,
+    mut directory: watch::Receiver<News>,
+    mut counts: watch::Receiver<Option<Counts>>,
+    mut outages: watch::Receiver<Option<Vec<String>>>,
+) {
     let changed = Arc::new(Notify::new());
     let cache = |&kind: &Kind| {
         // Other people's autoscalers count too.
@@ -64,7 +69,9 @@ pub async fn run(core: &Core, mut directory: watch::Receiver<News>, mut counts: 
         let mut outcome = core.pass("reconcile", PASS_LIMIT, reconciler.reconcile(&resource, known.as_deref())).await;
         // Waited for, so that a new leader does not call a ready core unready.
         let news = directory.wait_for(Option::is_some).await.ok().and_then(|news| news.clone());
+        let waiting = outages.wait_for(Option::is_some).await.ok().and_then(|waiting| waiting.clone());
         if let Ok(observed) = &mut outcome {
+            observed.outages = waiting.unwrap_or_default();
             match is_listed(&news, &resource) {
                 Ok(is_listed) => observed.is_listed = is_listed,
                 Err(failure) => outcome = Err(failure),
@@ -85,6 +92,7 @@ pub async fn run(core: &Core, mut directory: watch::Receiver<News>, mut counts: 
             Ok(_) = spec.wait_for(|latest| latest.metadata.generation != resource.metadata.generation) => {}
             Ok(()) = acted_on.changed() => {}
             Ok(()) = counts.changed() => {}
+            Ok(()) = outages.changed() => {}
             () = sleep(if is_settled { LOOK_AGAIN_AFTER } else { RETRY_AFTER }) => {}
         }
     }
@@ -200,6 +208,7 @@ impl Reconciler<'_> {
                 None => report::address(&typed(live, Kind::Service, Role::Pcscf.name(owner))?),
             },
             is_listed: false,
+            outages: Vec::new(),
         })
     }
 

@@ -74,6 +74,12 @@ fn container(input: &Input, role: Role, mounts: &[Value]) -> Value {
     // Once started, the P-CSCF stays in its Service while Redis is away, so that phones get a 503 and not silence.
     // It must leave within the drain delay: kube-proxy keeps a UDP flow on a pod for as long as this probe passes.
     let is_border = matches!(role, Role::Pcscf);
+    let readiness = match role {
+        Role::Pcscf => probe("/drainz", 1, 2),
+        // Without a store or the HSS they still carry calls, so they leave only for a replica that has both.
+        Role::Icscf | Role::Scscf(_) => probe("/readyz?serving", 2, 2),
+        Role::Hss => probe("/readyz", 2, 2),
+    };
     let image = role.workload(input.spec).image.as_ref().or(input.spec.image.as_ref());
     json!({
         "name": role.component(),
@@ -83,7 +89,7 @@ fn container(input: &Input, role: Role, mounts: &[Value]) -> Value {
         "ports": ports(input, role),
         "volumeMounts": mounts,
         "startupProbe": is_border.then(|| probe("/readyz", 1, 600)),
-        "readinessProbe": if is_border { probe("/drainz", 1, 2) } else { probe("/readyz", 2, 2) },
+        "readinessProbe": readiness,
         "livenessProbe": probe("/healthz", 10, 6),
     })
 }

@@ -149,7 +149,7 @@ impl Entry {
             (Starting | Stopped | Ready | Unready | Down, Some(true)) => Ready,
             (Ready, Some(false)) => Unready,
             (Unready, Some(false)) => match relieved_for {
-                // An outage of the store or the HSS takes all pools, and they do not come back in the same instant.
+                // An outage may take all pools, and they do not come back in the same instant.
                 Some(relieved_for) if restores && age.min(relieved_for) >= grace => Failed,
                 None if age >= grace => Down,
                 _ => Unready,

@@ -113,7 +113,7 @@ pub struct NetworkPolicy {
     /// Who may reach the admin API. Include the operator, which counts and moves users there. Default: anyone.
     #[schemars(length(min = 1))]
     pub admin_from: Option<Vec<NetworkPolicyPeer>>,
-    /// Who may read the metrics. Default: anyone.
+    /// Who may read the metrics and the probes. Include the operator, or the status can miss an outage. Default: anyone.
     #[schemars(length(min = 1))]
     pub metrics_from: Option<Vec<NetworkPolicyPeer>>,
 }

@@ -66,7 +66,9 @@ pub struct Pcscf {
     /// The fixed line that each network of phones is on, for NASS-IMS bundled authentication. The longest prefix wins.
     #[schemars(length(max = 4096), extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["network"]))]
     pub access_lines: Option<Vec<AccessLine>>,
-    /// Whether it subscribes to each user's reg event, and so learns when the network deregisters one. Default: true.
+    /// How it learns that the network has ended or changed a registration. Absent: its Path implies a subscription to the
+    /// reg event, and it sends a SUBSCRIBE only if the S-CSCF does not grant that. True: it always sends one. False: it
+    /// does not subscribe, and is not told.
     pub watch_registrations: Option<bool>,
     /// Where emergency requests go, such as `sip:ecscf.example.net`. Default: they get 380.
     pub emergency_route: Option<NextHop>,

@@ -108,6 +108,37 @@ fn a_domain_is_enough() {
 }
 
 #[test]
+fn an_outage_of_a_store_takes_only_the_hss_out_of_its_services() {
+    let objects = Objects::of("");
+    for (name, path) in [
+        ("a-pcscf", "/drainz"),
+        ("a-icscf", "/readyz?serving"),
+        ("a-scscf-default", "/readyz?serving"),
+        ("a-hss", "/readyz"),
+    ] {
+        assert_eq!(objects.container(name)["readinessProbe"]["httpGet"]["path"], path);
+    }
+}
+
+#[test]
+fn all_pools_share_one_state_store_and_its_keys() {
+    let (objects, pools) = (Objects::of(EVERYTHING), ["a-scscf-default", "a-scscf-video"]);
+    for name in ["IMS_REDIS", "IMS_SEALING_KEY", "IMS_TOKEN_KEY"] {
+        let [one, other] = pools.map(|pool| objects.variable(pool, name).unwrap());
+        assert_eq!(one, other);
+    }
+    assert_eq!(pools.map(|pool| objects.settings(pool)["redis_prefix"].clone()), ["p", "p"]);
+}
+
+#[test]
+fn watch_registrations_is_passed_only_when_it_is_set() {
+    let passed = |spec| Objects::of(spec).settings("a-pcscf").get("watch_registrations").cloned();
+    assert_eq!(passed(""), None);
+    assert_eq!(passed("pcscf: {watchRegistrations: true}"), Some(json!(true)));
+    assert_eq!(passed("pcscf: {watchRegistrations: false}"), Some(json!(false)));
+}
+
+#[test]
 fn every_object_is_owned_and_has_only_fields_that_kubernetes_knows() {
     let objects = Objects::of(EVERYTHING);
     assert!(Kind::ALL.iter().all(|kind| objects.all(*kind).count() > 0));
