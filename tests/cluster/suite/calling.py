@@ -4,6 +4,7 @@ import hashlib
 import json
 from urllib.parse import urlencode
 
+from core import Core
 from kube import PATIENCE, Json, until
 from phones import PASSWORD
 from registering import is_complete
@@ -19,7 +20,7 @@ def a_call_and_a_message_arrive_and_the_call_is_one_trace(story: Story) -> None:
     namespace, domain = story.namespace, story.core.domain
     rows = "".join(f"{name},sip:{name}@{domain} tel:{number},{PASSWORD}\n" for name, number in NUMBERS.items())
     story.core.ims("subscriber", "import", "-", stdin="impi,impu,password\n" + rows)
-    start_phone(story, "callee", "register", f"--stay={PATIENCE}s")
+    start_phone(story.core, "callee", "register", f"--stay={PATIENCE}s")
     until("the callee to register", lambda: story.core.registrations().get("callee", {}).get("contacts"), 90)
 
     def await_line(start: str) -> str:
@@ -67,14 +68,13 @@ def run_caller(story: Story, *arguments: str) -> None:
         phase = str(story.namespace.get("pod", "caller")["status"]["phase"])
         return phase if phase in ("Succeeded", "Failed") else None
 
-    start_phone(story, "caller", "call", *arguments)
+    start_phone(story.core, "caller", "call", *arguments)
     assert until("the caller to finish", outcome, 120) == "Succeeded", story.namespace.kubectl("logs", "caller")
     story.namespace.kubectl("delete", "pod", "caller")
 
 
-def start_phone(story: Story, name: str, *arguments: str) -> None:
+def start_phone(core: Core, name: str, *arguments: str) -> None:
     """Runs `ims ue` in a pod with the user's name. It deregisters when it ends."""
-    core = story.core
     phone = [f"--pcscf={core.name}-pcscf", f"--domain={core.domain}", f"--impi={name}", f"--password={PASSWORD}"]
     container = {
         "name": name,
@@ -85,4 +85,4 @@ def start_phone(story: Story, name: str, *arguments: str) -> None:
     security = {"runAsNonRoot": True, "seccompProfile": {"type": "RuntimeDefault"}}
     spec = {"containers": [container], "securityContext": security, "restartPolicy": "Never"}
     # The Services would otherwise give it variables that start with IMS_, as its settings do.
-    story.namespace.apply("Pod", {"name": name}, spec=spec | {"enableServiceLinks": False})
+    core.namespace.apply("Pod", {"name": name}, spec=spec | {"enableServiceLinks": False})

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import calling
 import changes
 import install
+import outages
 import protecting
 import refusals
 import registering
@@ -47,6 +48,8 @@ STEPS: list[Step] = [
     protecting.phones_register_over_tls_and_over_esp_on_the_host_network,
     protecting.an_update_keeps_the_address_and_the_association,
     surviving.a_core_of_two_pools_is_installed,
+    outages.registered_phones_call_while_the_subscriber_store_is_down,
+    outages.a_call_is_ended_while_the_state_store_is_down,
     surviving.a_pod_of_each_role_is_deleted,
     surviving.a_pool_grows_from_one_to_four_and_shrinks_to_one,
     surviving.an_upgrade_replaces_every_pod,
@@ -79,6 +82,10 @@ NEEDS: dict[str, list[Step]] = {
     "scaling": [scaling.three_replicas_all_take_traffic, CLIENT],
     "protecting": [protecting.phones_register_over_tls_and_over_esp_on_the_host_network],
     "surviving": [surviving.a_core_of_two_pools_is_installed],
+    "outages": [
+        surviving.a_core_of_two_pools_is_installed,
+        outages.registered_phones_call_while_the_subscriber_store_is_down,
+    ],
     "replicating": [replicating.a_core_with_replicated_redis_is_installed],
     "sharing": [sharing.an_operator_alone_runs_a_resource_with_only_a_domain],
     "sharing.operators_of_two_releases_do_not_fight": [sharing.two_cores_share_a_namespace],

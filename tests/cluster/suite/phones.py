@@ -4,9 +4,10 @@ import csv
 import re
 import uuid
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 
 from core import Core
 from kube import PATIENCE, ROOT, attempt, background, until
@@ -49,6 +50,7 @@ class Client:
         scenario = (ROOT / "tests/sipp/register.xml").read_text()
         scenario = scenario.replace("[contact]", "sip:[user]@[local_ip]:[local_port];transport=[transport]")
         self.write("/tmp/register.xml", scenario.replace("[user]", "[field1]"))
+        self.write("/tmp/call.xml", Path(__file__).with_name("call.xml").read_text())
 
     def command(self, *arguments: str) -> tuple[str, ...]:
         return self.core.namespace.command("exec", POD, "--", *arguments)
@@ -75,6 +77,24 @@ class Client:
         run = self._sipp(users, transport, expires, "-m", str(len(users)))
         done = attempt(*run.command)
         return done.returncode == 0, self.read(f"{run.files}.messages") + self.read(f"{run.files}.errors")
+
+    @contextmanager
+    def call(self, user: str, target: str, seconds: int) -> Iterator[Callable[[], None]]:
+        """A user who has registered over UDP calls, and hangs up after `seconds`.
+
+        The block begins once the call is answered. It is given a function that waits for the 200 to the BYE.
+        """
+        options = ("-m", "1", "-key", "target", target, "-d", str(seconds * 1000))
+        run = self._sipp([user], "udp", 0, *options, scenario="call")
+        with background(*run.command) as sipp:
+
+            def await_end() -> None:
+                assert sipp.wait(PATIENCE) == 0, self.read(f"{run.files}.messages") + self.read(f"{run.files}.errors")
+
+            until("an answer", lambda: sipp.poll() is not None or "\nACK " in self.read(f"{run.files}.messages"), 60)
+            if sipp.poll() is not None:
+                await_end()
+            yield await_end
 
     @contextmanager
     def traffic(self, users: Sequence[str]) -> Iterator[None]:
@@ -106,14 +126,15 @@ class Client:
             raise AssertionError(f"{failed} failed, {made} did not; the answers were {dict(answers)}\n{errors}")
         print(f"    {made} registrations meanwhile, none failed, {count('Retransmissions')} retransmissions")
 
-    def _sipp(self, users: Sequence[str], transport: str, expires: int, *more: str) -> Run:
+    def _sipp(self, users: Sequence[str], transport: str, expires: int, *more: str, scenario: str = "register") -> Run:
         name, domain = uuid.uuid4().hex, self.core.domain
         files = f"/tmp/{name}"
         fields = "".join(f"[authentication username={user}@{domain} password={PASSWORD}];{user}\n" for user in users)
         self.write(f"{files}.csv", "SEQUENTIAL\n" + fields)
         namespace = self.core.namespace
         sipp = [
-            *("sipp", f"{self.core.name}-pcscf:5060", "-nostdin", "-sf", "/tmp/register.xml", "-inf", f"{files}.csv"),
+            *("sipp", f"{self.core.name}-pcscf:5060", "-nostdin"),
+            *("-sf", f"/tmp/{scenario}.xml", "-inf", f"{files}.csv"),
             *(
                 "-t",
                 f"{transport[0]}1",

@@ -5,7 +5,7 @@ from functools import partial
 
 from core import Release, is_serving
 from kube import Namespace, attempt, until
-from load import under_load
+from load import RATE, Caps, under_load
 from phones import Client
 from story import Story
 
@@ -15,6 +15,8 @@ RELEASE = Release(NAMESPACE, "twice", VALUES)
 CLIENT = Client(RELEASE.core)
 # For the phones that were refused meanwhile to have their turn again.
 RETURN_SECONDS = 8
+# For the roles to find the new masters, and for those to have a replica that confirms writes.
+FOLLOW_SECONDS = 3
 STORES = [[f"twice-ha-{store}-{number}" for number in range(3)] for store in ("state", "subscribers")]
 
 
@@ -61,10 +63,14 @@ def a_core_with_replicated_redis_is_installed(_: Story) -> None:
 
 def both_masters_hang_and_are_deleted(_: Story) -> None:
     old = [until("a master with two replicas", partial(whole, pods)) for pods in STORES]
-    with under_load(CLIENT, may_fail=True):
+    caps = Caps(in_doubt=2)
+    with under_load(CLIENT, caps):
+        began = time.monotonic()
         # Merely deleted, a master could be back before the Sentinels have missed it.
         assert [redis(pod, "CLIENT", "PAUSE", "120000").strip() for pod in old] == ["OK", "OK"]
         new = [until("a new master", partial(successor, pods, master)) for pods, master in zip(STORES, old)]
+        # The Sentinels decide how long there is no master. Only what is sent in that time may fail.
+        caps.failed = round(RATE * (time.monotonic() - began + FOLLOW_SECONDS))
         NAMESPACE.kubectl("delete", "pod", *old, "--grace-period=1")
         until("the old masters to follow the new", lambda: all(map(whole, STORES)))
         until("every pod to be ready", lambda: all(is_serving(NAMESPACE.get("pod", pod)) for pod in old))

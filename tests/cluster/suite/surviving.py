@@ -2,7 +2,7 @@
 
 from core import CHILDREN, ROLES, Release, is_serving
 from kube import Json, Namespace, condition, name_of, until
-from load import under_load
+from load import RATE, Caps, under_load
 from phones import Client
 from story import Story
 
@@ -19,7 +19,7 @@ SPEC = {
     "scscf": {"pools": [DEFAULT, BLUE]},
     "restoration": POLICY,
     # No node dies here, and a disk that is busy with other work would stall every request.
-    "redis": {"subscribers": {"fsync": "EverySecond"}},
+    "redis": {"subscribers": {"fsync": "EverySecond"}, "state": {"fsync": "EverySecond"}},
 }
 RELEASE = Release(NAMESPACE, "busy", {"core": SPEC})
 CORE = RELEASE.core
@@ -89,7 +89,8 @@ def an_upgrade_replaces_every_pod(_: Story) -> None:
 
 
 def a_pool_is_scaled_to_zero_and_comes_back(_: Story) -> None:
-    with under_load(CLIENT, may_fail=True):
+    # The last pod answers 503 from the end of its drain delay until the directory drops it, within half a second.
+    with under_load(CLIENT, Caps(failed=RATE // 2, in_doubt=1)):
         assert blue_users()
         set_pools(DEFAULT, BLUE | {"replicas": 0})
         until("the pool to be emptied", lambda: blue().get("emptying", {}).get("done"))
