@@ -48,7 +48,7 @@ pub fn apply(
     for binding in std::mem::take(bindings) {
         let is_removed = !binding.is_emergency && remove.is_none_or(|all| all.iter().any(|it| it.names(&binding)));
         let successor = bind.map(|(contact, _)| contact).filter(|contact| contact.names(&binding));
-        if binding.fingerprint == register.fingerprint {
+        if register.has_made(&binding) {
             // This very request made it, at a replica that told the HSS and stored nothing.
             event = binding.event();
         } else if binding.expiry() <= now {

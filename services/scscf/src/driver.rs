@@ -88,7 +88,7 @@ impl Scscf {
         let Loaded { record, revision, .. } = self.users.get(impi.as_str()).await?;
         let mut draft = Draft::new(impi.clone(), record.unwrap_or_default(), revision, self.cscf.context.clock.now());
         draft.user.enter_epoch(self.users.epoch(impi.as_str()).id(), draft.now);
-        self.old_tables.mark_doubt(&mut draft.user);
+        self.old_tables.mark_doubt(&mut draft);
         Ok(draft)
     }
 
@@ -97,7 +97,7 @@ impl Scscf {
     pub(crate) async fn save(self: &Arc<Self>, mut draft: Draft, indexed: BTreeSet<String>) -> Result<bool, Refusal> {
         let keys = draft.user.index_keys();
         draft.post_unindexed(indexed.difference(&keys).cloned().collect(), &self.cscf.context.entropy);
-        self.old_tables.mark_doubt(&mut draft.user);
+        self.old_tables.mark_doubt(&mut draft);
         let notice = draft.lease_outbox();
         let Draft { impi, user, now, revision, effects } = draft;
         if self.users.swap(impi.as_str(), revision, user.into_change(now).as_ref()).await? == Swap::Conflict {

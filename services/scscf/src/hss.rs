@@ -34,8 +34,8 @@ pub enum Saa {
 /// The answer to a SAR that only reads.
 pub enum Held {
     Backup(Box<Backup>),
-    /// The user is ours, and the HSS keeps no restoration information. The record is all that there is to go by.
-    Unknown,
+    /// The user is ours, and has this profile. The HSS keeps no restoration information, so the bindings stand.
+    Profile(UserData),
     /// No S-CSCF is assigned, or there is no such user.
     Unassigned,
     /// By the S-CSCF with this name.
@@ -121,7 +121,7 @@ impl Hss {
         let answer = self.0.server_assignment(sar).await?;
         match answer.result() {
             ResultCode::Success if supports_restoration(&answer) => Ok(Held::Backup(asked.backup(answer))),
-            ResultCode::Success => Ok(Held::Unknown),
+            ResultCode::Success => Ok(Held::Profile(answer.user_data.unwrap_or_default())),
             ResultCode::UserUnknown | ResultCode::IdentitiesDontMatch | ResultCode::IdentityNotRegistered => {
                 Ok(Held::Unassigned)
             }

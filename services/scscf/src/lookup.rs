@@ -83,7 +83,7 @@ impl Scscf {
                 let (server_name, held) = self.backup_at_assigned(impi, set).await?;
                 rules.reconcile(&mut draft, set.default_identity(), &server_name, held);
             }
-            self.old_tables.mark_doubt(&mut draft.user);
+            self.old_tables.mark_doubt(&mut draft);
             if draft.user == before {
                 return Ok(Some(draft));
             }
@@ -183,7 +183,7 @@ impl Scscf {
     pub(crate) async fn registered_at_hss(&self, impu: &Impu) -> Result<Vec<Impi>, Refusal> {
         match self.hss.backup(None, impu.as_str(), self.name.as_str()).await? {
             Held::Backup(backup) => Ok(backup.sharers),
-            Held::Unknown | Held::Unassigned => Ok(Vec::new()),
+            Held::Profile(_) | Held::Unassigned => Ok(Vec::new()),
             Held::Elsewhere(_) => Err(Refusal::Elsewhere),
         }
     }

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
 use ims_identity::Impi;
+use ims_runtime::UnixTime;
 use ims_store::{Change, Due, Loaded, Record, Store, Table};
 use prost::Message;
 use tokio::time::{Instant, timeout};
@@ -22,7 +23,7 @@ use crate::{Name, Scscf, digest_of};
 const BATCH: usize = 32;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
 /// How long after the last old record the old replicas are taken to have gone.
-const QUIET_TIME: Duration = Duration::from_secs(60);
+const QUIET_TIME: Duration = Duration::from_secs(600);
 
 impl Record for Watch {
     const KIND: &'static str = "watch";
@@ -51,8 +52,8 @@ impl OldTables {
     }
 
     /// An old replica may change a registration, or answer an RTR for it, and leave this record as it is.
-    pub fn mark_doubt(&self, user: &mut User) {
-        if self.is_in_use.load(Ordering::Relaxed) {
+    pub fn mark_doubt(&self, Draft { user, now, .. }: &mut Draft) {
+        if self.is_in_use.load(Ordering::Relaxed) || UnixTime::from_millis(user.doubted_until) > *now {
             user.doubt();
         }
     }
@@ -104,7 +105,8 @@ impl Scscf {
         if let Ok(impi) = Impi::parse(&id) {
             let keys: Vec<_> = record.registrations.iter().map(Registration::key).collect();
             let watches = try_join_all(keys.iter().map(|key| old.watches.get(key)).collect::<Vec<_>>()).await?;
-            self.merge_into(&impi, |Draft { user, .. }| {
+            self.merge_into(&impi, |Draft { user, now, .. }| {
+                user.doubted_until = (*now + QUIET_TIME).as_millis();
                 user.absorb(record.clone(), self.name.as_str());
                 for (key, watch) in keys.iter().zip(&watches) {
                     watch.record.iter().for_each(|watch| user.absorb_watch(key, watch));
@@ -146,6 +148,8 @@ impl User {
         if std::mem::replace(&mut self.migrated_from, digest) == digest {
             return;
         }
+        // The old replica may have taken the answer to a challenge that an earlier sweep copied.
+        self.challenge.take_if(|_| old.authenticated_at > self.authenticated_at);
         if self.registrations.is_empty() || old.authenticated_at > self.authenticated_at {
             (self.digest, self.locations, self.scheme) = (old.digest, old.locations, old.scheme);
             (self.authenticated_at, self.tls_protected) = (old.authenticated_at, old.tls_protected);

@@ -12,7 +12,7 @@ use crate::draft::Draft;
 use crate::hss::{self, Saa};
 use crate::outbox::News;
 use crate::procedure::{Action, Input, Procedure, Rules};
-use crate::record::{Binding, ContactEvent, Notice, Registration, User, Vector};
+use crate::record::{Binding, ContactEvent, Notice, REPEAT_WINDOW, Registration, User, Vector};
 
 type Step = crate::procedure::Step<()>;
 
@@ -193,18 +193,20 @@ impl<'a> Execution<'a> {
     fn finish(&self, draft: &mut Draft) -> Step {
         let (user, now) = (&mut draft.user, draft.now);
         let has_normal_binding = user.registrations.iter().any(|set| set.normal_bindings(now).next().is_some());
+        // An emergency registration must not keep a revoked password or address alive (TS 33.203 §N.2.5).
+        if matches!(self.order, Order::Terminate(..) | Order::Reject(_)) && !has_normal_binding {
+            (user.digest, user.authenticated_at, user.locations) = Default::default();
+        }
         match self.order {
-            // An emergency registration must not keep a revoked password or address alive (TS 33.203 §N.2.5).
-            Order::Terminate(..) | Order::Reject(_) if !has_normal_binding => {
-                (user.digest, user.authenticated_at, user.locations) = Default::default();
-            }
+            // A replica may be about to store the registration that the RTR is for.
+            Order::Terminate(..) => user.fenced_until = (now + REPEAT_WINDOW).as_millis(),
             // Only a write sets the timer anew.
             Order::Expire => {
                 self.post_reminders(draft);
                 return Ok(Action::Store(()));
             }
             Order::Push(_) => draft.effects.checks_index = true,
-            Order::Terminate(..) | Order::Reject(_) | Order::Forget(_) => {}
+            Order::Reject(_) | Order::Forget(_) => {}
         }
         Ok(if draft.user == self.before { Action::Finish(()) } else { Action::Store(()) })
     }

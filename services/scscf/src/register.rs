@@ -125,6 +125,12 @@ impl<'a> Register<'a> {
         }
     }
 
+    /// Whether this very request has made the binding. One restored from a standard HSS has no fingerprint.
+    pub fn has_made(&self, binding: &Binding) -> bool {
+        let is_same = || binding.call_id == self.request.call_id() && binding.cseq == self.request.cseq().number;
+        binding.fingerprint == self.fingerprint || (binding.fingerprint == 0 && is_same())
+    }
+
     /// See [`Binding::implied_subscription`].
     pub fn implied_subscription(&self) -> Option<&str> {
         let pcscf = NameAddr::parse(self.request.headers().list(header::PATH).last()?).ok()?;

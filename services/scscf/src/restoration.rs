@@ -2,7 +2,7 @@
 //!
 //! Every change reaches the HSS before the store, so where the two differ the HSS is right. There is no I/O here.
 
-use ims_cx::{RestorationInfo, ServerAssignmentRequest, ServerAssignmentType};
+use ims_cx::{RestorationInfo, ServerAssignmentRequest, ServerAssignmentType, UserData};
 use ims_sip::NameAddr;
 use prost::Message;
 
@@ -31,6 +31,12 @@ impl Registration {
     pub fn next_revision(&self) -> u64 {
         let bindings = self.bindings.iter().map(Message::encode_to_vec);
         digest_of(bindings.chain([self.revision.to_be_bytes().to_vec()]))
+    }
+
+    /// Takes the profile of a SAA, if it has one. Returns whether the identities have changed.
+    fn take_profile(&mut self, profile: UserData) -> bool {
+        profile.identities().next().is_some()
+            && !self.replace_profile(profile).identities().eq(self.profile.identities())
     }
 
     fn copies(&self) -> Vec<ims_cx::Binding> {
@@ -83,9 +89,12 @@ impl Rules<'_> {
         let at = draft.user.registrations.iter().position(|set| set.covers(impu));
         match (held, at) {
             (Held::Backup(backup), _) if at.is_some() || backup.info.is_some() => self.adopt(draft, *backup),
-            (Held::Unknown, Some(at)) => {
-                let set = &mut draft.user.registrations[at];
+            (Held::Profile(profile), Some(at)) => {
+                let mut set = draft.user.registrations.remove(at);
                 (set.server_name, set.is_in_doubt) = (server_name.into(), false);
+                let is_altered = set.take_profile(profile);
+                self.post_restored(draft, &set, Vec::new(), ContactEvent::Deactivated, is_altered);
+                draft.user.registrations.insert(at, set);
             }
             (Held::Unassigned, Some(at)) => {
                 let mut set = draft.user.registrations.remove(at);
@@ -93,7 +102,7 @@ impl Rules<'_> {
                 self.post_restored(draft, &set, ended, ContactEvent::Deactivated, false);
             }
             (Held::Elsewhere(_), Some(_)) => draft.user.forget(|set| set.covers(impu)),
-            (Held::Backup(_), _) | (Held::Unknown | Held::Unassigned | Held::Elsewhere(_), None) => {}
+            (Held::Backup(_), _) | (Held::Profile(_) | Held::Unassigned | Held::Elsewhere(_), None) => {}
         }
     }
 
@@ -113,12 +122,7 @@ impl Rules<'_> {
 
         let is_same = set.matches(&info);
         draft.effects.restored += u64::from(!is_same || !set.is_assigned_to(&server_name));
-        let was_registered = !set.bindings.is_empty();
-        let mut is_altered = false;
-        if profile.identities().next().is_some() {
-            is_altered = was_registered && !set.profile.identities().eq(profile.identities());
-            set.replace_profile(profile);
-        }
+        let is_altered = set.take_profile(profile) && !set.bindings.is_empty();
         (set.revision, set.server_name, set.is_in_doubt) = (info.revision, server_name, false);
         let mut ended = Vec::new();
         if !is_same {

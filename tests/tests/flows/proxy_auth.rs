@@ -120,3 +120,15 @@ async fn a_contact_without_tls_is_challenged_though_another_has_it_and_also_afte
     deliver(&alice, answered(&alice, "wonderland", &nonce, 1), &mut bob).await;
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_count_does_not_work_again_after_the_store_has_gone_back() {
+    let ims = Ims::with_flags(FLAGS).await;
+    let (alice, mut bob) = ims.alice_and_bob().await;
+    let nonce = nonce(&challenged(&alice).await);
+    let snapshot = ims.store.snapshot();
+    deliver(&alice, answered(&alice, "wonderland", &nonce, 1), &mut bob).await;
+    ims.store.roll_back(&snapshot);
+    assert!(is_stale(&outcome(&alice, answered(&alice, "wonderland", &nonce, 1)).await.status_is(407)));
+    ims.finish().await;
+}

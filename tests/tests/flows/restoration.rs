@@ -370,3 +370,19 @@ async fn a_pool_that_has_just_returned_is_tried_when_the_other_dies() {
     alice.register(600).await.status_is(200);
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_user_who_is_deleted_between_the_sar_and_the_swap_is_not_served() {
+    let ims = Ims::start().await;
+    let (mut alice, mut bob) = (ims.alice(), ims.bob());
+    bob.register(600).await.status_is(200);
+    let answer = alice.challenged(600).await;
+    ims.cx.delay_next_sar(Duration::ZERO, Duration::from_millis(800));
+    let deletion = async {
+        tokio::time::sleep(Duration::from_millis(50)).await;
+        ims.admin("DELETE subscribers/alice", "").await;
+    };
+    tokio::join!(alice.send(answer), deletion).0.status_is(403);
+    outcome(&alice, alice.request(Method::Message, BOB)).await.status_is(403);
+    ims.finish().await;
+}

@@ -140,3 +140,17 @@ async fn a_call_that_rang_through_a_flush_is_not_released() {
     alice.assert_quiet().await;
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_hss_without_restoration_still_corrects_the_profile() {
+    let ims = Ims::planned(Plan { hss: HssKind::WithoutRestoration, ..Plan::default() }).await;
+    let (mut alice, mut bob) = ims.alice_and_bob().await;
+    let snapshot = ims.store.snapshot();
+    ims.import(" [{impi: alice, impu: 'sip:alice@home1.net sip:queen@home1.net', password: wonderland}]").await;
+    ims.advance(3).await;
+    ims.store.roll_back(&snapshot);
+    text(&alice, &mut bob).await;
+    ims.cx.set_away(true);
+    deliver(&bob, bob.request(Method::Message, "sip:queen@home1.net"), &mut alice).await;
+    ims.finish().await;
+}

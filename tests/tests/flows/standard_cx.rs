@@ -119,3 +119,15 @@ async fn an_hss_that_is_unable_to_comply_ends_no_registration() {
     text_both_ways(&mut alice, &mut handset).await;
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_register_that_two_replicas_handle_gets_200_from_both() {
+    let ims = Ims::planned(Plan { hss: HssKind::Standard, pools: vec![pool(1, 2, &[])], ..Plan::default() }).await;
+    let mut handset = ims.handset();
+    let answer = handset.challenged(600).await;
+    ims.cx.delay_next_sar(std::time::Duration::ZERO, std::time::Duration::from_millis(1200));
+    handset.send(answer).await.status_is(200);
+    ims.advance(2).await;
+    assert_eq!(ims.registrar_said("10.1."), [401, 200, 200]);
+    ims.finish().await;
+}

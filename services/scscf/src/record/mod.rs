@@ -106,8 +106,9 @@ impl User {
     /// For a record that has just been read in this epoch of the store.
     pub fn enter_epoch(&mut self, epoch: u64, now: UnixTime) {
         if std::mem::replace(&mut self.epoch, epoch) != epoch {
-            // A lost write may have used up the challenge or a nonce count, changed the password, or numbered a NOTIFY.
-            (self.challenge, self.digest, self.last) = (None, None, None);
+            // A lost write may have used up the challenge or a nonce count, changed the password or the address, or
+            // numbered a NOTIFY.
+            (self.challenge, self.digest, self.locations, self.last) = Default::default();
             self.watches.iter_mut().for_each(|watch| watch.skip_numbers(now));
             self.doubt();
         }
@@ -143,7 +144,9 @@ impl User {
         ];
         match bindings.chain(subscriptions).chain(others.into_iter().flatten()).min() {
             Some(next) => Change::put(self).timer(next),
-            None if self.last.is_some() => Change::put(self).ttl(REPEAT_WINDOW),
+            None if self.last.is_some() || UnixTime::from_millis(self.fenced_until) > now => {
+                Change::put(self).ttl(REPEAT_WINDOW)
+            }
             None => Change::delete(),
         }
     }

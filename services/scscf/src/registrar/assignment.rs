@@ -50,7 +50,7 @@ impl Registrar<'_> {
 
         let mut set = held.cloned().unwrap_or_default();
         // A request for the user may have restored what this very REGISTER has told the HSS.
-        let is_older = |it: &Binding| it.fingerprint != register.fingerprint || it.event() == ContactEvent::Refreshed;
+        let is_older = |it: &Binding| !register.has_made(it) || it.event() == ContactEvent::Refreshed;
         let was_registered = set.normal_bindings(now).any(is_older);
         let kind = match set.live_bindings(now).next() {
             Some(_) => ServerAssignmentType::ReRegistration,
@@ -97,7 +97,7 @@ impl Registrar<'_> {
                 }
                 self.conclude(draft, unchanged, backup.sharers)
             }
-            Held::Unknown | Held::Unassigned => self.conclude(draft, unchanged, Vec::new()),
+            Held::Profile(_) | Held::Unassigned => self.conclude(draft, unchanged, Vec::new()),
             Held::Elsewhere(_) => self.move_here(draft, unchanged.basis),
         }
     }

@@ -95,11 +95,13 @@ impl Scscf {
         let lifetime = self.settings.digest_nonce_lifetime.max(REPEAT_WINDOW);
         let decide = |stored: Option<Nonces>| {
             let mut nonces = stored.unwrap_or_default().nonces;
-            nonces.retain(|nonce| nonce.expires_at > now.as_millis());
+            // A nonce starts with the store's epoch. In a later one, a count that was used may look unused.
+            let epoch = BASE64_STANDARD.encode(&self.nonces.epoch(impi.as_str()).id().to_be_bytes()[2..]);
+            nonces.retain(|nonce| nonce.expires_at > now.as_millis() && nonce.value.starts_with(&epoch));
             let is_spent = claim.filter(|(_, count)| is_reusable || *count == 1).is_some_and(|(value, count)| {
                 nonces.iter_mut().find(|nonce| nonce.value == value).is_some_and(|nonce| nonce.spend(count))
             });
-            let fresh = (!is_spent).then(|| BASE64_STANDARD.encode(self.cscf.context.entropy.bytes::<18>()));
+            let fresh = (!is_spent).then(|| epoch + &BASE64_STANDARD.encode(self.cscf.context.entropy.bytes::<18>()));
             let expires_at = (now + lifetime).as_millis();
             nonces.extend(fresh.clone().map(|value| Nonce { value, expires_at, ..Nonce::default() }));
             nonces.drain(..nonces.len().saturating_sub(MAX_NONCES));
