@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use ims_cscf::{POOL, header};
+use ims_cscf::{Hop, POOL, header};
 use ims_runtime::trace;
+use ims_sip::proxy::Branch;
 use ims_sip::{HeaderName, Method, NameAddr, Request, SendOptions, Status, TransactionError, Uri};
 
 use crate::Scscf;
@@ -44,6 +45,9 @@ impl Scscf {
     pub(crate) async fn send(&self, mut request: Request) -> Option<Status> {
         let route = request.headers().list(HeaderName::ROUTE).next().and_then(|hop| NameAddr::parse(hop).ok());
         let next_hop = route.map_or(request.uri(), |hop| hop.uri());
+        if next_hop.host().and_then(|host| host.strip_prefix("icscf.")) == Some(self.cscf.domain.as_str()) {
+            return self.send_to_icscf(request).await;
+        }
         let options = SendOptions::for_uri(&next_hop);
         let targets = match self.hops.pcscfs_for(&request).await {
             Some(replicas) => Ok(replicas),
@@ -71,5 +75,14 @@ impl Scscf {
             }
         }
         Some(status)
+    }
+
+    /// An I-CSCF that hides the topology is in a Path by a name that only the directory knows.
+    async fn send_to_icscf(&self, request: Request) -> Option<Status> {
+        let (mut branch, mut status) = (self.hops.branch(request, Hop::Icscf), None);
+        while let Some(response) = branch.next_response().await {
+            status = Some(response.map_or_else(|failure| failure, |response| response.status()));
+        }
+        status
     }
 }
