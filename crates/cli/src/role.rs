@@ -32,7 +32,7 @@ pub struct Pcscf {
     #[arg(long, value_name = "HOST[:PORT]")]
     core_advertise: Option<HostPort>,
     #[command(flatten)]
-    own: ims_pcscf::Settings,
+    own: ims_pcscf::Config,
     #[command(flatten)]
     tls: Tls,
     #[command(flatten)]
@@ -55,7 +55,7 @@ impl Pcscf {
         let core = process.listen_sip(cscf.endpoint_config(Side::Core, self.core_sip, self.core_advertise))?;
         let state = self.stores.state(&cscf.context)?;
         start_pulse(&cscf, &core.0, &state);
-        ims_pcscf::start(&cscf, self.own, access, core, &state);
+        ims_pcscf::start_with(&cscf, self.own, access, core, &state);
         process.serve_role_probes(9100, given).await?;
         process.serve_until_stopped().await;
         Ok(())

@@ -17,6 +17,9 @@ const MAX_BODY: usize = 48 << 10;
 struct Recalled {
     #[prost(message, repeated, tag = "1")]
     bindings: Vec<Binding>,
+    /// Some bindings did not fit.
+    #[prost(bool, tag = "2")]
+    is_partial: bool,
 }
 
 /// What a REGISTER and its 200 told the P-CSCF.
@@ -69,12 +72,22 @@ pub fn answer(question: &Request, bindings: impl Iterator<Item = Binding>) -> Re
         size += binding.encoded_len();
         size <= MAX_BODY
     };
+    let bindings = bindings.take_while(fits).collect();
     let mut response = question.response(Status::OK);
-    response.set_body(CONTENT_TYPE, Recalled { bindings: bindings.take_while(fits).collect() }.encode_to_vec().into());
+    response.set_body(CONTENT_TYPE, Recalled { bindings, is_partial: size > MAX_BODY }.encode_to_vec().into());
     response
 }
 
 pub fn read(answer: &Response) -> Vec<Binding> {
+    decode(answer).unwrap_or_default().bindings
+}
+
+/// Whether this is an answer of ours that lists every binding, so that any other has ended.
+pub fn is_complete(answer: &Response) -> bool {
+    decode(answer).is_some_and(|it| !it.is_partial)
+}
+
+fn decode(answer: &Response) -> Option<Recalled> {
     let is_ours = answer.headers().get(HeaderName::CONTENT_TYPE) == Some(CONTENT_TYPE);
-    is_ours.then(|| Recalled::decode(&answer.body()[..]).ok()).flatten().unwrap_or_default().bindings
+    is_ours.then(|| Recalled::decode(&answer.body()[..]).ok()).flatten()
 }

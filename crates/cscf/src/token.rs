@@ -9,6 +9,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use chacha20poly1305::XChaCha20Poly1305;
 use chacha20poly1305::aead::{Aead, KeyInit, Payload};
 use ims_runtime::Entropy;
+use sha2::{Digest, Sha256};
 
 use crate::Cscf;
 
@@ -39,6 +40,14 @@ impl TokenKey {
         let (nonce, msg) = bytes.split_first_chunk::<NONCE_LEN>()?;
         self.0.decrypt(nonce.into(), Payload { msg, aad: purpose.as_bytes() }).ok()
     }
+
+    /// The start of the key stream for a nonce that is a hash of the input.
+    fn digest(&self, purpose: &str, bytes: &[u8]) -> u64 {
+        let hash = Sha256::new().chain_update(purpose).chain_update([0]).chain_update(bytes).finalize();
+        let nonce: [u8; NONCE_LEN] = *hash.first_chunk().expect("SHA-256 gives 32 bytes");
+        let stream = self.0.encrypt(&nonce.into(), &[0; 8][..]).expect("8 bytes are within the cipher's limit");
+        u64::from_be_bytes(*stream.first_chunk().expect("a ciphertext is no shorter than its text"))
+    }
 }
 
 impl FromStr for TokenKey {
@@ -68,6 +77,11 @@ impl Cscf {
         self.token_key().open(purpose, token)
     }
 
+    /// The same for the same input in every replica, and not to be worked out without the token key.
+    pub fn keyed_digest(&self, purpose: &str, bytes: &[u8]) -> u64 {
+        self.token_key().digest(purpose, bytes)
+    }
+
     fn token_key(&self) -> &TokenKey {
         self.settings.token_key.as_ref().unwrap_or_else(|| &PROCESS_KEY)
     }
@@ -85,6 +99,13 @@ mod tests {
         assert_eq!(key.open("flow", &token).unwrap(), b"secret");
         assert_eq!((key.open("route", &token), other.open("flow", &token)), (None, None));
         assert!((0..token.len()).all(|end| key.open("flow", &token[..end]).is_none()));
+    }
+
+    #[test]
+    fn a_digest_depends_on_the_key_the_purpose_and_the_input_alone() {
+        let of = |key, purpose, bytes: &[u8]| TokenKey::new([key; 32]).digest(purpose, bytes);
+        assert_eq!(of(1, "a", b"bc"), of(1, "a", b"bc"));
+        assert!(![of(2, "a", b"bc"), of(1, "ab", b"c"), of(1, "a", b"bd")].contains(&of(1, "a", b"bc")));
     }
 
     #[test]

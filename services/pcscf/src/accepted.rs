@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use ims_cscf::{Registrant, header};
+use ims_identity::Impi;
 use ims_runtime::UnixTime;
 use ims_sip::{Contact, NameAddr, Request, Response, Uri};
 
 use crate::flow::FlowToken;
 use crate::phone::{Intent, Phone};
-use crate::record::{Association, KeepAlive, Registration, Watch, is_same_uri};
+use crate::record::{Association, KeepAlive, Registration, Watch};
 
 /// A REGISTER and its 200.
 pub struct Accepted<'a> {
@@ -24,7 +25,7 @@ pub struct Accepted<'a> {
     /// Our URI in Path, and the token in that.
     pub path: &'a str,
     pub token: &'a FlowToken,
-    /// The id for a subscription to a new registration, if one is wanted.
+    /// The id for a subscription to a new registration, if a dialog is wanted.
     pub watch_id: Option<u64>,
     pub keep_alive: Option<KeepAlive>,
 }
@@ -32,21 +33,21 @@ pub struct Accepted<'a> {
 impl Accepted<'_> {
     /// The private identity that this phone has in an entry. Without credentials one is made from To, so it changes
     /// with the identity that the phone uses.
-    fn user_in(&self, entry: &Association) -> String {
+    fn user_in(&self, entry: &Association) -> Impi {
         let is_same_phone =
             |it: &Registration| !it.answered_challenge && it.sent_by == self.phone.sent_by && self.is_same_set(it);
-        let known = entry.with_users().find(|(_, it)| self.registrant.impi_is_derived && is_same_phone(it));
-        known.map_or(self.registrant.impi.as_str(), |(impi, _)| impi).into()
+        let known = entry.registrations.iter().find(|it| self.registrant.impi_is_derived && is_same_phone(it));
+        known.and_then(Registration::user).unwrap_or_else(|| self.registrant.impi.clone())
     }
 
-    /// The entry now, given the live registrations that it `had`, and those of other users that the phone displaces.
-    pub fn applied_to(&self, had: Association, now: UnixTime) -> (Association, Vec<Registration>) {
+    /// The entry now, given the live registrations that it `had` and the id of its `epoch`, and the registrations of
+    /// other users that the phone displaces.
+    pub fn applied_to(&self, had: Association, epoch: u64, now: UnixTime) -> (Association, Vec<Registration>) {
         let user = self.user_in(&had);
-        let bound = self.granted().map(|(contact, seconds)| {
-            let old =
-                had.with_users().find(|(impi, old)| *impi == user && self.is_same_set(old) && old.is_for(&contact));
-            let watch = self.watch(old.map(|(_, old)| old), now);
-            self.registration(user.clone(), &contact, now + Duration::from_secs(seconds.into()), watch)
+        let bound = self.granted().map(|(contact, time)| {
+            let is_same = |old: &&Registration| old.is_of(&user) && self.is_same_set(old) && old.is_for(&contact);
+            let watch = self.watch(had.registrations.iter().find(is_same), now);
+            Registration { watch, epoch, ..self.registration(&user, &contact, now + time) }
         });
         let (mut next, displaced) = self.pruned(had);
         if let Some(bound) = bound {
@@ -67,10 +68,10 @@ impl Accepted<'_> {
             !self.is_same_set(old) || (!is_named && (is_passed_over || listed().any(|(_, seconds)| seconds > 0)))
         };
         let user = self.user_in(&entry);
-        entry.remove(|impi, old| impi == user && !stays(old));
+        entry.remove(|old| old.is_of(&user) && !stays(old));
         // Left in place, these would give this phone the other's requests, and later the other's identity.
         let clashes = |old: &Registration| old.holds(self.phone.flow.remote.port()) || old.holds(self.listening_port());
-        let displaced = entry.remove(|impi, old| impi != user && clashes(old) && self.granted().is_some());
+        let displaced = entry.remove(|old| !old.is_of(&user) && clashes(old) && self.granted().is_some());
         (entry, displaced)
     }
 
@@ -78,15 +79,9 @@ impl Accepted<'_> {
         if self.is_tied_to_port { self.phone.flow.remote.port() } else { self.phone.listens_at.port() }
     }
 
-    fn registration(
-        &self,
-        impi: String,
-        contact: &Uri<'_>,
-        expires_at: UnixTime,
-        watch: Option<Watch>,
-    ) -> Registration {
+    fn registration(&self, impi: &Impi, contact: &Uri<'_>, expires_at: UnixTime) -> Registration {
         Registration {
-            impi,
+            impi: impi.to_string(),
             listening_port: Some(self.listening_port().into()),
             is_reliable: Some(self.phone.flow.transport.is_reliable()),
             registered_as: self.registrant.impu.to_string(),
@@ -97,36 +92,35 @@ impl Accepted<'_> {
             sent_by: self.phone.sent_by.clone(),
             port: self.phone.flow.remote.port().into(),
             is_emergency: self.intent.is_emergency,
-            expiry_before_doubt: 0,
             answered_challenge: self.answered_challenge,
             call_id: self.request.call_id().into(),
             cseq: self.request.cseq().number,
             pcscf: self.pcscf.into(),
             path: self.path.into(),
             device: self.token.device,
-            watch,
+            ..Registration::default()
         }
     }
 
     /// A refresh keeps its subscription. An emergency registration has none (§5.2.10.1).
     fn watch(&self, old: Option<&Registration>, now: UnixTime) -> Option<Watch> {
-        let (id, due_at) = (self.watch_id.filter(|_| !self.intent.is_emergency)?, now.as_millis());
+        let id = self.watch_id.filter(|_| !self.intent.is_emergency)?;
         let Some((old, watch)) = old.and_then(|old| Some((old, old.watch.clone()?))) else {
-            return Some(Watch { id, due_at, ..Watch::default() });
+            return Some(Watch::new(id, now));
         };
         // The replica that the phone has left may be dead, and NOTIFYs may still be going there.
         let has_moved = old.pcscf != self.pcscf;
         let is_same_route = self.response.headers().list(header::SERVICE_ROUTE).map(host_of).eq(old.route_hosts());
         Some(match (is_same_route, has_moved) {
             (true, false) => watch,
-            (true, true) => Watch { due_at, ..watch },
+            (true, true) => Watch { due_at: now.as_millis(), ..watch },
             // Another S-CSCF knows nothing of the dialog.
-            (false, _) => Watch { id, due_at, ..Watch::default() },
+            (false, _) => Watch::new(id, now),
         })
     }
 
     /// The contact that the registrar kept of those asked for, and its time. It keeps one (§5.4.1.2.3).
-    pub fn granted(&self) -> Option<(Uri<'_>, u32)> {
+    pub fn granted(&self) -> Option<(Uri<'_>, Duration)> {
         let is_asked = |listed: &NameAddr<'_>| {
             let is_same_flow = |asked: &NameAddr<'_>| {
                 listed.params().get("reg-id").is_none_or(|id| asked.params().get("reg-id") == Some(id))
@@ -135,7 +129,9 @@ impl Accepted<'_> {
             wanted.any(|asked| asked.uri().equivalent(&listed.uri()) && is_same_flow(&asked))
         };
         let granted = self.listed().filter(|(listed, seconds)| *seconds > 0 && is_asked(listed));
-        granted.map(|(listed, seconds)| (listed.uri(), seconds)).max_by_key(|(_, seconds)| *seconds)
+        granted
+            .map(|(listed, seconds)| (listed.uri(), Duration::from_secs(seconds.into())))
+            .max_by_key(|(_, time)| *time)
     }
 
     fn asked(&self) -> impl Iterator<Item = NameAddr<'_>> {
@@ -153,8 +149,7 @@ impl Accepted<'_> {
     }
 
     fn is_same_set(&self, old: &Registration) -> bool {
-        old.registered_as == self.registrant.impu.as_str()
-            || self.identities().any(|identity| old.public_identities.iter().any(|it| is_same_uri(it, identity)))
+        old.registered_as == self.registrant.impu.as_str() || self.identities().any(|identity| old.lists(identity))
     }
 }
 

@@ -122,8 +122,7 @@ impl Pcscf {
     ) -> Result<(), Refusal> {
         let server = match (self.access.ipsec.as_ref(), &proposal.ipsec, aka_keys(challenge)) {
             (Some(ipsec), Some((client, chosen)), Some((nonce, keys))) => {
-                let (impi, over) =
-                    (who.impi.as_str(), phone.protected().filter(|it| it.holder == holder).map(|it| it.channel));
+                let (impi, over) = (&who.impi, phone.protected().filter(|it| it.holder == holder).map(|it| it.channel));
                 let challenged = Challenged { holder, impi, over, client, chosen: *chosen, nonce: &nonce, keys };
                 ipsec.challenge(challenged).await?.to_string()
             }
@@ -195,7 +194,7 @@ pub fn is_digest_answer(who: &Registrant<'_>) -> bool {
     is_answer(who) && names_aka(who) == Some(false)
 }
 
-fn names_aka(who: &Registrant<'_>) -> Option<bool> {
+pub fn names_aka(who: &Registrant<'_>) -> Option<bool> {
     who.param("algorithm").map(|name| name.parse() == Ok(Algorithm::AkaV1Md5))
 }
 
@@ -210,7 +209,7 @@ fn check_protected(
     over: &Protected,
     client: &SecurityList,
 ) -> Result<(), Disagreement> {
-    if who.impi.as_str() != over.impi {
+    if who.impi != over.impi {
         return Err(Disagreement::OtherIdentity);
     }
     let Some(terms) = &over.terms else { return Ok(()) };

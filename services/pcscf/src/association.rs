@@ -8,19 +8,13 @@
 
 use std::net::SocketAddr;
 
-use ims_identity::Impi;
-use ims_runtime::{Clock, UnixTime};
-use ims_sip::Request;
-use ims_store::{Revision, StoreError, Swap, Table, Update};
+use ims_runtime::Clock;
+use ims_store::{StoreError, Table, Update};
 
 use crate::accepted::Accepted;
-use crate::flow::FlowToken;
+use crate::entries::{Entries, MAX_USERS};
 use crate::ipsec::Holder;
-use crate::phone::Phone;
 use crate::record::{Association, Registration};
-
-/// The users in the entry for one address. Any further one is tied to its port, as if it were behind NAT.
-const MAX_USERS: usize = 16;
 
 pub struct Associations {
     pub table: Table<Association>,
@@ -44,106 +38,12 @@ impl Place {
             Self::Ipsec(holder) => (holder.to_string(), None),
         }
     }
-}
 
-/// The two entries that a packet can match.
-#[derive(Default)]
-pub struct Entries {
-    by_port: Option<Association>,
-    by_address: Option<Association>,
-}
-
-impl Entries {
-    /// The registrations that the sender of a request holds, each with its private identity. They are of one user.
-    pub fn of<'a>(
-        &'a self,
-        phone: &'a Phone,
-        request: &Request,
-    ) -> impl Iterator<Item = (&'a str, &'a Registration)> + use<'a> {
-        self.held_by(phone, self.sender(phone, |_, it| it.is_route_of(request)))
-    }
-
-    /// The same for a request within the dialog of this token.
-    pub fn in_dialog<'a>(
-        &'a self,
-        phone: &'a Phone,
-        token: Option<&FlowToken>,
-    ) -> impl Iterator<Item = (&'a str, &'a Registration)> + use<'a> {
-        self.held_by(phone, self.sender(phone, |impi, _| token.is_some_and(|token| token.is_of(impi))))
-    }
-
-    /// A packet from a registered port is that user's, whatever its Via says. One from another port, such as a new
-    /// connection, is the only user's at the address. Of several users it must name one by more than a Via.
-    fn sender(&self, phone: &Phone, is_named: impl Fn(&str, &Registration) -> bool) -> Option<&str> {
-        let mut all = self.registrations();
-        if let Some((impi, _)) = all.clone().find(|(_, it)| it.came_by(phone.flow)) {
-            return Some(impi);
-        }
-        let (first, _) = all.clone().next()?;
-        if all.clone().all(|(impi, _)| impi == first) {
-            return Some(first);
-        }
-        all.find(|(impi, it)| it.sent_by == phone.sent_by && is_named(impi, it)).map(|(impi, _)| impi)
-    }
-
-    fn held_by<'a>(
-        &'a self,
-        phone: &'a Phone,
-        user: Option<&'a str>,
-    ) -> impl Iterator<Item = (&'a str, &'a Registration)> {
-        self.registrations().filter(move |(impi, it)| Some(*impi) == user && it.sent_by == phone.sent_by)
-    }
-
-    /// The private identity that registered from this very port.
-    pub fn user_at(&self, port: u16) -> Option<&str> {
-        self.registrations().find(|(_, it)| it.port == u32::from(port)).map(|(impi, _)| impi)
-    }
-
-    /// Whether another user has registered from this port, or listens at it.
-    pub fn has_other_at(&self, port: u16, is_user: impl Fn(&str) -> bool) -> bool {
-        self.registrations().any(|(impi, it)| !is_user(impi) && it.holds(port))
-    }
-
-    /// Whether another user has a port of the phone that this token leads to.
-    pub fn is_taken_from(&self, token: &FlowToken) -> bool {
-        let mut ports = [token.remote(), token.listens_at()].into_iter().flatten().map(|it| it.port());
-        match token.place() {
-            Some(Place::Address(_)) => ports.any(|port| self.has_other_at(port, |impi| token.is_of(impi))),
-            _ => self.is_of(|impi| token.is_of(impi)) == Some(false),
-        }
-    }
-
-    /// Whether the registrations of a protected phone are this user's, if there are any.
-    pub fn is_of(&self, is_user: impl Fn(&str) -> bool) -> Option<bool> {
-        self.registrations().next().map(|(impi, _)| is_user(impi))
-    }
-
-    /// When the last of these registrations ends, if every doubt about it is lifted.
-    pub fn last_expiry(&self) -> Option<UnixTime> {
-        self.registrations().map(|(_, it)| UnixTime::from_millis(it.expires_at.max(it.expiry_before_doubt))).max()
-    }
-
-    /// Whether this user's entry is tied to the port.
-    pub fn has_flow_of(&self, impi: &str) -> bool {
-        self.by_port.iter().flat_map(Association::with_users).any(|(user, _)| user == impi)
-    }
-
-    /// Whether the entry for the address can take this user.
-    pub fn has_room_for(&self, impi: &str) -> bool {
-        let users = self.by_address.as_ref().map(Association::users).unwrap_or_default();
-        users.len() < MAX_USERS || users.contains(impi)
-    }
-
-    pub fn registrations(&self) -> impl Iterator<Item = (&str, &Registration)> + Clone {
-        self.by_port.iter().chain(&self.by_address).flat_map(Association::with_users)
-    }
-
-    /// Whether this user has answered a challenge from here, for a registration of this kind that still lasts.
-    /// A set vouches only at the replica that `pcscf` names, so one that the phone has left behind does not.
-    pub fn vouch_for(&self, phone: &Phone, user: &Impi, is_emergency: bool, pcscf: &str) -> bool {
-        let held = self.held_by(phone, self.sender(phone, |_, _| false));
-        let mut own = held.filter(|(impi, it)| *impi == user.as_str() && it.answered_challenge);
-        own.any(|(_, it)| it.is_emergency == is_emergency && (phone.protected().is_none() || it.pcscf == pcscf))
+    /// Both keys, starting with that of the entry that a phone is likelier to be in.
+    pub fn keys_in_order(self, is_tied_to_port: bool) -> impl Iterator<Item = String> {
+        let (port_key, address_key) = self.keys();
+        let keys = if is_tied_to_port { [Some(port_key), address_key] } else { [address_key, Some(port_key)] };
+        keys.into_iter().flatten()
     }
 }
 
@@ -163,47 +63,70 @@ impl Associations {
             None => Ok(None),
         };
         let (by_port, by_address) = tokio::try_join!(read(Some(&port_key)), read(address_key.as_deref()))?;
-        Ok(Entries { by_port, by_address })
+        let mut found = Entries::default();
+        found.add(by_port, true, &self.table.epoch(&port_key));
+        if let Some(key) = address_key {
+            found.add(by_address, false, &self.table.epoch(&key));
+        }
+        Ok(found)
+    }
+
+    /// Reads the likelier entry, and the other only if the first has no confirmed registration that `settles` the
+    /// matter. A 200 takes its ports from other users in both entries, so the other cannot contradict the first.
+    pub async fn until_settled(
+        &self,
+        place: Place,
+        is_tied_to_port: bool,
+        settles: impl Fn(&Registration) -> bool,
+    ) -> Result<Entries, StoreError> {
+        let (mut found, (port_key, _)) = (Entries::default(), place.keys());
+        for key in place.keys_in_order(is_tied_to_port) {
+            let entry = self.get(&key).await?;
+            found.add(entry, key == port_key, &self.table.epoch(&key));
+            if found.registrations().any(|it| settles(it) && !found.is_unconfirmed(it)) {
+                break;
+            }
+        }
+        Ok(found)
     }
 
     pub async fn get(&self, key: &str) -> Result<Option<Association>, StoreError> {
-        Ok(self.table.get(key).await?.record.map(|it| it.without_expired(self.clock.now())))
+        Ok(self.table.get(key).await?.record.map(|it| it.live(self.clock.now())))
     }
 
-    /// Brings the table in line with a 200. `found` is what it held at the phone's address a moment ago.
-    /// Returns the registrations of other users that the phone has displaced.
-    pub async fn record(&self, accepted: &Accepted<'_>, found: &Entries) -> Result<Vec<Registration>, StoreError> {
+    /// Brings the table in line with a 200. `found` is what it held at the phone's address a moment ago, if that was
+    /// read. Returns the registrations of other users that the phone has displaced.
+    pub async fn record(
+        &self,
+        accepted: &Accepted<'_>,
+        found: Option<&Entries>,
+    ) -> Result<Vec<Registration>, StoreError> {
         let phone = accepted.phone;
         let (port_key, address_key) = phone.place().keys();
         if let Some(key) = address_key.as_ref().filter(|_| !accepted.is_tied_to_port)
-            && let Some(mut displaced) = self.bind(key, accepted, found.by_address.as_ref()).await?
+            && let Some(mut displaced) = self.bind(key, accepted).await?
         {
-            displaced.extend(self.vacate(&port_key, accepted, found.by_port.as_ref()).await?);
+            displaced.extend(self.vacate(&port_key, accepted, found.map(Entries::by_port)).await?);
             if phone.listens_at != phone.flow.remote {
                 let (key, _) = Place::Address(phone.listens_at).keys();
-                displaced.extend(self.vacate(&key, accepted, self.get(&key).await?.as_ref()).await?);
+                displaced.extend(self.vacate(&key, accepted, None).await?);
             }
             return Ok(displaced);
         }
-        let mut displaced = self.bind(&port_key, accepted, found.by_port.as_ref()).await?.unwrap_or_default();
+        let mut displaced = self.bind(&port_key, accepted).await?.unwrap_or_default();
         if let Some(key) = address_key {
-            displaced.extend(self.vacate(&key, accepted, found.by_address.as_ref()).await?);
+            displaced.extend(self.vacate(&key, accepted, found.map(Entries::by_address)).await?);
         }
         Ok(displaced)
     }
 
     /// Applies a 200 to the entry that the phone belongs in. Gives `None` if that has no room for it.
-    async fn bind(
-        &self,
-        key: &str,
-        accepted: &Accepted<'_>,
-        seen: Option<&Association>,
-    ) -> Result<Option<Vec<Registration>>, StoreError> {
+    async fn bind(&self, key: &str, accepted: &Accepted<'_>) -> Result<Option<Vec<Registration>>, StoreError> {
         let now = self.clock.now();
         let decide = |entry: Option<Association>| {
-            let old = entry.unwrap_or_default().without_expired(now);
-            let (next, displaced) = accepted.applied_to(old.clone(), now);
-            if next.users().len() > MAX_USERS.max(old.users().len()) {
+            let old = entry.unwrap_or_default().live(now);
+            let (next, displaced) = accepted.applied_to(old.clone(), self.table.epoch(key).id(), now);
+            if next.user_count() > MAX_USERS.max(old.user_count()) {
                 Update::Keep(Binding::NoRoom)
             } else if !displaced.is_empty() && displaced.len() == old.registrations.len() {
                 Update::Keep(Binding::Overwrites(next, displaced))
@@ -213,18 +136,7 @@ impl Associations {
                 Update::Write(next.into_change(now), Binding::Stored(displaced))
             }
         };
-        let settled = match (decide(seen.cloned()), seen) {
-            (Update::Keep(Binding::Stored(_)), Some(_)) => None,
-            (Update::Keep(binding), _) => Some(binding),
-            (Update::Write(change, binding), None) => {
-                (self.table.swap(key, Revision::ABSENT, change.as_ref()).await? == Swap::Done).then_some(binding)
-            }
-            _ => None,
-        };
-        let binding = match settled {
-            Some(binding) => binding,
-            None => self.table.update(key, |entry| Ok::<_, StoreError>(decide(entry))).await?,
-        };
+        let binding = self.table.update_absent(key, |entry| Ok::<_, StoreError>(decide(entry))).await?;
         Ok(match binding {
             Binding::Stored(displaced) => Some(displaced),
             // There is nothing to keep, and without a comparison many users at one port cannot starve each other.
@@ -237,23 +149,23 @@ impl Associations {
     }
 
     /// Applies a 200 to an entry that the phone does not belong in. Its own contacts go from there too, since `*` does
-    /// not say whether those that it removes were flows.
+    /// not say whether those that it removes were flows. `seen` is the entry or its absence, if that was read.
     async fn vacate(
         &self,
         key: &str,
         accepted: &Accepted<'_>,
-        seen: Option<&Association>,
+        seen: Option<Option<&Association>>,
     ) -> Result<Vec<Registration>, StoreError> {
         let now = self.clock.now();
         let decide = |entry: Option<Association>| {
-            let old = entry.unwrap_or_default().without_expired(now);
+            let old = entry.unwrap_or_default().live(now);
             let count = old.registrations.len();
             match accepted.pruned(old) {
                 (next, _) if next.registrations.len() == count => Update::Keep(Vec::new()),
                 (next, displaced) => Update::Write(next.into_change(now), displaced),
             }
         };
-        if seen.is_none() || matches!(decide(seen.cloned()), Update::Keep(_)) {
+        if seen.is_some_and(|seen| matches!(decide(seen.cloned()), Update::Keep(_))) {
             return Ok(Vec::new());
         }
         self.table.update(key, |entry| Ok(decide(entry))).await

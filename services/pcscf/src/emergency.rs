@@ -9,10 +9,11 @@ use ims_sip::{HeaderName, Request, Response, ServerTransaction, Status, Uri};
 use ipnet::{Ipv4Net, Ipv6Net};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::association::Entries;
+use crate::entries::Entries;
 use crate::flow::FlowToken;
 use crate::identity::Served;
 use crate::refusal::Refusal;
+use crate::restoration::Purpose;
 use crate::{EmergencyUri, Pcscf};
 
 /// RFC 5031 §4.2.
@@ -90,7 +91,7 @@ impl Pcscf {
         path: &mut Option<String>,
     ) -> Result<Relay, Failure> {
         let (request, phone) = (transaction.request(), self.phone(transaction).await?);
-        let found = match self.entries_of(request, &phone).await {
+        let found = match self.entries_of(request, &phone, Purpose::Emergency).await {
             // Not knowing who calls is no reason to turn the call away.
             Err(_) if self.serves_unregistered() => Entries::default(),
             found => found?,

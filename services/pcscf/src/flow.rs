@@ -5,64 +5,26 @@
 use std::net::{IpAddr, SocketAddr};
 
 use ims_cscf::Cscf;
-use ims_runtime::trace;
-use ims_sip::{HeaderName, NameAddr, Request, Transport};
+use ims_identity::Impi;
+use ims_runtime::{UnixTime, trace};
+use ims_sip::{HeaderName, NameAddr, Request, Transport, Uri};
 use prost::Message;
 use sha2::{Digest, Sha256};
 
 use crate::association::Place;
 use crate::ipsec::Holder;
 use crate::phone::{Phone, Security};
+use crate::record::Registration;
+pub use crate::stored::FlowToken;
 
 const PURPOSE: &str = "flow";
-
-#[derive(Clone, PartialEq, Message)]
-pub struct FlowToken {
-    #[prost(bytes = "vec", tag = "1")]
-    ip: Vec<u8>,
-    #[prost(uint32, tag = "2")]
-    port: u32,
-    #[prost(bool, tag = "3")]
-    is_tcp: bool,
-    /// Where else the phone can be reached, unless it uses outbound or is behind NAT.
-    #[prost(uint32, optional, tag = "4")]
-    listening_port: Option<u32>,
-    /// Digests, which keep the headers short: of the private identity, and of the Call-ID if this is for a dialog.
-    #[prost(fixed64, tag = "5")]
-    user: u64,
-    #[prost(fixed64, optional, tag = "6")]
-    dialog: Option<u64>,
-    #[prost(fixed64, optional, tag = "7")]
-    tls_session: Option<u64>,
-    /// Present if the phone uses IPsec: whether the sets are those of an emergency registration.
-    #[prost(bool, optional, tag = "8")]
-    ipsec_is_emergency: Option<bool>,
-    /// The core address of the replica that holds the flow. Empty if any replica can reach the phone.
-    #[prost(string, tag = "9")]
-    replica: String,
-    /// Names the flows that will succeed this one, or is 0: see [`crate::moves`].
-    #[prost(fixed64, tag = "10")]
-    pub device: u64,
-    /// It is for an emergency registration or an emergency call.
-    #[prost(bool, tag = "11")]
-    pub is_emergency: bool,
-    /// In the copy that a phone is given: a digest of the hops that its requests must take after us.
-    #[prost(fixed64, optional, tag = "12")]
-    pub onward: Option<u64>,
-    /// Of the request that made the dialog, if that was traced.
-    #[prost(string, optional, tag = "13")]
-    pub traceparent: Option<String>,
-    /// When the REGISTER came or the dialog began, in milliseconds since 1970.
-    #[prost(uint64, tag = "14")]
-    pub issued_at: u64,
-    /// If `onward` covers the far end's Contact too: the digest of the hops alone.
-    #[prost(fixed64, optional, tag = "15")]
-    pub route: Option<u64>,
-}
+/// The user in the token of an unregistered caller. No private identity is empty.
+const NOBODY: &str = "";
 
 impl FlowToken {
-    /// For Path. `is_only_way` is whether the phone can be reached by this flow alone.
-    pub fn new(phone: &Phone, impi: &str, is_only_way: bool) -> Self {
+    /// For Path. `is_only_way` is whether the phone can be reached by this flow alone. An unregistered
+    /// caller has no `user`.
+    pub fn new(phone: &Phone, user: Option<&Impi>, is_only_way: bool) -> Self {
         let remote = phone.flow.remote;
         Self {
             ip: match remote.ip() {
@@ -72,7 +34,7 @@ impl FlowToken {
             port: remote.port().into(),
             is_tcp: phone.flow.transport == Transport::Tcp,
             listening_port: (!is_only_way && phone.is_plain()).then_some(phone.listens_at.port().into()),
-            user: digest(impi),
+            user: digest(user.map_or(NOBODY, Impi::as_str)),
             dialog: None,
             tls_session: match phone.security {
                 Security::Tls(session) => Some(session),
@@ -94,8 +56,8 @@ impl FlowToken {
         Self { dialog: Some(digest(call_id)), traceparent: self.traceparent.or_else(trace::traceparent), ..self }
     }
 
-    pub fn for_user(self, impi: &str) -> Self {
-        Self { user: digest(impi), ..self }
+    pub fn for_user_of(self, registration: &Registration) -> Self {
+        Self { user: digest(&registration.impi), ..self }
     }
 
     /// The same dialog, over the flow of another token.
@@ -120,11 +82,34 @@ impl FlowToken {
     }
 
     pub fn in_entry(cscf: &Cscf, entry: &str) -> Option<Self> {
-        Self::decode(&*cscf.open(PURPOSE, &NameAddr::parse(entry).ok()?.uri().unescaped_user()?)?).ok()
+        Self::in_uri(cscf, &NameAddr::parse(entry).ok()?.uri())
     }
 
-    pub fn is_of(&self, impi: &str) -> bool {
-        self.user == digest(impi)
+    pub fn in_uri(cscf: &Cscf, uri: &Uri<'_>) -> Option<Self> {
+        Self::decode(&*cscf.open(PURPOSE, &uri.unescaped_user()?)?).ok()
+    }
+
+    pub fn in_path_of(cscf: &Cscf, registration: &Registration) -> Option<Self> {
+        Self::in_uri(cscf, &Uri::parse(&registration.path).ok()?)
+    }
+
+    pub fn has_user_of(&self, registration: &Registration) -> bool {
+        self.user == digest(&registration.impi)
+    }
+
+    /// Whether this is the dialog of an emergency call from a phone that was not registered.
+    pub fn is_unregistered(&self) -> bool {
+        self.is_emergency && self.user == digest(NOBODY)
+    }
+
+    pub fn issued(&self) -> UnixTime {
+        UnixTime::from_millis(self.issued_at)
+    }
+
+    /// Whether a registration at the token's place has a port of the token's phone. A protected place has one phone.
+    pub fn shares_port_with(&self, registration: &Registration) -> bool {
+        let mut ports = [self.remote(), self.listens_at()].into_iter().flatten().map(|it| it.port());
+        !matches!(self.place(), Some(Place::Address(_))) || ports.any(|port| registration.holds(port))
     }
 
     pub fn is_from_path(&self) -> bool {

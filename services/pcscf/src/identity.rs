@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use ims_cscf::header;
-use ims_identity::{Impu, Wildcard};
+use ims_identity::{Impi, Impu, Wildcard};
 use ims_sip::{Headers, NameAddr, Request};
 
 use crate::dialog;
@@ -12,7 +12,7 @@ use crate::record::{Registration, is_same_uri};
 
 /// The sender of a request, as the table knows it.
 pub struct Served<'a> {
-    pub impi: &'a str,
+    pub impi: Impi,
     pub registration: &'a Registration,
     /// One, or a SIP URI and a tel URI.
     identities: Vec<String>,
@@ -21,26 +21,21 @@ pub struct Served<'a> {
 impl<'a> Served<'a> {
     /// The identity that the phone prefers if it is one of its own, or else its default. Of several registrations
     /// that have it, the request's Contact or Route tells which is the sender's.
-    pub fn of(
-        request: &Request,
-        phone: &Phone,
-        held: impl Iterator<Item = (&'a str, &'a Registration)>,
-    ) -> Option<Self> {
+    pub fn of(request: &Request, phone: &Phone, held: impl Iterator<Item = &'a Registration>) -> Option<Self> {
         let (headers, mut held) = (request.headers(), held.collect::<Vec<_>>());
-        held.sort_by_cached_key(|(_, it)| {
+        held.sort_by_cached_key(|it| {
             let has_contact = dialog::contact(headers).is_some_and(|contact| it.is_for(&contact));
             let has_route = it.is_route_of(request);
             Reverse((it.is_emergency, has_contact, has_route, it.port == u32::from(phone.flow.remote.port())))
         });
         let wanted = preferred(headers);
-        let has = |wanted| held.iter().find(|(_, it)| covers(&it.public_identities, wanted));
-        let &(impi, registration) =
-            wanted.iter().find_map(has).or_else(|| held.iter().find(|(_, it)| default(it).is_some()))?;
+        let has = |wanted| held.iter().find(|it| it.covers(wanted));
+        let &registration = wanted.iter().find_map(has).or_else(|| held.iter().find(|it| default(it).is_some()))?;
         let mut identities = allowed(&wanted, &registration.public_identities);
         if identities.is_empty() {
             identities.extend(default(registration).cloned());
         }
-        Some(Self { impi, registration, identities })
+        Some(Self { impi: registration.user()?, registration, identities })
     }
 
     /// §5.2.10.3: an emergency centre is given a number to call back.
@@ -68,9 +63,8 @@ impl Called {
         let called = request.headers().get(header::P_CALLED_PARTY_ID).and_then(|it| NameAddr::parse(it).ok());
         let called = called.map(|it| it.uri().as_str());
         let impu = called.and_then(|it| Impu::parse(it).ok());
-        let registration = held.max_by_key(|it| {
-            (impu.as_ref().is_some_and(|impu| covers(&it.public_identities, impu)), it.is_for(&request.uri()))
-        });
+        let registration =
+            held.max_by_key(|it| (impu.as_ref().is_some_and(|impu| it.covers(impu)), it.is_for(&request.uri())));
         Self {
             set: registration.map(|it| it.public_identities.clone()).unwrap_or_default(),
             identity: called.map(String::from).or_else(|| default(registration?).cloned()),

@@ -64,7 +64,7 @@ impl Pcscf {
 
     /// Sets the timer of a keep-alive that was due at `now` to the next one, or ends it.
     pub(crate) fn schedule_keep_alive(&self, entry: &mut Association, now: UnixTime) {
-        if let Some(due) = entry.keep_alive.take_if(|it| it.due_at <= now.as_millis()) {
+        if let Some(due) = entry.keep_alive.take_if(|it| it.due() <= now) {
             let due_at = (now + self.settings.nat_keep_alive).as_millis();
             entry.keep_alive = self.goes_on(&due, now).then_some(KeepAlive { due_at, ..due });
         }
@@ -78,7 +78,7 @@ impl Pcscf {
     /// Starts the entry's keep-alive if it is due. The NAT lets in only the replica that the phone registered through,
     /// so that one sends it while it lives.
     pub(crate) fn start_keep_alive(self: &Arc<Self>, key: &str, entry: &Association, now: UnixTime) {
-        let is_due = entry.keep_alive.as_ref().is_some_and(|it| it.due_at <= now.as_millis() && self.goes_on(it, now));
+        let is_due = entry.keep_alive.as_ref().is_some_and(|it| it.due() <= now && self.goes_on(it, now));
         let Some(permit) = is_due.then(|| self.keep_alives.permit()).flatten() else { return };
         let (pcscf, key, entry) = (self.clone(), key.to_owned(), entry.clone());
         tokio::spawn(async move {
@@ -90,10 +90,8 @@ impl Pcscf {
 
     /// Returns whether another replica holds the flow, and has taken the keep-alive over.
     async fn pass_keep_alive(&self, key: &str, entry: &Association) -> bool {
-        let path = entry.registrations.last().map(|it| format!("<{}>", it.path));
-        let Some(holder) = path.and_then(|path| FlowToken::in_entry(&self.cscf, &path)?.replica()) else {
-            return false;
-        };
+        let token = entry.registrations.last().and_then(|it| FlowToken::in_path_of(&self.cscf, it));
+        let Some(holder) = token.and_then(|token| token.replica()) else { return false };
         if !self.siblings.is_another_live(holder).await {
             return false;
         }

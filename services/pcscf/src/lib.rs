@@ -9,8 +9,10 @@ mod association;
 mod border;
 mod dialog;
 mod emergency;
+mod entries;
 mod flow;
 mod identity;
+mod implied;
 mod inward;
 mod ipsec;
 mod keep_alive;
@@ -20,13 +22,14 @@ mod notified;
 mod originating;
 mod phone;
 mod priority;
-mod recall;
 mod record;
 mod refusal;
 mod reginfo;
 mod register;
+mod restoration;
 mod settings;
 mod siblings;
+mod stored;
 mod terminating;
 mod unregistered;
 mod watch;
@@ -39,8 +42,9 @@ use std::time::Duration;
 use ims_cscf::{Answer, Claim, Cscf, Gate, Handler, Hops, Listener, Patience, Replicas, Side};
 use ims_esp::Esp;
 use ims_history::Recorder;
-use ims_sip::{HeaderName, Method, Request, ServerTransaction, proxy};
+use ims_sip::{HeaderName, Method, Request, ServerTransaction, Status, proxy};
 use ims_store::{Store, Table};
+use tokio::sync::Semaphore;
 
 pub use crate::access::Access;
 use crate::access::Ways;
@@ -53,17 +57,23 @@ use crate::keep_alive::KeepAlives;
 pub use crate::lines::AccessLine;
 use crate::lines::Lines;
 use crate::phone::Phone;
-use crate::recall::Recall;
 use crate::refusal::Refusal;
-pub use crate::settings::{EmergencyUri, NatPolicy, Settings};
+use crate::restoration::{Epochs, MAX_QUESTIONS};
+pub use crate::settings::{Config, EmergencyUri, NatPolicy, Settings};
 use crate::siblings::Siblings;
 use crate::unregistered::SourceLimits;
 
 /// Long enough for an I-CSCF to give up on one S-CSCF and hear from another.
 const PATIENCE: Patience = Patience { per_replica: Duration::from_secs(2), in_all: Duration::from_secs(10) };
 
-/// Starts one replica.
+/// Starts one replica, whose subscriptions to the reg event are all dialogs.
 pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: Listener, store: &Store) {
+    start_with(cscf, settings.into(), access, core, store);
+}
+
+/// Starts one replica.
+pub fn start_with(cscf: &Cscf, config: Config, access: impl Into<Access>, core: Listener, store: &Store) {
+    let Config { settings, implies_subscription } = config;
     let Access { plain, tls, ipsec } = access.into();
     if settings.emergency_unregistered && settings.emergency_route.is_none() {
         tracing::warn!("--emergency-unregistered does nothing without --emergency-route: emergency calls get 380");
@@ -85,7 +95,9 @@ pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: L
         associations: Associations { table: store.table().remembering(), clock: cscf.context.clock },
         flows: store.table(),
         keep_alives: KeepAlives::new(&cscf.context.metrics),
-        recall: Recall::start(cscf, store),
+        epochs: Epochs::new(store, cscf.context.clock),
+        questions: Semaphore::new(MAX_QUESTIONS),
+        implies_subscription: implies_subscription && settings.watch_registrations,
         history: Recorder::start(&cscf.context, store, cscf.settings.history_time),
         gate: Gate::new(cscf, core.0.clone()),
         siblings: Siblings::new(cscf, core.0.clone(), hops.clone()),
@@ -109,6 +121,7 @@ pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: L
 struct Pcscf {
     cscf: Cscf,
     settings: Settings,
+    implies_subscription: bool,
     /// The name of our network, quoted.
     network: String,
     /// The host and port by which the core knows this replica.
@@ -118,7 +131,9 @@ struct Pcscf {
     /// The newest flow of each phone that can change its own.
     flows: Table<FlowToken>,
     keep_alives: KeepAlives,
-    recall: Arc<Recall>,
+    epochs: Epochs,
+    /// For the questions to the S-CSCFs that are under way.
+    questions: Semaphore,
     history: Recorder,
     access: Ways,
     gate: Gate,
@@ -209,6 +224,13 @@ impl Handler for FromCore {
         let (pcscf, request) = (&self.0, transaction.request());
         let is_routed = request.headers().contains(HeaderName::ROUTE);
         let answer = match request.method() {
+            Method::Notify if implied::is_addressed_to_us(&pcscf.cscf, request) => {
+                pcscf.notified_by_path(request).await
+            }
+            // Another maker's S-CSCF takes our question for a request to the phone. The empty answer says so.
+            Method::Options if ims_cscf::recall::is_genuine(&pcscf.cscf, request) == Some(true) => {
+                Ok(request.response(Status::OK).into())
+            }
             Method::Notify if !is_routed => pcscf.notified(request).await.map(Answer::from),
             Method::Options if !is_routed => match pcscf.passed_keep_alive(request) {
                 Some(key) => pcscf.take_keep_alive(request, key).await.map(Answer::from),

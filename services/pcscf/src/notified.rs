@@ -18,6 +18,8 @@ use crate::{PATIENCE, Pcscf, watch};
 
 /// How long after its NOTIFY the 200 to a REGISTER of ours can still come.
 const DOUBT: Duration = PATIENCE.in_all;
+/// A report gives whole seconds, so one that takes less than this from a registration has not shortened it.
+const ROUNDING: Duration = Duration::from_secs(2);
 
 /// Which REGISTER a reported contact stems from, best match first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,13 +46,14 @@ impl Pcscf {
         let is_last = state.is_some_and(|(state, _)| state.trim().eq_ignore_ascii_case("terminated"));
 
         let (now, cseq) = (self.cscf.context.clock.now(), request.cseq().number);
-        // Gives when the entry ends, and the device of a registration that has just ended.
+        // Gives when the entry ends, whether that is sooner than it was, and the device of a registration that has ended.
         let apply = |entry: Option<Association>| {
-            let entry = entry.map(|it| it.without_expired(now));
+            let entry = entry.map(|it| it.live(now));
             let Some((at, mut entry)) = entry.and_then(|it| Some((it.watched_by(id)?, it))) else {
                 // A 481 ends a subscription whose registration has gone from the table.
                 return if is_last { Ok(Update::Keep(None)) } else { Err(Refusal::NoSubscription) };
             };
+            let was_to_end_at = entry.last_expiry().unwrap_or(now);
             let registration = &mut entry.registrations[at];
             let Some(watch) = registration.watch.as_mut().filter(|it| it.remote_cseq < Some(cseq)) else {
                 return Ok(Update::Keep(None));
@@ -61,21 +64,26 @@ impl Pcscf {
                 false => watch.failures = 0,
             }
             info.iter().for_each(|info| registration.follow(info, now));
-            let ended = Some(registration.device).filter(|_| registration.expires_at <= now.as_millis());
-            let ends_at = entry.registrations.iter().map(|it| it.expires_at).max();
-            Ok(Update::Write(entry.into_change(now), ends_at.map(|at| (at, ended))))
+            let ended = Some(registration.device).filter(|_| registration.expiry() <= now);
+            let is_in_doubt = registration.expiry_before_doubt != 0;
+            let ends_at = entry.last_expiry().unwrap_or(now);
+            let is_shortened = !is_in_doubt && ends_at + ROUNDING < was_to_end_at;
+            Ok(Update::Write(entry.into_change(now), Some((ends_at, is_shortened, ended))))
         };
         // A set that a 200 establishes meanwhile is for a registration that this NOTIFY knows nothing of.
         let protected = self.access.ipsec.as_ref().zip(Holder::parse(&key));
         let protected = protected.map(|(ipsec, holder)| (ipsec, holder, ipsec.established(holder)));
         let outcome = self.associations.table.update(&key, apply).await?;
-        if let Some((_, Some(device))) = outcome {
-            self.forget_flow(device, &key).await?;
+        if let Some((_, _, Some(device))) = outcome {
+            self.end_flow(device, now, |flow| flow.is_at(&key)).await?;
         }
-        if let Some(((ipsec, holder, sets), (ends_at, _))) = protected.zip(outcome) {
-            if ends_at <= now.as_millis() {
+        if let Some(((ipsec, holder, sets), (ends_at, is_shortened, _))) = protected.zip(outcome) {
+            if ends_at <= now {
                 ipsec.deregistered(holder, &sets).await?;
-            } else if ends_at <= (now + DOUBT).as_millis() {
+            } else if is_shortened {
+                // By the time of the last NOTIFY the entry will have expired, and that NOTIFY will end nothing.
+                ipsec.shortened(holder, &sets, ends_at).await?;
+            } else if ends_at <= now + DOUBT {
                 tokio::spawn(self.clone().close_unless_confirmed(holder, sets));
             }
         }
@@ -132,13 +140,13 @@ impl Registration {
     }
 
     /// Takes the identities and the time from what is reported of our own contact.
-    fn take_over(&mut self, reports: &[&Reported], is_full: bool, now: UnixTime) {
+    pub fn take_over(&mut self, reports: &[&Reported], is_full: bool, now: UnixTime) {
         let active = || reports.iter().filter(|it| it.is_active);
         self.public_identities.retain(|identity| {
             !is_full && !reports.iter().any(|it| !it.is_active && is_same_uri(&it.identity, identity))
         });
         for report in active() {
-            if !self.public_identities.iter().any(|it| is_same_uri(it, &report.identity)) {
+            if !self.lists(&report.identity) {
                 self.public_identities.push(report.identity.clone());
             }
         }

@@ -2,161 +2,53 @@
 
 use std::collections::BTreeSet;
 
+use ims_identity::{Impi, Impu, Wildcard};
 use ims_runtime::UnixTime;
 use ims_sip::{Flow, HeaderName, NameAddr, Request, Uri};
-use ims_store::{Change, Record};
+use ims_store::{Change, Epoch, Record};
 
-/// The registrations from one address, or one user's from one address and port. Times are milliseconds since 1970.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Association {
-    /// The user of the registrations that were stored in format 1, which name none themselves.
-    #[prost(string, tag = "1")]
-    format_1_impi: String,
-    #[prost(message, repeated, tag = "3")]
-    pub registrations: Vec<Registration>,
-    // Format 1 used tag 4.
-    #[prost(message, optional, tag = "5")]
-    pub keep_alive: Option<KeepAlive>,
-}
-
-/// The OPTIONS that keep a phone's NAT binding open.
-#[derive(Clone, Copy, PartialEq, prost::Message)]
-pub struct KeepAlive {
-    #[prost(uint64, tag = "1")]
-    pub due_at: u64,
-    #[prost(uint64, optional, tag = "2")]
-    pub unanswered_since: Option<u64>,
-}
-
-/// One contact of one implicit registration set.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Registration {
-    /// The identity in To, which may be a barred one.
-    #[prost(string, tag = "1")]
-    pub registered_as: String,
-    /// From P-Associated-URI: the identities that the phone may use, the default first.
-    #[prost(string, repeated, tag = "2")]
-    pub public_identities: Vec<String>,
-    #[prost(string, repeated, tag = "3")]
-    pub service_route: Vec<String>,
-    /// A URI.
-    #[prost(string, tag = "4")]
-    pub contact: String,
-    #[prost(uint64, tag = "5")]
-    pub expires_at: u64,
-    /// The host and port in the phone's Via.
-    #[prost(string, tag = "6")]
-    pub sent_by: String,
-    /// The packet's source port.
-    #[prost(uint32, tag = "7")]
-    pub port: u32,
-    #[prost(bool, tag = "8")]
-    pub is_emergency: bool,
-    /// The phone proved a secret, as with GIBA and NASS-IMS bundled authentication it does not.
-    #[prost(bool, tag = "9")]
-    pub answered_challenge: bool,
-    /// The Call-ID and CSeq of the last REGISTER.
-    #[prost(string, tag = "10")]
-    pub call_id: String,
-    #[prost(uint32, tag = "11")]
-    pub cseq: u32,
-    /// The host and port in its Path.
-    #[prost(string, tag = "12")]
-    pub pcscf: String,
-    #[prost(message, optional, tag = "13")]
-    pub watch: Option<Watch>,
-    /// While a NOTIFY has cut `expires_at` short on suspicion, what it was before. Otherwise 0.
-    #[prost(uint64, tag = "14")]
-    pub expiry_before_doubt: u64,
-    /// The URI in its Path.
-    #[prost(string, tag = "15")]
-    pub path: String,
-    /// As in its flow token.
-    #[prost(fixed64, tag = "16")]
-    pub device: u64,
-    /// Read it by [`Association::with_users`], since format 1 lacks this field and the two below.
-    #[prost(string, tag = "17")]
-    pub impi: String,
-    /// The port at which the phone takes requests.
-    #[prost(uint32, optional, tag = "18")]
-    pub listening_port: Option<u32>,
-    /// Whether the REGISTER came over a connection.
-    #[prost(bool, optional, tag = "19")]
-    pub is_reliable: Option<bool>,
-}
-
-/// The P-CSCF's own subscription to the reg event of one registration (TS 24.229 §5.2.3).
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Watch {
-    /// Gives the dialog's Call-ID and our tag.
-    #[prost(fixed64, tag = "1")]
-    pub id: u64,
-    /// When the next SUBSCRIBE is to be sent.
-    #[prost(uint64, tag = "2")]
-    pub due_at: u64,
-    /// Of the last SUBSCRIBE.
-    #[prost(uint32, tag = "3")]
-    pub cseq: u32,
-    /// Of the last NOTIFY.
-    #[prost(uint32, optional, tag = "4")]
-    pub remote_cseq: Option<u32>,
-    /// Subscriptions in a row that came to nothing.
-    #[prost(uint32, tag = "5")]
-    pub failures: u32,
-    #[prost(message, optional, tag = "6")]
-    pub dialog: Option<Dialog>,
-}
-
-/// What the 2xx to the first SUBSCRIBE said.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Dialog {
-    /// With the notifier's tag.
-    #[prost(string, tag = "1")]
-    pub to: String,
-    #[prost(string, tag = "2")]
-    pub target: String,
-    #[prost(string, repeated, tag = "3")]
-    pub route: Vec<String>,
-}
+use crate::identity;
+pub use crate::stored::{Association, Dialog, KeepAlive, Registration, Watch};
 
 impl Record for Association {
     const KIND: &'static str = "association";
     const FORMAT: u32 = 2;
     const SECRET: bool = false;
+    const REBUILDABLE: bool = true;
 }
 
 impl Association {
-    /// Each registration with its private identity.
-    pub fn with_users(&self) -> impl Iterator<Item = (&str, &Registration)> + Clone {
-        self.registrations.iter().map(|it| (if it.impi.is_empty() { &*self.format_1_impi } else { &*it.impi }, it))
+    pub fn user_count(&self) -> usize {
+        self.registrations.iter().map(|it| &it.impi).collect::<BTreeSet<_>>().len()
     }
 
-    pub fn users(&self) -> BTreeSet<&str> {
-        self.with_users().map(|(impi, _)| impi).collect()
+    /// Takes out the registrations that `is_meant` picks.
+    pub fn remove(&mut self, is_meant: impl Fn(&Registration) -> bool) -> Vec<Registration> {
+        self.registrations.extract_if(.., |it| is_meant(it)).collect()
     }
 
-    /// Takes out the registrations that `is_meant` picks, each with its private identity filled in.
-    pub fn remove(&mut self, is_meant: impl Fn(&str, &Registration) -> bool) -> Vec<Registration> {
+    /// The registrations that last, each with its private identity. Every reader of an entry starts with this.
+    pub fn live(mut self, now: UnixTime) -> Self {
+        self.registrations.retain(|it| it.expiry() > now);
         for it in self.registrations.iter_mut().filter(|it| it.impi.is_empty()) {
             it.impi.clone_from(&self.format_1_impi);
         }
         self.format_1_impi.clear();
-        self.registrations.extract_if(.., |it| is_meant(&it.impi, it)).collect()
+        self
     }
 
-    pub fn without_expired(mut self, now: UnixTime) -> Self {
-        self.registrations.retain(|it| it.expires_at > now.as_millis());
-        self
+    pub fn last_expiry(&self) -> Option<UnixTime> {
+        self.registrations.iter().map(Registration::expiry).max()
     }
 
     /// The entry lives as long as its last registration, and its timer is its next SUBSCRIBE or keep-alive.
     pub fn into_change(self, now: UnixTime) -> Change<Self> {
-        let live = self.without_expired(now);
-        let Some(last) = live.registrations.iter().map(|it| it.expires_at).max() else { return Change::delete() };
-        let due = |it: &Registration| Some(it.watch.as_ref()?.due_at).filter(|due| *due < it.expires_at);
-        let keep_alive = live.keep_alive.map(|it| it.due_at).filter(|due| *due < last);
-        let timer = live.registrations.iter().filter_map(due).chain(keep_alive).min().map(UnixTime::from_millis);
-        Change::put(live).ttl(UnixTime::from_millis(last).since(now)).timer(timer)
+        let live = self.live(now);
+        let Some(last) = live.last_expiry() else { return Change::delete() };
+        let due = |it: &Registration| Some(it.watch.as_ref()?.due()).filter(|due| *due < it.expiry());
+        let keep_alive = live.keep_alive.map(|it| it.due()).filter(|due| *due < last);
+        let timer = live.registrations.iter().filter_map(due).chain(keep_alive).min();
+        Change::put(live).ttl(last.since(now)).timer(timer)
     }
 
     pub fn watched_by(&self, id: u64) -> Option<usize> {
@@ -164,7 +56,66 @@ impl Association {
     }
 }
 
+impl KeepAlive {
+    pub fn due(&self) -> UnixTime {
+        UnixTime::from_millis(self.due_at)
+    }
+}
+
+impl Watch {
+    /// A subscription whose first SUBSCRIBE is to be sent at `due`.
+    pub fn new(id: u64, due: UnixTime) -> Self {
+        Self { id, due_at: due.as_millis(), ..Self::default() }
+    }
+
+    pub fn due(&self) -> UnixTime {
+        UnixTime::from_millis(self.due_at)
+    }
+}
+
 impl Registration {
+    pub fn user(&self) -> Option<Impi> {
+        Impi::parse(&self.impi).ok()
+    }
+
+    pub fn is_of(&self, impi: &Impi) -> bool {
+        self.impi == impi.as_str()
+    }
+
+    pub fn has_user_of(&self, other: &Self) -> bool {
+        self.impi == other.impi
+    }
+
+    /// Whether the other is of the same user, implicit registration set and contact.
+    pub fn has_binding_of(&self, other: &Self) -> bool {
+        self.has_user_of(other)
+            && Uri::parse(&other.contact).is_ok_and(|contact| self.is_for(&contact))
+            && (self.registered_as == other.registered_as || other.public_identities.iter().any(|it| self.lists(it)))
+    }
+
+    /// Whether this URI is one of the public identities, as it stands.
+    pub fn lists(&self, uri: &str) -> bool {
+        self.public_identities.iter().any(|own| is_same_uri(own, uri))
+    }
+
+    /// Whether the phone may use this identity.
+    pub fn covers(&self, impu: &Impu) -> bool {
+        identity::covers(&self.public_identities, impu)
+    }
+
+    pub fn default_identity(&self) -> Option<Impu> {
+        Impu::parse(self.public_identities.iter().find(|own| !Wildcard::is_meant(own))?).ok()
+    }
+
+    pub fn expiry(&self) -> UnixTime {
+        UnixTime::from_millis(self.expires_at)
+    }
+
+    /// Whether the store may have gone back in time since this was written, given the present epoch of its entry.
+    pub fn is_unconfirmed(&self, present: &Epoch) -> bool {
+        self.epoch != present.id() && (self.epoch != 0 || present.loss_at().is_some())
+    }
+
     /// Whether the phone registered from this port, or listens at it.
     pub fn holds(&self, port: u16) -> bool {
         let listening_port = self.listening_port.or_else(|| self.sent_by.rsplit(':').next()?.parse().ok());
@@ -209,12 +160,12 @@ mod tests {
 
     #[test]
     fn an_entry_of_format_1_keeps_its_user_and_ports_when_another_user_joins() {
-        // The user `a`, a registration with the sent-by `h:5060` and the port 7, and a time in tag 4.
-        let mut entry = Association::decode(&b"\x0a\x01a\x1a\x0a\x32\x06h:5060\x38\x07\x20\x01"[..]).unwrap();
+        // The user `a`, a registration with the sent-by `h:5060`, the port 7 and an expiry, and a time in tag 4.
+        let stored = b"\x0a\x01a\x1a\x0c\x32\x06h:5060\x38\x07\x28\x01\x20\x01";
+        let mut entry = Association::decode(&stored[..]).unwrap().live(UnixTime::from_millis(0));
         assert_eq!([7, 5060, 5062].map(|port| entry.registrations[0].holds(port)), [true, true, false]);
-        assert_eq!(entry.users(), ["a"].into());
-        assert!(entry.remove(|impi, _| impi == "b").is_empty());
         entry.registrations.push(Registration { impi: "b".into(), ..Registration::default() });
-        assert_eq!(Association::decode(&*entry.encode_to_vec()).unwrap().users(), ["a", "b"].into());
+        let again = Association::decode(&*entry.encode_to_vec()).unwrap();
+        assert_eq!(again.registrations.iter().map(|it| &*it.impi).collect::<Vec<_>>(), ["a", "b"]);
     }
 }

@@ -53,7 +53,7 @@ pub enum Refusal {
     NotForUnregistered,
     #[error("Too many emergency requests from unregistered phones at this address")]
     TooManyUnregistered,
-    #[error("The state store is unavailable")]
+    #[error("{}", describe(.0))]
     Store(#[from] StoreError),
     #[error("No {0} answered")]
     Silent(&'static str),
@@ -69,8 +69,9 @@ impl Refusal {
         }
     }
 
-    pub fn is_store_outage(&self) -> bool {
-        matches!(self, Self::Store(StoreError::Unavailable { .. }))
+    /// Whether the P-CSCF could not find out who is registered, as against finding that the sender is not.
+    pub fn leaves_sender_unknown(&self) -> bool {
+        matches!(self, Self::Store(_) | Self::Recalling)
     }
 
     /// Of a REGISTER.
@@ -114,6 +115,11 @@ impl Refusal {
             }
             Self::NoSubscription | Self::NoDialog => cscf.refuse(request, Status::CALL_DOES_NOT_EXIST, self),
             Self::FlowFailed => cscf.refuse(request, Status::FLOW_FAILED, self),
+            // A 503 would say that this replica is out of service, and it serves every other phone.
+            Self::Store(error @ (StoreError::Unreadable { .. } | StoreError::TooLarge { .. })) => {
+                tracing::warn!(peer = %flow.remote, %error, "cannot use a phone's record");
+                cscf.defer(request, Status::SERVER_INTERNAL_ERROR, self)
+            }
             Self::Store(error) => {
                 tracing::debug!(%error, "cannot use the IP address check table");
                 cscf.defer(request, Status::SERVICE_UNAVAILABLE, self)
@@ -124,6 +130,18 @@ impl Refusal {
             Self::Silent(_) => cscf.refuse(request, Status::SERVER_TIMEOUT, self),
             Self::Unavailable(_) => cscf.defer(request, Status::SERVER_INTERNAL_ERROR, self),
         }
+    }
+}
+
+/// The id of a record can name another phone, so only the log has it.
+fn describe(error: &StoreError) -> String {
+    match error {
+        StoreError::Unavailable { .. } => "The state store is unavailable".into(),
+        StoreError::Unreadable { kind, fault, .. } => format!("The P-CSCF's {kind} record for this phone {fault}"),
+        StoreError::Contended { kind, .. } => {
+            format!("Too many requests are changing the P-CSCF's {kind} record at once")
+        }
+        other => format!("The P-CSCF cannot store its record: {other}"),
     }
 }
 

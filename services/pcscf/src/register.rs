@@ -55,10 +55,9 @@ impl Pcscf {
     ) -> Result<Response, Refusal> {
         let proposal = self.agree(request, phone, registrant)?;
         self.check_required(&proposal, registrant)?;
-        // Most REGISTERs without credentials are challenged, and need no look at the table.
-        let found = match registrant.credentials {
-            Some(_) => Some(self.associations.at(phone.place()).await?),
-            None => None,
+        let found = match needs_table(phone, registrant) {
+            true => Some(self.entries_to_vouch(phone).await?),
+            false => None,
         };
         let is_known = found
             .as_ref()
@@ -69,14 +68,14 @@ impl Pcscf {
         let token = self.path_token(request, phone, registrant, intent);
         let path = self.add_path(&mut copy, &token, intent);
         let mut response = self.send_to_icscf(copy).await?;
-        if response.status() == Status::UNAUTHORIZED {
+        if found.is_none() && response.status() == Status::SERVER_INTERNAL_ERROR {
+            // The I-CSCF does not say why no S-CSCF would serve. If it is the store that we share, this names it.
+            self.associations.get(&phone.place().keys().0).await?;
+        } else if response.status() == Status::UNAUTHORIZED {
             let holder = agreement::holder(phone, registrant, intent);
             self.secure_challenge(&mut response, &proposal, phone, registrant, holder).await?;
         } else if response.status().is_success() {
-            let found = match found {
-                Some(found) => found,
-                None => self.associations.at(phone.place()).await?,
-            };
+            let is_implied = self.take_implied_grant(&mut response);
             let accepted = Accepted {
                 phone,
                 registrant,
@@ -88,17 +87,17 @@ impl Pcscf {
                 pcscf: &self.core_name,
                 path: &path,
                 token: &token,
-                watch_id: self.settings.watch_registrations.then(|| self.cscf.context.entropy.u64()),
+                watch_id: self.watch_id(is_implied),
                 keep_alive: self.first_keep_alive(phone, intent.is_outbound),
             };
-            let displaced = self.associations.record(&accepted, &found).await?;
+            let displaced = self.associations.record(&accepted, found.as_ref()).await?;
             self.note_displaced(&accepted, &displaced);
             self.note_flow(&accepted).await?;
             if let Some((ipsec, over)) = self.access.ipsec.as_ref().zip(phone.protected()) {
                 let until = self.associations.at(phone.place()).await?.last_expiry();
                 for holder in ipsec.accepted(over, until).await? {
                     let entry = self.associations.get(&holder.to_string()).await?;
-                    self.note_displaced(&accepted, &entry.unwrap_or_default().remove(|_, _| true));
+                    self.note_displaced(&accepted, &entry.unwrap_or_default().registrations);
                 }
             }
             self.add_flow_timer(&mut response, phone);
@@ -108,22 +107,22 @@ impl Pcscf {
     }
 
     fn path_token(&self, request: &Request, phone: &Phone, registrant: &Registrant<'_>, intent: Intent) -> FlowToken {
-        let (impi, is_only_way) = (registrant.impi.as_str(), intent.is_outbound || phone.is_behind_nat);
-        let mut token = FlowToken::new(phone, impi, is_only_way).held_by(self.siblings.own_address());
-        (token.is_emergency, token.issued_at) = (intent.is_emergency, self.cscf.context.clock.now().as_millis());
+        let (impi, is_only_way) = (&registrant.impi, intent.is_outbound || phone.is_behind_nat);
+        let mut token = FlowToken::new(phone, Some(impi), is_only_way).held_by(self.siblings.own_address());
+        token.is_emergency = intent.is_emergency;
         // Security associations are found by address and user, whichever set is the newest.
         if phone.protected().is_none() && (is_only_way || phone.flow.transport.is_reliable()) {
             token.device = moves::device(request, impi, intent);
         }
-        token
+        self.epochs.stamped(token)
     }
 
-    /// §5.2.2.1, and RFC 5626 §5.1. Returns our URI in Path.
+    /// §5.2.2.1, and RFC 5626 §5.1. Returns our URI in Path, as the phone will be told it.
     fn add_path(&self, request: &mut Request, token: &FlowToken, intent: Intent) -> String {
         let ob = if intent.is_outbound { ";ob" } else { "" };
         let path = format!("sip:{}@{};lr{ob}", token.seal(&self.cscf), self.core_name);
         let headers = request.headers_mut();
-        headers.append(header::PATH, format_args!("<{path}>"));
+        headers.append(header::PATH, format_args!("<{path}{}>", self.implied_parameter(token)));
         if !headers.has_token(HeaderName::REQUIRE, "path") {
             headers.append(HeaderName::REQUIRE, "path");
         }
@@ -139,6 +138,16 @@ impl Pcscf {
             let interval = if is_tcp { self.settings.tcp_flow_timer } else { self.settings.flow_timer };
             response.headers_mut().set(header::FLOW_TIMER, interval.as_secs());
         }
+    }
+}
+
+/// Whether the S-CSCF's verdict can depend on the sender being registered here. An unprotected REGISTER that has
+/// no nonce and no response is challenged, and an AKA response is judged by itself.
+fn needs_table(phone: &Phone, who: &Registrant<'_>) -> bool {
+    let follows_challenge = who.param("response").is_some() || who.param("nonce").is_some();
+    match phone.is_plain() {
+        true => follows_challenge && agreement::names_aka(who) != Some(true),
+        false => who.credentials.is_some(),
     }
 }
 

@@ -1,8 +1,10 @@
 //! What an operator can set in the P-CSCF.
 
+use std::ops::Deref;
 use std::time::Duration;
 
-use clap::ArgAction;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
 use ims_runtime::settings::duration;
 use ims_sip::{Scheme, Uri};
 
@@ -59,6 +61,68 @@ pub struct Settings {
 
     #[command(flatten)]
     pub ipsec: IpsecSettings,
+}
+
+/// The settings as `ims` reads them, where `--watch-registrations` has the third value `implied`, its default.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    pub settings: Settings,
+    /// With [`Settings::watch_registrations`], the Path asks for the reg event, and a SUBSCRIBE is sent only if the
+    /// S-CSCF does not grant that.
+    pub implies_subscription: bool,
+}
+
+const WATCH_REGISTRATIONS: &str = "watch_registrations";
+const IMPLIED: &str = "implied";
+
+impl From<Settings> for Config {
+    fn from(settings: Settings) -> Self {
+        Self { settings, implies_subscription: false }
+    }
+}
+
+impl Deref for Config {
+    type Target = Settings;
+
+    fn deref(&self) -> &Settings {
+        &self.settings
+    }
+}
+
+impl Args for Config {
+    fn augment_args(command: Command) -> Command {
+        Settings::augment_args(command).mut_args(with_implied)
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Settings::augment_args_for_update(command).mut_args(with_implied)
+    }
+}
+
+impl FromArgMatches for Config {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        Ok(Self { settings: Settings::from_arg_matches(matches)?, implies_subscription: says_implied(matches) })
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        self.implies_subscription = says_implied(matches);
+        self.settings.update_from_arg_matches(matches)
+    }
+}
+
+fn with_implied(arg: Arg) -> Arg {
+    if arg.get_id() != WATCH_REGISTRATIONS {
+        return arg;
+    }
+    let help = "How to learn that the network has ended or changed a registration: by its Path where the S-CSCF grants \
+                that and else by a SUBSCRIBE, always by a SUBSCRIBE, or not at all";
+    let values = PossibleValuesParser::new([IMPLIED, "true", "false"]).map(|value| value != "false");
+    arg.value_name("HOW").help(help).value_parser(values).default_value(IMPLIED)
+}
+
+fn says_implied(matches: &ArgMatches) -> bool {
+    matches.get_raw(WATCH_REGISTRATIONS).is_some_and(|mut values| values.any(|value| value == IMPLIED))
 }
 
 /// TS 33.203 §N.2.1.1 advises refusing such a phone, but few softphones use outbound.

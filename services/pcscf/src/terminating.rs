@@ -3,13 +3,14 @@
 //! The flow token alone says where it goes. The Request-URI is the phone's own Contact, and could name anyone.
 
 use ims_cscf::Relay;
-use ims_sip::{HeaderName, NameAddr, Request, Response, Status, proxy};
+use ims_sip::{HeaderName, Method, NameAddr, Request, Response, Status, proxy};
 use ims_store::StoreError;
 
-use crate::association::{Entries, Place};
+use crate::association::Place;
+use crate::entries::Entries;
 use crate::flow::FlowToken;
 use crate::identity::{self, Called};
-use crate::record::is_same_uri;
+use crate::record::{Registration, is_same_uri};
 use crate::refusal::Refusal;
 use crate::{Pcscf, border, dialog};
 
@@ -23,7 +24,7 @@ impl Pcscf {
         // While the store is unreachable, a dialog's token alone leads to the phone.
         let (token, is_store_up) = match self.newest_flow(token.clone()).await {
             Err(StoreError::Unavailable { .. }) => (token, false),
-            newest => (newest?, true),
+            newest => (newest.unwrap_or(token), true),
         };
         // An entry above the token is that of a replica that has passed the request on already.
         if let Some(holder) = token.replica().filter(|_| at == 0)
@@ -36,21 +37,32 @@ impl Pcscf {
         if let (Place::Ipsec(_), Some(ipsec)) = (place, &self.access.ipsec) {
             ipsec.check_resumed()?;
         }
-        let found = match token.is_unregistered() || !is_store_up {
+        // An ACK follows the phone's own 2xx within seconds, so the port is still that phone's.
+        let is_ack = request.method() == Method::Ack && !token.is_from_path();
+        let route = request.headers().list(HeaderName::ROUTE).nth(at).and_then(|route| NameAddr::parse(route).ok());
+        let has_path = |it: &Registration| route.is_some_and(|route| is_same_uri(route.uri().as_str(), &it.path));
+        let found = match token.is_unregistered() || !is_store_up || is_ack {
             true => Entries::default(),
-            false => match self.associations.at(place).await {
-                Err(StoreError::Unavailable { .. }) if !token.is_from_path() => Entries::default(),
+            false => match self.entries_for(&token, place, has_path).await {
+                Err(_) if !token.is_from_path() => Entries::default(),
                 found => found?,
             },
         };
-        let token = with_user_of_path(token, request, at, &found);
+        // Without credentials, the private identity in a Path's token is made from To and need not be the entry's.
+        let token = match found.registrations().find(|it| has_path(it)) {
+            Some(registration) => token.for_user_of(registration),
+            None => token,
+        };
         let way = match self.access.way_to(&token, &found) {
-            None if self.was_lost(&token, &found).await? => self.access.open_way(&token),
+            None if self.was_lost(&token, &found).await? => {
+                Box::pin(self.restore_callee(request, &token, &found)).await?;
+                self.access.open_way(&token)
+            }
             way => way,
         };
         let way = way.ok_or(Refusal::FlowFailed)?;
-        let own = found.registrations().filter(|(impi, it)| token.is_of(impi) && !it.is_emergency);
-        let called = is_initial.then(|| Called::of(request, own.map(|(_, it)| it)));
+        let own = found.registrations().filter(|it| token.has_user_of(it) && !it.is_emergency);
+        let called = is_initial.then(|| Called::of(request, own));
 
         let mut copy = proxy::forward(request);
         copy.headers_mut().remove(HeaderName::ROUTE);
@@ -63,15 +75,6 @@ impl Pcscf {
         let relay = Relay::new(&self.cscf)
             .editing(move |request, response| correct(request, response, called.as_ref(), record_route.as_deref()));
         Ok(relay.with(proxy::OnFailure(way.send(copy), Status::FLOW_FAILED)))
-    }
-}
-
-/// Without credentials, the private identity in a Path's token is made from To and need not be the entry's.
-fn with_user_of_path(token: FlowToken, request: &Request, at: usize, found: &Entries) -> FlowToken {
-    let route = request.headers().list(HeaderName::ROUTE).nth(at).and_then(|route| NameAddr::parse(route).ok());
-    match found.registrations().find(|(_, it)| route.is_some_and(|route| is_same_uri(route.uri().as_str(), &it.path))) {
-        Some((impi, _)) => token.for_user(impi),
-        None => token,
     }
 }
 

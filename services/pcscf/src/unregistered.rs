@@ -18,8 +18,6 @@ use crate::phone::Phone;
 use crate::refusal::Refusal;
 use crate::{Pcscf, agreement};
 
-/// The user in the flow token of an unregistered caller. No private identity is empty.
-const NOBODY: &str = "";
 const CALLS_A_MINUTE: u32 = 10;
 const DIALOG_REQUESTS_A_MINUTE: u32 = 600;
 const ROAMER_EXPIRES: u32 = 3600;
@@ -41,13 +39,6 @@ fn take(allowance: &Mutex<Allowance>, source: IpAddr) -> Result<(), Refusal> {
     allowance.lock().take(Source::from(source), Instant::now()).then_some(()).ok_or(Refusal::TooManyUnregistered)
 }
 
-impl FlowToken {
-    /// Whether this is the dialog of an emergency call from a phone that was not registered.
-    pub fn is_unregistered(&self) -> bool {
-        self.is_emergency && self.is_of(NOBODY)
-    }
-}
-
 impl Pcscf {
     pub(crate) fn serves_unregistered(&self) -> bool {
         self.settings.emergency_unregistered && self.settings.emergency_route.is_some()
@@ -60,7 +51,7 @@ impl Pcscf {
         }
         take(&self.source_limits.calls, phone.flow.remote.ip())?;
         // Security associations outlast their registration, and are found by their user.
-        let user = phone.protected().map_or(NOBODY, |over| &over.impi);
+        let user = phone.protected().map(|over| &over.impi);
         Ok(FlowToken::new(phone, user, phone.is_behind_nat).held_by(self.siblings.own_address()))
     }
 

@@ -1,4 +1,4 @@
-//! The P-CSCF's own subscription to each registration (TS 24.229 §5.2.3).
+//! The P-CSCF's own subscription to each registration (TS 24.229 §5.2.3), where it is not [implied](crate::implied).
 //!
 //! It is stored in the registration's entry and driven by that entry's timer, so it costs the 200 nothing and any
 //! replica can carry it on.
@@ -29,11 +29,10 @@ impl Pcscf {
     pub(crate) async fn on_timer(self: Arc<Self>, due: Due<Association>) -> Result<(), StoreError> {
         let (clock, key) = (self.cscf.context.clock, &due.id);
         let fired_at = clock.now();
-        let entry = due.record.without_expired(fired_at);
+        let entry = due.record.live(fired_at);
         self.start_keep_alive(key, &entry, fired_at);
         let watched = entry.registrations.iter().filter_map(|it| Some((it, it.watch.as_ref()?)));
-        let wanted =
-            watched.filter(|(_, watch)| self.settings.watch_registrations && watch.due_at <= clock.now().as_millis());
+        let wanted = watched.filter(|(_, watch)| self.settings.watch_registrations && watch.due() <= clock.now());
         let asking = wanted.map(async |(it, watch)| (watch.id, self.subscribe(key, it, watch).await));
         let answers = join_all(asking.collect::<Vec<_>>()).await;
 
@@ -59,7 +58,7 @@ impl Pcscf {
         let headers = request.headers_mut();
         // The S-CSCF knows us by the Path of the registration, which may be another replica's.
         let us = format!("<sip:term@{}>", registration.pcscf);
-        let left = UnixTime::from_millis(registration.expires_at).since(self.cscf.context.clock.now());
+        let left = registration.expiry().since(self.cscf.context.clock.now());
         let token = self.cscf.seal(PURPOSE, key.as_bytes());
 
         headers.append(HeaderName::MAX_FORWARDS, 70);
@@ -67,7 +66,8 @@ impl Pcscf {
         headers.append(HeaderName::CALL_ID, format_args!("{:016x}", watch.id));
         headers.append(HeaderName::CSEQ, format_args!("{} SUBSCRIBE", watch.cseq.saturating_add(1)));
         // Only the replica that holds a phone's security associations can end them.
-        let host = if Holder::parse(key).is_some() { &registration.pcscf } else { &self.core_name };
+        let is_held = Holder::parse(key).is_some() && !self.is_gone(registration).await;
+        let host = if is_held { &registration.pcscf } else { &self.core_name };
         headers.append(HeaderName::CONTACT, format_args!("<sip:{token}@{host}>"));
         headers.append(header::EVENT, "reg");
         headers.append(HeaderName::ACCEPT, "application/reginfo+xml");
@@ -104,7 +104,7 @@ impl Registration {
 }
 
 /// A 480 with Retry-After is an I-CSCF that could not ask the HSS.
-fn says_not_registered(response: &Response) -> bool {
+pub fn says_not_registered(response: &Response) -> bool {
     matches!(response.status(), Status::NOT_FOUND | Status::TEMPORARILY_UNAVAILABLE)
         && !response.headers().contains(HeaderName::RETRY_AFTER)
 }
@@ -112,7 +112,7 @@ fn says_not_registered(response: &Response) -> bool {
 impl Watch {
     fn confirm(&mut self, ok: &Response, now: UnixTime) {
         self.cseq = self.cseq.saturating_add(1);
-        self.due_at = refresh_time(ok.expires().map_or(USUAL_EXPIRY, u64::from), now);
+        self.due_at = (now + refresh_after(ok.expires().map_or(USUAL_EXPIRY, u64::from))).as_millis();
         let Some(target) = ok.contacts().find_map(Contact::address) else { return };
         let dialog = self.dialog.get_or_insert_with(|| {
             let mut route: Vec<_> = ok.headers().list(HeaderName::RECORD_ROUTE).map(String::from).collect();
@@ -125,13 +125,11 @@ impl Watch {
     /// Gives up the dialog for a new one: at once the first time, and then after ever longer pauses.
     pub fn start_again(&mut self, now: UnixTime, id: u64) {
         let pause = if self.failures == 0 { 0 } else { LONGEST_PAUSE.min(4 << self.failures.min(10)) };
-        let due_at = (now + Duration::from_secs(pause)).as_millis();
-        *self = Self { id, due_at, failures: self.failures.saturating_add(1), ..Self::default() };
+        *self = Self { failures: self.failures.saturating_add(1), ..Self::new(id, now + Duration::from_secs(pause)) };
     }
 }
 
 /// §5.2.3: ten minutes before the end of a subscription, or half way through a short one.
-fn refresh_time(expires: u64, now: UnixTime) -> u64 {
-    let seconds = if expires > 2 * REFRESH_MARGIN { expires - REFRESH_MARGIN } else { expires.div_ceil(2) };
-    (now + Duration::from_secs(seconds)).as_millis()
+fn refresh_after(expires: u64) -> Duration {
+    Duration::from_secs(if expires > 2 * REFRESH_MARGIN { expires - REFRESH_MARGIN } else { expires.div_ceil(2) })
 }

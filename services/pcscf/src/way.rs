@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 use ims_sip::{ClientTransaction, ConnectionId, Endpoint, Flow, Request, SendOptions, Target, Transport};
 
 use crate::access::Ways;
-use crate::association::{Entries, Place};
+use crate::association::Place;
+use crate::entries::Entries;
 use crate::flow::FlowToken;
 
 pub struct Way<'a> {
@@ -42,12 +43,14 @@ impl Ways {
         let (place, remote) = token.place().zip(token.remote())?;
         let is_there = match place {
             Place::Address(_) => {
-                let is_taken = |there: SocketAddr| found.has_other_at(there.port(), |impi| token.is_of(impi));
-                let user = found.user_at(remote.port());
+                let is_taken = |there: SocketAddr| found.rivals_of(token).any(|it| it.holds(there.port()));
+                let registered = found.registrations().find(|it| it.port == u32::from(remote.port()));
                 !token.listens_at().is_some_and(is_taken)
-                    && user.map_or(!token.is_from_path(), |impi| token.is_of(impi))
+                    && registered.map_or(!token.is_from_path(), |it| token.has_user_of(it))
             }
-            Place::Tls(_) | Place::Ipsec(_) => found.is_of(|impi| token.is_of(impi)).unwrap_or(!token.is_from_path()),
+            Place::Tls(_) | Place::Ipsec(_) => {
+                found.registrations().next().map_or(!token.is_from_path(), |it| token.has_user_of(it))
+            }
         };
         is_there.then(|| self.open_way(token)).flatten()
     }

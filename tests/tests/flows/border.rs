@@ -18,7 +18,7 @@ async fn the_pcscf_adds_path_its_network_and_a_charging_vector() {
     assert_eq!(first.uri().as_str(), "sip:scscf1.home1.net");
     assert_eq!(first.max_forwards(), Some(68));
     let [path] = lines(first.headers(), "Path")[..] else { panic!("{first}") };
-    assert!(path.ends_with("@10.0.0.1:5070;lr>") && !path.contains("198.51.100.2"), "{path}");
+    assert!(path.contains("@10.0.0.1:5070;lr;reg=") && !path.contains("198.51.100.2"), "{path}");
     assert_eq!(lines(first.headers(), "Require"), ["path"]);
     assert_eq!(lines(first.headers(), "P-Visited-Network-ID"), ["\"visited1.net\""]);
     let [one, other] = [first, second].map(|request| lines(request.headers(), "P-Charging-Vector")[0]);
@@ -69,16 +69,27 @@ async fn keys_and_charging_stop_at_the_pcscf() {
 #[tokio::test(start_paused = true)]
 async fn integrity_protected_follows_the_ip_address_check_table() {
     let ims = Ims::start().await;
-    let mut ue = ims.handset();
+    let mut ue = ims.alice();
     let answer = ue.challenged(600).await;
     assert_eq!(protection(&ims), None);
     ue.send(answer).await.status_is(200);
     assert_eq!(protection(&ims).unwrap(), "ip-assoc-pending");
-    ue.ask(600).await.status_is(401);
+    ue.ask(600).await.status_is(200);
     assert_eq!(protection(&ims).unwrap(), "ip-assoc-yes");
     ims.advance(601).await;
     ue.ask(600).await.status_is(401);
     assert_ne!(protection(&ims).as_deref(), Some("ip-assoc-yes"));
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_address_never_vouches_for_a_sim() {
+    let ims = Ims::start().await;
+    let mut ue = ims.handset();
+    ue.register(600).await.status_is(200);
+    assert_eq!(protection(&ims).unwrap(), "ip-assoc-pending");
+    ue.ask(600).await.status_is(401);
+    assert_eq!(protection(&ims).unwrap(), "ip-assoc-pending");
     ims.finish().await;
 }
 
@@ -315,7 +326,7 @@ async fn a_giba_registration_gets_an_entry_that_vouches_for_no_credentials() {
 
 #[tokio::test(start_paused = true)]
 async fn an_emergency_registration_has_its_own_place_in_the_entry() {
-    let ims = Ims::start().await;
+    let ims = Ims::with_flags(super::watching::DIALOG).await;
     let mut alice = ims.alice();
     let sos = |request| with(request, "Contact", "<sip:alice@198.51.100.2:5060;sos>");
     alice.register(600).await.status_is(200);

@@ -208,3 +208,16 @@ async fn a_caller_cannot_keep_a_call_from_the_network_nor_its_route_for_ever() {
     outcome(&alice, calling.request(Method::Info)).await.status_is(481);
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_bye_is_not_delivered_to_the_next_user_of_the_port() {
+    let ims = Ims::start().await;
+    let (mut alice, mut bob) = ims.alice_and_bob().await;
+    let (_, mut called) = connect(&mut alice, BOB, &mut bob).await;
+    drop(alice);
+    let mut next = ims.bob_at("198.51.100.2:5060");
+    next.register(600).await.status_is(200);
+    outcome(&bob, called.request(Method::Bye)).await.status_is(430);
+    next.assert_quiet().await;
+    ims.finish().await;
+}

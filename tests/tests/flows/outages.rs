@@ -140,7 +140,7 @@ async fn what_cannot_be_stored_gets_no_200_and_lapses_at_the_hss() {
         tokio::time::sleep(Duration::from_millis(100)).await;
         ims.store.set_available(false);
     };
-    tokio::join!(ue.send(answer), outage).0.status_is(500);
+    tokio::join!(ue.send(answer), outage).0.status_is(503);
     assert!(ims.is_registered(Ims::IMSI).await);
 
     ims.store.set_available(true);

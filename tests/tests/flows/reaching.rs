@@ -210,7 +210,7 @@ struct Settings {
     #[command(flatten)]
     cscf: ims_cscf::Settings,
     #[command(flatten)]
-    pcscf: ims_pcscf::Settings,
+    pcscf: ims_pcscf::Config,
 }
 
 /// A second P-CSCF on the loopback interface, which the core knows by the address of the first.
@@ -249,7 +249,7 @@ impl Loopback {
         let core = cscf.endpoint_config(Side::Core, SPARE_PCSCF_CORE.parse().unwrap(), PCSCF_CORE.parse().ok());
         let access = ims_pcscf::Access { tls: Some(tls), ..plain.into() };
         let core = Endpoint::attach(&ims.network, core).unwrap();
-        ims_pcscf::start(&cscf, settings.pcscf, access, core, &ims.store);
+        ims_pcscf::start_with(&cscf, settings.pcscf, access, core, &ims.store);
         this
     }
 

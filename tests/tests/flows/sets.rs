@@ -1,11 +1,12 @@
 //! The lifetimes of security associations, and the hand-over between sets (TS 24.229 §5.2.2.2, TS 33.203 §7.4).
 
-use ims_sip::Transport;
+use ims_sip::{HeaderName, Status, Transport};
 
 use super::rig::dialog::{RegDialog, is_last};
 use super::rig::handset::{Handset, Set};
 use super::rig::{Expect, Ims, PCSCF, PCSCF_CORE, Plan, with_credential};
 use super::sec_agree::{IPSEC, SECOND, SECOND_SIM, protection};
+use super::selection::stand_in;
 
 async fn subscribe(handset: &mut Handset, set: &Set) -> RegDialog {
     let mut dialog = RegDialog::of(&handset.ue);
@@ -275,12 +276,20 @@ async fn a_notify_that_comes_before_the_sets_are_read_again_is_only_put_off() {
 #[tokio::test(start_paused = true)]
 async fn without_the_store_no_set_is_made() {
     let ims = Ims::with_flags(IPSEC).await;
-    ims.advance(1).await;
-    ims.store.set_available(false);
     let mut handset = ims.protected_handset();
+    let first = handset.ue.phone.register(600);
+    handset.ue.send(first).await.status_is(401);
+    // An S-CSCF that still has its store.
+    let challenge = ims.responses_from("10.1.0.1")[0].headers().get(HeaderName::WWW_AUTHENTICATE).unwrap().to_owned();
+    stand_in(&ims, "10.1.0.1:5090", move |request| {
+        request.response(Status::UNAUTHORIZED).with_header(HeaderName::WWW_AUTHENTICATE, &challenge)
+    })
+    .await;
+    ims.store.set_available(false);
     let mut request = handset.register_request(600);
-    request.headers_mut().remove(ims_sip::HeaderName::AUTHORIZATION);
+    request.headers_mut().remove(HeaderName::AUTHORIZATION);
     handset.ue.send(request).await.status_is(503);
+    assert_eq!(ims.registrar_said("10.1.0.1"), [401, 401]);
     assert_eq!(ims.esp_sets(), 0);
     ims.finish().await;
 }

@@ -59,7 +59,7 @@ pub struct Dev {
     #[command(flatten)]
     cscf: ims_cscf::Settings,
     #[command(flatten)]
-    pcscf: ims_pcscf::Settings,
+    pcscf: ims_pcscf::Config,
     #[command(flatten)]
     tls: Tls,
     #[command(flatten)]

@@ -87,7 +87,7 @@ impl Dev {
         if watcher.is_none() {
             role::start_pulse(&pcscf, &core.0, &state);
         }
-        ims_pcscf::start(&pcscf, self.pcscf.clone(), access, core, &state);
+        ims_pcscf::start_with(&pcscf, self.pcscf.clone(), access, core, &state);
         Ok(Some(Core { sip, tls, admin, hss, layout }))
     }
 }

@@ -17,7 +17,7 @@ pub struct Index {
     by_port: HashMap<(IpAddr, u32), Holder>,
     /// Who has a user's temporary set.
     challenged: HashMap<u64, Holder>,
-    by_expiry: BTreeSet<(u64, Holder)>,
+    by_expiry: BTreeSet<(UnixTime, Holder)>,
 }
 
 impl Index {
@@ -27,6 +27,10 @@ impl Index {
 
     pub fn get(&self, holder: Holder) -> Option<&Sets> {
         self.phones.get(&holder)
+    }
+
+    pub fn holders(&self) -> impl Iterator<Item = Holder> {
+        self.phones.keys().copied()
     }
 
     pub fn holder_of(&self, channel: Channel) -> Option<Holder> {
@@ -74,12 +78,12 @@ impl Index {
 
     /// A phone that has a set whose time is up.
     pub fn due(&self, now: UnixTime) -> Option<Holder> {
-        self.by_expiry.first().filter(|(at, _)| *at <= now.as_millis()).map(|(_, holder)| *holder)
+        self.by_expiry.first().filter(|(at, _)| *at <= now).map(|(_, holder)| *holder)
     }
 }
 
 fn ports(holder: Holder, sets: &Sets) -> impl Iterator<Item = (IpAddr, u32)> {
     let proven =
         sets.sets.iter().filter(|set| matches!(set.stage(), Stage::New | Stage::InUse) && !set.is_encapsulated);
-    proven.map(move |set| (holder.ip, set.peer.port_s))
+    proven.map(move |set| (holder.ip, set.peer().port_s))
 }

@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use ims_cscf::Cscf;
 use ims_esp::{Esp, Ledger, Progress};
 use ims_sip::{Channel, Endpoint};
@@ -15,6 +16,7 @@ use crate::IpsecSettings;
 
 const TICK: Duration = Duration::from_secs(1);
 const PAGE: usize = 1000;
+const SAVES_AT_ONCE: usize = 50;
 
 impl Ipsec {
     /// `sip_port` tells apart the P-CSCFs that share an IP address.
@@ -48,7 +50,7 @@ impl Ipsec {
     }
 
     async fn run(self: Arc<Self>) {
-        let shutdown = &self.cscf.context.shutdown;
+        let (shutdown, mut epoch_changes) = (&self.cscf.context.shutdown, self.table.epoch_changes());
         while !shutdown.is_stopping() {
             let mut pause = TICK;
             if !self.resumed.holds() {
@@ -65,21 +67,20 @@ impl Ipsec {
                 }
             }
             self.expire();
-            self.save_unsaved().await;
+            let changes = self.table.epoch_changes();
+            if changes != epoch_changes && self.resumed.holds() && self.mark_all_unsaved().await.is_ok() {
+                epoch_changes = changes;
+            }
+            if self.save_unsaved().await {
+                pause = Duration::ZERO;
+            }
             let _ = tokio::time::timeout(pause, shutdown.stopping()).await;
         }
     }
 
     async fn resume(&self) -> Result<(), StoreError> {
-        let (mut cursor, mut unusable) = (None, 0);
-        loop {
-            let page = self.table.scan(cursor.as_deref(), PAGE).await?;
-            unusable += page.records.into_iter().map(|(_, sets)| self.take_up(sets)).sum::<usize>();
-            cursor = page.next;
-            if cursor.is_none() {
-                break;
-            }
-        }
+        let mut unusable = 0;
+        self.for_each_stored(|sets| unusable += self.take_up(sets)).await?;
         if unusable > 0 {
             tracing::warn!(
                 unusable,
@@ -87,6 +88,39 @@ impl Ipsec {
             );
         }
         tracing::info!(phones = self.index.lock().len(), "resumed the stored security associations");
+        Ok(())
+    }
+
+    /// A record that cannot be read costs one phone its associations, and no other. The store sets a damaged one aside.
+    async fn for_each_stored(&self, mut visit: impl FnMut(Sets)) -> Result<(), StoreError> {
+        let mut cursor = None;
+        loop {
+            let page = self.table.survey(cursor.as_deref(), PAGE).await?;
+            for (id, found) in page.records {
+                match found {
+                    Ok((sets, _)) => visit(sets),
+                    Err(fault) => tracing::warn!(id, %fault, "passed over a phone's security associations"),
+                }
+            }
+            cursor = page.next;
+            if cursor.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// The store may have gone back in time. It can lack sets, have older sequence numbers, or have sets that have ended.
+    async fn mark_all_unsaved(&self) -> Result<(), StoreError> {
+        let mut holders: Vec<_> = self.index.lock().holders().collect();
+        self.for_each_stored(|sets| {
+            let Some(holder) = sets.holder().filter(|it| self.index.lock().get(*it).is_none()) else { return };
+            // Sets under another token key are left for the process that has it.
+            if sets.sets.iter().any(|set| set.activated(&self.cscf, holder.ip).is_some()) {
+                holders.push(holder);
+            }
+        })
+        .await?;
+        self.unsaved.lock().extend(holders);
         Ok(())
     }
 
@@ -122,20 +156,26 @@ impl Ipsec {
         outcome
     }
 
-    /// Stores the sets that changed while the store was unreachable, a page at a time and until a write fails again.
-    async fn save_unsaved(&self) {
-        for _ in 0..PAGE {
-            let Some(holder) = self.unsaved.lock().pop_first() else { return };
-            if self.save(holder).await.is_err() {
-                return;
+    /// Stores a page of the sets that the store lacks, unless it is unreachable. Returns whether to go on at once.
+    async fn save_unsaved(&self) -> bool {
+        for _ in 0..PAGE / SAVES_AT_ONCE {
+            let batch: Vec<_> = std::iter::from_fn(|| self.unsaved.lock().pop_first()).take(SAVES_AT_ONCE).collect();
+            let outcomes = join_all(batch.iter().map(|holder| self.save(*holder))).await;
+            if outcomes.iter().any(|it| matches!(it, Err(StoreError::Unavailable { .. }))) {
+                self.unsaved.lock().extend(batch);
+                return false;
+            }
+            if batch.len() < SAVES_AT_ONCE {
+                return false;
             }
         }
+        true
     }
 
     fn note(&self, channel: Channel, progress: Progress) -> Option<Holder> {
         let mut index = self.index.lock();
         let holder = index.holder_of(channel)?;
-        index.get_mut(holder)?.get_mut(channel)?.counters = progress.into();
+        index.get_mut(holder)?.get_mut(channel)?.counters = Some(progress.into());
         Some(holder)
     }
 }

@@ -15,6 +15,7 @@ use std::net::{IpAddr, SocketAddr};
 use ims_auth::{Ck, Ik};
 use ims_cscf::Cscf;
 use ims_esp::Esp;
+use ims_identity::Impi;
 use ims_ipsec::{Endpoint, Mode, Offer, Policy, SecurityList, Spi};
 use ims_runtime::{Condition, UnixTime};
 use ims_sip::{Channel, Flow, Transport};
@@ -50,7 +51,7 @@ pub struct Ipsec {
 /// The set that a request came over.
 pub struct Protected {
     pub holder: Holder,
-    pub impi: String,
+    pub impi: Impi,
     pub channel: Channel,
     pub stage: Stage,
     pub is_encapsulated: bool,
@@ -63,7 +64,7 @@ pub struct Protected {
 /// What a challenge makes a temporary set from.
 pub struct Challenged<'a> {
     pub holder: Holder,
-    pub impi: &'a str,
+    pub impi: &'a Impi,
     pub over: Option<Channel>,
     pub client: &'a SecurityList,
     pub chosen: Offer,
@@ -106,7 +107,7 @@ impl Ipsec {
         let local = self.address_of(holder, set)?;
         Some(Protected {
             holder,
-            impi: sets.impi.clone(),
+            impi: sets.impi.parse().ok()?,
             channel,
             stage: set.stage(),
             is_encapsulated: set.is_encapsulated,
@@ -126,7 +127,7 @@ impl Ipsec {
     }
 
     fn address_of(&self, holder: Holder, set: &Set) -> Option<SocketAddr> {
-        Some(SocketAddr::new(self.esp.address_for(holder.ip)?, set.local.port_s.try_into().ok()?))
+        Some(SocketAddr::new(self.esp.address_for(holder.ip)?, set.local().port_s.try_into().ok()?))
     }
 
     /// Makes the temporary set, and returns the Security-Server that describes it.
@@ -138,7 +139,7 @@ impl Ipsec {
             // The S-CSCF repeats its 401 for a REGISTER that comes twice, and the phone may have had the first.
             if let Some(set) = index.get(holder).and_then(|sets| sets.made_by(challenged.nonce)) {
                 let is_same = set.terms.as_ref().is_some_and(|it| it.client == challenged.client.fingerprint().0);
-                let server = set.local.endpoint().and_then(|local| self.security_server(local, &challenged));
+                let server = set.local().endpoint().and_then(|local| self.security_server(local, &challenged));
                 return server.filter(|_| is_same).ok_or(Disagreement::ClientChanged.into());
             }
             // Only a user's newest challenge can be answered, so a stranger who knows one identity costs one set.
@@ -150,7 +151,7 @@ impl Ipsec {
                 return Err(Refusal::TooManyPhones);
             }
             let (ip, is_emergency) = (holder.ip.to_string(), holder.is_emergency);
-            let absent = Sets { impi: impi.into(), ip, is_emergency, sets: Vec::new() };
+            let absent = Sets { impi: impi.to_string(), ip, is_emergency, sets: Vec::new() };
             let (server, _) = self.change(&mut index, holder, absent, |sets, now| {
                 sets.make_room(over, now);
                 let (set, server) = (0..SPI_DRAWS).find_map(|_| self.temporary_set(sets, &challenged, now))?;
@@ -196,11 +197,11 @@ impl Ipsec {
             expires_at: (now + AWAIT_AUTH).as_millis(),
             suite: chosen.suite.to_string(),
             is_encapsulated: chosen.mode == Mode::UdpEncapsulatedTunnel,
-            local: local.into(),
-            peer: chosen.endpoint.into(),
+            local: Some(local.into()),
+            peer: Some(chosen.endpoint.into()),
             keys: Set::seal_keys(&self.cscf, ck, ik),
             terms: Some(Box::new(terms)),
-            counters: Default::default(),
+            counters: Some(Default::default()),
             made_at: now.as_millis(),
         };
         self.esp.install(set.activated(&self.cscf, holder.ip)?).ok()?;
@@ -210,8 +211,9 @@ impl Ipsec {
     /// TS 33.203 §7.4: the server port stays, and each set of a phone has another client port.
     fn draw_endpoint(&self, sets: &Sets) -> Option<Endpoint> {
         let spi = || Spi::new(u32::from_be_bytes(self.cscf.context.entropy.bytes()).max(256));
-        let is_spare = |port: &_| sets.sets.iter().all(|set| set.local.endpoint().is_none_or(|it| it.port_c != *port));
-        let kept = sets.sets.last().and_then(|set| set.local.endpoint()).map(|it| it.port_s);
+        let is_spare =
+            |port: &_| sets.sets.iter().all(|set| set.local().endpoint().is_none_or(|it| it.port_c != *port));
+        let kept = sets.sets.last().and_then(|set| set.local().endpoint()).map(|it| it.port_s);
         let port_s = kept.unwrap_or(self.esp.server_port());
         let port_c = self.esp.client_ports().iter().copied().find(|port| *port != port_s && is_spare(port))?;
         Some(Endpoint { spi_c: spi()?, spi_s: spi()?, port_c, port_s })
@@ -246,6 +248,11 @@ impl Ipsec {
     /// The network has ended the last registration that these sets were for.
     pub async fn deregistered(&self, holder: Holder, channels: &[Channel]) -> Result<(), Refusal> {
         self.update(holder, |sets, now| sets.close(channels, now)).await.map(drop)
+    }
+
+    /// The network has made the last registration that these sets are for end at `until`.
+    pub async fn shortened(&self, holder: Holder, channels: &[Channel], until: UnixTime) -> Result<(), Refusal> {
+        self.update(holder, |sets, _| sets.shorten(channels, until)).await.map(drop)
     }
 
     async fn update(&self, holder: Holder, edit: impl FnOnce(&mut Sets, UnixTime)) -> Result<Vec<Holder>, Refusal> {

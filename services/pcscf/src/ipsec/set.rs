@@ -10,96 +10,10 @@ use ims_ipsec::{Associations, Endpoint, Mode, Spi};
 use ims_runtime::UnixTime;
 use ims_sip::Channel;
 
+use crate::stored::{Counters, End};
+pub use crate::stored::{Set, Stage, Terms};
+
 const KEYS: &str = "esp-keys";
-
-/// Where a set is in its life (TS 24.229 §5.2.2.2).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
-pub enum Stage {
-    /// Made by a challenge. It carries nothing but the REGISTER that answers.
-    Temporary = 0,
-    /// The answer was right, and the phone has yet to show that it heard so.
-    New = 1,
-    InUse = 2,
-    /// Replaced. Transactions that began on it can finish.
-    Old = 3,
-    /// A temporary set whose attempt has ended. It only repeats the last response.
-    Failed = 4,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-#[prost(skip_debug)]
-pub struct Set {
-    #[prost(enumeration = "Stage", tag = "1")]
-    pub stage: i32,
-    /// The SIP-level lifetime, in milliseconds since 1970.
-    #[prost(uint64, tag = "2")]
-    pub expires_at: u64,
-    /// `alg/ealg`.
-    #[prost(string, tag = "3")]
-    pub suite: String,
-    #[prost(bool, tag = "4")]
-    pub is_encapsulated: bool,
-    #[prost(message, required, tag = "5")]
-    pub local: End,
-    #[prost(message, required, tag = "6")]
-    pub peer: End,
-    /// CK and IK, encrypted with the token key.
-    #[prost(string, tag = "7")]
-    pub keys: String,
-    /// While it is temporary.
-    #[prost(message, optional, boxed, tag = "8")]
-    pub terms: Option<Box<Terms>>,
-    #[prost(message, required, tag = "9")]
-    pub counters: Counters,
-    #[prost(uint64, tag = "10")]
-    pub made_at: u64,
-}
-
-#[derive(Clone, Copy, PartialEq, prost::Message)]
-pub struct End {
-    #[prost(fixed32, tag = "1")]
-    pub spi_c: u32,
-    #[prost(fixed32, tag = "2")]
-    pub spi_s: u32,
-    #[prost(uint32, tag = "3")]
-    pub port_c: u32,
-    #[prost(uint32, tag = "4")]
-    pub port_s: u32,
-}
-
-/// What the answer to a challenge is held to.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Terms {
-    /// The fingerprints of the Security-Client that was challenged, and of our Security-Server.
-    #[prost(bytes = "vec", tag = "1")]
-    pub client: Vec<u8>,
-    #[prost(bytes = "vec", tag = "2")]
-    pub server: Vec<u8>,
-    #[prost(string, tag = "3")]
-    pub nonce: String,
-    /// The challenged REGISTER came unprotected, so the phone has no earlier set.
-    #[prost(bool, tag = "4")]
-    pub is_initial: bool,
-}
-
-/// [`Progress`], field by field.
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Counters {
-    #[prost(uint32, tag = "1")]
-    received_at_client: u32,
-    #[prost(uint32, tag = "2")]
-    received_at_server: u32,
-    #[prost(uint32, tag = "3")]
-    limit_at_client: u32,
-    #[prost(uint32, tag = "4")]
-    limit_at_server: u32,
-    #[prost(uint32, optional, tag = "5")]
-    outer_port: Option<u32>,
-    #[prost(string, tag = "6")]
-    inner_local: String,
-    #[prost(string, tag = "7")]
-    inner_peer: String,
-}
 
 impl Set {
     pub fn seal_keys(cscf: &Cscf, ck: &Ck, ik: &Ik) -> String {
@@ -107,14 +21,26 @@ impl Set {
     }
 
     pub fn channel(&self) -> Channel {
-        Channel(self.local.spi_s.into())
+        Channel(self.local().spi_s.into())
+    }
+
+    pub fn local(&self) -> End {
+        self.local.unwrap_or_default()
+    }
+
+    pub fn peer(&self) -> End {
+        self.peer.unwrap_or_default()
+    }
+
+    pub fn expiry(&self) -> UnixTime {
+        UnixTime::from_millis(self.expires_at)
     }
 
     /// A store that fails over can lose its last writes. So after a restart, sending also skips a number for each
     /// millisecond of the set's life, which is more than any phone is sent.
     pub fn skip_ahead(&mut self, now: UnixTime) {
         let age = now.as_millis().saturating_sub(self.made_at).min((u32::MAX / 2).into()) as u32;
-        let Counters { limit_at_client, limit_at_server, .. } = &mut self.counters;
+        let Counters { limit_at_client, limit_at_server, .. } = self.counters.get_or_insert_default();
         [limit_at_client, limit_at_server].into_iter().for_each(|limit| *limit = age.max(*limit));
     }
 
@@ -123,19 +49,19 @@ impl Set {
         let keys = cscf.open(KEYS, &self.keys)?;
         let (ck, ik) = keys.split_at_checked(16)?;
         let (ck, ik) = (Ck::from_slice(ck).ok()?, Ik::from_slice(ik).ok()?);
-        let (suite, local, remote) = (self.suite.parse().ok()?, self.local.endpoint()?, self.peer.endpoint()?);
+        let (suite, local, remote) = (self.suite.parse().ok()?, self.local().endpoint()?, self.peer().endpoint()?);
         Some(ims_esp::Set {
             associations: Associations::new(suite, &ck, &ik, local, remote).ok()?,
             mode: if self.is_encapsulated { Mode::UdpEncapsulatedTunnel } else { Mode::Transport },
             peer,
-            progress: self.counters.progress(),
+            progress: self.counters.as_ref()?.progress(),
         })
     }
 }
 
 impl std::fmt::Debug for Set {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{:?} set {}", self.stage(), self.local.spi_s)
+        write!(f, "{:?} set {}", self.stage(), self.local().spi_s)
     }
 }
 

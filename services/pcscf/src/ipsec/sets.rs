@@ -12,6 +12,7 @@ use ims_store::{Change, Record};
 
 use super::set::{Set, Stage};
 use crate::flow::digest;
+pub use crate::stored::Sets;
 
 /// In use, new, temporary, and one that is closing. Each needs a client port of its own.
 pub const MAX_SETS: usize = 4;
@@ -46,23 +47,11 @@ impl fmt::Display for Holder {
     }
 }
 
-#[derive(Clone, PartialEq, prost::Message)]
-pub struct Sets {
-    #[prost(string, tag = "1")]
-    pub impi: String,
-    #[prost(string, tag = "2")]
-    pub ip: String,
-    #[prost(bool, tag = "3")]
-    pub is_emergency: bool,
-    /// Oldest first.
-    #[prost(message, repeated, tag = "4")]
-    pub sets: Vec<Set>,
-}
-
 impl Record for Sets {
     const KIND: &'static str = "esp";
     const FORMAT: u32 = 1;
     const SECRET: bool = false;
+    const REBUILDABLE: bool = true;
 }
 
 impl Sets {
@@ -85,7 +74,7 @@ impl Sets {
     /// The set for our requests. The new one takes over by itself when the other could not see a transaction out.
     pub fn for_sending(&self, now: UnixTime) -> Option<&Set> {
         let (in_use, new) = (self.at(Stage::InUse), self.at(Stage::New));
-        in_use.filter(|set| set.expires_at >= (now + CLOSING).as_millis()).or(new).or(in_use)
+        in_use.filter(|set| set.expiry() >= now + CLOSING).or(new).or(in_use)
     }
 
     /// Before a challenge to a REGISTER that came `over` a set, or unprotected. The last challenge's set is deleted,
@@ -156,6 +145,12 @@ impl Sets {
         ending.for_each(|set| set.close_as(set.stage(), now));
     }
 
+    /// The network has made the last registration end at `until`.
+    pub fn shorten(&mut self, channels: &[Channel], until: UnixTime) {
+        let ending = self.sets.iter_mut().filter(|set| channels.contains(&set.channel()));
+        ending.for_each(|set| set.expires_at = set.expiry().min(until + MARGIN).as_millis());
+    }
+
     pub fn established(&self) -> Vec<Channel> {
         self.sets.iter().filter(|set| set.stage() != Stage::Temporary).map(Set::channel).collect()
     }
@@ -170,15 +165,15 @@ impl Sets {
     }
 
     pub fn expire(&mut self, now: UnixTime) {
-        self.sets.retain(|set| set.expires_at > now.as_millis());
+        self.sets.retain(|set| set.expiry() > now);
     }
 
-    pub fn next_expiry(&self) -> Option<u64> {
-        self.sets.iter().map(|set| set.expires_at).min()
+    pub fn next_expiry(&self) -> Option<UnixTime> {
+        self.sets.iter().map(Set::expiry).min()
     }
 
     pub fn into_change(self, now: UnixTime) -> Change<Self> {
-        match self.sets.iter().map(|set| UnixTime::from_millis(set.expires_at)).max() {
+        match self.sets.iter().map(Set::expiry).max() {
             Some(last) => Change::put(self).ttl(last.since(now)),
             None => Change::delete(),
         }

@@ -41,7 +41,7 @@ struct Settings {
     #[command(flatten)]
     cscf: ims_cscf::Settings,
     #[command(flatten)]
-    pcscf: ims_pcscf::Settings,
+    pcscf: ims_pcscf::Config,
     #[command(flatten)]
     icscf: ims_icscf::Settings,
     #[command(flatten)]
@@ -173,7 +173,7 @@ impl Ims {
         endpoints.extend(ipsec.iter().map(|(_, listener)| listener.0.clone()));
         self.replicas.lock().insert(core.0.local_addr(), (endpoints, cscf.context.shutdown.clone()));
         let access = ims_pcscf::Access { ipsec, ..access.into() };
-        ims_pcscf::start(&cscf, self.settings.pcscf.clone(), access, core, &self.store);
+        ims_pcscf::start_with(&cscf, self.settings.pcscf.clone(), access, core, &self.store);
     }
 
     pub fn start_scscf(&self, pool: &Pool, address: &str) {
