@@ -173,11 +173,11 @@ async fn a_subscription_that_fails_is_tried_again_and_leaves_the_entry_alone() {
     let mut alice = ims.alice();
     ims.advance(1).await;
     alice.register(600).await.status_is(200);
-    ims.publish(|directory| directory.scscf[0].failed = true);
+    ims.publish(|directory| directory.scscf[0].replicas.clear());
     ims.advance(60).await;
     assert_eq!(ims.requests_to(ICSCF).iter().filter(|it| it.method() == Method::Subscribe).count(), 5);
+    ims.publish(|directory| directory.scscf[0] = pool(1, 1, &[]));
     assert_eq!(asserted(&ims, &alice).await.unwrap(), ALICE);
-    ims.publish(|directory| directory.scscf[0].failed = false);
     ims.advance(70).await;
     assert_eq!(own_subscribes(&ims).len(), 1);
     ims.finish().await;
