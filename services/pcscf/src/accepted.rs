@@ -53,6 +53,9 @@ impl Accepted<'_> {
         if let Some(bound) = bound {
             next.registrations.push(bound);
             next.keep_alive = self.keep_alive;
+            if self.is_tied_to_port {
+                next.bound_at = now.as_millis();
+            }
         }
         (next, displaced)
     }

@@ -15,6 +15,11 @@ impl Record for Association {
     const FORMAT: u32 = 2;
     const SECRET: bool = false;
     const REBUILDABLE: bool = true;
+
+    /// A reader of format 1 would take a second user for the first, and would lose a keep-alive by firing its timer.
+    fn format(&self) -> u32 {
+        if self.format_1_impi.is_empty() || self.keep_alive.is_some() { Self::FORMAT } else { 1 }
+    }
 }
 
 impl Association {
@@ -43,7 +48,12 @@ impl Association {
 
     /// The entry lives as long as its last registration, and its timer is its next SUBSCRIBE or keep-alive.
     pub fn into_change(self, now: UnixTime) -> Change<Self> {
-        let live = self.live(now);
+        let mut live = self.live(now);
+        if let [first, rest @ ..] = &live.registrations[..]
+            && rest.iter().all(|it| it.has_user_of(first))
+        {
+            live.format_1_impi = first.impi.clone();
+        }
         let Some(last) = live.last_expiry() else { return Change::delete() };
         let due = |it: &Registration| Some(it.watch.as_ref()?.due()).filter(|due| *due < it.expiry());
         let keep_alive = live.keep_alive.map(|it| it.due()).filter(|due| *due < last);

@@ -305,3 +305,37 @@ async fn security_associations_under_another_token_key_keep_no_phone_from_regist
     handset.authenticate(None, 3600).await;
     ims.finish().await;
 }
+
+/// An entry as the first release reads it.
+#[derive(PartialEq, prost::Message)]
+struct FirstFormat {
+    #[prost(string, tag = "1")]
+    impi: String,
+    #[prost(uint64, tag = "4")]
+    bound_at: u64,
+}
+
+impl Record for FirstFormat {
+    const KIND: &'static str = "association";
+    const FORMAT: u32 = 1;
+    const SECRET: bool = false;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replica_of_the_first_release_reads_every_entry_but_one_with_two_users_or_a_keep_alive() {
+    let ims = Ims::start().await;
+    let read = async |key| ims.store.table::<FirstFormat>().get(key).await.ok().map(|it| it.record.unwrap());
+    registered(ims.alice_at(PORT)).await;
+    let mut bob = registered(ims.bob_at("198.51.100.7:5062")).await;
+    assert_eq!(read("198.51.100.7").await, None);
+    bob.register(0).await.status_is(200);
+    assert_eq!(read("198.51.100.7").await.unwrap().impi, "alice@home1.net");
+
+    let mut bob = behind_nat(&ims, bob);
+    bob.register_with(600, outbound).await.status_is(200);
+    let flow = read("198.51.100.7:5062").await.unwrap();
+    assert!(flow.impi == "bob@home1.net" && flow.bound_at > read("198.51.100.7").await.unwrap().bound_at);
+    bob.register(600).await.status_is(200);
+    assert_eq!(read("198.51.100.7:5062").await, None);
+    ims.finish().await;
+}

@@ -40,6 +40,9 @@ impl Correction {
             if !entry.registrations.iter().any(is_in_the_way) {
                 entry.registrations.push(registration.clone());
                 entry.keep_alive = entry.keep_alive.or(*keep_alive);
+                if token.listens_at().is_none() {
+                    entry.bound_at = entry.bound_at.max(token.issued_at);
+                }
             }
         }
         if entry == had { Update::Keep(()) } else { Update::Write(entry.into_change(now), ()) }
