@@ -28,7 +28,7 @@ fn with_registrar(test: impl FnOnce(&mut dyn FnMut(Input) -> Step) -> usize) {
     let directory = tokio::sync::watch::channel(Arc::default()).1;
     let cscf = Cscf { context, domain, directory, settings: from_flags(&[]).unwrap() };
     let (settings, name): (Settings, _) = (from_flags(&[]).unwrap(), Name::of(&cscf.domain));
-    let request: Request = Message::parse(&REGISTER.as_bytes().to_vec().into()).unwrap().into_request().unwrap();
+    let request: Request = Message::parse(REGISTER).unwrap().into_request().unwrap();
     let register = Register::read(&request, &cscf.domain, &settings).unwrap();
     let (impi, now) = (register.registrant.impi.clone(), cscf.context.clock.now());
     let mut draft = Draft::new(impi, User::default(), Revision::ABSENT, now);
