@@ -6,6 +6,8 @@ mod bundled;
 mod call_servers;
 mod commands;
 mod completions;
+#[cfg(target_os = "linux")]
+mod cost;
 mod cx_tls;
 mod faults;
 mod handsets;
@@ -21,6 +23,8 @@ mod phone;
 #[cfg(target_os = "linux")]
 mod phone_calls;
 mod reg_event;
+#[cfg(target_os = "linux")]
+mod released;
 mod replicas;
 mod rig;
 mod rollback;

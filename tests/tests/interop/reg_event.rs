@@ -41,8 +41,17 @@ fn read(notify: &Request, contact_uri: &str) -> Notice {
 
 #[tokio::test]
 async fn sipp_is_told_the_full_state_then_shortened_then_the_end() {
+    shorten_and_end(false).await;
+}
+
+#[tokio::test]
+async fn the_same_goes_beside_a_subscription_dialog_of_the_pcscf() {
+    shorten_and_end(true).await;
+}
+
+async fn shorten_and_end(pcscf_subscribes: bool) {
     let Some(redis) = Redis::started().await.filter(|_| installed(&["sipp"])) else { return };
-    let core = Core::split(&redis, &[]).await;
+    let core = Core::split(&redis, if pcscf_subscribes { &["--watch-registrations=true"] } else { &[] }).await;
     let capture = Capture::of_sip(&core).await;
     let mut phone = Sipp::new(DIGEST_MD5, Target::udp(core.sip));
     let accepted = sipp::received(&phone.register(3600).await).pop().unwrap();
@@ -51,19 +60,23 @@ async fn sipp_is_told_the_full_state_then_shortened_then_the_end() {
     let full = read(&sipp::request(&mut watcher, 1).await, &phone.contact);
     assert_eq!(full.states, ["active", "active", "active", "registered"]);
     assert!((61..=3600).contains(&full.expires.unwrap()));
-    // The P-CSCF subscribes in its own time, and is to see the rest too.
+    // The P-CSCF is to see the rest too. A dialog begins with a NOTIFY, and an implied subscription does not.
     let pcscf = core.node("pcscf-0");
     let notifies = async || {
         let count = async |way| pcscf.metric("ims_sip_responses_total", &[way, r#"method="NOTIFY""#]).await;
         count(r#"direction="sent""#).await.saturating_sub(count(r#"direction="received""#).await)
     };
-    eventually("the P-CSCF has had a NOTIFY of its own", async || notifies().await >= 1).await;
+    let first = u64::from(pcscf_subscribes);
+    eventually("the P-CSCF is subscribed", async || notifies().await >= first).await;
 
     core.order("reauthenticate", DIGEST_MD5).await;
     let shortened = read(&sipp::request(&mut watcher, 2).await, &phone.contact);
     assert_eq!(shortened.states, ["active", "active", "active", "shortened"]);
     assert!((1..=60).contains(&shortened.expires.unwrap()));
     core.expect_bound(DIGEST_MD5, &phone.contact).await;
+    eventually("the P-CSCF has been told too", async || notifies().await > first).await;
+    let subscriptions = [r#"direction="sent""#, r#"method="SUBSCRIBE""#, r#"status="200""#];
+    assert_eq!(core.node("scscf-0").metric("ims_sip_responses_total", &subscriptions).await, 1 + first);
 
     core.order("deregister", DIGEST_MD5).await;
     let end = read(&sipp::request(&mut watcher, 3).await, &phone.contact);

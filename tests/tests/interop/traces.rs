@@ -21,9 +21,7 @@ const PHONES_TRACE: &str = "0af7651916cd43dd8448eb211c80319c";
 /// Sends four REGISTERs that each claim a sampled trace, and gives every span that the core exports until it stops.
 async fn spans_of_two_registrations(redis: &Redis, flags: &[&str]) -> Vec<Span> {
     let collector = Collector::start();
-    // The P-CSCF's own SUBSCRIBE is a trace too, which would come before the end of the test or not.
-    let mut core =
-        Core::split(redis, &[&["--otlp", &collector.url, "--watch-registrations=false"], flags].concat()).await;
+    let mut core = Core::split(redis, &[&["--otlp", &collector.url], flags].concat()).await;
     let claim = format!("00-{PHONES_TRACE}-b7ad6b7169203331-01");
     for subscriber in [AKA, DIGEST] {
         let mut handset = Handset::new(subscriber, core.sip);

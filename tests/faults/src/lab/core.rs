@@ -110,10 +110,12 @@ impl Core {
         let mut import = self.admin(["subscriber", "import"]);
         import.arg(file);
         // On a busy machine the store can miss its deadline, and an import is safe to repeat.
-        if output(&mut import).await.is_err() {
-            output(&mut import).await.context("cannot provision")?;
+        for _ in 0..3 {
+            if output(&mut import).await.is_ok() {
+                return Ok(());
+            }
         }
-        Ok(())
+        output(&mut import).await.map(drop).context("cannot provision")
     }
 
     pub async fn deregister(&self, imsi: &str) -> Result<()> {

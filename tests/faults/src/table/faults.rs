@@ -143,6 +143,8 @@ impl Scene<'_> {
                 self.stores.flush_state().await?;
                 // The flush lies between these moments.
                 [began, self.fleet.now()].into_iter().for_each(|at| self.fleet.allow(Allowance::OneEach(at)));
+                // Challenges are dropped once more when the core notices the new epoch.
+                self.fleet.allow(Allowance::InHand(began..self.fleet.now() + 2 * self.scale.grace));
                 sleep(outage).await;
             }
             Fault::FailOver(_) => {

@@ -229,6 +229,10 @@ impl Ims {
             tokio::time::advance(LONGEST_REGISTRATION).await;
             self.advance(70).await;
         }
+        // The last timers may have met a damaged record, which is then kept for a week.
+        if self.store.inventory().unwrap().iter().any(|name| name.contains("/damaged:")) {
+            tokio::time::advance(Duration::from_secs(7 * 24 * 3600)).await;
+        }
 
         self.refusals.assert_all_had_a_warning();
         self.assert_no_state();

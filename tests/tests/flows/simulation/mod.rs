@@ -130,7 +130,7 @@ async fn simulate(seed: u64, plan: Plan, faults: &[Fault]) -> [usize; 2] {
     let ims = Ims::planned(Plan { pools, subscribers: SUBSCRIBERS, seed, ..plan }).await;
     let weather = Weather::over(&ims.network, dice.u64());
     let mut phones = Simulated::all(&ims, &dice);
-    let (mut checker, mut last_round, mut in_doubt) = (ims.alice(), ims.store.snapshot(), 0);
+    let (mut checker, mut last_round) = (ims.alice(), ims.store.snapshot());
     for _ in 0..ROUNDS {
         let fault = faults[dice.u64() as usize % faults.len()];
         witness.1.push(fault);
@@ -152,17 +152,16 @@ async fn simulate(seed: u64, plan: Plan, faults: &[Fault]) -> [usize; 2] {
             match phone.standing {
                 Standing::Registered => assert_eq!(found, (200, 1, Some(200)), "{identity} is lost: {phone:?}"),
                 Standing::Deregistered => assert_eq!(found, (480, 0, Some(403)), "{identity} is back: {phone:?}"),
-                // Its request failed. It may have had all of its effect or none, and seldom a part.
+                // Its request failed, and has had all of its effect or none.
                 Standing::InDoubt => {
                     let states = [(200, 1, Some(200)), (480, 0, Some(403))];
-                    in_doubt += usize::from(!states.contains(&found));
+                    assert!(states.contains(&found), "{identity} is half registered, {found:?}: {phone:?}");
                     continue;
                 }
             }
             proved[usize::from(phone.standing == Standing::Deregistered)] += 1;
         }
     }
-    eprintln!("seed {seed}: half {in_doubt} proved {proved:?}");
     assert!(!ims.cx.take().contains(&"MAR AUTS".into()), "a card was sent an SQN that it had seen");
     drop((phones, weather));
     ims.finish().await;
