@@ -17,8 +17,10 @@ use crate::{Cause, Entry};
 
 /// The records that have entries waiting. Strangers can take 256 of these places.
 const MAX_WAITING: usize = 10_000;
-/// Long enough for a challenge and its answer to share a write.
+/// How long an entry waits for others of its record.
 pub const GATHERING: Duration = Duration::from_millis(250);
+/// A challenge waits longer, so that it shares a write with the answer of a slow SIM.
+const CHALLENGE_GATHERING: Duration = Duration::from_secs(2);
 /// The least time between two rounds of writes. Long rounds would hold up the registrations that they meet.
 const TURN: Duration = Duration::from_millis(10);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
@@ -80,18 +82,20 @@ impl Recorder {
             true => std::mem::take(&mut entry.impi),
             false => shared_id(entry.user()),
         };
-        shared.enqueue(id, [entry]);
+        shared.enqueue(id, [entry], if cause == Cause::Challenged { CHALLENGE_GATHERING } else { GATHERING });
     }
 }
 
 impl Shared {
-    fn enqueue(&self, id: String, entries: impl IntoIterator<Item = Entry>) {
+    fn enqueue(&self, id: String, entries: impl IntoIterator<Item = Entry>, wait: Duration) {
         let mut waiting = self.waiting.lock();
         if waiting.len() >= MAX_WAITING && !waiting.contains_key(&id) {
             self.dropped.inc_by(entries.into_iter().count() as u64);
         } else {
-            let new = || Waiting { due: Instant::now() + GATHERING - TURN, entries: Vec::with_capacity(2) };
-            self.merge(&mut waiting.entry(id).or_insert_with(new).entries, entries);
+            let due = Instant::now() + wait - TURN;
+            let record = waiting.entry(id).or_insert_with(|| Waiting { due, entries: Vec::with_capacity(2) });
+            record.due = record.due.min(due);
+            self.merge(&mut record.entries, entries);
             self.news.notify_one();
         }
     }
@@ -122,7 +126,8 @@ impl Shared {
         loop {
             let first = self.waiting.lock().values().map(|it| it.due).min();
             match first {
-                Some(due) => return sleep_until(due.max(earliest)).await,
+                // An entry that comes meanwhile may be due before a challenge is.
+                Some(due) => return sleep_until(due.min(Instant::now() + GATHERING - TURN).max(earliest)).await,
                 None => self.news.notified().await,
             }
         }
@@ -139,7 +144,7 @@ impl Shared {
                 let must_wait = *is_away.lock();
                 if must_wait || !self.write(&id, &entries).await {
                     *is_away.lock() = true;
-                    self.enqueue(id, entries);
+                    self.enqueue(id, entries, GATHERING);
                 }
             }
         };

@@ -37,7 +37,9 @@ pub enum Held {
     /// The user is ours, and has this profile. The HSS keeps no restoration information, so the bindings stand.
     Profile(UserData),
     /// No S-CSCF is assigned, or there is no such user.
-    Unassigned,
+    Unassigned {
+        has_just_left: bool,
+    },
     /// By the S-CSCF with this name.
     Elsewhere(String),
 }
@@ -123,11 +125,12 @@ impl Hss {
             ResultCode::Success if supports_restoration(&answer) => Ok(Held::Backup(asked.backup(answer))),
             ResultCode::Success => Ok(Held::Profile(answer.user_data.unwrap_or_default())),
             ResultCode::UserUnknown | ResultCode::IdentitiesDontMatch | ResultCode::IdentityNotRegistered => {
-                Ok(Held::Unassigned)
+                Ok(Held::Unassigned { has_just_left: false })
             }
             ResultCode::UnableToComply | ResultCode::IdentityAlreadyRegistered if !answer.server_name.is_empty() => {
                 Ok(Held::Elsewhere(answer.server_name))
             }
+            ResultCode::UnableToComply if answer.has_just_left => Ok(Held::Unassigned { has_just_left: true }),
             ResultCode::UnableToComply => self.assignment_of(impu, server_name).await,
             refused => Err(Refusal::from_hss(refused)),
         }
@@ -140,9 +143,9 @@ impl Hss {
         let answer = self.0.location_info(lir).await?;
         match answer.result() {
             ResultCode::UserUnknown | ResultCode::IdentityNotRegistered | ResultCode::UnregisteredService => {
-                Ok(Held::Unassigned)
+                Ok(Held::Unassigned { has_just_left: false })
             }
-            ResultCode::Success if answer.server_name.is_empty() => Ok(Held::Unassigned),
+            ResultCode::Success if answer.server_name.is_empty() => Ok(Held::Unassigned { has_just_left: false }),
             ResultCode::Success if !answer.server_name.eq_ignore_ascii_case(server_name) => {
                 Ok(Held::Elsewhere(answer.server_name))
             }

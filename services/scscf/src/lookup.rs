@@ -183,7 +183,7 @@ impl Scscf {
     pub(crate) async fn registered_at_hss(&self, impu: &Impu) -> Result<Vec<Impi>, Refusal> {
         match self.hss.backup(None, impu.as_str(), self.name.as_str()).await? {
             Held::Backup(backup) => Ok(backup.sharers),
-            Held::Profile(_) | Held::Unassigned => Ok(Vec::new()),
+            Held::Profile(_) | Held::Unassigned { .. } => Ok(Vec::new()),
             Held::Elsewhere(_) => Err(Refusal::Elsewhere),
         }
     }

@@ -17,7 +17,7 @@ use prost::Message;
 use tokio::time::{Instant, timeout};
 
 use crate::draft::Draft;
-use crate::record::{self, Challenge, Registration, User, Watch};
+use crate::record::{self, Challenge, REPEAT_WINDOW, Registration, User, Watch};
 use crate::refusal::Refusal;
 use crate::{Name, Scscf, digest_of};
 
@@ -86,8 +86,9 @@ impl Scscf {
         if !users.is_empty() || !watches.is_empty() {
             *old.last_found.lock() = Some(Instant::now());
         }
-        // The answer to an open challenge may be on its way to an old replica.
-        users.retain(|due| due.record.open_challenge(now).is_none());
+        // The answer to a recent challenge may be on its way to an old replica.
+        let newest_expiry = now + Duration::from_secs(self.settings.reg_await_auth.into());
+        users.retain(|due| due.record.open_challenge(now).is_none_or(|it| it.expiry() + REPEAT_WINDOW < newest_expiry));
         let count = users.len() + watches.len();
         let moves = users.into_iter().map(|due| self.move_user(due));
         join_all(moves.collect::<Vec<_>>()).await.into_iter().collect::<Result<(), _>>()?;

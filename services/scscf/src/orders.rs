@@ -12,7 +12,7 @@ use crate::draft::Draft;
 use crate::hss::{self, Saa};
 use crate::outbox::News;
 use crate::procedure::{Action, Input, Procedure, Rules};
-use crate::record::{Binding, ContactEvent, Notice, REPEAT_WINDOW, Registration, User, Vector};
+use crate::record::{Binding, ContactEvent, Notice, Registration, User, Vector};
 
 type Step = crate::procedure::Step<()>;
 
@@ -199,7 +199,7 @@ impl<'a> Execution<'a> {
         }
         match self.order {
             // A replica may be about to store the registration that the RTR is for.
-            Order::Terminate(..) => user.fenced_until = (now + REPEAT_WINDOW).as_millis(),
+            Order::Terminate(..) => user.note_end(now),
             // Only a write sets the timer anew.
             Order::Expire => {
                 self.post_reminders(draft);

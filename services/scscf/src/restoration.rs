@@ -96,13 +96,13 @@ impl Rules<'_> {
                 self.post_restored(draft, &set, Vec::new(), ContactEvent::Deactivated, is_altered);
                 draft.user.registrations.insert(at, set);
             }
-            (Held::Unassigned, Some(at)) => {
+            (Held::Unassigned { .. }, Some(at)) => {
                 let mut set = draft.user.registrations.remove(at);
                 let ended = std::mem::take(&mut set.bindings);
                 self.post_restored(draft, &set, ended, ContactEvent::Deactivated, false);
             }
             (Held::Elsewhere(_), Some(_)) => draft.user.forget(|set| set.covers(impu)),
-            (Held::Backup(_), _) | (Held::Profile(_) | Held::Unassigned | Held::Elsewhere(_), None) => {}
+            (Held::Backup(_), _) | (Held::Profile(_) | Held::Unassigned { .. } | Held::Elsewhere(_), None) => {}
         }
     }
 
@@ -168,6 +168,9 @@ impl Rules<'_> {
             return;
         }
         let now = draft.now;
+        if set.bindings.is_empty() {
+            draft.user.note_end(now);
+        }
         let end =
             |it: Binding| if it.expiry() <= now { it.ended_by(ContactEvent::Expired) } else { it.ended_by(event) };
         let (ended, third_party) = (ended.into_iter().map(end).collect(), self.plan_departure(set, now));

@@ -15,7 +15,11 @@ async fn spent(ims: &Ims) -> (Vec<String>, u64) {
 async fn a_first_aka_registration_takes_4_cx_calls_and_at_most_13_commands() {
     let ims = Ims::start().await;
     let (_, before) = spent(&ims).await;
-    ims.handset().register(600).await.status_is(200);
+    let mut handset = ims.handset();
+    let answer = handset.challenged(600).await;
+    // A real SIM takes its time.
+    ims.advance(1).await;
+    handset.send(answer).await.status_is(200);
     let (cx, after) = spent(&ims).await;
     assert_eq!(cx, ["UAR", "MAR", "UAR", "SAR Registration"]);
     assert!((8..=13).contains(&(after - before)), "{}", after - before);

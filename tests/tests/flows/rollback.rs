@@ -154,3 +154,32 @@ async fn an_hss_without_restoration_still_corrects_the_profile() {
     deliver(&bob, bob.request(Method::Message, "sip:queen@home1.net"), &mut alice).await;
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_deregistration_that_the_check_of_another_replica_overtakes_gets_200() {
+    for hss in [HssKind::Ours, HssKind::Standard] {
+        let ims = Ims::planned(Plan { hss, ..Plan::default() }).await;
+        let mut handset = ims.handset();
+        handset.register(600).await.status_is(200);
+        ims.advance(3).await;
+        ims.store.roll_back(&ims.store.snapshot());
+        // The record stays in doubt until the answer comes.
+        ims.cx.refuse_sars(Some(ims_cx::ResultCode::UnableToComply));
+        let answer = handset.challenged(0).await;
+        ims.cx.refuse_sars(None);
+        let sar = ims_cx::ServerAssignmentRequest {
+            private_identity: format!("{}@{DOMAIN}", Ims::IMSI),
+            server_name: "sip:scscf1.home1.net".into(),
+            r#type: ims_cx::ServerAssignmentType::UserDeregistration.into(),
+            ..Default::default()
+        };
+        // It stands for the copy that another replica has told the HSS of, and reaches the HSS after the UAR.
+        ims.cx.delay_next_sar(std::time::Duration::from_millis(200), std::time::Duration::ZERO);
+        let other_copy = async {
+            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+            ims_cx::Cx::server_assignment(&ims.hss, sar).await.unwrap()
+        };
+        tokio::join!(handset.send(answer), other_copy).0.status_is(200);
+        ims.finish().await;
+    }
+}

@@ -408,7 +408,7 @@ async fn each_subscriber_has_its_own_quarter_of_a_second_and_a_drain_writes_the_
     let store = Store::memory(&context, Options::named("state"));
     let recorder = Recorder::start(&context, &store, Duration::from_secs(60));
     let note = |impi: &str| {
-        recorder.record(Cause::Challenged, || {
+        recorder.record(Cause::Registered, || {
             Some(Entry { impi: impi.into(), role: Role::Scscf.into(), ..Entry::default() })
         });
     };

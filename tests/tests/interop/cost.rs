@@ -9,7 +9,7 @@ use ims_sip::{Target, Uri};
 use ims_ue::{Access, Event, Handset};
 
 use super::rig::PATIENCE;
-use super::rig::core::{Core, Node, get};
+use super::rig::core::{Core, Node};
 use super::rig::redis::Redis;
 use super::rig::subscribers::{AKA, DIGEST, DOMAIN, Subscriber};
 
@@ -52,12 +52,7 @@ impl Meter {
         let lines = self.monitor.by_ref().map(Result::unwrap).take_while(|line| !line.contains(MARK));
         let commands = commands(&lines.collect::<Vec<_>>());
         let before = self.cx_calls;
-        let (_, metrics) = get(self.hss.http, "/metrics").await.unwrap();
-        let is_cx = |line: &&str| line.starts_with("ims_cx_answers_total{") || line.starts_with("ims_cx_pushes_total{");
-        // Each client probes the HSS with a LIR for a user who does not exist.
-        let is_probe = |line: &&str| line.contains("\"LIR\"") && line.contains("\"USER_UNKNOWN\"");
-        let series = metrics.lines().filter(is_cx).filter(|line| !is_probe(line));
-        self.cx_calls = series.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum();
+        self.cx_calls = self.hss.cx_calls().await;
         Cost { cx_calls: self.cx_calls - before, commands }
     }
 }

@@ -184,7 +184,7 @@ async fn an_empty_identity_gets_400_and_costs_no_query_and_no_record() {
     let Some((folder, redis)) = setting().await else { return };
     let core = Core::split(&redis, &[]).await;
     let hss = core.node("hss-0");
-    let cost = async || (hss.metric("ims_cx_answers_total", &[]).await, redis.key_count());
+    let cost = async || (hss.cx_calls().await, redis.key_count());
     let before = cost().await;
 
     // The answer repeats the broken From and To, so no parser takes it.

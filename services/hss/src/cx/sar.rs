@@ -52,6 +52,14 @@ pub fn decide(
             }
             ResultCode::Success
         }
+        (Type::NoAssignment, _, Some(_)) => {
+            let (result, has_just_left) =
+                (ResultCode::UnableToComply.into(), subscription.server_just_left(now).is_some());
+            return Ok(Decision {
+                answer: ServerAssignmentAnswer { result, has_just_left, ..Default::default() },
+                next: None,
+            });
+        }
         (Type::Registration | Type::ReRegistration, Some(impi), Some(set)) => register(set, impi, request)?,
         (Type::UnregisteredUser, _, Some(set)) => serve_unregistered(set),
         (Type::AuthenticationFailure | Type::AuthenticationTimeout, Some(impi), Some(set)) => {
@@ -68,7 +76,7 @@ pub fn decide(
             }
             ResultCode::Success
         }
-        // The request lacks an identity that its type needs, or asks for a profile that no S-CSCF was given.
+        // The request lacks an identity that its type needs.
         _ => return Err(ResultCode::UnableToComply),
     };
     next.assign(&request.server_name);

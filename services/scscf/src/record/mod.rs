@@ -121,6 +121,14 @@ impl User {
         }
     }
 
+    pub fn note_end(&mut self, now: UnixTime) {
+        self.just_ended_until = (now + REPEAT_WINDOW).as_millis();
+    }
+
+    pub fn has_just_ended(&self, now: UnixTime) -> bool {
+        UnixTime::from_millis(self.just_ended_until) > now
+    }
+
     pub fn doubt(&mut self) {
         self.registrations.iter_mut().for_each(|set| set.is_in_doubt = true);
     }
@@ -144,9 +152,7 @@ impl User {
         ];
         match bindings.chain(subscriptions).chain(others.into_iter().flatten()).min() {
             Some(next) => Change::put(self).timer(next),
-            None if self.last.is_some() || UnixTime::from_millis(self.fenced_until) > now => {
-                Change::put(self).ttl(REPEAT_WINDOW)
-            }
+            None if self.last.is_some() || self.has_just_ended(now) => Change::put(self).ttl(REPEAT_WINDOW),
             None => Change::delete(),
         }
     }

@@ -88,18 +88,19 @@ impl Registrar<'_> {
     }
 
     pub(super) fn confirm(&mut self, draft: &mut Draft, mut unchanged: Unchanged, held: Held) -> Step {
-        match held {
-            Held::Backup(backup) if backup.is_ahead_of(&draft.user) => Ok(Action::Restore(backup)),
-            Held::Backup(backup) => {
-                // One copy of a deregistration may take effect while another is challenged, and this is the answer.
-                if backup.has_just_left && draft.user.registration(self.register.impu()).is_none() {
-                    unchanged.answered.set_outcome(Outcome::Accepted);
-                }
-                self.conclude(draft, unchanged, backup.sharers)
-            }
-            Held::Profile(_) | Held::Unassigned => self.conclude(draft, unchanged, Vec::new()),
-            Held::Elsewhere(_) => self.move_here(draft, unchanged.basis),
+        let (has_just_left, sharers) = match held {
+            Held::Backup(backup) if backup.is_ahead_of(&draft.user) => return Ok(Action::Restore(backup)),
+            Held::Backup(backup) => (backup.has_just_left, backup.sharers),
+            Held::Unassigned { has_just_left } => (has_just_left, Vec::new()),
+            Held::Profile(_) => (false, Vec::new()),
+            Held::Elsewhere(_) => return self.move_here(draft, unchanged.basis),
+        };
+        // One copy of a deregistration may take effect while another is challenged, or has the record checked.
+        let user = &draft.user;
+        if (has_just_left || user.has_just_ended(draft.now)) && user.registration(self.register.impu()).is_none() {
+            unchanged.answered.set_outcome(Outcome::Accepted);
         }
+        self.conclude(draft, unchanged, sharers)
     }
 
     fn conclude(&mut self, draft: &mut Draft, unchanged: Unchanged, named: Vec<Impi>) -> Step {
@@ -194,7 +195,10 @@ impl Registrar<'_> {
         let notice = self.rules.notice(&draft.user, &set, news).filter(|_| is_news);
         draft.user.registrations.retain(|old| !old.overlaps(&set.profile));
         match set.bindings.is_empty() {
-            true => answered.released = Some(set.profile),
+            true => {
+                answered.released = Some(set.profile);
+                draft.user.note_end(now);
+            }
             false => draft.user.registrations.push(set),
         }
         if let Some(mut notice) = notice {

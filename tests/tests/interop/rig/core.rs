@@ -97,6 +97,15 @@ impl Core {
 }
 
 impl Node {
+    /// The Cx calls of an HSS, but for its clients' probes, which are LIRs for a user who does not exist.
+    pub async fn cx_calls(&self) -> u64 {
+        let (_, text) = get(self.http, "/metrics").await.expect("metrics are served");
+        let is_cx = |line: &&str| line.starts_with("ims_cx_answers_total{") || line.starts_with("ims_cx_pushes_total{");
+        let is_probe = |line: &&str| line.contains("\"LIR\"") && line.contains("\"USER_UNKNOWN\"");
+        let series = text.lines().filter(is_cx).filter(|line| !is_probe(line));
+        series.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
+    }
+
     /// The sum of the series of one metric that have all these labels, each written `name="value"`.
     pub async fn metric(&self, name: &str, labels: &[&str]) -> u64 {
         let (_, text) = get(self.http, "/metrics").await.expect("metrics are served");
