@@ -1,14 +1,15 @@
 //! Proving that a process has the key of a store's sealed records, before it reads or writes any record.
 //!
 //! The proof is a check record that opens. Where there is none, as in a store of an earlier release, or where it does
-//! not open and so may be damaged, a sample of the sealed records decides.
+//! not open and so may be damaged, a sample of the sealed records decides. The check record is a lease that the processes
+//! with its key renew, so a process that ran briefly with a wrong key leaves nothing that keeps the right one out.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use ims_runtime::Context;
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::backend::{Backend, Written};
 use crate::envelope::{self, KeyCheck, Seal};
@@ -25,6 +26,10 @@ const PATIENCE: Duration = Duration::from_secs(1);
 const RETRY_AFTER_OUTAGE: Duration = Duration::from_millis(50);
 const RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(2);
 const EPOCH_POLL: Duration = Duration::from_millis(250);
+const LEASE: Duration = Duration::from_secs(30);
+const RENEW_AFTER: Duration = Duration::from_secs(10);
+/// How long a process that was refused leaves a store without a check record to the processes that were not.
+const HOLD_OFF: Duration = Duration::from_secs(15);
 
 impl Record for KeyCheck {
     const KIND: &'static str = "key-check";
@@ -83,6 +88,15 @@ struct Sample {
     clear: usize,
 }
 
+/// What the store says of a key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Evidence {
+    Fits,
+    DoesNotFit,
+    /// Nothing speaks for the key or against it, as in an empty store.
+    Inconclusive,
+}
+
 impl Store {
     /// Checks the sealing key, or the lack of one, in the background. Until it is seen to fit, the process is not
     /// ready and every operation on this store fails. From then on, a [rebuildable](Record::REBUILDABLE) record that
@@ -116,10 +130,17 @@ impl Store {
             Some(_) => "its records are sealed with another key than this --sealing-key",
             None => "its records are sealed, and no --sealing-key is set",
         };
+        // Once refused, this process must not win the race for a store that has just been flushed.
+        let (mut was_refused, mut inconclusive_since) = (false, None::<Instant>);
         loop {
-            let (failure, pause) = match self.prove_key(tables).await {
-                Ok(true) => break,
-                Ok(false) => (self.0.refusal(cause), RETRY_AFTER_REFUSAL),
+            let may_claim = !was_refused || inconclusive_since.is_some_and(|since| since.elapsed() >= HOLD_OFF);
+            let evidence = self.prove_key(tables, may_claim).await;
+            inconclusive_since =
+                (evidence == Ok(Evidence::Inconclusive)).then(|| inconclusive_since.unwrap_or_else(Instant::now));
+            was_refused |= evidence.is_ok();
+            let (failure, pause) = match evidence {
+                Ok(Evidence::Fits) => break,
+                Ok(_) => (self.0.refusal(cause), RETRY_AFTER_REFUSAL),
                 // The store itself reports an outage.
                 Err(error) => (error, RETRY_AFTER_OUTAGE),
             };
@@ -136,46 +157,56 @@ impl Store {
         guard.is_closed.store(false, Ordering::Relaxed);
     }
 
-    /// Writes the check record again after the store may have lost it, before a process with another key does.
+    /// Renews the check record, and does so at once when the store may have lost it.
     async fn keep_check_record(&self, tables: &[Names], mut seen: u64) {
+        let (mut renewed_at, mut last) = (Instant::now(), Evidence::Fits);
         loop {
             sleep(EPOCH_POLL).await;
             let changes = self.0.backend.epoch_changes();
-            if changes != seen
-                && let Ok(fits) = self.prove_key(tables).await
+            if (changes != seen || renewed_at.elapsed() >= RENEW_AFTER)
+                && let Ok(evidence) = self.prove_key(tables, true).await
             {
-                seen = changes;
-                if !fits {
+                if evidence != last && evidence == Evidence::DoesNotFit {
                     tracing::error!(store = self.0.options.name, "the store now has another key than this process");
                 }
+                (seen, renewed_at, last) = (changes, Instant::now(), evidence);
             }
         }
     }
 
-    /// Says whether the key fits, and if so leaves a check record that it has sealed.
-    async fn prove_key(&self, tables: &[Names]) -> Result<bool, StoreError> {
-        let (shared, table) = (&*self.0, self.table::<KeyCheck>());
-        let (table, has_key) = (&table, shared.options.key.is_some());
+    /// Judges the key, and if it fits leaves a check record that it has sealed. With `may_claim`, it also fits where
+    /// the evidence is inconclusive.
+    async fn prove_key(&self, tables: &[Names], may_claim: bool) -> Result<Evidence, StoreError> {
+        let (shared, table) = (&*self.0, &self.table::<KeyCheck>());
         let attempt = || async move {
             let value = shared.backend.get(&table.names, ID).await?;
-            let fits = match value.clone().map(|value| shared.cover(&table.names, ID, value)) {
-                Some(Ok(Cover::Sealed | Cover::Clear)) => return Ok(Some(true)),
-                Some(Err(Fault::NoKey)) => false,
-                Some(Err(Fault::WrongKey)) => self.sample(tables).await.map(|it| it.opened > it.locked)?,
-                Some(Ok(Cover::Exposed) | Err(Fault::Damaged | Fault::NewerFormat { .. })) | None => {
-                    // Records in the clear speak for having no key, and say nothing of which key is right.
-                    let Sample { opened, locked, clear } = self.sample(tables).await?;
-                    locked <= if has_key { opened } else { clear }
-                }
-            };
-            if !fits {
-                return Ok(Some(false));
+            let check = value.clone().map(|value| shared.cover(&table.names, ID, value));
+            match self.evidence(check, tables).await? {
+                Evidence::Fits => {}
+                Evidence::Inconclusive if may_claim => {}
+                evidence => return Ok(Some(evidence)),
             }
             let expected = value.as_deref().map_or(Some(Revision::ABSENT), Revision::if_any);
-            let write = table.encode(ID, expected, Change::put(&KeyCheck {}))?;
-            Ok((shared.backend.write(&table.names, ID, write).await? == Written::Done).then_some(true))
+            let write = table.encode(ID, expected, Change::put(&KeyCheck {}).ttl(LEASE))?;
+            Ok((shared.backend.write(&table.names, ID, write).await? == Written::Done).then_some(Evidence::Fits))
         };
         table.until_stored(ID, attempt).await
+    }
+
+    async fn evidence(&self, check: Option<Result<Cover, Fault>>, tables: &[Names]) -> Result<Evidence, StoreError> {
+        match check {
+            Some(Ok(Cover::Sealed | Cover::Clear)) => return Ok(Evidence::Fits),
+            Some(Err(Fault::NoKey)) => return Ok(Evidence::DoesNotFit),
+            _ => {}
+        }
+        let Sample { opened, locked, clear } = self.sample(tables).await?;
+        // Records in the clear speak for having no key, and say nothing of which key is right.
+        let in_favour = if self.0.options.key.is_some() { opened } else { clear };
+        Ok(match in_favour.cmp(&locked) {
+            std::cmp::Ordering::Greater => Evidence::Fits,
+            std::cmp::Ordering::Equal if check != Some(Err(Fault::WrongKey)) => Evidence::Inconclusive,
+            _ => Evidence::DoesNotFit,
+        })
     }
 
     async fn sample(&self, tables: &[Names]) -> Result<Sample, StoreError> {

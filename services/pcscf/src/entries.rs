@@ -109,7 +109,9 @@ impl Entries {
     /// A set vouches only at the replica that `pcscf` names, so one that the phone has left behind does not.
     pub fn vouch_for(&self, phone: &Phone, user: &Impi, is_emergency: bool, pcscf: &str) -> bool {
         let held = self.held_by(phone, self.sender(phone, |_| false));
-        let mut own = held.filter(|it| it.is_of(user) && it.answered_challenge);
+        // IPsec and TLS spare the phone its challenge, so an entry that may have come back from the past does not vouch.
+        let is_trusted = |it: &Registration| it.answered_challenge && (phone.is_plain() || !self.is_unconfirmed(it));
+        let mut own = held.filter(|it| it.is_of(user) && is_trusted(it));
         own.any(|it| it.is_emergency == is_emergency && (phone.protected().is_none() || it.pcscf == pcscf))
     }
 }

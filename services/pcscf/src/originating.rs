@@ -112,7 +112,7 @@ impl Pcscf {
     ) -> Relay {
         let mut recorded = dialog::is_recorded(&copy).then(|| {
             let access = self.access.route_entry(phone.flow.transport, phone.protected().map(|over| over.local));
-            self.recorder(token(), &copy, access).towards_core(&mut copy)
+            self.recorder(self.epochs.stamped(token()), &copy, access).towards_core(&mut copy)
         });
         let relay = Relay::new(&self.cscf).editing(move |_, response| {
             border::outward(response.headers_mut());
@@ -122,7 +122,7 @@ impl Pcscf {
     }
 
     pub(crate) fn recorder(&self, token: FlowToken, request: &Request, access: String) -> Recorder {
-        let token = self.epochs.stamped(token.for_dialog(request.call_id()));
+        let token = token.for_dialog(request.call_id());
         Recorder { cscf: self.cscf.clone(), core_name: self.core_name.clone(), access, token }
     }
 }

@@ -16,9 +16,9 @@ impl Record for Association {
     const SECRET: bool = false;
     const REBUILDABLE: bool = true;
 
-    /// A reader of format 1 would take a second user for the first, and would lose a keep-alive by firing its timer.
+    /// A reader of format 1 would take a second user for the first. It may drop a keep-alive, which it never sends.
     fn format(&self) -> u32 {
-        if self.format_1_impi.is_empty() || self.keep_alive.is_some() { Self::FORMAT } else { 1 }
+        if self.format_1_impi.is_empty() { Self::FORMAT } else { 1 }
     }
 }
 

@@ -53,13 +53,12 @@ impl Pcscf {
             Some(registration) => token.for_user_of(registration),
             None => token,
         };
-        let way = match self.access.way_to(&token, &found) {
-            None if self.was_lost(&token, &found).await? => {
-                Box::pin(self.restore_callee(request, &token, &found)).await?;
-                self.access.open_way(&token)
-            }
-            way => way,
-        };
+        let mut way = self.access.way_to(&token, &found);
+        let is_lost = way.is_none() && self.was_lost(&token, &found).await?;
+        if is_lost {
+            Box::pin(self.restore_callee(request, &token, &found)).await?;
+            way = self.access.open_way(&token);
+        }
         let way = way.ok_or(Refusal::FlowFailed)?;
         let own = found.registrations().filter(|it| token.has_user_of(it) && !it.is_emergency);
         let called = is_initial.then(|| Called::of(request, own));
@@ -69,6 +68,8 @@ impl Pcscf {
         border::outward(copy.headers_mut());
         let record_route = dialog::is_recorded(request).then(|| {
             let access = self.access.route_entry(way.transport(), way.protected);
+            // With the Path's epoch, the dialog's token too stands in for the entry that was lost.
+            let token = if is_lost { token } else { self.epochs.stamped(token) };
             self.recorder(token.held_by(self.siblings.own_address()), request, access).towards_phone(&mut copy)
         });
         border::fit_datagram(&mut copy);

@@ -134,6 +134,30 @@ async fn an_entry_that_has_come_back_does_not_vouch_for_a_deregistered_phone() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_entry_that_could_not_be_checked_does_not_vouch() {
+    let ims = Ims::with_flags(IPSEC).await;
+    let mut handset = ims.protected_handset();
+    let set = handset.authenticate(None, 3600).await;
+    ims.store.roll_back(&ims.store.snapshot());
+    ims.publish(|directory| directory.scscf.clear());
+    assert!(!handset.ask(Some(&set), 3600).await.status().is_success());
+    assert_eq!(recalls(&ims), 1);
+    assert_eq!(protection(&ims), "no");
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_callee_whose_entry_was_lost_sends_requests_in_a_call_that_was_not_to_its_own_identity() {
+    let ims = Ims::start().await;
+    let (alice, mut bob) = ims.alice_and_bob().await;
+    ims.store.flush();
+    let call = alice.start(with(alice.request(Method::Invite, BOB), "To", "<sip:sales@home1.net>"));
+    let (_, mut called) = accept(&alice, call, &mut bob).await;
+    deliver(&bob, called.request(Method::Update), &mut { alice }).await;
+    ims.finish().await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_entry_is_used_as_it_is_while_nobody_answers_and_is_checked_afterwards() {
     let ims = Ims::start().await;
     let alice = registered(ims.alice()).await;
@@ -322,7 +346,7 @@ impl Record for FirstFormat {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_replica_of_the_first_release_reads_every_entry_but_one_with_two_users_or_a_keep_alive() {
+async fn a_replica_of_the_first_release_reads_every_entry_but_one_with_two_users() {
     let ims = Ims::start().await;
     let read = async |key| ims.store.table::<FirstFormat>().get(key).await.ok().map(|it| it.record.unwrap());
     registered(ims.alice_at(PORT)).await;
@@ -336,6 +360,6 @@ async fn a_replica_of_the_first_release_reads_every_entry_but_one_with_two_users
     let flow = read("198.51.100.7:5062").await.unwrap();
     assert!(flow.impi == "bob@home1.net" && flow.bound_at > read("198.51.100.7").await.unwrap().bound_at);
     bob.register(600).await.status_is(200);
-    assert_eq!(read("198.51.100.7:5062").await, None);
+    assert_eq!(read("198.51.100.7:5062").await.unwrap().impi, "bob@home1.net");
     ims.finish().await;
 }

@@ -15,9 +15,9 @@ use super::rig::subscribers::{AKA, DIGEST, DOMAIN, Subscriber};
 
 /// Longer than the 2 s for which a process remembers what it has read. What follows an answer is done by then too.
 const PAUSE: Duration = Duration::from_millis(2500);
-/// How the keys end that are read or written without any load: the probes of Redis and of the HSS, and the
-/// P-CSCFs' heartbeat.
-const IDLE_KEYS: [&str; 3] = [":probe", "@cx.invalid", ":pulse:core"];
+/// How the keys end that are read or written without any load: the probes of Redis and of the HSS, the
+/// P-CSCFs' heartbeat, and the lease on the sealing key.
+const IDLE_KEYS: [&str; 4] = [":probe", "@cx.invalid", ":pulse:core", ":key-check:state"];
 const MARK: &str = "counted-up-to-here";
 
 struct Meter {

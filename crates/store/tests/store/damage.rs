@@ -155,3 +155,31 @@ async fn a_key_can_be_introduced_and_outlasts_a_damaged_check_record() {
         assert_eq!(right.table.get("foobar").await.unwrap().record.as_ref(), Some(SPARE));
     }
 }
+
+#[tokio::test]
+async fn a_brief_run_with_a_wrong_key_keeps_the_right_one_out_only_until_its_lease_has_ended() {
+    let Some(redis) = Deployment::replicated(0, Security::Password).await else { return };
+    let (master, wrong) = (&redis.members[0], Process::checked(&redis, Some("22")).ready().await);
+    assert!(wrong.context.shutdown.drain(Duration::ZERO, Duration::from_secs(30)).await);
+    let right = Process::checked(&redis, Some("11"));
+    eventually("it is refused", async || unavailable(right.table.get("foobar").await).contains("another key")).await;
+
+    let check = master.keys("*:key-check:*").remove(0);
+    assert!((1..=30).contains(&master.server.query::<i64>(&["TTL", &check]).unwrap()));
+    master.run(&format!("PEXPIRE {check} 1"));
+    right.ready().await.table.put("foobar", Change::put(SPARE)).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_process_that_was_refused_does_not_take_over_a_flushed_store() {
+    let Some(redis) = Deployment::replicated(0, Security::Password).await else { return };
+    Process::unchecked(&redis, Some("11")).table.put("foobar", Change::put(SPARE)).await.unwrap();
+    let wrong = Process::checked(&redis, Some("22"));
+    eventually("it is refused", async || unavailable(wrong.table.get("foobar").await).contains("another key")).await;
+
+    redis.members[0].run("FLUSHALL");
+    // It looks at the empty store at least once in this time.
+    tokio::time::sleep(Duration::from_secs(3)).await;
+    Process::checked(&redis, Some("11")).ready().await;
+    assert_eq!(wrong.context.health.unmet(), ["a check of the state store's key"]);
+}

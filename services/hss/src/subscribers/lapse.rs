@@ -17,6 +17,9 @@ const GRACE: Duration = Duration::from_secs(300);
 /// Far longer than any reg-await-auth. A flag that goes too early only costs the phone another challenge.
 const LONGEST_PENDING: Duration = Duration::from_secs(3600);
 
+/// How often waiting notices are queued again, since a damaged entry of the queue is set aside.
+const RING_INTERVAL: Duration = Duration::from_secs(300);
+
 impl Registration {
     /// An S-CSCF that sends no copy of its bindings has sole charge of their end.
     pub fn lapses_at(&self) -> Option<UnixTime> {
@@ -67,8 +70,9 @@ impl Subscribers {
         for notice in outbox.notices.extract_if(.., |notice| notice.expires_at <= now.as_millis()) {
             tracing::warn!(impi = notice.impi, pool = notice.server_name, "gave up a request that no S-CSCF has taken");
         }
-        if std::mem::take(&mut outbox.ring_at) != 0 {
+        if !outbox.notices.is_empty() && outbox.ring_at <= now.as_millis() {
             self.ring(&id, &outbox).await?;
+            outbox.ring_at = (now + RING_INTERVAL).as_millis();
         }
         let Some(Kind::Subscription(before)) = &record.kind else {
             return self.swap(&id, &stamp, Next::new(record.kind, outbox)).await.map(drop);

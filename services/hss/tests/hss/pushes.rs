@@ -258,6 +258,16 @@ async fn a_crash_between_the_change_and_the_queue_loses_nothing() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_push_whose_place_in_the_queue_is_lost_later_is_queued_again() {
+    let rig = Rig::serving(&[ALICE]).await;
+    rig.order("DELETE", "/v1/subscribers/alice", "").await;
+    sleep(Duration::from_secs(20)).await;
+    rig.store.scoped_table::<Bell>(SCSCF).put(ALICE.0, Change::delete()).await.unwrap();
+    sleep(Duration::from_secs(290)).await;
+    assert_eq!(Replica::of(SCSCF, &rig.hss).rtr().await, rtr(ALICE, PermanentTermination));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_push_that_nobody_takes_is_kept_as_long_as_the_bindings() {
     let rig = Rig::with("impi,password\nalice,x\n").await;
     rig.hss.start_timers(&rig.context);

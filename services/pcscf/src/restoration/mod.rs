@@ -80,7 +80,8 @@ impl Pcscf {
         // A dialog's token stands in for the entry.
         let has_entry = found.of(phone, request).next().is_some()
             || matches!(purpose, Purpose::Dialog(token) if token.place() == Some(place));
-        let question = Question { identity: &identity, place, sender: Some(phone), has_entry };
+        let is_optional = has_entry || matches!(purpose, Purpose::Emergency);
+        let question = Question { identity: &identity, place, sender: Some(phone), is_optional };
         match Box::pin(self.recall(question)).await? {
             Recall::Answered => Ok(self.associations.at(place).await?),
             Recall::Unanswered if has_entry => Ok(found),
@@ -136,7 +137,7 @@ impl Pcscf {
             && token.is_from_path()
             && found.rivals_of(token).next().is_some()
         {
-            self.recall(Question { identity: &identity, place, sender: None, has_entry: true }).await?;
+            self.recall(Question { identity: &identity, place, sender: None, is_optional: true }).await?;
         }
         Ok(())
     }
@@ -144,7 +145,7 @@ impl Pcscf {
     /// Returns the entries afterwards. A registration that the S-CSCF says nothing of stays as it is.
     async fn check(&self, identities: Vec<Impu>, place: Place, sender: Option<&Phone>) -> Result<Entries, StoreError> {
         for identity in &identities {
-            if self.recall(Question { identity, place, sender, has_entry: true }).await? != Recall::Answered {
+            if self.recall(Question { identity, place, sender, is_optional: true }).await? != Recall::Answered {
                 break;
             }
         }

@@ -28,8 +28,8 @@ pub struct Question<'a> {
     pub place: Place,
     /// The phone at that place, if its own request is the occasion.
     pub sender: Option<&'a Phone>,
-    /// There is an entry to go by if no answer comes.
-    pub has_entry: bool,
+    /// The request can go on without the answer: there is an entry to go by, or it is an emergency.
+    pub is_optional: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,7 +65,7 @@ impl Pcscf {
     /// `None` if the core cannot say just now.
     async fn ask(&self, question: Question<'_>) -> Option<Response> {
         let request = recall::question(&self.cscf, &self.core_name, Uri::parse(question.identity.as_str()).ok()?);
-        let time = if question.has_entry { CHECK_TIME } else { PATIENCE.in_all };
+        let time = if question.is_optional { CHECK_TIME } else { PATIENCE.in_all };
         let answer = timeout(time, self.send_to_icscf(request)).await.ok()?.ok()?;
         let has_failed = answer.status().code() / 100 == 5 || answer.status() == Status::REQUEST_TIMEOUT;
         (!has_failed && !answer.headers().contains(HeaderName::RETRY_AFTER)).then_some(answer)
