@@ -14,6 +14,8 @@
     Content-Length: 0
 
   ]]></send>
+  <!-- A SIPp that proxies over TCP fails if it gets the 180 and the 200 in one read. -->
+  <pause milliseconds="500"/>
   <send><![CDATA[
     SIP/2.0 200 OK
     [last_Via:]
