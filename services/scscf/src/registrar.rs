@@ -113,7 +113,9 @@ impl<'a> Registrar<'a> {
         // Without a response it is a new attempt, from an address that the P-CSCF still knows.
         let is_protected = registrant.protection().is_some_and(|it| it != Protection::No);
         let is_claim = is_secured || (is_protected && registrant.param("response").is_some());
-        if !self.rules.cscf.settings.restoration && is_claim && draft.user.challenge.is_none() {
+        // A record that still has the user's last REGISTER, such as a deregistration, has not been lost.
+        let is_unknown = draft.user.challenge.is_none() && draft.user.last.is_none();
+        if !self.rules.cscf.settings.restoration && is_claim && is_unknown {
             return Err(Refusal::UnknownRegistration);
         }
         // It is challenged, and the SAR that follows restores what the HSS has.

@@ -386,3 +386,13 @@ async fn a_user_who_is_deleted_between_the_sar_and_the_swap_is_not_served() {
     outcome(&alice, alice.request(Method::Message, BOB)).await.status_is(403);
     ims.finish().await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn without_restoration_a_phone_that_has_just_deregistered_can_register_with_its_last_credentials() {
+    let ims = Ims::with_flags(&["--restoration=false"]).await;
+    let mut alice = ims.alice();
+    for expires in [600, 0, 600] {
+        alice.register(expires).await.status_is(200);
+    }
+    ims.finish().await;
+}
