@@ -1,4 +1,4 @@
-//! Opening the P-CSCF's ways for phones: plain, TLS and IPsec.
+//! Opening the P-CSCF's access endpoints: plain, TLS and IPsec.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -44,7 +44,7 @@ impl Tls {
     }
 }
 
-/// The plain way as it was given, and its listener.
+/// The address for UDP and TCP as it was given, and its listener.
 pub struct Plain<'a> {
     pub sip: SocketAddr,
     pub advertise: Option<&'a HostPort>,
@@ -52,7 +52,7 @@ pub struct Plain<'a> {
 }
 
 impl Process {
-    /// Opens the protected ways that the settings ask for.
+    /// Opens the TLS and IPsec endpoints that the settings ask for.
     pub fn open_access(&mut self, cscf: &Cscf, plain: Plain<'_>, tls: &Tls, ipsec: &IpsecSettings) -> Result<Access> {
         let mut access = Access::from(plain.listener);
         if let Some((bind, certificate)) = tls.address(plain.sip)?.zip(tls.certificate()?) {

@@ -14,6 +14,7 @@ mod process;
 #[cfg(test)]
 mod reference;
 mod role;
+mod server;
 mod settings;
 mod settings_file;
 mod stores;
@@ -25,8 +26,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
 
-/// The commands that also take their settings from `IMS_*` variables and `--config`.
-const SERVERS: [&str; 6] = ["dev", "serve", "pcscf", "icscf", "scscf", "hss"];
+use crate::server::Server;
 
 /// An IMS core for Kubernetes
 #[derive(Parser)]
@@ -34,18 +34,8 @@ const SERVERS: [&str; 6] = ["dev", "serve", "pcscf", "icscf", "scscf", "hss"];
 enum Command {
     /// Start a core, have simulated phones register, call and message, and draw what they said
     Demo,
-    /// Run a whole core on this machine until stopped
-    Dev(Box<dev::Dev>),
-    /// The same as `dev`, under the name that a unit file uses
-    Serve(Box<dev::Dev>),
-    /// Run a P-CSCF, the border that phones talk to
-    Pcscf(Box<role::Pcscf>),
-    /// Run an I-CSCF, which finds each user's S-CSCF
-    Icscf(Box<role::Icscf>),
-    /// Run an S-CSCF, the registrar
-    Scscf(Box<role::Scscf>),
-    /// Run an HSS, which holds the subscribers
-    Hss(Box<role::Hss>),
+    #[command(flatten)]
+    Server(Server),
     /// Add, change and look up subscribers
     Subscriber(Box<admin::SubscriberCommand>),
     /// See who is registered
@@ -61,29 +51,13 @@ enum Command {
 
 impl Command {
     fn threads(&self) -> u16 {
-        match self {
-            Self::Dev(dev) | Self::Serve(dev) => dev.process.threads,
-            Self::Pcscf(role) => role.process.threads,
-            Self::Icscf(role) => role.process.threads,
-            Self::Scscf(role) => role.process.threads,
-            Self::Hss(role) => role.process.threads,
-            Self::Demo
-            | Self::Subscriber(_)
-            | Self::Registration(_)
-            | Self::Why(_)
-            | Self::Ue(_)
-            | Self::Completions(_) => 1,
-        }
+        if let Self::Server(server) = self { server.threads() } else { 1 }
     }
 
     async fn run(self, given: &ArgMatches) -> Result<()> {
         match self {
             Self::Demo => demo::run().await,
-            Self::Dev(dev) | Self::Serve(dev) => dev.run(given).await,
-            Self::Pcscf(role) => role.run(given).await,
-            Self::Icscf(role) => role.run(given).await,
-            Self::Scscf(role) => role.run(given).await,
-            Self::Hss(role) => role.run(given).await,
+            Self::Server(server) => server.run(given).await,
             Self::Subscriber(command) => command.run().await,
             Self::Registration(command) => command.run().await,
             Self::Why(command) => command.run().await,
@@ -105,8 +79,7 @@ fn main() -> ExitCode {
 
 /// Every command with its examples, and with the defaults of the settings file that `arguments` name.
 fn command_line(arguments: &[OsString]) -> Result<clap::Command> {
-    let select = |invoked: &clap::Command, values| settings_file::select(invoked, arguments, values);
-    Ok(ims_runtime::settings::layer_selecting(examples::attach(Command::command()), &SERVERS, arguments, select)?)
+    server::with_settings(examples::attach(Command::command()), arguments)
 }
 
 fn run(arguments: &[OsString]) -> Result<()> {

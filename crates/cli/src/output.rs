@@ -1,4 +1,4 @@
-//! Writing to standard output. Text from phones and files is shown, never obeyed by the terminal.
+//! Writing to standard output. Control characters in text from phones and files are escaped.
 
 use std::fmt::Write as _;
 use std::io::{self, ErrorKind, Write};
@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind, Write};
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-/// Writes `text` as it is. A reader that has gone, such as `head`, has all that it wanted.
+/// Writes `text` as it is. A closed pipe, as after `head`, is no error.
 pub fn write(text: &[u8]) -> Result<()> {
     let mut stdout = io::stdout().lock();
     match stdout.write_all(text).and_then(|()| stdout.flush()) {

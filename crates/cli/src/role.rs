@@ -175,7 +175,7 @@ impl Hss {
     }
 }
 
-/// Has a P-CSCF report for the console. Replicas may share the name that they advertise, so its address is preferred.
+/// Starts a P-CSCF's heartbeat for the console. Replicas may share the name that they advertise, so its address is preferred.
 pub fn start_pulse(pcscf: &Cscf, core: &Endpoint, state: &Store) {
     let local = core.local_addr();
     let address = if local.ip().is_unspecified() { core.advertised().to_string() } else { local.to_string() };
@@ -189,4 +189,15 @@ pub async fn serve_admin(context: &Context, hss: &ims_hss::Hss, settings: Admin)
     let address = listener.local_addr()?;
     http::serve(listener, hss.admin_router(settings.admin_token).merge(http::probes(context)));
     Ok(address)
+}
+
+/// The flags of the role with this name.
+pub fn settings_of(role: &str) -> clap::Command {
+    let add_flags = match role {
+        "pcscf" => Pcscf::augment_args,
+        "icscf" => Icscf::augment_args,
+        "scscf" => Scscf::augment_args,
+        _ => Hss::augment_args,
+    };
+    add_flags(clap::Command::new("ims"))
 }

@@ -72,7 +72,7 @@ impl Network {
     }
 }
 
-/// Until its peers trust it, a replica would only earn its phones a 403.
+/// A replica is not ready until the directory lists it, since its peers would answer its requests with 403.
 async fn await_listing(listed: Condition, mut directory: directory::Live, own: SocketAddr) {
     let seen = directory.wait_for(|it| it.has_cscf_at(own.ip()) || (own.ip().is_unspecified() && !it.peers.is_empty()));
     listed.set(seen.await.is_ok());

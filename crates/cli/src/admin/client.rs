@@ -13,7 +13,6 @@ use serde::de::DeserializeOwned;
 
 use crate::output::printable_lines;
 use crate::settings::address_or_url;
-use crate::{SERVERS, command_line};
 
 const DEFAULT_ADMIN: &str = "http://127.0.0.1:8080";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -38,7 +37,7 @@ impl Endpoint {
     /// The address and the token.
     fn resolve(self) -> Result<(String, Option<String>)> {
         let mut file = match &self.config {
-            Some(path) => ims_runtime::settings::file_values(&command_line(&[])?, &SERVERS, path)?,
+            Some(path) => crate::server::file_values(path)?,
             None => BTreeMap::new(),
         };
         let mut from_file = |key| file.remove(key).and_then(|mut values| values.pop());

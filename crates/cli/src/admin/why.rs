@@ -29,7 +29,7 @@ pub struct WhyCommand {
 impl WhyCommand {
     pub async fn run(self) -> Result<()> {
         let client = Client::new(self.endpoint)?;
-        // A script asks the moment that its phone has failed, when the attempt has yet to be stored.
+        // The history is stored in the background, and a script may ask right after its phone has failed.
         tokio::time::sleep(2 * ims_history::GATHERING).await;
         let why: Why = client.json(client.request(Method::GET, &["why", &self.id])).await.map_err(blame_hss)?;
         if self.json {

@@ -12,7 +12,7 @@ use ims_runtime::Shutdown;
 use ims_sip::{Event, Method, Observer, Status};
 use parking_lot::Mutex;
 
-use crate::dev::Watcher;
+use crate::dev::Monitor;
 use crate::ladder::Rails;
 
 /// Each role, and its heading. A drawing has those that took part.
@@ -69,7 +69,7 @@ impl Ladder {
     }
 }
 
-impl Watcher for Ladder {
+impl Monitor for Ladder {
     fn sip(&self, role: &'static str) -> Arc<dyn Observer> {
         Arc::new(self.column(role))
     }

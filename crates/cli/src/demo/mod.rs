@@ -16,7 +16,7 @@ use ims_ue::{Access, Credentials, Ending, Event, Handset, Identity};
 use tokio::time::timeout;
 
 use self::ladder::Ladder;
-use crate::dev::{Dev, Watcher};
+use crate::dev::{Dev, Monitor, start_together};
 use crate::process::Process;
 
 const START_TIMEOUT: Duration = Duration::from_secs(10);
@@ -28,7 +28,7 @@ const TEXT: &str = "Hello through the core";
 pub async fn run() -> Result<()> {
     let dev: Dev = from_flags(&["--sip=127.0.0.1:0", "--admin=127.0.0.1:0", "--log=error"])?;
     let (mut process, ladder) = (Process::start("demo", dev.process.clone())?, Ladder::default());
-    let core = dev.start_together(&mut process, Some(&ladder)).await?.context("stopped")?;
+    let core = start_together(&dev, &mut process, Some(&ladder)).await?.context("stopped")?;
     timeout(START_TIMEOUT, process.ready()).await.context("the core did not start")?;
 
     let entropy = process.context.entropy.clone();
@@ -103,7 +103,7 @@ async fn message(sender: &mut Handset, recipient: &mut Handset) -> Result<String
     Ok(format!("Delivered: {TEXT:?}"))
 }
 
-/// What one phone does, and what the other makes of it.
+/// Runs one phone's action while the other phone answers.
 async fn together<T>(action: impl Future<Output = Result<T>>, other: &mut Handset) -> Result<(T, Event)> {
     let both = async { tokio::try_join!(action, async { Ok(other.next().await) }) };
     timeout(EXCHANGE_TIMEOUT, both).await.context("nothing reached the other phone")?

@@ -13,109 +13,105 @@ use ims_runtime::directory::Directory;
 use ims_sip::HostPort;
 use ims_store::Store;
 
-use super::Dev;
-use super::kept::{Kept, Run};
-use super::outside::Outside;
+use super::settings::Dev;
+use super::machine::{MachineStore, SipAddresses};
+use super::trunk_side::{TRUNK_PORT, TrunkSide, find_trunk_side};
 use super::ports::{Ports, await_free};
 use crate::settings::{is_own, one_pool};
 
-/// The I-CSCF's, on an address that was not given. It is the port that it has as a role of its own.
-pub const TRUNK_PORT: u16 = 5080;
 /// How long a process that was killed may take to let go of its ports.
 const RELEASE_TIME: Duration = Duration::from_secs(2);
 
 pub struct Layout {
-    pub run: Run,
-    pub kept: Kept,
-    /// Has given out the ports of `run`.
+    pub run: SipAddresses,
+    pub machine: MachineStore,
+    /// The ports of `run` are taken already.
     pub ports: Ports,
-    outside: Outside,
-    is_hiding: bool,
+    trunk_side: TrunkSide,
+    has_thig: bool,
 }
 
-impl Dev {
-    /// Chooses the addresses, and stores them for the next run.
-    pub(super) async fn lay_out(&self, store: &Store, entropy: &Entropy) -> Result<Layout> {
-        let (mut kept, outside) = (Kept::load(store, entropy).await?, self.find_outside().await?);
-        let last = kept.last_run(self.sip);
-        if let Some(last) = &last {
-            let addresses = [last.sip, last.pcscf, last.icscf].into_iter().chain(last.scscfs.iter().copied());
-            await_free(&addresses.collect::<Vec<_>>(), self.release_time()).await;
-        }
-        let mut ports = Ports::new(entropy.clone());
-        let run = self.choose_ports(&outside, last, &mut ports)?;
-        kept.save(&run).await?;
-        tracing::info!(icscf = %run.icscf, scscf = ?run.scscfs, pcscf = %run.pcscf, "the core side listens");
-        Ok(Layout { run, kept, ports, outside, is_hiding: self.icscf.thig })
+/// Chooses the addresses, and stores them for the next run.
+pub async fn lay_out(dev: &Dev, store: &Store, entropy: &Entropy) -> Result<Layout> {
+    let (mut machine, trunk_side) = (MachineStore::load(store, entropy).await?, find_trunk_side(dev).await?);
+    let last = machine.last_run(dev.sip);
+    if let Some(last) = &last {
+        let addresses = [last.sip, last.pcscf, last.icscf].into_iter().chain(last.scscfs.iter().copied());
+        await_free(&addresses.collect::<Vec<_>>(), release_time(dev)).await;
     }
+    let mut ports = Ports::new(entropy.clone());
+    let run = choose_ports(dev, &trunk_side, last, &mut ports)?;
+    machine.save(&run).await?;
+    tracing::info!(icscf = %run.icscf, scscf = ?run.scscfs, pcscf = %run.pcscf, "the core side listens");
+    Ok(Layout { run, machine, ports, trunk_side, has_thig: dev.icscf.thig })
+}
 
-    /// The children of a `--split` core that was killed drain first.
-    fn release_time(&self) -> Duration {
-        match self.split && self.sip.port() != 0 {
-            true => self.process.drain_delay + self.process.drain_timeout + RELEASE_TIME,
-            false => RELEASE_TIME,
-        }
+/// How long to wait for the last run's ports. The children of a killed `--split` core keep them while they drain.
+fn release_time(dev: &Dev) -> Duration {
+    match dev.split && dev.sip.port() != 0 {
+        true => dev.process.drain_delay + dev.process.drain_timeout + RELEASE_TIME,
+        false => RELEASE_TIME,
     }
+}
 
-    fn choose_ports(&self, outside: &Outside, last: Option<Run>, ports: &mut Ports) -> Result<Run> {
-        let sip = match self.sip.port() {
-            0 => ports.prefer("phones", self.sip.ip(), &[last.as_ref().map(|run| run.sip.port())])?,
-            _ => ports.claim(self.sip).context("--sip")?,
-        };
-        // At another port, phones have to register anew anyway.
-        let last = last.filter(|run| run.sip.port() == sip.port());
-        let last_icscf = last.as_ref().map(|run| run.icscf.port());
-        let is_open = !outside.bind.is_loopback();
-        let icscf = match self.trunk_sip.map(|address| address.port()) {
-            None if is_open => ports.prefer("trunks", outside.bind, &[Some(TRUNK_PORT), last_icscf])?,
-            None | Some(0) => ports.prefer("trunks", outside.bind, &[last_icscf])?,
-            Some(port) => ports.claim((outside.bind, port).into()).context("--trunk-sip")?,
-        };
+fn choose_ports(dev: &Dev, trunk_side: &TrunkSide, last: Option<SipAddresses>, ports: &mut Ports) -> Result<SipAddresses> {
+    let sip = match dev.sip.port() {
+        0 => ports.prefer("phones", dev.sip.ip(), &[last.as_ref().map(|run| run.sip.port())])?,
+        _ => ports.claim(dev.sip).context("--sip")?,
+    };
+    // At another port, phones have to register anew anyway.
+    let last = last.filter(|run| run.sip.port() == sip.port());
+    let last_icscf = last.as_ref().map(|run| run.icscf.port());
+    let is_open = !trunk_side.bind.is_loopback();
+    let icscf = match dev.trunk_sip.map(|address| address.port()) {
+        None if is_open => ports.prefer("trunks", trunk_side.bind, &[Some(TRUNK_PORT), last_icscf])?,
+        None | Some(0) => ports.prefer("trunks", trunk_side.bind, &[last_icscf])?,
+        Some(port) => ports.claim((trunk_side.bind, port).into()).context("--trunk-sip")?,
+    };
 
-        // A firewall or a NAT must know the other ports that face outwards, so they lie beside that one.
-        let beside = |offset: i16| icscf.port().checked_add_signed(offset).filter(|port| is_open && *port != 0);
-        let pcscf = self.choose_pcscf(outside, beside(-1), last.as_ref().map(|run| run.pcscf), ports)?;
-        let scscfs = (0..self.scscf_replicas).map(|index| {
-            let last = last.as_ref().and_then(|run| run.scscfs.get(usize::from(index))).map(SocketAddr::port);
-            ports.prefer("an S-CSCF", outside.bind, &[beside(1 + i16::from(index)), last])
-        });
-        Ok(Run { sip, pcscf, icscf, scscfs: scscfs.collect::<Result<_>>()? })
+    // A firewall or a NAT must know the other ports that face outwards, so they lie beside that one.
+    let beside = |offset: i16| icscf.port().checked_add_signed(offset).filter(|port| is_open && *port != 0);
+    let pcscf = choose_pcscf(dev, trunk_side, beside(-1), last.as_ref().map(|run| run.pcscf), ports)?;
+    let scscfs = (0..dev.scscf_replicas).map(|index| {
+        let last = last.as_ref().and_then(|run| run.scscfs.get(usize::from(index))).map(SocketAddr::port);
+        ports.prefer("an S-CSCF", trunk_side.bind, &[beside(1 + i16::from(index)), last])
+    });
+    Ok(SipAddresses { sip, pcscf, icscf, scscfs: scscfs.collect::<Result<_>>()? })
+}
+
+fn choose_pcscf(
+    dev: &Dev,
+    trunk_side: &TrunkSide,
+    beside_trunk: Option<u16>,
+    last: Option<SocketAddr>,
+    ports: &mut Ports,
+) -> Result<SocketAddr> {
+    let ip = trunk_side.emergency.unwrap_or(loopback_for(trunk_side.bind));
+    let chosen = match (dev.core_port, last.filter(|last| last.ip() == ip)) {
+        (Some(port), _) => ports.claim((ip, port).into()).context("--core-port")?,
+        (None, Some(last)) => ports.claim(last).context(
+            "registered phones are reached through the P-CSCF's port of the last run. Free it, or start once with \
+             --core-port 0 and have them register again",
+        )?,
+        (None, None) => ports.prefer("the P-CSCF", ip, &[beside_trunk.filter(|_| trunk_side.emergency.is_some())])?,
+    };
+    if let Some(last) = last.filter(|last| *last != chosen) {
+        tracing::warn!(
+            "the P-CSCF has moved from {last} to {chosen}: no phone is reached until it registers again"
+        );
     }
-
-    fn choose_pcscf(
-        &self,
-        outside: &Outside,
-        beside_trunk: Option<u16>,
-        last: Option<SocketAddr>,
-        ports: &mut Ports,
-    ) -> Result<SocketAddr> {
-        let ip = outside.emergency.unwrap_or(loopback_for(outside.bind));
-        let chosen = match (self.core_port, last.filter(|last| last.ip() == ip)) {
-            (Some(port), _) => ports.claim((ip, port).into()).context("--core-port")?,
-            (None, Some(last)) => ports.claim(last).context(
-                "registered phones are reached through the P-CSCF's port of the last run. Free it, or start once with \
-                 --core-port 0 and have them register again",
-            )?,
-            (None, None) => ports.prefer("the P-CSCF", ip, &[beside_trunk.filter(|_| outside.emergency.is_some())])?,
-        };
-        if let Some(last) = last.filter(|last| *last != chosen) {
-            tracing::warn!(
-                "the P-CSCF has moved from {last} to {chosen}: no phone is reached until it registers again"
-            );
-        }
-        Ok(chosen)
-    }
+    Ok(chosen)
 }
 
 impl Layout {
     /// Where a trunk calls in.
     pub fn trunk(&self) -> SocketAddr {
-        SocketAddr::new(self.outside.local, self.run.icscf.port())
+        SocketAddr::new(self.trunk_side.local, self.run.icscf.port())
     }
 
     /// What the I-CSCF or S-CSCF at `own` tells its peers. A NAT that moves the first port moves the others alike.
     pub fn advertised(&self, own: SocketAddr) -> Option<HostPort> {
-        let given = self.outside.advertise.as_ref()?;
+        let given = self.trunk_side.advertise.as_ref()?;
         let shift = given.port().map_or(0, |port| port.wrapping_sub(self.run.icscf.port()));
         format!("{}:{}", given.host(), own.port().wrapping_add(shift)).parse().ok()
     }
@@ -129,9 +125,9 @@ impl Layout {
         let scscfs: Vec<_> = self.run.scscfs.iter().copied().map(inner).collect();
         let mut directory = one_pool(domain, inner(self.run.icscf), &scscfs, hss);
         directory.peers.push(self.run.pcscf.ip());
-        // A hiding I-CSCF is on the route under the address that it advertises.
-        let advertised = self.outside.advertise.as_ref().and_then(HostPort::ip);
-        directory.peers.extend(advertised.filter(|ip| self.is_hiding && is_own(*ip)));
+        // With THIG, the I-CSCF is on the route under the address that it advertises.
+        let advertised = self.trunk_side.advertise.as_ref().and_then(HostPort::ip);
+        directory.peers.extend(advertised.filter(|ip| self.has_thig && is_own(*ip)));
         directory
     }
 }

@@ -6,14 +6,16 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
-use clap::{ArgMatches, CommandFactory};
+use clap::ArgMatches;
 use ims_runtime::settings::variable;
 use ims_runtime::{Condition, Shutdown};
 use tokio::process::Command;
 
-use super::layout::Layout;
-use super::{Dev, say};
+use super::layout::{Layout, lay_out};
+use super::settings::Dev;
+use super::startup::{announce, import_when, say};
 use crate::process::Process;
+use crate::role;
 
 const RESTART_DELAY: Duration = Duration::from_secs(5);
 /// Settings that mean another thing for each child, and so are not handed on.
@@ -26,83 +28,81 @@ struct Child {
     sip: Option<SocketAddr>,
 }
 
-impl Dev {
-    pub(super) async fn run_split(self, mut process: Process, listening: Condition, given: &ArgMatches) -> Result<()> {
-        ensure!(self.stores.redis.is_some(), "--split needs --redis, since its processes share their state through it");
-        self.check_access(self.sip)?;
-        let (store, entropy) = (self.stores.subscribers(&process.context)?, process.context.entropy.clone());
-        let Some(mut layout) = process.unless_stopped(self.lay_out(&store, &entropy)).await.transpose()? else {
-            return Ok(());
-        };
-        let admin = layout.ports.claim(self.admin.admin)?;
-        let tls = self.tls.address(self.sip)?.map(|tls| layout.ports.claim(tls)).transpose()?;
-        let mut tiers = self.children(given, &mut layout, admin)?;
-        tiers[0][0].command.args(tls.map(|tls| format!("--tls-sip={tls}")));
-        let probes: Vec<_> = tiers.iter().flatten().map(|child| child.http).collect();
-        listening.set(true);
+pub async fn run_split(dev: Dev, mut process: Process, listening: Condition, given: &ArgMatches) -> Result<()> {
+    ensure!(dev.stores.redis.is_some(), "--split needs --redis, since its processes share their state through it");
+    check_access(&dev, dev.sip)?;
+    let (store, entropy) = (dev.stores.subscribers(&process.context)?, process.context.entropy.clone());
+    let Some(mut layout) = process.unless_stopped(lay_out(&dev, &store, &entropy)).await.transpose()? else {
+        return Ok(());
+    };
+    let admin = layout.ports.claim(dev.admin.admin)?;
+    let tls = dev.tls.address(dev.sip)?.map(|tls| layout.ports.claim(tls)).transpose()?;
+    let mut tiers = children(&dev, given, &mut layout, admin)?;
+    tiers[0][0].command.args(tls.map(|tls| format!("--tls-sip={tls}")));
+    let probes: Vec<_> = tiers.iter().flatten().map(|child| child.http).collect();
+    listening.set(true);
 
-        if self.subscribers.is_some() {
-            let hss = ims_hss::Hss::new(&process.context, store, self.home.domain.clone(), self.hss.clone());
-            let hss = hss.with_numbering(self.cscf.numbering.clone());
-            let ready = process.ready();
-            let Some(imported) = process.unless_stopped(self.import_when(ready, &hss)).await else { return Ok(()) };
-            imported?;
-        }
-        let shutdowns = tiers.map(|children| {
-            let shutdown = Shutdown::default();
-            children.into_iter().for_each(|child| shutdown.spawn(child.supervise(shutdown.clone())));
-            shutdown
-        });
-        if let Some(ready) = process.unless_stopped(all_ready(&probes)).await {
-            ready?;
-            layout.kept.replace_if_unreadable().await?;
-            self.announce(&layout, tls, admin);
-            process.unless_stopped(std::future::pending::<()>()).await;
-        }
-
-        // From the edge inwards, so that a request in hand finds the rest of the core still there.
-        let patience = self.process.drain_delay + self.process.drain_timeout + Duration::from_secs(5);
-        for shutdown in shutdowns {
-            shutdown.drain(Duration::ZERO, patience).await;
-        }
-        Ok(())
+    if dev.subscribers.is_some() {
+        let hss = ims_hss::Hss::new(&process.context, store, dev.home.domain.clone(), dev.hss.clone());
+        let hss = hss.with_numbering(dev.cscf.numbering.clone());
+        let ready = process.ready();
+        let Some(imported) = process.unless_stopped(import_when(&dev, ready, &hss)).await else { return Ok(()) };
+        imported?;
+    }
+    let shutdowns = tiers.map(|children| {
+        let shutdown = Shutdown::default();
+        children.into_iter().for_each(|child| shutdown.spawn(child.supervise(shutdown.clone())));
+        shutdown
+    });
+    if let Some(ready) = process.unless_stopped(all_ready(&probes)).await {
+        ready?;
+        layout.machine.replace_if_unreadable().await?;
+        announce(&dev, &layout, tls, admin);
+        process.unless_stopped(std::future::pending::<()>()).await;
     }
 
-    /// What would stop the P-CSCF at each start is said once, here.
-    fn check_access(&self, sip: SocketAddr) -> Result<()> {
-        self.tls.certificate()?;
-        for address in self.pcscf.ipsec.addresses(sip.ip())? {
-            ims_esp::Esp::bind(ims_esp::Config { first_port: 0, ..ims_esp::Config::new(address) })
-                .context("--ipsec")?;
+    // From the edge inwards, so that a request in hand finds the rest of the core still there.
+    let drain_time = dev.process.drain_delay + dev.process.drain_timeout + Duration::from_secs(5);
+    for shutdown in shutdowns {
+        shutdown.drain(Duration::ZERO, drain_time).await;
+    }
+    Ok(())
+}
+
+/// Reports a bad TLS or IPsec setting once, instead of letting the P-CSCF fail at every restart.
+fn check_access(dev: &Dev, sip: SocketAddr) -> Result<()> {
+    dev.tls.certificate()?;
+    for address in dev.pcscf.ipsec.addresses(sip.ip())? {
+        ims_esp::Esp::bind(ims_esp::Config { first_port: 0, ..ims_esp::Config::new(address) })
+            .context("--ipsec")?;
+    }
+    Ok(())
+}
+
+/// The replicas of each role, from the P-CSCF to the HSS.
+fn children(dev: &Dev, given: &ArgMatches, layout: &mut Layout, admin: SocketAddr) -> Result<[Vec<Child>; 4]> {
+    let (run, cx) = (layout.run.clone(), layout.ports.on_loopback()?);
+    let directory = serde_json::to_string(&layout.directory(dev: &Dev.home.domain, cx))?;
+    let token_key = dev.cscf.token_key.is_none().then(|| layout.machine.token_key());
+    let mut child = |role: &str, index: usize, sip: Option<SocketAddr>| -> Result<Child> {
+        let (http, mut command) = (layout.ports.on_loopback()?, role_command(role, given)?);
+        command.arg(format!("--http={http}"));
+        command.args(dev.process.tracing.trace_sampling.map(|share| format!("--trace-sampling={share}")));
+        if let Some(sip) = sip {
+            let advertised = if role == "pcscf" { dev.advertise.clone() } else { layout.advertised(sip) };
+            command.arg(format!("--sip={sip}")).args(advertised.map(|address| format!("--advertise={address}")));
+            command.env(variable("directory"), &directory);
+            command.envs(token_key.iter().map(|key| (variable("token_key"), key)));
         }
-        Ok(())
-    }
+        Ok(Child { name: format!("{role}-{index}"), command, http, sip })
+    };
 
-    /// The replicas of each role, from the P-CSCF to the HSS.
-    fn children(&self, given: &ArgMatches, layout: &mut Layout, admin: SocketAddr) -> Result<[Vec<Child>; 4]> {
-        let (run, cx) = (layout.run.clone(), layout.ports.on_loopback()?);
-        let directory = serde_json::to_string(&layout.directory(&self.home.domain, cx))?;
-        let token_key = self.cscf.token_key.is_none().then(|| layout.kept.token_key());
-        let mut child = |role: &str, index: usize, sip: Option<SocketAddr>| -> Result<Child> {
-            let (http, mut command) = (layout.ports.on_loopback()?, role_command(role, given)?);
-            command.arg(format!("--http={http}"));
-            command.args(self.process.tracing.trace_sampling.map(|share| format!("--trace-sampling={share}")));
-            if let Some(sip) = sip {
-                let advertised = if role == "pcscf" { self.advertise.clone() } else { layout.advertised(sip) };
-                command.arg(format!("--sip={sip}")).args(advertised.map(|address| format!("--advertise={address}")));
-                command.env(variable("directory"), &directory);
-                command.envs(token_key.iter().map(|key| (variable("token_key"), key)));
-            }
-            Ok(Child { name: format!("{role}-{index}"), command, http, sip })
-        };
-
-        let (mut pcscf, mut hss) = (child("pcscf", 0, Some(run.sip))?, child("hss", 0, None)?);
-        pcscf.command.arg(format!("--core-sip={}", run.pcscf));
-        hss.command.args([format!("--cx={cx}"), format!("--admin={admin}")]);
-        let scscfs = run.scscfs.iter().enumerate().map(|(index, &sip)| child("scscf", index, Some(sip)));
-        let scscfs = scscfs.collect::<Result<_>>()?;
-        Ok([vec![pcscf], vec![child("icscf", 0, Some(run.icscf))?], scscfs, vec![hss]])
-    }
+    let (mut pcscf, mut hss) = (child("pcscf", 0, Some(run.sip))?, child("hss", 0, None)?);
+    pcscf.command.arg(format!("--core-sip={}", run.pcscf));
+    hss.command.args([format!("--cx={cx}"), format!("--admin={admin}")]);
+    let scscfs = run.scscfs.iter().enumerate().map(|(index, &sip)| child("scscf", index, Some(sip)));
+    let scscfs = scscfs.collect::<Result<_>>()?;
+    Ok([vec![pcscf], vec![child("icscf", 0, Some(run.icscf))?], scscfs, vec![hss]])
 }
 
 /// `ims ROLE` with our settings. They go in variables, where other users of the machine cannot read the secrets.
@@ -113,9 +113,8 @@ fn role_command(role: &str, given: &ArgMatches) -> Result<Command> {
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with(&variable(""))) {
         command.env_remove(name);
     }
-    let all = crate::Command::command();
-    let taken = all.find_subcommand(role).into_iter().flat_map(|role| role.get_arguments());
-    for id in taken.map(|arg| arg.get_id().as_str()).filter(|id| !PER_CHILD.contains(id)) {
+    let settings = role::settings_of(role);
+    for id in settings.get_arguments().map(|arg| arg.get_id().as_str()).filter(|id| !PER_CHILD.contains(id)) {
         if let Ok(Some(values)) = given.try_get_raw(id) {
             command.env(variable(id), values.map(OsString::from).collect::<Vec<_>>().join(",".as_ref()));
         }
@@ -136,12 +135,12 @@ impl Child {
 
     async fn run_once(&mut self, shutdown: &Shutdown) -> std::io::Result<String> {
         let mut running = self.command.spawn()?;
-        let (pid, lifeline) = (running.id().unwrap_or_default(), running.stdin.take());
+        let (pid, stdin) = (running.id().unwrap_or_default(), running.stdin.take());
         let sip = self.sip.map(|sip| format!(" sip={sip}")).unwrap_or_default();
         say(format_args!("{} pid={pid} http={}{sip}", self.name, self.http));
         tokio::select! {
             _ = running.wait() => {}
-            () = shutdown.stopping() => drop(lifeline),
+            () = shutdown.stopping() => drop(stdin),
         }
         Ok(running.wait().await?.to_string())
     }

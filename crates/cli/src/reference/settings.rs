@@ -3,7 +3,8 @@
 use clap::Arg;
 
 use super::{code_list, expect_current, section};
-use crate::{SERVERS, command_line};
+use crate::command_line;
+use crate::server::SERVERS;
 
 const INTRODUCTION: &str = "# Settings
 

@@ -79,7 +79,7 @@ impl Conformance {
     pub async fn run(self) -> Result<()> {
         let config = self.config()?;
         let cannot_write = |path: &PathBuf| format!("cannot write {}", output::printable(&path.to_string_lossy()));
-        // Now, so that a wrong path costs no run, and no earlier run's verdicts are left to be taken for this one's.
+        // The file is created before the run, so that a wrong path fails early and no old verdicts stay in it.
         let junit =
             self.junit.as_ref().map(|path| File::create(path).with_context(|| cannot_write(path))).transpose()?;
         let simulator = Simulator::open(config)?;

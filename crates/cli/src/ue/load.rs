@@ -11,7 +11,7 @@ use ims_ue::{Credentials, Identity};
 use serde_json::json;
 use tokio::io::{AsyncReadExt, stdin};
 
-use super::line::{Destination, source_towards};
+use super::connection::{Destination, source_towards};
 use super::roster;
 use super::secret::Secret;
 use crate::output;

@@ -1,13 +1,14 @@
 //! `ims ue`: the simulated phone, against any P-CSCF.
 
+mod action;
 mod call;
 mod check;
 mod conformance;
-mod line;
+mod connection;
 mod load;
 mod register;
 mod roster;
-mod run;
+mod phone;
 mod secret;
 mod transcript;
 

@@ -9,9 +9,9 @@ use ims_ue::{Identity, Registration};
 use serde_json::json;
 use tokio::time::timeout;
 
-use super::call::Errand;
-use super::line::{Done, Line};
-use super::run::{Interrupt, Run};
+use super::action::Action;
+use super::connection::{Registered, Connection};
+use super::phone::{Interrupt, RunningPhone};
 use super::secret::Secret;
 use super::transcript::Transcript;
 use crate::output::{self, printable_lines};
@@ -21,7 +21,7 @@ use crate::output::{self, printable_lines};
 #[command(group = clap::ArgGroup::new("key").required(true).args(["k", "password"]))]
 pub struct Register {
     #[command(flatten)]
-    line: Line,
+    connection: Connection,
     /// Derive both identities from this IMSI
     #[arg(long, conflicts_with = "impi")]
     imsi: Option<String>,
@@ -52,25 +52,25 @@ pub struct Register {
 
 impl Register {
     pub fn domain(&self) -> &Domain {
-        &self.line.to.domain
+        &self.connection.to.domain
     }
 
-    pub async fn run(self, errand: Option<Errand>) -> Result<()> {
+    pub async fn run(self, action: Option<Action>) -> Result<()> {
         let identity =
-            identity(&self.line.to.domain, self.imsi.as_deref(), self.impi.as_deref(), self.impu.as_deref(), "--")?;
+            identity(&self.connection.to.domain, self.imsi.as_deref(), self.impi.as_deref(), self.impu.as_deref(), "--")?;
         let credentials = self.secret.credentials()?;
         let stays = self.subscribe || self.stay.is_some() || self.deregister;
         ensure!(self.expires > 0 || !stays, "--expires 0 leaves nothing to --subscribe, --stay or --deregister");
-        ensure!(self.expires > 0 || errand.is_none(), "--expires 0 leaves no phone to call from");
+        ensure!(self.expires > 0 || action.is_none(), "--expires 0 leaves no phone to call from");
 
         let transcript = Arc::new(Transcript::new(self.json));
         let mut report = json!({"registered": false});
-        let outcome = match self.line.register(&identity, &credentials, self.expires, Some(transcript.clone())).await {
+        let outcome = match self.connection.register(&identity, &credentials, self.expires, Some(transcript.clone())).await {
             Err(error) => Err(error),
-            Ok(Done { handset, registration }) => {
-                let (patience, interrupt) = (self.line.to.timers().transaction(), Interrupt::Unwatched);
-                let mut run = Run { handset, transcript: &transcript, report: &mut report, patience, interrupt };
-                let outcome = self.carry_on(&mut run, &registration, errand).await;
+            Ok(Registered { handset, registration }) => {
+                let (transaction_timeout, interrupt) = (self.connection.to.timers().transaction(), Interrupt::Ignored);
+                let mut run = RunningPhone { handset, transcript: &transcript, report: &mut report, transaction_timeout, interrupt };
+                let outcome = self.carry_on(&mut run, &registration, action).await;
                 run.report["registered"] = run.handset.registration().is_some().into();
                 run.handset.close().await;
                 outcome
@@ -89,18 +89,18 @@ impl Register {
         outcome.map_err(|error| anyhow!(printable_lines(&format!("{error:#}"))))
     }
 
-    async fn carry_on(&self, run: &mut Run<'_>, registration: &Registration, errand: Option<Errand>) -> Result<()> {
-        // Before the first word of success, on which a script may send the signal.
-        if self.stay.is_some() || matches!(errand, Some(Errand::Call { .. })) {
-            run.interrupt = Interrupt::Watched(Box::pin(ims_runtime::termination()?));
+    async fn carry_on(&self, run: &mut RunningPhone<'_>, registration: &Registration, action: Option<Action>) -> Result<()> {
+        // The handler is set before success is printed, since a script may then send the signal at once.
+        if self.stay.is_some() || matches!(action, Some(Action::Call { .. })) {
+            run.interrupt = Interrupt::Awaited(Box::pin(ims_runtime::termination()?));
         }
         run.handset.set_available(self.stay.is_some());
         run.registered(registration)?;
         if self.subscribe {
             run.subscribe().await?;
         }
-        let done = match errand {
-            Some(errand) => errand.run(run).await,
+        let done = match action {
+            Some(action) => action.run(run).await,
             None => Ok(()),
         };
         if let Some(time) = self.stay.filter(|_| done.is_ok()) {
@@ -111,13 +111,13 @@ impl Register {
         done.and(left)
     }
 
-    async fn leave(&self, run: &mut Run<'_>) -> Result<()> {
+    async fn leave(&self, run: &mut RunningPhone<'_>) -> Result<()> {
         if self.deregister {
             let registration = run.handset.register(0).await.context("cannot deregister")?;
             run.registered(&registration)?;
             if self.subscribe {
-                // The last NOTIFY is owed an answer, but a core need not send one.
-                let _ = timeout(4 * self.line.to.timers().t1, run.until(|last| last.terminated)).await;
+                // Wait briefly to answer the last NOTIFY, which a core need not send.
+                let _ = timeout(4 * self.connection.to.timers().t1, run.until(|last| last.terminated)).await;
             }
         }
         Ok(())

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::output::{self, printable_lines};
 
-/// Of each kind. A peer that floods us loses only its place in the report.
+/// The most messages, and the most events, in a report. Further ones are left out.
 const MAX_KEPT: usize = 1024;
 
 pub struct Transcript {
@@ -25,7 +25,7 @@ impl Transcript {
         Self { kept: keep.then(Mutex::default) }
     }
 
-    /// Tells of something that the messages came to.
+    /// Records an event, such as a registration or an answered call.
     pub fn event(&self, line: String) -> anyhow::Result<()> {
         match &self.kept {
             None => output::line(&line)?,
@@ -56,7 +56,7 @@ impl Observer for Transcript {
         let arrow = if direction == Direction::Sent { "--> to" } else { "<-- from" };
         let (inside, text) = (if esp { " in ESP" } else { "" }, text.trim_end().replace("\r\n", "\n"));
         let block = format!("{arrow} {} {}{inside}\n{text}\n\n", flow.transport, flow.remote);
-        // The event that follows meets the same fault, and reports it.
+        // If this write fails, so does that of the next event, which reports it.
         let _ = output::write(printable_lines(&block).as_bytes());
     }
 }

@@ -9,7 +9,7 @@ use reqwest::Response;
 use crate::output::printable_lines;
 
 const WIDTH: u64 = 30;
-/// More than the longest report takes.
+/// Longer than any line of progress.
 const MAX_LINE: usize = 16 << 20;
 const CUT_SHORT: &str = "the HSS stopped answering during the import; it is safe to run it again";
 
@@ -35,7 +35,7 @@ async fn outcome(mut response: Response) -> Result<ImportReport> {
     }
 }
 
-/// How many subscribers there are is known only once all are checked.
+/// The total is known only once every subscriber has been checked.
 fn bar(ImportProgress { checked, written }: ImportProgress) -> String {
     if written == 0 {
         return format!("checking: {checked} subscribers");

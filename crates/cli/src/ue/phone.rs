@@ -1,4 +1,4 @@
-//! A registered phone at work, and the lines that tell what happens to it.
+//! Running a registered phone, and printing its events.
 
 use std::future::pending;
 use std::pin::{Pin, pin};
@@ -6,48 +6,48 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use ims_sip::HeaderName;
-use ims_ue::{Call, Event, Failure, Handset, Notification, Registration, Way};
+use ims_ue::{Call, Ending, Event, Failure, Handset, Notification, Registration, Way};
 use serde_json::{Value, json};
+use sha2::{Digest, Sha256};
 use tokio::time::{Sleep, sleep, timeout};
 
-use super::call::{describe_body, describe_ending};
 use super::transcript::Transcript;
 
 /// SIGINT or SIGTERM.
 pub enum Interrupt {
-    Unwatched,
-    Watched(Pin<Box<dyn Future<Output = ()>>>),
-    Came,
+    Ignored,
+    Awaited(Pin<Box<dyn Future<Output = ()>>>),
+    Received,
 }
 
 impl Interrupt {
-    /// Ready from the signal on. Cancel-safe.
+    /// Returns once the signal has come, and at once from then on. Cancel-safe.
     pub async fn wait(&mut self) {
         match self {
-            Self::Unwatched => pending().await,
-            Self::Watched(signal) => signal.await,
-            Self::Came => {}
+            Self::Ignored => pending().await,
+            Self::Awaited(signal) => signal.await,
+            Self::Received => {}
         }
-        *self = Self::Came;
+        *self = Self::Received;
     }
 }
 
 /// A phone that has had its first 200.
-pub struct Run<'a> {
+pub struct RunningPhone<'a> {
     pub handset: Handset,
     pub transcript: &'a Transcript,
     pub report: &'a mut Value,
     /// 64 × T1.
-    pub patience: Duration,
+    pub transaction_timeout: Duration,
     pub interrupt: Interrupt,
 }
 
-impl Run<'_> {
+impl RunningPhone<'_> {
     /// RFC 6665 §4.1.2.4: with no NOTIFY within 64 × T1, the subscription has failed.
     pub async fn subscribe(&mut self) -> Result<()> {
         self.report["subscribed"] = false.into();
         self.handset.subscribe().await.context("cannot subscribe")?;
-        let first = timeout(self.patience, self.until(|_| true)).await;
+        let first = timeout(self.transaction_timeout, self.until(|_| true)).await;
         let first = first.map_err(|_| anyhow!("the SUBSCRIBE was accepted, but no NOTIFY came"))??;
         ensure!(!first.terminated, "the first NOTIFY ended the subscription");
         self.report["subscribed"] = true.into();
@@ -56,20 +56,20 @@ impl Run<'_> {
 
     /// Stays for `time`, and then hangs up.
     pub async fn stay(&mut self, time: Duration) -> Result<()> {
-        let (mut over, mut expelled) = (pin!(sleep(time)), false);
+        let (mut over, mut is_rejected) = (pin!(sleep(time)), false);
         while let Some(event) = self.next_before(&mut over).await {
             if matches!(event, Event::Deregistered(_)) && !self.handset.wants_registration() {
-                // TS 24.229 §5.4.1.5: the network now releases the calls, and each BYE is owed an answer.
-                expelled = true;
-                over.set(sleep(self.patience));
+                // TS 24.229 §5.4.1.5: the network now releases the calls, and each BYE must be answered.
+                is_rejected = true;
+                over.set(sleep(self.transaction_timeout));
             }
             self.on(event)?;
-            if expelled && self.handset.calls().is_empty() {
+            if is_rejected && self.handset.calls().is_empty() {
                 break;
             }
         }
         self.handset.set_available(false);
-        for call in self.handset.calls().iter().filter(|_| !expelled) {
+        for call in self.handset.calls().iter().filter(|_| !is_rejected) {
             self.hang_up(call).await?;
         }
         self.handset.take_events().into_iter().try_for_each(|event| self.on(event).map(drop))
@@ -87,7 +87,7 @@ impl Run<'_> {
 
     pub async fn hang_up(&mut self, call: &Call) -> Result<()> {
         match self.handset.hang_up(call).await {
-            // The other end was just ahead of us.
+            // The other party hung up first.
             Err(Failure::NoSuchCall) => return Ok(()),
             outcome => outcome.context("cannot hang up")?,
         }
@@ -160,3 +160,17 @@ fn describe(notification: &Notification) -> String {
     });
     format!("notified: {contact}{}", if notification.terminated { ", and the subscription is over" } else { "" })
 }
+
+pub fn describe_body(content_type: &str, body: &[u8]) -> String {
+    format!("{content_type}, {} bytes, SHA-256 {}", body.len(), hex::encode(Sha256::digest(body)))
+}
+
+fn describe_ending(ending: &Ending) -> String {
+    match ending {
+        Ending::Bye(None) => "a BYE came".to_owned(),
+        Ending::Bye(Some(reason)) => format!("a BYE came ({reason})"),
+        Ending::Cancelled => "the caller gave up".to_owned(),
+        Ending::Unacknowledged => "our response was never acknowledged".to_owned(),
+    }
+}
+

@@ -25,7 +25,7 @@ impl Record for Machine {
 
 /// Where one run listened for SIP.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Run {
+pub struct SipAddresses {
     pub sip: SocketAddr,
     /// The P-CSCF's core side.
     pub pcscf: SocketAddr,
@@ -34,14 +34,14 @@ pub struct Run {
 }
 
 impl StoredRun {
-    fn of(run: &Run) -> Self {
+    fn of(run: &SipAddresses) -> Self {
         let [sip, pcscf, icscf] = [run.sip, run.pcscf, run.icscf].map(|address| address.to_string());
         Self { sip, pcscf, icscf, scscfs: run.scscfs.iter().map(SocketAddr::to_string).collect() }
     }
 
     /// The run, if it was one of the core that is given this `--sip`.
-    fn at(&self, sip: SocketAddr) -> Option<Run> {
-        let run = Run {
+    fn at(&self, sip: SocketAddr) -> Option<SipAddresses> {
+        let run = SipAddresses {
             sip: self.sip.parse().ok()?,
             pcscf: self.pcscf.parse().ok()?,
             icscf: self.icscf.parse().ok()?,
@@ -53,21 +53,21 @@ impl StoredRun {
 }
 
 impl Machine {
-    fn add(&mut self, run: &Run) {
+    fn add(&mut self, run: &SipAddresses) {
         self.runs.retain(|earlier| earlier.at(run.sip).is_none());
         self.runs.insert(0, StoredRun::of(run));
         self.runs.truncate(MAX_RUNS);
     }
 }
 
-pub struct Kept {
+pub struct MachineStore {
     table: Table<Machine>,
     record: Machine,
     /// A record that does not open is left alone at first, since the sealing key may only be mistyped.
     is_unreadable: bool,
 }
 
-impl Kept {
+impl MachineStore {
     /// Waits for the store. The first run makes the key.
     pub async fn load(store: &Store, entropy: &Entropy) -> Result<Self> {
         let (table, fresh) = (store.table(), Machine { token_key: entropy.bytes::<32>().into(), runs: Vec::new() });
@@ -83,17 +83,17 @@ impl Kept {
         }
     }
 
-    /// As `--token-key` takes it.
+    /// The key in hex, as `--token-key` takes it.
     pub fn token_key(&self) -> String {
         hex::encode(&self.record.token_key)
     }
 
-    pub fn last_run(&self, sip: SocketAddr) -> Option<Run> {
+    pub fn last_run(&self, sip: SocketAddr) -> Option<SipAddresses> {
         self.record.runs.iter().find_map(|run| run.at(sip))
     }
 
     /// Call it before any phone is served.
-    pub async fn save(&mut self, run: &Run) -> Result<()> {
+    pub async fn save(&mut self, run: &SipAddresses) -> Result<()> {
         self.record.add(run);
         if !self.is_unreadable {
             update(&self.table, &self.record, |record| record.add(run)).await.context("cannot store the ports")?;
@@ -110,7 +110,7 @@ impl Kept {
     }
 }
 
-/// It always writes, so that a sealing key that is new seals the record.
+/// Always writes, so that the record is sealed as soon as a sealing key is set.
 async fn update(table: &Table<Machine>, absent: &Machine, edit: impl Fn(&mut Machine)) -> Result<Machine, StoreError> {
     let decide = |stored: Option<Machine>| {
         let mut record = stored.unwrap_or_else(|| absent.clone());
@@ -140,25 +140,25 @@ mod tests {
 
     use super::*;
 
-    fn run(sip: &str, port: u16) -> Run {
+    fn run(sip: &str, port: u16) -> SipAddresses {
         let inner = |offset| SocketAddr::from(([127, 0, 0, 1], port + offset));
-        Run { sip: sip.parse().unwrap(), pcscf: inner(0), icscf: inner(1), scscfs: vec![inner(2)] }
+        SipAddresses { sip: sip.parse().unwrap(), pcscf: inner(0), icscf: inner(1), scscfs: vec![inner(2)] }
     }
 
     #[tokio::test]
     async fn cores_that_share_a_store_have_one_key_and_each_its_own_ports() {
         let context = Context::new("test");
         let store = Store::memory(&context, Options::named("subscribers"));
-        let load = async || Kept::load(&store, &context.entropy).await.unwrap();
+        let load = async || MachineStore::load(&store, &context.entropy).await.unwrap();
         let (mut one, mut other) = (load().await, load().await);
         let runs = [run("192.0.2.1:5060", 100), run("192.0.2.2:5060", 200), run("192.0.2.1:5062", 300)];
         one.save(&runs[0]).await.unwrap();
         other.save(&runs[1]).await.unwrap();
         one.save(&runs[2]).await.unwrap();
 
-        let kept = load().await;
-        assert!(kept.token_key() == one.token_key() && kept.token_key() == other.token_key());
-        let last = |sip: &str| kept.last_run(sip.parse().unwrap());
+        let machine = load().await;
+        assert!(machine.token_key() == one.token_key() && machine.token_key() == other.token_key());
+        let last = |sip: &str| machine.last_run(sip.parse().unwrap());
         assert_eq!(last("192.0.2.1:5060").as_ref(), Some(&runs[0]));
         assert_eq!(last("0.0.0.0:5060").as_ref(), Some(&runs[1]));
         assert_eq!(last("192.0.2.1:0").as_ref(), Some(&runs[2]));

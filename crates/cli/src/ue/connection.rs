@@ -1,4 +1,4 @@
-//! The simulated phone's way to a P-CSCF.
+//! Finding a P-CSCF for the simulated phone, and registering through it.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -53,7 +53,7 @@ impl Destination {
 }
 
 #[derive(clap::Args)]
-pub struct Line {
+pub struct Connection {
     #[command(flatten)]
     pub to: Destination,
     /// Offer ESP in UDP too, for a way through NAT, to this port of the P-CSCF; the standard's is 4500
@@ -76,12 +76,12 @@ pub struct Line {
     source: Option<IpAddr>,
 }
 
-pub struct Done {
+pub struct Registered {
     pub handset: Handset,
     pub registration: Registration,
 }
 
-impl Line {
+impl Connection {
     /// Tries the addresses of the P-CSCF in turn, until one answers (RFC 3263 §4.3).
     pub async fn register(
         &self,
@@ -89,7 +89,7 @@ impl Line {
         credentials: &Credentials,
         expires: u32,
         observer: Option<Arc<dyn Observer>>,
-    ) -> Result<Done> {
+    ) -> Result<Registered> {
         let tls = self.tls()?;
         let (nat_port, encapsulated_only) = (self.ipsec_nat_port, self.ipsec_nat_only);
         let ipsec = self.to.policy().map(|policy| Ipsec { policy, nat_port, encapsulated_only });
@@ -109,13 +109,13 @@ impl Line {
             let outcome = if expires == 0 { handset.remove_all().await } else { handset.register(expires).await };
             match outcome {
                 Err(silence @ Failure::NoAnswer { .. }) => silences.push(format!("{silence}{}", self.hint(&handset))),
-                outcome => return Ok(Done { registration: outcome?, handset }),
+                outcome => return Ok(Registered { registration: outcome?, handset }),
             }
         }
         bail!(silences.join("; "))
     }
 
-    /// What silence most often means.
+    /// The likeliest cause when the P-CSCF does not answer.
     fn hint(&self, handset: &Handset) -> &'static str {
         match (handset.set(ims_ue::Way::Temporary), &self.tls_ca) {
             (Some(_), _) => " (the challenge came, so look for a firewall or NAT that stops ESP)",
