@@ -5,3 +5,4 @@
 mod conformance;
 mod flows;
 mod interop;
+mod released_names;

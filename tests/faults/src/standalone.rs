@@ -15,17 +15,17 @@ use tokio::net::lookup_host;
 use tokio::time::sleep;
 
 use crate::checker::{Breach, Report};
-use crate::phones::{Addressing, Fleet, Plan, Roster};
+use crate::phones::{Addressing, Fleet, Plan, Population};
 
 #[derive(clap::Args)]
 pub struct Subscribers {
     #[command(flatten)]
-    roster: Roster,
+    population: Population,
 }
 
 impl Subscribers {
     pub fn print(&self) -> Result<()> {
-        Ok(std::io::stdout().write_all(self.roster.csv()?.as_bytes())?)
+        Ok(std::io::stdout().write_all(self.population.csv()?.as_bytes())?)
     }
 }
 
@@ -38,7 +38,7 @@ pub struct Phones {
     #[arg(long, default_value = Domain::TEST_NETWORK)]
     domain: Domain,
     #[command(flatten)]
-    roster: Roster,
+    population: Population,
     /// Registrations, refreshes, moves, deregistrations, replays and MESSAGEs a second
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..=1000))]
     rate: u32,
@@ -55,11 +55,11 @@ pub struct Phones {
 
 impl Phones {
     pub async fn run(self) -> Result<bool> {
-        let Self { pcscf, domain, roster, rate, keep_alive, seed, at_most } = self;
+        let Self { pcscf, domain, population, rate, keep_alive, seed, at_most } = self;
         let found = lookup_host(&pcscf).await.with_context(|| format!("cannot find {pcscf}"))?.next();
         let pcscf = found.with_context(|| format!("{pcscf} has no address"))?;
         let (addressing, most_in_hand) = (addressing(pcscf)?, usize::MAX);
-        let plan = Plan { roster, domain, pcscfs: vec![pcscf], addressing, rate, most_in_hand, keep_alive, seed };
+        let plan = Plan { population, domain, pcscfs: vec![pcscf], addressing, rate, most_in_hand, keep_alive, seed };
         let fleet = Fleet::start(plan).await?;
         let signal = ims_runtime::termination()?;
         println!("ready");

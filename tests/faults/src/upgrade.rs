@@ -12,7 +12,7 @@ use crate::checker::Report;
 use crate::journal::Allowance;
 use crate::lab::Role::{Hss, Icscf, Pcscf, Scscf};
 use crate::lab::{Core, Mode, Network, Role, Setup, Stores, eventually, in_namespaces};
-use crate::phones::{Addressing, Fleet, Plan, Roster};
+use crate::phones::{Addressing, Fleet, Plan, Population};
 
 /// They make 8 sleepers and 16 calls, two to be ended in each stage.
 const PHONES: u32 = 200;
@@ -110,10 +110,10 @@ impl Rollout {
         let stores = Stores::start(Mode::Restricted, &directory).await?;
         let setup = Setup { restoration: true, sealed: true, own_clock: None };
         let mut core = Core::start(&self.options.old, &directory, &stores, setup).await?;
-        let roster = Roster { phones: PHONES, first: 0 };
-        core.provision(&roster.csv()?).await?;
+        let population = Population { phones: PHONES, first: 0 };
+        core.provision(&population.csv()?).await?;
         let plan = Plan {
-            roster,
+            population,
             domain: Domain::TEST_NETWORK.parse()?,
             pcscfs: Core::pcscfs(),
             addressing: Addressing::Loopback,

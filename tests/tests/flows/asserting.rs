@@ -2,8 +2,8 @@
 
 use ims_sip::{HeaderName, Method, Request, Response};
 
-use super::border::{ALICE, BOB};
 use super::rig::*;
+use super::screening::{ALICE, BOB};
 
 pub const TO_BOB: &str = "sip:+15555550102@home1.net";
 const SCSCF: &str = "10.1.0.1";

@@ -3,9 +3,9 @@
 use ims_sip::{Method, Request, Status};
 use ims_ue::Credentials;
 
-use super::border::{ALICE, asserted};
 use super::outbound::{behind_nat, outbound};
 use super::rig::*;
+use super::screening::{ALICE, asserted};
 use super::selection::stand_in;
 use super::watching::{DIALOG, own_subscribes};
 

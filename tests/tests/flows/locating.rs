@@ -219,7 +219,7 @@ async fn a_trusted_peers_request_within_a_dialog_goes_to_the_pool_that_it_names_
 async fn without_the_hss_a_request_goes_to_a_pool_as_it_came() {
     let (ims, server, trunk) = core(vec![pool(1, 1, &[])]).await;
     stand_in(&ims, "10.1.0.1:5090", accept_all).await;
-    ims.cx.set_away(true);
+    ims.cx.set_unreachable(true);
     let national = "tel:5555550102;phone-context=home1.net";
     // Only the I-CSCF knows that the address which a trunk has written is ours.
     for (sender, dialled, target) in
@@ -242,7 +242,7 @@ async fn without_the_hss_a_pool_that_is_dead_or_unavailable_is_followed_by_the_n
     stand_in(&ims, "10.1.0.1:5090", accept_all).await;
     stand_in(&ims, "10.2.0.1:5090", |request| request.response(Status::SERVICE_UNAVAILABLE)).await;
     ims.kill("10.3.0.1:5090").await;
-    ims.cx.set_away(true);
+    ims.cx.set_unreachable(true);
     for _ in 0..20 {
         for request in [server.subscription(ALICE, ALICE), server.request(Method::Message, ALICE)] {
             outcome(&server, request).await.status_is(200);
@@ -260,7 +260,7 @@ async fn without_the_hss_a_request_that_is_handed_back_goes_to_each_pool_once() 
     for replica in ["10.1.0.1:5090", "10.2.0.1:5090"] {
         stand_in(&ims, replica, accept_all).await;
     }
-    ims.cx.set_away(true);
+    ims.cx.set_unreachable(true);
     for mut request in [server.subscription(ALICE, ALICE), server.request(Method::Message, ALICE)] {
         let mut pools = Vec::new();
         for _ in 0..2 {

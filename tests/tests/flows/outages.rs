@@ -17,9 +17,9 @@ async fn without_the_hss_the_answer_is_480_until_it_returns() {
     let ims = Ims::start().await;
     let mut ue = ims.handset();
     let answer = ue.challenged(600).await;
-    ims.cx.set_away(true);
+    ims.cx.set_unreachable(true);
     assert_deferred(ue.send(answer.clone()).await, 480);
-    ims.cx.set_away(false);
+    ims.cx.set_unreachable(false);
     ue.send(answer).await.status_is(200);
     ims.finish().await;
 }
@@ -30,7 +30,7 @@ async fn without_the_hss(pools: u8, flags: &'static [&'static str]) -> (Ims, Ue,
     let ims = Ims::planned(Plan { flags, pools, ..Plan::default() }).await;
     let (alice, bob) = ims.alice_and_bob().await;
     ims.advance(5).await;
-    ims.cx.set_away(true);
+    ims.cx.set_unreachable(true);
     (ims, alice, bob)
 }
 
@@ -166,9 +166,9 @@ async fn after_a_loss_of_state_a_stranger_cannot_deregister_a_user_at_the_hss() 
 async fn an_expiry_during_an_hss_outage_is_told_afterwards() {
     let ims = Ims::start().await;
     ims.alice().register(60).await.status_is(200);
-    ims.cx.set_away(true);
+    ims.cx.set_unreachable(true);
     ims.advance(200).await;
-    ims.cx.set_away(false);
+    ims.cx.set_unreachable(false);
     ims.assert_forgotten("alice").await;
     ims.finish().await;
 }

@@ -2,9 +2,9 @@
 
 use ims_sip::{Config, Endpoint, HeaderName, Method, NameAddr, Request, Transport, Uri};
 
-use super::border::{ALICE, BOB, asserted, bob_at, protection};
 use super::rig::dialog::{RegDialog, next_notify};
 use super::rig::*;
+use super::screening::{ALICE, BOB, asserted, bob_at, protection};
 
 /// The phone keeps its public address, but writes a private one.
 pub fn behind_nat(ims: &Ims, mut ue: Ue) -> Ue {

@@ -4,9 +4,9 @@ use ims_sip::{Method, Request};
 use ims_store::{Change, Record};
 
 use super::asserting::registered;
-use super::border::asserted;
 use super::outbound::{behind_nat, outbound};
 use super::rig::*;
+use super::screening::asserted;
 use super::sec_agree::{IPSEC, SECOND, SECOND_SIM, protection};
 
 const PORT: &str = "198.51.100.7:5060";
@@ -177,7 +177,7 @@ async fn an_entry_is_recalled_while_the_hss_is_unreachable() {
     let ims = Ims::start().await;
     let (mut alice, mut bob) = ims.alice_and_bob().await;
     assert!(ims.store.damage("association:198.51.100.2"));
-    ims.cx.set_away(true);
+    ims.cx.set_unreachable(true);
     text_each_other(&mut alice, &mut bob, false).await;
     ims.store.roll_back(&ims.store.snapshot());
     text_each_other(&mut alice, &mut bob, false).await;

@@ -10,9 +10,9 @@ use ims_runtime::directory::Directory;
 use ims_sip::{Config, Endpoint, Incoming, Method, Request, Target, Transport};
 
 use super::asserting::{TO_BOB, registered};
-use super::border::{asserted, protection, without_credentials};
 use super::outbound::{behind_nat, outbound};
 use super::rig::*;
+use super::screening::{asserted, protection, without_credentials};
 
 #[tokio::test(start_paused = true)]
 async fn a_phone_is_reached_where_it_registered_whatever_its_contact_says() {

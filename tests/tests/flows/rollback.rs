@@ -46,9 +46,9 @@ async fn a_record_is_checked_once_and_counts_as_it_is_while_the_hss_is_unreachab
     let (alice, mut bob) = ims.alice_and_bob().await;
     ims.advance(2).await;
     ims.store.roll_back(&ims.store.snapshot());
-    ims.cx.set_away(true);
+    ims.cx.set_unreachable(true);
     text(&alice, &mut bob).await;
-    ims.cx.set_away(false);
+    ims.cx.set_unreachable(false);
     ims.cx.take();
     text(&alice, &mut bob).await;
     assert!(ims.cx.take().contains(&"SAR NoAssignment".into()));
@@ -118,7 +118,7 @@ async fn a_damaged_record_or_index_entry_is_made_again() {
         ims.advance(3).await;
         assert!(ims.store.damage(name));
         text(&alice, &mut bob).await;
-        ims.cx.set_away(true);
+        ims.cx.set_unreachable(true);
         text(&bob, &mut alice).await;
         text(&alice, &mut bob).await;
         ims.finish().await;
@@ -150,7 +150,7 @@ async fn an_hss_without_restoration_still_corrects_the_profile() {
     ims.advance(3).await;
     ims.store.roll_back(&snapshot);
     text(&alice, &mut bob).await;
-    ims.cx.set_away(true);
+    ims.cx.set_unreachable(true);
     deliver(&bob, bob.request(Method::Message, "sip:queen@home1.net"), &mut alice).await;
     ims.finish().await;
 }

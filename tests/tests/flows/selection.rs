@@ -238,9 +238,9 @@ async fn without_restoration_only_an_unprotected_register_does_and_silence_is_50
 #[tokio::test(start_paused = true)]
 async fn a_query_that_cannot_be_completed_is_480() {
     let ims = Ims::start().await;
-    ims.cx.set_away(true);
+    ims.cx.set_unreachable(true);
     ims.alice().ask(600).await.status_is(480);
-    ims.cx.set_away(false);
+    ims.cx.set_unreachable(false);
 
     let mar = ims_cx::MultimediaAuthRequest {
         private_identity: "alice@home1.net".into(),

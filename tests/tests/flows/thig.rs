@@ -2,9 +2,9 @@
 
 use ims_sip::{HeaderName, Method, Uri};
 
-use super::border::asserted;
 use super::rig::dialog::{RegDialog, is_last, next_notify};
 use super::rig::*;
+use super::screening::asserted;
 use super::selection::stand_in;
 
 /// Nothing that the P-CSCF or a phone was sent has an S-CSCF's name or address in it.

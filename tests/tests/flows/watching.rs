@@ -6,9 +6,9 @@ use axum::body::Body;
 use ims_sip::{Method, Request};
 use tower::ServiceExt;
 
-use super::border::{ALICE, asserted, bob_at};
 use super::outbound::behind_nat;
 use super::rig::*;
+use super::screening::{ALICE, asserted, bob_at};
 
 pub const DIALOG: &[&str] = &["--watch-registrations=true"];
 const BOTH: [&[&str]; 2] = [DIALOG, &[]];

@@ -277,10 +277,10 @@ async fn each_fault_of_sec_agree_is_named() {
 #[tokio::test(start_paused = true)]
 async fn an_outage_is_named_while_it_lasts_and_after_it() {
     let ims = core(&[]).await;
-    ims.cx.set_away(true);
+    ims.cx.set_unreachable(true);
     ims.handset().ask(600).await.status_is(480);
     says(&ims, Ims::IMSI, "hss_away", &["the HSS was away"]).await;
-    ims.cx.set_away(false);
+    ims.cx.set_unreachable(false);
 
     ims.hss_store.set_available(false);
     says(&ims, Ims::IMSI, "store_away", &["the subscribers store is unavailable"]).await;

@@ -8,7 +8,7 @@ use crate::journal::Purpose::{self, Deregister, Refresh, Register};
 use crate::journal::{Allowance, Exchange, Proof, Step};
 
 const ALICE: PhoneId = 1;
-const WITNESS: PhoneId = 9;
+const CHECKER: PhoneId = 9;
 const OK: Outcome = Outcome::Accepted;
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -57,11 +57,11 @@ impl Story {
     }
 
     fn gets_message(self, outcome: Outcome) -> Self {
-        self.message(WITNESS, ALICE, outcome)
+        self.message(CHECKER, ALICE, outcome)
     }
 
     fn sends(self, outcome: Outcome) -> Self {
-        self.message(ALICE, WITNESS, outcome)
+        self.message(ALICE, CHECKER, outcome)
     }
 
     /// The last MESSAGE comes to Alice.
@@ -198,7 +198,7 @@ fn a_200_lists_no_contact_that_has_gone() {
 
 #[test]
 fn a_message_for_another_phone_is_misdelivered() {
-    assert_eq!(Story::registered().message(WITNESS, 2, OK).arrives(0).passes_at(0).breaches(), [Misdelivered]);
+    assert_eq!(Story::registered().message(CHECKER, 2, OK).arrives(0).passes_at(0).breaches(), [Misdelivered]);
 }
 
 #[test]

@@ -75,7 +75,7 @@ impl Fleet {
     /// Each registered phone but those `spared` sends the next a MESSAGE, and so gets one too. Tells how many they are.
     pub async fn message_around(&self, spared: &[PhoneId]) -> Result<usize> {
         let takes_part = |phone: &PhoneId| !spared.contains(phone) && matches!(self.standing(*phone), Standing::At(_));
-        let ring: Vec<_> = self.world.plan.roster.phones().filter(takes_part).collect();
+        let ring: Vec<_> = self.world.plan.population.phones().filter(takes_part).collect();
         let pairs: Vec<_> = ring.iter().zip(ring.iter().cycle().skip(1)).map(|(&from, &to)| Pair(from, to)).collect();
         for_each(&pairs, async |Pair(from, to)| self.require("MESSAGE", from, Order::Message { to }).await.map(drop))
             .await?;

@@ -40,7 +40,7 @@ impl Fleet {
     pub async fn start(plan: Plan) -> Result<Self> {
         let maximum = getrlimit(Resource::Nofile).maximum;
         setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).context("cannot allow more sockets")?;
-        let (roster, mut random) = (plan.roster, StdRng::seed_from_u64(plan.seed));
+        let (population, mut random) = (plan.population, StdRng::seed_from_u64(plan.seed));
         let world = Arc::new(World {
             plan,
             start: Instant::now(),
@@ -52,7 +52,7 @@ impl Fleet {
             flows_changed: 0.into(),
         });
         let (mut mailboxes, mut first_addresses) = (Vec::new(), Vec::new());
-        for id in roster.phones().chain(roster.witnesses()) {
+        for id in population.phones().chain(population.checkers()) {
             let (mailbox, orders) = mpsc::channel(1);
             let phone = Phone::open(&world, id)?;
             first_addresses.push(phone.address());
@@ -61,7 +61,7 @@ impl Fleet {
         }
 
         // Of 20 phones, 4 register and fall silent, 1 deregisters and falls silent, and 3 come only during the load.
-        let in_order: Vec<_> = roster.phones().collect();
+        let in_order: Vec<_> = population.phones().collect();
         let mut groups: Vec<_> = in_order.chunks(MAKES).collect();
         groups.shuffle(&mut random);
         let phones = groups.concat();
@@ -102,7 +102,7 @@ impl Fleet {
 
     /// The silent phones that use IPsec, with their addresses.
     pub fn silent_with_ipsec(&self) -> Vec<(PhoneId, IpAddr)> {
-        let first = self.world.plan.roster.phones().start;
+        let first = self.world.plan.population.phones().start;
         let protected = self.silent.iter().filter(|&&phone| self.uses_ipsec(phone));
         protected.map(|&phone| (phone, self.first_addresses[phone - first])).collect()
     }
@@ -137,7 +137,7 @@ impl Fleet {
 
     pub(super) async fn order(&self, phone: PhoneId, order: Order) -> Result<Outcome> {
         let (reply, outcome) = oneshot::channel();
-        let mailbox = &self.mailboxes[phone - self.world.plan.roster.phones().start];
+        let mailbox = &self.mailboxes[phone - self.world.plan.population.phones().start];
         mailbox.send((order, reply)).await.ok().context("a phone has stopped")?;
         outcome.await?
     }

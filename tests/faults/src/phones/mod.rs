@@ -19,11 +19,11 @@ use tokio::sync::watch;
 
 pub use self::calls::Pair;
 pub use self::fleet::Fleet;
-pub use self::subscriber::Roster;
+pub use self::subscriber::Population;
 use crate::journal::{Journal, Phase};
 
 pub struct Plan {
-    pub roster: Roster,
+    pub population: Population,
     pub domain: Domain,
     /// Each phone keeps to one.
     pub pcscfs: Vec<SocketAddr>,

@@ -50,12 +50,12 @@ impl Fleet {
     }
 
     async fn probe_all(&self) -> Result<()> {
-        let roster = self.world.plan.roster;
-        self.insist(roster.witnesses().map(|witness| Probe::accepted(witness, Order::Register)).collect()).await?;
+        let population = self.world.plan.population;
+        self.insist(population.checkers().map(|checker| Probe::accepted(checker, Order::Register)).collect()).await?;
         let (mut first, mut second) = (Vec::new(), Vec::new());
-        for (phone, witness) in roster.phones().zip(roster.witnesses().cycle()) {
-            let reach = Probe::accepted(witness, Order::Message { to: phone });
-            let send = Probe::accepted(phone, Order::Message { to: witness });
+        for (phone, checker) in population.phones().zip(population.checkers().cycle()) {
+            let reach = Probe::accepted(checker, Order::Message { to: phone });
+            let send = Probe::accepted(phone, Order::Message { to: checker });
             match self.standing(phone) {
                 // Either request may restore what the other needs, so each goes first for half of every make.
                 Standing::At(_) => {
@@ -69,7 +69,7 @@ impl Fleet {
         }
         self.insist(first).await?;
         self.insist(second).await?;
-        self.insist(roster.phones().map(|phone| Probe::accepted(phone, Order::Return)).collect()).await
+        self.insist(population.phones().map(|phone| Probe::accepted(phone, Order::Return)).collect()).await
     }
 
     async fn insist(&self, mut probes: Vec<Probe>) -> Result<()> {

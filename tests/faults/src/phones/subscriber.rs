@@ -13,12 +13,12 @@ use super::Addressing;
 use crate::journal::PhoneId;
 
 /// Phones that register only for the check, and send its MESSAGEs.
-const WITNESSES: usize = 16;
+const CHECKER_PHONES: usize = 16;
 /// Makes repeat after this many numbers.
 pub const MAKES: usize = 8;
 
 #[derive(Clone, Copy, clap::Args)]
-pub struct Roster {
+pub struct Population {
     /// How many phones; the checker has 16 more of its own
     #[arg(long, value_name = "N", default_value_t = 120, value_parser = value_parser!(u32).range(20..=5000))]
     pub phones: u32,
@@ -27,18 +27,18 @@ pub struct Roster {
     pub first: u32,
 }
 
-impl Roster {
+impl Population {
     pub fn phones(self) -> Range<PhoneId> {
         self.first as usize..self.first as usize + self.phones as usize
     }
 
-    pub fn witnesses(self) -> Range<PhoneId> {
-        self.phones().end..self.phones().end + WITNESSES
+    pub fn checkers(self) -> Range<PhoneId> {
+        self.phones().end..self.phones().end + CHECKER_PHONES
     }
 
     pub fn csv(self) -> Result<String> {
         let mut text = String::from("imsi,msisdn,k,opc,password\n");
-        for subscriber in self.phones().chain(self.witnesses()).map(Subscriber) {
+        for subscriber in self.phones().chain(self.checkers()).map(Subscriber) {
             let secrets = match subscriber.keys() {
                 Some(Keys { k, opc }) => format!("{},{},", k.to_hex(), opc.to_hex()),
                 None => format!(",,{}", subscriber.password()),

@@ -13,7 +13,7 @@ use super::rows::{Demand, ROWS, Row};
 use super::{Options, Scale, overload};
 use crate::checker::{Breach, Report};
 use crate::lab::{Core, Network, Stores};
-use crate::phones::{Addressing, Fleet, Plan, Roster};
+use crate::phones::{Addressing, Fleet, Plan, Population};
 
 pub const HEADER: &str = "\
 | Fault | Operations | Failed | Cap | Worst delay | Registered | Deregistered | Retried | In doubt | Lost | Wrong | Result |
@@ -38,11 +38,11 @@ impl Trial {
         let (scale, seed) = (&self.options.scale(), self.options.seed);
         let mut stores = Stores::start(row.fault.redis_mode(), &directory).await?;
         let mut core = Core::start(&self.options.ims, &directory, &stores, row.fault.setup()).await?;
-        let (roster, domain) = (Roster { phones: scale.phones, first: 0 }, Domain::TEST_NETWORK.parse()?);
-        core.provision(&roster.csv()?).await?;
+        let (population, domain) = (Population { phones: scale.phones, first: 0 }, Domain::TEST_NETWORK.parse()?);
+        core.provision(&population.csv()?).await?;
         let plan = Plan {
             keep_alive: None,
-            roster,
+            population,
             domain,
             pcscfs: Core::pcscfs(),
             addressing: Addressing::Loopback,

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 pub struct CxTap {
     hss: Arc<dyn Cx>,
     asked: Mutex<Vec<String>>,
-    away: AtomicBool,
+    is_unreachable: AtomicBool,
     has_served_unregistered: AtomicBool,
     sar_refusal: Mutex<Option<ResultCode>>,
     sar_delay: Mutex<Option<(Duration, Duration)>>,
@@ -19,8 +19,8 @@ pub struct CxTap {
 
 impl CxTap {
     pub fn new(hss: Arc<dyn Cx>) -> Self {
-        let (asked, away, has_served_unregistered, sar_refusal, sar_delay) = Default::default();
-        Self { hss, asked, away, has_served_unregistered, sar_refusal, sar_delay }
+        let (asked, is_unreachable, has_served_unregistered, sar_refusal, sar_delay) = Default::default();
+        Self { hss, asked, is_unreachable, has_served_unregistered, sar_refusal, sar_delay }
     }
 
     /// The requests since the last call, such as `UAR` or `SAR Registration`.
@@ -32,8 +32,8 @@ impl CxTap {
         self.has_served_unregistered.load(Ordering::Relaxed)
     }
 
-    pub fn set_away(&self, away: bool) {
-        self.away.store(away, Ordering::Relaxed);
+    pub fn set_unreachable(&self, is_unreachable: bool) {
+        self.is_unreachable.store(is_unreachable, Ordering::Relaxed);
     }
 
     pub fn refuse_sars(&self, result: Option<ResultCode>) {
@@ -47,7 +47,7 @@ impl CxTap {
 
     fn ask(&self, what: String) -> Result<(), CxError> {
         self.asked.lock().push(what);
-        if self.away.load(Ordering::Relaxed) { Err(CxError::new("switched off")) } else { Ok(()) }
+        if self.is_unreachable.load(Ordering::Relaxed) { Err(CxError::new("switched off")) } else { Ok(()) }
     }
 }
 

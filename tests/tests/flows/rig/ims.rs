@@ -214,7 +214,7 @@ impl Ims {
     pub async fn finish(mut self) {
         self.is_finished = true;
         self.store.set_available(true);
-        self.cx.set_away(false);
+        self.cx.set_unreachable(false);
         for pool in &self.pools {
             let addresses = pool.replicas.iter().map(|it| it.to_string().parse::<SocketAddr>().unwrap());
             let mut stopped = addresses.filter(|it| self.replicas.lock()[it].1.is_stopping()).collect::<Vec<_>>();

@@ -17,9 +17,9 @@ struct State {
     frozen_until: HashMap<SocketAddr, Instant>,
 }
 
-pub struct Weather(Arc<Mutex<State>>, JoinHandle<()>);
+pub struct Impairment(Arc<Mutex<State>>, JoinHandle<()>);
 
-impl Weather {
+impl Impairment {
     pub fn over(network: &Network, seed: u64) -> Self {
         let (shared, dice) = (Arc::<Mutex<State>>::default(), Entropy::seeded(seed));
         let (state, mut diverted, network) = (shared.clone(), network.divert(), network.clone());
@@ -56,7 +56,7 @@ impl Weather {
     }
 }
 
-impl Drop for Weather {
+impl Drop for Impairment {
     fn drop(&mut self) {
         self.1.abort();
     }

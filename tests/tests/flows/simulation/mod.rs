@@ -2,8 +2,8 @@
 //!
 //! `KUBE_IMS_SEEDS=100..200` runs other seeds than the usual ones.
 
+mod impairment;
 mod phone;
-mod weather;
 
 use std::time::Duration;
 
@@ -12,8 +12,8 @@ use ims_runtime::Entropy;
 use ims_store::Snapshot;
 use tokio::time::{Instant, sleep};
 
+use self::impairment::Impairment;
 use self::phone::{SUBSCRIBERS, Simulated, Standing};
-use self::weather::Weather;
 use super::rig::*;
 
 const ROUNDS: usize = 6;
@@ -35,7 +35,7 @@ enum Fault {
     /// Some of its records can no longer be read.
     Damage,
     StoreAway,
-    HssAway,
+    HssUnreachable,
     SlowSars,
     Move,
 }
@@ -52,16 +52,16 @@ const FAULTS: [Fault; 12] = {
         RollBack,
         Damage,
         StoreAway,
-        HssAway,
+        HssUnreachable,
         SlowSars,
         Move,
     ]
 };
 
 /// Names the seed, whatever has failed.
-struct Witness(u64, Vec<Fault>);
+struct FailureReport(u64, Vec<Fault>);
 
-impl Drop for Witness {
+impl Drop for FailureReport {
     fn drop(&mut self) {
         if std::thread::panicking() {
             eprintln!("KUBE_IMS_SEEDS={}..{} failed after {:?}", self.0, self.0 + 1, self.1);
@@ -69,7 +69,7 @@ impl Drop for Witness {
     }
 }
 
-async fn inflict(fault: Fault, ims: &Ims, weather: &Weather, dice: &Entropy, last_round: &Snapshot) {
+async fn inflict(fault: Fault, ims: &Ims, impairment: &Impairment, dice: &Entropy, last_round: &Snapshot) {
     let number = 1 + (dice.u64() % 2) as u8;
     let victims = pool(number, if matches!(fault, Fault::KillPool | Fault::FreezePool) { 2 } else { 1 }, &[]);
     let addresses: Vec<_> = victims.replicas.iter().map(ToString::to_string).collect();
@@ -81,7 +81,7 @@ async fn inflict(fault: Fault, ims: &Ims, weather: &Weather, dice: &Entropy, las
             sleep(lasts).await;
             addresses.iter().for_each(|replica| ims.start_scscf(&victims, replica));
         }
-        Fault::FreezeReplica | Fault::FreezePool => weather.freeze(&addresses, lasts),
+        Fault::FreezeReplica | Fault::FreezePool => impairment.freeze(&addresses, lasts),
         Fault::RestartPcscf => {
             ims.kill(PCSCF_CORE).await;
             sleep(lasts).await;
@@ -99,10 +99,10 @@ async fn inflict(fault: Fault, ims: &Ims, weather: &Weather, dice: &Entropy, las
                 ims.store.damage(&name);
             }
         }
-        Fault::HssAway => {
-            ims.cx.set_away(true);
+        Fault::HssUnreachable => {
+            ims.cx.set_unreachable(true);
             sleep(lasts).await;
-            ims.cx.set_away(false);
+            ims.cx.set_unreachable(false);
         }
         Fault::StoreAway => {
             ims.store.set_available(false);
@@ -125,23 +125,23 @@ async fn inflict(fault: Fault, ims: &Ims, weather: &Weather, dice: &Entropy, las
 
 /// Returns how many registrations and deregistrations were proved.
 async fn simulate(seed: u64, plan: Plan, faults: &[Fault]) -> [usize; 2] {
-    let (mut witness, dice, mut proved) = (Witness(seed, Vec::new()), Entropy::seeded(seed), [0; 2]);
+    let (mut report, dice, mut proved) = (FailureReport(seed, Vec::new()), Entropy::seeded(seed), [0; 2]);
     let pools = vec![pool(1, 2, &[]), pool(2, 2, &[])];
     let ims = Ims::planned(Plan { pools, subscribers: SUBSCRIBERS, seed, ..plan }).await;
-    let weather = Weather::over(&ims.network, dice.u64());
+    let impairment = Impairment::over(&ims.network, dice.u64());
     let mut phones = Simulated::all(&ims, &dice);
     let (mut checker, mut last_round) = (ims.alice(), ims.store.snapshot());
     for _ in 0..ROUNDS {
         let fault = faults[dice.u64() as usize % faults.len()];
-        witness.1.push(fault);
-        weather.set_rough(dice.u64().is_multiple_of(2));
+        report.1.push(fault);
+        impairment.set_rough(dice.u64().is_multiple_of(2));
         let (until, this_round) = (Instant::now() + STORM, ims.store.snapshot());
         tokio::join!(
             join_all(phones.iter_mut().map(|it| it.live(until))),
-            inflict(fault, &ims, &weather, &dice, &last_round)
+            inflict(fault, &ims, &impairment, &dice, &last_round)
         );
         last_round = this_round;
-        weather.set_rough(false);
+        impairment.set_rough(false);
         sleep(CALM).await;
 
         checker.register(600_000).await.status_is(200);
@@ -163,7 +163,7 @@ async fn simulate(seed: u64, plan: Plan, faults: &[Fault]) -> [usize; 2] {
         }
     }
     assert!(!ims.cx.take().contains(&"MAR AUTS".into()), "a card was sent an SQN that it had seen");
-    drop((phones, weather));
+    drop((phones, impairment));
     ims.finish().await;
     proved
 }
@@ -189,7 +189,8 @@ fn no_fault_loses_a_registration_revives_one_or_accepts_a_replay() {
 /// Only `if_revision` guards against a SAR that was held up, so the faults that cause one are left out.
 #[test]
 fn no_loss_of_state_needs_an_extension_of_cx() {
-    let faults = [Fault::KillReplica, Fault::KillPool, Fault::Flush, Fault::RollBack, Fault::Damage, Fault::HssAway];
+    let faults =
+        [Fault::KillReplica, Fault::KillPool, Fault::Flush, Fault::RollBack, Fault::Damage, Fault::HssUnreachable];
     for seed in seeds("0..1") {
         let proved = on_moved_clock(simulate(seed, Plan { hss: HssKind::Standard, ..Plan::default() }, &faults));
         assert!(proved[0] >= ROUNDS && proved[1] > 0, "seed {seed} proved too little: {proved:?}");
