@@ -2,12 +2,13 @@
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=../../proto/state/hss.proto");
+    println!("cargo::rerun-if-changed=../../proto/state/subscription.proto");
     println!("cargo::rerun-if-changed=../../proto/cx.proto");
     prost_build::Config::new()
         .extern_path(".kube_ims.cx.v1", "::ims_cx")
-        // Nearly every entry that is held in memory is a subscription.
-        .enum_attribute(".kube_ims.state.hss.v1.Entry.kind", "#[allow(clippy::large_enum_variant)]")
-        .skip_debug([".kube_ims.state.hss.v1.Aka", ".kube_ims.state.hss.v1.Hashes"])
+        .extern_path(".kube_ims.state.subscription.v1", "::ims_provisioning::subscription")
+        // Nearly every record that is held in memory is a subscription.
+        .enum_attribute(".kube_ims.state.hss.v1.SubscriberRecord.kind", "#[allow(clippy::large_enum_variant)]")
         .compile_fds(protox::compile(["state/hss.proto"], ["../../proto"])?)?;
     Ok(())
 }

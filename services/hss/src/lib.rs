@@ -1,82 +1,64 @@
-//! The Home Subscriber Server: subscriptions, Cx towards the CSCFs, and the admin API.
+//! The Home Subscriber Server: Cx towards the CSCFs, and the subscriber records.
 //!
-//! A replica holds nothing. All state is in the subscriber store, so any replica answers any request.
+//! A Cx request enters at `cx`, and an operator's change at `management`. All state is in the subscriber store, so any
+//! replica answers any request.
 
-mod admin;
 mod cx;
-mod draft;
-mod file;
-mod import;
-mod model;
-mod profile;
-mod push;
+mod deprecated;
+mod expiry;
+mod management;
+mod outbox;
+mod record;
+mod renamed;
 mod restoration;
+mod sealing_key;
 mod settings;
 mod subscribers;
-mod view;
-pub mod wire;
+mod timer;
 
 use std::sync::Arc;
 
 use ims_auth::Ind;
 use ims_identity::Domain;
-use ims_identity::numbering::NumberingPlan;
 use ims_runtime::{Clock, Context, Entropy};
 use ims_store::Store;
 
-pub use crate::admin::{AccessError, AdminToken, check_admin_address};
-pub use crate::file::hex as parse_hex;
-pub use crate::import::ImportError;
+pub use crate::deprecated::*;
 pub use crate::settings::Settings;
 use crate::subscribers::Subscribers;
-pub use crate::subscribers::Unavailable;
 
-/// One replica. It serves Cx as an [`ims_cx::Cx`], and operators through [`Hss::admin_router`] and [`Hss::import`].
+/// One replica. It serves the CSCFs as an [`ims_cx::Cx`], and operators as an [`ims_provisioning::hss::ManagedHss`].
 #[derive(Clone)]
 pub struct Hss {
     subscribers: Subscribers,
+    /// The same, but reading from what this replica has recently seen.
     guessed: Subscribers,
     domain: Arc<Domain>,
-    numbering: Arc<NumberingPlan>,
-    /// The CSCFs' store, which only the admin API reads.
-    state: Option<Store>,
-    trace_url: Option<Arc<str>>,
     ind: Ind,
     clock: Clock,
     entropy: Entropy,
+    admin: deprecated::AdminSettings,
 }
 
 impl Hss {
-    /// `domain` is the home network's: it completes short identities, and is the realm of Digest passwords.
+    /// `domain` is the home network's, and the realm of Digest passwords.
     pub fn new(context: &Context, store: Store, domain: Domain, settings: Settings) -> Self {
         let subscribers = Subscribers::new(&store, context.clock);
         Self {
             guessed: subscribers.guessing(),
             subscribers,
             domain: Arc::new(domain),
-            numbering: Arc::default(),
-            state: None,
-            trace_url: settings.trace_url.map(Arc::from),
             ind: settings.ind,
             clock: context.clock,
             entropy: context.entropy.clone(),
+            admin: deprecated::AdminSettings { trace_url: settings.trace_url, ..Default::default() },
         }
-    }
-
-    /// Has imports and searches read numbers as the CSCFs read dialled ones.
-    pub fn with_numbering(self, plan: NumberingPlan) -> Self {
-        Self { numbering: Arc::new(plan), ..self }
-    }
-
-    /// Lets the admin API say why a phone fails, from what the CSCFs keep in this store.
-    pub fn with_state(self, state: Store) -> Self {
-        Self { state: Some(state), ..self }
     }
 
     /// Keeps the process from being ready while its sealing key does not open the stored subscribers, so that a rolling
     /// update with a wrong key stalls.
     pub fn check_sealing_key(&self, context: &Context) {
-        let (check, shutdown) = (self.subscribers.clone().check_key(context), context.shutdown.clone());
+        let (check, shutdown) = (sealing_key::check(self.subscribers.table.clone(), context), context.shutdown.clone());
         context.shutdown.spawn(async move {
             tokio::select! {
                 () = check => {}
@@ -87,6 +69,6 @@ impl Hss {
 
     /// Fires the store's timers in the background until the process stops. Every replica that serves Cx calls it.
     pub fn start_timers(&self, context: &Context) {
-        context.shutdown.spawn(self.subscribers.clone().run_timers(context.clone()));
+        context.shutdown.spawn(timer::run(self.subscribers.clone(), context.shutdown.clone()));
     }
 }

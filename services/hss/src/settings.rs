@@ -9,7 +9,8 @@ use ims_auth::Ind;
 #[derive(Debug, Clone)]
 pub struct Settings {
     pub(crate) ind: Ind,
-    pub(crate) trace_url: Option<String>,
+    /// For the admin API that is served beside the HSS.
+    pub trace_url: Option<String>,
 }
 
 /// Not 0, which an LTE HSS is most likely to be using for the same card.

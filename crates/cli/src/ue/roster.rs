@@ -1,14 +1,14 @@
-//! The phones of a load test, from a subscriber file in CSV.
+//! The phones of a load test, from a subscriber file. The importer's reader reads it.
 
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use ims_auth::Sqn;
-use ims_identity::Domain;
+use ims_identity::{Domain, Impu};
+use ims_provisioning::file::{self, HomeNetwork, Options};
+use ims_provisioning::{Password, Problem, Problems, SubscriberSpec};
 use ims_ue::{Credentials, Identity};
 
-use super::register::identity;
-use super::secret::keys;
 use crate::input::read_file;
 
 pub fn read(path: &Path, domain: &Domain) -> Result<Vec<(Identity, Credentials)>> {
@@ -17,35 +17,31 @@ pub fn read(path: &Path, domain: &Domain) -> Result<Vec<(Identity, Credentials)>
 }
 
 fn parse(bytes: &[u8], domain: &Domain) -> Result<Vec<(Identity, Credentials)>> {
-    let mut reader = csv::Reader::from_reader(bytes);
-    let header: Vec<_> = reader.headers()?.iter().map(|name| name.trim().to_ascii_lowercase()).collect();
-    let mut phones = Vec::new();
-    for record in reader.records() {
-        let record = record?;
-        let cell =
-            |name: &str| record.get(header.iter().position(|each| each == name)?).filter(|cell| !cell.is_empty());
-        let line = record.position().map_or(0, csv::Position::line);
-        phones.push(phone(cell, domain).map_err(|error| anyhow!("line {line}: {error:#}"))?);
+    let home = HomeNetwork { domain: domain.clone(), numbering: Default::default() };
+    let options = Options { lacks_op_flag: true, ..Options::default() };
+    let (mut phones, mut problems) = (Vec::new(), Problems::default());
+    file::read(bytes, &home, &options, &mut problems, |spec, _| {
+        phones.push(phone(&spec).map_err(|error| anyhow!("line {}: {error:#}", spec.line())));
+    });
+    if let Some(Problem { line, field, message, .. }) = problems.into_sorted().first() {
+        // A message in lower case continues a sentence that the field's name begins.
+        let separator = if message.starts_with(char::is_lowercase) { " " } else { ": " };
+        bail!("line {line}: {}{message}", field.as_ref().map_or(String::new(), |field| format!("{field}{separator}")));
     }
     ensure!(!phones.is_empty(), "it has no row below its header");
-    Ok(phones)
+    phones.into_iter().collect()
 }
 
-/// With both keys and a password, the phone is a handset.
-fn phone<'a>(cell: impl Fn(&str) -> Option<&'a str>, domain: &Domain) -> Result<(Identity, Credentials)> {
-    let word = |name| cell(name).and_then(|text| text.split_whitespace().next());
-    let number = word("msisdn").filter(|_| word("imsi").is_none());
-    let number = number.map(|digits| format!("sip:+{}@{domain}", digits.trim_start_matches('+')));
-    let identity = identity(domain, word("imsi"), word("impi"), word("impu").or(number.as_deref()), "")?;
-    let credentials = match (word("k"), cell("password")) {
-        (Some(k), _) => {
-            let sqn = word("sqn").map_or(Ok(Sqn::ZERO), str::parse).context("sqn")?;
-            Credentials::aka(keys(k, word("opc"), word("op"), "")?, sqn)
-        }
-        (None, Some(password)) => Credentials::digest(password),
-        (None, None) => bail!("give k or password"),
+/// A subscriber with both keys and a password uses AKA.
+fn phone(spec: &SubscriberSpec) -> Result<(Identity, Credentials)> {
+    let private = &spec.private_identities[0];
+    let credentials = match (&private.keys, &private.password) {
+        (Some(keys), _) => Credentials::aka(keys.clone(), private.sqn.map_or(Sqn::ZERO, |(sqn, _)| sqn)),
+        (None, Some(Password::Clear(password))) => Credentials::digest(password),
+        (None, _) => bail!("give k or password"),
     };
-    Ok((identity, credentials))
+    let impu = Impu::parse(&spec.registering_identity().context("no public identity")?)?;
+    Ok((Identity { impi: private.impi.clone(), impu, domain: spec.home.clone() }, credentials))
 }
 
 #[cfg(test)]

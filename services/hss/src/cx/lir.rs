@@ -1,9 +1,7 @@
 //! Location information (TS 29.228 §6.1.4.1): which S-CSCF serves this public identity?
 
 use ims_cx::{LocationInfoAnswer, LocationInfoRequest, ResultCode, UserAuthorizationType};
-
-use crate::model::Subscription;
-use crate::wire::RegistrationState;
+use ims_provisioning::subscription::{RegistrationState, Subscription};
 
 /// `key` is that of the subscription's public identity that the request is about.
 pub fn decide(

@@ -6,10 +6,11 @@ use ims_cx::{
     AkaVector, AuthenticationScheme, GibaVector, MultimediaAuthAnswer, MultimediaAuthRequest, NassVector, ResultCode,
     Resynchronisation,
 };
+use ims_provisioning::subscription::{Aka, PrivateIdentity, Subscription};
 
+use super::decision::{Decision, check_server_name};
 use super::user::User;
-use super::{Decision, check_server_name};
-use crate::model::{Aka, PrivateIdentity, Subscription};
+use crate::restoration;
 
 /// `rand` and `ind` go into the vector if it is for AKA.
 pub fn decide(
@@ -20,7 +21,7 @@ pub fn decide(
     ind: Ind,
 ) -> Result<Decision<MultimediaAuthAnswer>, ResultCode> {
     check_server_name(&request.server_name)?;
-    subscription.check_order(request.receipt)?;
+    restoration::check_order(subscription, request.receipt)?;
     let mut next = subscription.clone();
     let private = &mut next.private_identities[user.private];
     let vector = match (scheme(private, request), &mut private.aka, &private.digest) {
@@ -35,8 +36,8 @@ pub fn decide(
         _ => return Err(ResultCode::AuthSchemeNotSupported),
     };
 
-    // The flag keeps the name in place until the challenge is answered. A registration at the same S-CSCF does that
-    // already, and the bundled schemes have no challenge.
+    // The pending flag keeps the S-CSCF name assigned until the challenge is answered. It is not needed if the user is
+    // registered at the same S-CSCF, nor for the bundled schemes, which have no challenge.
     let moved = subscription.server_name != request.server_name;
     if matches!(vector, Vector::Aka(_) | Vector::Digest(_)) {
         next.implicit_sets[user.set].change_registration(&private.impi, |registration| {
@@ -48,19 +49,19 @@ pub fn decide(
         result: ResultCode::Success.into(),
         private_identity: private.impi.clone(),
         vector: Some(vector),
-        vacant_revision: subscription.vacant_revision(),
+        vacant_revision: restoration::vacant_revision(subscription),
     };
-    next.assign(&request.server_name);
+    restoration::assign(&mut next, &request.server_name);
     Ok(Decision::new(answer, subscription, next))
 }
 
 /// The scheme to use, if the private identity has one that the request accepts.
 fn scheme(private: &PrivateIdentity, request: &MultimediaAuthRequest) -> Option<AuthenticationScheme> {
-    let held = |wanted| private.schemes().find(|scheme| *scheme == wanted);
+    let provisioned = |wanted| private.schemes().find(|scheme| *scheme == wanted);
     match AuthenticationScheme::try_from(request.scheme).ok()? {
-        AuthenticationScheme::Unknown if request.resynchronisation.is_some() => held(AuthenticationScheme::Aka),
-        AuthenticationScheme::Unknown => held(request.preferred_scheme()).or_else(|| private.schemes().next()),
-        named => held(named),
+        AuthenticationScheme::Unknown if request.resynchronisation.is_some() => provisioned(AuthenticationScheme::Aka),
+        AuthenticationScheme::Unknown => provisioned(request.preferred_scheme()).or_else(|| private.schemes().next()),
+        named => provisioned(named),
     }
 }
 
@@ -94,8 +95,8 @@ fn aka_vector(
     })
 }
 
-/// TS 33.102 §6.3.5: the counter is reset only if the card would refuse its next value. So a late or repeated AUTS
-/// does not wind it back, while one that is more than Δ ahead of the card, and could never be accepted, comes down.
+/// TS 33.102 §6.3.5: SQN_HE is reset only if the card would refuse its next value. A late or repeated AUTS therefore
+/// does not lower it. It is lowered if it is more than Δ ahead of the card, which would never accept it.
 fn resynchronised(sqn_he: Sqn, sqn_ms: Sqn, ind: Ind) -> Sqn {
     let seq_ms = sqn_ms.seq(ind.bits());
     let acceptable = seq_ms + 1..=seq_ms + Sqn::DELTA;

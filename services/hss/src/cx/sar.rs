@@ -2,29 +2,29 @@
 
 use ims_cx::ServerAssignmentType as Type;
 use ims_cx::{RestorationGroup, ResultCode, ServerAssignmentAnswer, ServerAssignmentRequest};
+use ims_provisioning::subscription::{ImplicitSet, RegistrationState, Subscription};
 use ims_runtime::UnixTime;
 use prost::Message;
 
-use super::user::Named;
-use super::{Decision, check_server_name};
-use crate::model::{ImplicitSet, Subscription};
-use crate::wire::RegistrationState;
+use super::decision::{Decision, check_server_name};
+use super::user::SarIdentities;
+use crate::restoration;
 
 /// Restoration information is read with every request for the subscription, so it may not grow without end.
 const MAX_RESTORATION_INFO: usize = 128 << 10;
 
 pub fn decide(
     subscription: &Subscription,
-    named: Named,
+    named: SarIdentities,
     request: &ServerAssignmentRequest,
     now: UnixTime,
 ) -> Result<Decision<ServerAssignmentAnswer>, ResultCode> {
     let kind = Type::try_from(request.r#type).map_err(|_| ResultCode::UnableToComply)?;
     check_server_name(&request.server_name)?;
-    subscription.check_order(request.receipt)?;
+    restoration::check_order(subscription, request.receipt)?;
 
-    // §8.1.2: what a former S-CSCF still has to say must not disturb the present one.
-    let may_take_over = serves_request(kind, request) && subscription.is_reassignable(now);
+    // §8.1.2: a late request from a former S-CSCF must not change the state at the present one.
+    let may_take_over = follows_sip_request(kind, request) && restoration::is_reassignable(subscription, now);
     if !subscription.server_name.is_empty() && subscription.server_name != request.server_name && !may_take_over {
         let result =
             if kind == Type::NoAssignment { ResultCode::UnableToComply } else { ResultCode::IdentityAlreadyRegistered };
@@ -37,8 +37,11 @@ pub fn decide(
     if let Some((impi, set)) = impi.zip(named.set.map(|index| &subscription.implicit_sets[index]))
         && !condition_holds(subscription, set, impi, request)
     {
-        let answer =
-            with_copy(answer(subscription, Some(set), ResultCode::ErrorInAssignmentType, true), set, Some(impi));
+        let answer = with_restoration_info(
+            answer(subscription, Some(set), ResultCode::ErrorInAssignmentType, true),
+            set,
+            Some(impi),
+        );
         return Ok(Decision { answer, next: None });
     }
 
@@ -47,14 +50,14 @@ pub fn decide(
         (Type::NoAssignment, _, Some(set)) if !subscription.server_name.is_empty() => {
             match &request.subscription_info {
                 Some(info) if info.encoded_len() > MAX_RESTORATION_INFO => return Err(ResultCode::UnableToComply),
-                Some(info) => set.keep_subscriptions(info),
+                Some(info) => restoration::keep_reg_event_subscriptions(set, info),
                 None => {}
             }
             ResultCode::Success
         }
         (Type::NoAssignment, _, Some(_)) => {
             let (result, has_just_left) =
-                (ResultCode::UnableToComply.into(), subscription.server_just_left(now).is_some());
+                (ResultCode::UnableToComply.into(), restoration::server_just_left(subscription, now).is_some());
             return Ok(Decision {
                 answer: ServerAssignmentAnswer { result, has_just_left, ..Default::default() },
                 next: None,
@@ -79,13 +82,13 @@ pub fn decide(
         // The request lacks an identity that its type needs.
         _ => return Err(ResultCode::UnableToComply),
     };
-    next.assign(&request.server_name);
+    restoration::assign(&mut next, &request.server_name);
     next.release_idle_server();
     if request.receipt.is_some() {
         next.history.get_or_insert_default().receipt = request.receipt;
     }
     if matches!(kind, Type::UserDeregistration | Type::UserDeregistrationStoreServerName) {
-        next.note_departure(&request.server_name, now);
+        restoration::note_departure(&mut next, &request.server_name, now);
     }
 
     let name_dropped = keeps_server_name(kind) && next.server_name.is_empty();
@@ -93,21 +96,21 @@ pub fn decide(
     let set = named.set.map(|index| &next.implicit_sets[index]);
     let has_profile = fetches_profile(kind) && !request.user_data_already_available;
     let mut answer = answer(&next, set, result, has_profile);
-    let wants_copy = kind == Type::NoAssignment || result == ResultCode::ErrorInAssignmentType;
-    if let Some(set) = set.filter(|_| has_profile && wants_copy) {
-        answer = with_copy(answer, set, impi);
+    let wants_restoration_info = kind == Type::NoAssignment || result == ResultCode::ErrorInAssignmentType;
+    if let Some(set) = set.filter(|_| has_profile && wants_restoration_info) {
+        answer = with_restoration_info(answer, set, impi);
     }
-    answer.has_just_left = subscription.server_just_left(now).is_some();
-    // A repeat is written too, since the first write may never have reached a replica of the store.
+    answer.has_just_left = restoration::server_just_left(subscription, now).is_some();
+    // A repeated SAR is written too, since a failover of the store may have lost the first write.
     if request.if_revision.is_some() {
         return Ok(Decision { answer, next: Some(next) });
     }
     Ok(Decision::new(answer, subscription, next))
 }
 
-/// Whether a SAR of this type follows a SIP request, which an I-CSCF may have sent to a new S-CSCF. One that follows a
-/// timer takes nobody over.
-fn serves_request(kind: Type, request: &ServerAssignmentRequest) -> bool {
+/// Whether a SAR of this type follows a SIP request, which an I-CSCF may have sent to a new S-CSCF. A SAR that a timer
+/// has caused may not take a user over.
+fn follows_sip_request(kind: Type, request: &ServerAssignmentRequest) -> bool {
     match kind {
         Type::NoAssignment => request.subscription_info.is_none(),
         Type::Registration
@@ -132,10 +135,10 @@ fn condition_holds(subscription: &Subscription, set: &ImplicitSet, impi: &str, s
             || set.restoration_info(impi).is_none();
     };
     match set.restoration_info(impi).map(|info| info.revision) {
-        Some(held) => {
-            [0, expected].contains(&held) || sar.restoration_info.as_ref().is_some_and(|it| it.revision == held)
+        Some(revision) => {
+            [0, expected].contains(&revision) || sar.restoration_info.as_ref().is_some_and(|it| it.revision == revision)
         }
-        None => [0, subscription.vacant_revision()].contains(&expected) || is_deregistration(sar.r#type()),
+        None => [0, restoration::vacant_revision(subscription)].contains(&expected) || is_deregistration(sar.r#type()),
     }
 }
 
@@ -151,19 +154,24 @@ fn answer(
         user_data: set.filter(|_| has_profile).map(|set| subscription.user_data(set)),
         registered_private_identities: registered.clone().map(|it| it.impi.clone()).collect(),
         revisions: registered.map(|it| it.restoration_info.as_ref().map_or(0, |info| info.revision)).collect(),
-        vacant_revision: subscription.vacant_revision(),
+        vacant_revision: restoration::vacant_revision(subscription),
         supports_restoration: true,
         ..ServerAssignmentAnswer::default()
     }
 }
 
-fn with_copy(answer: ServerAssignmentAnswer, set: &ImplicitSet, impi: Option<&str>) -> ServerAssignmentAnswer {
+fn with_restoration_info(
+    answer: ServerAssignmentAnswer,
+    set: &ImplicitSet,
+    impi: Option<&str>,
+) -> ServerAssignmentAnswer {
     let restoration_info = impi.and_then(|impi| set.restoration_info(impi)).cloned();
     let group = |other: &str| RestorationGroup {
         private_identity: other.into(),
         restoration_info: set.restoration_info(other).cloned(),
     };
-    // The others' are left out once they would make the answer too large. An S-CSCF then asks for each by its name.
+    // The restoration information of other private identities is left out once the answer would be too large. The
+    // S-CSCF then asks for each of them separately.
     let mut size = 0;
     let fits = |group: &RestorationGroup| {
         size += group.encoded_len();
@@ -181,7 +189,7 @@ fn with_copy(answer: ServerAssignmentAnswer, set: &ImplicitSet, impi: Option<&st
 /// The private identity and the set that `request` has registered, if it has.
 pub fn registered<'a>(
     subscription: &'a Subscription,
-    named: Named,
+    named: SarIdentities,
     request: &ServerAssignmentRequest,
     answer: &ServerAssignmentAnswer,
 ) -> Option<(&'a str, &'a ImplicitSet)> {
@@ -207,8 +215,8 @@ fn register(set: &mut ImplicitSet, impi: &str, request: &ServerAssignmentRequest
 }
 
 fn serve_unregistered(set: &mut ImplicitSet) -> ResultCode {
-    // An S-CSCF that takes a registered user for unregistered has lost its state. The registration stands, so that
-    // it can be restored (TS 23.380).
+    // An S-CSCF that believes a registered user to be unregistered has lost its state. The registration is kept, so
+    // that it can be restored (TS 23.380).
     if set.state() == RegistrationState::Registered {
         return ResultCode::ErrorInAssignmentType;
     }

@@ -2,11 +2,11 @@
 
 use ims_cx::{ResultCode, UserAuthorizationAnswer, UserAuthorizationRequest, UserAuthorizationType};
 use ims_identity::Domain;
+use ims_provisioning::subscription::{RegistrationState, Subscription};
 use ims_runtime::UnixTime;
 
 use super::user::User;
-use crate::model::Subscription;
-use crate::wire::RegistrationState;
+use crate::restoration;
 
 pub fn decide(
     subscription: &Subscription,
@@ -18,11 +18,12 @@ pub fn decide(
     let kind = UserAuthorizationType::try_from(request.r#type).map_err(|_| ResultCode::UnableToComply)?;
     let set = &subscription.implicit_sets[user.set];
 
-    // A barred identity may register for the sake of the others in its set. In an emergency anyone may, anywhere.
+    // A barred identity may register if its set has one that is not barred. An emergency registration is exempt from
+    // barring and from the roaming check.
     if set.is_barred() && !request.emergency {
         return Err(ResultCode::AuthorizationRejected);
     }
-    // A user may always leave, wherever from.
+    // A deregistration is allowed from any network.
     let is_exempt = request.emergency || kind == UserAuthorizationType::DeRegistration;
     if !is_exempt && !may_visit(subscription, &request.visited_network, home) {
         return Err(ResultCode::RoamingNotAllowed);
@@ -43,13 +44,13 @@ pub fn decide(
         UserAuthorizationType::Registration if subscription.server_name.is_empty() => {
             Ok(to_be_chosen(ResultCode::FirstRegistration))
         }
-        // The name may be there for another identity of the subscription, or for an open challenge.
+        // The S-CSCF may have been assigned for another identity of the subscription, or for a pending authentication.
         UserAuthorizationType::Registration => Ok(assigned(ResultCode::SubsequentRegistration)),
         UserAuthorizationType::DeRegistration => {
             let impi = &subscription.private_identities[user.private].impi;
             let pending = set.registration(impi).is_some_and(|registration| registration.authentication_pending);
             if set.state() == RegistrationState::NotRegistered && !pending {
-                let server_name = subscription.server_just_left(now).unwrap_or_default().into();
+                let server_name = restoration::server_just_left(subscription, now).unwrap_or_default().into();
                 return Ok(UserAuthorizationAnswer { server_name, ..assigned(ResultCode::IdentityNotRegistered) });
             }
             Ok(assigned(ResultCode::Success))

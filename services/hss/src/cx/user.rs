@@ -2,10 +2,11 @@
 
 use ims_cx::ResultCode;
 use ims_identity::{Impi, Impu};
+use ims_provisioning::lower_case;
+use ims_provisioning::subscription::Subscription;
 
-use super::Failure;
-use crate::model::Subscription;
-use crate::subscribers::{Held, Subscribers};
+use super::decision::Failure;
+use crate::subscribers::{StoredSubscription, Subscribers};
 
 /// A private identity and an implicit set that it may register, as indices into their subscription.
 #[derive(Debug, Clone, Copy)]
@@ -14,9 +15,9 @@ pub struct User {
     pub set: usize,
 }
 
-/// The same for a request that may leave out either.
+/// The same indices for a SAR, which may leave out either identity.
 #[derive(Debug, Clone, Copy)]
-pub struct Named {
+pub struct SarIdentities {
     pub private: Option<usize>,
     pub set: Option<usize>,
 }
@@ -27,73 +28,82 @@ pub async fn find_user(
     impi: &str,
     impu: &str,
     derived: bool,
-) -> Result<(Held, User), Failure> {
+) -> Result<(StoredSubscription, User), Failure> {
     let impu = Impu::parse(impu).map_err(|_| ResultCode::UserUnknown)?;
     match find_private(subscribers, impi).await? {
-        Some((held, private)) => match admitted_set(&held.subscription, private, &impu) {
-            Some(set) => Ok((held, User { private, set })),
+        Some((stored, private)) => match admitted_set(&stored.subscription, private, &impu) {
+            Some(set) => Ok((stored, User { private, set })),
             None => {
                 find_set(subscribers, impu.as_str()).await?;
                 Err(ResultCode::IdentitiesDontMatch.into())
             }
         },
         None if derived => {
-            let (held, set) = find_set(subscribers, impu.as_str()).await?;
-            let private = held.subscription.only_private_identity(set).ok_or(ResultCode::UserUnknown)?;
-            Ok((held, User { private, set }))
+            let (stored, set) = find_set(subscribers, impu.as_str()).await?;
+            let private =
+                lower_case::only_private_identity(&stored.subscription, set).ok_or(ResultCode::UserUnknown)?;
+            Ok((stored, User { private, set }))
         }
         None => Err(ResultCode::UserUnknown.into()),
     }
 }
 
-/// What a SAR names, in which an empty identity is one left out.
-pub async fn find_named(subscribers: &Subscribers, impi: &str, impu: &str) -> Result<(Held, Named), Failure> {
+/// The identities of a SAR. An empty one is absent.
+pub async fn find_named(
+    subscribers: &Subscribers,
+    impi: &str,
+    impu: &str,
+) -> Result<(StoredSubscription, SarIdentities), Failure> {
     if impi.is_empty() {
-        let (held, key) = find_public(subscribers, impu).await?;
-        let set = held.subscription.public_identity(&key).map(|(set, _)| set);
-        Ok((held, Named { private: None, set }))
+        let (stored, key) = find_public(subscribers, impu).await?;
+        let set = stored.subscription.public_identity(&key).map(|(set, _)| set);
+        Ok((stored, SarIdentities { private: None, set }))
     } else if impu.is_empty() {
-        let (held, private) = find_private(subscribers, impi).await?.ok_or(ResultCode::UserUnknown)?;
-        Ok((held, Named { private: Some(private), set: None }))
+        let (stored, private) = find_private(subscribers, impi).await?.ok_or(ResultCode::UserUnknown)?;
+        Ok((stored, SarIdentities { private: Some(private), set: None }))
     } else {
-        let (held, User { private, set }) = find_user(subscribers, impi, impu, false).await?;
-        Ok((held, Named { private: Some(private), set: Some(set) }))
+        let (stored, User { private, set }) = find_user(subscribers, impi, impu, false).await?;
+        Ok((stored, SarIdentities { private: Some(private), set: Some(set) }))
     }
 }
 
-/// What a SAR that only reads names. Its public identity may be one that a wildcard covers.
-pub async fn find_served(subscribers: &Subscribers, impi: &str, impu: &str) -> Result<(Held, Named), Failure> {
-    let (held, named) = find_named(subscribers, "", impu).await?;
-    let private = held.subscription.private_index(impi);
+/// The identities of a NO_ASSIGNMENT SAR. Its public identity may be one that a wildcard matches.
+pub async fn find_served(
+    subscribers: &Subscribers,
+    impi: &str,
+    impu: &str,
+) -> Result<(StoredSubscription, SarIdentities), Failure> {
+    let (stored, named) = find_named(subscribers, "", impu).await?;
+    let private = stored.subscription.private_index(impi);
     if private.is_none() && !impi.is_empty() {
         return find_named(subscribers, impi, impu).await;
     }
-    Ok((held, Named { private, ..named }))
+    Ok((stored, SarIdentities { private, ..named }))
 }
 
 /// The subscription that lists `impu`, or else has a wildcard for it, and the key of that public identity.
-pub async fn find_public(subscribers: &Subscribers, impu: &str) -> Result<(Held, String), Failure> {
+pub async fn find_public(subscribers: &Subscribers, impu: &str) -> Result<(StoredSubscription, String), Failure> {
     let impu = Impu::parse(impu).map_err(|_| ResultCode::UserUnknown)?;
     match subscribers.find(impu.as_str()).await? {
-        Some(held) => Ok((held, impu.into())),
+        Some(stored) => Ok((stored, impu.into())),
         None => Ok(subscribers.find_by_wildcard(&impu).await?.ok_or(ResultCode::UserUnknown)?),
     }
 }
 
 /// The subscription of a public identity, and the index of its implicit set. A wildcard does not count, as nobody
 /// registers by one.
-async fn find_set(subscribers: &Subscribers, impu: &str) -> Result<(Held, usize), Failure> {
+async fn find_set(subscribers: &Subscribers, impu: &str) -> Result<(StoredSubscription, usize), Failure> {
     let impu = Impu::parse(impu).map_err(|_| ResultCode::UserUnknown)?;
-    let held = subscribers.find(impu.as_str()).await?.ok_or(ResultCode::UserUnknown)?;
-    let set = held.subscription.set_of(impu.as_str()).ok_or(ResultCode::UserUnknown)?;
-    Ok((held, set))
+    let stored = subscribers.find(impu.as_str()).await?.ok_or(ResultCode::UserUnknown)?;
+    let set = stored.subscription.set_of(impu.as_str()).ok_or(ResultCode::UserUnknown)?;
+    Ok((stored, set))
 }
 
-async fn find_private(subscribers: &Subscribers, impi: &str) -> Result<Option<(Held, usize)>, Failure> {
+async fn find_private(subscribers: &Subscribers, impi: &str) -> Result<Option<(StoredSubscription, usize)>, Failure> {
     let Ok(impi) = Impi::parse(impi) else { return Ok(None) };
-    Ok(subscribers.find(impi.as_str()).await?.and_then(|held| {
-        let index = held.subscription.private_index(impi.as_str())?;
-        Some((held, index))
+    Ok(subscribers.find(impi.as_str()).await?.and_then(|stored| {
+        let index = stored.subscription.private_index(impi.as_str())?;
+        Some((stored, index))
     }))
 }
 

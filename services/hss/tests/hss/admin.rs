@@ -1,9 +1,9 @@
 //! The admin API: who may use it, its resources and its failures.
 
 use axum::body::Body;
+use ims_admin::{AdminToken, check_admin_address};
 use ims_cx::ResultCode;
 use ims_cx::ServerAssignmentType::Registration;
-use ims_hss::{AdminToken, check_admin_address};
 use serde_json::{Value, json};
 
 use crate::rig::*;
@@ -32,7 +32,7 @@ fn only_loopback_may_go_without_a_token() {
 #[tokio::test]
 async fn with_a_token_every_operation_needs_it() {
     let rig = Rig::provisioned().await;
-    let router = rig.hss.admin_router(Some("sesame".parse().unwrap()));
+    let router = rig.admin.router(Some("sesame".parse().unwrap()));
     for (method, path) in operations(&rig, "alice").await {
         for credentials in [None, Some("Bearer"), Some("Bearer sesam"), Some("Basic sesame")] {
             let request =
@@ -47,7 +47,7 @@ async fn with_a_token_every_operation_needs_it() {
 
 #[tokio::test]
 async fn without_a_token_web_pages_are_refused() {
-    let router = Rig::empty().hss.admin_router(None);
+    let router = Rig::empty().admin.router(None);
     for (host, origin, status) in [
         ("localhost:8080", None, 200),
         ("[::1]:8080", Some("http://[::1]:8080"), 200),
@@ -167,7 +167,7 @@ async fn every_failure_is_json_that_names_its_cause() {
 }
 
 #[tokio::test]
-async fn the_answer_is_503_while_the_store_is_away() {
+async fn the_answer_is_503_while_the_store_is_unreachable() {
     let rig = Rig::provisioned().await;
     rig.store.set_available(false);
     for (method, path) in operations(&rig, "alice").await {

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use ims_admin::wire::RegistrationState::{NotRegistered, Registered, Unregistered};
+use ims_admin::wire::Scheme;
 use ims_cx::ServerAssignmentType::*;
 use ims_cx::*;
-use ims_hss::wire::RegistrationState::{NotRegistered, Registered, Unregistered};
-use ims_hss::wire::Scheme;
 
 use crate::rig::*;
 

@@ -1,9 +1,7 @@
 //! An export with secrets restores the subscribers into an empty store.
 
 use axum::body::{Body, to_bytes};
-use ims_hss::Hss;
-use ims_hss::wire::{SKIP_UNREADABLE_HEADER, UNREADABLE_HEADER, Unreadable};
-use ims_identity::Domain;
+use ims_admin::wire::{SKIP_UNREADABLE_HEADER, UNREADABLE_HEADER, Unreadable};
 use tower::ServiceExt;
 
 use crate::rig::*;
@@ -59,8 +57,7 @@ async fn a_backup_of_another_home_domain_gets_one_warning() {
     for (format, file) in [("yaml", sims), ("yaml", two_rows()), ("csv", two_rows()), ("csv", crowd)] {
         let backup = Rig::with(&file).await.get(&format!("/v1/export?format={format}&with_secrets=true")).await.text;
         for (domain, expected) in [(DOMAIN, 0), ("other.test", 1)] {
-            let mut rig = Rig::empty();
-            rig.hss = Hss::new(&rig.context, rig.store.clone(), Domain::parse(domain).unwrap(), Default::default());
+            let rig = Rig::empty().at_home(domain, Default::default());
             let Reply { status, text } = rig.call("POST", "/v1/import", &backup).await;
             assert_eq!((status.as_u16(), text.matches("--domain ims.test").count()), (200, expected), "{text}");
         }
@@ -75,7 +72,7 @@ async fn an_export_and_the_listings_go_on_past_a_damaged_subscriber_and_name_it(
     assert!(rig.store.damage(&format!("subscriber:{}", ALICE.0)));
     for path in ["/v1/export?with_secrets=true", "/v1/subscribers", "/v1/registrations"] {
         let asking = request("GET", path).header(SKIP_UNREADABLE_HEADER, "true").body(Body::empty()).unwrap();
-        let (head, body) = rig.hss.admin_router(None).oneshot(asking).await.unwrap().into_parts();
+        let (head, body) = rig.admin.router(None).oneshot(asking).await.unwrap().into_parts();
         let text = String::from_utf8(to_bytes(body, usize::MAX).await.unwrap().into()).unwrap();
         assert!(head.status == 200 && text.contains("001010000000001") && !text.contains("alice"), "{path}: {text}");
         let Unreadable { count, causes } = serde_json::from_slice(head.headers[UNREADABLE_HEADER].as_bytes()).unwrap();

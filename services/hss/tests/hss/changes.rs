@@ -1,7 +1,7 @@
 //! Importing over stored subscribers: what a row changes, what it leaves alone, and what is said to be removed.
 
+use ims_admin::wire::RegistrationState::Registered;
 use ims_cx::ServerAssignmentType::Registration;
-use ims_hss::wire::RegistrationState::Registered;
 use serde_json::{Value, json};
 
 use crate::rig::*;
@@ -109,7 +109,7 @@ async fn an_empty_cell_clears_its_column_and_no_other() {
         for file in [csv.into_bytes(), sheet, format!("- imsi: {IMSI}\n  {column}:\n").into_bytes()] {
             let rig = Rig::with(&furnished(false)).await;
             let request = request("POST", "/v1/import").body(file.clone().into()).unwrap();
-            assert_eq!(removed(&send(rig.hss.admin_router(None), request).await.json()), expected, "{column}");
+            assert_eq!(removed(&send(rig.admin.router(None), request).await.json()), expected, "{column}");
             assert_eq!(rig.import(file).await.unchanged, 1, "{column}");
         }
     }

@@ -39,8 +39,8 @@ fn outcomes(activity: &Value) -> Value {
 
 #[tokio::test]
 async fn the_console_is_served_without_the_token_and_under_a_policy() {
-    let router = Rig::empty().hss.admin_router(Some("sesame".parse().unwrap()));
-    let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/console")).unwrap();
+    let router = Rig::empty().admin.router(Some("sesame".parse().unwrap()));
+    let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../admin/console")).unwrap();
     for name in files.map(|file| file.unwrap().file_name().into_string().unwrap()) {
         let path = if name == "index.html" { "/".into() } else { format!("/console/{name}") };
         let reply = router.clone().oneshot(request("GET", &path).body(Body::empty()).unwrap()).await.unwrap();
@@ -108,7 +108,7 @@ async fn the_record_is_bounded() {
 }
 
 #[tokio::test]
-async fn a_store_that_is_away_is_part_of_the_overview() {
+async fn a_store_that_is_unreachable_is_part_of_the_overview() {
     let rig = Rig::provisioned().await;
     assert_eq!(rig.get("/v1/overview").await.json()["status"], json!({"subscribers": 3, "registered": 0}));
     rig.store.set_available(false);

@@ -17,7 +17,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use crate::pool::{PATIENCE, Replica};
+use crate::pool::{Replica, TIMEOUT};
 use crate::redis::Redis;
 use crate::rig::*;
 
@@ -47,8 +47,7 @@ impl Server {
     async fn on_file(address: impl ToString, file: &Path) -> Self {
         let context = Context::new("hss");
         let store = eventually(async || Store::file(file, &context, Options::named("subscribers")).ok()).await;
-        let hss = ims_hss::Hss::new(&context, store.clone(), DOMAIN.parse().unwrap(), Settings::default());
-        Self::start(address, Rig { context, store, hss }).await
+        Self::start(address, Rig::new(context, store, DOMAIN, Settings::default(), Default::default())).await
     }
 }
 
@@ -67,7 +66,7 @@ async fn eventually<T>(attempt: impl AsyncFn() -> Option<T>) -> T {
             }
         }
     };
-    timeout(PATIENCE, trying).await.expect("it never happened")
+    timeout(TIMEOUT, trying).await.expect("it never happened")
 }
 
 fn client(context: &Context, directory: &str) -> Client {
@@ -118,7 +117,7 @@ async fn pushes_go_on_through_another_replica_when_one_drains() {
     second.rig.order("POST", "/v1/registrations/alice/reauthenticate", "").await;
     assert!(pool.ppr().await.reauthenticate);
 
-    assert!(first.rig.context.shutdown.drain(Duration::ZERO, PATIENCE).await, "the stream held up the drain");
+    assert!(first.rig.context.shutdown.drain(Duration::ZERO, TIMEOUT).await, "the stream held up the drain");
     second.rig.order("POST", "/v1/registrations/alice/deregister", "").await;
     directory.send(listing(&second)).unwrap();
     assert_eq!(pool.rtr().await.0, ALICE.0);

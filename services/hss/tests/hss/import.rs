@@ -1,9 +1,9 @@
 //! Reading subscriber files, and laying them over what is stored.
 
 use futures_util::FutureExt;
+use ims_admin::wire::Imported;
+use ims_admin::wire::RegistrationState::Registered;
 use ims_cx::ServerAssignmentType::Registration;
-use ims_hss::wire::Imported;
-use ims_hss::wire::RegistrationState::Registered;
 
 use crate::rig::*;
 
@@ -89,7 +89,7 @@ async fn every_bad_row_is_named_and_nothing_is_imported() {
     );
     let rig = Rig::empty();
     assert_eq!(
-        rig.hss.import(file, "sims.csv").await.unwrap_err().to_string(),
+        rig.admin.import(file, "sims.csv").await.unwrap_err().to_string(),
         "sims.csv has 5 problems, so nothing was imported
 sims.csv: line 4, column 1 (imsi): is in scientific notation, so a spreadsheet has rounded it; format the column as text
 sims.csv: line 5, column 3 (k): needs opc or op beside it
@@ -156,7 +156,7 @@ async fn a_file_cut_or_damaged_anywhere_is_imported_whole_or_refused() {
         for (at, byte) in (0..file.len()).zip(damage) {
             for file in [file[..at].to_vec(), [&file[..at], &[*byte], &file[at..]].concat()] {
                 let rig = Rig::empty();
-                let created = rig.hss.import(file, "users").await.map_or(0, |imported| imported.created);
+                let created = rig.admin.import(file, "users").await.map_or(0, |imported| imported.created);
                 assert_eq!(rig.counts().await.0, created);
             }
         }
@@ -197,7 +197,7 @@ async fn a_file_that_would_take_an_identity_is_refused_and_ends_no_registration(
 #[tokio::test]
 async fn an_import_goes_on_when_its_client_hangs_up() {
     let rig = Rig::empty();
-    let router = rig.hss.admin_router(None);
+    let router = rig.admin.router(None);
     let upload = request("POST", "/v1/import").body(two_rows().into()).unwrap();
     assert!(send(router.clone(), upload).now_or_never().is_none());
     // An export waits for the import before it.

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 
 use axum::body::{Body, Bytes};
 use futures_util::stream;
-use ims_hss::wire::{ImportEvent, ImportProgress, MAX_FILE_SIZE};
+use ims_admin::wire::{ImportEvent, ImportProgress, MAX_FILE_SIZE};
 
 use crate::rig::*;
 
@@ -40,7 +40,7 @@ async fn a_duplicate_on_the_last_line_keeps_the_first_from_being_written() {
 async fn an_import_that_the_store_interrupts_can_be_run_again() {
     let rig = Rig::with(&cards(100)).await;
     rig.store.set_available(false);
-    let failure = rig.hss.import(cards(25_000), "cards").await.unwrap_err().to_string();
+    let failure = rig.admin.import(cards(25_000), "cards").await.unwrap_err().to_string();
     assert!(failure.ends_with("it is safe to run it again"), "{failure}");
     rig.store.set_available(true);
     let again = rig.import(cards(200)).await;
@@ -53,6 +53,6 @@ async fn a_file_over_the_limit_is_refused_though_its_size_was_not_announced() {
     let mebibyte = Bytes::from(vec![b'\n'; 1 << 20]);
     let chunks = std::iter::repeat_n(mebibyte, (MAX_FILE_SIZE >> 20) + 1).map(Ok::<_, Infallible>);
     let upload = request("POST", "/v1/import").body(Body::from_stream(stream::iter(chunks))).unwrap();
-    let reply = send(rig.hss.admin_router(None), upload).await;
+    let reply = send(rig.admin.router(None), upload).await;
     assert_eq!((reply.status.as_u16(), &reply.json()["error"]), (413, &"the file is over 256 MiB; split it".into()));
 }

@@ -78,7 +78,7 @@ async fn a_vendors_batch_takes_its_op_from_the_request() {
     let rig = Rig::empty();
     let import = |op| {
         let request = request("POST", "/v1/import").header("ims-op", op).body(batch("").into()).unwrap();
-        send(rig.hss.admin_router(None), request)
+        send(rig.admin.router(None), request)
     };
     let refused = import(&OP[1..]).await;
     assert_eq!(refused.json(), json!({"error": "OP must be 32 hex digits, not 31"}));
@@ -103,7 +103,7 @@ async fn a_code_page_need_be_named_only_for_what_is_stored() {
     for (encoding, password) in [("windows-1252", "caf\u{e9}"), ("windows-1251", "caf\u{439}")] {
         let file = b"impi;password\nalice;caf\xe9\n".as_slice();
         let request = request("POST", &format!("/v1/import?encoding={encoding}")).body(file.into()).unwrap();
-        assert_eq!(send(rig.hss.admin_router(None), request).await.status, 200);
+        assert_eq!(send(rig.admin.router(None), request).await.status, 200);
         assert!(rig.has_password(ALICE, password).await);
     }
     assert_eq!(rig.call("POST", "/v1/import?encoding=klingon", "").await.status, 400);
@@ -144,7 +144,7 @@ async fn a_foreign_file_cut_or_damaged_anywhere_is_imported_whole_or_refused() {
         for (at, byte) in (0..file.len()).zip(b"\"#, :\n[/\xe9".iter().cycle()) {
             for file in [file[..at].to_vec(), [&file[..at], &[*byte], &file[at..]].concat()] {
                 let rig = Rig::empty();
-                let created = rig.hss.import(file, "cards").await.map_or(0, |imported| imported.created);
+                let created = rig.admin.import(file, "cards").await.map_or(0, |imported| imported.created);
                 assert_eq!(rig.counts().await.0, created);
             }
         }

@@ -15,9 +15,8 @@ Front desk,desk,,0,three\r
 const WRITTEN: User = User("Alice.Smith@ims.test", "sip:Alice.Smith@ims.test");
 const LOWER_CASE: User = User("alice.smith@ims.test", "sip:alice.smith@ims.test");
 
-fn in_britain(mut rig: Rig) -> Rig {
-    rig.hss = rig.hss.with_numbering(NumberingPlan { country_code: Some("44".into()), ..NumberingPlan::default() });
-    rig
+fn in_britain(rig: Rig) -> Rig {
+    rig.at_home(DOMAIN, NumberingPlan { country_code: Some("44".into()), ..NumberingPlan::default() })
 }
 
 async fn staff() -> Rig {
@@ -191,7 +190,7 @@ async fn a_file_imported_again_with_a_country_code_mends_its_numbers() {
 async fn a_list_from_an_office_is_read_with_warnings_of_what_may_surprise() {
     let file = b"Name;Email;Department;Login;Ext.;Password\nZo\xeb;z@a.test;Sales;zoe;112;x\n";
     let (rig, request) = (Rig::empty(), request("POST", "/v1/import").body(file.as_slice().into()).unwrap());
-    let warnings = messages(&send(rig.hss.admin_router(None), request).await.json());
+    let warnings = messages(&send(rig.admin.router(None), request).await.json());
     let expected = ["also left out: `Department`", "is read as windows-1252", "112 is an emergency number"];
     assert!(warnings.len() == 3 && warnings.iter().zip(expected).all(|(it, part)| it.contains(part)), "{warnings:?}");
     assert_eq!(rig.get("/v1/subscribers/zoe").await.json()["name"], "Zo\u{eb}");

@@ -12,7 +12,7 @@ use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
 /// Only a failing test waits this long on a real clock.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Replica {
     inbox: Arc<Inbox>,
@@ -40,9 +40,9 @@ impl Replica {
         self.inbox.clone()
     }
 
-    /// `None` after [`PATIENCE`].
+    /// `None` after [`TIMEOUT`].
     pub async fn next(&mut self) -> Option<Request> {
-        timeout(PATIENCE, self.requests.recv()).await.ok().flatten()
+        timeout(TIMEOUT, self.requests.recv()).await.ok().flatten()
     }
 
     pub async fn rtr(&mut self) -> (String, Vec<String>, DeregistrationReason) {

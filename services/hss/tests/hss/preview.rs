@@ -1,6 +1,5 @@
 //! Dry runs, and the warnings of an import.
 
-use ims_hss::Hss;
 use serde_json::json;
 
 use crate::rig::*;
@@ -63,8 +62,7 @@ async fn adding_one_subscriber_gives_the_warnings_of_an_import() {
         (home, "001020000000001", "15555550101", "is an IMSI of another network"),
         ("ims.mnc410.mcc310.3gppnetwork.org", "310410000000001", "15555550101", ""),
     ] {
-        let mut rig = Rig::empty();
-        rig.hss = Hss::new(&rig.context, rig.store.clone(), domain.parse().unwrap(), Default::default());
+        let rig = Rig::empty().at_home(domain, Default::default());
         let imported = rig.report("dry_run=true", &format!("imsi,msisdn,k,opc\n{imsi},{msisdn},{K},{OPC}\n")).await;
         let added =
             rig.call("POST", "/v1/subscribers", json!({"imsi": imsi, "msisdn": msisdn, "k": K, "opc": OPC})).await;

@@ -3,11 +3,11 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use ims_admin::wire::RegistrationState::{NotRegistered, Registered};
 use ims_cx::DeregistrationReason::*;
 use ims_cx::ServerAssignmentType::{ReRegistration, Registration, UserDeregistrationStoreServerName};
 use ims_cx::multimedia_auth_answer::Vector;
 use ims_cx::*;
-use ims_hss::wire::RegistrationState::{NotRegistered, Registered};
 use ims_store::{Change, Record};
 use serde_json::json;
 use tokio::time::sleep;
@@ -19,9 +19,9 @@ const GIBA: User = User("giba@ims.test", "sip:giba@ims.test");
 
 /// Any record of a pool's queue.
 #[derive(Clone, PartialEq, prost::Message)]
-struct Bell {}
+struct WorkItem {}
 
-impl Record for Bell {
+impl Record for WorkItem {
     const KIND: &'static str = "push";
     const FORMAT: u32 = 1;
     const SECRET: bool = false;
@@ -29,9 +29,9 @@ impl Record for Bell {
 
 /// Any record of the subscribers' table.
 #[derive(Clone, PartialEq, prost::Message)]
-struct Entry {}
+struct SubscriberRecord {}
 
-impl Record for Entry {
+impl Record for SubscriberRecord {
     const KIND: &'static str = "subscriber";
     const FORMAT: u32 = 1;
     const SECRET: bool = true;
@@ -59,11 +59,11 @@ impl Rig {
         }
     }
 
-    /// How many entries and bells the store holds.
+    /// How many subscriber records and work items the store holds.
     async fn records(&self) -> (usize, usize) {
-        let entries = self.store.table::<Entry>().scan(None, 100).await.unwrap();
-        let bells = self.store.scoped_table::<Bell>(SCSCF).scan(None, 100).await.unwrap();
-        (entries.records.len(), bells.records.len())
+        let subscribers = self.store.table::<SubscriberRecord>().scan(None, 100).await.unwrap();
+        let work_items = self.store.scoped_table::<WorkItem>(SCSCF).scan(None, 100).await.unwrap();
+        (subscribers.records.len(), work_items.records.len())
     }
 }
 
@@ -212,7 +212,7 @@ async fn a_change_during_a_delivery_follows_it() {
 async fn a_move_is_told_to_the_old_pool() {
     let rig = Rig::serving(&[MOBILE, DESK, RECEPTION]).await;
     rig.move_to(MOBILE, OTHER_SCSCF).await;
-    // The desk phone finds its own way there with one of its sets.
+    // The desk phone registers one of its sets at the new pool by itself.
     rig.saa(ServerAssignmentRequest { server_name: OTHER_SCSCF.into(), ..sar(DESK, ReRegistration) }).await;
     let (mut old, mut new) = (Replica::of(SCSCF, &rig.hss), Replica::of(OTHER_SCSCF, &rig.hss));
     for (user, expected) in [(MOBILE, NewServerAssigned), (DESK, NewServerAssigned), (RECEPTION, ServerChange)] {
@@ -252,17 +252,17 @@ async fn what_one_replica_fails_at_or_dies_with_goes_to_another() {
 async fn a_crash_between_the_change_and_the_queue_loses_nothing() {
     let rig = Rig::serving(&[ALICE]).await;
     rig.order("DELETE", "/v1/subscribers/alice", "").await;
-    rig.store.scoped_table::<Bell>(SCSCF).put(ALICE.0, Change::delete()).await.unwrap();
+    rig.store.scoped_table::<WorkItem>(SCSCF).put(ALICE.0, Change::delete()).await.unwrap();
     assert_eq!(rig.records().await.1, 0);
     assert_eq!(Replica::of(SCSCF, &rig.hss).rtr().await, rtr(ALICE, PermanentTermination));
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_push_whose_place_in_the_queue_is_lost_later_is_queued_again() {
+async fn a_push_whose_work_item_is_lost_later_is_queued_again() {
     let rig = Rig::serving(&[ALICE]).await;
     rig.order("DELETE", "/v1/subscribers/alice", "").await;
     sleep(Duration::from_secs(20)).await;
-    rig.store.scoped_table::<Bell>(SCSCF).put(ALICE.0, Change::delete()).await.unwrap();
+    rig.store.scoped_table::<WorkItem>(SCSCF).put(ALICE.0, Change::delete()).await.unwrap();
     sleep(Duration::from_secs(290)).await;
     assert_eq!(Replica::of(SCSCF, &rig.hss).rtr().await, rtr(ALICE, PermanentTermination));
 }

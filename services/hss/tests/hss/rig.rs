@@ -3,12 +3,15 @@
 use axum::Router;
 use axum::body::{Body, to_bytes};
 use axum::http::{Request, StatusCode, header};
+use ims_admin::AdminApi;
+use ims_admin::wire::{Imported, Registration, RegistrationState, Subscriber};
 use ims_auth::{AkaNonce, Autn, Keys, Rand, Sqn, Usim};
 use ims_cx::multimedia_auth_answer::Vector;
 use ims_cx::*;
-use ims_hss::wire::{Imported, Registration, RegistrationState, Subscriber};
-use ims_hss::{Hss, ImportError, Settings};
+use ims_hss::{Hss, Settings};
 use ims_identity::Domain;
+use ims_identity::numbering::NumberingPlan;
+use ims_provisioning::import::ImportError;
 use ims_runtime::Context;
 use ims_store::{Options, Store};
 use serde_json::Value;
@@ -100,6 +103,7 @@ pub struct Rig {
     pub context: Context,
     pub store: Store,
     pub hss: Hss,
+    pub admin: AdminApi,
 }
 
 pub struct Reply {
@@ -127,8 +131,19 @@ impl Rig {
     pub fn on(seed: u64, settings: Settings, open: impl FnOnce(&Context, Options) -> Store) -> Self {
         let context = Context::simulated("hss", seed);
         let store = open(&context, Options::named("subscribers"));
-        let hss = Hss::new(&context, store.clone(), Domain::parse(DOMAIN).unwrap(), settings);
-        Self { hss: hss.with_state(store.clone()), context, store }
+        Self::new(context, store, DOMAIN, settings, NumberingPlan::default())
+    }
+
+    pub fn new(context: Context, store: Store, domain: &str, settings: Settings, numbering: NumberingPlan) -> Self {
+        let domain = Domain::parse(domain).unwrap();
+        let hss = Hss::new(&context, store.clone(), domain.clone(), settings);
+        let admin = AdminApi::new(hss.clone(), domain, numbering, context.clock).with_state(Some(store.clone()));
+        Self { context, store, hss, admin }
+    }
+
+    /// The same store, served for another home network.
+    pub fn at_home(self, domain: &str, numbering: NumberingPlan) -> Self {
+        Self::new(self.context, self.store, domain, Settings::default(), numbering)
     }
 
     pub fn empty() -> Self {
@@ -149,7 +164,7 @@ impl Rig {
     }
 
     pub async fn import(&self, file: impl AsRef<[u8]>) -> Imported {
-        self.hss.import(file.as_ref().to_vec(), "users").await.unwrap_or_else(|error| panic!("{error}"))
+        self.admin.import(file.as_ref().to_vec(), "users").await.unwrap_or_else(|error| panic!("{error}"))
     }
 
     /// The answer to an import with this query, which must succeed.
@@ -176,14 +191,14 @@ impl Rig {
 
     /// The problems of a file that must be refused.
     pub async fn problems(&self, file: impl AsRef<[u8]>) -> Vec<String> {
-        match self.hss.import(file.as_ref().to_vec(), "users").await {
+        match self.admin.import(file.as_ref().to_vec(), "users").await {
             Err(ImportError::Refused { problems, .. }) => problems.iter().map(ToString::to_string).collect(),
             other => panic!("not refused: {other:?}"),
         }
     }
 
     pub async fn call(&self, method: &str, path: &str, body: impl ToString) -> Reply {
-        send(self.hss.admin_router(None), request(method, path).body(body.to_string().into()).unwrap()).await
+        send(self.admin.router(None), request(method, path).body(body.to_string().into()).unwrap()).await
     }
 
     /// A call that must succeed, and has nothing to say.

@@ -1,10 +1,10 @@
 //! MAR (TS 29.228 §6.3): vectors, sequence numbers and the choice of scheme.
 
+use ims_admin::wire::RegistrationState::NotRegistered;
 use ims_auth::{Keys, Opc, Rand, Rejection, Sqn, Usim};
 use ims_cx::multimedia_auth_answer::Vector;
 use ims_cx::*;
 use ims_hss::Settings;
-use ims_hss::wire::RegistrationState::NotRegistered;
 use ims_runtime::settings::from_flags;
 use ims_store::Store;
 
@@ -101,7 +101,7 @@ async fn the_sqn_does_not_wrap() {
 }
 
 #[tokio::test]
-async fn there_is_no_answer_while_the_store_is_away() {
+async fn there_is_no_answer_while_the_store_is_unreachable() {
     let rig = Rig::provisioned().await;
     rig.store.set_available(false);
     let error = rig.hss.multimedia_auth(mar(SIM)).await.unwrap_err();
