@@ -6,7 +6,9 @@ use axum::Router;
 use axum::body::{Body, to_bytes};
 use axum::http::{Request, StatusCode};
 use ims_fuzz::paused;
-use ims_hss::{Hss, ImportError, Settings};
+use ims_admin::AdminApi;
+use ims_hss::{Hss, Settings};
+use ims_provisioning::import::ImportError;
 use ims_runtime::Context;
 use ims_store::{Options, Store};
 use tower::ServiceExt;
@@ -16,9 +18,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| paused(import(bytes)));
 async fn import(bytes: &[u8]) {
     let context = Context::simulated("hss", 1);
     let store = Store::memory(&context, Options::named("subscribers"));
-    let hss = Hss::new(&context, store, "ims.test".parse().expect("the domain is valid"), Settings::default());
+    let domain = || "ims.test".parse().expect("the domain is valid");
+    let hss = Hss::new(&context, store, domain(), Settings::default());
+    let api = AdminApi::new(hss, domain(), Default::default(), context.clock);
 
-    let imported = match hss.import(bytes.to_vec(), "file").await {
+    let imported = match api.import(bytes.to_vec(), "file").await {
         Ok(imported) => imported,
         Err(ImportError::Refused { problems, .. }) => {
             assert!((1..=100).contains(&problems.len()));
@@ -40,11 +44,11 @@ async fn import(bytes: &[u8]) {
         return;
     }
 
-    let admin = hss.admin_router(None);
+    let admin = api.router(None);
     let yaml = export(&admin, "yaml").await.expect("YAML holds any subscriber");
     for file in [bytes.to_vec(), yaml].into_iter().chain(export(&admin, "csv").await) {
         let text = String::from_utf8_lossy(&file).into_owned();
-        let again = hss.import(file, "file").await.unwrap_or_else(|error| panic!("{error}\n{text}"));
+        let again = api.import(file, "file").await.unwrap_or_else(|error| panic!("{error}\n{text}"));
         assert_eq!((again.created, again.updated, again.unchanged), (0, 0, imported.created), "{text}");
     }
 }

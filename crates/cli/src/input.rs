@@ -5,8 +5,8 @@ use std::io::{self, BufRead, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use ims_admin::wire::MAX_FILE_SIZE;
 use ims_auth::Op;
-use ims_hss::wire::MAX_FILE_SIZE;
 
 use crate::output::printable;
 
@@ -35,7 +35,7 @@ pub fn read_password(argument: String) -> Result<String> {
 
 /// The same for OP, in any form that it may have in a file.
 pub fn read_op(argument: String) -> Result<Op> {
-    ims_hss::parse_hex(&read_secret(argument, "OP")?).map_err(|cause| anyhow!("--op: {cause}"))
+    ims_provisioning::file::parse_hex(&read_secret(argument, "OP")?).map_err(|cause| anyhow!("--op: {cause}"))
 }
 
 fn read_secret(argument: String, what: &str) -> Result<String> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Result, ensure};
 use clap::{ArgMatches, Args};
+use ims_admin::AdminApi;
 use ims_cscf::{Cscf, Siblings, Side};
 use ims_history::Pulse;
 use ims_identity::numbering::NumberingPlan;
@@ -160,12 +161,11 @@ impl Hss {
     pub async fn run(self, given: &ArgMatches) -> Result<()> {
         let mut process = Process::start("hss", self.process)?;
         let context = process.role("hss")?;
-        let hss = ims_hss::Hss::new(&context, self.stores.subscribers(&context)?, self.home.domain, self.own);
-        let mut hss = hss.with_numbering(self.numbering);
-        if let Some(state) = self.stores.shared_state(&context)? {
-            hss = hss.with_state(state);
-        }
-        serve_admin(&context, &hss, self.admin).await?;
+        let store = self.stores.subscribers(&context)?;
+        let hss = ims_hss::Hss::new(&context, store, self.home.domain.clone(), self.own.clone());
+        let api = AdminApi::new(hss.clone(), self.home.domain, self.numbering, context.clock);
+        let api = api.with_state(self.stores.shared_state(&context)?).with_trace_url(self.own.trace_url.as_deref());
+        serve_admin(&context, &api, self.admin).await?;
         hss.check_sealing_key(&context);
         hss.start_timers(&context);
         ims_cx::serve(&context, listen("Cx", self.cx).await?, Arc::new(hss), self.security.tls()?);
@@ -183,11 +183,11 @@ pub fn start_pulse(pcscf: &Cscf, core: &Endpoint, state: &Store) {
 }
 
 /// Serves the admin API with the probes beside it, and returns its address.
-pub async fn serve_admin(context: &Context, hss: &ims_hss::Hss, settings: Admin) -> Result<SocketAddr> {
-    ims_hss::check_admin_address(settings.admin, settings.admin_token.as_ref())?;
+pub async fn serve_admin(context: &Context, api: &AdminApi, settings: Admin) -> Result<SocketAddr> {
+    ims_admin::check_admin_address(settings.admin, settings.admin_token.as_ref())?;
     let listener = listen("the admin API", settings.admin).await?;
     let address = listener.local_addr()?;
-    http::serve(listener, hss.admin_router(settings.admin_token).merge(http::probes(context)));
+    http::serve(listener, api.router(settings.admin_token).merge(http::probes(context)));
     Ok(address)
 }
 

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use anyhow::{Context as _, Result};
 use clap::Args;
+use ims_admin::AdminToken;
 use ims_cscf::Cscf;
 pub use ims_cscf::secret;
 use ims_cx::Cx;
-use ims_hss::AdminToken;
 use ims_identity::Domain;
 use ims_runtime::directory::{self, Directory};
 use ims_runtime::tls::MutualTls;

@@ -38,7 +38,6 @@ pub fn parse_hex<T: FromStr<Err = ValueError>>(text: &str) -> Result<T, String> 
 /// What the methods below hand to the admin API.
 #[derive(Clone, Default)]
 pub(crate) struct AdminSettings {
-    pub numbering: NumberingPlan,
     pub state: Option<Store>,
     pub trace_url: Option<String>,
 }
@@ -65,8 +64,8 @@ impl Hss {
     }
 
     fn admin_api(&self) -> AdminApi {
-        let AdminSettings { numbering, state, trace_url } = self.admin.clone();
-        let api = AdminApi::new(self.clone(), (*self.domain).clone(), numbering, self.clock);
+        let AdminSettings { state, trace_url } = self.admin.clone();
+        let api = AdminApi::new(self.clone(), (*self.domain).clone(), NumberingPlan::default(), self.clock);
         api.with_state(state).with_trace_url(trace_url.as_deref())
     }
 }

@@ -9,7 +9,6 @@ mod expiry;
 mod management;
 mod outbox;
 mod record;
-mod renamed;
 mod restoration;
 mod sealing_key;
 mod settings;

@@ -88,7 +88,7 @@ async fn the_scscf_name_may_be_kept_after_deregistration_and_expiry() {
     ims.advance(62).await;
     for id in ["alice", Ims::IMSI] {
         let state = ims.at_hss(id).await;
-        assert_eq!((state.state, state.scscf.is_some()), (ims_hss::wire::RegistrationState::Unregistered, true));
+        assert_eq!((state.state, state.scscf.is_some()), (ims_admin::wire::RegistrationState::Unregistered, true));
         ims.admin(&format!("POST registrations/{id}/deregister"), "").await;
     }
     ims.finish().await;

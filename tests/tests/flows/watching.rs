@@ -28,7 +28,7 @@ async fn watched_alice(ims: &Ims, expires: u32) -> Ue {
 
 async fn order(ims: &Ims, action: &str) {
     let request = axum::http::Request::post(format!("/v1/registrations/alice/{action}")).header("host", "localhost");
-    let answer = ims.hss.admin_router(None).oneshot(request.body(Body::empty()).unwrap()).await.unwrap();
+    let answer = ims.admin_api.router(None).oneshot(request.body(Body::empty()).unwrap()).await.unwrap();
     assert!(answer.status().is_success(), "{answer:?}");
 }
 
@@ -103,7 +103,7 @@ async fn a_changed_profile_changes_the_identities_that_are_asserted() {
         let alice = watched_alice(&ims, 600).await;
         let file =
             "subscribers: [{impi: alice, impu: 'sip:queen@home1.net sip:alice@home1.net', password: wonderland}]";
-        ims.hss.import(file, "changed.yaml").await.unwrap();
+        ims.admin_api.import(file, "changed.yaml").await.unwrap();
         ims.advance(3).await;
         assert_eq!(asserted(&ims, &alice).await.unwrap(), "<sip:queen@home1.net>");
         ims.finish().await;

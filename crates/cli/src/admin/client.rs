@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use ims_hss::wire::{ErrorBody, MAX_PAGE_SIZE, Page, PageQuery, UNREADABLE_HEADER, Unreadable};
+use ims_admin::wire::{ErrorBody, MAX_PAGE_SIZE, Page, PageQuery, UNREADABLE_HEADER, Unreadable};
 use reqwest::{Method, RequestBuilder, Response, StatusCode, Url, redirect};
 use serde::de::DeserializeOwned;
 
@@ -78,7 +78,7 @@ impl Client {
 
         let token = admin_token.map(|token| token.trim().to_owned()).filter(|token| !token.is_empty());
         if let Some(token) = &token {
-            token.parse::<ims_hss::AdminToken>()?;
+            token.parse::<ims_admin::AdminToken>()?;
         }
         // Requests carry keys, so they go to the address given and nowhere else.
         let http = reqwest::Client::builder().no_proxy().redirect(redirect::Policy::none());

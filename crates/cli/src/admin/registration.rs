@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use ims_hss::wire::{Contact, DeregisterQuery, Registration};
+use ims_admin::wire::{Contact, DeregisterQuery, Registration};
 use reqwest::Method;
 
 use super::client::{self, Client, Endpoint};

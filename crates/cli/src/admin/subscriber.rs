@@ -6,11 +6,11 @@ use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use ims_auth::Op;
-use ims_hss::wire::{
+use ims_admin::wire::{
     Added, DiscardQuery, Discarded, ExportQuery, ImportQuery, ImportReport, NewAddress, NewPassword, NewSubscriber,
     OP_HEADER, PrivateIdentity, Problem, SKIP_UNREADABLE_HEADER, Subscriber,
 };
+use ims_auth::Op;
 use reqwest::Method;
 
 use super::client::{self, BULK_TIMEOUT, Client, Endpoint};

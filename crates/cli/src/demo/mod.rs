@@ -41,7 +41,7 @@ pub async fn run() -> Result<()> {
          001010000000002,15555550102,{sim},\n\
          001010000000003,15555550103,,,{password}\n"
     );
-    core.hss.import(subscribers, "the demo's subscribers").await?;
+    core.admin_api.import(subscribers, "the demo's subscribers").await?;
 
     let used_card = Credentials::aka(keys.clone(), Sqn::new(0x10_0000)?);
     let stories = [

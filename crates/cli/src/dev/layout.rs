@@ -13,10 +13,10 @@ use ims_runtime::directory::Directory;
 use ims_sip::HostPort;
 use ims_store::Store;
 
-use super::settings::Dev;
 use super::machine::{MachineStore, SipAddresses};
-use super::trunk_side::{TRUNK_PORT, TrunkSide, find_trunk_side};
 use super::ports::{Ports, await_free};
+use super::settings::Dev;
+use super::trunk_side::{TRUNK_PORT, TrunkSide, find_trunk_side};
 use crate::settings::{is_own, one_pool};
 
 /// How long a process that was killed may take to let go of its ports.
@@ -54,7 +54,12 @@ fn release_time(dev: &Dev) -> Duration {
     }
 }
 
-fn choose_ports(dev: &Dev, trunk_side: &TrunkSide, last: Option<SipAddresses>, ports: &mut Ports) -> Result<SipAddresses> {
+fn choose_ports(
+    dev: &Dev,
+    trunk_side: &TrunkSide,
+    last: Option<SipAddresses>,
+    ports: &mut Ports,
+) -> Result<SipAddresses> {
     let sip = match dev.sip.port() {
         0 => ports.prefer("phones", dev.sip.ip(), &[last.as_ref().map(|run| run.sip.port())])?,
         _ => ports.claim(dev.sip).context("--sip")?,
@@ -96,9 +101,7 @@ fn choose_pcscf(
         (None, None) => ports.prefer("the P-CSCF", ip, &[beside_trunk.filter(|_| trunk_side.emergency.is_some())])?,
     };
     if let Some(last) = last.filter(|last| *last != chosen) {
-        tracing::warn!(
-            "the P-CSCF has moved from {last} to {chosen}: no phone is reached until it registers again"
-        );
+        tracing::warn!("the P-CSCF has moved from {last} to {chosen}: no phone is reached until it registers again");
     }
     Ok(chosen)
 }

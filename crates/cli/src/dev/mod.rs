@@ -21,7 +21,7 @@ use crate::process::Process;
 /// `given` is what the settings were parsed from, which `--split` hands on to its children.
 pub async fn run(mut dev: Dev, given: &ArgMatches) -> Result<()> {
     dev.scscf.check()?;
-    ims_hss::check_admin_address(dev.admin.admin, dev.admin.admin_token.as_ref())?;
+    ims_admin::check_admin_address(dev.admin.admin, dev.admin.admin_token.as_ref())?;
     dev.process.tracing.trace_sampling.get_or_insert(1.0);
     let mut process = Process::start("dev", dev.process.clone())?;
     if dev.sip.ip().is_unspecified() && dev.advertise.is_none() {
@@ -39,7 +39,7 @@ pub async fn run(mut dev: Dev, given: &ArgMatches) -> Result<()> {
     };
     listening.set(true);
     let ready = process.ready();
-    let Some(imported) = process.unless_stopped(import_when(&dev, ready, &core.hss)).await else {
+    let Some(imported) = process.unless_stopped(import_when(&dev, ready, &core.admin_api)).await else {
         process.drain().await;
         return Ok(());
     };
@@ -49,4 +49,3 @@ pub async fn run(mut dev: Dev, given: &ArgMatches) -> Result<()> {
     process.serve_until_stopped().await;
     Ok(())
 }
-

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 use clap::ArgMatches;
+use ims_admin::AdminApi;
 use ims_runtime::settings::variable;
 use ims_runtime::{Condition, Shutdown};
 use tokio::process::Command;
@@ -44,9 +45,9 @@ pub async fn run_split(dev: Dev, mut process: Process, listening: Condition, giv
 
     if dev.subscribers.is_some() {
         let hss = ims_hss::Hss::new(&process.context, store, dev.home.domain.clone(), dev.hss.clone());
-        let hss = hss.with_numbering(dev.cscf.numbering.clone());
+        let api = AdminApi::new(hss, dev.home.domain.clone(), dev.cscf.numbering.clone(), process.context.clock);
         let ready = process.ready();
-        let Some(imported) = process.unless_stopped(import_when(&dev, ready, &hss)).await else { return Ok(()) };
+        let Some(imported) = process.unless_stopped(import_when(&dev, ready, &api)).await else { return Ok(()) };
         imported?;
     }
     let shutdowns = tiers.map(|children| {
@@ -73,8 +74,7 @@ pub async fn run_split(dev: Dev, mut process: Process, listening: Condition, giv
 fn check_access(dev: &Dev, sip: SocketAddr) -> Result<()> {
     dev.tls.certificate()?;
     for address in dev.pcscf.ipsec.addresses(sip.ip())? {
-        ims_esp::Esp::bind(ims_esp::Config { first_port: 0, ..ims_esp::Config::new(address) })
-            .context("--ipsec")?;
+        ims_esp::Esp::bind(ims_esp::Config { first_port: 0, ..ims_esp::Config::new(address) }).context("--ipsec")?;
     }
     Ok(())
 }
@@ -82,7 +82,7 @@ fn check_access(dev: &Dev, sip: SocketAddr) -> Result<()> {
 /// The replicas of each role, from the P-CSCF to the HSS.
 fn children(dev: &Dev, given: &ArgMatches, layout: &mut Layout, admin: SocketAddr) -> Result<[Vec<Child>; 4]> {
     let (run, cx) = (layout.run.clone(), layout.ports.on_loopback()?);
-    let directory = serde_json::to_string(&layout.directory(dev: &Dev.home.domain, cx))?;
+    let directory = serde_json::to_string(&layout.directory(&dev.home.domain, cx))?;
     let token_key = dev.cscf.token_key.is_none().then(|| layout.machine.token_key());
     let mut child = |role: &str, index: usize, sip: Option<SocketAddr>| -> Result<Child> {
         let (http, mut command) = (layout.ports.on_loopback()?, role_command(role, given)?);

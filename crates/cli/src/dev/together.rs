@@ -4,12 +4,13 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
 use anyhow::Result;
+use ims_admin::AdminApi;
 use ims_cscf::{Cscf, Side};
 use ims_cx::Cx;
 use ims_sip::Observer;
 
-use super::settings::Dev;
 use super::layout::{Layout, lay_out};
+use super::settings::Dev;
 use crate::access::Plain;
 use crate::process::{Process, listen};
 use crate::role;
@@ -21,7 +22,7 @@ pub struct Core {
     pub sip: SocketAddr,
     pub tls: Option<SocketAddr>,
     pub admin: SocketAddr,
-    pub hss: ims_hss::Hss,
+    pub admin_api: AdminApi,
     pub(super) layout: Layout,
 }
 
@@ -34,19 +35,19 @@ pub trait Monitor {
 /// `None` if the process was told to stop meanwhile.
 pub async fn start_together(dev: &Dev, process: &mut Process, monitor: Option<&dyn Monitor>) -> Result<Option<Core>> {
     // The HSS comes first, so that the admin API answers while the rest waits for its store.
-    let (domain, context) = (dev: &Dev.home.domain, process.role("hss")?);
+    let (domain, context) = (&dev.home.domain, process.role("hss")?);
     let (subscribers, state) = (dev.stores.subscribers(&context)?, dev.stores.state(&process.context)?);
     let hss = ims_hss::Hss::new(&context, subscribers.clone(), domain.clone(), dev.hss.clone());
-    let hss = hss.with_state(state.clone()).with_numbering(dev.cscf.numbering.clone());
+    let admin_api = AdminApi::new(hss.clone(), domain.clone(), dev.cscf.numbering.clone(), context.clock);
+    let admin_api = admin_api.with_state(Some(state.clone())).with_trace_url(dev.hss.trace_url.as_deref());
     hss.check_sealing_key(&context);
     hss.start_timers(&context);
     let cx = listen("Cx", ANY_PORT).await?;
     let cx_address = cx.local_addr()?;
-    ims_cx::serve(&context, cx, Arc::new(hss.clone()), None);
-    let admin = role::serve_admin(&context, &hss, dev.admin.clone()).await?;
+    ims_cx::serve(&context, cx, Arc::new(hss), None);
+    let admin = role::serve_admin(&context, &admin_api, dev.admin.clone()).await?;
 
-    let Some(layout) = process.unless_stopped(lay_out(dev, &subscribers, &context.entropy)).await.transpose()?
-    else {
+    let Some(layout) = process.unless_stopped(lay_out(dev, &subscribers, &context.entropy)).await.transpose()? else {
         return Ok(None);
     };
     let (run, directory) = (&layout.run, layout.directory(domain, cx_address).fixed());
@@ -69,7 +70,7 @@ pub async fn start_together(dev: &Dev, process: &mut Process, monitor: Option<&d
     let interrogating = listen_for_trunks(&icscf, run.icscf)?;
     let serving: Vec<_> = run.scscfs.iter().map(|&bind| listen_for_trunks(&scscf, bind)).collect::<Result<_>>()?;
     let plain = Plain { sip: dev.sip, advertise: dev.advertise.as_ref(), listener };
-    let access = process.open_access(&pcscf, plain, dev: &Dev.tls, dev: &Dev.pcscf.ipsec)?;
+    let access = process.open_access(&pcscf, plain, &dev.tls, &dev.pcscf.ipsec)?;
 
     let cx_client = |cscf: &Cscf| {
         let client: Arc<dyn Cx> = Arc::new(ims_cx::Client::new(&cscf.context, directory.clone(), None));
@@ -87,5 +88,5 @@ pub async fn start_together(dev: &Dev, process: &mut Process, monitor: Option<&d
         role::start_pulse(&pcscf, &core.0, &state);
     }
     ims_pcscf::start_with(&pcscf, dev.pcscf.clone(), access, core, &state);
-    Ok(Some(Core { sip, tls, admin, hss, layout }))
+    Ok(Some(Core { sip, tls, admin, admin_api, layout }))
 }

@@ -77,12 +77,11 @@ pub async fn find_trunk_side(dev: &Dev) -> Result<TrunkSide> {
     );
     let advertise = advertise.or_else(|| bind.is_unspecified().then(|| host_of(local)).flatten());
 
-    let centre = match dev: &Dev.pcscf.emergency_route {
+    let centre = match &dev.pcscf.emergency_route {
         Some(route) => Peer::at(route, &resolver).await,
         None => None,
     };
-    let emergency =
-        centre.map(|centre| centre.source(Some(bind)).filter(|_| bind.is_unspecified()).unwrap_or(local));
+    let emergency = centre.map(|centre| centre.source(Some(bind)).filter(|_| bind.is_unspecified()).unwrap_or(local));
     check_trust(dev, local);
     Ok(TrunkSide { bind, local, advertise, emergency: emergency.filter(|ip| !ip.is_loopback()) })
 }
@@ -92,7 +91,7 @@ async fn peers(dev: &Dev, resolver: &Resolver) -> Vec<Peer> {
     let uris = dev.cscf.trunk.iter().map(Trunk::uri).chain(dev.pcscf.emergency_route.as_deref());
     let named = futures_util::future::join_all(uris.map(|uri| Peer::at(uri, resolver))).await;
     check_named_trunks(dev, &named);
-    let networks = dev.cscf.trunk_peers.iter().chain(dev: &Dev.cscf.trusted_peers).filter_map(|network| {
+    let networks = dev.cscf.trunk_peers.iter().chain(&dev.cscf.trusted_peers).filter_map(|network| {
         let is_here = network.addr().is_loopback()
             || (network.prefix_len() == network.max_prefix_len() && is_own(network.addr()));
         let member = network.hosts().next().filter(|_| network.prefix_len() > 0);
@@ -104,8 +103,7 @@ async fn peers(dev: &Dev, resolver: &Resolver) -> Vec<Peer> {
 /// Loopback, unless there is a peer on another host or `--trunk-sip` is a wildcard.
 fn guess_address(dev: &Dev, peers: &[Peer], wildcard: Option<IpAddr>) -> IpAddr {
     let anyone = Peer { name: String::new(), addresses: Vec::new() };
-    let fits =
-        |ip: &IpAddr| !ip.is_loopback() && !ip.is_unspecified() && wildcard.is_none_or(|it| carries(it, *ip));
+    let fits = |ip: &IpAddr| !ip.is_loopback() && !ip.is_unspecified() && wildcard.is_none_or(|it| carries(it, *ip));
     let guess = peers.iter().filter_map(|peer| peer.source(wildcard)).find(fits).or_else(|| {
         wildcard?;
         let phones_side = [Some(dev.sip.ip()), dev.advertise.as_ref().and_then(HostPort::ip)];
@@ -133,8 +131,7 @@ fn public_host(dev: &Dev, peers: &[Peer], local: IpAddr) -> Option<HostPort> {
 fn check_named_trunks(dev: &Dev, found: &[Option<Peer>]) {
     let is_named = |trunk: &Trunk| Uri::parse(trunk.uri()).is_ok_and(|uri| uri.ip().is_none());
     let named = dev.cscf.trunk.iter().zip(found).filter(|(trunk, _)| is_named(trunk)).flat_map(|(_, peer)| peer);
-    let is_listed =
-        |ip: &IpAddr| dev.cscf.trunk_peers.iter().chain(dev: &Dev.cscf.trusted_peers).any(|it| it.contains(ip));
+    let is_listed = |ip: &IpAddr| dev.cscf.trunk_peers.iter().chain(&dev.cscf.trusted_peers).any(|it| it.contains(ip));
     for Peer { name, addresses } in named {
         if let Some(ip) = addresses.iter().find(|ip| !is_listed(ip)) {
             tracing::warn!("for {name} to call in or hang up, add {ip} to --trunk-peers");
@@ -155,8 +152,7 @@ fn check_reach(peer: &Peer, bind: IpAddr, local: IpAddr) {
     let name = &peer.name;
     match peer.source(Some(bind)).filter(|source| !bind.is_loopback() || source.is_loopback()) {
         None => {
-            let example =
-                peer.source(None).map(|ip| format!(", such as {}", SocketAddr::new(ip, TRUNK_PORT)));
+            let example = peer.source(None).map(|ip| format!(", such as {}", SocketAddr::new(ip, TRUNK_PORT)));
             let example = example.unwrap_or_default();
             tracing::warn!(
                 "{name} cannot be reached from {bind}: set --trunk-sip to an address with a route to it{example}"

@@ -46,4 +46,3 @@ async fn call(run: &mut RunningPhone<'_>, target: Uri<'_>, duration: Duration) -
     }
     run.hang_up(&call).await
 }
-

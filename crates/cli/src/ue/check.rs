@@ -6,7 +6,7 @@ use ims_identity::{Impi, Impu};
 use ims_ue::{Credentials, Identity};
 use reqwest::Method;
 
-use super::connection::{Registered, Connection};
+use super::connection::{Connection, Registered};
 use crate::admin::{Client, Endpoint};
 use crate::output;
 

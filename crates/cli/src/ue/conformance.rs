@@ -96,8 +96,8 @@ impl Conformance {
     }
 
     fn config(&self) -> Result<Config> {
-        let who = identity(&self.domain, self.imsi.as_deref(), self.impi.as_deref(), self.impu.as_deref(), "--")?;
-        let keys = keys(&self.k, self.opc.as_deref(), self.op.as_deref(), "--")?;
+        let who = identity(&self.domain, self.imsi.as_deref(), self.impi.as_deref(), self.impu.as_deref())?;
+        let keys = keys(&self.k, self.opc.as_deref(), self.op.as_deref())?;
         let mut config = Config {
             protected_port: self.ipsec_port,
             sqn: self.sqn,

@@ -12,8 +12,8 @@ use serde_json::json;
 use tokio::io::{AsyncReadExt, stdin};
 
 use super::connection::{Destination, source_towards};
-use super::roster;
 use super::secret::Secret;
+use super::subscribers;
 use crate::output;
 
 const PERCENTILES: [(&str, f64); 5] = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
@@ -84,7 +84,7 @@ fn later(text: &str) -> Result<Later, String> {
 
 impl Load {
     pub async fn run(self) -> Result<()> {
-        let (phones, roster) = self.roster()?;
+        let (phones, subscribers) = self.roster()?;
         let pcscf = self.to.targets("udp").await?.first().context("cannot find the P-CSCF")?.addr;
         let source = source_towards(pcscf, self.source).with_context(|| format!("cannot send to {pcscf}"))?;
         let plan = Plan {
@@ -97,7 +97,7 @@ impl Load {
             timers: self.to.timers(),
             seed: rand::random(),
         };
-        let mut load = load::Load::open(plan, roster)?.thinking_for(self.think);
+        let mut load = load::Load::open(plan, subscribers)?.thinking_for(self.think);
         let action = if self.attempts.is_some() { Action::Attach } else { Action::Register };
         let first = Later { action, count: self.attempts, rate: None };
         let mut failed = 0;
@@ -116,7 +116,7 @@ impl Load {
         Ok(())
     }
 
-    fn roster(&self) -> Result<(NonZeroU32, Roster)> {
+    fn subscribers(&self) -> Result<(NonZeroU32, Roster)> {
         let (ipsec, domain) = (self.to.policy().is_some(), self.to.domain.clone());
         let check = |credentials: &Credentials| {
             ensure!(
@@ -125,8 +125,8 @@ impl Load {
             );
             Ok(())
         };
-        let (count, roster): (u32, Roster) = if let Some(path) = &self.subscribers {
-            let rows = roster::read(path, &domain)?;
+        let (count, subscribers): (u32, Roster) = if let Some(path) = &self.subscribers {
+            let rows = subscribers::read(path, &domain)?;
             let count = self.count.map_or(rows.len(), |count| count as usize);
             let used = rows.get(..count).with_context(|| format!("--count is above the file's {} rows", rows.len()))?;
             used.iter().try_for_each(|(_, credentials)| check(credentials))?;
@@ -146,7 +146,7 @@ impl Load {
             };
             (count, Box::new(phone))
         };
-        Ok((NonZeroU32::new(count).context("there is no phone")?, roster))
+        Ok((NonZeroU32::new(count).context("there is no phone")?, subscribers))
     }
 }
 

@@ -6,10 +6,10 @@ mod check;
 mod conformance;
 mod connection;
 mod load;
-mod register;
-mod roster;
 mod phone;
+mod register;
 mod secret;
+mod subscribers;
 mod transcript;
 
 #[derive(clap::Subcommand)]

@@ -173,4 +173,3 @@ fn describe_ending(ending: &Ending) -> String {
         Ending::Unacknowledged => "our response was never acknowledged".to_owned(),
     }
 }
-

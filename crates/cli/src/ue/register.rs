@@ -10,7 +10,7 @@ use serde_json::json;
 use tokio::time::timeout;
 
 use super::action::Action;
-use super::connection::{Registered, Connection};
+use super::connection::{Connection, Registered};
 use super::phone::{Interrupt, RunningPhone};
 use super::secret::Secret;
 use super::transcript::Transcript;
@@ -57,7 +57,7 @@ impl Register {
 
     pub async fn run(self, action: Option<Action>) -> Result<()> {
         let identity =
-            identity(&self.connection.to.domain, self.imsi.as_deref(), self.impi.as_deref(), self.impu.as_deref(), "--")?;
+            identity(&self.connection.to.domain, self.imsi.as_deref(), self.impi.as_deref(), self.impu.as_deref())?;
         let credentials = self.secret.credentials()?;
         let stays = self.subscribe || self.stay.is_some() || self.deregister;
         ensure!(self.expires > 0 || !stays, "--expires 0 leaves nothing to --subscribe, --stay or --deregister");
@@ -65,17 +65,25 @@ impl Register {
 
         let transcript = Arc::new(Transcript::new(self.json));
         let mut report = json!({"registered": false});
-        let outcome = match self.connection.register(&identity, &credentials, self.expires, Some(transcript.clone())).await {
-            Err(error) => Err(error),
-            Ok(Registered { handset, registration }) => {
-                let (transaction_timeout, interrupt) = (self.connection.to.timers().transaction(), Interrupt::Ignored);
-                let mut run = RunningPhone { handset, transcript: &transcript, report: &mut report, transaction_timeout, interrupt };
-                let outcome = self.carry_on(&mut run, &registration, action).await;
-                run.report["registered"] = run.handset.registration().is_some().into();
-                run.handset.close().await;
-                outcome
-            }
-        };
+        let outcome =
+            match self.connection.register(&identity, &credentials, self.expires, Some(transcript.clone())).await {
+                Err(error) => Err(error),
+                Ok(Registered { handset, registration }) => {
+                    let (transaction_timeout, interrupt) =
+                        (self.connection.to.timers().transaction(), Interrupt::Ignored);
+                    let mut run = RunningPhone {
+                        handset,
+                        transcript: &transcript,
+                        report: &mut report,
+                        transaction_timeout,
+                        interrupt,
+                    };
+                    let outcome = self.carry_on(&mut run, &registration, action).await;
+                    run.report["registered"] = run.handset.registration().is_some().into();
+                    run.handset.close().await;
+                    outcome
+                }
+            };
         if let Some(kept) = transcript.take() {
             if let Err(error) = &outcome {
                 report["error"] = format!("{error:#}").into();
@@ -89,7 +97,12 @@ impl Register {
         outcome.map_err(|error| anyhow!(printable_lines(&format!("{error:#}"))))
     }
 
-    async fn carry_on(&self, run: &mut RunningPhone<'_>, registration: &Registration, action: Option<Action>) -> Result<()> {
+    async fn carry_on(
+        &self,
+        run: &mut RunningPhone<'_>,
+        registration: &Registration,
+        action: Option<Action>,
+    ) -> Result<()> {
         // The handler is set before success is printed, since a script may then send the signal at once.
         if self.stay.is_some() || matches!(action, Some(Action::Call { .. })) {
             run.interrupt = Interrupt::Awaited(Box::pin(ims_runtime::termination()?));
@@ -124,24 +137,15 @@ impl Register {
     }
 }
 
-/// Derives what is not given (TS 23.003 §13.3, §13.4B). `prefix` goes before a name in an error.
-pub fn identity(
-    domain: &Domain,
-    imsi: Option<&str>,
-    impi: Option<&str>,
-    impu: Option<&str>,
-    prefix: &str,
-) -> Result<Identity> {
-    let impu = impu.map(Impu::parse).transpose().with_context(|| format!("{prefix}impu"))?;
+/// Derives what is not given (TS 23.003 §13.3, §13.4B).
+pub fn identity(domain: &Domain, imsi: Option<&str>, impi: Option<&str>, impu: Option<&str>) -> Result<Identity> {
+    let impu = impu.map(Impu::parse).transpose().context("--impu")?;
     let impi = match (impi, imsi, &impu) {
-        (Some(impi), ..) => Impi::in_domain(impi, domain).with_context(|| format!("{prefix}impi"))?,
-        (_, Some(imsi), _) => Identity::from_imsi(imsi, domain.clone()).with_context(|| format!("{prefix}imsi"))?.impi,
-        (.., Some(impu)) => {
-            Impi::derived_from(impu, domain).with_context(|| format!("{prefix}impu gives no private identity"))?
-        }
-        _ => bail!("give {prefix}imsi, {prefix}impi or {prefix}impu"),
+        (Some(impi), ..) => Impi::in_domain(impi, domain).context("--impi")?,
+        (_, Some(imsi), _) => Identity::from_imsi(imsi, domain.clone()).context("--imsi")?.impi,
+        (.., Some(impu)) => Impi::derived_from(impu, domain).context("--impu gives no private identity")?,
+        _ => bail!("give --imsi, --impi or --impu"),
     };
-    let derived =
-        || Impu::parse(&format!("sip:{impi}")).with_context(|| format!("{prefix}impi gives no public identity"));
+    let derived = || Impu::parse(&format!("sip:{impi}")).context("--impi gives no public identity");
     Ok(Identity { impu: impu.map_or_else(derived, Ok)?, impi, domain: domain.clone() })
 }

@@ -33,17 +33,16 @@ impl Secret {
             return Ok(Credentials::digest(&read_password(password.clone())?));
         }
         let k = self.k.as_deref().context("give --k or --password")?;
-        Ok(Credentials::aka(keys(k, self.opc.as_deref(), self.op.as_deref(), "--")?, self.sqn))
+        Ok(Credentials::aka(keys(k, self.opc.as_deref(), self.op.as_deref())?, self.sqn))
     }
 }
 
-/// `prefix` goes before `k`, `opc` and `op` where an error names them.
-pub fn keys(k: &str, opc: Option<&str>, op: Option<&str>, prefix: &str) -> Result<Keys> {
-    let k = K::from_hex(k).with_context(|| format!("{prefix}k"))?;
+pub fn keys(k: &str, opc: Option<&str>, op: Option<&str>) -> Result<Keys> {
+    let k = K::from_hex(k).context("--k")?;
     let opc = match (opc, op) {
-        (Some(opc), _) => Opc::from_hex(opc).with_context(|| format!("{prefix}opc"))?,
-        (_, Some(op)) => Opc::derive(&k, &Op::from_hex(op).with_context(|| format!("{prefix}op"))?),
-        _ => bail!("{prefix}k needs {prefix}opc or {prefix}op"),
+        (Some(opc), _) => Opc::from_hex(opc).context("--opc")?,
+        (_, Some(op)) => Opc::derive(&k, &Op::from_hex(op).context("--op")?),
+        _ => bail!("--k needs --opc or --op"),
     };
     Ok(Keys { k, opc })
 }

@@ -16,7 +16,7 @@ impl Ims {
         let request = axum::http::Request::builder().method(method).uri(format!("/v1/{path}"));
         let request = request.header("host", "localhost").header("content-type", "application/json");
         let answer =
-            self.hss.admin_router(None).oneshot(request.body(Body::from(json.to_owned())).unwrap()).await.unwrap();
+            self.admin_api.router(None).oneshot(request.body(Body::from(json.to_owned())).unwrap()).await.unwrap();
         let status = answer.status();
         let body = String::from_utf8(axum::body::to_bytes(answer.into_body(), 1 << 20).await.unwrap().into()).unwrap();
         assert!(status.is_success(), "{body}");
@@ -25,7 +25,7 @@ impl Ims {
     }
 
     pub async fn import(&self, subscribers: &str) {
-        self.hss.import(format!("subscribers:{subscribers}"), "more.yaml").await.unwrap();
+        self.admin_api.import(format!("subscribers:{subscribers}"), "more.yaml").await.unwrap();
         self.advance(2).await;
     }
 }

@@ -6,8 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::body::Body;
+use ims_admin::{AdminApi, wire};
 use ims_cscf::{Cscf, Listener, Side};
-use ims_hss::{Hss, wire};
+use ims_hss::Hss;
 use ims_runtime::directory::{Address, Directory, Pool};
 use ims_runtime::{Context, Shutdown};
 use ims_sip::{Config, Datagram, Endpoint, Message, Method, Network, Request, Response, Tap};
@@ -91,7 +92,7 @@ pub fn pool(number: u8, replicas: u8, capabilities: &[u32]) -> Pool {
 pub struct Ims {
     pub network: Network,
     pub cx: Arc<CxTap>,
-    pub hss: Hss,
+    pub admin_api: AdminApi,
     /// The state store, which all roles share.
     pub store: Store,
     pub context: Context,
@@ -127,8 +128,10 @@ impl Ims {
         let [store, hss_store] = ["state", "subscribers"].map(|name| Store::memory(&context, Options::named(name)));
         let hss = Hss::new(&context, hss_store.clone(), DOMAIN.parse().unwrap(), Default::default());
         let settings: Settings = ims_runtime::settings::from_flags(plan.flags).unwrap();
-        let hss = hss.with_state(store.clone()).with_numbering(settings.cscf.numbering.clone());
-        hss.import(format!("{SUBSCRIBERS}{}", plan.subscribers), "subscribers.yaml").await.unwrap();
+        let numbering = settings.cscf.numbering.clone();
+        let admin_api = AdminApi::new(hss.clone(), DOMAIN.parse().unwrap(), numbering, context.clock);
+        let admin_api = admin_api.with_state(Some(store.clone()));
+        admin_api.import(format!("{SUBSCRIBERS}{}", plan.subscribers), "subscribers.yaml").await.unwrap();
         hss.start_timers(&context);
 
         let peers = [site.pcscf_core, SPARE_PCSCF_CORE].map(|it| it.parse::<SocketAddr>().unwrap().ip()).into();
@@ -146,7 +149,7 @@ impl Ims {
             keeps_scscf_name: plan.flags.contains(&"--keep-scscf-name"),
             is_finished: false,
             network,
-            hss,
+            admin_api,
             store,
             hss_store,
             context,
@@ -300,7 +303,7 @@ impl Ims {
 
     async fn all_at_hss(&self, id: &str) -> Vec<wire::Registration> {
         let request = axum::http::Request::get(format!("/v1/registrations/{id}")).header("host", "localhost");
-        let answer = self.hss.admin_router(None).oneshot(request.body(Body::empty()).unwrap()).await.unwrap();
+        let answer = self.admin_api.router(None).oneshot(request.body(Body::empty()).unwrap()).await.unwrap();
         let body = axum::body::to_bytes(answer.into_body(), 1 << 20).await.unwrap();
         serde_json::from_slice(&body).unwrap()
     }

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use anyhow::{Context, Result, bail, ensure};
-use ims_hss::wire::{ImportEvent, ImportProgress, ImportReport};
+use ims_admin::wire::{ImportEvent, ImportProgress, ImportReport};
 use reqwest::Response;
 
 use crate::output::printable_lines;
