@@ -78,7 +78,7 @@ impl Opc {
     }
 }
 
-/// What one card and the HSS share.
+/// The long-term secrets that one USIM and the HSS share.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Keys {
     pub k: K,
@@ -128,7 +128,7 @@ impl Keys {
         Auts(auts)
     }
 
-    /// The SQN inside a challenge and the vector that it belongs to, if these keys made it.
+    /// Checks the MAC in AUTN. If it is right, returns the SQN and the vector of the challenge.
     pub(crate) fn verify_autn(&self, nonce: &AkaNonce) -> Option<(Sqn, Vector)> {
         let [a, b, c, d, e, f, amf_high, amf_low, ..] = nonce.autn.0;
         let (.., ak) = self.milenage().f2345(&nonce.rand.0);
@@ -137,7 +137,7 @@ impl Keys {
         bool::from(vector.autn.0.ct_eq(&nonce.autn.0)).then_some((sqn, vector))
     }
 
-    /// Never kept in a field: its `Debug` prints K and OPc.
+    /// Built for each use and never stored, because its `Debug` prints K and OPc.
     fn milenage(&self) -> Milenage {
         Milenage::new_with_opc(self.k.0, self.opc.0)
     }
@@ -197,11 +197,9 @@ mod tests {
     use super::*;
 
     #[test]
+    #[cfg_attr(not(shared_data), ignore = "needs ../shared/data")]
     fn the_test_sets_of_ts_35_208_give_every_published_value() {
-        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../../shared/data/milenage_ts35208.csv");
-        let Ok(file) = std::fs::read_to_string(path) else {
-            return eprintln!("skipped: ../shared/data/milenage_ts35208.csv is absent");
-        };
+        let file = std::fs::read_to_string(concat!(env!("SHARED_DATA"), "/milenage_ts35208.csv")).unwrap();
         assert_eq!(file.lines().skip(1).count(), 20);
         for line in file.lines().skip(1) {
             let columns: [&str; 14] = line.split(',').collect::<Vec<_>>().try_into().unwrap();

@@ -30,7 +30,7 @@ impl Algorithm {
         }
     }
 
-    /// Hashes `parts` joined by colons, and lends the result to `finish`.
+    /// Hashes `parts` joined by colons, and passes the hash to `finish`.
     fn hash<T>(self, parts: &[&[u8]], finish: impl FnOnce(&[u8]) -> T) -> T {
         match self {
             Self::Md5 | Self::AkaV1Md5 => finish(&joined::<Md5>(parts)),
@@ -93,7 +93,7 @@ pub struct Digest<'a> {
 }
 
 impl Digest<'_> {
-    /// The client's proof, for a request with this method.
+    /// The `response` parameter for a request with this method.
     pub fn response(&self, ha1: &Ha1, method: &str) -> HexDigest {
         let ha1 = HexDigest::new(ha1.as_bytes());
         let ha2 = self.algorithm.hash(&[method.as_bytes(), self.uri.as_bytes()], HexDigest::new);
@@ -105,7 +105,7 @@ impl Digest<'_> {
         self.algorithm.hash(parts, HexDigest::new)
     }
 
-    /// The server's proof in Authentication-Info: the same sum with no method (RFC 7616 §3.5).
+    /// The `rspauth` of Authentication-Info: the same digest with an empty method (RFC 7616 §3.5).
     pub fn rspauth(&self, ha1: &Ha1) -> HexDigest {
         self.response(ha1, "")
     }

@@ -1,7 +1,7 @@
 //! The arithmetic of IMS AKA (TS 33.102, TS 33.203, RFC 3310) and SIP Digest (RFC 7616).
 //!
-//! Nothing here does I/O, reads SIP or draws random numbers. The network side of AKA is [`Keys`], the card's side is
-//! [`Usim`], and both schemes end in a [`Digest`] over an [`Ha1`].
+//! Nothing here does I/O, reads SIP or draws random numbers. [`Keys`] is the network's side of AKA and [`Usim`] the
+//! card's. Both AKA and SIP Digest compute their response as a [`Digest`] over an [`Ha1`].
 
 mod aka;
 mod digest;

@@ -1,4 +1,4 @@
-//! Keys and other secrets: they print as their name alone and compare in constant time.
+//! Keys and other secrets. `Debug` prints only their name, and they compare in constant time.
 
 use std::fmt;
 use std::str::FromStr;

@@ -11,7 +11,7 @@ pub struct Usim {
     highest: Sqn,
 }
 
-/// What the card computes for a genuine, fresh challenge.
+/// The USIM's output for an authentic, fresh challenge.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Accepted {
     pub res: Res,

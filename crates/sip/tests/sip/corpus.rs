@@ -7,12 +7,8 @@ use ims_sip::{AuthParams, HeaderName, Message, Params, Request};
 use crate::proxying::Chain;
 use crate::support::request;
 
-fn folder(name: &str) -> Option<PathBuf> {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/data").join(name);
-    if !folder.is_dir() {
-        println!("skipped: ../shared/data/{name} is absent");
-    }
-    folder.is_dir().then_some(folder)
+fn folder(name: &str) -> PathBuf {
+    Path::new(env!("SHARED_DATA")).join(name)
 }
 
 fn torture(folder: &Path, name: &str) -> Vec<u8> {
@@ -58,8 +54,9 @@ async fn assert_forwarded_unchanged(name: &str, bytes: &[u8]) -> Request {
 }
 
 #[tokio::test(start_paused = true)]
+#[cfg_attr(not(shared_data), ignore = "needs ../shared/data")]
 async fn valid_rfc_4475_requests_are_forwarded_unchanged() {
-    let Some(folder) = folder("rfc4475") else { return };
+    let folder = folder("rfc4475");
     for name in "wsinv intmeth esc01 escnull esc02 lwsdisp longreq dblreq semiuri transports mpart01".split(' ') {
         let bytes = torture(&folder, name);
         // In dblreq a second request trails the first, and is to be ignored.
@@ -71,8 +68,9 @@ async fn valid_rfc_4475_requests_are_forwarded_unchanged() {
 }
 
 #[test]
+#[cfg_attr(not(shared_data), ignore = "needs ../shared/data")]
 fn valid_rfc_4475_responses_are_relayed_unchanged() {
-    let Some(folder) = folder("rfc4475") else { return };
+    let folder = folder("rfc4475");
     for name in ["unreason", "noreason"] {
         let bytes = torture(&folder, name);
         let answer = String::from_utf8(bytes.clone()).unwrap().replacen("\r\n", "\r\nVia: SIP/2.0/UDP proxy\r\n", 1);
@@ -88,8 +86,9 @@ async fn answer_to(bytes: &[u8]) -> Option<String> {
 }
 
 #[tokio::test(start_paused = true)]
+#[cfg_attr(not(shared_data), ignore = "needs ../shared/data")]
 async fn invalid_rfc_4475_messages_are_refused_each_for_its_own_fault() {
-    let Some(folder) = folder("rfc4475") else { return };
+    let folder = folder("rfc4475");
     for (name, status, fault) in [
         ("badinv01", Some(400), "Bad Via header: parameter without a name"),
         ("clerr", Some(400), "Body shorter than Content-Length"),
@@ -117,8 +116,9 @@ async fn invalid_rfc_4475_messages_are_refused_each_for_its_own_fault() {
 }
 
 #[tokio::test(start_paused = true)]
+#[cfg_attr(not(shared_data), ignore = "needs ../shared/data")]
 async fn the_other_rfc_4475_messages_get_what_a_proxy_owes_them() {
-    let Some(folder) = folder("rfc4475") else { return };
+    let folder = folder("rfc4475");
     // §3.1.2.12 lets an element that does not use the Date of baddate pass it.
     for name in "baddate badbranch unksm2 invut regaut01 cparam01 cparam02 regescrt sdp01 inv2543".split(' ') {
         assert_forwarded_unchanged(name, &torture(&folder, name)).await;
@@ -138,8 +138,9 @@ async fn the_other_rfc_4475_messages_get_what_a_proxy_owes_them() {
 }
 
 #[tokio::test(start_paused = true)]
+#[cfg_attr(not(shared_data), ignore = "needs ../shared/data")]
 async fn rfc_5118_messages_are_forwarded_unchanged_but_for_the_bad_one() {
-    let Some(folder) = folder("rfc5118") else { return };
+    let folder = folder("rfc5118");
     let messages = texts(&folder);
     assert_eq!(messages.len(), 12);
     for (name, text) in messages {
@@ -153,8 +154,9 @@ async fn rfc_5118_messages_are_forwarded_unchanged_but_for_the_bad_one() {
 }
 
 #[tokio::test(start_paused = true)]
+#[cfg_attr(not(shared_data), ignore = "needs ../shared/data")]
 async fn registers_of_real_clients_are_read_and_forwarded() {
-    let Some(folder) = folder("registers") else { return };
+    let folder = folder("registers");
     for (name, text) in texts(&folder) {
         if name.starts_with("16") {
             assert_eq!(answer_to(text.as_bytes()).await.unwrap(), "SIP/2.0 400 Bad From header: missing host");
