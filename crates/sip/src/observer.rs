@@ -1,6 +1,6 @@
 //! What an endpoint reports, from which its owner makes metrics and ladder diagrams.
 
-use crate::{Flow, Method, ParseError, SendError, Status};
+use crate::{DropReason, Flow, Method, ParseError, SendError, Status};
 
 /// Called on the signalling path with no lock held. It must not block.
 pub trait Observer: Send + Sync {
@@ -23,7 +23,7 @@ pub enum Event<'a> {
     Sent { method: &'a Method, status: Option<Status>, bytes: &'a [u8], flow: Flow },
     /// A message received again, or sent again.
     Retransmission { direction: Direction, flow: Flow },
-    /// A message or a connection was given up without an answer.
+    /// A message or a connection was dropped without an answer.
     Dropped { reason: DropReason, flow: Flow },
     /// The endpoint answered a request itself, as malformed, too large, unwanted or abandoned. `Sent` follows.
     Refused { status: Status, flow: Flow },
@@ -40,48 +40,6 @@ impl Direction {
         match self {
             Self::Received => "received",
             Self::Sent => "sent",
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum DropReason {
-    /// A malformed response or ACK, or bytes to which no answer can be addressed.
-    Malformed,
-    /// A response that matches no transaction.
-    StrayResponse,
-    /// A connection beyond [`Limits::connections`](crate::Limits), or beyond the limit on handshakes.
-    ConnectionLimit,
-    /// A message begun and not finished, in time or at all.
-    IncompleteMessage,
-    /// A message that did not fit the socket buffer or the connection's write queue, or an ACK beyond the limit.
-    QueueFull,
-    /// The peer could not be reached, or did not take what we wrote.
-    SendFailed,
-    /// A TLS handshake that failed or took too long.
-    HandshakeFailed,
-}
-
-impl DropReason {
-    pub const ALL: [Self; 7] = [
-        Self::Malformed,
-        Self::StrayResponse,
-        Self::ConnectionLimit,
-        Self::IncompleteMessage,
-        Self::QueueFull,
-        Self::SendFailed,
-        Self::HandshakeFailed,
-    ];
-
-    pub fn as_str(self) -> &'static str {
-        match self {
-            Self::Malformed => "malformed",
-            Self::StrayResponse => "stray_response",
-            Self::ConnectionLimit => "connection_limit",
-            Self::IncompleteMessage => "incomplete_message",
-            Self::QueueFull => "queue_full",
-            Self::SendFailed => "send_failed",
-            Self::HandshakeFailed => "handshake_failed",
         }
     }
 }

@@ -1,14 +1,17 @@
-//! The handle through which the responses to a request are read.
+//! The handle of a client transaction (RFC 3261 §17.1), from which the responses are read.
 
 use std::sync::Arc;
 
 use tokio::sync::oneshot;
 use tokio::time::timeout_at;
 
-use super::attempt::{Attempt, Way};
-use super::mailbox::{self, Outcome, is_final};
+use super::mailbox::{self, ResponseResult, is_final};
+use super::outgoing::{Destination, OutgoingRequest};
 use super::{Stack, invite};
 use crate::{Method, Request, Response, SendError};
+
+/// What a Warning calls a peer of which nothing more is known.
+pub const NEXT_HOP: &str = "next hop";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TransactionError {
@@ -35,11 +38,11 @@ impl From<SendError> for TransactionError {
 
 /// A request under way. Dropping it ends the transaction, and cancels an INVITE that has no final response.
 ///
-/// An INVITE runs by itself. Any other request is retransmitted only while its responses are awaited.
+/// An INVITE runs in a task of its own. Any other request is retransmitted only while its responses are awaited.
 #[must_use = "dropping the transaction abandons the request"]
 pub struct ClientTransaction {
     state: State,
-    /// What [`final_response`](Self::final_response) repeats.
+    /// The result that [`final_response`](Self::final_response) returns on later calls.
     outcome: Option<Box<Result<Response, TransactionError>>>,
     failure: Option<SendError>,
     pub(crate) peer: &'static str,
@@ -47,9 +50,9 @@ pub struct ClientTransaction {
 
 enum State {
     Unsent(SendError),
-    Waiting(Box<Attempt>),
+    Waiting(Box<OutgoingRequest>),
     Inviting {
-        /// What the INVITE's task has dealt with, up to the final response.
+        /// The responses from the INVITE's task, up to the final one.
         responses: mailbox::Receiver,
         cancel: Option<oneshot::Sender<Option<String>>>,
         accepted: oneshot::Receiver<invite::Accepted>,
@@ -59,24 +62,24 @@ enum State {
 }
 
 impl ClientTransaction {
-    pub(super) fn start(stack: Arc<Stack>, mut request: Request, way: Way) -> Self {
-        let state = match Attempt::start(stack, &mut request, way) {
+    pub(super) fn start(stack: Arc<Stack>, mut request: Request, destination: Destination) -> Self {
+        let state = match OutgoingRequest::start(stack, &mut request, destination) {
             Err(error) => State::Unsent(error),
-            Ok(attempt) if request.method() == Method::Ack => {
-                attempt.see_off();
+            Ok(outgoing) if request.method() == Method::Ack => {
+                outgoing.finish_ack();
                 State::Over
             }
-            Ok(attempt) if request.method() == Method::Invite => {
+            Ok(outgoing) if request.method() == Method::Invite => {
                 let ((sender, responses), (cancel, cancelled)) = (mailbox::open(), oneshot::channel());
-                let accepted = invite::spawn(attempt, request, sender, cancelled);
+                let accepted = invite::spawn(outgoing, request, sender, cancelled);
                 State::Inviting { responses, cancel: Some(cancel), accepted }
             }
-            Ok(attempt) => State::Waiting(Box::new(attempt)),
+            Ok(outgoing) => State::Waiting(Box::new(outgoing)),
         };
-        Self { state, outcome: None, failure: None, peer: crate::proxy::NEXT_HOP }
+        Self { state, outcome: None, failure: None, peer: NEXT_HOP }
     }
 
-    /// Says what the peer is, such as "phone", for the Warning of a proxy that cannot reach it.
+    /// Names the kind of peer, such as "phone", for the Warning that a proxy sends if it is unreachable.
     pub fn towards(self, peer: &'static str) -> Self {
         Self { peer, ..self }
     }
@@ -86,21 +89,21 @@ impl ClientTransaction {
         self.failure
     }
 
-    /// Each provisional response, the final one or an error, for an INVITE each further 2xx until Timer M, and then
-    /// `None`. An ACK has none, and an error only if it could not be sent. Cancel-safe.
+    /// Yields each provisional response, then the final response or an error, then for an INVITE each further 2xx until
+    /// Timer M, and then `None`. An ACK yields an error if it could not be sent, and otherwise nothing. Cancel-safe.
     ///
     /// Our Via is still on top: [`proxy::relay`](crate::proxy::relay) takes it off.
     pub async fn next_response(&mut self) -> Option<Result<Response, TransactionError>> {
-        let outcome = self.next_outcome().await?;
+        let outcome = self.next_result().await?;
         self.failure = outcome.as_ref().err().copied();
         Some(outcome.map_err(TransactionError::from))
     }
 
-    async fn next_outcome(&mut self) -> Option<Outcome> {
+    async fn next_result(&mut self) -> Option<ResponseResult> {
         let outcome = match &mut self.state {
             State::Unsent(error) => Err(*error),
-            // Boxed, or each accepted INVITE would hold room for it.
-            State::Waiting(attempt) => Box::pin(attempt.next()).await,
+            // Boxed, so that this future stays small for the accepted INVITEs that hold it until Timer M.
+            State::Waiting(outgoing) => Box::pin(outgoing.next()).await,
             State::Inviting { responses, accepted, .. } => {
                 let outcome = responses.next().await.unwrap_or(Err(SendError::Stopped));
                 if is_final(&outcome) {
@@ -125,7 +128,8 @@ impl ClientTransaction {
 
     /// Reads on to the final response. It is cancel-safe, and repeats the outcome once it has returned one.
     ///
-    /// With none to come, as for an ACK or after [`next_response`](Self::next_response) took it, that is a timeout.
+    /// If no final response can come, as for an ACK or after [`next_response`](Self::next_response) took it, the result
+    /// is a timeout.
     pub async fn final_response(&mut self) -> Result<Response, TransactionError> {
         loop {
             if let Some(outcome) = &self.outcome {
@@ -136,11 +140,11 @@ impl ClientTransaction {
         }
     }
 
-    /// The same for one reading, which needs no copy of the response.
+    /// Like [`final_response`](Self::final_response), but consumes the transaction and so avoids copying the response.
     pub async fn into_final_response(mut self) -> Result<Response, TransactionError> {
-        if let (None, State::Waiting(attempt)) = (&self.outcome, &mut self.state) {
+        if let (None, State::Waiting(outgoing)) = (&self.outcome, &mut self.state) {
             loop {
-                let outcome = attempt.next().await;
+                let outcome = outgoing.next().await;
                 if is_final(&outcome) {
                     return outcome.map_err(TransactionError::from);
                 }

@@ -1,17 +1,21 @@
-//! What becomes of bytes that arrive: a new transaction, a match with an old one, a refusal, or a count.
+//! Where received messages enter (RFC 3261 §18.1.2, §18.2.1). Each opens a transaction, matches one, is rejected or is
+//! dropped.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
+use parking_lot::Mutex;
+use tokio::sync::mpsc::UnboundedSender;
 use tokio::time::Instant;
 
 use super::reply::{ReplyPath, ensure_to_tag, stamp_via};
-use super::server::Cancellation;
-use super::{Pass, ServerTransaction, Stack};
-use crate::message::{parse, salvage};
+use super::stack::{Cancellation, Stack};
+use super::{AdmissionCheck, AdmissionPermit, ServerTransaction};
+use crate::message::parse::parse;
+use crate::message::salvage::salvage;
 use crate::transaction::client::Match;
-use crate::transaction::server::{Ack, Arrival, Cancelled};
+use crate::transaction::server::{Ack, Arrival, Cancelled, Matcher};
 use crate::transport::{Receiver, stun};
 use crate::{
     Direction, DropReason, Event, Flow, HeaderName, Message, Method, ParseError, Request, Response, SendError, Status,
@@ -21,36 +25,48 @@ use crate::{
 /// Short, because a proxy that is told to wait sends us nothing at all meanwhile (RFC 3261 §21.5.4).
 const RETRY_AFTER_SECONDS: u32 = 1;
 
-impl Receiver for Stack {
-    fn receive(self: Arc<Self>, bytes: &[u8], flow: Flow) {
+pub(super) struct Inbound {
+    pub(super) stack: Arc<Stack>,
+    pub(super) admission: OnceLock<Weak<dyn AdmissionCheck>>,
+    matcher: Matcher,
+    /// Since when datagrams have come faster than they are read.
+    behind_since: Mutex<Option<Instant>>,
+    /// Each item is an open server transaction or an ACK, so their limits bound this queue. `None` once stopped.
+    requests: Mutex<Option<UnboundedSender<ServerTransaction>>>,
+}
+
+impl Receiver for Inbound {
+    fn receive(&self, bytes: &[u8], flow: Flow) {
         // Phones keep NAT bindings open with datagrams of line breaks or zeros.
         if bytes.iter().all(|byte| matches!(byte, b'\r' | b'\n' | b' ' | 0)) {
             return;
         }
         if !flow.transport.is_reliable() && stun::is_stun(bytes) {
             let Some(answer) = stun::answer(bytes, flow.remote) else {
-                return self.dropped(DropReason::Malformed, flow);
+                return self.stack.dropped(DropReason::Malformed, flow);
             };
-            return self.send_datagram(&answer.into(), flow).unwrap_or_else(|cause| self.send_failed(cause, flow));
+            return self
+                .stack
+                .send_datagram(&answer.into(), flow)
+                .unwrap_or_else(|cause| self.stack.send_failed(cause, flow));
         }
-        match parse(bytes, self.limits.message_bytes, self.limits.headers) {
+        match parse(bytes, self.stack.limits.message_bytes, self.stack.limits.headers) {
             Ok(Message::Request(request)) => self.on_request(request, bytes, flow),
             Ok(Message::Response(response)) => self.on_response(response, bytes, flow),
             Err(error) => self.on_malformed(error, bytes, flow),
         }
     }
 
-    fn unframed(self: Arc<Self>, unframed: &Unframed, flow: Flow) {
+    fn unframed(&self, unframed: &Unframed, flow: Flow) {
         self.on_malformed(unframed.error, &unframed.head, flow);
     }
 
     fn dropped(&self, reason: DropReason, flow: Flow) {
-        self.observe(Event::Dropped { reason, flow });
+        self.stack.dropped(reason, flow);
     }
 
     fn send_failed(&self, cause: SendError, flow: Flow) {
-        self.dropped(cause.drop_reason(), flow);
-        self.report_unreachable(flow, cause);
+        self.stack.send_failed(cause, flow);
     }
 
     fn set_behind(&self, is_behind: bool) {
@@ -58,9 +74,29 @@ impl Receiver for Stack {
     }
 }
 
-impl Stack {
-    fn on_request(self: &Arc<Self>, mut request: Request, bytes: &[u8], flow: Flow) {
-        request.warn_agent = self.warn_agent.get().cloned();
+impl Inbound {
+    pub(super) fn new(stack: Arc<Stack>, requests: UnboundedSender<ServerTransaction>) -> Self {
+        let (admission, matcher, behind_since) = Default::default();
+        Self { stack, admission, matcher, behind_since, requests: Mutex::new(Some(requests)) }
+    }
+
+    /// Stops the whole endpoint.
+    pub(super) fn stop(&self) {
+        self.stack.stop();
+        let requests = self.requests.lock().take();
+        drop(requests);
+    }
+
+    fn deliver(&self, transaction: ServerTransaction) {
+        let requests = self.requests.lock().clone();
+        if let Some(requests) = requests {
+            // If `Incoming` was dropped, the transaction is dropped too, which answers it with 500.
+            let _ = requests.send(transaction);
+        }
+    }
+
+    fn on_request(&self, mut request: Request, bytes: &[u8], flow: Flow) {
+        request.warn_agent = self.stack.warn_agent.get().cloned();
         let cancellation = match request.method() {
             Method::Ack => return self.on_ack(request, bytes, flow),
             Method::Cancel => return self.on_cancel(request, bytes, flow),
@@ -69,70 +105,71 @@ impl Stack {
         };
         let via = request.top_via();
         let (key, path) = (self.matcher.key(&request, request.method(), &via, flow), ReplyPath::new(&via, flow));
-        let arrival = self.servers.lock().on_request(key, cancellation.clone(), Instant::now());
+        let arrival = self.stack.servers.lock().on_request(key, cancellation.clone(), Instant::now());
         if let Arrival::Retransmission(last_response) = arrival {
-            self.servers.lock().set_latest_path(key, path, Instant::now());
-            self.observe(Event::Retransmission { direction: Direction::Received, flow });
+            self.stack.servers.lock().set_latest_path(key, path, Instant::now());
+            self.stack.observe(Event::Retransmission { direction: Direction::Received, flow });
             if let Some(response) = last_response {
-                path.send(self, &response, |flow| Event::Retransmission { direction: Direction::Sent, flow });
+                self.stack
+                    .send_response(path, &response, |flow| Event::Retransmission { direction: Direction::Sent, flow });
             }
             return;
         }
-        self.observe(Event::Received { method: request.method(), status: None, bytes, flow });
+        self.stack.observe(Event::Received { method: request.method(), status: None, bytes, flow });
         stamp_via(&mut request, flow.remote);
         if arrival == Arrival::Overloaded {
             let response = request.refusal(Status::SERVICE_UNAVAILABLE, "Too many requests are in progress");
             return self.refuse(&request, response.with_header(HeaderName::RETRY_AFTER, RETRY_AFTER_SECONDS), path);
         }
-        let pass = match self.screen(&request, flow) {
-            Ok(pass) => pass,
+        let permit = match self.admit(&request, flow) {
+            Ok(permit) => permit,
             Err(refusal) => {
-                self.servers.lock().forget(key);
+                self.stack.servers.lock().forget(key);
                 return self.refuse(&request, refusal, path);
             }
         };
-        let mut transaction = ServerTransaction::new(Arc::clone(self), Some(key), request, path, cancellation);
-        transaction.pass = pass;
+        let mut transaction = ServerTransaction::new(Arc::clone(&self.stack), Some(key), request, path, cancellation);
+        transaction.permit = permit;
         if transaction.request().method() == Method::Invite {
             transaction.respond(trying(transaction.request()));
         }
-        self.hand_up(transaction);
+        self.deliver(transaction);
     }
 
-    fn screen(&self, request: &Request, flow: Flow) -> Result<Option<Pass>, Response> {
-        let Some(screen) = self.screen.get().and_then(Weak::upgrade) else { return Ok(None) };
+    fn admit(&self, request: &Request, flow: Flow) -> Result<Option<AdmissionPermit>, Response> {
+        let Some(check) = self.admission.get().and_then(Weak::upgrade) else { return Ok(None) };
         let backlog = self.behind_since.lock().map_or(Duration::ZERO, |since| since.elapsed());
-        screen.screen(request, flow, backlog)
+        check.screen(request, flow, backlog)
     }
 
-    fn on_ack(self: &Arc<Self>, mut request: Request, bytes: &[u8], flow: Flow) {
+    fn on_ack(&self, mut request: Request, bytes: &[u8], flow: Flow) {
         let received = Event::Received { method: &Method::Ack, status: None, bytes, flow };
         let tag = request.to().tag().and_then(|tag| u64::from_str_radix(tag, 16).ok());
         if tag.is_some_and(|tag| tag == stateless_tag(&request)) {
-            return self.observe(received);
+            return self.stack.observe(received);
         }
         let via = request.top_via();
         let (invite, path) = (self.matcher.key(&request, &Method::Invite, &via, flow), ReplyPath::new(&via, flow));
-        let ack = self.servers.lock().on_ack(invite, flow.transport.is_reliable(), Instant::now());
+        let ack = self.stack.servers.lock().on_ack(invite, flow.transport.is_reliable(), Instant::now());
         match ack {
-            Ack::OfFailure => self.observe(received),
-            Ack::Retransmission => self.observe(Event::Retransmission { direction: Direction::Received, flow }),
-            Ack::Overloaded => self.dropped(DropReason::QueueFull, flow),
+            Ack::OfFailure => self.stack.observe(received),
+            Ack::Retransmission => self.stack.observe(Event::Retransmission { direction: Direction::Received, flow }),
+            Ack::Overloaded => self.stack.dropped(DropReason::QueueFull, flow),
             Ack::EndToEnd => {
-                self.observe(received);
+                self.stack.observe(received);
                 stamp_via(&mut request, flow.remote);
-                self.hand_up(ServerTransaction::new(Arc::clone(self), None, request, path, None));
+                self.deliver(ServerTransaction::new(Arc::clone(&self.stack), None, request, path, None));
             }
         }
     }
 
-    /// RFC 3261 §9.2. The INVITE's state is enough to answer a repeated CANCEL, so no limit can turn one away.
-    fn on_cancel(self: &Arc<Self>, mut request: Request, bytes: &[u8], flow: Flow) {
-        self.observe(Event::Received { method: &Method::Cancel, status: None, bytes, flow });
+    /// RFC 3261 §9.2. A CANCEL is answered from the INVITE's state and needs no transaction, so no limit applies to it.
+    fn on_cancel(&self, mut request: Request, bytes: &[u8], flow: Flow) {
+        self.stack.observe(Event::Received { method: &Method::Cancel, status: None, bytes, flow });
         let via = request.top_via();
         let (invite, path) = (self.matcher.key(&request, &Method::Invite, &via, flow), ReplyPath::new(&via, flow));
-        let found = self.servers.lock().on_cancel(invite, Instant::now());
-        self.servers.lock().set_latest_path(invite, path, Instant::now());
+        let found = self.stack.servers.lock().on_cancel(invite, Instant::now());
+        self.stack.servers.lock().set_latest_path(invite, path, Instant::now());
         stamp_via(&mut request, flow.remote);
         let response = match found {
             Cancelled::Unknown => {
@@ -148,58 +185,65 @@ impl Stack {
     }
 
     fn on_response(&self, response: Response, bytes: &[u8], flow: Flow) {
-        let matched = self.clients.lock().on_response(&response, flow.remote.ip(), Instant::now());
+        let matched = self.stack.clients.lock().on_response(&response, flow.remote.ip(), Instant::now());
         match matched {
             Match::Deliver(method, waiter) => {
-                self.observe(Event::Received { method: &method, status: Some(response.status()), bytes, flow });
+                self.stack.observe(Event::Received { method: &method, status: Some(response.status()), bytes, flow });
                 waiter.send(Ok(response));
             }
-            Match::Acknowledge(ack, onward) => {
-                self.observe(Event::Retransmission { direction: Direction::Received, flow });
-                self.observe(Event::Retransmission { direction: Direction::Sent, flow: onward });
-                self.send_datagram(&ack, onward).unwrap_or_else(|cause| self.send_failed(cause, onward));
+            Match::Acknowledge(ack, ack_flow) => {
+                self.stack.observe(Event::Retransmission { direction: Direction::Received, flow });
+                self.stack.observe(Event::Retransmission { direction: Direction::Sent, flow: ack_flow });
+                self.stack
+                    .send_datagram(&ack, ack_flow)
+                    .unwrap_or_else(|cause| self.stack.send_failed(cause, ack_flow));
             }
-            Match::Retransmission => self.observe(Event::Retransmission { direction: Direction::Received, flow }),
+            Match::Retransmission => self.stack.observe(Event::Retransmission { direction: Direction::Received, flow }),
             Match::Stray => {
-                self.dropped(DropReason::StrayResponse, flow);
-                self.report_dropped_response(flow, None);
+                self.stack.dropped(DropReason::StrayResponse, flow);
+                self.stack.report_dropped_response(flow, None);
             }
         }
     }
 
-    fn on_malformed(self: &Arc<Self>, error: ParseError, bytes: &[u8], flow: Flow) {
+    fn on_malformed(&self, error: ParseError, bytes: &[u8], flow: Flow) {
         tracing::debug!(remote = %flow.remote, %error, "malformed message");
         if bytes.trim_ascii_start().get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/")) {
-            self.report_dropped_response(flow, Some(error));
+            self.stack.report_dropped_response(flow, Some(error));
         }
-        let addressed = salvage(bytes, self.limits.headers).and_then(|request| {
+        let addressed = salvage(bytes, self.stack.limits.headers).and_then(|request| {
             let top = request.headers().list(HeaderName::VIA).next()?;
             // The sent-by is enough to address an answer, even if the parameters after it are the fault.
             let via = Via::parse(top).ok().or_else(|| Via::parse(top.split(';').next()?).ok())?;
             let path = ReplyPath::new(&via, flow);
             Some((request, path))
         });
-        let Some((mut request, path)) = addressed else { return self.dropped(DropReason::Malformed, flow) };
+        let Some((mut request, path)) = addressed else { return self.stack.dropped(DropReason::Malformed, flow) };
         stamp_via(&mut request, flow.remote);
-        request.warn_agent = self.warn_agent.get().cloned();
+        request.warn_agent = self.stack.warn_agent.get().cloned();
         self.refuse(&request, request.refusal(error.status(), error).with_reason(error), path);
     }
 
-    fn refuse(self: &Arc<Self>, request: &Request, response: Response, path: ReplyPath) {
-        self.observe(Event::Refused { status: response.status(), flow: path.flow });
+    fn refuse(&self, request: &Request, response: Response, path: ReplyPath) {
+        self.stack.observe(Event::Refused { status: response.status(), flow: path.flow });
         self.answer_statelessly(request, response, path);
     }
 
     /// Answers without a transaction, so that neither garbage nor overload costs memory (RFC 3261 §8.2.7).
-    fn answer_statelessly(self: &Arc<Self>, request: &Request, mut response: Response, path: ReplyPath) {
+    fn answer_statelessly(&self, request: &Request, mut response: Response, path: ReplyPath) {
         ensure_to_tag(&mut response, || stateless_tag(request));
         let (method, status, bytes) = (request.method(), response.status(), response.to_bytes());
-        path.send(self, &bytes, |flow| Event::Sent { method, status: Some(status), bytes: &bytes, flow });
+        self.stack.send_response(path, &bytes, |flow| Event::Sent {
+            method,
+            status: Some(status),
+            bytes: &bytes,
+            flow,
+        });
     }
 }
 
-/// With nothing remembered, only a tag derived from the request stays the same for its retransmissions, and lets us
-/// know the ACK of a refusal.
+/// The To tag of a stateless response. Deriving it from the request keeps it the same for retransmissions, and lets us
+/// recognise the ACK.
 fn stateless_tag(request: &Request) -> u64 {
     BuildHasherDefault::<DefaultHasher>::new().hash_one((request.top_via().branch(), request.call_id()))
 }

@@ -9,14 +9,14 @@ use parking_lot::Mutex;
 
 use crate::{Response, SendError};
 
-/// Unread responses. Further ones are lost as on the network, except for the first final one.
+/// The most unread responses. Further ones are dropped, except for the first final one.
 const CAPACITY: usize = 32;
 
-pub(super) type Outcome = Result<Response, SendError>;
+pub(super) type ResponseResult = Result<Response, SendError>;
 
 #[derive(Default)]
 struct Mailbox {
-    queue: VecDeque<Outcome>,
+    queue: VecDeque<ResponseResult>,
     reader: Option<Waker>,
     senders: usize,
     has_final: bool,
@@ -37,7 +37,7 @@ pub(super) fn is_final<E>(outcome: &Result<Response, E>) -> bool {
 }
 
 impl Sender {
-    pub(super) fn send(&self, outcome: Outcome) {
+    pub(super) fn send(&self, outcome: ResponseResult) {
         let mut mailbox = self.0.lock();
         let is_first_final = is_final(&outcome) && !std::mem::replace(&mut mailbox.has_final, true);
         if !mailbox.abandoned && (is_first_final || mailbox.queue.len() < CAPACITY) {
@@ -68,7 +68,7 @@ impl Drop for Sender {
 
 impl Receiver {
     /// `None` once it is empty and has no sender. Cancel-safe.
-    pub(super) fn next(&self) -> impl Future<Output = Option<Outcome>> {
+    pub(super) fn next(&self) -> impl Future<Output = Option<ResponseResult>> {
         poll_fn(|context| {
             let mut mailbox = self.0.lock();
             let outcome = mailbox.queue.pop_front();

@@ -1,14 +1,15 @@
-//! One SIP address: the transports and the transactions joined, with the clock and the tasks that drive them.
+//! The SIP endpoint: one address, with its transports, its transactions and the tasks that drive them.
 
-mod attempt;
+mod admission;
 mod client;
+mod config;
 mod inbound;
 mod intake;
 mod invite;
 mod mailbox;
 mod options;
+mod outgoing;
 mod reply;
-mod screen;
 mod server;
 mod stack;
 
@@ -20,25 +21,27 @@ use rustls::pki_types::ServerName;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use attempt::Way;
-pub use client::{ClientTransaction, TransactionError};
+pub use admission::{AdmissionCheck, AdmissionPermit};
+pub use client::{ClientTransaction, NEXT_HOP, TransactionError};
+pub use config::Config;
+use inbound::Inbound;
 pub use intake::Intake;
 pub use options::SendOptions;
-pub use screen::{Pass, Screen};
+use outgoing::Destination;
 pub use server::{AcceptedInvite, ServerTransaction};
 use stack::{Stack, Transports};
 
 use crate::transport::udp::{self, Udp};
 use crate::transport::{DEFAULT_PORT, DEFAULT_TLS_PORT, Opener, Streams, canonical, socket};
 use crate::view::host::same_host;
-use crate::{Carrier, Config, Flow, Gathering, HostPort, Network, Request, Target, Uri, Via};
+use crate::{Carrier, Flow, HostPort, Network, ReceiveBatching, Request, Target, Uri, Via};
 
 /// Clones share one endpoint. Dropping the last one stops it at once, as if its process had been killed.
 #[derive(Clone)]
 pub struct Endpoint(Arc<Owner>);
 
 /// Tasks and transactions hold the stack too, but only this keeps it running.
-struct Owner(Arc<Stack>);
+struct Owner(Arc<Inbound>);
 
 impl Drop for Owner {
     fn drop(&mut self) {
@@ -54,10 +57,11 @@ impl Endpoint {
         let streams = Streams::new(Opener::Tcp { local }, config.limits, stop.clone());
         let datagrams = Box::new(Udp::new(Arc::clone(&socket), local));
         let transports = Transports { datagrams: Some(datagrams), streams: Some(Arc::clone(&streams)), carrier: None };
-        let (stack, requests) = Stack::start(config, local, transports, stop);
-        stack.spawn(udp::receive(socket, stack.clone(), Gathering::new(stack.limits.gather_time)));
-        stack.spawn(streams.accept(listener, stack.clone()));
-        Ok((Self(Arc::new(Owner(stack))), Incoming(requests)))
+        let batching = ReceiveBatching::new(config.limits.gather_time);
+        let (endpoint, incoming) = Self::start(config, local, transports, stop);
+        endpoint.stack().spawn(udp::receive(socket, endpoint.inbound().clone(), batching));
+        endpoint.stack().spawn(streams.accept(listener, endpoint.inbound().clone()));
+        Ok((endpoint, incoming))
     }
 
     /// Attaches to an in-memory network, which carries UDP of any size and no TCP. Call it inside a tokio runtime.
@@ -65,9 +69,9 @@ impl Endpoint {
         let port = network.bind(config.bind)?;
         let (local, (datagrams, inbox)) = (port.local_addr(), port.split());
         let transports = Transports { datagrams: Some(Box::new(datagrams)), ..Transports::default() };
-        let (stack, requests) = Stack::start(config, local, transports, CancellationToken::new());
-        stack.spawn(inbox.receive(stack.clone()));
-        Ok((Self(Arc::new(Owner(stack))), Incoming(requests)))
+        let (endpoint, incoming) = Self::start(config, local, transports, CancellationToken::new());
+        endpoint.stack().spawn(inbox.receive(endpoint.inbound().clone()));
+        Ok((endpoint, incoming))
     }
 
     /// Listens on TLS and nothing else. It never opens a connection. Call it inside a tokio runtime.
@@ -75,7 +79,7 @@ impl Endpoint {
         let listener = socket::bind_tls(canonical(config.bind))?;
         let (local, opener) = (listener.local_addr()?, Opener::tls_server(tls, &config.limits));
         let (endpoint, incoming, streams) = Self::with_streams(config, local, opener, None);
-        endpoint.stack().spawn(streams.accept(listener, endpoint.0.0.clone()));
+        endpoint.stack().spawn(streams.accept(listener, endpoint.inbound().clone()));
         Ok((endpoint, incoming))
     }
 
@@ -98,7 +102,7 @@ impl Endpoint {
     pub fn carried(config: Config, carrier: Arc<dyn Carrier>) -> (Self, Incoming, Intake) {
         let (local, opener) = (canonical(config.bind), Opener::Carried(Arc::clone(&carrier)));
         let (endpoint, incoming, _) = Self::with_streams(config, local, opener, Some(carrier));
-        let intake = Intake(Arc::downgrade(endpoint.stack()));
+        let intake = Intake(Arc::downgrade(endpoint.inbound()));
         (endpoint, incoming, intake)
     }
 
@@ -111,13 +115,21 @@ impl Endpoint {
         let stop = CancellationToken::new();
         let streams = Streams::new(opener, config.limits, stop.clone());
         let transports = Transports { datagrams: None, streams: Some(Arc::clone(&streams)), carrier };
-        let (stack, requests) = Stack::start(config, local, transports, stop);
-        (Self(Arc::new(Owner(stack))), Incoming(requests), streams)
+        let (endpoint, incoming) = Self::start(config, local, transports, stop);
+        (endpoint, incoming, streams)
     }
 
-    /// Has new requests screened for as long as `screen` lives. Only the first call counts.
-    pub fn screen_with(&self, screen: Weak<dyn Screen>) {
-        let _has_one = self.stack().screen.set(screen);
+    fn start(config: Config, local: SocketAddr, transports: Transports, stop: CancellationToken) -> (Self, Incoming) {
+        let (requests, incoming) = mpsc::unbounded_channel();
+        let inbound = Arc::new_cyclic(|inbound: &Weak<Inbound>| {
+            Inbound::new(Stack::start(config, local, transports, inbound.clone(), stop), requests)
+        });
+        (Self(Arc::new(Owner(inbound))), Incoming(incoming))
+    }
+
+    /// Applies `check` to each new request, for as long as it lives. Only the first call has an effect.
+    pub fn set_admission_check(&self, check: Weak<dyn AdmissionCheck>) {
+        let _has_one = self.inbound().admission.set(check);
     }
 
     /// Sets the name in the Warning of each [refusal](Request::refusal). Only the first call counts.
@@ -152,12 +164,12 @@ impl Endpoint {
     /// peer takes a connection in time (RFC 3261 §18.1.1).
     pub fn send_with(&self, request: Request, target: Target, options: SendOptions) -> ClientTransaction {
         let flow = Flow::new(target.transport, target.addr);
-        ClientTransaction::start(Arc::clone(self.stack()), request, Way::To(flow, options))
+        ClientTransaction::start(Arc::clone(self.stack()), request, Destination::Peer(flow, options))
     }
 
     /// Like [`send`](Self::send), for a flow with a channel: the connection for a large request is inside that channel.
     pub fn send_in_channel(&self, request: Request, flow: Flow) -> ClientTransaction {
-        ClientTransaction::start(Arc::clone(self.stack()), request, Way::To(flow, SendOptions::default()))
+        ClientTransaction::start(Arc::clone(self.stack()), request, Destination::Peer(flow, SendOptions::default()))
     }
 
     /// Like [`send`](Self::send), but by this flow or not at all (RFC 5626 §5.3): a datagram however long, or the
@@ -166,7 +178,7 @@ impl Endpoint {
     /// A TLS flow that names a connection takes exactly that one. A TCP flow with a channel takes the channel's newest
     /// connection, whoever opened it, or else opens one.
     pub fn send_over(&self, request: Request, flow: Flow) -> ClientTransaction {
-        ClientTransaction::start(Arc::clone(self.stack()), request, Way::Over(flow))
+        ClientTransaction::start(Arc::clone(self.stack()), request, Destination::Flow(flow))
     }
 
     /// Whether a Via has our host and port.
@@ -202,11 +214,15 @@ impl Endpoint {
         if let Some(streams) = &stack.streams {
             streams.drain().await;
         }
-        stack.stop();
+        self.inbound().stop();
         stack.tasks.wait().await;
     }
 
     fn stack(&self) -> &Arc<Stack> {
+        &self.inbound().stack
+    }
+
+    fn inbound(&self) -> &Arc<Inbound> {
         &self.0.0
     }
 }

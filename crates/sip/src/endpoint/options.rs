@@ -7,8 +7,8 @@ use crate::Uri;
 pub struct SendOptions {
     /// A request for UDP stays on UDP however large it is.
     pub udp_only: bool,
-    /// No NAT lies between us and the peer. Via then asks for `rport` only if it does not name the port that the request
-    /// leaves from, which saves the parameters that the peer would fill in.
+    /// There is no NAT between us and the peer. Via then omits `rport` if its sent-by names our source port, which
+    /// keeps messages shorter.
     pub no_nat: bool,
 }
 

@@ -4,21 +4,17 @@
 //! wrote. Otherwise anyone could aim our responses at a third party.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 
-use bytes::Bytes;
-
-use super::Stack;
-use crate::transport::{DEFAULT_PORT, Receiver};
+use crate::transport::DEFAULT_PORT;
 use crate::view::host::push_ip;
-use crate::view::text::elements;
-use crate::{Direction, Edit, Event, Flow, HeaderName, Param, Request, Response, SendError, Transport, Via};
+use crate::view::text::list_elements;
+use crate::{Edit, Flow, HeaderName, Param, Request, Response, Via};
 
 #[derive(Clone, Copy)]
 pub(super) struct ReplyPath {
     pub(super) flow: Flow,
     /// Where a datagram goes, or a new connection if that of the flow has gone.
-    addr: SocketAddr,
+    pub(super) addr: SocketAddr,
 }
 
 impl ReplyPath {
@@ -29,50 +25,9 @@ impl ReplyPath {
         }
         Self { flow, addr }
     }
-
-    /// Like [`send`](Self::send), and also by `latest` if a retransmission or a CANCEL has come another way.
-    ///
-    /// The first path is still used while it exists, so that nobody else on the sender's host can take the responses
-    /// away from it.
-    pub(super) fn send_also<'a>(
-        &self,
-        latest: Option<Self>,
-        stack: &Arc<Stack>,
-        bytes: &Bytes,
-        sent: impl FnOnce(Flow) -> Event<'a>,
-    ) {
-        let is_other = |latest: &Self| (latest.addr, latest.flow.connection) != (self.addr, self.flow.connection);
-        let Some(latest) = latest.filter(is_other) else { return self.send(stack, bytes, sent) };
-        latest.send(stack, bytes, sent);
-        if !self.flow.transport.is_reliable() || stack.connection(self.flow).is_ok() {
-            self.send(stack, bytes, |flow| Event::Retransmission { direction: Direction::Sent, flow });
-        }
-    }
-
-    /// Sends `bytes`, reporting first the event that `sent` makes of the flow they take.
-    pub(super) fn send<'a>(&self, stack: &Arc<Stack>, bytes: &Bytes, sent: impl FnOnce(Flow) -> Event<'a>) {
-        let onward = Flow { remote: self.addr, connection: None, ..self.flow };
-        let outcome = if self.flow.transport == Transport::Udp {
-            stack.observe(sent(onward));
-            stack.send_datagram(bytes, onward)
-        } else {
-            // Whoever is on another TLS connection has not proved to be who asked.
-            let connection = stack
-                .connection(self.flow)
-                .or_else(|gone| if self.flow.transport == Transport::Tls { Err(gone) } else { stack.connect(onward) });
-            let queued = connection.and_then(|connection| {
-                stack.observe(sent(connection.flow));
-                connection.send(bytes)
-            });
-            queued.map_err(SendError::from)
-        };
-        if let Err(cause) = outcome {
-            stack.send_failed(cause, self.flow);
-        }
-    }
 }
 
-/// Writes the true source into the top Via, so that whoever reads it further on can believe it.
+/// Writes the actual source into `received` and `rport` of the top Via, so that later hops can trust them.
 pub(super) fn stamp_via(request: &mut Request, source: SocketAddr) {
     let mut top = true;
     request.headers_mut().rewrite(HeaderName::VIA, |line| {
@@ -81,9 +36,9 @@ pub(super) fn stamp_via(request: &mut Request, source: SocketAddr) {
     });
 }
 
-/// `line` with its first element stamped, unless that is right as it stands.
+/// `line` with the source written into its first element, or `None` if it needs no change.
 fn stamped(line: &str, source: SocketAddr) -> Option<String> {
-    let via = Via::parse(elements(line).next()?).ok()?;
+    let via = Via::parse(list_elements(line).next()?).ok()?;
     let mut stamped = String::with_capacity(line.len() + 64);
     stamped.push_str(via.head());
     let (mut rport, mut claims_source) = (false, false);

@@ -1,25 +1,22 @@
-//! The handle through which a request is answered.
+//! The handle of a server transaction (RFC 3261 §17.2), through which a request is answered.
 
 use std::fmt;
 use std::future::pending;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use tokio::sync::SetOnce;
 use tokio::time::{Instant, sleep};
 
+use super::AdmissionPermit;
 use super::reply::{ReplyPath, ensure_to_tag};
-use super::{Pass, Stack};
-use crate::message::parse;
+use super::stack::{Cancellation, Stack};
+use crate::message::parse::parse;
 use crate::transaction::server::Key;
 use crate::{Direction, Event, Flow, Method, Request, Response, Status};
 
-/// Set when an INVITE is cancelled, to the CANCEL's Reason.
-pub(super) type Cancellation = Arc<SetOnce<Option<Box<str>>>>;
-
 /// A request that awaits its answer. Dropped without a final response, it answers 500, or 487 if it was cancelled.
 ///
-/// The ACK of a 2xx comes as one too, and nothing is ever sent for it.
+/// The ACK of a 2xx is delivered in this type too. No response is ever sent to it.
 pub struct ServerTransaction {
     stack: Arc<Stack>,
     /// An ACK has none.
@@ -29,7 +26,7 @@ pub struct ServerTransaction {
     cancellation: Option<Cancellation>,
     /// The first final status, and the To tag for responses that come without one.
     answer: OnceLock<(Status, u64)>,
-    pub(super) pass: Option<Pass>,
+    pub(super) permit: Option<AdmissionPermit>,
 }
 
 impl ServerTransaction {
@@ -40,7 +37,7 @@ impl ServerTransaction {
         path: ReplyPath,
         cancellation: Option<Cancellation>,
     ) -> Self {
-        Self { stack, key, request, path, cancellation, answer: OnceLock::new(), pass: None }
+        Self { stack, key, request, path, cancellation, answer: OnceLock::new(), permit: None }
     }
 
     /// The request, with its true source in the `received` and `rport` of the top Via.
@@ -48,14 +45,14 @@ impl ServerTransaction {
         &self.request
     }
 
-    /// For edits that whoever handles the request must see. Its method and what a response repeats must stay.
+    /// For edits that later handlers must see. Do not change the method, or the headers that a response copies.
     pub fn request_mut(&mut self) -> &mut Request {
         &mut self.request
     }
 
-    /// What the endpoint's [`Screen`](super::Screen) gave the request.
-    pub fn take_pass(&mut self) -> Option<Pass> {
-        self.pass.take()
+    /// The permit from the endpoint's [`AdmissionCheck`](super::AdmissionCheck).
+    pub fn take_permit(&mut self) -> Option<AdmissionPermit> {
+        self.permit.take()
     }
 
     pub fn flow(&self) -> Flow {
@@ -116,10 +113,10 @@ impl ServerTransaction {
                 self.stack.spawn(retransmit_failure(Arc::clone(&self.stack), key, self.path));
             }
         }
-        send(&self.stack, &self.path, latest, self.request.method(), status, &bytes);
+        send(&self.stack, self.path, latest, self.request.method(), status, &bytes);
     }
 
-    /// The little that it takes to pass on further 2xx, if this is an INVITE that was answered with one.
+    /// A small handle for relaying further 2xx, if this is an INVITE that was answered with one.
     pub fn accepted(&self) -> Option<AcceptedInvite> {
         let key = self.key?;
         (self.request.method() == Method::Invite && self.final_status()?.is_success()).then(|| AcceptedInvite {
@@ -181,21 +178,14 @@ impl AcceptedInvite {
     pub fn respond(&self, response: &Response) {
         if response.status().is_success() {
             let latest = self.stack.servers.lock().latest_path(self.key, Instant::now());
-            send(&self.stack, &self.path, latest, &Method::Invite, response.status(), &response.to_bytes());
+            send(&self.stack, self.path, latest, &Method::Invite, response.status(), &response.to_bytes());
         }
     }
 }
 
-fn send(
-    stack: &Arc<Stack>,
-    path: &ReplyPath,
-    latest: Option<ReplyPath>,
-    method: &Method,
-    status: Status,
-    bytes: &Bytes,
-) {
+fn send(stack: &Stack, path: ReplyPath, latest: Option<ReplyPath>, method: &Method, status: Status, bytes: &Bytes) {
     if !stack.is_stopped() {
-        path.send_also(latest, stack, bytes, |flow| Event::Sent { method, status: Some(status), bytes, flow });
+        stack.send_response_also(path, latest, bytes, |flow| Event::Sent { method, status: Some(status), bytes, flow });
     }
 }
 
@@ -206,7 +196,10 @@ async fn retransmit_failure(stack: Arc<Stack>, key: Key, path: ReplyPath) {
         sleep(interval).await;
         let Some(failure) = stack.servers.lock().unacknowledged(key, Instant::now()) else { return };
         let latest = stack.servers.lock().latest_path(key, Instant::now());
-        path.send_also(latest, &stack, &failure, |flow| Event::Retransmission { direction: Direction::Sent, flow });
+        stack.send_response_also(path, latest, &failure, |flow| Event::Retransmission {
+            direction: Direction::Sent,
+            flow,
+        });
         interval = stack.timers.t2.min(interval * 2);
     }
 }

@@ -7,22 +7,24 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use tokio::sync::mpsc;
+use tokio::sync::SetOnce;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use super::reply::ReplyPath;
-use super::server::Cancellation;
-use super::{Screen, ServerTransaction, mailbox};
+use super::{Config, mailbox};
 use crate::transaction::client::ClientTransactions;
-use crate::transaction::server::{Matcher, ServerTransactions};
-use crate::transport::{Connection, DEFAULT_PORT, Datagrams, Streams};
+use crate::transaction::server::ServerTransactions;
+use crate::transport::{Connection, DEFAULT_PORT, Datagrams, Receiver, Streams};
 use crate::{
-    Carrier, Config, DropReason, Event, Flow, HostPort, Limits, Observer, ParseError, SendError, Timers, Transport,
+    Carrier, Direction, DropReason, Event, Flow, HostPort, Limits, Observer, ParseError, SendError, Timers, Transport,
 };
 
-/// What an endpoint can send by.
+/// Set when an INVITE is cancelled, to the CANCEL's Reason.
+pub(super) type Cancellation = Arc<SetOnce<Option<Box<str>>>>;
+
+/// The transports of an endpoint.
 #[derive(Default)]
 pub(super) struct Transports {
     pub(super) datagrams: Option<Box<dyn Datagrams>>,
@@ -33,7 +35,7 @@ pub(super) struct Transports {
 pub(super) struct Stack {
     pub(super) local: SocketAddr,
     pub(super) advertised: HostPort,
-    /// What our Via says: the advertised address, without a default port that it was not given.
+    /// The sent-by of our Via: the advertised address. Port 5060 is left out unless it was configured.
     sent_by: Arc<HostPort>,
     pub(super) warn_agent: OnceLock<Arc<String>>,
     pub(super) limits: Limits,
@@ -41,15 +43,11 @@ pub(super) struct Stack {
     datagrams: Option<Box<dyn Datagrams>>,
     pub(super) streams: Option<Arc<Streams>>,
     carrier: Option<Arc<dyn Carrier>>,
-    pub(super) matcher: Matcher,
     pub(super) servers: Mutex<ServerTransactions<Cancellation, ReplyPath>>,
     pub(super) clients: Mutex<ClientTransactions<mailbox::Sender>>,
     pub(super) tasks: TaskTracker,
-    pub(super) screen: OnceLock<Weak<dyn Screen>>,
-    /// Since when datagrams have come faster than they are read.
-    pub(super) behind_since: Mutex<Option<Instant>>,
-    /// Each entry is an open server transaction or an ACK, so their limits bound this queue. `None` once stopped.
-    requests: Mutex<Option<mpsc::UnboundedSender<ServerTransaction>>>,
+    /// Gets what arrives on the connections that we open.
+    receiver: Weak<dyn Receiver>,
     random: Mutex<StdRng>,
     observer: Option<Arc<dyn Observer>>,
     stop: CancellationToken,
@@ -60,10 +58,10 @@ impl Stack {
         config: Config,
         local: SocketAddr,
         Transports { datagrams, streams, carrier }: Transports,
+        receiver: Weak<dyn Receiver>,
         stop: CancellationToken,
-    ) -> (Arc<Self>, mpsc::UnboundedReceiver<ServerTransaction>) {
+    ) -> Arc<Self> {
         let Config { advertised, limits, timers, seed, observer, bind: _ } = config;
-        let (requests, incoming) = mpsc::unbounded_channel();
         let given = advertised.unwrap_or_else(|| local.into());
         let advertised = given.clone().or_port(local.port());
         let is_tls = streams.as_ref().is_some_and(|streams| streams.transport() == Transport::Tls);
@@ -77,18 +75,15 @@ impl Stack {
             datagrams,
             streams,
             carrier,
-            matcher: Matcher::default(),
             servers: Mutex::new(ServerTransactions::new(&timers, &limits)),
             clients: Mutex::new(ClientTransactions::new(&timers, &limits)),
             tasks: TaskTracker::new(),
-            screen: OnceLock::new(),
-            behind_since: Mutex::default(),
-            requests: Mutex::new(Some(requests)),
+            receiver,
             random: Mutex::new(seed.map_or_else(rand::make_rng, StdRng::seed_from_u64)),
             observer,
             stop,
         });
-        // Traffic expires completed transactions as it passes. This frees those left when it stops.
+        // Completed transactions expire as new messages are processed. This frees the rest when traffic stops.
         let swept = Arc::clone(&stack);
         stack.spawn(async move {
             loop {
@@ -98,7 +93,7 @@ impl Stack {
                 swept.streams.iter().for_each(|streams| streams.sweep(Instant::now()));
             }
         });
-        (stack, incoming)
+        stack
     }
 
     /// Runs `task` until the endpoint stops.
@@ -112,8 +107,6 @@ impl Stack {
         if let Some(datagrams) = &self.datagrams {
             datagrams.close();
         }
-        let requests = self.requests.lock().take();
-        drop(requests);
         self.clients.lock().abandon_all();
     }
 
@@ -121,15 +114,7 @@ impl Stack {
         self.stop.is_cancelled()
     }
 
-    pub(super) fn hand_up(&self, transaction: ServerTransaction) {
-        let requests = self.requests.lock().clone();
-        if let Some(requests) = requests {
-            // With nobody listening the transaction is dropped, which answers it.
-            let _ = requests.send(transaction);
-        }
-    }
-
-    /// What our Via says on this flow. `None` if its channel does not exist.
+    /// The sent-by of our Via on this flow. `None` if its channel does not exist.
     pub(super) fn sent_by(&self, flow: Flow) -> Option<Arc<HostPort>> {
         match flow.channel {
             Some(channel) => self.carrier.as_ref()?.sent_by(channel).map(Arc::new),
@@ -146,18 +131,70 @@ impl Stack {
         }
     }
 
+    /// Sends a response. `sent` makes the event for the observer from the flow that is used.
+    pub(super) fn send_response<'a>(&self, path: ReplyPath, bytes: &Bytes, sent: impl FnOnce(Flow) -> Event<'a>) {
+        let reply_flow = Flow { remote: path.addr, connection: None, ..path.flow };
+        let outcome = if path.flow.transport == Transport::Udp {
+            self.observe(sent(reply_flow));
+            self.send_datagram(bytes, reply_flow)
+        } else {
+            // Never open a new TLS connection: its peer would not be the authenticated sender of the request.
+            let connection = self.connection(path.flow).or_else(|gone| {
+                if path.flow.transport == Transport::Tls { Err(gone) } else { self.connect(reply_flow) }
+            });
+            let queued = connection.and_then(|connection| {
+                self.observe(sent(connection.flow));
+                connection.send(bytes)
+            });
+            queued.map_err(SendError::from)
+        };
+        if let Err(cause) = outcome {
+            self.send_failed(cause, path.flow);
+        }
+    }
+
+    /// Like [`send_response`](Self::send_response), and also to `latest` if a retransmission or a CANCEL came over
+    /// another flow.
+    ///
+    /// The original path is still used while it exists, so that another program on the sender's host cannot divert the
+    /// responses.
+    pub(super) fn send_response_also<'a>(
+        &self,
+        path: ReplyPath,
+        latest: Option<ReplyPath>,
+        bytes: &Bytes,
+        sent: impl FnOnce(Flow) -> Event<'a>,
+    ) {
+        let is_other = |latest: &ReplyPath| (latest.addr, latest.flow.connection) != (path.addr, path.flow.connection);
+        let Some(latest) = latest.filter(is_other) else { return self.send_response(path, bytes, sent) };
+        self.send_response(latest, bytes, sent);
+        if !path.flow.transport.is_reliable() || self.connection(path.flow).is_ok() {
+            self.send_response(path, bytes, |flow| Event::Retransmission { direction: Direction::Sent, flow });
+        }
+    }
+
     /// The open connection that the flow names, or the newest to its peer if it names none.
     pub(super) fn connection(&self, flow: Flow) -> Result<Arc<Connection>, DropReason> {
         self.streams.as_ref().and_then(|streams| streams.find(flow)).ok_or(DropReason::SendFailed)
     }
 
     /// Any open connection to the flow's peer, or else a new one.
-    pub(super) fn connect(self: &Arc<Self>, flow: Flow) -> Result<Arc<Connection>, DropReason> {
-        self.streams.as_ref().ok_or(DropReason::SendFailed)?.connect(flow, self.clone())
+    pub(super) fn connect(&self, flow: Flow) -> Result<Arc<Connection>, DropReason> {
+        let (streams, receiver) = self.streams.as_ref().zip(self.receiver.upgrade()).ok_or(DropReason::SendFailed)?;
+        streams.connect(flow, receiver)
     }
 
     pub(super) fn random(&self) -> u64 {
         self.random.lock().random()
+    }
+
+    pub(super) fn dropped(&self, reason: DropReason, flow: Flow) {
+        self.observe(Event::Dropped { reason, flow });
+    }
+
+    pub(super) fn send_failed(&self, cause: SendError, flow: Flow) {
+        self.dropped(cause.drop_reason(), flow);
+        self.report_unreachable(flow, cause);
     }
 
     pub(super) fn report_unreachable(&self, flow: Flow, cause: SendError) {

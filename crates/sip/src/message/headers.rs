@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::name::{HeaderName, INEXACT, key_of, long_form};
-use crate::view::text::{elements, split_outside_quotes, trim};
+use crate::view::text::{list_elements, split_outside_quotes, trim};
 
 /// Room for what one hop adds, in one allocation.
 const SPARE_BYTES: usize = 512;
@@ -52,11 +52,12 @@ pub struct Headers {
     received: Arc<str>,
     written: String,
     lines: Vec<Line>,
-    /// The [`bit_of`] each name that has ever had a line. Most names that are asked for are absent.
+    /// A filter with the [`bit_of`] each name that has ever had a line. It speeds up the many look-ups of absent
+    /// headers.
     seen: u64,
 }
 
-/// Most copies are about to be edited.
+/// A copy gets spare capacity, because most copies are edited next.
 impl Clone for Headers {
     fn clone(&self) -> Self {
         self.with_lines(self.lines.iter().copied())
@@ -76,7 +77,7 @@ impl Headers {
 
     /// The elements of a comma list, over all its lines. Not for the authentication headers, which are not lists.
     pub fn list(&self, name: HeaderName) -> impl Iterator<Item = &str> {
-        self.all(name).flat_map(elements).filter(|element| !element.is_empty())
+        self.all(name).flat_map(list_elements).filter(|element| !element.is_empty())
     }
 
     /// Each line's name, in its long form, and value.
@@ -241,7 +242,7 @@ impl Headers {
         self.lines.iter().map(|line| (line.wire.end - line.wire.start) as usize).sum()
     }
 
-    /// The lines as they go on the wire, with those that lie side by side in one piece.
+    /// The lines as they go on the wire. Adjacent lines are yielded as one slice.
     pub(super) fn wire(&self) -> impl Iterator<Item = &str> {
         let touch = |one: &Line, next: &Line| {
             one.wire.end == next.wire.start && next.wire.start as usize != self.received.len()

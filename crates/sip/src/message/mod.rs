@@ -6,8 +6,8 @@ mod headers;
 mod method;
 mod name;
 mod octets;
-mod parse;
-mod salvage;
+pub(crate) mod parse;
+pub(crate) mod salvage;
 mod status;
 mod validate;
 
@@ -22,8 +22,6 @@ pub use headers::{Edit, Headers};
 use headers::{Span, write_on_one_line};
 pub use method::Method;
 pub use name::HeaderName;
-pub(crate) use parse::parse;
-pub(crate) use salvage::salvage;
 pub use status::Status;
 
 use crate::view::text::{delta_seconds, number};
@@ -32,7 +30,7 @@ use crate::view::{CSeq, Contact, NameAddr, Uri, Via, quote};
 pub(crate) const DEFAULT_MAX_BYTES: usize = 64 * 1024;
 pub(crate) const DEFAULT_MAX_HEADERS: usize = 128;
 
-/// The warn-agent of an endpoint that was given none. Its address may be one that the sender must not learn.
+/// The default warn-agent. The endpoint's address is not used, because it may have to stay hidden from the sender.
 const ANONYMOUS_AGENT: &str = "anonymous.invalid";
 
 /// What a response repeats from its request (RFC 3261 §8.2.6.2).
@@ -46,11 +44,6 @@ pub enum Message {
 }
 
 impl Message {
-    /// Reads one datagram, or one frame of a stream, of at most 64 KiB and 128 headers.
-    pub fn parse(bytes: impl AsRef<[u8]>) -> Result<Self, ParseError> {
-        parse(bytes.as_ref(), DEFAULT_MAX_BYTES, DEFAULT_MAX_HEADERS)
-    }
-
     pub fn headers(&self) -> &Headers {
         match self {
             Self::Request(request) => request.headers(),
@@ -86,9 +79,9 @@ pub struct Request {
     uri: Span,
     headers: Headers,
     body: Bytes,
-    /// In a proxy's copy, what its branch will say of the request as it was received.
+    /// In a proxy's copy: the loop-detection hash of the request as received, which goes into the Via branch.
     pub(crate) loop_mark: Option<u32>,
-    /// That of the endpoint which received it.
+    /// The warn-agent of the endpoint that received the request.
     pub(crate) warn_agent: Option<Arc<String>>,
 }
 

@@ -78,10 +78,10 @@ impl HeaderName {
     }
 }
 
-/// Set in a key that other names have too.
+/// Marks a key that several names may share, so the text must be compared too.
 pub(super) const INEXACT: u64 = 1 << 63;
 
-/// What all spellings of a name share. Most names are up to twelve letters and hyphens, and fit in it whole.
+/// A key that is equal for all spellings of a name. It is unique for names of up to twelve letters and hyphens.
 pub(super) const fn key_of(name: &str) -> u64 {
     let name = long_form(name).as_bytes();
     let (mut key, mut at) = (0, 0);

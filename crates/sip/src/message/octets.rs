@@ -29,7 +29,7 @@ pub(super) fn decode(bytes: &[u8]) -> Cow<'_, str> {
     for chunk in bytes.utf8_chunks() {
         for character in chunk.valid().chars() {
             match byte_of(character) {
-                // The sender's own use of the block is kept as four bytes.
+                // If the sender used a character of this block, each of its four bytes gets a stand-in.
                 Some(_) => text.extend(character.encode_utf8(&mut [0; 4]).bytes().map(stand_in)),
                 None => text.push(character),
             }

@@ -1,6 +1,6 @@
 //! From bytes to a [`Message`]: the start line, the header lines and the body (RFC 3261 §7).
 //!
-//! Whatever two readers could split differently is refused, so no header can hide from one of them.
+//! Input that two parsers could split differently is rejected, so that no header can be hidden from one of them.
 
 use std::sync::LazyLock;
 
@@ -8,16 +8,26 @@ use bytes::Bytes;
 use memchr::memmem::Finder;
 
 use super::headers::Span;
-use super::{HeaderName, Headers, Message, Method, ParseError, Request, Response, Status, octets, validate};
+use super::{
+    DEFAULT_MAX_BYTES, DEFAULT_MAX_HEADERS, HeaderName, Headers, Message, Method, ParseError, Request, Response,
+    Status, octets, validate,
+};
 use crate::view::text::{TOKEN, is_space, number, split_at_mark, trim, trim_start};
 use crate::view::{SyntaxError, Uri};
 
-/// Positions are kept in 32 bits, a byte can take four as text, and edits need room after the text that arrived.
+/// Positions have 32 bits. A byte that is not UTF-8 takes four as text, and edits are appended after the received text.
 const LARGEST_ADDRESSABLE: usize = 1 << 28;
 
 enum StartLine<'a> {
     Request(Method, Span),
     Response(Status, &'a str),
+}
+
+impl Message {
+    /// Reads one datagram, or one frame of a stream, of at most 64 KiB and 128 headers.
+    pub fn parse(bytes: impl AsRef<[u8]>) -> Result<Self, ParseError> {
+        parse(bytes.as_ref(), DEFAULT_MAX_BYTES, DEFAULT_MAX_HEADERS)
+    }
 }
 
 pub(crate) fn parse(bytes: &[u8], max_bytes: usize, max_headers: usize) -> Result<Message, ParseError> {

@@ -4,7 +4,7 @@
 //! (RFC 3261 §16.3 step 1).
 
 use super::{HeaderName, Headers, Method, ParseError, Status};
-use crate::view::text::{delta_seconds, elements, number};
+use crate::view::text::{delta_seconds, list_elements, number};
 use crate::view::{CSeq, Contact, NameAddr, Params, SyntaxError, Via};
 
 type Check = fn(&str) -> Result<(), SyntaxError>;
@@ -43,7 +43,7 @@ pub(super) fn response(headers: &Headers, status: Status) -> Result<(), ParseErr
     }
 }
 
-/// What frames a message, and ties it to its transaction and dialog.
+/// Checks the headers that frame a message and identify its transaction and dialog.
 fn common(headers: &Headers) -> Result<CSeq<'_>, ParseError> {
     if let Some(name) = REQUIRED.into_iter().find(|&name| !headers.contains(name)) {
         return Err(ParseError::Missing(name));
@@ -72,14 +72,14 @@ fn contacts(headers: &Headers, check: Check) -> Result<(), ParseError> {
     Ok(())
 }
 
-/// A registrar answers this subscription itself (RFC 3680).
+/// A reg-event subscription (RFC 3680) is answered by the registrar, which reads its Expires.
 fn is_reg_event(headers: &Headers) -> bool {
     const EVENT: HeaderName = HeaderName::new("Event");
     headers.all(EVENT).flat_map(Params::split).any(|(package, _)| package.eq_ignore_ascii_case("reg"))
 }
 
 fn list(headers: &Headers, name: HeaderName, check: Check) -> Result<(), ParseError> {
-    headers.all(name).flat_map(elements).try_for_each(check).map_err(|fault| ParseError::Header(name, fault))
+    headers.all(name).flat_map(list_elements).try_for_each(check).map_err(|fault| ParseError::Header(name, fault))
 }
 
 fn single<'a, T>(

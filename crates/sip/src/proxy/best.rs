@@ -2,14 +2,14 @@
 
 use crate::{HeaderName, Method, Request, Response, Status};
 
-/// Stands where our Via would, so that a response of our own making is treated like any other.
+/// A placeholder for our Via, so that a response that we generate is relayed like a received one.
 const OWN_VIA: &str = "SIP/2.0/UDP proxy.invalid";
 
 pub(super) struct Failure {
     pub(super) branch: usize,
     pub(super) status: Status,
     pub(super) peer: &'static str,
-    /// The text of a Warning if the status only stands in for a response.
+    /// The response, or the text of a Warning if none was received.
     pub(super) response: Result<Response, String>,
 }
 
@@ -57,8 +57,8 @@ pub(super) fn choose(request: &Request, mut failures: Vec<Failure>, cancelled: b
     Some((branch, response))
 }
 
-/// Our own answer in place of a `response` that may not be passed on. That one's Warnings come first, since they are
-/// nearer to the cause.
+/// Our own response in place of one that must not be relayed. The original's Warnings come first, since they are nearer
+/// to the cause.
 pub(super) fn replace(request: &Request, response: &Response, status: Status, peer: &str) -> Response {
     let mut own = request.refusal(status, format_args!("The {peer} answered {}", response.status()));
     let earlier: Vec<_> = response.headers().all(HeaderName::WARNING).collect();

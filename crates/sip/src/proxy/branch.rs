@@ -1,4 +1,4 @@
-//! One copy of a request on its way to one target.
+//! A branch of a proxied request: the client transaction towards one target.
 
 use async_trait::async_trait;
 

@@ -13,7 +13,7 @@ use crate::{Method, Request, Response, Status};
 /// RFC 3326 §3.1. It keeps the other phones from showing a missed call.
 const COMPLETED_ELSEWHERE: &str = "SIP;cause=200;text=\"Call completed elsewhere\"";
 
-const RUNG_OUT: &str = "The call was not answered within the ring time";
+const RING_TIMEOUT: &str = "The call was not answered within the ring time";
 
 /// What happened on which branch. A response still has our Via on top.
 #[derive(Debug)]
@@ -30,7 +30,7 @@ pub enum Progress {
 /// Dropping it cancels its branches.
 pub struct Fork {
     /// The branches that may still yield a response.
-    live: Vec<Live>,
+    live: Vec<LiveBranch>,
     added: usize,
     failures: Vec<Failure>,
     timer_c: Duration,
@@ -39,7 +39,7 @@ pub struct Fork {
     closed: bool,
 }
 
-struct Live {
+struct LiveBranch {
     index: usize,
     branch: Box<dyn Branch>,
     stage: Stage,
@@ -54,11 +54,11 @@ enum Stage {
         timer_c: Instant,
     },
     /// Timer C has fired, and the branch has been cancelled for it.
-    RungOut,
+    TimerCFired,
     Accepted,
 }
 
-type Outcome = Option<Result<Response, Status>>;
+type BranchResult = Option<Result<Response, Status>>;
 
 impl Fork {
     /// `timer_c` is how long a branch of an INVITE may go without a response above 100.
@@ -73,7 +73,7 @@ impl Fork {
             branch.cancel(None);
         }
         let (index, stage) = (self.added, Stage::Calling { timer_c: Instant::now() + self.timer_c });
-        self.live.push(Live { index, branch: Box::new(branch), stage });
+        self.live.push(LiveBranch { index, branch: Box::new(branch), stage });
         self.added += 1;
         index
     }
@@ -139,7 +139,7 @@ impl Fork {
         let timer_c = timers.min();
         let fired = async {
             let Some((deadline, at)) = timer_c else { return pending().await };
-            // Boxed, so that a fork which only waits for further 2xx has no room for it.
+            // Boxed, so that this future stays small for a fork that only waits for further 2xx.
             Box::pin(sleep_until(deadline)).await;
             at
         };
@@ -150,7 +150,7 @@ impl Fork {
         }
     }
 
-    fn on_outcome(&mut self, at: usize, outcome: Outcome, is_invite: bool) -> Option<Progress> {
+    fn on_outcome(&mut self, at: usize, outcome: BranchResult, is_invite: bool) -> Option<Progress> {
         let response = match outcome {
             Some(Ok(response)) => response,
             Some(Err(status)) => {
@@ -182,9 +182,9 @@ impl Fork {
             self.close(Some(COMPLETED_ELSEWHERE));
             return (is_first || is_invite).then_some(Progress::Success(index, response));
         }
-        // The sender did not cancel, so to it the 487 would make no sense.
-        if status == Status::REQUEST_TERMINATED && live.stage == Stage::RungOut {
-            return Some(self.fail(at, Status::REQUEST_TIMEOUT, Err(RUNG_OUT.into())));
+        // We cancelled for Timer C and the caller did not, so it gets 408 and not 487.
+        if status == Status::REQUEST_TERMINATED && live.stage == Stage::TimerCFired {
+            return Some(self.fail(at, Status::REQUEST_TIMEOUT, Err(RING_TIMEOUT.into())));
         }
         Some(self.fail(at, status, Ok(response)))
     }
@@ -193,9 +193,9 @@ impl Fork {
     fn on_timer_c(&mut self, at: usize) -> Option<Progress> {
         let live = &mut self.live[at];
         if matches!(live.stage, Stage::Calling { .. }) {
-            return Some(self.fail(at, Status::REQUEST_TIMEOUT, Err(RUNG_OUT.into())));
+            return Some(self.fail(at, Status::REQUEST_TIMEOUT, Err(RING_TIMEOUT.into())));
         }
-        live.stage = Stage::RungOut;
+        live.stage = Stage::TimerCFired;
         live.branch.cancel(Some("SIP;cause=408"));
         None
     }
@@ -218,7 +218,7 @@ impl Fork {
     }
 }
 
-async fn first_outcome(live: &mut [Live]) -> (usize, Outcome) {
+async fn first_outcome(live: &mut [LiveBranch]) -> (usize, BranchResult) {
     let mut waits: Vec<_> = live.iter_mut().map(|live| live.branch.next_response()).collect();
     poll_fn(|context| {
         let ready = waits.iter_mut().enumerate().find_map(|(at, wait)| match wait.as_mut().poll(context) {

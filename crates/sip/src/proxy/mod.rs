@@ -12,12 +12,11 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 pub use branch::{Branch, OnFailure};
 pub use fork::{Fork, Progress};
 
+pub use crate::endpoint::NEXT_HOP;
 use crate::transaction::branch::{BranchId, MARK_MASK};
 use crate::{Endpoint, HeaderName, NameAddr, Request, Response, Scheme, Status, Uri};
 
 const INITIAL_MAX_FORWARDS: u8 = 70;
-/// What a Warning calls a peer of which nothing more is known.
-pub const NEXT_HOP: &str = "next hop";
 
 /// §16.3 steps 2, 3 and 5; parsing has done step 1. `supported` are the option tags that this proxy understands.
 /// The error is the response to send.
@@ -58,7 +57,7 @@ fn loop_mark(request: &Request) -> u32 {
 
 /// §16.6 steps 1 and 3: the copy to send on, with one hop fewer left. The endpoint adds the Via.
 ///
-/// For [`has_looped`] to know it again, `request` must have the Request-URI and Route that it came with.
+/// For [`has_looped`] to recognise it, `request` must still have the Request-URI and Route that it arrived with.
 pub fn forward(request: &Request) -> Request {
     let hops = request.max_forwards().map_or(INITIAL_MAX_FORWARDS, |hops| hops.saturating_sub(1));
     let mut copy = request.clone();

@@ -1,62 +1,25 @@
 //! From a SIP URI to the addresses to try, in order (RFC 3263 §4).
 
+mod dns;
 mod system;
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::time::timeout;
 
+pub use self::dns::{Dns, Naptr, ResolveError, Srv};
 use crate::transport::{DEFAULT_PORT, DEFAULT_TLS_PORT};
 use crate::{Scheme, Target, Transport, Uri};
 
 const MAX_TARGETS: usize = 16;
 const TOTAL_TIME: Duration = Duration::from_secs(5);
-/// Some name servers never answer for NAPTR or SRV. Three such silences must leave time to ask for addresses.
+/// Some name servers never answer for NAPTR or SRV. Three such timeouts must leave time to ask for addresses.
 const SERVICE_QUERY_TIME: Duration = Duration::from_secs(1);
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ResolveError {
-    #[error("only sip: URIs over UDP, TCP or TLS can be reached")]
-    Unsupported,
-    #[error("{0} has no address")]
-    NotFound(String),
-    #[error("looking up {0} took too long")]
-    Timeout(String),
-    #[error("cannot look up {name}: {cause}")]
-    Dns { name: String, cause: String },
-}
-
-#[derive(Clone, Debug)]
-pub struct Naptr {
-    pub order: u16,
-    pub preference: u16,
-    pub flags: String,
-    pub service: String,
-    pub replacement: String,
-}
-
-#[derive(Clone, Debug)]
-pub struct Srv {
-    pub priority: u16,
-    pub weight: u16,
-    pub port: u16,
-    pub target: String,
-}
-
-/// A name without such records gives an empty list, not an error.
-#[async_trait]
-pub trait Dns: Send + Sync {
-    async fn naptr(&self, name: &str) -> Result<Vec<Naptr>, ResolveError>;
-    async fn srv(&self, name: &str) -> Result<Vec<Srv>, ResolveError>;
-    /// A and AAAA.
-    async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>, ResolveError>;
-}
 
 /// Clones share one cache.
 #[derive(Clone)]

@@ -10,11 +10,11 @@ use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
 use super::branch::BranchId;
-use super::completed::{Completed, Remains, room_for};
+use super::completed::{Completed, Retained, capacity_for};
 use crate::view::host::same_host;
 use crate::{Flow, HostPort, Limits, Method, Response, Timers, Via};
 
-/// It waits for the peer's retransmissions, so a shorter T1 of our own does not shorten it.
+/// Timer D absorbs the peer's retransmissions, so a shorter T1 of our own must not shorten it.
 const MIN_TIMER_D: Duration = Duration::from_secs(32);
 
 /// A CANCEL has the branch of its INVITE.
@@ -33,7 +33,7 @@ impl Key {
 pub(crate) enum Match<W> {
     /// The response is for this waiter.
     Deliver(Method, W),
-    /// A failure came again, so its ACK goes again.
+    /// A failure response was retransmitted, so its ACK is retransmitted too.
     Acknowledge(Bytes, Flow),
     Retransmission,
     Stray,
@@ -45,14 +45,14 @@ pub(crate) enum Expiry {
     TimedOut,
 }
 
-/// What a response must fit, and who waits for it.
+/// What a response must match, and who waits for it.
 pub(crate) struct Expectation<W> {
     pub(crate) method: Method,
     pub(crate) sent_by: Arc<HostPort>,
-    /// Who alone may answer, where the sender of a response is proven.
+    /// The only address that may answer. It is set if the transport authenticates the sender.
     pub(crate) only_from: Option<IpAddr>,
     pub(crate) waiter: W,
-    /// About what the waiter holds on to while an INVITE is in the Accepted state.
+    /// Roughly how many bytes the waiter holds while an INVITE is in the Accepted state.
     pub(crate) bytes: usize,
 }
 
@@ -66,13 +66,13 @@ impl<W> Expectation<W> {
     }
 }
 
-impl<W> Remains for Expectation<W> {
+impl<W> Retained for Expectation<W> {
     fn bytes(&self) -> usize {
         self.bytes
     }
 }
 
-impl Remains for (Bytes, Flow) {
+impl Retained for (Bytes, Flow) {
     fn bytes(&self) -> usize {
         self.0.len()
     }
@@ -117,7 +117,8 @@ impl<W: Clone> ClientTransactions<W> {
         }
     }
 
-    /// Starts Timer B or F. Returns false if too many are open. A CANCEL is always let in: it ends another.
+    /// Starts Timer B or F. Returns false if too many are open. A CANCEL is always admitted, since it ends a
+    /// transaction.
     pub(crate) fn begin(&mut self, key: Key, expected: Expectation<W>, now: Instant) -> bool {
         let admitted = key.is_cancel || self.open.len() < self.max_open;
         if admitted {
@@ -195,7 +196,7 @@ impl<W: Clone> ClientTransactions<W> {
                 if expected.method == Method::Invite && status.is_success() {
                     self.accepted.insert(key, expected, now);
                 } else if unreliable {
-                    // For an INVITE, this bridges the time until its ACK has been sent.
+                    // For an INVITE, this absorbs retransmitted failures until its ACK has been sent.
                     self.completed.insert(key, (), now);
                 }
                 delivery
@@ -228,7 +229,7 @@ impl<W: Clone> ClientTransactions<W> {
     }
 
     pub(crate) fn sweep(&mut self, now: Instant) {
-        self.open.shrink_to(room_for(self.open.len()));
+        self.open.shrink_to(capacity_for(self.open.len()));
         self.completed.sweep(now);
         self.acknowledged.sweep(now);
         self.accepted.sweep(now);

@@ -1,7 +1,7 @@
 //! Transactions that have had their final response: Completed, Confirmed or Accepted.
 //!
-//! All of one kind live equally long, so they expire in the order they came, from one queue and with no timer each.
-//! No sender can choose the key of a transaction, so the tables need no keyed hash.
+//! All transactions in one table have the same lifetime, so one queue expires them in order, with no timer each.
+//! Senders cannot choose a transaction's key, so the tables need no keyed hash.
 
 use std::collections::VecDeque;
 use std::hash::Hash;
@@ -13,32 +13,32 @@ use tokio::time::Instant;
 
 use crate::Limits;
 
-/// The room that a table of this many entries keeps when it is swept. There is no minimum: a table of middling size
-/// would keep a whole page of the allocator, which is up to 4 MiB.
-pub(super) fn room_for(entries: usize) -> usize {
+/// The capacity that a table keeps after a sweep. There is no minimum, because even a medium-sized table can pin a
+/// whole allocator page of up to 4 MiB.
+pub(super) fn capacity_for(entries: usize) -> usize {
     entries * 2
 }
 
-/// What a transaction still holds.
-pub(super) trait Remains {
+/// The data that a completed transaction retains.
+pub(super) trait Retained {
     /// Its share of [`Limits::completed_bytes`].
     fn bytes(&self) -> usize;
 }
 
-impl Remains for () {
+impl Retained for () {
     fn bytes(&self) -> usize {
         0
     }
 }
 
-impl Remains for Bytes {
+impl Retained for Bytes {
     fn bytes(&self) -> usize {
         self.len()
     }
 }
 
 pub(super) struct Completed<K, V> {
-    remains: FxHashMap<K, V>,
+    retained: FxHashMap<K, V>,
     expiries: VecDeque<(Instant, K)>,
     bytes: usize,
     lifetime: Duration,
@@ -46,10 +46,10 @@ pub(super) struct Completed<K, V> {
     max_bytes: usize,
 }
 
-impl<K: Copy + Eq + Hash, V: Remains> Completed<K, V> {
+impl<K: Copy + Eq + Hash, V: Retained> Completed<K, V> {
     pub(super) fn new(lifetime: Duration, limits: &Limits) -> Self {
         Self {
-            remains: FxHashMap::default(),
+            retained: FxHashMap::default(),
             expiries: VecDeque::new(),
             bytes: 0,
             lifetime,
@@ -60,29 +60,29 @@ impl<K: Copy + Eq + Hash, V: Remains> Completed<K, V> {
 
     pub(super) fn get(&mut self, key: K, now: Instant) -> Option<&V> {
         self.expire(now);
-        self.remains.get(&key)
+        self.retained.get(&key)
     }
 
-    /// The caller must leave [`Remains::bytes`] as it is.
+    /// The caller must leave [`Retained::bytes`] as it is.
     pub(super) fn get_mut(&mut self, key: K, now: Instant) -> Option<&mut V> {
         self.expire(now);
-        self.remains.get_mut(&key)
+        self.retained.get_mut(&key)
     }
 
     /// `key` is not present: a transaction completes once, and none opens under the key of a completed one.
-    pub(super) fn insert(&mut self, key: K, remains: V, now: Instant) {
+    pub(super) fn insert(&mut self, key: K, retained: V, now: Instant) {
         self.expire(now);
-        self.bytes += remains.bytes();
-        self.remains.insert(key, remains);
+        self.bytes += retained.bytes();
+        self.retained.insert(key, retained);
         self.expiries.push_back((now + self.lifetime, key));
         while self.expiries.len() > self.max_count || self.bytes > self.max_bytes {
             self.forget_oldest();
         }
     }
 
-    /// Its place in the queue stays until its time is up.
+    /// The key stays in the expiry queue until its time is up.
     pub(super) fn remove(&mut self, key: K) -> Option<V> {
-        self.remains.remove(&key).inspect(|remains| self.bytes -= remains.bytes())
+        self.retained.remove(&key).inspect(|retained| self.bytes -= retained.bytes())
     }
 
     pub(super) fn clear(&mut self) {
@@ -91,11 +91,11 @@ impl<K: Copy + Eq + Hash, V: Remains> Completed<K, V> {
         }
     }
 
-    /// Forgets what has expired, and gives back the room that a burst has left empty.
+    /// Removes what has expired, and frees the capacity that a burst has left unused.
     pub(super) fn sweep(&mut self, now: Instant) {
         self.expire(now);
-        let room = room_for(self.expiries.len());
-        self.remains.shrink_to(room);
+        let room = capacity_for(self.expiries.len());
+        self.retained.shrink_to(room);
         self.expiries.shrink_to(room);
     }
 

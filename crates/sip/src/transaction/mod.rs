@@ -5,5 +5,5 @@ pub(crate) mod client;
 mod completed;
 pub(crate) mod server;
 
-/// How a branch says that it is unique (RFC 3261 §8.1.1.7).
+/// The prefix of a branch that is unique (RFC 3261 §8.1.1.7).
 const MAGIC_COOKIE: &str = "z9hG4bK";

@@ -7,11 +7,11 @@ use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
 use super::MAGIC_COOKIE;
-use super::completed::{Completed, Remains, room_for};
+use super::completed::{Completed, Retained, capacity_for};
 use crate::{Flow, Limits, Method, Request, Timers, Transport, Via};
 
-/// A keyed 128-bit digest of what identifies a transaction. Its size is not the sender's to choose, and without the
-/// hash keys nobody can make two collide.
+/// A keyed 128-bit hash of what identifies a transaction. Its size is fixed, and a sender cannot cause a collision
+/// without the hash keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Key([u64; 2]);
 
@@ -19,9 +19,10 @@ pub(crate) struct Key([u64; 2]);
 pub(crate) struct Matcher([RandomState; 2]);
 
 impl Matcher {
-    /// The source is part of the key, so that a stranger who repeats a branch can neither cancel another's request nor
-    /// fetch its answer. The port is not, since a NAT may change it at any time. Over TLS it is, because whoever is on
-    /// another connection has proved nothing. The Call-ID keeps apart two phones behind one NAT that chose one branch.
+    /// The source IP address is part of the key, so that a third party who copies a branch can neither cancel the
+    /// request nor get its response. The source port is not, since a NAT may change it at any time. Over TLS the port
+    /// is included, because another connection is not authenticated. The Call-ID separates two phones behind one NAT
+    /// that chose the same branch.
     ///
     /// With INVITE as the `method`, an ACK or a CANCEL gives the key of the INVITE that it belongs to.
     pub(crate) fn key(&self, request: &Request, method: &Method, via: &Via<'_>, flow: Flow) -> Key {
@@ -57,7 +58,7 @@ pub(crate) enum Arrival {
 pub(crate) enum Ack {
     OfFailure,
     Retransmission,
-    /// It belongs to no transaction. It has a place until [`ServerTransactions::release_ack`].
+    /// The ACK of a 2xx. It counts against the limit until [`ServerTransactions::release_ack`].
     EndToEnd,
     Overloaded,
 }
@@ -82,7 +83,7 @@ struct Answered<P> {
     latest_path: Option<Box<P>>,
 }
 
-impl<P> Remains for Answered<P> {
+impl<P> Retained for Answered<P> {
     fn bytes(&self) -> usize {
         self.failure.as_ref().map_or(0, Bytes::len)
     }
@@ -137,7 +138,7 @@ impl<C: Clone, P: Copy> ServerTransactions<C, P> {
         }
     }
 
-    /// Notes the way back to a retransmission or a CANCEL, which may have come from another port than the request.
+    /// Records the reply path of a retransmission or a CANCEL, which may have come from another port than the request.
     pub(crate) fn set_latest_path(&mut self, key: Key, path: P, now: Instant) {
         if let Some(latest) = self.latest_path_mut(key, now) {
             *latest = Some(Box::new(path));
@@ -222,7 +223,7 @@ impl<C: Clone, P: Copy> ServerTransactions<C, P> {
     }
 
     pub(crate) fn sweep(&mut self, now: Instant) {
-        self.open.shrink_to(room_for(self.open.len()));
+        self.open.shrink_to(capacity_for(self.open.len()));
         self.completed.sweep(now);
         self.failed.sweep(now);
         self.confirmed.sweep(now);

@@ -1,4 +1,4 @@
-//! The seam for a protection that lies below SIP and outside this crate, such as ESP.
+//! The interface to a security layer below SIP and outside this crate, such as ESP.
 
 use std::io;
 use std::pin::Pin;
@@ -7,7 +7,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::{DropReason, HostPort};
 
-/// One protected path of a [`Carrier`], to one peer.
+/// One protected path of a [`Carrier`] to one peer. With ESP it is a set of security associations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Channel(pub u64);
 
@@ -17,8 +17,8 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
 pub type Connecting = Pin<Box<dyn Future<Output = io::Result<Box<dyn Stream>>> + Send>>;
 
-/// Takes the place of sockets under [`Endpoint::carried`](crate::Endpoint::carried). The channel alone says where a
-/// message goes, for requests and responses alike: Via and `rport` play no part.
+/// Replaces the sockets of an endpoint made by [`Endpoint::carried`](crate::Endpoint::carried). Only the channel
+/// decides where a request or a response goes: Via and `rport` are ignored.
 ///
 /// It is called with none of the endpoint's locks held.
 pub trait Carrier: Send + Sync + 'static {
@@ -28,6 +28,6 @@ pub trait Carrier: Send + Sync + 'static {
     /// Opens a connection. The future is dropped after [`Limits::connect_time`](crate::Limits).
     fn connect(&self, channel: Channel) -> Connecting;
 
-    /// What our Via says on this channel, or `None` if it has gone.
+    /// The sent-by of our Via on this channel, or `None` if the channel no longer exists.
     fn sent_by(&self, channel: Channel) -> Option<HostPort>;
 }

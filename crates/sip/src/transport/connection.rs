@@ -20,8 +20,8 @@ const READ_BYTES: usize = 4096;
 const KEPT_WRITE_BYTES: usize = 64 * 1024;
 /// Closing with input unread resets the connection, which can destroy our last answer. So input is drained first.
 const LINGER: Duration = Duration::from_secs(1);
-/// How long a connection that was opened for a large request is kept unused. Phones on UDP outnumber the connections
-/// that there may be, so each must give its place back. It is longer than a call rings by default.
+/// The idle time of a connection that was opened for a large request. There can be more UDP phones than connections, so
+/// these must be freed early. It is longer than the default ring time.
 const LARGE_REQUEST_IDLE_TIME: Duration = Duration::from_secs(300);
 /// Timers B and F.
 const RESPONSE_TIME: Duration = Duration::from_secs(32);
@@ -37,7 +37,7 @@ struct Queue {
     closed: bool,
 }
 
-/// What became of a message that could also go by UDP.
+/// The result of offering a connection a message that could also go by UDP.
 pub(crate) enum Offer {
     Queued,
     /// It waits for the connection to come up: see [`Connection::declined`].
@@ -82,8 +82,8 @@ impl Connection {
         Ok(())
     }
 
-    /// Like [`send`](Self::send), but the message is given up if the connection is slow to come up. So its sender can
-    /// turn to UDP, and the peer never gets both.
+    /// Like [`send`](Self::send), but the message is discarded if the connection is slow to come up. Its sender can
+    /// then fall back to UDP, and the peer never gets both copies.
     pub(crate) fn offer(&self, bytes: &[u8]) -> Offer {
         let mut queue = self.queue.lock();
         if self.was_established() {
@@ -113,7 +113,7 @@ impl Connection {
         self.queue.lock().was_late || !self.was_established()
     }
 
-    /// Gives up what has been offered.
+    /// Discards the offered messages, because the connection did not come up in time.
     pub(super) fn set_late(&self) {
         let mut queue = self.queue.lock();
         (queue.offered, queue.was_late) = (Vec::new(), true);
@@ -186,9 +186,9 @@ impl Connection {
         let idle_time =
             self.limits.idle_time.min(if is_for_large_requests { LARGE_REQUEST_IDLE_TIME } else { Duration::MAX });
         loop {
-            let patience = begun.map_or(idle_time, |at| self.limits.message_time.saturating_sub(at.elapsed()));
+            let time_limit = begun.map_or(idle_time, |at| self.limits.message_time.saturating_sub(at.elapsed()));
             framer.buffer().reserve(READ_BYTES);
-            let read = timeout(patience, reader.read_buf(framer.buffer())).await;
+            let read = timeout(time_limit, reader.read_buf(framer.buffer())).await;
             // The response to a request that has just left is still to come.
             if read.is_err()
                 && begun.is_none()
@@ -204,9 +204,9 @@ impl Connection {
             }
             while let Some(frame) = framer.next_frame().transpose() {
                 match frame {
-                    Ok(Frame::Message(bytes)) => Arc::clone(receiver).receive(&bytes, self.flow),
+                    Ok(Frame::Message(bytes)) => receiver.receive(&bytes, self.flow),
                     Ok(Frame::Ping) => self.send(b"\r\n").unwrap_or_else(|reason| receiver.dropped(reason, self.flow)),
-                    Err(unframed) => return Arc::clone(receiver).unframed(&unframed, self.flow),
+                    Err(unframed) => return receiver.unframed(&unframed, self.flow),
                 }
                 begun = None;
             }

@@ -63,7 +63,7 @@ impl Network {
         Tap(recorded)
     }
 
-    /// For as long as the receiver is kept, datagrams go there, and arrive only if it has them [delivered](Self::deliver).
+    /// While the receiver exists, it gets all datagrams. They reach their port only through [`deliver`](Self::deliver).
     pub fn divert(&self) -> mpsc::Receiver<Datagram> {
         let (sender, diverted) = mpsc::channel(QUEUE);
         self.0.lock().detour = Some(sender);
@@ -129,7 +129,7 @@ pub(crate) struct Inbox(mpsc::Receiver<Datagram>);
 impl Inbox {
     pub(crate) async fn receive(mut self, receiver: Arc<dyn Receiver>) {
         while let Some(datagram) = self.0.recv().await {
-            Arc::clone(&receiver).receive(&datagram.bytes, Flow::udp(datagram.from));
+            receiver.receive(&datagram.bytes, Flow::udp(datagram.from));
         }
     }
 }
@@ -150,7 +150,7 @@ impl Datagrams for Plug {
     }
 
     fn close(&self) {
-        // Only once: by a second call the address may belong to a successor.
+        // Only once: by the second call another port may have bound the address.
         if self.attached.swap(false, Ordering::AcqRel) {
             self.network.0.lock().ports.remove(&self.addr);
         }

@@ -1,12 +1,12 @@
-//! Moving bytes (RFC 3261 §18). Transports know where a message ends and nothing else about it.
+//! The transport layer (RFC 3261 §18). It finds where a message ends, and reads nothing else of it.
 //!
-//! Datagrams leave through [`Datagrams`], and [`Streams`] holds the connections, however its [`Opener`] brings them
-//! up. A [`Carrier`] stands in for the sockets under both. All deliver upwards to a [`Receiver`].
+//! [`Datagrams`] sends datagrams. [`Streams`] holds the connections, which its [`Opener`] establishes. A [`Carrier`]
+//! can replace the sockets under both. All deliver to a [`Receiver`].
 
+mod batching;
 mod carrier;
 mod connection;
 mod error;
-mod gathering;
 mod memory;
 mod opener;
 pub(crate) mod socket;
@@ -17,21 +17,20 @@ mod udp_only;
 
 use std::fmt;
 use std::net::SocketAddr;
-use std::sync::Arc;
 
 use bytes::Bytes;
 
+pub use batching::ReceiveBatching;
 pub use carrier::{Carrier, Channel, Connecting, Stream};
 pub(crate) use connection::{Connection, Offer};
-pub use error::SendError;
-pub use gathering::Gathering;
+pub use error::{DropReason, SendError};
 pub use memory::{Datagram, Network, Port, Tap};
 pub(crate) use opener::Opener;
 pub(crate) use streams::Streams;
 
-use crate::{DropReason, Unframed};
+use crate::Unframed;
 
-/// Of a URI or Via that names none.
+/// The port of a URI or Via that names none.
 pub const DEFAULT_PORT: u16 = 5060;
 pub const DEFAULT_TLS_PORT: u16 = 5061;
 
@@ -107,7 +106,7 @@ impl From<u64> for ConnectionId {
     }
 }
 
-/// The way a message came or went, as the network and not the sender tells it.
+/// The flow that a message came or went over, as the socket reports it and not as its headers claim.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Flow {
     pub transport: Transport,
@@ -141,19 +140,20 @@ pub(crate) fn canonical(addr: SocketAddr) -> SocketAddr {
 /// The layer above the transports.
 pub(crate) trait Receiver: Send + Sync {
     /// One datagram, or one frame of a stream.
-    fn receive(self: Arc<Self>, bytes: &[u8], flow: Flow);
+    fn receive(&self, bytes: &[u8], flow: Flow);
 
     /// The stream is about to close, and an answer sent now is the last thing on it.
-    fn unframed(self: Arc<Self>, unframed: &Unframed, flow: Flow);
+    fn unframed(&self, unframed: &Unframed, flow: Flow);
 
     fn dropped(&self, reason: DropReason, flow: Flow);
 
-    /// What was to be sent on this flow has not been.
+    /// A message could not be sent on this flow.
     fn send_failed(&self, cause: SendError, flow: Flow) {
         self.dropped(cause.drop_reason(), flow);
     }
 
-    /// A long run of datagrams has been read without emptying the socket, or that run has ended.
+    /// Called with true once many datagrams have been read without emptying the socket, and with false when it is
+    /// empty.
     fn set_behind(&self, _is_behind: bool) {}
 }
 

@@ -14,7 +14,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector};
 use super::{Carrier, Flow, SendError, Stream, Transport, socket};
 use crate::{DropReason, Limits};
 
-/// A connection on its way up. It does nothing until it is polled, and ends within a time limit.
+/// A connection being established. It does nothing until it is polled, and ends within a time limit.
 pub(super) type Opening = Pin<Box<dyn Future<Output = Result<Box<dyn Stream>, Failure>> + Send>>;
 
 pub(super) struct Failure {
@@ -55,7 +55,8 @@ impl Opener {
         }))
     }
 
-    /// `None` if this endpoint opens no such connection. So what asks for protection never leaves without it.
+    /// `None` if this endpoint cannot open that kind of connection, so a request for TLS or ESP never leaves
+    /// unprotected.
     pub(super) fn dial(&self, flow: Flow, limits: Limits) -> Option<Opening> {
         match (self, flow.transport, flow.channel) {
             (&Self::Tcp { local }, Transport::Tcp, None) => {

@@ -60,14 +60,14 @@ pub(crate) struct Streams {
     stop: CancellationToken,
 }
 
-/// A connection's place in the table and under the limit, given up however its task ends.
-struct Entry {
+/// A connection's entry in the table and its permit under the limit. Both are released when its task ends.
+struct ConnectionSlot {
     streams: Arc<Streams>,
     connection: Arc<Connection>,
     _permit: OwnedSemaphorePermit,
 }
 
-impl Entry {
+impl ConnectionSlot {
     async fn serve_accepted(&self, opening: Opening, receiver: Arc<dyn Receiver>) {
         let flow = self.connection.flow;
         match opening.await {
@@ -95,7 +95,7 @@ impl Entry {
             }
             Err(Failure { cause, error }) => {
                 if matches!(streams.opener, Opener::TlsClient { .. }) {
-                    // Only this line says that it was the server's certificate, and what was wrong with it.
+                    // This is the only report of what was wrong with the server's certificate.
                     tracing::warn!(peer = %flow.remote, %error, "cannot open a TLS connection");
                 }
                 streams.table.lock().udp_only.remember(flow.into(), cause, Instant::now());
@@ -106,7 +106,7 @@ impl Entry {
     }
 }
 
-impl Drop for Entry {
+impl Drop for ConnectionSlot {
     fn drop(&mut self) {
         self.connection.end();
         let (mut table, peer) = (self.streams.table.lock(), Peer::from(self.connection.flow));
@@ -125,7 +125,7 @@ impl Drop for Entry {
 impl Streams {
     pub(crate) fn new(opener: Opener, limits: Limits, stop: CancellationToken) -> Arc<Self> {
         let permits = || Arc::new(Semaphore::new(limits.connections.min(Semaphore::MAX_PERMITS)));
-        // An owner may store an id as proof of who is on a connection, so it must not come up again after a restart.
+        // A caller may store an id as proof of who is on a connection, so ids must not repeat after a restart.
         let table = Mutex::new(Table { next_id: rand::random::<u64>() >> 2, ..Table::default() });
         Arc::new(Self {
             opener,
@@ -163,12 +163,12 @@ impl Streams {
 
     fn take(self: &Arc<Self>, flow: Flow, opening: Result<Opening, DropReason>, receiver: &Arc<dyn Receiver>) {
         let admitted = opening.and_then(|opening| {
-            let entry = self.admit(&mut self.table.lock(), flow, &self.accepted);
-            Ok((entry?, opening))
+            let slot = self.admit(&mut self.table.lock(), flow, &self.accepted);
+            Ok((slot?, opening))
         });
         let receiver = Arc::clone(receiver);
         match admitted {
-            Ok((entry, opening)) => self.spawn(async move { entry.serve_accepted(opening, receiver).await }),
+            Ok((slot, opening)) => self.spawn(async move { slot.serve_accepted(opening, receiver).await }),
             Err(reason) => receiver.dropped(reason, flow),
         }
     }
@@ -191,10 +191,10 @@ impl Streams {
             return Ok(Arc::clone(connection));
         }
         let opening = self.opener.dial(flow, self.limits).ok_or(DropReason::SendFailed)?;
-        let entry = self.admit(&mut table, flow, &self.opened)?;
+        let slot = self.admit(&mut table, flow, &self.opened)?;
         drop(table);
-        let connection = Arc::clone(&entry.connection);
-        self.spawn(async move { entry.serve_opened(opening, receiver).await });
+        let connection = Arc::clone(&slot.connection);
+        self.spawn(async move { slot.serve_opened(opening, receiver).await });
         Ok(connection)
     }
 
@@ -212,7 +212,12 @@ impl Streams {
         self.table.lock().udp_only.sweep(now);
     }
 
-    fn admit(self: &Arc<Self>, table: &mut Table, flow: Flow, limit: &Arc<Semaphore>) -> Result<Entry, DropReason> {
+    fn admit(
+        self: &Arc<Self>,
+        table: &mut Table,
+        flow: Flow,
+        limit: &Arc<Semaphore>,
+    ) -> Result<ConnectionSlot, DropReason> {
         if table.closed || self.stop.is_cancelled() {
             return Err(DropReason::SendFailed);
         }
@@ -224,7 +229,7 @@ impl Streams {
         let connection = Arc::new(Connection::new(flow, Limits { idle_time, ..self.limits }));
         table.by_peer.entry(flow.into()).or_default().push(Arc::clone(&connection));
         table.count += 1;
-        Ok(Entry { streams: Arc::clone(self), connection, _permit: permit })
+        Ok(ConnectionSlot { streams: Arc::clone(self), connection, _permit: permit })
     }
 
     fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {

@@ -10,7 +10,7 @@ use socket2::SockRef;
 use tokio::net::UdpSocket;
 use tokio::task::coop::consume_budget;
 
-use super::{Datagrams, Flow, Gathering, Receiver, SendError};
+use super::{Datagrams, Flow, ReceiveBatching, Receiver, SendError};
 
 const LARGEST_DATAGRAM: usize = 65_535;
 const LONG_RUN: u32 = 64;
@@ -51,14 +51,14 @@ impl Datagrams for Udp {
     }
 }
 
-pub(crate) async fn receive(socket: Arc<UdpSocket>, receiver: Arc<dyn Receiver>, mut gathering: Gathering) {
+pub(crate) async fn receive(socket: Arc<UdpSocket>, receiver: Arc<dyn Receiver>, mut batching: ReceiveBatching) {
     let mut buffer = vec![0; LARGEST_DATAGRAM];
     // Waiting fails only as the runtime shuts down.
     while socket.readable().await.is_ok() {
         let mut run = 0_u32;
         loop {
             match socket.try_recv_from(&mut buffer) {
-                Ok((length, from)) => Arc::clone(&receiver).receive(&buffer[..length], Flow::udp(from)),
+                Ok((length, from)) => receiver.receive(&buffer[..length], Flow::udp(from)),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
                 // Such an error concerns one earlier datagram and not the socket.
                 Err(error) => tracing::debug!(%error, "cannot receive a datagram"),
@@ -72,6 +72,6 @@ pub(crate) async fn receive(socket: Arc<UdpSocket>, receiver: Arc<dyn Receiver>,
         if run >= LONG_RUN {
             receiver.set_behind(false);
         }
-        gathering.rest(run).await;
+        batching.pause(run).await;
     }
 }

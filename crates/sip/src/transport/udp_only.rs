@@ -1,4 +1,4 @@
-//! The peers that a connection has lately failed to, so that a large request does not wait for TCP each time.
+//! The peers that recently failed to accept TCP, so that large requests do not wait for a connection each time.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::SendError;
 
-/// A further peer is not remembered, which costs its large requests [`Limits::fallback_time`](crate::Limits) each.
+/// Further peers are not remembered, so each large request to them waits [`Limits::fallback_time`](crate::Limits).
 const MAX_PEERS: usize = 10_000;
 /// For a peer that drops TCP in silence.
 const AFTER_SILENCE: Duration = Duration::from_secs(600);

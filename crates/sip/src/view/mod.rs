@@ -14,7 +14,7 @@ pub use cseq::CSeq;
 pub use host::HostPort;
 pub use name_addr::{Contact, NameAddr};
 pub use params::{Param, Params};
-pub use text::{quote, unquote};
+pub use text::{list_elements, quote, unquote};
 pub use uri::{Scheme, Uri};
 pub use via::Via;
 

@@ -149,7 +149,7 @@ pub(crate) fn split_outside_quotes(text: &str, separator: u8) -> (&str, Option<&
 }
 
 /// The elements of a comma list (RFC 3261 §7.3.1), trimmed, with the empty ones.
-pub(crate) fn elements(list: &str) -> impl Iterator<Item = &str> {
+pub fn list_elements(list: &str) -> impl Iterator<Item = &str> {
     let mut rest = Some(list);
     std::iter::from_fn(move || {
         let (element, tail) = split_outside_quotes(rest?, b',');

@@ -2,18 +2,18 @@
 
 #![allow(clippy::unwrap_used)]
 
-mod carried;
+mod admission;
+mod carrier;
 mod corpus;
 mod forking;
 mod interop;
-mod invited;
-mod inviting;
+mod invite_client;
+mod invite_server;
 mod messages;
 mod party;
 mod properties;
 mod proxying;
 mod resolving;
-mod screening;
 mod sockets;
 mod support;
 mod tls;

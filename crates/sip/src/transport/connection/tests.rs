@@ -12,11 +12,11 @@ const MESSAGE: &[u8] = b"OPTIONS sip:a SIP/2.0\r\nl: 0\r\n\r\n";
 struct Log(Mutex<Vec<&'static str>>);
 
 impl Receiver for Log {
-    fn receive(self: Arc<Self>, _: &[u8], _: Flow) {
+    fn receive(&self, _: &[u8], _: Flow) {
         self.0.lock().push("message");
     }
 
-    fn unframed(self: Arc<Self>, _: &Unframed, _: Flow) {
+    fn unframed(&self, _: &Unframed, _: Flow) {
         self.0.lock().push("unframed");
     }
 

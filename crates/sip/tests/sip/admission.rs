@@ -1,9 +1,9 @@
-//! Requests turned away before they have a transaction.
+//! Admission control: requests that are rejected before they have a transaction.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_sip::{Config, Endpoint, Flow, Method, Pass, Request, Response, Screen, Status, Target};
+use ims_sip::{AdmissionCheck, AdmissionPermit, Config, Endpoint, Flow, Method, Request, Response, Status, Target};
 use parking_lot::Mutex;
 use tokio::net::UdpSocket;
 
@@ -13,8 +13,8 @@ use crate::support::{addr, options_via, register};
 #[derive(Default)]
 struct Doorman(Mutex<Vec<Duration>>);
 
-impl Screen for Doorman {
-    fn screen(&self, request: &Request, _: Flow, backlog: Duration) -> Result<Option<Pass>, Response> {
+impl AdmissionCheck for Doorman {
+    fn screen(&self, request: &Request, _: Flow, backlog: Duration) -> Result<Option<AdmissionPermit>, Response> {
         self.0.lock().push(backlog);
         match request.method() {
             Method::Options => Err(request.response(Status::SERVICE_UNAVAILABLE)),
@@ -28,7 +28,7 @@ async fn a_refusal_leaves_nothing_behind_and_a_long_run_is_a_backlog_until_it_en
     const RUN: usize = 100;
     let bind = || Endpoint::bind(Config::new(addr("127.0.0.1:0"))).unwrap();
     let ((server, mut incoming), (client, _), doorman) = (bind(), bind(), Arc::new(Doorman::default()));
-    server.screen_with(Arc::<Doorman>::downgrade(&doorman));
+    server.set_admission_check(Arc::<Doorman>::downgrade(&doorman));
 
     // Nothing else runs on this thread until all are sent.
     let sender = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
@@ -43,8 +43,8 @@ async fn a_refusal_leaves_nothing_behind_and_a_long_run_is_a_backlog_until_it_en
     assert_eq!(server.open_transactions(), 0);
 
     let _sent = client.send(register(), Target::udp(server.local_addr()));
-    let pass = incoming.next().await.unwrap().take_pass().unwrap();
-    assert_eq!(pass.downcast_ref(), Some(&7_u8));
+    let permit = incoming.next().await.unwrap().take_permit().unwrap();
+    assert_eq!(permit.downcast_ref(), Some(&7_u8));
     let backlogs = doorman.0.lock();
     assert_eq!([0, RUN - 1, RUN].map(|nth| backlogs[nth].is_zero()), [true, false, true]);
 }

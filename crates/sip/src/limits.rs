@@ -1,37 +1,8 @@
-//! What an endpoint is told at its start: addresses, timers and limits.
+//! The SIP timers and the resource limits of an endpoint.
 
-use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use crate::message::{DEFAULT_MAX_BYTES, DEFAULT_MAX_HEADERS};
-use crate::{HostPort, Observer};
-
-#[derive(Clone)]
-pub struct Config {
-    /// Where UDP and TCP listen. Port 0 picks a free one, and `[::]` also takes IPv4.
-    pub bind: SocketAddr,
-    /// What Via says, where peers cannot use the bound address. Without a port it takes the bound one.
-    pub advertised: Option<HostPort>,
-    pub limits: Limits,
-    pub timers: Timers,
-    /// Makes branches and tags repeatable. Only for simulation: whoever can guess a branch can forge a response.
-    pub seed: Option<u64>,
-    pub observer: Option<Arc<dyn Observer>>,
-}
-
-impl Config {
-    pub fn new(bind: SocketAddr) -> Self {
-        Self {
-            bind,
-            advertised: None,
-            limits: Limits::default(),
-            timers: Timers::default(),
-            seed: None,
-            observer: None,
-        }
-    }
-}
 
 /// The base values of RFC 3261 §17, from which the lettered timers follow.
 #[derive(Clone, Copy, Debug)]
@@ -65,9 +36,9 @@ pub struct Limits {
     pub headers: usize,
     /// Bytes in a request sent by UDP: 1300. A larger one tries TCP first (RFC 3261 §18.1.1).
     pub udp_request_bytes: usize,
-    /// Transactions without a final response, server and client counted apart: 20,000.
-    /// Beyond it a request received gets 503 with Retry-After, and one to be sent fails as overloaded.
-    /// As many ACKs may be in hand, and a further one is dropped.
+    /// Transactions without a final response, server and client counted apart: 20,000. Beyond it a received request
+    /// gets 503 with Retry-After, and sending one fails as overloaded. The same limit applies to ACKs that are being
+    /// handled, and a further ACK is dropped.
     pub open_transactions: usize,
     /// Completed transactions kept for retransmissions: 400,000, or 12,500 a second for the 32 s of Timer J.
     /// Beyond it the oldest is forgotten. Accepted and failed INVITEs are each counted apart, here and below.
@@ -81,21 +52,22 @@ pub struct Limits {
     pub write_queue_bytes: usize,
     /// Time for a peer to finish a message that it began, or to take what we write: 10 s. Then the connection closes.
     pub message_time: Duration,
-    /// Time that a connection may go without receiving anything, keep-alives included: 1 h. A channel's have no limit.
+    /// Time that a connection may go without receiving anything, keep-alives included: 1 h. Connections inside a
+    /// [`Channel`](crate::Channel) have no such limit.
     pub idle_time: Duration,
     /// Time to open a connection: 2 s.
     pub connect_time: Duration,
-    /// Time that a request which only its size sends by TCP waits for a new connection: 250 ms. Then it goes by UDP,
-    /// and the connection still has its own time to come up for later requests.
+    /// Time that a request too large for UDP waits for a new TCP connection: 250 ms. Then it goes by UDP. The
+    /// connection attempt continues, for later requests.
     pub fallback_time: Duration,
-    /// Time that Timers B, F and M may run, if 64*T1 is longer: no limit. A proxy with a long T1 towards one side sets
-    /// it to what the other side waits.
+    /// An upper limit on Timers B, F and M, which are otherwise 64*T1: none. A proxy with a long T1 towards one side
+    /// sets it to the time that the other side waits.
     pub response_time: Duration,
     /// TLS handshakes that peers have begun and not finished: 2,000. Beyond it a connection is closed at once.
     pub handshakes: usize,
     /// Time for a TLS handshake: 10 s.
     pub handshake_time: Duration,
-    /// Time that datagrams may [gather](crate::Gathering) in a busy socket: none.
+    /// The longest delay that [receive batching](crate::ReceiveBatching) may add on a busy socket: none.
     pub gather_time: Duration,
 }
 

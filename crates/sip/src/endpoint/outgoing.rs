@@ -1,4 +1,4 @@
-//! Sending a request and waiting for its responses. The future that waits also runs the timers.
+//! The I/O of a client transaction (RFC 3261 §17.1, §18.1.1). The future that awaits a response also runs the timers.
 
 use std::future::pending;
 use std::sync::Arc;
@@ -6,35 +6,35 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::mailbox::{self, Outcome};
+use super::mailbox::{self, ResponseResult};
 use super::{SendOptions, Stack};
 use crate::transaction::branch::BranchId;
 use crate::transaction::client::{Expectation, Expiry, Key};
-use crate::transport::{Connection, DEFAULT_PORT, Offer, Receiver, canonical};
+use crate::transport::{Connection, DEFAULT_PORT, Offer, canonical};
 use crate::{Direction, DropReason, Event, Flow, HeaderName, HostPort, Method, Request, SendError, Transport};
 
-/// What a proxy holds for an accepted INVITE besides its headers, roughly.
+/// Roughly how many bytes a proxy holds for an accepted INVITE, besides its headers.
 const ACCEPTED_OVERHEAD: usize = 1024;
 
 #[derive(Clone, Copy)]
-pub(super) enum Way {
-    /// By TCP if it is too large for UDP.
-    To(Flow, SendOptions),
-    /// By this flow or not at all.
-    Over(Flow),
+pub(super) enum Destination {
+    /// The peer of this flow. A request that is too large for UDP may go by TCP.
+    Peer(Flow, SendOptions),
+    /// Exactly this flow.
+    Flow(Flow),
 }
 
-pub(super) struct Attempt {
+pub(super) struct OutgoingRequest {
     stack: Arc<Stack>,
     branch: BranchId,
     method: Method,
-    /// The peer. Size can change the transport.
+    /// The peer. A large request may use another transport than this flow's.
     flow: Flow,
     sent_by: Arc<HostPort>,
     asks_rport: bool,
     /// An ACK has none.
     responses: Option<mailbox::Receiver>,
-    /// The request as it goes by UDP. Beside a connection, it is the fallback.
+    /// The request as it goes by UDP. If there is also a connection, this is the fallback.
     datagram: Option<Bytes>,
     connection: Option<Arc<Connection>>,
     /// The connection was still being opened when it was offered the request, and may yet decline it.
@@ -43,28 +43,28 @@ pub(super) struct Attempt {
     is_proceeding: bool,
 }
 
-impl Attempt {
+impl OutgoingRequest {
     /// Adds our Via to `request` and sends it.
-    pub(super) fn start(stack: Arc<Stack>, request: &mut Request, way: Way) -> Result<Self, SendError> {
+    pub(super) fn start(stack: Arc<Stack>, request: &mut Request, destination: Destination) -> Result<Self, SendError> {
         if stack.is_stopped() {
             return Err(SendError::Stopped);
         }
-        let (Way::To(flow, _) | Way::Over(flow)) = way;
+        let (Destination::Peer(flow, _) | Destination::Flow(flow)) = destination;
         let flow = Flow { remote: canonical(flow.remote), ..flow };
         let Some(sent_by) = stack.sent_by(flow) else {
             stack.send_failed(SendError::NoFlow, flow);
             return Err(SendError::NoFlow);
         };
-        let is_direct = matches!(way, Way::To(_, options) if options.no_nat)
+        let is_direct = matches!(destination, Destination::Peer(_, options) if options.no_nat)
             && sent_by.port().unwrap_or(DEFAULT_PORT) == stack.local.port();
         let branch = BranchId { random: stack.random(), loop_mark: request.loop_mark };
-        let mut attempt = Self::begin(stack, request, flow, branch, sent_by)?;
-        attempt.asks_rport = !is_direct;
-        match way {
-            Way::To(_, options) => attempt.send_to(request, options),
-            Way::Over(_) => attempt.send_over(request),
+        let mut outgoing = Self::begin(stack, request, flow, branch, sent_by)?;
+        outgoing.asks_rport = !is_direct;
+        match destination {
+            Destination::Peer(_, options) => outgoing.send_to(request, options),
+            Destination::Flow(_) => outgoing.send_over(request),
         }
-        .map(|()| attempt)
+        .map(|()| outgoing)
     }
 
     fn begin(
@@ -74,7 +74,7 @@ impl Attempt {
         branch: BranchId,
         sent_by: Arc<HostPort>,
     ) -> Result<Self, SendError> {
-        let mut attempt = Self {
+        let mut outgoing = Self {
             stack,
             branch,
             method: request.method().clone(),
@@ -87,19 +87,19 @@ impl Attempt {
             is_held: false,
             is_proceeding: false,
         };
-        let bytes = match attempt.method {
-            Method::Ack => return Ok(attempt),
+        let bytes = match outgoing.method {
+            Method::Ack => return Ok(outgoing),
             Method::Invite => request.headers().wire_len() + ACCEPTED_OVERHEAD,
             _ => 0,
         };
         let (waiter, responses) = mailbox::open();
-        attempt.responses = Some(responses);
-        // A channel need not be encrypted, so its branches are no secret from other phones.
+        outgoing.responses = Some(responses);
+        // ESP may be unencrypted, so other phones can read the branch. Accept responses from this peer only.
         let only_from = flow.channel.map(|_| flow.remote.ip());
-        let (method, sent_by) = (attempt.method.clone(), Arc::clone(&attempt.sent_by));
+        let (method, sent_by) = (outgoing.method.clone(), Arc::clone(&outgoing.sent_by));
         let expected = Expectation { method, sent_by, only_from, waiter, bytes };
-        let admitted = attempt.stack.clients.lock().begin(attempt.key(), expected, Instant::now());
-        if admitted { Ok(attempt) } else { Err(attempt.give_up(SendError::TransactionLimit)) }
+        let admitted = outgoing.stack.clients.lock().begin(outgoing.key(), expected, Instant::now());
+        if admitted { Ok(outgoing) } else { Err(outgoing.give_up(SendError::TransactionLimit)) }
     }
 
     fn send_over(&mut self, request: &mut Request) -> Result<(), SendError> {
@@ -146,7 +146,7 @@ impl Attempt {
         Ok(())
     }
 
-    /// Sends a CANCEL or an ACK with this INVITE's Via, the way that the INVITE went.
+    /// Sends a CANCEL or an ACK with this INVITE's Via, over the INVITE's transport.
     fn follow_with(&self, mut request: Request) -> Result<Self, SendError> {
         let (stack, sent_by) = (Arc::clone(&self.stack), Arc::clone(&self.sent_by));
         let mut next = Self::begin(stack, &request, self.flow, self.branch, sent_by)?;
@@ -181,8 +181,8 @@ impl Attempt {
         }
     }
 
-    /// Nobody waits on an ACK, so a task sees to its fallback while the connection is still being opened.
-    pub(super) fn see_off(mut self) {
+    /// No caller awaits an ACK. If its connection is still being opened, a task runs the fallback to UDP.
+    pub(super) fn finish_ack(mut self) {
         if self.is_held {
             Arc::clone(&self.stack).spawn(async move {
                 // By then the connection has taken the ACK or declined it.
@@ -254,7 +254,7 @@ impl Attempt {
     }
 
     /// The next response. Cancel-safe.
-    pub(super) async fn next(&mut self) -> Outcome {
+    pub(super) async fn next(&mut self) -> ResponseResult {
         loop {
             let responses = self.responses.as_ref().ok_or(SendError::Timeout)?;
             let deadline = self.stack.clients.lock().deadline(self.key());
@@ -275,14 +275,14 @@ impl Attempt {
         }
     }
 
-    /// In a channel either end can connect again, so a phone that closes an idle connection while it rings can still
-    /// answer, and be sent a CANCEL.
+    /// Inside a channel either end can reconnect. So a phone that closes an idle connection while it rings can still
+    /// answer, and can be sent a CANCEL.
     fn outlives_connection(&self) -> bool {
         self.is_proceeding && self.flow.channel.is_some()
     }
 
-    /// Completes when the connection, if there is one, can bring no response. Without a cause, the request has not left
-    /// and is to go by UDP (RFC 3261 §18.1.1).
+    /// Completes when the connection, if there is one, can no longer bring a response. `None` means that the request
+    /// was never written, and must go by UDP (RFC 3261 §18.1.1).
     async fn connection_lost(&self) -> Option<SendError> {
         let Some(connection) = &self.connection else { return pending().await };
         if self.is_held && connection.declined().await {
@@ -296,7 +296,7 @@ impl Attempt {
         let expiry = self.stack.clients.lock().on_timer(self.key(), Instant::now());
         match expiry {
             Some(Expiry::TimedOut) => {
-                // A peer that is silent by UDP too was merely absent, or cannot be reached by fragments.
+                // UDP failed too, so the peer was down or cannot receive fragments. Try TCP again next time.
                 self.stack.streams.iter().for_each(|streams| streams.forget_udp_only(self.by(Transport::Tcp)));
                 Err(self.give_up(SendError::Timeout))
             }
@@ -313,7 +313,7 @@ impl Attempt {
     }
 }
 
-impl Drop for Attempt {
+impl Drop for OutgoingRequest {
     fn drop(&mut self) {
         if self.responses.is_some() {
             self.stack.clients.lock().abandon(self.key());
