@@ -3,7 +3,19 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::AlgorithmError;
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum AlgorithmError {
+    #[error("the integrity algorithm is none of hmac-sha-1-96, hmac-md5-96, aes-gmac and null")]
+    UnknownIntegrity,
+    #[error("the encryption algorithm is none of aes-cbc, des-ede3-cbc, aes-gcm and null")]
+    UnknownEncryption,
+    #[error("alg={0} cannot go with ealg={1}: aes-gmac takes ealg=null, and alg=null and aes-gcm take each other")]
+    IllegalPair(Integrity, Encryption),
+    #[error("a pair of algorithms is written alg/ealg, as in hmac-sha-1-96/aes-cbc")]
+    NotAPair,
+    #[error("no pair of algorithms is allowed")]
+    NoneAllowed,
+}
 
 macro_rules! named {
     ($(#[$doc:meta])* $type:ident, $unknown:ident, { $($variant:ident = $name:literal),+ }) => {
@@ -72,7 +84,7 @@ impl Suite {
         Self { integrity: Integrity::HmacMd5, encryption: Encryption::Null },
     ];
 
-    /// GCM (RFC 4106) and GMAC (RFC 4543) each fill the packet's IV and ICV, so neither takes a partner.
+    /// GCM (RFC 4106) and GMAC (RFC 4543) each use the packet's IV and ICV, so both pair only with `null`.
     pub fn new(integrity: Integrity, encryption: Encryption) -> Result<Self, AlgorithmError> {
         let suite = Self { integrity, encryption };
         if Self::ALL.contains(&suite) { Ok(suite) } else { Err(AlgorithmError::IllegalPair(integrity, encryption)) }

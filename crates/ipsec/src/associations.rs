@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use ims_auth::{Ck, Ik};
 
 use crate::keys::Keys;
-use crate::{Endpoint, OpenError, ReplayWindow, SharedSpi, Suite, TooLarge, esp};
+use crate::{OpenError, ReplayWindow, SaEndpoint, Spi, Suite, TooLarge, esp};
 
 /// One of this end's protected ports. A client port talks to the peer's server port, and the reverse.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -16,8 +16,8 @@ pub enum Port {
 
 /// An authentic packet that was not seen before.
 ///
-/// The caller must still drop it unless the ports inside are [`Associations::ports`] of `port` (RFC 4301 §5.2), and
-/// unless it serves the protocol: 59 marks a dummy packet (RFC 4303 §2.6).
+/// The caller must still drop it if the ports inside are not [`Associations::ports`] of `port` (RFC 4301 §5.2), or if
+/// it does not handle `next_header`. 59 marks a dummy packet (RFC 4303 §2.6).
 #[derive(Debug, PartialEq, Eq)]
 pub struct Opened<'a> {
     pub port: Port,
@@ -27,21 +27,26 @@ pub struct Opened<'a> {
     pub payload: &'a [u8],
 }
 
-/// Two associations out and two in, with nothing on the heap. It is not `Clone`: a copy would accept a packet again.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("SPI {0} is used twice: the four associations share their keys, so each needs its own")]
+pub struct SharedSpi(pub Spi);
+
+/// Two outbound and two inbound SAs, with nothing on the heap. It is not `Clone`, because a copy of the replay windows
+/// would accept a packet a second time.
 #[derive(Debug)]
 pub struct Associations {
     suite: Suite,
     keys: Keys,
-    local: Endpoint,
-    peer: Endpoint,
+    local: SaEndpoint,
+    peer: SaEndpoint,
     /// Indexed by [`Port`].
     windows: [ReplayWindow; 2],
 }
 
 impl Associations {
-    /// The four SPIs must differ. Nothing else keeps the associations' IVs apart, or stops a packet from being sent
-    /// back to its sender. A P-CSCF that gets this error picks other SPIs.
-    pub fn new(suite: Suite, ck: &Ck, ik: &Ik, local: Endpoint, peer: Endpoint) -> Result<Self, SharedSpi> {
+    /// The four SAs share their keys, so their SPIs must differ. Otherwise IVs would repeat, and a packet could be
+    /// reflected to its sender. A P-CSCF that gets this error picks other SPIs.
+    pub fn new(suite: Suite, ck: &Ck, ik: &Ik, local: SaEndpoint, peer: SaEndpoint) -> Result<Self, SharedSpi> {
         let mut spis = [local.spi_c, local.spi_s, peer.spi_c, peer.spi_s];
         spis.sort_unstable();
         if let Some(pair) = spis.windows(2).find(|pair| pair[0] == pair[1]) {
@@ -68,11 +73,11 @@ impl Associations {
         self.suite
     }
 
-    pub fn local(&self) -> Endpoint {
+    pub fn local(&self) -> SaEndpoint {
         self.local
     }
 
-    pub fn peer(&self) -> Endpoint {
+    pub fn peer(&self) -> SaEndpoint {
         self.peer
     }
 

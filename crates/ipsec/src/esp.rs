@@ -13,8 +13,8 @@ use hmac::{Hmac, Mac};
 use md5::Md5;
 use sha1::Sha1;
 
+use crate::Spi;
 use crate::keys::{CipherKey, Keys, MacKey, joined};
-use crate::{OpenError, Spi, TooLarge};
 
 const HEADER: usize = 8;
 const TRAILER: usize = 2;
@@ -22,6 +22,26 @@ const TRAILER: usize = 2;
 const HMAC_ICV: usize = 12;
 const MAX_IV: usize = 16;
 const MAX_PACKET: usize = u16::MAX as usize;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("a payload of {0} bytes makes an ESP packet longer than 65535 bytes")]
+pub struct TooLarge(pub usize);
+
+/// Why a packet was refused. With `Replayed` and `BadPadding`, the ICV was right.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum OpenError {
+    /// A packet that is truncated to a valid length fails its ICV check, and is `Forged`.
+    #[error("the packet is too short, or ends inside a cipher block")]
+    Truncated,
+    #[error("the SPI is not one that this set receives on")]
+    UnknownSpi,
+    #[error("the ICV is wrong: the packet was altered, or made with other keys")]
+    Forged,
+    #[error("sequence number {0} was already received, or is older than the replay window")]
+    Replayed(u32),
+    #[error("the padding is longer than the packet, or does not count up from 1")]
+    BadPadding,
+}
 
 /// The SPI that a packet claims, by which the receiver finds its associations.
 pub fn spi_of(packet: &[u8]) -> Result<Spi, OpenError> {

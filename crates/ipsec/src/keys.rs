@@ -22,7 +22,7 @@ pub(crate) enum MacKey {
     Md5([u8; 16]),
 }
 
-/// `iv_key` is ours alone and makes the IVs that we send. The peer reads an IV from the packet.
+/// `iv_key` generates the IVs that we send. The peer does not need it, since it reads the IV from the packet.
 pub(crate) enum CipherKey {
     Null,
     Aes { key: [u8; 16], iv_key: [u8; 16] },
@@ -71,7 +71,7 @@ fn kdf<const N: usize>(secret: &[u8; 32], fc: u8, p0: &[u8]) -> [u8; N] {
     low_bytes_of_hmac(secret, &[&[fc], p0, &(p0.len() as u16).to_be_bytes()])
 }
 
-/// The label does not end in a length, so it is no input of [`kdf`] and the key is used for nothing else.
+/// The label does not end in a length, so it cannot equal an input of [`kdf`], and the key has no other use.
 fn iv_key<const N: usize>(secret: &[u8; 32]) -> [u8; N] {
     low_bytes_of_hmac(secret, &[b"kube-ims CBC IV"])
 }

@@ -1,4 +1,4 @@
-//! The sliding window that refuses a sequence number seen before (RFC 4303 §3.4.3).
+//! The anti-replay window, which refuses a sequence number seen before (RFC 4303 §3.4.3).
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct ReplayWindow {
@@ -16,7 +16,7 @@ impl ReplayWindow {
         Self { highest: floor, seen: u64::MAX }
     }
 
-    /// The lowest floor from which a later window refuses all that this one has accepted.
+    /// The highest number accepted. A window made [`above`](Self::above) it refuses all that this one has accepted.
     pub fn highest(&self) -> u32 {
         self.highest
     }

@@ -2,7 +2,26 @@
 
 use std::fmt;
 
-use crate::{ListError, SecurityList};
+pub(super) const MAX_BYTES: usize = 16 * 1024;
+pub(super) const MAX_MECHANISMS: usize = 64;
+pub(super) const MAX_PARAMETERS: usize = 24;
+
+/// A sec-agree header that cannot be read at all.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum ListError {
+    #[error("the list is longer than {MAX_BYTES} bytes")]
+    TooLong,
+    #[error("the list has more than {MAX_MECHANISMS} mechanisms")]
+    TooManyMechanisms,
+    #[error("a mechanism has more than {MAX_PARAMETERS} parameters")]
+    TooManyParameters,
+    #[error("the name of a mechanism is missing or is not a token")]
+    MechanismName,
+    #[error("the name of a parameter is missing or is not a token")]
+    ParameterName,
+    #[error("the value of a parameter is not a token, a host or a quoted string")]
+    ParameterValue,
+}
 
 /// Names and values keep their spelling and order, so that a phone can send back what it was sent.
 #[derive(Debug, Clone)]
@@ -17,7 +36,7 @@ impl Mechanism {
         let name = parts.next().filter(|name| is_token(name)).ok_or(ListError::MechanismName)?;
         let mut parameters = Vec::new();
         for part in parts {
-            if parameters.len() == SecurityList::MAX_PARAMETERS {
+            if parameters.len() == MAX_PARAMETERS {
                 return Err(ListError::TooManyParameters);
             }
             let (name, value) = match part.split_once('=') {

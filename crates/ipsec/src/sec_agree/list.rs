@@ -5,22 +5,21 @@ use std::str::FromStr;
 
 use sha2::{Digest, Sha256};
 
-use crate::mechanism::split_outside_quotes;
-use crate::offer::{IPSEC_3GPP, decimal};
-use crate::{ListError, Mechanism, Offer, Preference, Unusable};
+use super::mechanism::{self, ListError, Mechanism, split_outside_quotes};
+use super::offer::{IPSEC_3GPP, Offer, Preference, Unusable, decimal};
 
 /// Every mechanism of a header, in order. Those that are no [`Offer`] are kept, since comparisons cover them too.
 #[derive(Debug, Clone, Default)]
 pub struct SecurityList(Vec<Mechanism>);
 
-/// Stands for a list in comparisons, so that a P-CSCF can store 32 bytes in its place.
+/// A hash of a list's canonical form, so that a P-CSCF can store 32 bytes and compare later.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Fingerprint(pub [u8; 32]);
 
 impl SecurityList {
-    pub const MAX_BYTES: usize = 16 * 1024;
-    pub const MAX_MECHANISMS: usize = 64;
-    pub const MAX_PARAMETERS: usize = 24;
+    pub const MAX_BYTES: usize = mechanism::MAX_BYTES;
+    pub const MAX_MECHANISMS: usize = mechanism::MAX_MECHANISMS;
+    pub const MAX_PARAMETERS: usize = mechanism::MAX_PARAMETERS;
 
     /// Reads the values of all header fields of one name, in the order of the message. No field gives an empty list.
     pub fn parse<'a>(values: impl IntoIterator<Item = &'a str>) -> Result<Self, ListError> {
@@ -56,8 +55,9 @@ impl SecurityList {
 
     /// Whether a Security-Client is unchanged, or a Security-Verify mirrors a Security-Server (RFC 3329 §2.3.1).
     ///
-    /// Both need the same mechanisms in the same order, with the same values. Spelling does not count: white space,
-    /// the order of parameters, case outside quotes, idle zeros in a number, or writing out a default of Annex H.
+    /// Both need the same mechanisms in the same order, with the same values. These differences are ignored: white
+    /// space, the order of parameters, case outside quotes, redundant zeros in a number, and an explicit default of
+    /// Annex H.
     pub fn same_as(&self, other: &Self) -> bool {
         self.fingerprint() == other.fingerprint()
     }

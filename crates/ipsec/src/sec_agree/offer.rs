@@ -4,7 +4,7 @@ use std::fmt;
 use std::num::{NonZeroU16, NonZeroU32};
 use std::str::FromStr;
 
-use crate::{Encryption, Mechanism, Suite, Unusable};
+use crate::{AlgorithmError, Encryption, Mechanism, Suite};
 
 pub(crate) const IPSEC_3GPP: &str = "ipsec-3gpp";
 
@@ -32,7 +32,7 @@ impl fmt::Display for Spi {
 
 /// One end's protected ports, and the SPI that it wants on packets sent to each.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Endpoint {
+pub struct SaEndpoint {
     pub spi_c: Spi,
     pub spi_s: Spi,
     pub port_c: NonZeroU16,
@@ -97,8 +97,25 @@ impl fmt::Display for Preference {
 pub struct Offer {
     pub suite: Suite,
     pub mode: Mode,
-    pub endpoint: Endpoint,
+    pub endpoint: SaEndpoint,
     pub q: Option<Preference>,
+}
+
+/// Why a well-formed mechanism cannot be used as an [`Offer`]. Others in its list may still be usable.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum Unusable {
+    #[error("the mechanism is not ipsec-3gpp")]
+    OtherMechanism,
+    #[error("{0} is missing")]
+    Missing(&'static str),
+    #[error("{0} is given twice")]
+    Repeated(&'static str),
+    #[error("{name} must be {expected}")]
+    Value { name: &'static str, expected: &'static str },
+    #[error(transparent)]
+    Algorithm(#[from] AlgorithmError),
+    #[error("spi-c and spi-s are the same")]
+    SameSpi,
 }
 
 impl TryFrom<&Mechanism> for Offer {
@@ -115,7 +132,7 @@ impl TryFrom<&Mechanism> for Offer {
         let mode = read(mechanism, "mod", "trans or UDP-enc-tun", Mode::parse)?.unwrap_or(Mode::Transport);
         let spi = |name| read(mechanism, name, "from 1 to 4294967295", decimal)?.ok_or(Unusable::Missing(name));
         let port = |name| read(mechanism, name, "from 1 to 65535", decimal)?.ok_or(Unusable::Missing(name));
-        let endpoint = Endpoint {
+        let endpoint = SaEndpoint {
             spi_c: Spi(spi("spi-c")?),
             spi_s: Spi(spi("spi-s")?),
             port_c: port("port-c")?,

@@ -2,7 +2,19 @@
 
 use std::cmp::Reverse;
 
-use crate::{AlgorithmError, Endpoint, Mode, NoAgreement, Offer, Preference, SecurityList, Suite, Unusable};
+use crate::{AlgorithmError, Mode, Offer, Preference, SaEndpoint, SecurityList, Suite, Unusable};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub enum NoAgreement {
+    #[error("ipsec-3gpp is not offered")]
+    NotOffered,
+    #[error("no ipsec-3gpp offer can be used; in the first, {0}")]
+    Unusable(Unusable),
+    #[error("no offer has mod={0}")]
+    Mode(Mode),
+    #[error("no offered pair of algorithms is allowed")]
+    Algorithms,
+}
 
 /// The allowed pairs of algorithms, best first.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -15,7 +27,7 @@ impl Default for Policy {
 }
 
 impl Policy {
-    /// A pair named twice keeps its first place.
+    /// A pair that is listed twice keeps its first rank.
     pub fn new(best_first: impl IntoIterator<Item = Suite>) -> Result<Self, AlgorithmError> {
         let mut allowed = Vec::new();
         for suite in best_first {
@@ -31,15 +43,15 @@ impl Policy {
     }
 
     /// The phone's Security-Client: every allowed pair in each of `modes`.
-    pub fn security_client(&self, endpoint: Endpoint, modes: &[Mode]) -> SecurityList {
+    pub fn security_client(&self, endpoint: SaEndpoint, modes: &[Mode]) -> SecurityList {
         let in_mode = |&mode| self.0.iter().map(move |&suite| Offer { suite, mode, endpoint, q: None });
         modes.iter().flat_map(in_mode).collect()
     }
 
-    /// The P-CSCF's Security-Server. The `q` values fall, so the phone comes to the P-CSCF's own choice.
+    /// The P-CSCF's Security-Server. The `q` values descend, so the phone chooses the same pair as the P-CSCF.
     ///
     /// It holds every allowed pair whatever the phone offered, as RFC 3329 §2.3.1 wants.
-    pub fn security_server(&self, endpoint: Endpoint, mode: Mode) -> SecurityList {
+    pub fn security_server(&self, endpoint: SaEndpoint, mode: Mode) -> SecurityList {
         let falling = (1..=9).rev().map(|tenths| Preference::from_thousandths(tenths * 100));
         self.0.iter().zip(falling).map(|(&suite, q)| Offer { suite, mode, endpoint, q }).collect()
     }
@@ -56,7 +68,7 @@ impl Policy {
         best.map(|(_, offer)| offer).ok_or_else(|| why_not(server, mode))
     }
 
-    /// The allowed offers, each with its place in our order.
+    /// The allowed offers, each with its rank in our order.
     fn acceptable(&self, list: &SecurityList, mode: Mode) -> impl Iterator<Item = (usize, Offer)> {
         let ranked = |offer: Offer| Some((self.0.iter().position(|&suite| suite == offer.suite)?, offer));
         list.offers().filter(move |offer| offer.mode == mode).filter_map(ranked)
