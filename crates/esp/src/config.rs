@@ -1,24 +1,25 @@
-//! What the data plane is told at its start.
+//! The configuration of the data plane.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use crate::Discard;
 
-/// Told of each refused packet and of the address that it came from, with no lock held. It must not block.
+/// Called with the reason and the source of each discarded packet, with no lock held. It must not block.
 pub type OnDrop = Arc<dyn Fn(Discard, IpAddr) + Send + Sync>;
 
 #[derive(Clone)]
 pub struct Config {
-    /// Ours, at most one of each family. A wildcard will not do, since the checksums inside ESP cover the address.
+    /// Our addresses, at most one of each family. A wildcard is not allowed, since the checksums inside ESP cover the
+    /// address.
     pub addresses: Vec<IpAddr>,
     /// The first protected port to try. Those that are taken are skipped, and 0 takes any.
     pub first_port: u16,
-    /// How many client ports to hold beside the server port. New keys move to another one (TS 33.203 §7.4).
+    /// How many protected client ports to reserve. Re-authentication moves to another one (TS 33.203 §7.4).
     pub client_ports: usize,
     /// Opens raw sockets, which takes CAP_NET_RAW.
     pub transport_mode: bool,
-    /// Where ESP in UDP (RFC 3948) comes and goes. 0 takes any port.
+    /// The port for UDP encapsulation (RFC 3948). 0 takes any port.
     pub encapsulation_port: Option<u16>,
     /// Its `bind` is replaced by the first address and the server port. Its limit on connections holds here too.
     pub sip: ims_sip::Config,

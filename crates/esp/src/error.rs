@@ -1,4 +1,4 @@
-//! Why the data plane cannot start, cannot take a set, or refuses a packet.
+//! Why the data plane cannot start, cannot install an SA set, or discards a packet.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -44,7 +44,7 @@ pub enum InstallError {
     Mode(Mode),
 }
 
-/// Why a packet was refused.
+/// Why a packet was discarded.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Discard {
     UnknownSpi,
@@ -53,19 +53,19 @@ pub enum Discard {
     /// The ICV is wrong.
     Forged,
     Replayed,
-    /// From another address than its set's, or tunnelled to another than ours.
+    /// The source is not the peer of its SA set, or the inner destination is not our address.
     WrongAddress,
     /// Authentic, but the ports inside are not those of its association.
     WrongPort,
-    /// In UDP for a set in transport mode, or the reverse.
+    /// UDP-encapsulated for an SA set in transport mode, or the reverse.
     WrongMode,
     /// Authentic, but what is inside is not a whole UDP datagram or TCP segment with a right checksum.
     Malformed,
     /// Plain UDP to a protected port, or something other than ESP to the encapsulation port.
     Unprotected,
-    /// Too many packets already wait for the ledger or for their connection.
+    /// Too many packets already wait for the sequence store or for their TCP connection.
     Backlog,
-    /// The ledger could not store its number.
+    /// Its sequence number could not be stored.
     Unrecorded,
     /// A SYN beyond the limit on connections.
     ConnectionLimit,

@@ -1,28 +1,33 @@
-//! The handle by which an owner starts the data plane and gives it sets.
+//! The public handle: it starts the data plane, and installs and removes SA sets.
 
 use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use ims_ipsec::{Port, Spi};
 use ims_sip::{Channel, Endpoint, Flow, Incoming, Network, Transport};
 
-use crate::plane::Plane;
+use crate::carrier::EspCarrier;
+use crate::inbound::Inbound;
+use crate::plane::DataPlane;
+use crate::sa_set::InstalledSet;
+use crate::sequencer::Sequencer;
 use crate::socket::Medium;
-use crate::wire::Wire;
-use crate::{BindError, Config, InstallError, Ledger, Set};
+use crate::sockets::Sockets;
+use crate::tcp::Tcp;
+use crate::{BindError, Config, InstallError, SaSet, SequenceStore};
 
 /// Clones share one data plane. Dropping the last one stops it at once and frees its ports, as if its process had
 /// been killed: no peer is told, and the endpoint that it carried can send no more.
 #[derive(Clone)]
 pub struct Esp(Arc<Owner>);
 
-/// Tasks hold the plane too, but only this keeps it running.
-struct Owner(Arc<Plane>);
+/// Tasks share these parts too, but dropping this stops them.
+struct Owner(Arc<Inbound>);
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        self.0.stop();
+        self.0.plane.stop();
     }
 }
 
@@ -39,66 +44,81 @@ impl Esp {
     }
 
     fn start(medium: Medium<'_>, config: Config) -> Result<(Self, Endpoint, Incoming), BindError> {
-        let (plane, endpoint, incoming) = Plane::start(Wire::open(medium, &config)?, config);
-        Ok((Self(Arc::new(Owner(plane))), endpoint, incoming))
+        let sockets = Sockets::open(medium, &config)?;
+        let sip = ims_sip::Config { bind: (sockets.locals[0].address, sockets.server_port.get()).into(), ..config.sip };
+        let (plane, limits, mut carried) = (Arc::new(DataPlane::new(sockets, config.on_drop)), sip.limits, None);
+        let inbound = Arc::new_cyclic(|inbound: &Weak<Inbound>| {
+            let sequencer = Arc::new(Sequencer::new(Arc::clone(&plane), inbound.clone()));
+            let tcp = Arc::new(Tcp::new(Arc::clone(&sequencer), limits.connections));
+            let carrier = EspCarrier { sequencer: Arc::downgrade(&sequencer), tcp: Arc::downgrade(&tcp) };
+            let (endpoint, incoming, intake) = Endpoint::carried(sip, Arc::new(carrier));
+            carried = Some((endpoint, incoming));
+            Inbound { plane, sequencer, tcp, intake }
+        });
+        inbound.listen(limits.gather_time);
+        let (endpoint, incoming) = carried.expect("new_cyclic has run its closure");
+        Ok((Self(Arc::new(Owner(inbound))), endpoint, incoming))
     }
 
-    /// From now on no packet is acted on until a stored `received` covers it, and no number is used above a stored
-    /// `send_limit`. A ledger that holds a clone of this handle keeps the plane running for ever.
-    pub fn keep_ledger(&self, ledger: Arc<dyn Ledger>) {
-        *self.plane().ledger.write() = Some(ledger);
+    /// From now on a packet is delivered only once the stored `received` covers it, and no sequence number above the
+    /// stored `send_limit` is used. A store that holds a clone of this handle keeps the data plane running for ever.
+    pub fn set_sequence_store(&self, store: Arc<dyn SequenceStore>) {
+        *self.0.0.sequencer.store.write() = Some(store);
     }
 
     pub fn server_port(&self) -> NonZeroU16 {
-        self.plane().wire.server_port
+        self.plane().sockets.server_port
     }
 
     pub fn client_ports(&self) -> &[NonZeroU16] {
-        &self.plane().wire.client_ports
+        &self.plane().sockets.client_ports
     }
 
     pub fn encapsulation_port(&self) -> Option<u16> {
-        self.plane().wire.encapsulation_port
+        self.plane().sockets.encapsulation_port
     }
 
     /// Our address of the same family as `peer`.
     pub fn address_for(&self, peer: IpAddr) -> Option<IpAddr> {
-        self.plane().wire.side_for(peer).map(|side| side.address)
+        self.plane().sockets.local_for(peer).map(|local| local.address)
     }
 
-    /// Whether no set receives on `spi`.
+    /// Whether no SA set receives on `spi`.
     pub fn is_free(&self, spi: Spi) -> bool {
-        self.plane().open_entry(spi).is_none()
+        self.plane().sad.find_open(spi).is_none()
     }
 
-    /// The channel is our `spi_s`. Sets are found by our SPIs alone, so any number may share addresses and ports,
-    /// and their ports need not be the held ones.
-    pub fn install(&self, set: Set) -> Result<Channel, InstallError> {
-        self.plane().install(set)
+    /// Installs an SA set, and returns our `spi_s` as its channel. SA sets are looked up by our SPIs only, so any
+    /// number may share addresses and ports, and their ports need not be the reserved ones.
+    pub fn install(&self, set: SaSet) -> Result<Channel, InstallError> {
+        let local = self.plane().sockets.local_for(set.peer).ok_or(InstallError::NoAddress(set.peer))?;
+        local.socket(set.mode).ok_or(InstallError::Mode(set.mode))?;
+        self.plane().sad.install(Arc::new(InstalledSet::new(set, local.address)))
     }
 
-    /// Takes nothing more from the set. What was already written to its connections gets a moment to leave.
+    /// Removes an SA set. Data that was already written to its TCP connections gets a moment to leave.
     pub fn remove(&self, channel: Channel) {
-        self.plane().remove(channel);
+        self.plane().sad.remove(channel);
     }
 
     /// For [`Endpoint::send_over`].
     pub fn flow(&self, channel: Channel, transport: Transport) -> Option<Flow> {
-        let entry = self.plane().channel(channel)?;
-        let remote = SocketAddr::new(entry.peer, entry.state.lock().ports(Port::Client).1);
+        let set = self.plane().sad.by_channel(channel)?;
+        let remote = SocketAddr::new(set.peer, set.state.lock().ports(Port::Client).1);
         Some(Flow { transport, remote, connection: None, channel: Some(channel) })
     }
 
-    /// Sends one NAT keep-alive, if the set is in UDP. The end behind the NAT does so every 20 s (RFC 3948 §4).
+    /// Sends one NAT keep-alive, if the SA set is UDP-encapsulated. The end behind the NAT does so every 20 s
+    /// (RFC 3948 §4).
     pub fn keep_alive(&self, channel: Channel) {
         self.plane().keep_alive(channel);
     }
 
     pub fn sets(&self) -> usize {
-        self.plane().sets()
+        self.plane().sad.sets()
     }
 
-    fn plane(&self) -> &Arc<Plane> {
-        &self.0.0
+    fn plane(&self) -> &DataPlane {
+        &self.0.0.plane
     }
 }

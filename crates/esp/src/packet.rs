@@ -52,14 +52,14 @@ impl<'a> Segment<'a> {
     pub(crate) fn parse(path: Path, next_header: u8, bytes: &'a [u8]) -> Result<Self, Discard> {
         let protocol = Protocol::from_number(next_header).ok_or(Discard::Malformed)?;
         let (bytes, header) = match protocol {
-            // What follows the stated length is padding that hides it (RFC 4303 §2.7).
+            // Bytes after the stated length are traffic flow confidentiality padding (RFC 4303 §2.7).
             Protocol::Udp => (bytes.get(..word(bytes, 4)?.into()).ok_or(Discard::Malformed)?, UDP_HEADER),
             Protocol::Tcp => (bytes, usize::from(word(bytes, 12)? >> 12) * 4),
         };
         if bytes.len() < header || (protocol == Protocol::Tcp && header < TCP_HEADER) {
             return Err(Discard::Malformed);
         }
-        // RFC 768 lets a sender leave the checksum out, and RFC 8200 §8.1 takes that back for IPv6.
+        // The UDP checksum is optional over IPv4 (RFC 768), but not over IPv6 (RFC 8200 §8.1).
         let absent = protocol == Protocol::Udp && path.from.is_ipv4() && word(bytes, protocol.checksum_at())? == 0;
         if absent || sum(path, protocol, bytes) == u16::MAX {
             Ok(Self { protocol, bytes })
@@ -80,6 +80,13 @@ pub(crate) fn datagram(payload: &[u8]) -> Option<Vec<u8>> {
     Some([&[0; 4][..], &length.to_be_bytes(), &[0; 2], payload].concat())
 }
 
+/// A whole UDP datagram (RFC 768), for a caller that seals its own ESP packets. `None` if `payload` is too long.
+pub fn udp_datagram(from: IpAddr, to: IpAddr, ports: (u16, u16), payload: &[u8]) -> Option<Vec<u8>> {
+    let mut bytes = datagram(payload)?;
+    address(Path { from, to }, ports, Protocol::Udp, &mut bytes);
+    Some(bytes)
+}
+
 /// Fills in the ports and the checksum of one of our own datagrams or segments.
 pub(crate) fn address(path: Path, (from, to): (u16, u16), protocol: Protocol, bytes: &mut [u8]) {
     let at = protocol.checksum_at();
@@ -87,7 +94,7 @@ pub(crate) fn address(path: Path, (from, to): (u16, u16), protocol: Protocol, by
     bytes[2..4].copy_from_slice(&to.to_be_bytes());
     bytes[at..at + 2].fill(0);
     let checksum = match !sum(path, protocol, bytes) {
-        // In UDP 0 means none, so its other form is sent (RFC 768).
+        // In UDP, 0 means no checksum, so all ones are sent instead (RFC 768).
         0 if protocol == Protocol::Udp => u16::MAX,
         checksum => checksum,
     };
@@ -99,7 +106,7 @@ pub(crate) fn wrap(path: Path, protocol: Protocol, bytes: &[u8]) -> Option<(u8, 
     match (path.from, path.to) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
             let [high, low] = u16::try_from(IPV4_HEADER + bytes.len()).ok()?.to_be_bytes();
-            // With "don't fragment" the identification may stay 0 (RFC 6864 §4.1). The outer packet is what is cut.
+            // With "don't fragment" the identification may stay 0 (RFC 6864 §4.1). Only the outer packet is fragmented.
             let fixed = [0x45, 0, high, low, 0, 0, 0x40, 0, HOP_LIMIT, protocol as u8, 0, 0];
             let mut packet = [&fixed[..], &from.octets(), &to.octets(), bytes].concat();
             let checksum = !checksum::data(&packet[..IPV4_HEADER]);

@@ -1,87 +1,34 @@
-//! The state that a data plane's handles and tasks share: the table of sets, and the way out for their packets.
+//! What all parts of the data plane share: the SAD, the sockets and the tasks.
 //!
-//! The table is locked before a set, and a set before a socket. The owner and SIP are called with none of them held.
+//! Locks are taken in the order SAD, SA set, socket. The owner and SIP are called with none of them held.
 
-use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
-use std::time::Duration;
 
-use ims_ipsec::{Mode, Port, Spi};
-use ims_sip::{Channel, DropReason, Endpoint, Incoming, Intake};
-use parking_lot::RwLock;
+use ims_ipsec::{Mode, Port};
+use ims_sip::{Channel, DropReason};
 use tokio::runtime::Handle;
-use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use crate::carrier::EspCarrier;
-use crate::inbound::NAT_KEEP_ALIVE;
-use crate::ledger::{self, Bound};
 use crate::packet::Protocol;
-use crate::set::{Entry, Life, State};
-use crate::wire::Wire;
-use crate::{Config, Discard, InstallError, Ledger, OnDrop, Set};
+use crate::sa_set::{InstalledSet, SetState};
+use crate::sad::Sad;
+use crate::sockets::Sockets;
+use crate::{Discard, OnDrop};
 
-#[derive(Default)]
-struct Table {
-    /// Each set is here under both of our SPIs.
-    by_spi: HashMap<Spi, Arc<Entry>>,
-    /// Those that are not closing.
-    open: usize,
-}
+/// RFC 3948 §2.3.
+pub(crate) const NAT_KEEP_ALIVE: &[u8] = &[0xff];
 
-impl Table {
-    fn forget(&mut self, entry: &Entry) {
-        let mut state = entry.state.lock();
-        if std::mem::replace(&mut state.life, Life::Gone) != Life::Gone {
-            state.connections = [None, None];
-            self.by_spi.remove(&entry.spis[0]);
-            self.by_spi.remove(&entry.spis[1]);
-        }
-    }
-}
-
-pub(crate) struct Plane {
-    pub(crate) wire: Wire,
-    pub(crate) intake: Intake,
-    pub(crate) ledger: RwLock<Option<Arc<dyn Ledger>>>,
-    /// Bytes that may still wait for the ledger.
-    pub(crate) backlog: Arc<Semaphore>,
-    /// Connections that may still be made, indexed by [`Port`]. Those we open are counted apart from those we
-    /// accept, so that peers cannot use them up.
-    pub(crate) connections: [Arc<Semaphore>; 2],
-    pub(crate) gather_time: Duration,
-    table: RwLock<Table>,
+pub(crate) struct DataPlane {
+    pub(crate) sad: Sad,
+    pub(crate) sockets: Sockets,
     on_drop: Option<OnDrop>,
     runtime: Handle,
     stop: CancellationToken,
 }
 
-impl Plane {
-    pub(crate) fn start(wire: Wire, config: Config) -> (Arc<Self>, Endpoint, Incoming) {
-        let Config { mut sip, on_drop, .. } = config;
-        sip.bind = SocketAddr::new(wire.sides[0].address, wire.server_port.get());
-        let connections = sip.limits.connections.min(Semaphore::MAX_PERMITS);
-        let (mut carried, gather_time) = (None, sip.limits.gather_time);
-        let plane = Arc::new_cyclic(|plane| {
-            let (endpoint, incoming, intake) = Endpoint::carried(sip, Arc::new(EspCarrier(plane.clone())));
-            carried = Some((endpoint, incoming));
-            Self {
-                wire,
-                intake,
-                gather_time,
-                ledger: RwLock::default(),
-                backlog: Arc::new(Semaphore::new(ledger::TOTAL_BYTES)),
-                connections: [connections; 2].map(|permits| Arc::new(Semaphore::new(permits))),
-                table: RwLock::default(),
-                on_drop,
-                runtime: Handle::current(),
-                stop: CancellationToken::new(),
-            }
-        });
-        plane.listen();
-        let (endpoint, incoming) = carried.expect("new_cyclic has run its closure");
-        (plane, endpoint, incoming)
+impl DataPlane {
+    pub(crate) fn new(sockets: Sockets, on_drop: Option<OnDrop>) -> Self {
+        Self { sad: Sad::default(), sockets, on_drop, runtime: Handle::current(), stop: CancellationToken::new() }
     }
 
     /// Runs `task` until the plane stops.
@@ -91,7 +38,11 @@ impl Plane {
 
     pub(crate) fn stop(&self) {
         self.stop.cancel();
-        self.wire.close();
+        self.sockets.close();
+    }
+
+    pub(crate) fn is_stopped(&self) -> bool {
+        self.stop.is_cancelled()
     }
 
     pub(crate) fn discard(&self, reason: Discard, from: IpAddr) {
@@ -100,113 +51,33 @@ impl Plane {
         }
     }
 
-    pub(crate) fn sets(&self) -> usize {
-        self.table.read().open
-    }
-
-    pub(crate) fn entry(&self, spi: Spi) -> Option<Arc<Entry>> {
-        self.table.read().by_spi.get(&spi).cloned()
-    }
-
-    pub(crate) fn open_entry(&self, spi: Spi) -> Option<Arc<Entry>> {
-        self.entry(spi).filter(|entry| entry.state.lock().life == Life::Open)
-    }
-
-    pub(crate) fn channel(&self, channel: Channel) -> Option<Arc<Entry>> {
-        self.open_entry(Spi::new(channel.0.try_into().ok()?)?).filter(|entry| entry.channel() == channel)
-    }
-
-    pub(crate) fn install(&self, set: Set) -> Result<Channel, InstallError> {
-        let side = self.wire.side_for(set.peer).ok_or(InstallError::NoAddress(set.peer))?;
-        side.socket(set.mode).ok_or(InstallError::Mode(set.mode))?;
-        let entry = Arc::new(Entry::new(set, side.address));
-        let mut table = self.table.write();
-        for spi in entry.spis {
-            match table.by_spi.get(&spi).cloned() {
-                Some(other) if other.state.lock().life == Life::Open => return Err(InstallError::SpiInUse(spi)),
-                Some(closing) => table.forget(&closing),
-                None => {}
-            }
-        }
-        table.by_spi.extend(entry.spis.map(|spi| (spi, Arc::clone(&entry))));
-        table.open += 1;
-        Ok(entry.channel())
-    }
-
-    pub(crate) fn remove(&self, channel: Channel) {
-        let Some(entry) = self.channel(channel) else { return };
-        {
-            let (mut table, mut state) = (self.table.write(), entry.state.lock());
-            if state.life != Life::Open {
-                return;
-            }
-            state.life = Life::Closing;
-            table.open -= 1;
-            state.connections.iter().flatten().for_each(|slot| slot.end());
-        }
-        self.forget_if_closed(&entry);
-    }
-
-    /// A removed set stays in the table until its last connection has ended, to hear the peer's acknowledgements.
-    pub(crate) fn forget_if_closed(&self, entry: &Entry) {
-        let state = entry.state.lock();
-        let is_closed = state.life == Life::Closing && state.connections.iter().all(Option::is_none);
-        drop(state);
-        if is_closed {
-            self.table.write().forget(entry);
-        }
-    }
-
-    /// Sends a datagram or segment from our `port`, now or once the ledger has given it a number.
-    pub(crate) fn send(
-        self: &Arc<Self>,
-        entry: &Arc<Entry>,
-        port: Port,
-        protocol: Protocol,
-        mut bytes: Vec<u8>,
-    ) -> Result<(), DropReason> {
-        let mut state = entry.state.lock();
-        if state.life == Life::Gone || self.stop.is_cancelled() {
-            return Err(DropReason::SendFailed);
-        }
-        if state.runs_low(port) && self.ledger.read().is_some() {
-            let must_wait = state.is_at_limit(port);
-            let waiting = self.ask_ledger(entry, &mut state);
-            if must_wait {
-                let is_held = waiting.hold(&self.backlog, Bound::Out, port, protocol, bytes);
-                return if is_held { Ok(()) } else { Err(DropReason::QueueFull) };
-            }
-        }
-        self.emit(entry, &mut state, port, protocol, &mut bytes)
-    }
-
-    /// The set stays locked, so that packets leave in the order of their numbers.
+    /// Seals and sends a packet. The SA set stays locked, so that packets leave in the order of their sequence numbers.
     pub(crate) fn emit(
         &self,
-        entry: &Entry,
-        state: &mut State,
+        set: &InstalledSet,
+        state: &mut SetState,
         port: Port,
         protocol: Protocol,
         bytes: &mut [u8],
     ) -> Result<(), DropReason> {
-        let sealed = entry.seal(state, port, protocol, bytes)?;
-        self.transmit(entry, state, &sealed)
+        let sealed = set.seal(state, port, protocol, bytes)?;
+        self.transmit(set, state, &sealed)
     }
 
-    fn transmit(&self, entry: &Entry, state: &State, bytes: &[u8]) -> Result<(), DropReason> {
-        let socket = self.wire.side_for(entry.peer).and_then(|side| side.socket(entry.mode));
+    fn transmit(&self, set: &InstalledSet, state: &SetState, bytes: &[u8]) -> Result<(), DropReason> {
+        let socket = self.sockets.local_for(set.peer).and_then(|local| local.socket(set.mode));
         let socket = socket.ok_or(DropReason::SendFailed)?;
-        let port = match entry.mode {
+        let port = match set.mode {
             Mode::Transport => socket.port,
             Mode::UdpEncapsulatedTunnel => state.outer_port().ok_or(DropReason::SendFailed)?,
         };
-        socket.send(bytes, SocketAddr::new(entry.peer, port))
+        socket.send(bytes, SocketAddr::new(set.peer, port))
     }
 
     pub(crate) fn keep_alive(&self, channel: Channel) {
-        if let Some(entry) = self.channel(channel).filter(|entry| entry.mode == Mode::UdpEncapsulatedTunnel) {
-            // One that is lost is made up for by the next.
-            let _ = self.transmit(&entry, &entry.state.lock(), NAT_KEEP_ALIVE);
+        if let Some(set) = self.sad.by_channel(channel).filter(|set| set.mode == Mode::UdpEncapsulatedTunnel) {
+            // If it is lost, the next keep-alive will do.
+            let _ = self.transmit(&set, &set.state.lock(), NAT_KEEP_ALIVE);
         }
     }
 }

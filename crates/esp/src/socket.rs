@@ -12,8 +12,8 @@ use socket2::{Domain, Protocol, SockRef, Type};
 use tokio::io::ReadBuf;
 use tokio::net::UdpSocket;
 
-use crate::MEMORY_PORT;
-
+/// An in-memory network has only UDP, so there this port stands for IP protocol 50.
+pub const MEMORY_PORT: u16 = 50;
 const PROTOCOL_ESP: i32 = 50;
 /// Room for a burst of some thousand packets. Linux caps it at `net.core.rmem_max` and `wmem_max`.
 const BUFFER_BYTES: usize = 8 << 20;
@@ -61,13 +61,13 @@ impl Socket {
         Self::system(socket, Vec::new())
     }
 
-    /// Holds a protected port, so that the kernel neither gives it to another program nor answers plain packets.
+    /// Reserves a protected port, so that the kernel neither gives it to another program nor answers plain packets.
     pub(crate) fn guard(medium: Medium<'_>, address: SocketAddr) -> io::Result<Self> {
         if let Medium::Memory(_) = medium {
             return Self::udp(medium, address);
         }
         let socket = std::net::UdpSocket::from(bound(address, Type::DGRAM, None)?);
-        let tcp = deaf_listener(socket.local_addr()?)?;
+        let tcp = silent_listener(socket.local_addr()?)?;
         Self::system(socket.into(), tcp)
     }
 
@@ -147,18 +147,18 @@ fn enlarge(socket: &socket2::Socket) {
     }
 }
 
-/// Holds a TCP port in silence, where a closed one would answer a plain SYN with RST.
+/// Reserves a TCP port and ignores every SYN to it. A closed port would answer an unprotected SYN with RST.
 ///
-/// A listener whose queue is full ignores every SYN, so its one place is filled with a connection of our own, which is
-/// never accepted. A socket filter would be plainer, but on TCP recent kernels allow that only with CAP_NET_ADMIN.
-fn deaf_listener(address: SocketAddr) -> io::Result<Vec<socket2::Socket>> {
+/// A listener with a full accept queue ignores SYNs, so we fill its queue of one with a connection of our own. A socket
+/// filter would be simpler, but on TCP recent kernels allow that only with CAP_NET_ADMIN.
+fn silent_listener(address: SocketAddr) -> io::Result<Vec<socket2::Socket>> {
     let listener = bound(address, Type::STREAM, None)?;
     if !cfg!(target_os = "linux") {
         return Ok(vec![listener]);
     }
     listener.listen(0)?;
     let filler = bound((address.ip(), 0).into(), Type::STREAM, None)?;
-    // It completes by itself. If it cannot, the first stranger takes the place, and is never read from.
+    // The connection completes by itself. If it fails, the first outside connection fills the queue and is never read.
     let _in_progress = filler.connect(&address.into());
     Ok(vec![listener, filler])
 }

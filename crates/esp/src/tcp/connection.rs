@@ -1,4 +1,5 @@
-//! The task of one connection. It bounds every wait but that of an idle connection, which lasts as long as its set.
+//! The task of one TCP connection inside ESP. Every wait has a timeout, but an idle connection lasts as long as its SA
+//! set.
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
@@ -6,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ims_ipsec::Port;
+use ims_sip::Intake;
 use smoltcp::socket::tcp::State;
 use tokio::io::{AsyncWriteExt, DuplexStream, duplex};
 use tokio::sync::{mpsc, oneshot};
@@ -15,36 +17,36 @@ use tokio_util::sync::CancellationToken;
 use super::engine::{Engine, WINDOW_BYTES};
 use super::pipe::Pipe;
 use crate::packet::Protocol;
-use crate::plane::Plane;
-use crate::set::Entry;
+use crate::sa_set::InstalledSet;
+use crate::sequencer::Sequencer;
 
 /// How long a peer may leave a SYN, data or a FIN unanswered. By then SIP's transaction has ended.
-const PATIENCE: Duration = Duration::from_secs(32);
-/// How long a connection may outlast its set: enough for one retransmission.
+const PEER_TIMEOUT: Duration = Duration::from_secs(32);
+/// How long a connection may outlast its SA set: enough for one retransmission.
 const LINGER: Duration = Duration::from_secs(2);
 
 pub(super) enum Opening {
-    Accept,
+    Accept(Intake),
     Connect(oneshot::Sender<DuplexStream>),
 }
 
 pub(super) struct Connection {
-    pub(super) plane: Arc<Plane>,
-    pub(super) entry: Arc<Entry>,
+    pub(super) sequencer: Arc<Sequencer>,
+    pub(super) set: Arc<InstalledSet>,
     pub(super) port: Port,
-    /// Closed once the set's slot is no longer this connection's.
+    /// Closed once the SA set has dropped this connection's handle.
     pub(super) inbox: mpsc::Receiver<Vec<u8>>,
     pub(super) removed: CancellationToken,
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        let mut state = self.entry.state.lock();
+        let mut state = self.set.state.lock();
         if !self.inbox.is_closed() {
             state.connections[self.port as usize] = None;
         }
         drop(state);
-        self.plane.forget_if_closed(&self.entry);
+        self.sequencer.plane.sad.forget_if_closed(&self.set);
     }
 }
 
@@ -52,13 +54,13 @@ impl Connection {
     pub(super) async fn run(mut self, opening: Opening) {
         let Some((mut engine, mut pipe)) = self.begin(opening).await else { return };
         while self.carry(&mut engine, &mut pipe).await.is_some()
-            && let Some(refused) = pipe.first_words.take()
+            && let Some(refused) = pipe.to_resend.take()
             && let Some(successor) = self.reopen(&refused).await
         {
             engine = successor;
         }
         drop(self);
-        // The peer has been told that these bytes arrived.
+        // These bytes were acknowledged to the peer, so they must still reach SIP.
         let mut rest = vec![0; engine.socket().recv_queue()];
         if engine.socket().recv_slice(&mut rest).is_ok() {
             let _ = timeout(LINGER, pipe.stream.write_all(&rest)).await;
@@ -66,15 +68,15 @@ impl Connection {
     }
 
     async fn begin(&mut self, opening: Opening) -> Option<(Engine, Pipe)> {
-        let (ours, theirs) = self.entry.state.lock().ports(self.port);
+        let (ours, theirs) = self.set.state.lock().ports(self.port);
         let (stream, for_sip) = duplex(WINDOW_BYTES);
         let engine = match opening {
-            Opening::Accept => {
+            Opening::Accept(intake) => {
                 let mut engine = Engine::new(ours, None);
-                engine.take(&self.inbox.recv().await?);
+                engine.receive(&self.inbox.recv().await?);
                 self.handshake(&mut engine, || true).await?;
-                let remote = SocketAddr::new(self.entry.peer, theirs);
-                self.plane.intake.stream(self.entry.channel(), remote, Box::new(for_sip));
+                let remote = SocketAddr::new(self.set.peer, theirs);
+                intake.stream(self.set.channel(), remote, Box::new(for_sip));
                 engine
             }
             Opening::Connect(opened) => {
@@ -88,13 +90,13 @@ impl Connection {
         Some((engine, Pipe::new(stream)))
     }
 
-    /// Goes on under the same stream, after a peer that had forgotten the connection has reset it.
+    /// Reconnects and resends `refused`, after a reset from a peer that had lost the connection. SIP keeps its stream.
     ///
-    /// A restarted P-CSCF and a handset that drops idle connections both show only when they are next written to.
-    /// Failing that request would cost a registration or a call, though the set is sound.
+    /// A restarted P-CSCF, or a handset that drops idle connections, is noticed only at the next write. Failing that
+    /// request would cost a registration or a call, though the SA set is still valid.
     async fn reopen(&mut self, refused: &[u8]) -> Option<Engine> {
         let (ours, theirs) = {
-            let mut state = self.entry.state.lock();
+            let mut state = self.set.state.lock();
             let is_taken = self.port == Port::Server && state.connections[Port::Client as usize].is_some();
             if self.inbox.is_closed() || self.removed.is_cancelled() || is_taken {
                 return None;
@@ -110,7 +112,7 @@ impl Connection {
     }
 
     async fn handshake(&mut self, engine: &mut Engine, is_wanted: impl Fn() -> bool) -> Option<()> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + PEER_TIMEOUT;
         while matches!(engine.socket().state(), State::SynSent | State::SynReceived) {
             if !is_wanted() || self.removed.is_cancelled() || Instant::now() >= deadline {
                 engine.socket().abort();
@@ -119,7 +121,7 @@ impl Connection {
             }
             self.flush(engine)?;
             tokio::select! {
-                segment = self.inbox.recv() => engine.take(&segment?),
+                segment = self.inbox.recv() => engine.receive(&segment?),
                 () = self.removed.cancelled() => {}
                 () = sleep_until(engine.due().map_or(deadline, |due| due.min(deadline))) => {}
             }
@@ -133,11 +135,11 @@ impl Connection {
         loop {
             let socket = engine.socket();
             let is_idle = socket.state() == State::Established && socket.send_queue() == 0;
-            stalled_at = (!is_idle).then(|| stalled_at.unwrap_or_else(|| Instant::now() + PATIENCE));
+            stalled_at = (!is_idle).then(|| stalled_at.unwrap_or_else(|| Instant::now() + PEER_TIMEOUT));
             let deadline = stalled_at.into_iter().chain(linger_ends).min();
             if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
                 socket.abort();
-                pipe.first_words = None;
+                pipe.to_resend = None;
             }
             self.flush(engine)?;
             // There is no TIME-WAIT: the replay window already keeps old segments out of the next connection.
@@ -155,10 +157,10 @@ impl Connection {
                 () = poll_fn(|context| pipe.poll_move(context, engine.socket())) => {}
                 segment = self.inbox.recv() => {
                     let unacknowledged = engine.socket().send_queue();
-                    engine.take(&segment?);
+                    engine.receive(&segment?);
                     if engine.socket().send_queue() < unacknowledged {
                         stalled_at = None;
-                        pipe.stir();
+                        pipe.note_activity();
                     }
                 }
                 () = sleep_until(wake.unwrap_or_else(Instant::now)), if wake.is_some() => {}
@@ -166,14 +168,15 @@ impl Connection {
         }
     }
 
-    /// `None` if another connection has taken these ports, which a word from this one could only disturb.
+    /// Sends the segments that are due. `None` if another connection has taken over these ports, so this one must stay
+    /// silent.
     fn flush(&self, engine: &mut Engine) -> Option<()> {
         if self.inbox.is_closed() {
             return None;
         }
-        for segment in engine.give() {
-            // TCP sends again what does not leave.
-            let _ = self.plane.send(&self.entry, self.port, Protocol::Tcp, segment);
+        for segment in engine.due_segments() {
+            // TCP retransmits a segment that could not be sent.
+            let _ = self.sequencer.send(&self.set, self.port, Protocol::Tcp, segment);
         }
         Some(())
     }

@@ -1,7 +1,7 @@
 //! smoltcp, cut down to one connection that takes and gives bare segments.
 //!
-//! It is told made-up IPv4 addresses and to leave checksums alone. The true addresses, of either family, and the
-//! checksums over them are the set's business.
+//! It is given placeholder IPv4 addresses, and ignores checksums. The SA set supplies the real addresses, of either
+//! family, and computes the checksums.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
@@ -18,7 +18,7 @@ const OURS: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 const PEER: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 2);
 /// With the largest headers, IV, padding and ICV, such a segment fits the 1280 bytes that any IPv6 path carries.
 const SEGMENT_BYTES: usize = 1100;
-/// Each way. It is less than the initial window of RFC 6928, so it stands in for congestion control.
+/// The window in each direction. It is below the initial window of RFC 6928, so no congestion control is needed.
 pub(super) const WINDOW_BYTES: usize = 8 << 10;
 
 pub(super) struct Engine {
@@ -26,7 +26,7 @@ pub(super) struct Engine {
     sockets: SocketSet<'static>,
     handle: SocketHandle,
     device: Device,
-    born: Instant,
+    started: Instant,
 }
 
 impl Engine {
@@ -46,33 +46,33 @@ impl Engine {
         };
         debug_assert!(is_opening, "the socket is new, and no port of a set is 0");
         let mut sockets = SocketSet::new(Vec::with_capacity(1));
-        Self { handle: sockets.add(socket), interface, sockets, device, born: Instant::now() }
+        Self { handle: sockets.add(socket), interface, sockets, device, started: Instant::now() }
     }
 
     pub(super) fn socket(&mut self) -> &mut Socket<'static> {
         self.sockets.get_mut(self.handle)
     }
 
-    pub(super) fn take(&mut self, segment: &[u8]) {
+    pub(super) fn receive(&mut self, segment: &[u8]) {
         let path = Path { from: IpAddr::V4(PEER), to: IpAddr::V4(OURS) };
         self.device.arrived = packet::wrap(path, Protocol::Tcp, segment).map(|(_, packet)| packet);
         self.interface.poll_ingress_single(self.now(), &mut self.device, &mut self.sockets);
     }
 
     /// The segments that are due.
-    pub(super) fn give(&mut self) -> Vec<Vec<u8>> {
+    pub(super) fn due_segments(&mut self) -> Vec<Vec<u8>> {
         self.interface.poll(self.now(), &mut self.device, &mut self.sockets);
         std::mem::take(&mut self.device.leaving)
     }
 
-    /// When a timer next needs [`give`](Self::give).
+    /// When a timer next needs [`due_segments`](Self::due_segments).
     pub(super) fn due(&mut self) -> Option<Instant> {
         let delay = self.interface.poll_delay(self.now(), &self.sockets)?;
         Some(Instant::now() + Duration::from_micros(delay.total_micros()).max(Duration::from_millis(1)))
     }
 
     fn now(&self) -> smoltcp::time::Instant {
-        smoltcp::time::Instant::from_micros(self.born.elapsed().as_micros() as i64)
+        smoltcp::time::Instant::from_micros(self.started.elapsed().as_micros() as i64)
     }
 }
 

@@ -8,70 +8,71 @@ use smoltcp::socket::tcp::Socket;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, DuplexStream, ReadBuf};
 use tokio::time::Instant;
 
-/// SIP writes whole messages as fast as they are taken. So what it writes after this long a rest begins a message.
-const REST: Duration = Duration::from_secs(1);
+/// SIP writes each message without pausing. So the first bytes after this much idle time begin a message.
+const IDLE_TIME: Duration = Duration::from_secs(1);
 
 /// Our end of the stream.
 pub(super) struct Pipe {
     pub(super) stream: DuplexStream,
-    /// All that was written since a rest, while the peer has acknowledged none of it. One window bounds it.
-    pub(super) first_words: Option<Vec<u8>>,
-    stirred_at: Instant,
+    /// What was written after an idle time, while the peer has acknowledged none of it. It is resent after a reset. The
+    /// window bounds its size.
+    pub(super) to_resend: Option<Vec<u8>>,
+    active_at: Instant,
     /// Whether SIP still gets what arrives.
-    is_heard: bool,
+    is_delivering: bool,
 }
 
 impl Pipe {
     pub(super) fn new(stream: DuplexStream) -> Self {
-        Self { stream, first_words: None, stirred_at: Instant::now(), is_heard: true }
+        Self { stream, to_resend: None, active_at: Instant::now(), is_delivering: true }
     }
 
-    /// The peer has shown that it knows the connection.
-    pub(super) fn stir(&mut self) {
-        self.first_words = None;
-        self.stirred_at = Instant::now();
+    /// The peer has sent or acknowledged data, so it still has the connection.
+    pub(super) fn note_activity(&mut self) {
+        self.to_resend = None;
+        self.active_at = Instant::now();
     }
 
     pub(super) async fn shut(&mut self) {
-        self.is_heard = false;
+        self.is_delivering = false;
         // It neither waits nor fails.
         let _ = self.stream.shutdown().await;
     }
 
-    /// Ready if bytes, or the end of them, went either way.
+    /// Ready if data or an end of stream was passed on in either direction.
     pub(super) fn poll_move(&mut self, context: &mut Context<'_>, socket: &mut Socket<'_>) -> Poll<()> {
-        let up = self.poll_up(context, socket).map(|()| self.stir());
-        let down = self.poll_down(context, socket);
+        let up = self.poll_to_sip(context, socket).map(|()| self.note_activity());
+        let down = self.poll_from_sip(context, socket);
         if up.is_ready() { up } else { down }
     }
 
-    fn poll_up(&mut self, context: &mut Context<'_>, socket: &mut Socket<'_>) -> Poll<()> {
+    fn poll_to_sip(&mut self, context: &mut Context<'_>, socket: &mut Socket<'_>) -> Poll<()> {
         let stream = Pin::new(&mut self.stream);
         if socket.can_recv() {
             let moved = socket.recv(|bytes| match stream.poll_write(context, bytes) {
-                // What nobody will read must not keep the window shut.
+                // If SIP has closed its end, discard the data so that the window stays open.
                 Poll::Ready(written) => (written.unwrap_or(bytes.len()), Poll::Ready(())),
                 Poll::Pending => (0, Poll::Pending),
             });
             return moved.unwrap_or(Poll::Pending);
         }
-        if self.is_heard && !socket.may_recv() {
-            return stream.poll_shutdown(context).map(|_| self.is_heard = false);
+        if self.is_delivering && !socket.may_recv() {
+            return stream.poll_shutdown(context).map(|_| self.is_delivering = false);
         }
         Poll::Pending
     }
 
-    fn poll_down(&mut self, context: &mut Context<'_>, socket: &mut Socket<'_>) -> Poll<()> {
+    fn poll_from_sip(&mut self, context: &mut Context<'_>, socket: &mut Socket<'_>) -> Poll<()> {
         if !socket.can_send() {
             return Poll::Pending;
         }
-        let has_rested = self.is_heard && socket.send_queue() == 0 && self.stirred_at.elapsed() >= REST;
+        let was_idle = self.is_delivering && socket.send_queue() == 0 && self.active_at.elapsed() >= IDLE_TIME;
         let read = socket.send(|room| {
             let mut room = ReadBuf::new(room);
             let read = Pin::new(&mut self.stream).poll_read(context, &mut room);
             let bytes = room.filled();
-            if !bytes.is_empty() && (has_rested || self.first_words.is_some()) {
-                self.first_words.get_or_insert_default().extend_from_slice(bytes);
+            if !bytes.is_empty() && (was_idle || self.to_resend.is_some()) {
+                self.to_resend.get_or_insert_default().extend_from_slice(bytes);
             }
             (bytes.len(), read.map(|_| bytes.len()))
         });

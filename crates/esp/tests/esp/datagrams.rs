@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use ims_esp::{Config, Discard, InstallError, Progress, Set};
+use ims_esp::{Config, Discard, InstallError, SaSet, SequenceNumbers};
 use ims_ipsec::{Mode, Port, Suite};
 use ims_sip::{Network, TransactionError, Transport};
 
@@ -113,14 +113,17 @@ async fn a_set_that_no_socket_could_serve_is_not_installed() {
     let pcscf = End::pcscf(&Network::new());
     let (ipv6, mode) = ("2001:db8::7".parse().unwrap(), Mode::UdpEncapsulatedTunnel);
     assert_eq!(pcscf.esp.install(set(associations(SUITE, 1).1, ipv6)), Err(InstallError::NoAddress(ipv6)));
-    assert_eq!(pcscf.esp.install(Set { mode, ..set(associations(SUITE, 1).1, PHONE) }), Err(InstallError::Mode(mode)));
+    assert_eq!(
+        pcscf.esp.install(SaSet { mode, ..set(associations(SUITE, 1).1, PHONE) }),
+        Err(InstallError::Mode(mode))
+    );
     assert_eq!(pcscf.esp.sets(), 1);
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_sequence_number_never_starts_again() {
     let network = Network::new();
-    let nearly_spent = Progress { send_limit: [u32::MAX - 1; 2], ..Progress::default() };
+    let nearly_spent = SequenceNumbers { send_limit: [u32::MAX - 1; 2], ..SequenceNumbers::default() };
     let (mut phone, pcscf) = (ByHand::new(&network), End::resumed(&network, nearly_spent));
     let _last = pcscf.send(Transport::Udp, message(0));
     assert_eq!(pcscf.send(Transport::Udp, message(0)).final_response().await.err(), Some(TransactionError::Transport));

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use ims_esp::{Config, Discard, Progress, Set};
+use ims_esp::{Config, Discard, SaSet, SequenceNumbers};
 use ims_ipsec::{Mode, Port};
 use ims_sip::{Network, TransactionError, Transport};
 
@@ -29,13 +29,14 @@ fn with_checksum(mut packet: Vec<u8>) -> Vec<u8> {
 
 fn pcscf_at(network: &Network, address: IpAddr, peer: IpAddr) -> End {
     let config = Config { encapsulation_port: Some(NAT_PORT), ..Config::new(address) };
-    End::new(network, config, Set { mode: TUNNEL, ..set(associations(SUITE, 0).1, peer) })
+    End::new(network, config, SaSet { mode: TUNNEL, ..set(associations(SUITE, 0).1, peer) })
 }
 
 fn phone_at(network: &Network, private: IpAddr, public: IpAddr, pcscf: IpAddr) -> End {
     let config = Config { transport_mode: false, encapsulation_port: Some(0), ..Config::new(private) };
-    let progress = Progress { outer_port: Some(NAT_PORT), inner: Some((public, pcscf)), ..Progress::default() };
-    End::new(network, config, Set { mode: TUNNEL, progress, ..set(associations(SUITE, 0).0, pcscf) })
+    let progress =
+        SequenceNumbers { outer_port: Some(NAT_PORT), inner: Some((public, pcscf)), ..SequenceNumbers::default() };
+    End::new(network, config, SaSet { mode: TUNNEL, progress, ..set(associations(SUITE, 0).0, pcscf) })
 }
 
 fn by_hand(network: &Network, port: u16) -> ByHand {

@@ -3,8 +3,8 @@
 
 mod datagrams;
 mod encapsulation;
-mod ledger;
 mod ports;
 mod refusals;
+mod sequence_store;
 mod streams;
 mod support;

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
 
-use ims_esp::{Config, Esp, Progress, Set};
+use ims_esp::{Config, Esp, SaSet, SequenceNumbers};
 use ims_ipsec::Mode;
 use ims_sip::{Network, Transport};
 
@@ -74,9 +74,9 @@ async fn a_plain_syn_is_neither_accepted_nor_reset() {
 #[tokio::test(flavor = "multi_thread")]
 async fn udp_and_tcp_pass_between_the_systems_sockets() {
     let ((phones, pcscfs), mode) = (associations(SUITE, 0), Mode::UdpEncapsulatedTunnel);
-    let mut pcscf = End::on(Esp::bind, in_udp(), Set { mode, ..set(pcscfs, LOOPBACK) });
-    let progress = Progress { outer_port: pcscf.esp.encapsulation_port(), ..Progress::default() };
-    let mut phone = End::on(Esp::bind, in_udp(), Set { mode, progress, ..set(phones, LOOPBACK) });
+    let mut pcscf = End::on(Esp::bind, in_udp(), SaSet { mode, ..set(pcscfs, LOOPBACK) });
+    let progress = SequenceNumbers { outer_port: pcscf.esp.encapsulation_port(), ..SequenceNumbers::default() };
+    let mut phone = End::on(Esp::bind, in_udp(), SaSet { mode, progress, ..set(phones, LOOPBACK) });
     for transport in [Transport::Udp, Transport::Tcp] {
         echo(&phone, &mut pcscf, transport, 9000).await;
         echo(&pcscf, &mut phone, transport, 9000).await;

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use ims_esp::{Config, Discard, Set};
+use ims_esp::{Config, Discard, SaSet};
 use ims_ipsec::{Mode, Port};
 use ims_sip::Network;
 use proptest::collection::vec;
@@ -124,7 +124,7 @@ proptest! {
             } else {
                 (Mode::Transport, UDP, datagram(PHONE_CLIENT, PCSCF_SERVER, &options(100)))
             };
-            let mut pcscf = End::new(&network, config, Set { mode, ..set(associations(SUITE, 0).1, PHONE) });
+            let mut pcscf = End::new(&network, config, SaSet { mode, ..set(associations(SUITE, 0).1, PHONE) });
             for (sequence, (next_header, changes, cut)) in (1..).zip(damages) {
                 let mut payload = sound.clone();
                 changes.into_iter().for_each(|(at, value)| payload[at] = value);

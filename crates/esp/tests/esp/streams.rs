@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ims_esp::{Config, Discard, Progress};
+use ims_esp::{Config, Discard, SequenceNumbers};
 use ims_ipsec::Port;
 use ims_sip::{Network, Status, TransactionError, Transport};
 use tokio::time::sleep;
@@ -82,7 +82,7 @@ async fn a_phone_learns_of_a_restart_by_a_reset_and_connects_again() {
     let (phone, mut pcscf) = (End::phone(&network), End::pcscf(&network));
     echo(&phone, &mut pcscf, Transport::Tcp, 0).await;
     drop(pcscf);
-    let mut pcscf = End::resumed(&network, Progress { send_limit: [100; 2], ..Progress::default() });
+    let mut pcscf = End::resumed(&network, SequenceNumbers { send_limit: [100; 2], ..SequenceNumbers::default() });
     sleep(Duration::from_secs(1)).await;
     assert_eq!(phone.endpoint.connections(), 0, "the acknowledgement of the response met a reset");
     echo(&phone, &mut pcscf, Transport::Tcp, 0).await;
@@ -100,7 +100,10 @@ async fn a_request_on_an_idle_connection_that_the_peer_has_forgotten_goes_on_a_n
         for restart in 1..=2 {
             sleep(Duration::from_secs(5)).await;
             drop(pcscf);
-            pcscf = End::resumed(&network, Progress { send_limit: [restart * 1000; 2], ..Progress::default() });
+            pcscf = End::resumed(
+                &network,
+                SequenceNumbers { send_limit: [restart * 1000; 2], ..SequenceNumbers::default() },
+            );
             assert_eq!(echo(&phone, &mut pcscf, Transport::Tcp, length).await.remote.port(), PHONE_CLIENT);
             assert!(pcscf.requests().await.is_empty());
             assert_eq!(phone.endpoint.connections(), 1);
@@ -119,7 +122,7 @@ async fn a_request_that_the_peer_has_acknowledged_is_not_sent_again_after_a_rese
     sleep(Duration::from_millis(100)).await;
     drop((pcscf, received));
 
-    let mut pcscf = End::resumed(&network, Progress { send_limit: [100; 2], ..Progress::default() });
+    let mut pcscf = End::resumed(&network, SequenceNumbers { send_limit: [100; 2], ..SequenceNumbers::default() });
     let _meets_the_reset = phone.send(Transport::Tcp, message(0));
     assert_eq!(unanswered.final_response().await.err(), Some(TransactionError::Transport));
     assert!(pcscf.next().await.is_none());
@@ -133,7 +136,7 @@ async fn a_new_syn_replaces_a_connection_whose_other_end_has_died() {
     assert_eq!(first.remote.port(), PCSCF_CLIENT);
     sleep(Duration::from_secs(1)).await;
     drop(pcscf);
-    pcscf = End::resumed(&network, Progress { send_limit: [100; 2], ..Progress::default() });
+    pcscf = End::resumed(&network, SequenceNumbers { send_limit: [100; 2], ..SequenceNumbers::default() });
     assert_ne!(echo(&pcscf, &mut phone, Transport::Tcp, 0).await.connection, first.connection);
     sleep(Duration::from_secs(5)).await;
     assert_eq!(phone.endpoint.connections(), 1);

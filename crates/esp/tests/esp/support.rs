@@ -1,10 +1,10 @@
-//! The two ends of a set, a path between them that a test can spoil, and a phone that makes its packets by hand.
+//! The two ends of an SA set, a path between them that a test can impair, and a phone that builds raw packets.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_esp::{BindError, Config, Discard, Esp, MEMORY_PORT, Progress, Set};
+use ims_esp::{BindError, Config, Discard, Esp, MEMORY_PORT, SaSet, SequenceNumbers};
 use ims_ipsec::{Associations, Mode, Port, Spi, Suite};
 use ims_sip::{Channel, ClientTransaction, Endpoint, Flow, HeaderName, Incoming, Method, Network, Request};
 use ims_sip::{ServerTransaction, Status, Transport, Uri};
@@ -26,7 +26,7 @@ pub const ACK: u8 = 0x10;
 
 /// The phone's and the P-CSCF's views of the set with this number. All sets have the same ports.
 pub fn associations(suite: Suite, number: u32) -> (Associations, Associations) {
-    let end = |first: u32, port_c: u16, port_s: u16| ims_ipsec::Endpoint {
+    let end = |first: u32, port_c: u16, port_s: u16| ims_ipsec::SaEndpoint {
         spi_c: Spi::new(first + number * 4).unwrap(),
         spi_s: Spi::new(first + number * 4 + 1).unwrap(),
         port_c: port_c.try_into().unwrap(),
@@ -37,8 +37,8 @@ pub fn associations(suite: Suite, number: u32) -> (Associations, Associations) {
     (view(phone, pcscf), view(pcscf, phone))
 }
 
-pub fn set(associations: Associations, peer: IpAddr) -> Set {
-    Set { associations, mode: Mode::Transport, peer, progress: Progress::default() }
+pub fn set(associations: Associations, peer: IpAddr) -> SaSet {
+    SaSet { associations, mode: Mode::Transport, peer, progress: SequenceNumbers::default() }
 }
 
 pub struct End {
@@ -51,14 +51,14 @@ pub struct End {
 }
 
 impl End {
-    pub fn new(network: &Network, config: Config, set: Set) -> Self {
+    pub fn new(network: &Network, config: Config, set: SaSet) -> Self {
         Self::on(|config| Esp::attach(network, config), config, set)
     }
 
     pub fn on(
         start: impl FnOnce(Config) -> Result<(Esp, Endpoint, Incoming), BindError>,
         mut config: Config,
-        set: Set,
+        set: SaSet,
     ) -> Self {
         let discards = Arc::<Mutex<Vec<Discard>>>::default();
         let noted = Arc::clone(&discards);
@@ -72,11 +72,11 @@ impl End {
     }
 
     pub fn pcscf(network: &Network) -> Self {
-        Self::resumed(network, Progress::default())
+        Self::resumed(network, SequenceNumbers::default())
     }
 
-    pub fn resumed(network: &Network, progress: Progress) -> Self {
-        Self::new(network, Config::new(PCSCF), Set { progress, ..set(associations(SUITE, 0).1, PHONE) })
+    pub fn resumed(network: &Network, progress: SequenceNumbers) -> Self {
+        Self::new(network, Config::new(PCSCF), SaSet { progress, ..set(associations(SUITE, 0).1, PHONE) })
     }
 
     pub fn send(&self, transport: Transport, request: Request) -> ClientTransaction {

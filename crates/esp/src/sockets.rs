@@ -14,14 +14,14 @@ use crate::{BindError, Config};
 const SKIPPED_PORTS: usize = 256;
 
 /// The sockets on one address.
-pub(crate) struct Side {
+pub(crate) struct LocalAddress {
     pub(crate) address: IpAddr,
     raw: Option<Arc<Socket>>,
     encapsulating: Option<Arc<Socket>>,
     pub(crate) guards: Vec<Arc<Socket>>,
 }
 
-impl Side {
+impl LocalAddress {
     pub(crate) fn socket(&self, mode: Mode) -> Option<&Arc<Socket>> {
         match mode {
             Mode::Transport => self.raw.as_ref(),
@@ -30,42 +30,42 @@ impl Side {
     }
 }
 
-pub(crate) struct Wire {
+pub(crate) struct Sockets {
     /// Never empty.
-    pub(crate) sides: Vec<Side>,
+    pub(crate) locals: Vec<LocalAddress>,
     pub(crate) server_port: NonZeroU16,
     pub(crate) client_ports: Vec<NonZeroU16>,
     pub(crate) encapsulation_port: Option<u16>,
 }
 
-impl Wire {
+impl Sockets {
     pub(crate) fn open(medium: Medium<'_>, config: &Config) -> Result<Self, BindError> {
         let addresses = checked(&config.addresses)?;
         if config.client_ports == 0 {
             return Err(BindError::NoClientPort);
         }
-        let mut sides = Vec::new();
+        let mut locals = Vec::new();
         for &address in &addresses {
             let raw = config.transport_mode.then(|| raw(medium, address)).transpose()?;
-            sides.push(Side { address, raw, encapsulating: None, guards: Vec::new() });
+            locals.push(LocalAddress { address, raw, encapsulating: None, guards: Vec::new() });
         }
         let mut encapsulation_port = None;
         if let Some(port) = config.encapsulation_port {
             let sockets = on_each(&addresses, port, "the port of ESP in UDP", |address| Socket::udp(medium, address))?;
             encapsulation_port = Some(sockets[0].port);
-            sides.iter_mut().zip(sockets).for_each(|(side, socket)| side.encapsulating = Some(socket));
+            locals.iter_mut().zip(sockets).for_each(|(local, socket)| local.encapsulating = Some(socket));
         }
-        let mut client_ports = hold_ports(medium, config, &addresses, &mut sides)?;
-        Ok(Self { sides, server_port: client_ports.remove(0), client_ports, encapsulation_port })
+        let mut client_ports = reserve_ports(medium, config, &addresses, &mut locals)?;
+        Ok(Self { locals, server_port: client_ports.remove(0), client_ports, encapsulation_port })
     }
 
-    pub(crate) fn side_for(&self, peer: IpAddr) -> Option<&Side> {
-        self.sides.iter().find(|side| side.address.is_ipv4() == peer.to_canonical().is_ipv4())
+    pub(crate) fn local_for(&self, peer: IpAddr) -> Option<&LocalAddress> {
+        self.locals.iter().find(|local| local.address.is_ipv4() == peer.to_canonical().is_ipv4())
     }
 
     pub(crate) fn close(&self) {
-        for side in &self.sides {
-            side.raw.iter().chain(&side.encapsulating).chain(&side.guards).for_each(|socket| socket.close());
+        for local in &self.locals {
+            local.raw.iter().chain(&local.encapsulating).chain(&local.guards).for_each(|socket| socket.close());
         }
     }
 }
@@ -92,11 +92,11 @@ fn raw(medium: Medium<'_>, address: IpAddr) -> Result<Arc<Socket>, BindError> {
 }
 
 /// The server port, then the client ports.
-fn hold_ports(
+fn reserve_ports(
     medium: Medium<'_>,
     config: &Config,
     addresses: &[IpAddr],
-    sides: &mut [Side],
+    locals: &mut [LocalAddress],
 ) -> Result<Vec<NonZeroU16>, BindError> {
     let (first, wanted) = (config.first_port, config.client_ports.saturating_add(1));
     let mut ports = Vec::new();
@@ -105,7 +105,7 @@ fn hold_ports(
         match on_each(addresses, port, "a protected port", |address| Socket::guard(medium, address)) {
             Ok(sockets) => {
                 ports.extend(NonZeroU16::new(sockets[0].port));
-                sides.iter_mut().zip(sockets).for_each(|(side, socket)| side.guards.push(socket));
+                locals.iter_mut().zip(sockets).for_each(|(local, socket)| local.guards.push(socket));
             }
             Err(BindError::Port { error, .. }) if error.kind() == io::ErrorKind::AddrInUse => {}
             Err(error) => return Err(error),

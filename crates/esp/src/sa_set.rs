@@ -1,4 +1,4 @@
-//! One set of security associations at work: what it accepts, how it numbers what it sends, and where that goes.
+//! A set of four security associations (TS 33.203 §7.1): opening and sealing its packets, and its sequence numbers.
 
 use std::net::IpAddr;
 use std::num::NonZeroU32;
@@ -6,67 +6,66 @@ use std::num::NonZeroU32;
 use ims_ipsec::{Associations, Mode, Port, Spi};
 use ims_sip::{Channel, DropReason};
 use parking_lot::Mutex;
+use smoltcp::wire::TcpSeqNumber;
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio_util::sync::CancellationToken;
 
-use crate::Discard;
-use crate::ledger::Waiting;
+use crate::backlog::Backlog;
 use crate::packet::{self, NO_NEXT_HEADER, Path, Protocol, Segment};
-use crate::tcp::Slot;
+use crate::{Discard, SequenceNumbers};
 
-/// How many numbers one write to the ledger sets aside. A restart skips what is left of them, so a set lasts for
-/// 65,536 restarts.
+/// How many outbound sequence numbers one write reserves. A restart skips the unused ones, so an SA set survives 65,536
+/// restarts.
 const BLOCK: u32 = 1 << 16;
 const PORTS: [Port; 2] = [Port::Client, Port::Server];
 
-pub struct Set {
+pub struct SaSet {
     pub associations: Associations,
     pub mode: Mode,
     /// The address on the peer's packets as they reach us.
     pub peer: IpAddr,
-    pub progress: Progress,
-}
-
-/// All that changes in a set, and so all that must be stored beside its keys for it to go on after a restart.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Debug)]
-pub struct Progress {
-    /// The highest sequence number accepted at each of our ports, indexed by [`Port`].
-    pub received: [u32; 2],
-    /// No higher number was used from each of our ports. A set sends above the limits that it is installed with.
-    pub send_limit: [u32; 2],
-    /// Where the peer takes ESP in UDP. A phone sets it, and a P-CSCF learns it.
-    pub outer_port: Option<u16>,
-    /// Our address and the peer's inside the tunnel. A phone sets its public address and the P-CSCF's, and a P-CSCF
-    /// learns both.
-    pub inner: Option<(IpAddr, IpAddr)>,
+    pub progress: SequenceNumbers,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Life {
+pub(crate) enum Lifecycle {
     Open,
-    /// Removed by its owner, and only seeing its connections out.
+    /// Removed by its owner. It remains only until its TCP connections have closed.
     Closing,
     Gone,
 }
 
-pub(crate) struct Entry {
+pub(crate) struct InstalledSet {
     /// Ours, indexed by [`Port`].
     pub(crate) spis: [Spi; 2],
     pub(crate) mode: Mode,
     pub(crate) ours: IpAddr,
     pub(crate) peer: IpAddr,
-    pub(crate) state: Mutex<State>,
+    pub(crate) state: Mutex<SetState>,
 }
 
-pub(crate) struct State {
+pub(crate) struct SetState {
     associations: Associations,
     /// The last number used from each port.
     sent: [u32; 2],
-    /// `received` and `send_limit` as the ledger has them; the rest as last learned.
-    progress: Progress,
-    pub(crate) life: Life,
-    /// Present while a task writes to the ledger. Like the connections it is boxed, as most sets are idle.
-    pub(crate) waiting: Option<Box<Waiting>>,
+    /// `received` and `send_limit` as they are stored. The other fields are the latest learned.
+    numbers: SequenceNumbers,
+    pub(crate) lifecycle: Lifecycle,
+    /// Present while a task writes to the sequence store. It is boxed, like the connections, because most SA sets are
+    /// idle.
+    pub(crate) backlog: Option<Box<Backlog>>,
     /// The ports are fixed, so each pair has room for one connection.
-    pub(crate) connections: [Option<Box<Slot>>; 2],
+    pub(crate) connections: [Option<Box<ConnectionHandle>>; 2],
+}
+
+/// The SA set's handle on one TCP connection. Dropping it ends the connection without telling the peer.
+pub(crate) struct ConnectionHandle {
+    pub(crate) segments: mpsc::Sender<Vec<u8>>,
+    /// The sequence number of the SYN that opened it, which tells a retransmitted SYN from a new connection.
+    pub(crate) syn: Option<TcpSeqNumber>,
+    /// Cancelled when the SA set is removed, which closes the connection in good order.
+    pub(crate) removed: CancellationToken,
+    pub(crate) permit: OwnedSemaphorePermit,
 }
 
 /// An authentic, new packet with the right addresses and ports.
@@ -76,15 +75,15 @@ pub(crate) struct Accepted<'a> {
     pub(crate) segment: Segment<'a>,
 }
 
-impl Entry {
-    pub(crate) fn new(set: Set, ours: IpAddr) -> Self {
-        let Set { mut associations, mode, peer, progress } = set;
+impl InstalledSet {
+    pub(crate) fn new(set: SaSet, ours: IpAddr) -> Self {
+        let SaSet { mut associations, mode, peer, progress: numbers } = set;
         for port in PORTS {
-            associations.resume(port, progress.received[port as usize]);
+            associations.resume(port, numbers.received[port as usize]);
         }
         let spis = [associations.local().spi_c, associations.local().spi_s];
-        let (sent, connections) = (progress.send_limit, [None, None]);
-        let state = State { associations, sent, progress, life: Life::Open, waiting: None, connections };
+        let (sent, connections) = (numbers.send_limit, [None, None]);
+        let state = SetState { associations, sent, numbers, lifecycle: Lifecycle::Open, backlog: None, connections };
         Self { spis, mode, ours, peer: peer.to_canonical(), state: Mutex::new(state) }
     }
 
@@ -92,9 +91,9 @@ impl Entry {
         Channel(self.spis[Port::Server as usize].get().into())
     }
 
-    /// From us to the peer, as the UDP and TCP inside see it.
-    pub(crate) fn path(&self, state: &State) -> Path {
-        let inner = state.progress.inner.filter(|_| self.mode == Mode::UdpEncapsulatedTunnel);
+    /// The source and destination addresses of the UDP and TCP that we send inside ESP.
+    pub(crate) fn path(&self, state: &SetState) -> Path {
+        let inner = state.numbers.inner.filter(|_| self.mode == Mode::UdpEncapsulatedTunnel);
         let (from, to) = inner.unwrap_or((self.ours, self.peer));
         Path { from, to }
     }
@@ -102,7 +101,7 @@ impl Entry {
     /// Checks a packet from the peer's address and `outer_port`. A dummy packet gives `None`.
     pub(crate) fn open<'a>(
         &self,
-        state: &mut State,
+        state: &mut SetState,
         outer_port: u16,
         packet: &'a mut [u8],
     ) -> Result<Option<Accepted<'a>>, Discard> {
@@ -120,13 +119,13 @@ impl Entry {
             return Err(Discard::WrongPort);
         }
         if self.mode == Mode::UdpEncapsulatedTunnel {
-            if state.progress.inner.is_some_and(|(ours, _)| ours != path.to) {
+            if state.numbers.inner.is_some_and(|(ours, _)| ours != path.to) {
                 return Err(Discard::WrongAddress);
             }
             // A NAT may move the peer to another port. A packet that was overtaken must not move it back.
             if opened.sequence == state.associations.highest_received(opened.port) {
-                state.progress.outer_port = Some(outer_port);
-                state.progress.inner = Some((path.to, path.from));
+                state.numbers.outer_port = Some(outer_port);
+                state.numbers.inner = Some((path.to, path.from));
             }
         }
         Ok(Some(Accepted { port: opened.port, sequence: opened.sequence, segment }))
@@ -135,7 +134,7 @@ impl Entry {
     /// Addresses a datagram or segment from our `port`, and seals it under that port's next number.
     pub(crate) fn seal(
         &self,
-        state: &mut State,
+        state: &mut SetState,
         port: Port,
         protocol: Protocol,
         bytes: &mut [u8],
@@ -162,45 +161,46 @@ impl Entry {
     }
 }
 
-impl State {
+impl SetState {
     /// The number of our `port`, and of the peer's port that it talks to.
     pub(crate) fn ports(&self, port: Port) -> (u16, u16) {
         self.associations.ports(port)
     }
 
     pub(crate) fn outer_port(&self) -> Option<u16> {
-        self.progress.outer_port
+        self.numbers.outer_port
     }
 
     pub(crate) fn is_recorded(&self, port: Port, sequence: u32) -> bool {
-        sequence <= self.progress.received[port as usize]
+        sequence <= self.numbers.received[port as usize]
     }
 
-    /// Whether the next number from `port` is above the stored limit. With no next number, nothing is worth a wait.
+    /// Whether the next number from `port` is above the stored limit. False once the numbers have run out, since no
+    /// write helps.
     pub(crate) fn is_at_limit(&self, port: Port) -> bool {
-        (self.progress.send_limit[port as usize]..u32::MAX).contains(&self.sent[port as usize])
+        (self.numbers.send_limit[port as usize]..u32::MAX).contains(&self.sent[port as usize])
     }
 
     /// The limit to store. It moves once half a block is used, so that a busy sender need not wait for it.
     fn wanted_limit(&self, port: Port) -> u32 {
-        let (sent, limit) = (self.sent[port as usize], self.progress.send_limit[port as usize]);
+        let (sent, limit) = (self.sent[port as usize], self.numbers.send_limit[port as usize]);
         if limit.saturating_sub(sent) < BLOCK / 2 { sent.saturating_add(BLOCK) } else { limit }
     }
 
-    pub(crate) fn runs_low(&self, port: Port) -> bool {
-        self.wanted_limit(port) > self.progress.send_limit[port as usize]
+    pub(crate) fn needs_reservation(&self, port: Port) -> bool {
+        self.wanted_limit(port) > self.numbers.send_limit[port as usize]
     }
 
-    /// What the ledger should have, if it has less.
-    pub(crate) fn unrecorded(&self) -> Option<Progress> {
+    /// The numbers to store, if the stored ones are out of date.
+    pub(crate) fn unrecorded(&self) -> Option<SequenceNumbers> {
         let received = PORTS.map(|port| self.associations.highest_received(port));
         let send_limit = PORTS.map(|port| self.wanted_limit(port));
-        Some(Progress { received, send_limit, ..self.progress }).filter(|wanted| *wanted != self.progress)
+        Some(SequenceNumbers { received, send_limit, ..self.numbers }).filter(|wanted| *wanted != self.numbers)
     }
 
-    pub(crate) fn recorded(&mut self, stored: &Progress) {
-        self.progress.received = stored.received;
-        self.progress.send_limit = stored.send_limit;
+    pub(crate) fn recorded(&mut self, stored: &SequenceNumbers) {
+        self.numbers.received = stored.received;
+        self.numbers.send_limit = stored.send_limit;
     }
 }
 
@@ -208,9 +208,9 @@ impl State {
 mod tests {
     use super::*;
 
-    /// An idle set is this one allocation, and two places in the table.
+    /// An idle SA set costs this one allocation and two entries in the SAD.
     #[test]
     fn an_idle_set_takes_a_few_hundred_bytes() {
-        assert!(size_of::<Entry>() <= 320, "{} bytes", size_of::<Entry>());
+        assert!(size_of::<InstalledSet>() <= 320, "{} bytes", size_of::<InstalledSet>());
     }
 }
