@@ -37,7 +37,7 @@ impl Credentials {
     }
 }
 
-/// It prints as its name alone.
+/// `Debug` does not print it.
 #[derive(Clone)]
 pub struct Password(String);
 
@@ -62,7 +62,7 @@ pub(crate) struct Authenticator {
     keys: Option<(Ck, Ik)>,
 }
 
-/// The last challenge, and what the phone made of it.
+/// The last challenge, and the phone's answer to it.
 #[derive(Clone, Debug)]
 struct Session {
     challenge: Challenge,
@@ -83,7 +83,7 @@ impl Authenticator {
         Self { credentials, session: None, invalid_challenges: 0, keys: None }
     }
 
-    /// Starts a new registration. A challenge that the card refused is not quoted again.
+    /// Starts a new registration. A challenge that the card rejected is forgotten.
     pub fn begin(&mut self) {
         self.session.take_if(|session| !matches!(session.proof, Proof::Secret(_)));
         self.invalid_challenges = 0;
@@ -93,7 +93,7 @@ impl Authenticator {
         self.session = None;
     }
 
-    /// Takes up the challenge of a 401. `just_answered`: the refused request was the first answer to another one.
+    /// Processes the challenge of a 401. `just_answered`: the 401 is to the first answer to an earlier challenge.
     pub fn challenge(&mut self, who: &Identity, response: &Response, just_answered: bool) -> Result<(), PhoneError> {
         let challenge =
             Challenge::first_supported(response, HeaderName::WWW_AUTHENTICATE, self.credentials.algorithms())?;
@@ -117,7 +117,7 @@ impl Authenticator {
             }
         };
         self.session = Some(Session { challenge, proof, nc: 0, cnonce: String::new() });
-        match self.distrust() {
+        match self.rejection() {
             None => self.invalid_challenges = 0,
             Some(cause) if self.invalid_challenges == MAX_INVALID_CHALLENGES => return Err(cause),
             Some(_) => self.invalid_challenges += 1,
@@ -129,7 +129,7 @@ impl Authenticator {
         self.keys.take()
     }
 
-    /// Answers the challenge in header `name` to a request other than REGISTER (TS 33.203 §N.2.1.2). Only a password can.
+    /// Answers the challenge in header `name` to a request other than REGISTER (TS 33.203 §N.2.1.2). `None` with AKA.
     pub fn answer_once(
         &self,
         who: &Identity,
@@ -146,7 +146,7 @@ impl Authenticator {
     }
 
     /// Why the card refused the last challenge, if it did.
-    pub fn distrust(&self) -> Option<PhoneError> {
+    pub fn rejection(&self) -> Option<PhoneError> {
         match self.session.as_ref()?.proof {
             Proof::Secret(_) => None,
             Proof::Resynchronise(_) => Some(PhoneError::SyncFailure),
@@ -165,7 +165,7 @@ impl Authenticator {
             // TS 24.229 §5.1.1.2.2 and §5.1.1.2.3: the header is there only to name the private identity.
             return (is_aka || !who.impi_is_derivable()).then(|| header(who, who.domain.as_str(), uri, "", ""));
         };
-        // §5.1.1.4.2: an AKA phone repeats the last response that it calculated. A Digest phone counts on.
+        // §5.1.1.4.2: an AKA phone repeats its last response. A Digest phone increments the nonce count.
         if !is_aka || session.nc == 0 {
             session.nc = session.nc.saturating_add(1);
             session.cnonce = format!("{random:016x}");
@@ -175,7 +175,7 @@ impl Authenticator {
 
     /// Checks Authentication-Info in a 200, and takes up its `nextnonce`. True if it held the right `rspauth`.
     pub fn confirm(&mut self, response: &Response, uri: &str) -> Result<bool, PhoneError> {
-        if let Some(cause) = self.distrust() {
+        if let Some(cause) = self.rejection() {
             return Err(cause);
         }
         let (Some(session), Some(info)) = (&mut self.session, response.headers().get(HeaderName::AUTHENTICATION_INFO))

@@ -15,7 +15,7 @@ pub(crate) struct Dialog {
 }
 
 impl Dialog {
-    /// §12.1.2. A peer that gives no Contact is sought where the INVITE went.
+    /// §12.1.2. If the response has no Contact, the remote target is the INVITE's Request-URI.
     pub fn of_caller(invite: &Request, response: &Response) -> Self {
         let mut dialog = Self {
             call_id: invite.call_id().to_owned(),

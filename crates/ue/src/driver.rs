@@ -1,8 +1,8 @@
-//! Carrying a phone's requests to a P-CSCF until the registration ends.
+//! Runs a registration: sends a phone's REGISTERs to a P-CSCF until it succeeds or fails.
 
 use ims_sip::{Endpoint, Request, Target, TransactionError};
 
-use crate::{Phone, PhoneError, Registration, Way};
+use crate::{Phone, PhoneError, Protection, Registration};
 
 /// The most REGISTERs in one registration: room for a 423, a resynchronisation and a stale nonce together.
 pub const MAX_ROUNDS: usize = 8;
@@ -16,7 +16,7 @@ pub enum Failure {
     #[error("the network still asks for another REGISTER after {MAX_ROUNDS}")]
     TooManyRounds,
     #[error("the phone has no set of security associations in the state {0:?}")]
-    NoSuchSet(Way),
+    NoSuchSet(Protection),
     #[error("the security associations cannot be installed: {0}")]
     Install(String),
     #[error("nobody answered, and the call was cancelled")]

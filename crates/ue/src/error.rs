@@ -1,4 +1,4 @@
-//! Why a phone gives up on an answer.
+//! Why a phone does not accept a response.
 
 use ims_sip::{HeaderName, Response, Status};
 

@@ -1,4 +1,4 @@
-//! The phone's side of the security agreement: what it offers, and what it takes from a 401
+//! sec-agree in the phone: the Security-Client that it offers, and the Security-Server that it reads from a 401
 //! (RFC 3329, TS 33.203 §7.2 and Annex M).
 
 use std::net::IpAddr;
@@ -6,11 +6,11 @@ use std::num::NonZeroU16;
 use std::time::{Duration, Instant};
 
 use ims_auth::{Ck, Ik};
-use ims_ipsec::{Endpoint, Mode, Offer, Policy, SecurityList, Spi};
+use ims_ipsec::{Mode, Offer, Policy, SaEndpoint, SecurityList, Spi};
 use ims_sip::{HeaderName, Headers, Response};
 
-use crate::sets::Sets;
-use crate::{Agreement, Way};
+use crate::sa_sets::SaSets;
+use crate::{Agreement, Protection};
 
 const SECURITY_CLIENT: HeaderName = HeaderName::new("Security-Client");
 const SECURITY_SERVER: HeaderName = HeaderName::new("Security-Server");
@@ -20,14 +20,14 @@ const P_ACCESS_NETWORK_INFO: HeaderName = HeaderName::new("P-Access-Network-Info
 /// A cell of the test network 001-01.
 const ACCESS_NETWORK: &str = "3GPP-E-UTRAN-FDD;utran-cell-id-3gpp=0010100010000001";
 
-/// The SPIs that one phone takes turns with.
+/// How many SPIs one phone rotates through.
 pub(crate) const SPI_BLOCK: u32 = 64;
 /// RFC 4303 §2.1 reserves those below.
 pub(crate) const FIRST_SPI: u32 = 256;
 
-/// What a phone has to make security associations with.
+/// The algorithms, ports and SPIs from which a phone makes its security associations.
 #[derive(Clone, Debug)]
-pub(crate) struct Protection {
+pub(crate) struct IpsecConfig {
     pub policy: Policy,
     pub modes: &'static [Mode],
     pub address: IpAddr,
@@ -41,29 +41,29 @@ pub(crate) struct Protection {
 
 #[derive(Debug)]
 pub(crate) struct SecAgree {
-    pub protection: Protection,
-    pub sets: Sets,
-    /// Counts the offers. The latest is the one in Security-Client.
-    spi_turn: u32,
-    port_turn: usize,
+    pub config: IpsecConfig,
+    pub sets: SaSets,
+    /// The offset of the SPIs, and the index of the client port, in the current Security-Client.
+    spi_offset: u32,
+    port_index: usize,
 }
 
 impl SecAgree {
-    pub fn new(protection: Protection, now: Instant, transaction: Duration) -> Self {
-        Self { protection, sets: Sets::new(now, transaction), spi_turn: 0, port_turn: 0 }
+    pub fn new(config: IpsecConfig, now: Instant, transaction: Duration) -> Self {
+        Self { config, sets: SaSets::new(now, transaction), spi_offset: 0, port_index: 0 }
     }
 
-    /// Gives up the attempt under way, and moves to SPIs and a client port that no set has.
-    pub fn offer_afresh(&mut self) {
+    /// Drops the temporary SA set, and chooses SPIs and a client port that no SA set uses.
+    pub fn renew_offer(&mut self) {
         self.sets.drop_temporary();
         for _ in 0..SPI_BLOCK / 2 {
-            self.spi_turn = (self.spi_turn + 2) % SPI_BLOCK;
+            self.spi_offset = (self.spi_offset + 2) % SPI_BLOCK;
             if self.sets.iter().all(|set| set.agreement.local.spi_c != self.offered().spi_c) {
                 break;
             }
         }
-        for _ in 0..self.protection.client_ports.len() {
-            self.port_turn = (self.port_turn + 1) % self.protection.client_ports.len();
+        for _ in 0..self.config.client_ports.len() {
+            self.port_index = (self.port_index + 1) % self.config.client_ports.len();
             if self.sets.iter().all(|set| set.agreement.local.port_c != self.offered().port_c) {
                 break;
             }
@@ -78,8 +78,8 @@ impl SecAgree {
         }
         let list = SecurityList::parse(written.iter().copied()).map_err(in_security_server)?;
         let via = response.top_via();
-        let seen_as = via.received().or(via.ip()).unwrap_or(self.protection.address);
-        let Offer { suite, mode, endpoint: peer, .. } = self.choose(&list, seen_as != self.protection.address)?;
+        let seen_as = via.received().or(via.ip()).unwrap_or(self.config.address);
+        let Offer { suite, mode, endpoint: peer, .. } = self.choose(&list, seen_as != self.config.address)?;
         let address = (mode == Mode::UdpEncapsulatedTunnel).then_some(seen_as);
         let agreement = Agreement { suite, mode, local: self.offered(), peer, ck, ik, address };
         agreement.associations().map_err(in_security_server)?;
@@ -87,35 +87,37 @@ impl SecAgree {
         Ok(())
     }
 
-    /// What the next REGISTER goes over.
-    pub fn register_way(&self) -> Way {
-        let existing = [Way::Temporary, Way::Established].into_iter().find(|way| self.sets.get(*way).is_some());
-        existing.unwrap_or(Way::Unprotected)
+    /// The protection of the next REGISTER.
+    pub fn register_protection(&self) -> Protection {
+        let existing = [Protection::Temporary, Protection::Established]
+            .into_iter()
+            .find(|protection| self.sets.get(*protection).is_some());
+        existing.unwrap_or(Protection::Unprotected)
     }
 
     pub fn add_security_client(&self, headers: &mut Headers) {
-        headers.append(SECURITY_CLIENT, self.protection.policy.security_client(self.offered(), self.protection.modes));
+        headers.append(SECURITY_CLIENT, self.config.policy.security_client(self.offered(), self.config.modes));
     }
 
-    /// What every request carries (RFC 3329 §2.3.1). The cell is told only under protection (TS 24.229 §5.1.1.2.1).
-    pub fn add_headers(&self, headers: &mut Headers, way: Way) {
+    /// Adds the headers of every request (RFC 3329 §2.3.1). Only a protected one names the cell (TS 24.229 §5.1.1.2.1).
+    pub fn add_headers(&self, headers: &mut Headers, protection: Protection) {
         headers.append(HeaderName::REQUIRE, "sec-agree");
         headers.append(HeaderName::PROXY_REQUIRE, "sec-agree");
-        if let Some(set) = self.sets.get(way) {
+        if let Some(set) = self.sets.get(protection) {
             headers.append(SECURITY_VERIFY, &set.verify);
             headers.append(P_ACCESS_NETWORK_INFO, ACCESS_NETWORK);
         }
     }
 
-    fn offered(&self) -> Endpoint {
-        let Protection { server_port, client_ports, first_spi, .. } = &self.protection;
-        let spi = |offset| Spi::new(first_spi + self.spi_turn + offset).expect("the block starts above 0");
-        Endpoint { spi_c: spi(0), spi_s: spi(1), port_c: client_ports[self.port_turn], port_s: *server_port }
+    fn offered(&self) -> SaEndpoint {
+        let IpsecConfig { server_port, client_ports, first_spi, .. } = &self.config;
+        let spi = |offset| Spi::new(first_spi + self.spi_offset + offset).expect("the block starts above 0");
+        SaEndpoint { spi_c: spi(0), spi_s: spi(1), port_c: client_ports[self.port_index], port_s: *server_port }
     }
 
     /// The mode that suits the path comes first. The other is taken if the P-CSCF lists nothing else.
     fn choose(&self, list: &SecurityList, behind_nat: bool) -> Result<Offer, String> {
-        let Protection { policy, modes, .. } = &self.protection;
+        let IpsecConfig { policy, modes, .. } = &self.config;
         let suited = if behind_nat { Mode::UdpEncapsulatedTunnel } else { Mode::Transport };
         let first = modes.iter().copied().find(|mode| *mode == suited).unwrap_or(modes[0]);
         let other = || modes.iter().find_map(|mode| policy.choose_as_client(list, *mode).ok());

@@ -1,4 +1,4 @@
-//! What the simulated network says, with no I/O.
+//! The messages of the simulated network, with no I/O.
 
 use std::net::SocketAddr;
 

@@ -5,16 +5,18 @@
 //! from the phone of this crate, so that a mistake made there is not repeated here.
 
 mod check;
+mod config;
 mod judge;
 mod junit;
-mod line;
 mod messages;
+mod ports;
 mod report;
 mod simulator;
 mod transcript;
 mod xml;
 
 pub use check::{Case, Check, UnknownCase};
-pub use line::StartError;
+pub use config::Config;
+pub use ports::StartError;
 pub use report::{Fault, Finding, Report, Verdict};
-pub use simulator::{Config, Simulator};
+pub use simulator::Simulator;

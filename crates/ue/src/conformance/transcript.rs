@@ -13,17 +13,17 @@ pub(super) enum Transcript {
     /// No REGISTER came to be challenged, for this reason.
     NotStarted(String),
     /// The REGISTER offered nothing to build a set from, for this reason.
-    NoAgreement(Box<Seen>, String),
+    NoAgreement(Box<RawRequest>, String),
     Challenged(Box<Exchange>),
 }
 
 pub(super) struct Exchange {
     /// The REGISTER that was challenged.
-    pub first: Seen,
+    pub first: RawRequest,
     pub challenge: Challenge,
-    pub answer: Heard,
+    pub answer: Received,
     /// What followed the 200, if one was sent.
-    pub subscribe: Option<Heard>,
+    pub subscribe: Option<Received>,
     /// The addresses of the host names in the answer, or why they have none.
     pub names: BTreeMap<String, Result<Vec<IpAddr>, String>>,
 }
@@ -36,24 +36,24 @@ pub(super) struct Challenge {
     pub chosen: Offer,
 }
 
-pub(super) enum Heard {
-    Request(Box<Seen>),
+pub(super) enum Received {
+    Request(Box<RawRequest>),
     Unreadable(Unreadable),
     Nothing(Silence),
 }
 
 /// A request as the phone wrote it.
 #[derive(Clone)]
-pub(super) struct Seen {
+pub(super) struct RawRequest {
     pub request: Request,
     /// How many bytes followed the headers, whatever Content-Length says.
     pub body_bytes: usize,
     pub source: IpAddr,
-    pub path: Path,
+    pub path: SaPath,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Path {
+pub(super) enum SaPath {
     Unprotected,
     /// The set of the latest challenge.
     NewSet,
@@ -74,8 +74,8 @@ pub(super) struct Silence {
     pub instead: BTreeMap<String, usize>,
 }
 
-impl Seen {
-    pub fn parse(bytes: &[u8], source: IpAddr, path: Path) -> Option<Self> {
+impl RawRequest {
+    pub fn parse(bytes: &[u8], source: IpAddr, path: SaPath) -> Option<Self> {
         let bytes = bytes.trim_ascii_start();
         let request = Message::parse(bytes).ok()?.into_request()?;
         let head = bytes.windows(4).position(|window| window == b"\r\n\r\n")? + 4;

@@ -1,4 +1,4 @@
-//! How a handset reaches its P-CSCF, and why it may not.
+//! How a handset reaches its P-CSCF, and why it may fail to open its ports.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -15,7 +15,7 @@ pub struct Access {
     pub local: SocketAddr,
     /// Its transport is also the one inside ESP.
     pub pcscf: Target,
-    /// In place of sockets. It carries unprotected messages by UDP only.
+    /// An in-memory network to use in place of sockets. It carries unprotected messages by UDP only.
     pub network: Option<Network>,
     pub ipsec: Option<Ipsec>,
     /// Whom to trust, and the name that the P-CSCF's certificate must have.

@@ -1,11 +1,11 @@
-//! A handset's endpoints, and the ESP data plane kept equal to the sets that the phone has decided on.
+//! A handset's SIP endpoints, and the ESP data plane, in which it installs the SA sets of its [`Phone`](crate::Phone).
 
 use std::future::pending;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use ims_esp::{Esp, Progress};
+use ims_esp::{Esp, SequenceNumbers};
 use ims_ipsec::Mode;
 use ims_sip::{Channel, ClientTransaction, Config, Endpoint, Flow, Incoming, Request, ServerTransaction};
 use ims_sip::{Target, Transport};
@@ -13,7 +13,7 @@ use tokio::net::TcpSocket;
 
 use super::{Access, Ipsec, OpenError};
 use crate::Failure;
-use crate::sets::{Set, SetId, Sets};
+use crate::sa_sets::{SaSet, SaSetId, SaSets};
 
 /// One for each set that can exist at once.
 const CLIENT_PORTS: usize = 4;
@@ -35,8 +35,8 @@ pub(super) struct Protected {
     pub endpoint: Endpoint,
     incoming: Incoming,
     nat_port: Option<u16>,
-    installed: Vec<(SetId, Channel)>,
-    /// `Some` while a set is in UDP.
+    installed: Vec<(SaSetId, Channel)>,
+    /// `Some` while an SA set is UDP-encapsulated.
     keep_alive_at: Option<Instant>,
 }
 
@@ -60,7 +60,7 @@ impl Link {
 
     pub fn send_plain(&self, request: Request, transport: Transport) -> ClientTransaction {
         match transport {
-            // By UDP however long: whoever tests a core over UDP does not want it changed to TCP.
+            // Large requests stay on UDP too: someone who tests a core over UDP does not want a switch to TCP.
             _ if self.in_memory || transport == Transport::Udp => {
                 self.plain.send_over(request, Flow::udp(self.pcscf.addr))
             }
@@ -68,13 +68,13 @@ impl Link {
         }
     }
 
-    pub fn send_protected(&self, request: Request, id: SetId, transport: Transport) -> Option<ClientTransaction> {
+    pub fn send_protected(&self, request: Request, id: SaSetId, transport: Transport) -> Option<ClientTransaction> {
         let protected = self.protected.as_ref()?;
         Some(protected.endpoint.send_over(request, protected.esp.flow(protected.channel(id)?, transport)?))
     }
 
     /// The next request, and the set that it came over. Cancel-safe.
-    pub async fn receive(&mut self) -> (ServerTransaction, Option<SetId>) {
+    pub async fn receive(&mut self) -> (ServerTransaction, Option<SaSetId>) {
         let protected = async {
             let protected = self.protected.as_mut()?;
             let transaction = protected.incoming.next().await?;
@@ -98,7 +98,7 @@ impl Link {
     }
 
     /// Removes and installs sets until the data plane has those of `sets`, and keeps a NAT's binding open.
-    pub fn follow(&mut self, sets: &Sets, now: Instant) -> Result<(), Failure> {
+    pub fn sync_sa_sets(&mut self, sets: &SaSets, now: Instant) -> Result<(), Failure> {
         let Some(protected) = &mut self.protected else { return Ok(()) };
         let gone = protected.installed.extract_if(.., |(id, ..)| sets.iter().all(|set| set.id != *id));
         gone.for_each(|(_, channel)| protected.esp.remove(channel));
@@ -142,12 +142,12 @@ impl Protected {
         Ok(Self { esp, endpoint, incoming, nat_port: ipsec.nat_port, installed: Vec::new(), keep_alive_at: None })
     }
 
-    fn channel(&self, id: SetId) -> Option<Channel> {
+    fn channel(&self, id: SaSetId) -> Option<Channel> {
         self.installed.iter().find(|(installed, _)| *installed == id).map(|(_, channel)| *channel)
     }
 
     /// All sets share one outer port, so one datagram serves them.
-    fn keep_alive(&mut self, sets: &Sets, now: Instant) {
+    fn keep_alive(&mut self, sets: &SaSets, now: Instant) {
         let tunnel = sets.iter().find(|set| set.agreement.mode == Mode::UdpEncapsulatedTunnel);
         self.keep_alive_at = match (tunnel.and_then(|set| self.channel(set.id)), self.keep_alive_at) {
             (None, _) => None,
@@ -160,15 +160,15 @@ impl Protected {
         };
     }
 
-    fn install(&mut self, set: &Set, peer: IpAddr) -> Result<(), Failure> {
+    fn install(&mut self, set: &SaSet, peer: IpAddr) -> Result<(), Failure> {
         let (agreement, mode) = (&set.agreement, set.agreement.mode);
         let associations = agreement.associations().map_err(|cause| Failure::Install(cause.to_string()))?;
-        let progress = Progress {
+        let progress = SequenceNumbers {
             outer_port: self.nat_port.filter(|_| mode == Mode::UdpEncapsulatedTunnel),
             inner: agreement.address.map(|ours| (ours, peer)),
-            ..Progress::default()
+            ..SequenceNumbers::default()
         };
-        let installed = self.esp.install(ims_esp::Set { associations, mode, peer, progress });
+        let installed = self.esp.install(ims_esp::SaSet { associations, mode, peer, progress });
         self.installed.push((set.id, installed.map_err(|cause| Failure::Install(cause.to_string()))?));
         Ok(())
     }

@@ -1,58 +1,44 @@
-//! A whole phone: the I/O and the clock around [`Phone`], its subscription, its upkeep and its calls.
+//! A whole phone: the I/O and the clock around [`Phone`], with its reg-event subscription, its refreshes and its calls.
 
 mod access;
-mod answering;
-mod calling;
+mod agent;
 mod calls;
+mod event;
 mod link;
-mod staying;
+mod uac;
+mod uas;
 
 use std::collections::VecDeque;
+use std::future::pending;
 use std::net::SocketAddr;
 use std::time::Instant;
 
 pub use access::{Access, Ipsec, OpenError};
-use calls::Calls;
-pub use calls::{Call, Ending, sender};
+pub use agent::Outgoing;
+use agent::{Hook, UserAgent, now};
+pub use calls::sender;
+use calls::{CallActivity, Calls, Stage};
+pub use event::{Call, Ending, Event};
 use ims_esp::Esp;
-use ims_sip::{ClientTransaction, Endpoint, HeaderName, Method, Request, Response, Status, Timers, Transport, Uri};
+use ims_sip::{Endpoint, HeaderName, Method, Request, Response, ServerTransaction, Status, Uri};
 use link::Link;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-pub use staying::Event;
+use tokio::time::sleep_until;
+use uas::Uas;
 
-use crate::sec_agree::{FIRST_SPI, Protection, SPI_BLOCK};
-use crate::sets::SetId;
-use crate::subscription::Subscription;
-use crate::upkeep::Upkeep;
-use crate::{Agreement, Credentials, Failure, Identity, MAX_ROUNDS, Phone, PhoneError, Registration, Way};
-
-/// A request about to leave. It has no Via, which the endpoint adds.
-#[derive(Clone, Debug)]
-pub struct Outgoing {
-    pub request: Request,
-    pub way: Way,
-    pub transport: Transport,
-}
-
-type Hook<T> = Box<dyn FnMut(&mut T) + Send>;
+use crate::refresh::{RefreshSchedule, Task};
+use crate::reg_event::Subscription;
+use crate::sa_sets::SaSetId;
+use crate::sec_agree::{FIRST_SPI, IpsecConfig, SPI_BLOCK};
+use crate::{Agreement, Credentials, Failure, Identity, MAX_ROUNDS, Phone, PhoneError, Protection, Registration};
 
 /// It has no task of its own: it answers requests and runs its timers while one of its methods is awaited.
 pub struct Handset {
-    phone: Phone,
-    link: Link,
-    registration: Option<Registration>,
+    agent: UserAgent,
     subscription: Option<Subscription>,
-    upkeep: Upkeep,
-    timers: Timers,
+    schedule: RefreshSchedule,
     calls: Calls,
-    /// Whether it accepts calls and messages. `None` leaves them to the user.
-    available: Option<bool>,
-    /// What the user has yet to be told.
-    events: VecDeque<Event>,
-    /// Of the last request: what it went over, and the Retry-After of its answer.
-    last: (Way, Option<u32>),
-    on_send: Hook<Outgoing>,
     on_agreement: Hook<Agreement>,
 }
 
@@ -67,7 +53,7 @@ impl Handset {
         let mut phone = Phone::new(identity, credentials, link.plain.local_addr(), random.random());
         phone.move_to(link.plain.advertised().clone(), access.pcscf.transport);
         if let (Some(ipsec), Some(protected)) = (&access.ipsec, &link.protected) {
-            let protection = Protection {
+            let config = IpsecConfig {
                 policy: ipsec.policy.clone(),
                 modes: ipsec.modes()?,
                 address: access.local.ip(),
@@ -76,27 +62,24 @@ impl Handset {
                 // Some P-CSCFs read an SPI into a signed integer.
                 first_spi: random.random_range(FIRST_SPI..(1 << 31) - SPI_BLOCK),
             };
-            phone.protect(protection, now(), access.timers.transaction());
+            phone.protect(config, now(), access.timers.transaction());
         }
-        Ok(Self {
+        let agent = UserAgent {
             phone,
             link,
             registration: None,
-            subscription: None,
-            upkeep: Upkeep::default(),
             timers: access.timers,
-            calls: Calls::default(),
-            available: None,
             events: VecDeque::new(),
-            last: (Way::Unprotected, None),
+            last: (Protection::Unprotected, None),
             on_send: Box::new(|_| {}),
-            on_agreement: Box::new(|_| {}),
-        })
+        };
+        let (schedule, calls) = Default::default();
+        Ok(Self { agent, subscription: None, schedule, calls, on_agreement: Box::new(|_| {}) })
     }
 
     /// `hook` may change each request, or how it is sent, just before it leaves.
     pub fn on_send(&mut self, hook: impl FnMut(&mut Outgoing) + Send + 'static) {
-        self.on_send = Box::new(hook);
+        self.agent.on_send = Box::new(hook);
     }
 
     /// `hook` may change each temporary set before it is installed.
@@ -105,43 +88,43 @@ impl Handset {
     }
 
     pub fn phone(&self) -> &Phone {
-        &self.phone
+        &self.agent.phone
     }
 
     pub fn phone_mut(&mut self) -> &mut Phone {
-        &mut self.phone
+        &mut self.agent.phone
     }
 
     /// The unprotected address.
     pub fn local_addr(&self) -> SocketAddr {
-        self.link.plain.local_addr()
+        self.agent.link.plain.local_addr()
     }
 
-    pub fn set(&self, which: Way) -> Option<&Agreement> {
-        self.phone.sets()?.get(which).map(|set| &set.agreement)
+    pub fn set(&self, which: Protection) -> Option<&Agreement> {
+        self.agent.phone.sets()?.get(which).map(|set| &set.agreement)
     }
 
     pub fn esp(&self) -> Option<&Esp> {
-        self.link.protected.as_ref().map(|protected| &protected.esp)
+        self.agent.link.protected.as_ref().map(|protected| &protected.esp)
     }
 
     pub fn protected_endpoint(&self) -> Option<&Endpoint> {
-        self.link.protected.as_ref().map(|protected| &protected.endpoint)
+        self.agent.link.protected.as_ref().map(|protected| &protected.endpoint)
     }
 
     /// The last 200, while the phone is registered.
     pub fn registration(&self) -> Option<&Registration> {
-        self.registration.as_ref()
+        self.agent.registration.as_ref()
     }
 
     /// Whether it is registered or means to be. It gives up only when it deregisters, or the network says so.
     pub fn wants_registration(&self) -> bool {
-        self.upkeep.wants_registration()
+        self.schedule.wants_registration()
     }
 
     /// Lets its last messages out and ends its connections. It does not deregister.
     pub async fn close(self) {
-        self.link.close().await;
+        self.agent.link.close().await;
     }
 
     /// Registers, refreshes or with `expires` 0 deregisters.
@@ -152,26 +135,26 @@ impl Handset {
 
     /// Removes every contact of the public identity, those of other phones included.
     pub async fn remove_all(&mut self) -> Result<Registration, Failure> {
-        self.phone.advance(now());
-        self.upkeep.leave();
-        let request = self.phone.remove_all();
+        self.agent.phone.advance(now());
+        self.schedule.leave();
+        let request = self.agent.phone.remove_all();
         self.complete(self.register_outgoing(request)).await
     }
 
     /// The first REGISTER of [`register`](Self::register).
     pub fn begin(&mut self, expires: u32) -> Outgoing {
-        self.phone.advance(now());
+        self.agent.phone.advance(now());
         if expires == 0 {
-            self.upkeep.leave();
+            self.schedule.leave();
         }
-        let request = self.phone.register(expires);
+        let request = self.agent.phone.register(expires);
         self.register_outgoing(request)
     }
 
     /// Sends one request and waits for its final response, whatever the status.
     pub async fn exchange(&mut self, outgoing: Outgoing) -> Result<Response, Failure> {
-        let (mut transaction, set) = self.start(outgoing)?;
-        let way = self.last.0;
+        let (mut transaction, set) = self.agent.start(outgoing)?;
+        let protection = self.agent.last.0;
         let outcome = loop {
             tokio::select! {
                 biased;
@@ -180,44 +163,44 @@ impl Handset {
             }
         };
         // A call may have sent something meanwhile.
-        self.last = (way, outcome.as_ref().ok().and_then(retry_after));
-        let response = outcome.map_err(|cause| Failure::NoAnswer { pcscf: self.link.pcscf, cause })?;
-        self.phone.advance(now());
-        self.phone.heard(set);
-        self.catch_up()?;
+        self.agent.last = (protection, outcome.as_ref().ok().and_then(retry_after));
+        let response = outcome.map_err(|cause| Failure::NoAnswer { pcscf: self.agent.link.pcscf, cause })?;
+        self.agent.phone.advance(now());
+        self.agent.phone.on_received(set);
+        self.agent.sync_sa_sets()?;
         Ok(response)
     }
 
     /// The REGISTER that follows a 401 or a 423. A valid challenge installs the temporary set.
     pub fn answer(&mut self, response: &Response) -> Result<Outgoing, Failure> {
-        self.phone.advance(now());
-        let request = self.phone.answer(response);
+        self.agent.phone.advance(now());
+        let request = self.agent.phone.answer(response);
         if request.is_ok()
             && response.status() == Status::UNAUTHORIZED
-            && let Some(agreement) = self.phone.temporary_mut()
+            && let Some(agreement) = self.agent.phone.temporary_mut()
         {
             (self.on_agreement)(agreement);
         }
-        self.catch_up()?;
+        self.agent.sync_sa_sets()?;
         Ok(self.register_outgoing(request?))
     }
 
-    /// Takes in the 200 to a REGISTER. The temporary set becomes the established one.
+    /// Processes the 200 to a REGISTER. The temporary SA set becomes the established one.
     pub fn accept(&mut self, response: &Response) -> Result<Registration, Failure> {
-        self.phone.advance(now());
-        let accepted = self.phone.accept(response);
-        self.catch_up()?;
+        self.agent.phone.advance(now());
+        let accepted = self.agent.phone.accept(response);
+        self.agent.sync_sa_sets()?;
         let registration = accepted?;
-        self.registration = (registration.expires > 0).then(|| registration.clone());
-        if let Some(asked @ 1..) = self.phone.asked() {
-            self.upkeep.registered(asked, registration.expires, now());
+        self.agent.registration = (registration.expires > 0).then(|| registration.clone());
+        if let Some(asked @ 1..) = self.agent.phone.asked() {
+            self.schedule.registered(asked, registration.expires, now());
         }
         Ok(registration)
     }
 
     /// Subscribes to the reg event, or refreshes the subscription. Any status but a 2xx is the error.
     pub async fn subscribe(&mut self) -> Result<Response, Failure> {
-        let identity = self.phone.public_identity(self.registration.as_ref()).to_owned();
+        let identity = self.agent.phone.public_identity(self.agent.registration.as_ref()).to_owned();
         let mut request = self.request(Method::Subscribe, Uri::parse(&identity).expect("an identity is a URI"));
         if !self.subscription.as_mut().is_some_and(|subscription| subscription.refresh(&mut request)) {
             self.subscription = Some(Subscription::begin(&mut request));
@@ -225,7 +208,7 @@ impl Handset {
         let outcome = self.succeed(request).await;
         if let Some(subscription) = &mut self.subscription {
             match &outcome {
-                Ok(ok) => self.upkeep.subscribed(subscription.confirm(ok), now()),
+                Ok(ok) => self.schedule.subscribed(subscription.confirm(ok), now()),
                 Err(_) => subscription.end(),
             }
         }
@@ -234,15 +217,14 @@ impl Handset {
 
     /// A request outside any dialog, with the route and the headers of a registered phone (TS 24.229 §5.1.2A.1).
     pub fn request(&mut self, method: Method, to: Uri<'_>) -> Request {
-        self.phone.advance(now());
-        self.phone.originate(method, to, self.link.pcscf.addr, self.registration.as_ref())
+        self.agent.request(method, to)
     }
 
     /// Sends a request over the set in use. A phone with a password answers one challenge to it.
     pub async fn send(&mut self, request: Request) -> Result<Response, Failure> {
-        let outgoing = self.outgoing(request);
+        let outgoing = self.agent.outgoing(request);
         let response = self.exchange(outgoing.clone()).await?;
-        match self.phone.authorize(&outgoing.request, &response) {
+        match self.agent.phone.authorize(&outgoing.request, &response) {
             Some(request) => self.exchange(Outgoing { request, ..outgoing }).await,
             None => Ok(response),
         }
@@ -251,28 +233,6 @@ impl Handset {
     async fn succeed(&mut self, request: Request) -> Result<Response, Failure> {
         let response = self.send(request).await?;
         if response.status().is_success() { Ok(response) } else { Err(PhoneError::refused(&response).into()) }
-    }
-
-    /// Sends one request, and tells which set it went over.
-    fn start(&mut self, mut outgoing: Outgoing) -> Result<(ClientTransaction, Option<SetId>), Failure> {
-        self.catch_up()?;
-        (self.on_send)(&mut outgoing);
-        let Outgoing { request, way, transport } = outgoing;
-        self.last = (way, None);
-        let set = self.phone.sets().and_then(|sets| sets.get(way)).map(|set| set.id);
-        let transaction = match (way, set) {
-            (Way::Unprotected, _) => self.link.send_plain(request, transport),
-            (_, set) => {
-                set.and_then(|id| self.link.send_protected(request, id, transport)).ok_or(Failure::NoSuchSet(way))?
-            }
-        };
-        self.phone.used(set);
-        Ok((transaction, set))
-    }
-
-    fn outgoing(&self, request: Request) -> Outgoing {
-        let way = if self.link.protected.is_some() { Way::Established } else { Way::Unprotected };
-        Outgoing { request, way, transport: self.link.pcscf.transport }
     }
 
     async fn complete(&mut self, mut outgoing: Outgoing) -> Result<Registration, Failure> {
@@ -287,21 +247,141 @@ impl Handset {
     }
 
     fn register_outgoing(&self, request: Request) -> Outgoing {
-        Outgoing { request, way: self.phone.way(), transport: self.link.pcscf.transport }
+        Outgoing { request, way: self.agent.phone.protection(), transport: self.agent.link.pcscf.transport }
     }
 
-    /// Tells the phone the time, and the data plane what the phone has decided.
-    fn catch_up(&mut self) -> Result<(), Failure> {
-        self.phone.advance(now());
-        let followed = self.phone.sets().map_or(Ok(()), |sets| self.link.follow(sets, now()));
-        // Only a temporary set is ever new, so that is the one which could not be installed.
-        followed.inspect_err(|_| self.phone.drop_temporary())
+    /// The calls that have been answered, or are being answered, and have not ended.
+    pub fn calls(&self) -> Vec<Call> {
+        let legs = self.calls.legs.iter().filter(|leg| !matches!(leg.stage, Stage::Early(_)));
+        legs.map(|leg| leg.call.clone()).collect()
     }
-}
 
-/// The runtime's clock, which tests pause.
-fn now() -> Instant {
-    tokio::time::Instant::now().into_std()
+    /// From now on it answers every request itself. If it is not `available`, calls and messages get 486.
+    pub fn set_available(&mut self, available: bool) {
+        self.calls.available = Some(available);
+    }
+
+    /// Answers a request as [`set_available`](Self::set_available) says. Until that is called, one outside a call
+    /// becomes an [`Event::Request`].
+    pub fn take(&mut self, transaction: ServerTransaction) {
+        self.uas().on_request(transaction);
+    }
+
+    /// Stays registered until something happens. If it is cancelled during a refresh, the next call begins that anew.
+    pub async fn next(&mut self) -> Event {
+        loop {
+            if let Some(event) = self.agent.events.pop_front() {
+                return event;
+            }
+            match self.schedule.next() {
+                Some((at, task)) if at <= now() => self.perform(task).await,
+                later => self.serve(later.map(|(at, _)| at)).await,
+            }
+        }
+    }
+
+    /// The events that [`next`](Self::next) has not returned yet.
+    pub fn take_events(&mut self) -> Vec<Event> {
+        self.agent.events.drain(..).collect()
+    }
+
+    /// Waits for one message or one timer, or for `until`. Cancel-safe.
+    async fn serve(&mut self, until: Option<Instant>) {
+        let ends = self.agent.phone.sets().and_then(|sets| sets.next_end());
+        let wake = [until, ends, self.agent.link.keep_alive_at(), self.calls.next_timer()].into_iter().flatten().min();
+        let timer = async {
+            match wake {
+                Some(at) => sleep_until(at.into()).await,
+                None => pending().await,
+            }
+        };
+        tokio::select! {
+            biased;
+            () = timer => self.uas().repeat_responses(),
+            activity = self.calls.next() => match activity {
+                CallActivity::Cancelled(at) => self.uas().on_cancel(at),
+                CallActivity::Response(at, response) => self.calls.on_response(&mut self.agent, at, response),
+            },
+            (transaction, set) = self.agent.link.receive() => self.on_request(transaction, set),
+        }
+        if let Err(failure) = self.agent.sync_sa_sets() {
+            self.agent.report(Event::Failed(failure));
+        }
+    }
+
+    async fn perform(&mut self, task: Task) {
+        match task {
+            Task::Expire => {
+                self.schedule.expired();
+                self.lose_registration("expired".to_owned());
+            }
+            Task::Register { expires } => match self.register(expires).await {
+                Ok(registration) => self.agent.report(Event::Registered(registration)),
+                Err(failure) => self.on_failed_refresh(failure),
+            },
+            Task::Subscribe => {
+                if let Err(failure) = self.subscribe().await {
+                    self.schedule.subscription_failed(self.agent.last.1, now());
+                    self.agent.report(Event::Failed(failure));
+                }
+            }
+        }
+    }
+
+    /// TS 24.229 §5.1.1.4.1: a refresh that is refused or unanswered is followed by an initial registration. After a
+    /// failed authentication the phone keeps the set that it had (§5.1.1.5.1), and pauses (§5.1.1.5.3).
+    fn on_failed_refresh(&mut self, failure: Failure) {
+        let (protection, retry_after) = self.agent.last;
+        let needs_initial = protection != Protection::Temporary
+            && matches!(failure, Failure::NoAnswer { .. } | Failure::Phone(PhoneError::Refused { .. }));
+        if needs_initial {
+            self.agent.phone.advance(now());
+            self.agent.phone.start_over();
+        }
+        self.schedule.registration_failed(!needs_initial, retry_after, now());
+        self.agent.report(Event::Failed(failure));
+    }
+
+    fn on_request(&mut self, transaction: ServerTransaction, set: Option<SaSetId>) {
+        let request = transaction.request();
+        self.agent.phone.advance(now());
+        let protection = match self.agent.phone.sets().map(|sets| sets.iter().find(|each| Some(each.id) == set)) {
+            None => Protection::Unprotected,
+            Some(Some(set)) => set.protection,
+            // TS 33.203 §7.1: with IPsec, only answers to REGISTER may come unprotected.
+            Some(None) => return transaction.respond(request.response(Status::FORBIDDEN)),
+        };
+        self.agent.phone.on_transaction(set);
+        self.agent.phone.on_received(set);
+        let Some(subscription) = self.subscription.as_mut().filter(|subscription| subscription.owns(request)) else {
+            return self.take(transaction);
+        };
+        let notification = match subscription.notified(request, protection, self.agent.phone.contact()) {
+            Ok(notification) => notification,
+            Err(refusal) => return transaction.respond(*refusal),
+        };
+        let contact = self.agent.phone.contact();
+        transaction.respond(request.response(Status::OK).with_header(HeaderName::CONTACT, format_args!("<{contact}>")));
+        let ended_by = self.schedule.notified(&notification, now());
+        self.agent.report(Event::Notified(notification));
+        if let Some(event) = ended_by {
+            self.lose_registration(event);
+        }
+    }
+
+    fn lose_registration(&mut self, event: String) {
+        self.agent.registration = None;
+        self.agent.phone.advance(now());
+        self.agent.phone.start_over();
+        if let Some(subscription) = &mut self.subscription {
+            subscription.end();
+        }
+        self.agent.report(Event::Deregistered(event));
+    }
+
+    fn uas(&mut self) -> Uas<'_> {
+        Uas { agent: &mut self.agent, calls: &mut self.calls }
+    }
 }
 
 fn retry_after(response: &Response) -> Option<u32> {

@@ -4,12 +4,13 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::{NonZeroU16, NonZeroU32};
 use std::time::Instant;
 
+use ims_esp::udp_datagram;
 use ims_ipsec::{Associations, Mode, Port, spi_of};
 
-use super::{Plan, Roster};
-use crate::sec_agree::{FIRST_SPI, Protection, SPI_BLOCK};
-use crate::sets::SetId;
-use crate::{Phone, Way};
+use super::{Plan, Subscribers};
+use crate::sa_sets::SaSetId;
+use crate::sec_agree::{FIRST_SPI, IpsecConfig, SPI_BLOCK};
+use crate::{Phone, Protection};
 
 const PROTOCOL_UDP: u8 = 17;
 const UDP_HEADER: usize = 8;
@@ -23,19 +24,19 @@ pub(super) struct Member {
     pub address: IpAddr,
     /// Its protected server port, with IPsec.
     pub server_port: u16,
-    sets: Vec<Keyed>,
+    sets: Vec<InstalledSet>,
 }
 
-struct Keyed {
-    id: SetId,
+struct InstalledSet {
+    id: SaSetId,
     associations: Associations,
     sent: u32,
 }
 
 impl Member {
-    pub fn new(index: u32, plan: &Plan, roster: &Roster, udp_port: u16, now: Instant) -> Self {
+    pub fn new(index: u32, plan: &Plan, subscribers: &Subscribers, udp_port: u16, now: Instant) -> Self {
         let address = nth_address(plan.source, index % plan.sources).expect("the last address was checked");
-        let (identity, credentials) = roster(index);
+        let (identity, credentials) = subscribers(index);
         let seed = plan.seed.wrapping_add(index.into());
         let mut phone = Phone::new(identity, credentials, SocketAddr::new(address, udp_port), seed);
         let port = |offset| {
@@ -43,7 +44,7 @@ impl Member {
             u16::try_from(number).ok().and_then(NonZeroU16::new).expect("the ports of an address fit")
         };
         if let Some(policy) = &plan.ipsec {
-            let protection = Protection {
+            let config = IpsecConfig {
                 policy: policy.clone(),
                 modes: &[Mode::Transport],
                 address,
@@ -51,7 +52,7 @@ impl Member {
                 client_ports: vec![port(1), port(2)],
                 first_spi: FIRST_SPI + index * SPI_BLOCK,
             };
-            phone.protect(protection, now, plan.timers.transaction());
+            phone.protect(config, now, plan.timers.transaction());
         }
         Self { phone, address, server_port: port(0).get(), sets: Vec::new() }
     }
@@ -62,41 +63,38 @@ impl Member {
     }
 
     /// The ESP packet that takes `message` to the P-CSCF's server port. `None` if the phone has no such set.
-    pub fn seal(&mut self, way: Way, message: &[u8], pcscf: IpAddr) -> Option<Vec<u8>> {
+    pub fn seal(&mut self, protection: Protection, message: &[u8], pcscf: IpAddr) -> Option<Vec<u8>> {
         let sets = self.phone.sets()?;
-        let set = sets.get(way)?;
-        self.sets.retain(|keyed| sets.iter().any(|set| set.id == keyed.id));
-        if self.sets.iter().all(|keyed| keyed.id != set.id) {
+        let set = sets.get(protection)?;
+        self.sets.retain(|sa| sets.iter().any(|set| set.id == sa.id));
+        if self.sets.iter().all(|sa| sa.id != set.id) {
             self.sets.reserve_exact(1);
-            self.sets.push(Keyed { id: set.id, associations: set.agreement.associations().ok()?, sent: 0 });
+            self.sets.push(InstalledSet { id: set.id, associations: set.agreement.associations().ok()?, sent: 0 });
         }
-        let keyed = self.sets.iter_mut().find(|keyed| keyed.id == set.id)?;
-        keyed.sent = keyed.sent.checked_add(1)?;
-        let datagram = datagram([self.address, pcscf], keyed.associations.ports(Port::Client), message)?;
-        let mut packet = Vec::with_capacity(keyed.associations.sealed_len(datagram.len()));
-        keyed
-            .associations
-            .seal(Port::Client, NonZeroU32::new(keyed.sent)?, PROTOCOL_UDP, &datagram, &mut packet)
-            .ok()?;
+        let sa = self.sets.iter_mut().find(|sa| sa.id == set.id)?;
+        sa.sent = sa.sent.checked_add(1)?;
+        let datagram = udp_datagram(self.address, pcscf, sa.associations.ports(Port::Client), message)?;
+        let mut packet = Vec::with_capacity(sa.associations.sealed_len(datagram.len()));
+        sa.associations.seal(Port::Client, NonZeroU32::new(sa.sent)?, PROTOCOL_UDP, &datagram, &mut packet).ok()?;
         Some(packet)
     }
 
     /// The message in an authentic packet that has the ports of its association.
     pub fn open<'a>(&mut self, packet: &'a mut [u8]) -> Option<&'a [u8]> {
         let spi = spi_of(packet).ok()?;
-        let receives = |keyed: &&mut Keyed| {
-            let local = keyed.associations.local();
+        let receives = |sa: &&mut InstalledSet| {
+            let local = sa.associations.local();
             spi == local.spi_c || spi == local.spi_s
         };
-        let keyed = self.sets.iter_mut().find(receives)?;
-        let opened = keyed.associations.open(packet).ok().filter(|opened| opened.next_header == PROTOCOL_UDP)?;
+        let sa = self.sets.iter_mut().find(receives)?;
+        let opened = sa.associations.open(packet).ok().filter(|opened| opened.next_header == PROTOCOL_UDP)?;
         let header = opened.payload.first_chunk::<UDP_HEADER>()?;
         let [from, to, length] = [0, 2, 4].map(|at| u16::from_be_bytes([header[at], header[at + 1]]));
         let message = opened
             .payload
             .get(UDP_HEADER..length.into())
-            .filter(|_| keyed.associations.ports(opened.port) == (to, from))?;
-        self.phone.heard(Some(keyed.id));
+            .filter(|_| sa.associations.ports(opened.port) == (to, from))?;
+        self.phone.on_received(Some(sa.id));
         Some(message)
     }
 }
@@ -106,22 +104,4 @@ pub(super) fn nth_address(first: IpAddr, n: u32) -> Option<IpAddr> {
         IpAddr::V4(first) => Ipv4Addr::from_bits(first.to_bits().checked_add(n)?).into(),
         IpAddr::V6(first) => Ipv6Addr::from_bits(first.to_bits().checked_add(n.into())?).into(),
     })
-}
-
-/// RFC 768.
-fn datagram(addresses: [IpAddr; 2], (from, to): (u16, u16), payload: &[u8]) -> Option<Vec<u8>> {
-    let length = u16::try_from(UDP_HEADER + payload.len()).ok()?;
-    let of_address = |address: &IpAddr| match address {
-        IpAddr::V4(address) => sum(&address.octets()),
-        IpAddr::V6(address) => sum(&address.octets()),
-    };
-    let fields: u32 = [PROTOCOL_UDP.into(), length, from, to, length].map(u32::from).iter().sum();
-    let total = addresses.iter().map(of_address).sum::<u32>() + fields + sum(payload);
-    // The complement of the one's complement sum. It is never 0, which would mean that there is none.
-    let checksum = u16::MAX - (total % u32::from(u16::MAX)) as u16;
-    Some([[from, to, length, checksum].map(u16::to_be_bytes).as_flattened(), payload].concat())
-}
-
-fn sum(bytes: &[u8]) -> u32 {
-    bytes.chunks(2).map(|pair| u32::from(pair[0]) << 8 | u32::from(pair.get(1).copied().unwrap_or(0))).sum()
 }

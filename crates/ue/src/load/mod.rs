@@ -5,89 +5,23 @@
 
 mod fleet;
 mod member;
+mod plan;
 mod report;
 mod sockets;
 
-use std::io;
-use std::net::{IpAddr, SocketAddr};
-use std::num::NonZeroU32;
 use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use fleet::Fleet;
-use ims_ipsec::Policy;
-use ims_sip::Timers;
+pub use plan::{Action, LoadError, MAX_PHONES, Phase, Plan, Subscribers};
 pub use report::Report;
 use sockets::Sockets;
 use tokio::time::sleep;
 
-use crate::{Credentials, Identity};
+pub use crate::deprecated::load::*;
 
-/// Their blocks of SPIs stay below 2³¹.
-pub const MAX_PHONES: u32 = 10_000_000;
-/// Starts or packets handled before the other kind has its turn.
+/// How many packets are read before procedures are started, and the reverse.
 const BATCH: usize = 64;
-
-/// Gives the subscriber of each phone, by its number from 0.
-pub type Roster = Box<dyn Fn(u32) -> (Identity, Credentials) + Send>;
-
-pub struct Plan {
-    pub pcscf: SocketAddr,
-    /// Phone n sends from `source` + n mod `sources`.
-    pub source: IpAddr,
-    pub sources: NonZeroU32,
-    pub phones: NonZeroU32,
-    pub ipsec: Option<Policy>,
-    pub expires: u32,
-    pub timers: Timers,
-    pub seed: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Action {
-    /// A first registration, or a refresh by a phone that has one.
-    Register,
-    /// Always a first registration. The phone is then forgotten, and if it got 503 its subscriber has the next turn, so
-    /// a storm needs only as many subscribers as get in.
-    Attach,
-    /// An OPTIONS that goes no further than the P-CSCF. Any final answer will do.
-    Ping,
-    Deregister,
-}
-
-impl Action {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Register => "register",
-            Self::Attach => "attach",
-            Self::Ping => "ping",
-            Self::Deregister => "deregister",
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Phase {
-    pub action: Action,
-    /// The phones take turns, going on from where the last phase stopped.
-    pub count: u32,
-    /// Starts a second.
-    pub rate: NonZeroU32,
-    /// No phase follows, so a phone need not be kept after its last turn.
-    pub is_last: bool,
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum LoadError {
-    #[error("there can be at most {MAX_PHONES} phones")]
-    TooManyPhones,
-    #[error("the source addresses run past the last address")]
-    Sources,
-    #[error("ESP needs a raw socket, and so CAP_NET_RAW: run as root, or give the program that capability")]
-    Privilege,
-    #[error("cannot open a socket: {0}")]
-    Socket(#[from] io::Error),
-}
 
 pub struct Load {
     fleet: Fleet,
@@ -96,13 +30,13 @@ pub struct Load {
 
 impl Load {
     /// Call it inside a tokio runtime.
-    pub fn open(plan: Plan, roster: Roster) -> Result<Self, LoadError> {
+    pub fn open(plan: Plan, subscribers: Subscribers) -> Result<Self, LoadError> {
         if plan.phones.get() > MAX_PHONES {
             return Err(LoadError::TooManyPhones);
         }
         let last = member::nth_address(plan.source, plan.sources.get() - 1).ok_or(LoadError::Sources)?;
         let sockets = Sockets::open(&plan, last)?;
-        Ok(Self { fleet: Fleet::new(plan, roster, sockets.port()), sockets })
+        Ok(Self { fleet: Fleet::new(plan, subscribers, sockets.port()), sockets })
     }
 
     /// Has each phone take this long to answer a challenge, as a SIM does. It does not count as latency.
@@ -112,7 +46,7 @@ impl Load {
         self
     }
 
-    /// Returns once every start has ended in success or failure.
+    /// Returns once every procedure has succeeded or failed.
     pub async fn run(&mut self, phase: Phase) -> Report {
         let Self { fleet, sockets } = self;
         let (began, mut started, mut buffer) = (now(), 0, vec![0; usize::from(u16::MAX)]);
@@ -135,7 +69,7 @@ impl Load {
                 return std::mem::take(&mut fleet.report).finished(now() - began);
             };
             if wake <= now() {
-                // Behind time. The runtime must still have its turn, to notice what has arrived.
+                // We are late. Yield anyway, so that the runtime notices received packets.
                 tokio::task::yield_now().await;
                 continue;
             }

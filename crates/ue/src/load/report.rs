@@ -1,4 +1,4 @@
-//! What became of one phase of load.
+//! The results of one phase of load.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -16,7 +16,7 @@ pub struct Report {
     pub requests: u64,
     pub retransmissions: u64,
     pub elapsed: Duration,
-    /// The longest that a start came after its time. If it is large, the generator itself fell behind.
+    /// The longest delay in starting a procedure. If it is large, the generator itself fell behind.
     pub lag: Duration,
     /// How many successes took up to so many microseconds.
     latencies: BTreeMap<u64, u64>,
@@ -32,7 +32,7 @@ impl Report {
         self.ok as f64 / self.elapsed.as_secs_f64().max(f64::EPSILON)
     }
 
-    /// The time from first request to last answer that this share of the successes kept within.
+    /// A percentile of the successes' time from first request to last response. `share` is from 0 to 1.
     pub fn latency(&self, share: f64) -> Option<Duration> {
         let (rank, mut seen) = ((self.ok as f64 * share).ceil() as u64, 0);
         let reached = self.latencies.iter().find(|(_, count)| {

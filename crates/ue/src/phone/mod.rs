@@ -1,7 +1,9 @@
 //! The phone's side of registration (TS 24.229 §5.1.1, RFC 3261 §10.2), with no I/O.
 
 mod originating;
-mod protected;
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
 
 use ims_auth::Sqn;
 use ims_sip::{HeaderName, HostPort, Method, Request, Response, Status, Transport, Uri};
@@ -9,9 +11,12 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::authenticator::Authenticator;
-use crate::sec_agree::SecAgree;
-use crate::{Credentials, Identity, PhoneError, Registration, Way};
+use crate::sa_sets::{SaSetId, SaSets};
+use crate::sec_agree::{IpsecConfig, SecAgree};
+use crate::{Agreement, Credentials, Identity, PhoneError, Protection, Registration};
 
+/// The standard does not limit restarts, so its limit on invalid challenges is used.
+const MAX_RESTARTS: u8 = 2;
 const USER_AGENT: &str = concat!("kube-ims-ue/", env!("CARGO_PKG_VERSION"));
 
 /// One subscriber at one contact address. Its REGISTERs count CSeq up, and share a Call-ID until it abandons a
@@ -34,8 +39,8 @@ pub struct Phone {
     /// The last request was the first answer to a challenge.
     just_answered: bool,
     security: Option<Box<SecAgree>>,
-    way: Way,
-    /// Challenges of this registration that were abandoned for their Security-Server.
+    protection: Protection,
+    /// How many challenges of this registration were abandoned because Security-Server was missing or unusable.
     restarts: u8,
     /// The next registration is an initial one.
     starts_over: bool,
@@ -66,7 +71,7 @@ impl Phone {
             intent: Intent::Query,
             just_answered: false,
             security: None,
-            way: Way::Unprotected,
+            protection: Protection::Unprotected,
             restarts: 0,
             starts_over: false,
         }
@@ -121,14 +126,14 @@ impl Phone {
     /// its SQN is.
     pub fn answer(&mut self, response: &Response) -> Result<Request, PhoneError> {
         self.check_related(response)?;
-        self.just_answered = self.take_up(response).inspect_err(|_| self.drop_temporary())?;
+        self.just_answered = self.prepare_retry(response).inspect_err(|_| self.drop_temporary())?;
         Ok(self.request())
     }
 
     /// Checks that a 200 comes from the home network and grants what was asked. Any other status is the error.
     pub fn accept(&mut self, response: &Response) -> Result<Registration, PhoneError> {
         self.check_related(response)?;
-        let registration = self.judge(response).inspect_err(|_| self.drop_temporary())?;
+        let registration = self.check_success(response).inspect_err(|_| self.drop_temporary())?;
         self.change_sets(|sets| {
             sets.registered(registration.expires);
             if registration.expires == 0 {
@@ -147,7 +152,7 @@ impl Phone {
     }
 
     /// True if the next REGISTER answers a challenge.
-    fn take_up(&mut self, response: &Response) -> Result<bool, PhoneError> {
+    fn prepare_retry(&mut self, response: &Response) -> Result<bool, PhoneError> {
         match response.status() {
             Status::UNAUTHORIZED => {
                 self.authenticator.challenge(&self.identity, response, self.just_answered)?;
@@ -161,7 +166,7 @@ impl Phone {
         }
     }
 
-    fn judge(&mut self, response: &Response) -> Result<Registration, PhoneError> {
+    fn check_success(&mut self, response: &Response) -> Result<Registration, PhoneError> {
         if !response.status().is_success() {
             return Err(self.refusal(response));
         }
@@ -186,8 +191,8 @@ impl Phone {
         self.authenticator.begin();
         // TS 24.229 §5.1.1.4.2: a refresh too brings what a new set would need.
         if let Some(security) = &mut self.security {
-            security.offer_afresh();
-            self.starts_over |= security.register_way() == Way::Unprotected;
+            security.renew_offer();
+            self.starts_over |= security.register_protection() == Protection::Unprotected;
         }
         if std::mem::take(&mut self.starts_over) {
             self.authenticator.forget();
@@ -220,9 +225,9 @@ impl Phone {
             headers.append(HeaderName::AUTHORIZATION, value);
         }
         if let Some(security) = &self.security {
-            self.way = security.register_way();
+            self.protection = security.register_protection();
             security.add_security_client(headers);
-            security.add_headers(headers, self.way);
+            security.add_headers(headers, self.protection);
         }
         headers.append(HeaderName::SUPPORTED, if self.security.is_some() { "path, sec-agree" } else { "path" });
         headers.append(HeaderName::USER_AGENT, USER_AGENT);
@@ -259,16 +264,109 @@ impl Phone {
         listed.and_then(|contact| contact.expires().or(response.expires())).unwrap_or(0)
     }
 
-    /// The 403 that follows a wrong MAC only repeats what the card found, and the card knows the cause.
+    /// If the card found a wrong MAC, report that and not the 403 that follows it.
     fn refusal(&self, response: &Response) -> PhoneError {
-        match (response.status(), self.authenticator.distrust()) {
+        match (response.status(), self.authenticator.rejection()) {
             (Status::FORBIDDEN, Some(PhoneError::MacFailure)) => PhoneError::MacFailure,
             _ => PhoneError::refused(response),
+        }
+    }
+
+    /// From now on it asks for IPsec. `transaction` is 64 × T1.
+    pub(crate) fn protect(&mut self, config: IpsecConfig, now: Instant, transaction: Duration) {
+        self.move_to(SocketAddr::new(config.address, config.server_port.get()), self.transport);
+        self.security = Some(Box::new(SecAgree::new(config, now, transaction)));
+    }
+
+    /// Makes the next REGISTER an initial one, sent unprotected. The sets stay for the transactions under way.
+    pub fn start_over(&mut self) {
+        self.change_sets(SaSets::retire);
+        self.starts_over = true;
+    }
+
+    /// The protection that the latest REGISTER must be sent with.
+    pub(crate) fn protection(&self) -> Protection {
+        self.protection
+    }
+
+    pub(crate) fn sets(&self) -> Option<&SaSets> {
+        self.security.as_ref().map(|security| &security.sets)
+    }
+
+    pub(crate) fn temporary_mut(&mut self) -> Option<&mut Agreement> {
+        self.security.as_mut()?.sets.get_mut(Protection::Temporary).map(|set| &mut set.agreement)
+    }
+
+    /// Advances the clock, and deletes expired SA sets.
+    pub(crate) fn advance(&mut self, now: Instant) {
+        self.change_sets(|sets| sets.advance(now));
+    }
+
+    pub(crate) fn on_transaction(&mut self, set: Option<SaSetId>) {
+        self.change_sets(|sets| set.into_iter().for_each(|id| sets.on_transaction(id)));
+    }
+
+    pub(crate) fn on_received(&mut self, set: Option<SaSetId>) {
+        self.change_sets(|sets| set.into_iter().for_each(|id| sets.on_received(id)));
+    }
+
+    pub(crate) fn drop_temporary(&mut self) {
+        self.change_sets(SaSets::drop_temporary);
+    }
+
+    /// Runs sec-agree for a 401 that the card has checked. False if the challenge is abandoned and not answered.
+    fn agree(&mut self, response: &Response) -> Result<bool, PhoneError> {
+        let Some(security) = &mut self.security else { return Ok(true) };
+        let Some((ck, ik)) = self.authenticator.take_keys() else {
+            // §5.1.1.5.3: the report of an invalid challenge has a new Security-Client, and no new set.
+            security.renew_offer();
+            return Ok(true);
+        };
+        if let Err(cause) = security.agree(response, ck, ik) {
+            security.renew_offer();
+            self.authenticator.forget();
+            if self.restarts == MAX_RESTARTS {
+                return Err(PhoneError::NoAgreement(cause));
+            }
+            self.restarts += 1;
+            self.call_id = self.new_call_id();
+            return Ok(false);
+        }
+        // Annex F.4: behind NAT, the contact has the address that the P-CSCF sees.
+        let seen_as = security.sets.get(Protection::Temporary).and_then(|set| set.agreement.address);
+        let IpsecConfig { address, server_port, .. } = security.config;
+        self.move_to(SocketAddr::new(seen_as.unwrap_or(address), server_port.get()), self.transport);
+        Ok(true)
+    }
+
+    /// Checks that a 200 to the latest REGISTER was protected by a valid SA set, if the phone uses IPsec.
+    fn check_protected(&self) -> Result<(), PhoneError> {
+        match (self.sets(), self.protection) {
+            (Some(_), Protection::Unprotected) => Err(PhoneError::Unprotected),
+            (Some(sets), Protection::Temporary) if sets.get(Protection::Temporary).is_none() => {
+                Err(PhoneError::TemporarySetExpired)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn change_sets(&mut self, change: impl FnOnce(&mut SaSets)) {
+        if let Some(security) = &mut self.security {
+            change(&mut security.sets);
         }
     }
 }
 
 fn contact(identity: &Identity, address: &HostPort, transport: Transport) -> String {
     let user = identity.impu.as_str().split([':', '@']).nth(1).expect("a public identity has a scheme");
-    format!("sip:{user}@{address}{}", originating::parameter(transport))
+    format!("sip:{user}@{address}{}", transport_parameter(transport))
+}
+
+/// What a URI says about its transport.
+fn transport_parameter(transport: Transport) -> &'static str {
+    match transport {
+        Transport::Udp => "",
+        Transport::Tcp => ";transport=tcp",
+        Transport::Tls => ";transport=tls",
+    }
 }

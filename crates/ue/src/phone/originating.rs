@@ -2,11 +2,11 @@
 
 use std::net::SocketAddr;
 
-use ims_sip::{HeaderName, Method, Request, Response, Status, Transport, Uri};
+use ims_sip::{HeaderName, Method, Request, Response, Status, Uri};
 use rand::RngExt;
 
-use super::{Phone, USER_AGENT};
-use crate::{Registration, Way};
+use super::{Phone, USER_AGENT, transport_parameter};
+use crate::{Protection, Registration};
 
 impl Phone {
     /// The identity to act as: the network's default one, since the one that registered may be barred.
@@ -24,13 +24,13 @@ impl Phone {
         registration: Option<&Registration>,
     ) -> Request {
         let (call_id, tag) = (self.new_call_id(), self.random.random::<u64>());
-        if let Some(set) = self.sets().and_then(|sets| sets.get(Way::Established)) {
+        if let Some(set) = self.sets().and_then(|sets| sets.get(Protection::Established)) {
             pcscf.set_port(set.agreement.peer.port_s.get());
         }
         let mut request = Request::new(method.clone(), to);
         let headers = request.headers_mut();
         headers.append(HeaderName::MAX_FORWARDS, 70);
-        headers.append(HeaderName::ROUTE, format_args!("<sip:{pcscf}{};lr>", parameter(self.transport)));
+        headers.append(HeaderName::ROUTE, format_args!("<sip:{pcscf}{};lr>", transport_parameter(self.transport)));
         for route in registration.map(Registration::service_route).unwrap_or_default() {
             headers.append(HeaderName::ROUTE, format_args!("<{route}>"));
         }
@@ -43,7 +43,7 @@ impl Phone {
             headers.append(HeaderName::CONTACT, format_args!("<{}>", self.contact));
         }
         if let Some(security) = &self.security {
-            security.add_headers(headers, Way::Established);
+            security.add_headers(headers, Protection::Established);
         }
         headers.append(HeaderName::USER_AGENT, USER_AGENT);
         request
@@ -62,14 +62,5 @@ impl Phone {
         again.headers_mut().set(HeaderName::CSEQ, format_args!("{cseq} {}", request.method()));
         again.headers_mut().set(answers, value);
         Some(again)
-    }
-}
-
-/// What a URI says about its transport.
-pub(super) fn parameter(transport: Transport) -> &'static str {
-    match transport {
-        Transport::Udp => "",
-        Transport::Tcp => ";transport=tcp",
-        Transport::Tls => ";transport=tls",
     }
 }

@@ -8,7 +8,8 @@ use ims_auth::{Auts, Keys, Sqn};
 use ims_sip::{AuthParams, HeaderName, Request, Uri};
 use md5::{Digest, Md5};
 
-use super::{Evidence, Fault, blame, header, require};
+use super::evidence::{Evidence, blame, header, require};
+use crate::conformance::Fault;
 use crate::conformance::transcript::Challenge;
 
 const NAME: HeaderName = HeaderName::AUTHORIZATION;

@@ -4,7 +4,8 @@ use std::net::IpAddr;
 
 use ims_sip::{HeaderName, NameAddr, Params, Request, Scheme};
 
-use super::{Evidence, Fault, blame, header, require};
+use super::evidence::{Evidence, blame, header, require};
+use crate::conformance::Fault;
 
 const ACCESS_NETWORK: HeaderName = HeaderName::new("P-Access-Network-Info");
 const EXPIRES: u32 = 600_000;

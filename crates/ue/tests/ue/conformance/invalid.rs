@@ -3,7 +3,7 @@
 use ims_auth::{AkaNonce, Amf, Sqn};
 use ims_sip::{AuthParams, HeaderName, Request, Response};
 use ims_ue::conformance::{Case, Check, Report};
-use ims_ue::{Handset, Way};
+use ims_ue::{Handset, Protection};
 
 use super::rig::*;
 use crate::support::{keys, param, sqn, sum};
@@ -100,7 +100,7 @@ async fn a_phone_that_believes_an_invalid_challenge_is_heard_and_refused() {
             let first = handset.begin(EXPIRES);
             let challenge = handset.exchange(first).await.unwrap();
             let answer = handset.answer(&mended(&challenge)).unwrap();
-            assert_eq!(answer.way, Way::Temporary);
+            assert_eq!(answer.way, Protection::Temporary);
             assert_eq!(handset.exchange(answer).await.unwrap().status().code(), 403);
         };
         let report = Bench::new(&[case]).run(script).await;

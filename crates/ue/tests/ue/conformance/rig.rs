@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use ims_auth::Sqn;
 use ims_sip::{HeaderName, Network, Request, Target, Transport};
 use ims_ue::conformance::{Case, Check, Config, Fault, Report, Simulator, Verdict};
-use ims_ue::{Access, Credentials, Handset, Ipsec, Outgoing, Way};
+use ims_ue::{Access, Credentials, Handset, Ipsec, Outgoing, Protection};
 
 use crate::support::{identity, keys, ok};
 
@@ -75,7 +75,7 @@ pub async fn answer_challenge(handset: &mut Handset) -> Outgoing {
     let first = handset.begin(EXPIRES);
     let challenge = handset.exchange(first).await.expect("a 401");
     let answer = handset.answer(&challenge).expect("a valid challenge");
-    assert_eq!(answer.way, Way::Temporary);
+    assert_eq!(answer.way, Protection::Temporary);
     answer
 }
 

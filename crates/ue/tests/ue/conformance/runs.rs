@@ -6,7 +6,7 @@ use ims_auth::Keys;
 use ims_ipsec::{Policy, Suite};
 use ims_sip::{HeaderName, Target, Transport};
 use ims_ue::conformance::{Case, Check, Fault, Finding, Report, Simulator, Verdict};
-use ims_ue::{Access, Credentials, Event, Handset, Way};
+use ims_ue::{Access, Credentials, Event, Handset, Protection};
 use tokio::time::{Instant, sleep};
 
 use super::rig::*;
@@ -19,7 +19,7 @@ async fn our_phone_passes_every_case_with_every_algorithm_over_udp_and_tcp() {
         bench.config.policy = Policy::new([suite].into_iter().chain(Suite::ALL)).unwrap();
         let script = async |handset: &mut Handset| {
             assert_eq!(handset.register(EXPIRES).await.unwrap().expires, EXPIRES);
-            assert_eq!(handset.set(Way::Established).unwrap().suite, suite);
+            assert_eq!(handset.set(Protection::Established).unwrap().suite, suite);
             handset.subscribe().await.unwrap();
             let Event::Notified(notification) = handset.next().await else { panic!("no NOTIFY") };
             assert!(notification.contact.unwrap().active);

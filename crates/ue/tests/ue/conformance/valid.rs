@@ -7,7 +7,7 @@ use std::sync::Arc;
 use ims_ipsec::{Integrity, Policy, Port, Suite};
 use ims_sip::{AuthParams, Dns, HeaderName, Method, Naptr, Request, ResolveError, Resolver, Srv, Transport, Uri};
 use ims_ue::conformance::{Case, Check, Report, Verdict};
-use ims_ue::{Agreement, Handset, Ipsec, Outgoing, Way};
+use ims_ue::{Agreement, Handset, Ipsec, Outgoing, Protection};
 
 use super::rig::*;
 use crate::support::{param, sum};
@@ -45,7 +45,7 @@ async fn by_hand(mut bench: Bench, fault: impl FnOnce(String, u16) -> String) ->
     let wire = bench.network.bind((PHONE, 0).into()).expect("a free port");
     let script = async |handset: &mut Handset| {
         let answer = answer_challenge(handset).await;
-        let set = handset.set(Way::Temporary).expect("a temporary set").associations().expect("four SPIs");
+        let set = handset.set(Protection::Temporary).expect("a temporary set").associations().expect("four SPIs");
         let (mut request, port_s) = (answer.request.clone(), set.local().port_s.get());
         request.headers_mut().prepend(HeaderName::VIA, format_args!("SIP/2.0/UDP {PHONE}:{port_s};branch=z9hG4bKb"));
         let text = fault(request.to_string(), port_s);
@@ -302,7 +302,7 @@ async fn what_the_standard_leaves_to_the_phone_passes() {
 
 #[tokio::test(start_paused = true)]
 async fn an_unprotected_answer_fails_and_gets_no_200() {
-    let report = bench().with_answer(|answer| answer.way = Way::Unprotected).await;
+    let report = bench().with_answer(|answer| answer.way = Protection::Unprotected).await;
     // The Via of the unprotected port is a fault of its own.
     assert_eq!(failed(&report), [(Case::Valid, Check::Protected), (Case::Valid, Check::Via)]);
     assert_eq!(fault(&report, Check::Protected).reason, "the REGISTER came unprotected");
@@ -338,7 +338,7 @@ async fn the_subscribe_must_come_and_over_the_new_set() {
         };
         bench().with_hook(hook).await
     };
-    let unprotected = on_subscribe(|it| it.way = Way::Unprotected).await;
+    let unprotected = on_subscribe(|it| it.way = Protection::Unprotected).await;
     assert_eq!(only_fault(&unprotected, Check::Subscribe, 0).reason, "it came unprotected");
 
     let presence = on_subscribe(|it| edit(&mut it.request, "Event", |_| "presence".into())).await;

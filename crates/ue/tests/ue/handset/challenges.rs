@@ -2,7 +2,7 @@
 
 use ims_auth::{Auts, Keys};
 use ims_sip::{Method, Request, Response};
-use ims_ue::{PhoneError, Way};
+use ims_ue::{PhoneError, Protection};
 
 use super::pcscf::*;
 use crate::support::*;
@@ -25,7 +25,7 @@ async fn a_wrong_mac_is_reported_unprotected_with_a_new_offer_and_only_twice() {
     let mut last = handset.begin(600);
     for _ in 0..2 {
         let next = handset.answer(&forged(&last.request)).unwrap();
-        assert_eq!((next.way, handset.esp().unwrap().sets()), (Way::Unprotected, 0));
+        assert_eq!((next.way, handset.esp().unwrap().sets()), (Protection::Unprotected, 0));
         assert_eq!((param(&next.request, "response").unwrap().as_str(), param(&next.request, "auts")), ("", None));
         assert!(!next.request.headers().contains(VERIFY) && next.request.call_id() == last.request.call_id());
         expect_new_offer(&last.request, &next.request);
@@ -51,7 +51,7 @@ async fn auts_goes_over_the_existing_set_and_the_next_set_is_made_from_its_offer
     };
     let (outcome, offer) = tokio::join!(handset.register(600), script);
     outcome.unwrap();
-    assert_eq!(handset.set(Way::Established).unwrap().local, offer);
+    assert_eq!(handset.set(Protection::Established).unwrap().local, offer);
 }
 
 #[tokio::test(start_paused = true)]
@@ -74,7 +74,7 @@ async fn without_a_usable_security_server_the_phone_starts_anew_with_another_cal
         let mut last = handset.begin(600);
         for _ in 0..2 {
             let next = handset.answer(&unusable(&last.request)).unwrap();
-            assert!(next.way == Way::Unprotected && next.request.call_id() != last.request.call_id());
+            assert!(next.way == Protection::Unprotected && next.request.call_id() != last.request.call_id());
             assert_eq!(["nonce", "response"].map(|name| param(&next.request, name).unwrap()), ["", ""]);
             expect_new_offer(&last.request, &next.request);
             last = next;

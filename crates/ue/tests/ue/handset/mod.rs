@@ -4,5 +4,5 @@ mod calls;
 mod challenges;
 mod nat;
 mod pcscf;
-mod sets;
-mod staying;
+mod refresh;
+mod sa_sets;

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use ims_ipsec::Mode;
 use ims_sip::Network;
-use ims_ue::{Event, Ipsec, Way};
+use ims_ue::{Event, Ipsec, Protection};
 
 use super::pcscf::*;
 
@@ -63,6 +63,6 @@ async fn with_no_nat_the_phone_takes_the_mode_that_the_network_lists() {
         let (mut handset, mut pcscf) = (handset(access(&network, both_modes()), 0), Pcscf::on(&network));
         pcscf.mode = mode;
         pcscf.register(&mut handset, None, 600).await;
-        assert_eq!(handset.set(Way::Established).unwrap().mode, mode);
+        assert_eq!(handset.set(Protection::Established).unwrap().mode, mode);
     }
 }

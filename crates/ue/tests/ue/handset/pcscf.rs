@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use ims_auth::{Keys, Vector};
-use ims_esp::{Esp, Progress, Set};
+use ims_esp::{Esp, SaSet, SequenceNumbers};
 use ims_ipsec::{Associations, Mode, Policy, SecurityList, Spi};
 use ims_sip::{Channel, Config, Endpoint, HeaderName, Incoming, Method, Network, Request, Response};
 use ims_sip::{ServerTransaction, Status, Target, Transport, Uri};
@@ -49,7 +49,7 @@ pub fn list(request: &Request, name: HeaderName) -> SecurityList {
     SecurityList::parse(request.headers().all(name)).expect("a readable list")
 }
 
-pub fn offered(request: &Request) -> ims_ipsec::Endpoint {
+pub fn offered(request: &Request) -> ims_ipsec::SaEndpoint {
     list(request, CLIENT).offers().next().expect("an offer").endpoint
 }
 
@@ -121,12 +121,14 @@ impl Pcscf {
         let offer = self.policy.choose_as_server(&list(request, CLIENT), mode).expect("a shared pair");
         let spi = |offset| Spi::new(1000 + self.sqn as u32 + offset).expect("not 0");
         let (port_c, port_s) = (self.esp.client_ports()[0], self.esp.server_port());
-        let ours = ims_ipsec::Endpoint { spi_c: spi(0), spi_s: spi(1), port_c, port_s };
+        let ours = ims_ipsec::SaEndpoint { spi_c: spi(0), spi_s: spi(1), port_c, port_s };
         let associations =
             Associations::new(offer.suite, &vector.ck, &vector.ik, ours, offer.endpoint).expect("four SPIs");
         let peer: IpAddr = transaction.flow().remote.ip();
-        let channel =
-            self.esp.install(Set { associations, mode, peer, progress: Progress::default() }).expect("free SPIs");
+        let channel = self
+            .esp
+            .install(SaSet { associations, mode, peer, progress: SequenceNumbers::default() })
+            .expect("free SPIs");
 
         let mechanisms = self.policy.security_server(ours, mode).to_string().replace(';', "; ");
         let lines: Vec<_> = mechanisms.split(',').rev().collect();

@@ -2,7 +2,7 @@
 
 use ims_ipsec::{Policy, Suite};
 use ims_sip::{HeaderName, Method, Network, Status, Target, Transport};
-use ims_ue::{Credentials, Event, Failure, Handset, Ipsec, PhoneError, REG_AWAIT_AUTH, Way};
+use ims_ue::{Credentials, Event, Failure, Handset, Ipsec, PhoneError, Protection, REG_AWAIT_AUTH};
 use tokio::time::sleep;
 
 use super::pcscf::*;
@@ -10,8 +10,10 @@ use crate::support::*;
 
 const ACCESS_INFO: HeaderName = HeaderName::new("P-Access-Network-Info");
 
-fn sets(handset: &Handset) -> (Vec<Way>, usize) {
-    let ways = [Way::Temporary, Way::Established, Way::Old].into_iter().filter(|way| handset.set(*way).is_some());
+fn sets(handset: &Handset) -> (Vec<Protection>, usize) {
+    let ways = [Protection::Temporary, Protection::Established, Protection::Old]
+        .into_iter()
+        .filter(|way| handset.set(*way).is_some());
     (ways.collect(), handset.esp().expect("IPsec").sets())
 }
 
@@ -40,7 +42,7 @@ async fn the_answer_goes_over_the_temporary_set_and_the_subscribe_over_the_new_o
             challenged
         };
         let (outcome, challenged) = tokio::join!(handset.register(600_000), script);
-        assert_eq!((outcome.unwrap().expires, sets(&handset)), (600, (vec![Way::Established], 1)));
+        assert_eq!((outcome.unwrap().expires, sets(&handset)), (600, (vec![Protection::Established], 1)));
 
         let subscribe = pcscf.subscribe(&mut handset, challenged.channel, 600).await;
         assert_eq!([subscribe.uri().as_str(), subscribe.from().uri().as_str()], [DEFAULT_IDENTITY; 2]);
@@ -57,7 +59,7 @@ async fn the_networks_preference_decides_among_the_pairs_that_the_phone_has() {
     let policy = Policy::new([Suite::ALL[7], Suite::ALL[2], Suite::ALL[4]]).unwrap();
     let mut handset = handset(access(&network, Some(Ipsec { policy, ..Ipsec::default() })), 0);
     Pcscf::on(&network).register(&mut handset, None, 600).await;
-    assert_eq!(handset.set(Way::Established).unwrap().suite, Suite::ALL[2]);
+    assert_eq!(handset.set(Protection::Established).unwrap().suite, Suite::ALL[2]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -72,10 +74,10 @@ async fn a_set_lives_for_the_registration_and_thirty_seconds_and_is_never_shorte
             tokio::join!(handset.register(600), script).0.unwrap();
         }
         sleep((life - 1) * SECOND).await;
-        assert_eq!(handset.begin(600).way, Way::Established);
+        assert_eq!(handset.begin(600).way, Protection::Established);
         sleep(SECOND).await;
         let initial = handset.begin(600);
-        assert_eq!((initial.way, param(&initial.request, "nonce").unwrap()), (Way::Unprotected, String::new()));
+        assert_eq!((initial.way, param(&initial.request, "nonce").unwrap()), (Protection::Unprotected, String::new()));
     }
 }
 
@@ -83,7 +85,7 @@ async fn a_set_lives_for_the_registration_and_thirty_seconds_and_is_never_shorte
 async fn a_refresh_offers_new_spis_and_a_new_client_port_and_verifies_the_set_in_use() {
     let (mut handset, mut pcscf) = pair();
     pcscf.register(&mut handset, None, 600).await;
-    let (in_use, peer) = handset.set(Way::Established).map(|set| (set.local, set.peer)).unwrap();
+    let (in_use, peer) = handset.set(Protection::Established).map(|set| (set.local, set.peer)).unwrap();
     // More than the phone has SPIs and ports to take turns with.
     for _ in 0..70 {
         let refresh = handset.begin(600);
@@ -102,15 +104,15 @@ async fn the_old_set_serves_until_the_network_uses_the_new_one_and_its_transacti
     let new = pcscf.register(&mut handset, Some(old), 3600).await;
     idle(&mut handset, 100 * SECOND).await;
 
-    for (channel, way) in [(old, Way::Old), (new, Way::Established)] {
+    for (channel, way) in [(old, Protection::Old), (new, Protection::Established)] {
         let notify = pcscf.notify(&subscribe, "state='active' event='refreshed'");
         let event = pcscf.deliver(&mut handset, notify, channel).await;
         assert!(matches!(&event, Event::Notified(notification) if notification.way == way), "{event:?}");
     }
     idle(&mut handset, 31 * SECOND).await;
-    assert_eq!(sets(&handset), (vec![Way::Established, Way::Old], 2));
+    assert_eq!(sets(&handset), (vec![Protection::Established, Protection::Old], 2));
     idle(&mut handset, 2 * SECOND).await;
-    assert_eq!(sets(&handset), (vec![Way::Established], 1));
+    assert_eq!(sets(&handset), (vec![Protection::Established], 1));
 }
 
 #[tokio::test(start_paused = true)]
@@ -123,7 +125,7 @@ async fn a_refused_answer_deletes_the_temporary_set_and_keeps_the_established_on
         refuse(&pcscf.expect(Method::Register, Some(temporary)).await, Status::FORBIDDEN);
     };
     assert!(cause(tokio::join!(handset.register(600), script).0).contains("403"));
-    assert_eq!(sets(&handset), (vec![Way::Established], 1));
+    assert_eq!(sets(&handset), (vec![Protection::Established], 1));
     pcscf.subscribe(&mut handset, established, 600).await;
 }
 
@@ -138,11 +140,11 @@ async fn a_temporary_set_ends_with_reg_await_auth_and_a_later_200_is_a_failure()
     let (challenge, _) = tokio::join!(handset.exchange(first), script);
     let second = handset.answer(&challenge.unwrap()).unwrap();
     idle(&mut handset, REG_AWAIT_AUTH - SECOND).await;
-    assert_eq!(sets(&handset), (vec![Way::Temporary], 1));
+    assert_eq!(sets(&handset), (vec![Protection::Temporary], 1));
     idle(&mut handset, 2 * SECOND).await;
     assert_eq!(sets(&handset), (vec![], 0));
     assert_eq!(handset.accept(&ok(&second.request, 600)).unwrap_err(), PhoneError::TemporarySetExpired.into());
-    assert_eq!(handset.exchange(second).await.unwrap_err(), Failure::NoSuchSet(Way::Temporary));
+    assert_eq!(handset.exchange(second).await.unwrap_err(), Failure::NoSuchSet(Protection::Temporary));
 }
 
 #[tokio::test(start_paused = true)]
@@ -154,7 +156,7 @@ async fn a_second_challenge_replaces_the_temporary_set() {
         pcscf.authenticate(Some(temporary), 600).await
     };
     tokio::join!(handset.register(600), script).0.unwrap();
-    assert_eq!(sets(&handset), (vec![Way::Established], 1));
+    assert_eq!(sets(&handset), (vec![Protection::Established], 1));
 }
 
 #[tokio::test(start_paused = true)]

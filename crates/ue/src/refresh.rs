@@ -21,33 +21,33 @@ pub(crate) enum Task {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Upkeep {
+pub(crate) struct RefreshSchedule {
     /// The seconds to ask for, while the phone wants to be registered.
     wanted: Option<u32>,
     /// `Some` while it is registered.
     expires_at: Option<Instant>,
-    register: Chore,
+    register: RefreshTimer,
     /// It wants a subscription whenever it is registered.
-    watching: bool,
-    subscribe: Chore,
+    wants_subscription: bool,
+    subscribe: RefreshTimer,
 }
 
 #[derive(Debug, Default)]
-struct Chore {
+struct RefreshTimer {
     due: Option<Instant>,
     failures: u32,
 }
 
-impl Chore {
-    /// Ten minutes before the end, or half way through twenty minutes or less.
+impl RefreshTimer {
+    /// Schedules a refresh ten minutes before expiry, or at half time if the lifetime is twenty minutes or less.
     fn refresh_within(&mut self, seconds: u32, now: Instant) {
         let life = Duration::from_secs(seconds.into());
         self.due = Some(now + if life > 2 * REFRESH_MARGIN { life - REFRESH_MARGIN } else { life / 2 });
     }
 
-    /// At once the first time, unless `patient`, and then after ever longer pauses.
-    fn retry(&mut self, patient: bool, retry_after: Option<u32>, now: Instant) {
-        self.failures = self.failures.saturating_add(1).max(1 + u32::from(patient));
+    /// Schedules a retry with exponential back-off. The first is immediate, unless `back_off` is set.
+    fn retry(&mut self, back_off: bool, retry_after: Option<u32>, now: Instant) {
+        self.failures = self.failures.saturating_add(1).max(1 + u32::from(back_off));
         let pause =
             self.failures.checked_sub(2).map_or(Duration::ZERO, |doublings| FIRST_PAUSE * (1 << doublings.min(6)));
         let asked = Duration::from_secs(retry_after.unwrap_or(0).into());
@@ -55,7 +55,7 @@ impl Chore {
     }
 }
 
-impl Upkeep {
+impl RefreshSchedule {
     /// The earliest task, and its time.
     pub fn next(&self) -> Option<(Instant, Task)> {
         let expire = self.expires_at.map(|at| (at, Task::Expire));
@@ -69,8 +69,8 @@ impl Upkeep {
     }
 
     pub fn registered(&mut self, asked: u32, granted: u32, now: Instant) {
-        if self.watching && self.expires_at.is_none() {
-            self.subscribe = Chore { due: Some(now), failures: 0 };
+        if self.wants_subscription && self.expires_at.is_none() {
+            self.subscribe = RefreshTimer { due: Some(now), failures: 0 };
         }
         self.wanted = Some(asked);
         self.register.failures = 0;
@@ -86,13 +86,13 @@ impl Upkeep {
         self.expires_at = None;
     }
 
-    /// `patient`: trying again at once would only meet the same fault.
-    pub fn registration_failed(&mut self, patient: bool, retry_after: Option<u32>, now: Instant) {
-        self.register.retry(patient, retry_after, now);
+    /// `back_off`: an immediate retry would fail in the same way.
+    pub fn registration_failed(&mut self, back_off: bool, retry_after: Option<u32>, now: Instant) {
+        self.register.retry(back_off, retry_after, now);
     }
 
     pub fn subscribed(&mut self, granted: Option<u32>, now: Instant) {
-        self.watching = true;
+        self.wants_subscription = true;
         match granted {
             Some(0) => self.subscribe.retry(true, None, now),
             Some(seconds) => self.subscribe.refresh_within(seconds, now),

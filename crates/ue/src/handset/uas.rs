@@ -1,35 +1,32 @@
-//! Taking calls and messages, and the requests within a call (RFC 3261 §8.2, §13.3, §14.2, §15.1.2, RFC 3262 §3).
+//! The UAS: answering calls, messages and requests within a call (RFC 3261 §8.2, §13.3, §14.2, §15.1.2, RFC 3262 §3).
 
 use ims_sip::{HeaderName, Method, Request, Response, ServerTransaction, Status};
 
-use super::calls::{ALLOW, MAX_LEGS, RACK, RELIABLE, RSEQ, Stage, Unacknowledged, sender};
-use super::{Ending, Event, Handset, now};
+use super::agent::{UserAgent, now};
+use super::calls::{ALLOW, Calls, MAX_LEGS, RACK, RELIABLE, RSEQ, Stage, Unacknowledged, sender};
+use super::event::{Ending, Event};
 use crate::dialog::Dialog;
 use crate::sdp::{self, Session};
-
-const REASON: HeaderName = HeaderName::new("Reason");
 
 /// A failure response.
 type Refusal = Box<Response>;
 
-impl Handset {
-    /// From now on it answers every request itself. If it is not `available`, calls and messages get 486.
-    pub fn set_available(&mut self, available: bool) {
-        self.available = Some(available);
-    }
+pub(super) struct Uas<'a> {
+    pub agent: &'a mut UserAgent,
+    pub calls: &'a mut Calls,
+}
 
-    /// Answers a request as [`set_available`](Self::set_available) says. Until that is called, one outside a call
-    /// becomes an [`Event::Request`].
-    pub fn take(&mut self, transaction: ServerTransaction) {
+impl Uas<'_> {
+    pub fn on_request(&mut self, transaction: ServerTransaction) {
         let request = transaction.request();
         let leg = self.calls.legs.iter().position(|leg| leg.dialog.owns(request));
-        if leg.is_none() && self.available.is_none() {
-            return self.tell(Event::Request(transaction));
+        if leg.is_none() && self.calls.available.is_none() {
+            return self.agent.report(Event::Request(transaction));
         }
         if request.method() == Method::Ack {
             return leg.into_iter().for_each(|at| self.on_ack(at, request));
         }
-        if let Err(refusal) = self.screen(request, leg) {
+        if let Err(refusal) = self.validate(request, leg) {
             return transaction.respond(*refusal);
         }
         let ok = request.response(Status::OK);
@@ -39,12 +36,12 @@ impl Handset {
             (Method::Prack, Some(at)) => self.on_prack(at, &transaction),
             (Method::Bye, Some(at)) => {
                 transaction.respond(ok);
-                let reason = request.headers().get(REASON).map(String::from);
+                let reason = request.headers().get(HeaderName::REASON).map(String::from);
                 self.end(at, Status::REQUEST_TERMINATED, Ending::Bye(reason));
             }
             (Method::Message, _) => {
                 transaction.respond(ok);
-                self.tell(Event::Message(request.clone()));
+                self.agent.report(Event::Message(request.clone()));
             }
             (Method::Options, _) => transaction.respond(ok.with_header(HeaderName::ALLOW, ALLOW)),
             _ => transaction.respond(request.response(Status::CALL_DOES_NOT_EXIST)),
@@ -52,7 +49,7 @@ impl Handset {
     }
 
     /// The checks of §8.2 and §12.2.2.
-    fn screen(&mut self, request: &Request, leg: Option<usize>) -> Result<(), Refusal> {
+    fn validate(&mut self, request: &Request, leg: Option<usize>) -> Result<(), Refusal> {
         let (method, refuse) = (request.method(), |status| request.response(status));
         if !ALLOW.split(", ").any(|allowed| allowed == method.as_str()) {
             return Err(refuse(Status::METHOD_NOT_ALLOWED).with_header(HeaderName::ALLOW, ALLOW).into());
@@ -67,21 +64,21 @@ impl Handset {
             Some(at) if legs[at].dialog.admit(request) => return Ok(()),
             Some(_) => Status::SERVER_INTERNAL_ERROR,
             None if request.to().tag().is_some() => Status::CALL_DOES_NOT_EXIST,
-            // §8.2.2.2: two forks of one INVITE have met here.
+            // §8.2.2.2: a merged request, which has reached us by two forks.
             None if calls && legs.iter().any(|leg| leg.dialog.is_with_sender_of(request)) => Status::LOOP_DETECTED,
             None if calls && legs.len() >= MAX_LEGS => Status::BUSY_HERE,
-            None if (calls || method == Method::Message) && self.available == Some(false) => Status::BUSY_HERE,
+            None if (calls || method == Method::Message) && self.calls.available == Some(false) => Status::BUSY_HERE,
             None => return Ok(()),
         };
         Err(refuse(status).into())
     }
 
     fn on_invite(&mut self, transaction: ServerTransaction) {
-        let (invite, mut session) = (transaction.request(), self.new_session());
+        let (invite, mut session) = (transaction.request(), self.agent.new_session());
         if transaction.is_cancelled() {
             return transaction.respond(invite.response(Status::REQUEST_TERMINATED));
         }
-        let Some(dialog) = Dialog::of_callee(invite, &format!("{:016x}", self.phone.random())) else {
+        let Some(dialog) = Dialog::of_callee(invite, &format!("{:016x}", self.agent.phone.random())) else {
             return transaction.respond(invite.response(Status::BAD_REQUEST).with_reason("No Contact"));
         };
         let description = match answer_offer(&mut session, invite) {
@@ -92,7 +89,7 @@ impl Handset {
         let ringing = self.response_in(at, invite, Status::RINGING);
         // RFC 3262 §5: the session description goes in the first reliable response.
         let mut first = if invite.headers().has_token(HeaderName::REQUIRE, RELIABLE) {
-            let rseq = self.phone.random() % (1 << 30) + 1;
+            let rseq = self.agent.phone.random() % (1 << 30) + 1;
             ringing.with_header(HeaderName::REQUIRE, RELIABLE).with_header(RSEQ, rseq)
         } else {
             transaction.respond(ringing);
@@ -106,7 +103,7 @@ impl Handset {
     fn on_change(&mut self, at: usize, transaction: ServerTransaction) {
         let (request, leg) = (transaction.request(), &mut self.calls.legs[at]);
         let invites = request.method() == Method::Invite;
-        if invites && (leg.owed.is_some() || leg.stage != Stage::Confirmed) {
+        if invites && (leg.unacked.is_some() || leg.stage != Stage::Confirmed) {
             return transaction.respond(request.response(Status::REQUEST_PENDING));
         }
         let description = match answer_offer(&mut leg.session, request) {
@@ -121,12 +118,12 @@ impl Handset {
 
     fn on_prack(&mut self, at: usize, transaction: &ServerTransaction) {
         let (prack, leg) = (transaction.request(), &mut self.calls.legs[at]);
-        let is_named = |owed: &mut Unacknowledged| {
-            let (rseq, cseq) = (owed.response.headers().get(RSEQ), owed.response.cseq().number.to_string());
+        let is_named = |unacked: &mut Unacknowledged| {
+            let (rseq, cseq) = (unacked.response.headers().get(RSEQ), unacked.response.cseq().number.to_string());
             let rack = prack.headers().get(RACK).unwrap_or_default();
             rseq.is_some_and(|rseq| rack.split_whitespace().eq([rseq, &cseq, "INVITE"]))
         };
-        let Some(Unacknowledged { transaction: invite, .. }) = leg.owed.take_if(is_named) else {
+        let Some(Unacknowledged { transaction: invite, .. }) = leg.unacked.take_if(is_named) else {
             return transaction.respond(prack.response(Status::CALL_DOES_NOT_EXIST));
         };
         let mut ok = prack.response(Status::OK);
@@ -143,33 +140,33 @@ impl Handset {
 
     fn on_ack(&mut self, at: usize, ack: &Request) {
         let leg = &mut self.calls.legs[at];
-        let is_named = |owed: &mut Unacknowledged| {
-            owed.response.status().is_success() && owed.response.cseq().number == ack.cseq().number
+        let is_named = |unacked: &mut Unacknowledged| {
+            unacked.response.status().is_success() && unacked.response.cseq().number == ack.cseq().number
         };
-        if leg.owed.take_if(is_named).is_some() && leg.stage == Stage::Answering {
+        if leg.unacked.take_if(is_named).is_some() && leg.stage == Stage::Answering {
             leg.stage = Stage::Confirmed;
             let call = leg.call.clone();
-            self.tell(Event::Answered(call));
+            self.agent.report(Event::Answered(call));
         }
     }
 
-    pub(super) fn on_cancel(&mut self, at: usize) {
+    pub fn on_cancel(&mut self, at: usize) {
         self.end(at, Status::REQUEST_TERMINATED, Ending::Cancelled);
     }
 
     /// Repeats the responses that are due, and ends the calls whose response was never acknowledged.
-    pub(super) fn repeat_responses(&mut self) {
+    pub fn repeat_responses(&mut self) {
         for at in (0..self.calls.legs.len()).rev() {
-            let Some(owed) = &mut self.calls.legs[at].owed else { continue };
-            if owed.until <= now() {
+            let Some(unacked) = &mut self.calls.legs[at].unacked else { continue };
+            if unacked.until <= now() {
                 self.end(at, Status::SERVER_INTERNAL_ERROR, Ending::Unacknowledged);
-            } else if owed.again_at <= now() {
-                owed.transaction.respond(owed.response.clone());
-                owed.interval *= 2;
-                if owed.response.status().is_final() {
-                    owed.interval = owed.interval.min(self.timers.t2);
+            } else if unacked.again_at <= now() {
+                unacked.transaction.respond(unacked.response.clone());
+                unacked.interval *= 2;
+                if unacked.response.status().is_final() {
+                    unacked.interval = unacked.interval.min(self.agent.timers.t2);
                 }
-                owed.again_at = now() + owed.interval;
+                unacked.again_at = now() + unacked.interval;
             }
         }
     }
@@ -177,27 +174,27 @@ impl Handset {
     /// `status` is for the INVITE, if it still rings.
     fn end(&mut self, at: usize, status: Status, ending: Ending) {
         let mut leg = self.calls.legs.remove(at);
-        match leg.owed.take() {
+        match leg.unacked.take() {
             Some(Unacknowledged { transaction, response, .. }) if !response.status().is_final() => {
                 let mut refusal = transaction.request().response(status);
                 refusal.headers_mut().set(HeaderName::TO, leg.dialog.local());
                 transaction.respond(refusal);
             }
             _ if ending == Ending::Unacknowledged => {
-                let bye = self.request_in(&mut leg.dialog, Method::Bye, None);
-                self.send_aside(bye);
+                let bye = self.agent.request_in(&mut leg.dialog, Method::Bye, None);
+                self.calls.send_in_background(self.agent, bye);
             }
             _ => {}
         }
         if !matches!(leg.stage, Stage::Early(_)) {
-            self.tell(Event::Ended(leg.call, ending));
+            self.agent.report(Event::Ended(leg.call, ending));
         }
     }
 
     fn respond_reliably(&mut self, at: usize, transaction: ServerTransaction, response: Response) {
         transaction.respond(response.clone());
-        let (interval, until) = (self.timers.t1, now() + self.timers.transaction());
-        self.calls.legs[at].owed =
+        let (interval, until) = (self.agent.timers.t1, now() + self.agent.timers.transaction());
+        self.calls.legs[at].unacked =
             Some(Unacknowledged { transaction, response, interval, again_at: now() + interval, until });
     }
 
@@ -209,7 +206,7 @@ impl Handset {
         for route in request.headers().all(HeaderName::RECORD_ROUTE) {
             headers.append(HeaderName::RECORD_ROUTE, route);
         }
-        headers.append(HeaderName::CONTACT, format_args!("<{}>", self.phone.contact()));
+        headers.append(HeaderName::CONTACT, format_args!("<{}>", self.agent.phone.contact()));
         headers.append(HeaderName::ALLOW, ALLOW);
         response
     }

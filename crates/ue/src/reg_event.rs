@@ -1,11 +1,11 @@
-//! The phone's subscription to its own registration state (TS 24.229 §5.1.1.3, RFC 6665), with no I/O.
+//! The phone's reg-event subscription to its own registration state (TS 24.229 §5.1.1.3, RFC 6665), with no I/O.
 
 use std::collections::BTreeSet;
 
 use ims_sip::{Contact, HeaderName, Method, Params, Request, Response, Status, Uri};
 
 use crate::reginfo::RegInfo;
-use crate::{ContactState, Way};
+use crate::{ContactState, Protection};
 
 const EVENT: HeaderName = HeaderName::new("Event");
 const SUBSCRIPTION_STATE: HeaderName = HeaderName::new("Subscription-State");
@@ -18,11 +18,11 @@ const MAX_IDENTITIES: usize = 1024;
 #[derive(Clone, Debug)]
 pub struct Notification {
     pub request: Request,
-    /// What it came over.
-    pub way: Way,
+    /// The SA set that it came over.
+    pub way: Protection,
     /// It ends the subscription.
     pub terminated: bool,
-    /// The news of this phone's contact. It is not active only once no public identity has it.
+    /// The state of this phone's contact. It counts as active while any public identity still has it.
     pub contact: Option<ContactState>,
 }
 
@@ -57,7 +57,7 @@ struct Dialog {
 impl Subscription {
     /// Makes `request` the first SUBSCRIBE.
     pub fn begin(request: &mut Request) -> Self {
-        ask(request);
+        add_subscribe_headers(request);
         Self {
             call_id: request.call_id().to_owned(),
             from: request.from().to_string(),
@@ -84,17 +84,18 @@ impl Subscription {
         headers.set(HeaderName::CSEQ, format_args!("{} {}", self.cseq, Method::Subscribe));
         headers.remove(HeaderName::ROUTE);
         dialog.route.iter().for_each(|route| headers.append(HeaderName::ROUTE, route));
-        ask(request);
+        add_subscribe_headers(request);
         true
     }
 
-    /// Takes in the 2xx to a SUBSCRIBE. Returns the seconds granted, unless a NOTIFY has already ended it all.
+    /// Processes the 2xx to a SUBSCRIBE. Returns the seconds granted, unless a NOTIFY has already ended the
+    /// subscription.
     pub fn confirm(&mut self, ok: &Response) -> Option<u32> {
-        // An answer to a 407 has counted on.
+        // The SUBSCRIBE has a higher CSeq if it was repeated after a 407.
         self.cseq = self.cseq.max(ok.cseq().number);
         let mut route: Vec<_> = ok.headers().list(HeaderName::RECORD_ROUTE).map(String::from).collect();
         route.reverse();
-        self.meet(ok.to().to_string(), ok.contacts(), route);
+        self.update_dialog(ok.to().to_string(), ok.contacts(), route);
         (!self.ended).then(|| ok.expires().map_or(EXPIRES, |granted| granted.min(EXPIRES)))
     }
 
@@ -108,7 +109,12 @@ impl Subscription {
     }
 
     /// Reads a NOTIFY that it [`owns`](Self::owns). The error is the refusal to send.
-    pub fn notified(&mut self, request: &Request, way: Way, contact: &str) -> Result<Notification, Box<Response>> {
+    pub fn notified(
+        &mut self,
+        request: &Request,
+        protection: Protection,
+        contact: &str,
+    ) -> Result<Notification, Box<Response>> {
         let refuse = |status, reason: &str| Box::new(request.response(status).with_reason(reason));
         let package = request.headers().get(EVENT).and_then(|value| Params::split(value).ok());
         if !package.is_some_and(|(name, _)| name.eq_ignore_ascii_case("reg")) {
@@ -128,19 +134,25 @@ impl Subscription {
         self.ended |= terminated;
         // RFC 6665 §4.1.2.4: a NOTIFY may overtake the 200.
         let route = request.headers().list(HeaderName::RECORD_ROUTE).map(String::from).collect();
-        self.meet(request.from().to_string(), request.contacts(), route);
-        Ok(Notification { request: request.clone(), way, terminated, contact: info.and_then(|info| self.news(info)) })
+        self.update_dialog(request.from().to_string(), request.contacts(), route);
+        Ok(Notification {
+            request: request.clone(),
+            way: protection,
+            terminated,
+            contact: info.and_then(|info| self.apply_reginfo(info)),
+        })
     }
 
     /// The first message of the notifier makes the dialog, and each may change its target.
-    fn meet<'a>(&mut self, to: String, mut contacts: impl Iterator<Item = Contact<'a>>, route: Vec<String>) {
+    fn update_dialog<'a>(&mut self, to: String, mut contacts: impl Iterator<Item = Contact<'a>>, route: Vec<String>) {
         if let Some(target) = contacts.find_map(Contact::address) {
             self.dialog.get_or_insert(Dialog { to, target: String::new(), route }).target = target.uri().to_string();
         }
     }
 
-    fn news(&mut self, info: RegInfo) -> Option<ContactState> {
-        // RFC 3680 §5.2 discards an older document. Some notifiers never count, so an equal version is read.
+    fn apply_reginfo(&mut self, info: RegInfo) -> Option<ContactState> {
+        // RFC 3680 §5.2 discards an older document. Some notifiers never increment the version, so an equal one is
+        // read.
         if info.version.zip(self.version).is_some_and(|(given, seen)| given < seen) {
             return None;
         }
@@ -161,7 +173,7 @@ impl Subscription {
     }
 }
 
-fn ask(request: &mut Request) {
+fn add_subscribe_headers(request: &mut Request) {
     let headers = request.headers_mut();
     headers.append(EVENT, "reg");
     headers.append(HeaderName::ACCEPT, "application/reginfo+xml");

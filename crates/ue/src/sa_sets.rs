@@ -5,18 +5,18 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ims_auth::{Ck, Ik};
-use ims_ipsec::{Associations, Endpoint, Mode, SharedSpi, Suite};
+use ims_ipsec::{Associations, Mode, SaEndpoint, SharedSpi, Suite};
 
-/// The life of a temporary set (TS 24.229 §7.8).
+/// The lifetime of a temporary SA set (TS 24.229 §7.8).
 pub const REG_AWAIT_AUTH: Duration = Duration::from_secs(240);
 /// How long a set outlives its registration.
 const MARGIN: Duration = Duration::from_secs(30);
-/// A challenged deregistration leaves two, and the last NOTIFY may come over either.
+/// The most old SA sets. A challenged deregistration leaves two, and the last NOTIFY may come over either.
 const MAX_OLD: usize = 2;
 
-/// What a message travels over.
+/// Which set of security associations protects a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way {
+pub enum Protection {
     /// No security association. TLS counts as this too.
     Unprotected,
     Temporary,
@@ -29,8 +29,8 @@ pub enum Way {
 pub struct Agreement {
     pub suite: Suite,
     pub mode: Mode,
-    pub local: Endpoint,
-    pub peer: Endpoint,
+    pub local: SaEndpoint,
+    pub peer: SaEndpoint,
     pub ck: Ck,
     pub ik: Ik,
     /// In tunnel mode, the phone's address as the P-CSCF sees it.
@@ -43,14 +43,14 @@ impl Agreement {
     }
 }
 
-/// Tells sets apart. Their SPIs do not, since a second challenge to one Security-Client reuses them.
+/// Identifies an SA set. Its SPIs do not, since a second challenge to one Security-Client reuses them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct SetId(u64);
+pub(crate) struct SaSetId(u64);
 
 #[derive(Debug)]
-pub(crate) struct Set {
-    pub id: SetId,
-    pub way: Way,
+pub(crate) struct SaSet {
+    pub id: SaSetId,
+    pub protection: Protection,
     pub agreement: Agreement,
     /// The Security-Server that it came from, as the P-CSCF wrote it.
     pub verify: String,
@@ -60,16 +60,16 @@ pub(crate) struct Set {
 }
 
 #[derive(Debug)]
-pub(crate) struct Sets {
+pub(crate) struct SaSets {
     /// Oldest first.
-    sets: Vec<Set>,
+    sets: Vec<SaSet>,
     made: u64,
     now: Instant,
     /// 64 × T1.
     transaction: Duration,
 }
 
-impl Sets {
+impl SaSets {
     pub fn new(now: Instant, transaction: Duration) -> Self {
         Self { sets: Vec::new(), made: 0, now, transaction }
     }
@@ -83,17 +83,17 @@ impl Sets {
         self.sets.iter().map(|set| set.ends).min()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = &Set> {
+    pub fn iter(&self) -> impl Iterator<Item = &SaSet> {
         self.sets.iter()
     }
 
-    /// Of two old sets, the later.
-    pub fn get(&self, way: Way) -> Option<&Set> {
-        self.sets.iter().rfind(|set| set.way == way)
+    /// If there are two old SA sets, returns the later one.
+    pub fn get(&self, protection: Protection) -> Option<&SaSet> {
+        self.sets.iter().rfind(|set| set.protection == protection)
     }
 
-    pub fn get_mut(&mut self, way: Way) -> Option<&mut Set> {
-        self.sets.iter_mut().rfind(|set| set.way == way)
+    pub fn get_mut(&mut self, protection: Protection) -> Option<&mut SaSet> {
+        self.sets.iter_mut().rfind(|set| set.protection == protection)
     }
 
     pub fn add_temporary(&mut self, agreement: Agreement, verify: String) {
@@ -101,9 +101,9 @@ impl Sets {
         self.made += 1;
         let ends = self.now + REG_AWAIT_AUTH.max(2 * self.transaction);
         self.sets.reserve_exact(1);
-        self.sets.push(Set {
-            id: SetId(self.made),
-            way: Way::Temporary,
+        self.sets.push(SaSet {
+            id: SaSetId(self.made),
+            protection: Protection::Temporary,
             agreement,
             verify,
             ends,
@@ -112,39 +112,42 @@ impl Sets {
     }
 
     pub fn drop_temporary(&mut self) {
-        self.sets.retain(|set| set.way != Way::Temporary);
+        self.sets.retain(|set| set.protection != Protection::Temporary);
     }
 
     /// A 200 has granted `seconds`. The temporary set, if there is one, takes the place of the established one.
     pub fn registered(&mut self, seconds: u32) {
-        let earlier = self.get(Way::Established).map_or(self.now, |set| set.ends);
+        let earlier = self.get(Protection::Established).map_or(self.now, |set| set.ends);
         let ends = earlier.max(self.now + Duration::from_secs(seconds.into()) + MARGIN);
-        if self.get(Way::Temporary).is_some() {
+        if self.get(Protection::Temporary).is_some() {
             self.demote();
         }
-        for set in self.sets.iter_mut().filter(|set| set.way != Way::Old) {
-            (set.way, set.ends) = (Way::Established, ends);
+        for set in self.sets.iter_mut().filter(|set| set.protection != Protection::Old) {
+            (set.protection, set.ends) = (Protection::Established, ends);
         }
     }
 
-    /// The registration is over. What protected it stays for one more transaction, which is the last NOTIFY.
+    /// The registration has ended. Its SA sets stay for one more transaction time, to receive the last NOTIFY.
     pub fn retire(&mut self) {
         self.demote();
         let last = self.now + self.transaction;
-        self.sets.iter_mut().filter(|set| set.way == Way::Old).for_each(|set| set.ends = set.ends.min(last));
+        self.sets
+            .iter_mut()
+            .filter(|set| set.protection == Protection::Old)
+            .for_each(|set| set.ends = set.ends.min(last));
     }
 
     /// A transaction has begun on a set.
-    pub fn used(&mut self, id: SetId) {
+    pub fn on_transaction(&mut self, id: SaSetId) {
         if let Some(set) = self.sets.iter_mut().find(|set| set.id == id) {
             set.busy_until = self.now + self.transaction;
         }
     }
 
-    /// A message has come over a set. On the established one it shows that the P-CSCF has left the old ones.
-    pub fn heard(&mut self, id: SetId) {
-        if self.get(Way::Established).is_some_and(|set| set.id == id) {
-            for set in self.sets.iter_mut().filter(|set| set.way == Way::Old) {
+    /// A message has come over an SA set. If that is the established one, the P-CSCF has stopped using the old ones.
+    pub fn on_received(&mut self, id: SaSetId) {
+        if self.get(Protection::Established).is_some_and(|set| set.id == id) {
+            for set in self.sets.iter_mut().filter(|set| set.protection == Protection::Old) {
                 set.ends = set.ends.min(set.busy_until);
             }
             self.advance(self.now);
@@ -152,10 +155,10 @@ impl Sets {
     }
 
     fn demote(&mut self) {
-        if let Some(set) = self.get_mut(Way::Established) {
-            set.way = Way::Old;
+        if let Some(set) = self.get_mut(Protection::Established) {
+            set.protection = Protection::Old;
         }
-        if self.sets.iter().filter(|set| set.way == Way::Old).count() > MAX_OLD {
+        if self.sets.iter().filter(|set| set.protection == Protection::Old).count() > MAX_OLD {
             self.sets.remove(0);
         }
     }

@@ -1,9 +1,11 @@
-//! The checks of sec-agree and of the way that a request came (RFC 3329 §2.3.1, TS 33.203 §7.2).
+//! The checks of sec-agree, and of the SA set that a request came over (RFC 3329 §2.3.1, TS 33.203 §7.2).
 
 use ims_ipsec::{Integrity, SecurityList, Spi};
 use ims_sip::{HeaderName, Request};
 
-use super::{Evidence, Fault, Path, SECURITY_CLIENT, blame, header, require, way};
+use super::evidence::{Evidence, SECURITY_CLIENT, blame, describe, header, require};
+use crate::conformance::Fault;
+use crate::conformance::transcript::SaPath;
 
 const SECURITY_VERIFY: HeaderName = HeaderName::new("Security-Verify");
 
@@ -18,15 +20,15 @@ fn list(request: &Request, name: HeaderName) -> Result<SecurityList, String> {
 
 /// The set has the keys of the challenge and the best algorithms of both lists, so arriving over it proves all three.
 pub(super) fn protected(evidence: Evidence<'_>) -> Result<(), Fault> {
-    came(evidence, Path::NewSet)
+    came(evidence, SaPath::NewSet)
 }
 
 pub(super) fn unprotected(evidence: Evidence<'_>) -> Result<(), Fault> {
-    came(evidence, Path::Unprotected)
+    came(evidence, SaPath::Unprotected)
 }
 
-fn came(Evidence { answer, .. }: Evidence<'_>, expected: Path) -> Result<(), Fault> {
-    require(answer.path == expected, format!("the REGISTER came {}", way(answer.path)))
+fn came(Evidence { answer, .. }: Evidence<'_>, expected: SaPath) -> Result<(), Fault> {
+    require(answer.path == expected, format!("the REGISTER came {}", describe(answer.path)))
         .map_err(|reason| blame(&answer.request, HeaderName::VIA, reason))
 }
 

@@ -11,10 +11,10 @@ use ims_sip::{Channel, DropReason, Endpoint, Event, Flow, Incoming, Method, Obse
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::transcript::{Heard, Path, Seen, Silence, Unreadable};
+use super::transcript::{RawRequest, Received, SaPath, Silence, Unreadable};
 use super::{Config, judge, messages};
 
-/// Signs that wait to be read, and requests whose bytes are kept. One phone has a handful under way.
+/// The most notices that wait to be read, and the most requests whose bytes are kept. One phone needs only a few.
 const BACKLOG: usize = 256;
 
 #[derive(Debug, thiserror::Error)]
@@ -27,44 +27,44 @@ pub enum StartError {
     Esp(#[from] ims_esp::BindError),
 }
 
-/// What the layers below report, beside the requests that they hand up.
-enum Sign {
+/// What the SIP and ESP layers report, besides the requests that they deliver.
+enum Notice {
     /// A request's own bytes. The parsed one has our `received` in its Via, and has lost any bytes after its body.
     Bytes(Flow, Vec<u8>),
     Unreadable(Option<Method>, Flow, Unreadable),
     Dropped(IpAddr, String),
 }
 
-struct Signs(mpsc::Sender<Sign>);
+struct Notices(mpsc::Sender<Notice>);
 
-impl Observer for Signs {
+impl Observer for Notices {
     fn observe(&self, event: Event<'_>) {
-        let sign = match event {
-            Event::Received { status: None, bytes, flow, .. } => Sign::Bytes(flow, bytes.to_vec()),
+        let notice = match event {
+            Event::Received { status: None, bytes, flow, .. } => Notice::Bytes(flow, bytes.to_vec()),
             // The simulator sends none of these itself: they are the parser's refusals.
             Event::Sent { method, status: Some(status), bytes, flow } if matches!(status.code(), 400 | 505 | 513) => {
-                Sign::Unreadable(Some(method.clone()), flow, Unreadable::from_refusal(bytes))
+                Notice::Unreadable(Some(method.clone()), flow, Unreadable::from_refusal(bytes))
             }
             Event::Dropped { reason: DropReason::IncompleteMessage, flow } => {
                 let reason = "Message on TCP never ended, as when Content-Length is too large".to_owned();
-                Sign::Unreadable(None, flow, Unreadable { reason, lines: Vec::new() })
+                Notice::Unreadable(None, flow, Unreadable { reason, lines: Vec::new() })
             }
             Event::Dropped { reason, flow } => {
-                Sign::Dropped(flow.remote.ip(), format!("SIP message dropped ({})", reason.as_str()))
+                Notice::Dropped(flow.remote.ip(), format!("SIP message dropped ({})", reason.as_str()))
             }
             _ => return,
         };
-        let _lost_in_a_flood = self.0.try_send(sign);
+        let _lost_in_a_flood = self.0.try_send(notice);
     }
 }
 
 /// A request that is still to be answered.
-pub(super) struct Asked {
-    pub seen: Seen,
+pub(super) struct PendingRequest {
+    pub raw: RawRequest,
     pub transaction: ServerTransaction,
 }
 
-pub(super) struct Line {
+pub(super) struct Ports {
     pub esp: Esp,
     pub plain: Endpoint,
     pub protected: Endpoint,
@@ -73,24 +73,24 @@ pub(super) struct Line {
     /// The source of the first REGISTER. From then on nobody else is listened to.
     phone: Option<IpAddr>,
     incoming: [Incoming; 2],
-    signs: mpsc::Receiver<Sign>,
+    notices: mpsc::Receiver<Notice>,
     bytes: VecDeque<(Flow, Vec<u8>)>,
 }
 
-impl Line {
+impl Ports {
     pub fn open(config: &Config) -> Result<Self, StartError> {
         let address = config.address;
         if address.ip().is_unspecified() {
             return Err(StartError::Unspecified(address.ip()));
         }
-        let (sender, signs) = mpsc::channel(BACKLOG);
+        let (sender, notices) = mpsc::channel(BACKLOG);
         let mut sip = ims_sip::Config::new(address);
-        sip.observer = Some(Arc::new(Signs(sender.clone())));
+        sip.observer = Some(Arc::new(Notices(sender.clone())));
         // A message that stops half way must be reported before the wait for it is over.
         sip.limits.message_time = sip.limits.message_time.min(config.answer_time / 2);
         let on_drop = move |discard: Discard, source| {
-            let sign = Sign::Dropped(source, format!("packet dropped by ESP ({})", discard.as_str()));
-            let _lost_in_a_flood = sender.try_send(sign);
+            let notice = Notice::Dropped(source, format!("packet dropped by ESP ({})", discard.as_str()));
+            let _lost_in_a_flood = sender.try_send(notice);
         };
         let esp = ims_esp::Config {
             first_port: config.protected_port,
@@ -110,48 +110,48 @@ impl Line {
             None => Esp::bind(esp),
         }?;
         let incoming = [plain_incoming, protected_incoming];
-        Ok(Self { esp, plain, protected, newest: None, phone: None, incoming, signs, bytes: VecDeque::new() })
+        Ok(Self { esp, plain, protected, newest: None, phone: None, incoming, notices, bytes: VecDeque::new() })
     }
 
     /// Waits for an unprotected REGISTER, with which a case begins.
-    pub async fn opening(&mut self, patience: Duration) -> Result<Asked, Silence> {
-        let mut wait = Wait::new(patience);
+    pub async fn opening(&mut self, time_limit: Duration) -> Result<PendingRequest, Silence> {
+        let mut wait = Wait::new(time_limit);
         loop {
-            match self.hear(&Method::Register, &mut wait).await {
-                Some(Ok(asked)) if asked.seen.path == Path::Unprotected => return Ok(asked),
-                Some(Ok(asked)) => wait.refuse(&asked.transaction),
+            match self.receive(&Method::Register, &mut wait).await {
+                Some(Ok(pending)) if pending.raw.path == SaPath::Unprotected => return Ok(pending),
+                Some(Ok(pending)) => wait.refuse(&pending.transaction),
                 Some(Err(unreadable)) => wait.note_unreadable(&unreadable),
                 None => return Err(wait.silence),
             }
         }
     }
 
-    /// Waits for the phone's next request of this method, whichever way it comes.
-    pub async fn next(&mut self, method: Method, patience: Duration) -> Result<Asked, Heard> {
-        let mut wait = Wait::new(patience);
-        let heard = self.hear(&method, &mut wait).await;
-        heard.ok_or(Heard::Nothing(wait.silence))?.map_err(Heard::Unreadable)
+    /// Waits for the phone's next request of this method, protected or not.
+    pub async fn next(&mut self, method: Method, time_limit: Duration) -> Result<PendingRequest, Received> {
+        let mut wait = Wait::new(time_limit);
+        let received = self.receive(&method, &mut wait).await;
+        received.ok_or(Received::Nothing(wait.silence))?.map_err(Received::Unreadable)
     }
 
     /// `None` once the wait is over. Other requests are refused meanwhile, and do not make it longer.
-    async fn hear(&mut self, method: &Method, wait: &mut Wait) -> Option<Result<Asked, Unreadable>> {
+    async fn receive(&mut self, method: &Method, wait: &mut Wait) -> Option<Result<PendingRequest, Unreadable>> {
         loop {
             let [plain, protected] = &mut self.incoming;
-            // Signs come first, since a request's bytes are reported before it is handed up.
+            // Notices come first, since a request's bytes are reported before the request is delivered.
             let transaction = tokio::select! {
                 biased;
                 () = sleep_until(wait.deadline) => return None,
-                Some(sign) = self.signs.recv() => {
-                    match sign {
-                        Sign::Bytes(flow, bytes) => self.keep(flow, bytes),
-                        Sign::Unreadable(of, flow, unreadable) if self.is_phone(flow.remote.ip()) => {
+                Some(notice) = self.notices.recv() => {
+                    match notice {
+                        Notice::Bytes(flow, bytes) => self.keep(flow, bytes),
+                        Notice::Unreadable(of, flow, unreadable) if self.is_phone(flow.remote.ip()) => {
                             if of.is_none_or(|of| of == *method) {
                                 return Some(Err(unreadable));
                             }
                             wait.note_unreadable(&unreadable);
                         }
-                        Sign::Dropped(source, what) if self.is_phone(source) => wait.note(what),
-                        Sign::Unreadable(..) | Sign::Dropped(..) => {}
+                        Notice::Dropped(source, what) if self.is_phone(source) => wait.note(what),
+                        Notice::Unreadable(..) | Notice::Dropped(..) => {}
                     }
                     continue;
                 }
@@ -163,9 +163,9 @@ impl Line {
                 transaction.respond(messages::forbidden(request, "Another phone is under test"));
             } else if request.method() != method || (method == Method::Subscribe && !judge::is_for_reg_event(request)) {
                 wait.refuse(&transaction);
-            } else if let Some(seen) = self.as_written(request, flow) {
-                self.phone = Some(seen.source);
-                return Some(Ok(Asked { seen, transaction }));
+            } else if let Some(raw) = self.as_written(request, flow) {
+                self.phone = Some(raw.source);
+                return Some(Ok(PendingRequest { raw, transaction }));
             } else {
                 wait.note("request lost in a flood".to_owned());
             }
@@ -173,8 +173,8 @@ impl Line {
     }
 
     /// Lets what is queued on connections get out.
-    pub async fn close(&self, patience: Duration) {
-        let _cut_short = timeout(patience, async { tokio::join!(self.plain.close(), self.protected.close()) }).await;
+    pub async fn close(&self, time_limit: Duration) {
+        let _cut_short = timeout(time_limit, async { tokio::join!(self.plain.close(), self.protected.close()) }).await;
     }
 
     fn is_phone(&self, source: IpAddr) -> bool {
@@ -188,19 +188,19 @@ impl Line {
         self.bytes.push_back((flow, bytes));
     }
 
-    fn as_written(&self, request: &Request, flow: Flow) -> Option<Seen> {
+    fn as_written(&self, request: &Request, flow: Flow) -> Option<RawRequest> {
         let path = match flow.channel {
-            None => Path::Unprotected,
-            channel if channel == self.newest => Path::NewSet,
-            Some(_) => Path::EarlierSet,
+            None => SaPath::Unprotected,
+            channel if channel == self.newest => SaPath::NewSet,
+            Some(_) => SaPath::EarlierSet,
         };
-        let is_same = |Seen { request: other, .. }: &Seen| {
+        let is_same = |RawRequest { request: other, .. }: &RawRequest| {
             other.top_via().branch() == request.top_via().branch()
                 && other.call_id() == request.call_id()
                 && other.cseq().to_string() == request.cseq().to_string()
         };
         let of_flow = self.bytes.iter().rev().filter(|(came_by, _)| *came_by == flow);
-        of_flow.filter_map(|(_, bytes)| Seen::parse(bytes, flow.remote.ip(), path)).find(is_same)
+        of_flow.filter_map(|(_, bytes)| RawRequest::parse(bytes, flow.remote.ip(), path)).find(is_same)
     }
 }
 
@@ -210,11 +210,12 @@ struct Wait {
 }
 
 impl Wait {
-    fn new(patience: Duration) -> Self {
-        Self { deadline: Instant::now() + patience, silence: Silence { waited: patience, instead: BTreeMap::new() } }
+    fn new(time_limit: Duration) -> Self {
+        let silence = Silence { waited: time_limit, instead: BTreeMap::new() };
+        Self { deadline: Instant::now() + time_limit, silence }
     }
 
-    /// `what` holds nothing that a phone wrote, which bounds the map.
+    /// `what` must hold no text from the phone, so that the map stays bounded.
     fn note(&mut self, what: String) {
         *self.silence.instead.entry(what).or_default() += 1;
     }
