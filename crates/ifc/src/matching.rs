@@ -1,4 +1,4 @@
-//! Whether a request meets a criterion (TS 29.228 §B.2.2, §B.2.3 and Annex F).
+//! Matching a request against the trigger point of an iFC (TS 29.228 §B.2.2, §B.2.3 and Annex F).
 
 use std::collections::BTreeMap;
 
@@ -6,19 +6,19 @@ use ims_cx::service_point_trigger::Condition;
 use ims_cx::{
     InitialFilterCriteria, NamedContent, ProfilePart, RegistrationType, ServicePointTrigger, SessionCase, TriggerPoint,
 };
-use ims_sip::{HeaderName, Method, Request, Scheme, Uri};
+use ims_sip::{HeaderName, Method, Request, Scheme, Uri, list_elements};
 
-use crate::invalid::Invalid;
+use crate::error::IfcError;
 use crate::pattern::{Kind, compiled};
 
 /// A request, and what the S-CSCF knows about it.
 #[derive(Clone, Copy, Debug)]
-pub struct Situation<'a> {
+pub struct TriggerContext<'a> {
     pub request: &'a Request,
     pub session_case: SessionCase,
-    /// What a REGISTER does.
+    /// For a REGISTER: initial registration, re-registration or deregistration.
     pub registration_type: Option<RegistrationType>,
-    /// Chooses the part of the profile.
+    /// Whether the served user is registered, which selects the profile part.
     pub registered: bool,
 }
 
@@ -31,33 +31,32 @@ pub struct CalledNumber<'a> {
 }
 
 /// A criterion with a pattern that [`check`](crate::check) refuses matches nothing, even where it is negated.
-pub fn matches(criteria: &InitialFilterCriteria, situation: &Situation<'_>) -> bool {
-    matches_call(criteria, situation, None)
+pub fn matches(criteria: &InitialFilterCriteria, context: &TriggerContext<'_>) -> bool {
+    matches_call(criteria, context, None)
 }
 
 /// As [`matches`], but a Request-URI pattern that has a literal `+` is also tried on the called number.
 pub fn matches_call(
     criteria: &InitialFilterCriteria,
-    situation: &Situation<'_>,
+    context: &TriggerContext<'_>,
     called: Option<CalledNumber<'_>>,
 ) -> bool {
     let in_force = match criteria.profile_part() {
         ProfilePart::Common => true,
-        ProfilePart::Registered => situation.registered,
-        ProfilePart::Unregistered => !situation.registered,
+        ProfilePart::Registered => context.registered,
+        ProfilePart::Unregistered => !context.registered,
     };
-    in_force
-        && criteria.trigger_point.as_ref().is_none_or(|point| point_holds(point, situation, called).unwrap_or(false))
+    in_force && criteria.trigger_point.as_ref().is_none_or(|point| point_holds(point, context, called).unwrap_or(false))
 }
 
 fn point_holds(
     point: &TriggerPoint,
-    situation: &Situation<'_>,
+    context: &TriggerContext<'_>,
     called: Option<CalledNumber<'_>>,
-) -> Result<bool, Invalid> {
+) -> Result<bool, IfcError> {
     let mut groups = BTreeMap::new();
     for trigger in &point.triggers {
-        let holds = condition_holds(trigger, situation, called)? != trigger.negated;
+        let holds = condition_holds(trigger, context, called)? != trigger.negated;
         for group in &trigger.groups {
             let so_far = groups.entry(group).or_insert(holds);
             *so_far = if point.conjunctive { *so_far || holds } else { *so_far && holds };
@@ -69,25 +68,27 @@ fn point_holds(
 
 fn condition_holds(
     trigger: &ServicePointTrigger,
-    situation: &Situation<'_>,
+    context: &TriggerContext<'_>,
     called: Option<CalledNumber<'_>>,
-) -> Result<bool, Invalid> {
-    let request = situation.request;
-    match trigger.condition.as_ref().ok_or_else(|| Invalid::new("a trigger has no condition"))? {
+) -> Result<bool, IfcError> {
+    let request = context.request;
+    match trigger.condition.as_ref().ok_or_else(|| IfcError::new("a trigger has no condition"))? {
         Condition::Method(method) => {
             let kinds = &trigger.registration_types;
             let kind_fits = request.method() != Method::Register
                 || kinds.is_empty()
-                || situation.registration_type.is_some_and(|kind| kinds.contains(&kind.into()));
+                || context.registration_type.is_some_and(|kind| kinds.contains(&kind.into()));
             Ok(request.method().as_str().eq_ignore_ascii_case(method) && kind_fits)
         }
-        Condition::SessionCase(case) => Ok(*case == i32::from(situation.session_case)),
+        Condition::SessionCase(case) => Ok(*case == i32::from(context.session_case)),
         Condition::RequestUri(pattern) => Ok(uri_matches(pattern, &request.uri())? || number_matches(pattern, called)?),
         Condition::SipHeader(wanted) => {
-            // The S-CSCF has renamed this header by now, and many criteria ask for the name that the phone wrote.
+            // The S-CSCF has already turned P-Preferred-Service into P-Asserted-Service, but many iFCs test the former.
             let asserted = request.headers().all(HeaderName::new("P-Asserted-Service"));
             let preferred = asserted.map(|service| ("P-Preferred-Service", service));
-            any_matches(wanted, request.headers().iter().chain(preferred), list_elements)
+            any_matches(wanted, request.headers().iter().chain(preferred), |value| {
+                list_elements(value).map(str::trim).collect()
+            })
         }
         Condition::SessionDescription(wanted) => {
             let body = String::from_utf8_lossy(request.body());
@@ -98,9 +99,9 @@ fn condition_holds(
     }
 }
 
-/// A pattern is for the host and port of a SIP URI, or for all after the scheme of another. One that spells out a
-/// scheme or an `@` cannot mean that, and is given the whole URI.
-fn uri_matches(pattern: &str, uri: &Uri<'_>) -> Result<bool, Invalid> {
+/// A pattern is matched against the host and port of a SIP URI, or against all that follows any other scheme. A pattern
+/// that contains a scheme or an `@` is also matched against the whole URI.
+fn uri_matches(pattern: &str, uri: &Uri<'_>) -> Result<bool, IfcError> {
     let regex = compiled(Kind::Content, pattern)?;
     let whole = uri.as_str();
     let rest = whole.split_once(':').map_or(whole, |(_, rest)| rest);
@@ -116,7 +117,7 @@ fn uri_matches(pattern: &str, uri: &Uri<'_>) -> Result<bool, Invalid> {
 }
 
 /// A pattern without a `+`, such as one for a host or for every tel URI, is not about global numbers.
-fn number_matches(pattern: &str, called: Option<CalledNumber<'_>>) -> Result<bool, Invalid> {
+fn number_matches(pattern: &str, called: Option<CalledNumber<'_>>) -> Result<bool, IfcError> {
     let has_plus = ["\\+", "[+]"].iter().any(|plus| pattern.contains(plus));
     let Some(CalledNumber { number, home_domain }) = called.filter(|_| has_plus) else { return Ok(false) };
     let sip = format!("sip:{number}@{home_domain}");
@@ -128,12 +129,12 @@ fn number_matches(pattern: &str, called: Option<CalledNumber<'_>>) -> Result<boo
     Ok(false)
 }
 
-/// Whether a header or an SDP line has the name, and the content in its value or in one of that value's `parts`.
+/// Whether any header or SDP line matches the name, and the content matches its value or one of the value's `parts`.
 fn any_matches<'a>(
     wanted: &NamedContent,
     mut fields: impl Iterator<Item = (&'a str, &'a str)>,
     parts: impl Fn(&'a str) -> Vec<&'a str>,
-) -> Result<bool, Invalid> {
+) -> Result<bool, IfcError> {
     let name = compiled(Kind::Name, &wanted.name)?;
     let content = wanted.content.as_deref().map(|content| compiled(Kind::Content, content)).transpose()?;
     Ok(fields.any(|(field, value)| {
@@ -142,23 +143,6 @@ fn any_matches<'a>(
                 content.is_match(value.as_bytes()) || parts(value).iter().any(|part| content.is_match(part.as_bytes()))
             })
     }))
-}
-
-/// Splits at the commas outside quotes and angle brackets (RFC 3261 §7.3.1).
-fn list_elements(value: &str) -> Vec<&str> {
-    let (mut quoted, mut escaped, mut bracketed) = (false, false, false);
-    let separates = |c| {
-        match c {
-            _ if escaped => escaped = false,
-            '\\' if quoted => escaped = true,
-            '"' if !bracketed => quoted = !quoted,
-            '<' | '>' if !quoted => bracketed = c == '<',
-            ',' => return !quoted && !bracketed,
-            _ => {}
-        }
-        false
-    };
-    value.split(separates).map(str::trim).collect()
 }
 
 /// The body if it is SDP, or those parts of a multipart body that are (RFC 5621).

@@ -1,4 +1,4 @@
-//! Users' regular expressions: what they may cost, and a cache of the compiled ones.
+//! The regular expressions in iFCs: limits on their cost, and a cache of the compiled ones.
 //!
 //! The engine never backtracks, so a search costs at most the compiled size times the length of the text.
 
@@ -8,7 +8,7 @@ use std::sync::{Arc, LazyLock};
 use parking_lot::RwLock;
 use regex::bytes::{Regex, RegexBuilder};
 
-use crate::invalid::{Invalid, quoted};
+use crate::error::{IfcError, quoted};
 
 const MAX_LENGTH: usize = 256;
 const MAX_COMPILED_BYTES: usize = 32 << 10;
@@ -30,7 +30,7 @@ type Cache = RwLock<HashMap<String, Arc<Regex>>>;
 
 static CACHES: LazyLock<[Cache; 2]> = LazyLock::new(Default::default);
 
-pub(crate) fn compiled(kind: Kind, pattern: &str) -> Result<Arc<Regex>, Invalid> {
+pub(crate) fn compiled(kind: Kind, pattern: &str) -> Result<Arc<Regex>, IfcError> {
     let cache = &CACHES[kind as usize];
     if let Some(regex) = cache.read().get(pattern) {
         return Ok(regex.clone());
@@ -49,8 +49,8 @@ pub(crate) fn compiled(kind: Kind, pattern: &str) -> Result<Arc<Regex>, Invalid>
     Ok(regex)
 }
 
-fn compile(kind: Kind, pattern: &str) -> Result<Regex, Invalid> {
-    let refused = |why: &str| Invalid::new(format_args!("the pattern {} {why}", quoted(pattern)));
+fn compile(kind: Kind, pattern: &str) -> Result<Regex, IfcError> {
+    let refused = |why: &str| IfcError::new(format_args!("the pattern {} {why}", quoted(pattern)));
     if pattern.len() > MAX_LENGTH {
         return Err(refused(&format!("is longer than {MAX_LENGTH} bytes")));
     }
@@ -66,7 +66,7 @@ fn compile(kind: Kind, pattern: &str) -> Result<Regex, Invalid> {
                 regex::Error::CompiledTooBig(_) => {
                     refused(&format!("compiles to more than {MAX_COMPILED_BYTES} bytes: use smaller counts in {{}}"))
                 }
-                // The lines before the last draw the pattern.
+                // Only the last line has the cause. The others repeat the pattern.
                 error => {
                     let text = error.to_string();
                     let cause = text.lines().last().unwrap_or_default().trim_start_matches("error: ");

@@ -7,8 +7,8 @@ use ims_cx::{
 };
 use roxmltree::{Document, Node, ParsingOptions};
 
-use crate::check::Profile;
-use crate::invalid::{Invalid, quoted};
+use crate::check::ProfileCheck;
+use crate::error::{IfcError, quoted};
 
 const MAX_BYTES: usize = 256 << 10;
 const MAX_NODES: u32 = 50_000;
@@ -16,14 +16,14 @@ const MAX_NODES: u32 = 50_000;
 /// Reads and checks the criteria of one service profile, and gives them in order of priority.
 ///
 /// The root is an `IMSSubscription` with one profile, a `ServiceProfile` or one `InitialFilterCriteria`.
-pub fn from_xml(text: &str) -> Result<Vec<InitialFilterCriteria>, Invalid> {
+pub fn from_xml(text: &str) -> Result<Vec<InitialFilterCriteria>, IfcError> {
     if text.len() > MAX_BYTES {
-        return Err(Invalid::new(format_args!("the XML is longer than {MAX_BYTES} bytes")));
+        return Err(IfcError::new(format_args!("the XML is longer than {MAX_BYTES} bytes")));
     }
     let options = ParsingOptions { allow_dtd: false, nodes_limit: MAX_NODES, ..ParsingOptions::default() };
     let document = Document::parse_with_options(text.trim_end(), options).map_err(|error| match error {
-        roxmltree::Error::DtdDetected => Invalid::new("the XML has a DTD, which is not allowed"),
-        error => Invalid::new(format_args!("the XML cannot be read: {error}")).at(error.pos().row, error.pos().col),
+        roxmltree::Error::DtdDetected => IfcError::new("the XML has a DTD, which is not allowed"),
+        error => IfcError::new(format_args!("the XML cannot be read: {error}")).at(error.pos().row, error.pos().col),
     })?;
     let root = Element(document.root_element());
     let elements = match root.name() {
@@ -32,26 +32,26 @@ pub fn from_xml(text: &str) -> Result<Vec<InitialFilterCriteria>, Invalid> {
         "InitialFilterCriteria" => vec![root],
         _ => return Err(root.invalid("is not IMSSubscription, ServiceProfile or InitialFilterCriteria")),
     };
-    let (mut profile, mut criteria) = (Profile::default(), Vec::new());
+    let (mut profile, mut criteria) = (ProfileCheck::default(), Vec::new());
     for element in elements {
         let criterion = criterion(element)?;
-        profile.add(&criterion).map_err(|invalid| element.place(invalid))?;
+        profile.add(&criterion).map_err(|invalid| element.locate(invalid))?;
         criteria.push(criterion);
     }
     criteria.sort_by_key(|criterion| criterion.priority);
     Ok(criteria)
 }
 
-fn criteria_of<'a>(profile: Element<'a>) -> Result<Vec<Element<'a>>, Invalid> {
+fn criteria_of<'a>(profile: Element<'a>) -> Result<Vec<Element<'a>>, IfcError> {
     profile.holds_only(&["PublicIdentity", "CoreNetworkServicesAuthorization", "InitialFilterCriteria"])?;
-    // Passing over it would silently take services from the user.
+    // Ignoring a shared iFC set would silently take services from the user.
     if let Some(shared) = profile.extensions("SharedIFCSetID").next() {
         return Err(shared.invalid("is not supported: write the set's criteria into the profile"));
     }
     Ok(profile.all("InitialFilterCriteria").collect())
 }
 
-fn criterion(element: Element<'_>) -> Result<InitialFilterCriteria, Invalid> {
+fn criterion(element: Element<'_>) -> Result<InitialFilterCriteria, IfcError> {
     element.holds_only(&["Priority", "TriggerPoint", "ApplicationServer", "ProfilePartIndicator"])?;
     let part = element.optional("ProfilePartIndicator")?;
     let part = part.map(|part| part.one_of(&[ProfilePart::Registered, ProfilePart::Unregistered])).transpose()?;
@@ -63,7 +63,7 @@ fn criterion(element: Element<'_>) -> Result<InitialFilterCriteria, Invalid> {
     })
 }
 
-fn server(element: Element<'_>) -> Result<ApplicationServer, Invalid> {
+fn server(element: Element<'_>) -> Result<ApplicationServer, IfcError> {
     use DefaultHandling::{SessionContinued, SessionTerminated};
     element.holds_only(&["ServerName", "DefaultHandling", "ServiceInfo"])?;
     let handling = element.optional("DefaultHandling")?;
@@ -77,7 +77,7 @@ fn server(element: Element<'_>) -> Result<ApplicationServer, Invalid> {
     })
 }
 
-fn trigger_point(element: Element<'_>) -> Result<TriggerPoint, Invalid> {
+fn trigger_point(element: Element<'_>) -> Result<TriggerPoint, IfcError> {
     element.holds_only(&["ConditionTypeCNF", "SPT"])?;
     Ok(TriggerPoint {
         conjunctive: element.required("ConditionTypeCNF")?.boolean()?,
@@ -85,7 +85,7 @@ fn trigger_point(element: Element<'_>) -> Result<TriggerPoint, Invalid> {
     })
 }
 
-fn trigger(element: Element<'_>) -> Result<ServicePointTrigger, Invalid> {
+fn trigger(element: Element<'_>) -> Result<ServicePointTrigger, IfcError> {
     use RegistrationType::{DeRegistration, InitialRegistration, ReRegistration};
     use SessionCase::{
         Originating, OriginatingCdiv, OriginatingUnregistered, TerminatingRegistered, TerminatingUnregistered,
@@ -120,7 +120,7 @@ fn trigger(element: Element<'_>) -> Result<ServicePointTrigger, Invalid> {
     })
 }
 
-fn named_content(element: Element<'_>, name: &'static str) -> Result<NamedContent, Invalid> {
+fn named_content(element: Element<'_>, name: &'static str) -> Result<NamedContent, IfcError> {
     element.holds_only(&[name, "Content"])?;
     Ok(NamedContent {
         name: element.required(name)?.text()?,
@@ -151,26 +151,26 @@ impl<'a> Element<'a> {
         self.all("Extension").flat_map(move |extension| extension.all(name))
     }
 
-    fn optional(self, name: &'static str) -> Result<Option<Self>, Invalid> {
+    fn optional(self, name: &'static str) -> Result<Option<Self>, IfcError> {
         match self.all(name).nth(1) {
             Some(second) => Err(second.invalid(&format!("may appear only once in <{}>", self.name()))),
             None => Ok(self.all(name).next()),
         }
     }
 
-    fn required(self, name: &'static str) -> Result<Self, Invalid> {
+    fn required(self, name: &'static str) -> Result<Self, IfcError> {
         self.optional(name)?.ok_or_else(|| self.invalid(&format!("has no <{name}>")))
     }
 
     /// A misspelt `TriggerPoint` would otherwise send every request to the server.
-    fn holds_only(self, known: &[&str]) -> Result<(), Invalid> {
+    fn holds_only(self, known: &[&str]) -> Result<(), IfcError> {
         match self.children().find(|child| child.name() != "Extension" && !known.contains(&child.name())) {
             Some(stray) => Err(stray.invalid(&format!("does not belong in <{}>", self.name()))),
             None => Ok(()),
         }
     }
 
-    fn text(self) -> Result<String, Invalid> {
+    fn text(self) -> Result<String, IfcError> {
         if self.0.children().any(|node| node.is_element()) {
             return Err(self.invalid("holds an element where text belongs"));
         }
@@ -178,12 +178,12 @@ impl<'a> Element<'a> {
         Ok(text.trim().to_owned())
     }
 
-    fn number(self) -> Result<u32, Invalid> {
+    fn number(self) -> Result<u32, IfcError> {
         let text = self.text()?;
         text.parse().map_err(|_| self.invalid(&format!("is {}, not a number from 0 up", quoted(&text))))
     }
 
-    fn boolean(self) -> Result<bool, Invalid> {
+    fn boolean(self) -> Result<bool, IfcError> {
         match self.text()?.as_str() {
             "0" | "false" => Ok(false),
             "1" | "true" => Ok(true),
@@ -192,17 +192,17 @@ impl<'a> Element<'a> {
     }
 
     /// The schema numbers the values of an enumeration from 0.
-    fn one_of<T: Copy>(self, values: &[T]) -> Result<T, Invalid> {
+    fn one_of<T: Copy>(self, values: &[T]) -> Result<T, IfcError> {
         let number = self.number()?;
         let value = values.get(number as usize).copied();
         value.ok_or_else(|| self.invalid(&format!("is {number}, not a number from 0 to {}", values.len() - 1)))
     }
 
-    fn invalid(self, what: &str) -> Invalid {
-        self.place(Invalid::new(format_args!("<{:.60}> {what}", self.name())))
+    fn invalid(self, what: &str) -> IfcError {
+        self.locate(IfcError::new(format_args!("<{:.60}> {what}", self.name())))
     }
 
-    fn place(self, invalid: Invalid) -> Invalid {
+    fn locate(self, invalid: IfcError) -> IfcError {
         let position = self.0.document().text_pos_at(self.0.range().start);
         invalid.at(position.row, position.col)
     }

@@ -1,7 +1,7 @@
 //! The XML and YAML forms say the same, and each names what is wrong with it.
 
 use ims_cx::InitialFilterCriteria;
-use ims_ifc::{Written, from_xml};
+use ims_ifc::{IfcSpec, from_xml};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 
@@ -25,8 +25,8 @@ const SAME_IN_YAML: &str = r"
        {session_case: originating_cdiv}]
 ";
 
-fn written(criteria: &[InitialFilterCriteria]) -> Vec<Written> {
-    criteria.iter().map(Written::from).collect()
+fn written(criteria: &[InitialFilterCriteria]) -> Vec<IfcSpec> {
+    criteria.iter().map(IfcSpec::from).collect()
 }
 
 fn between<'a>(start: &str, end: &str) -> &'a str {

@@ -5,12 +5,12 @@ mod forms;
 mod triggers;
 
 use ims_cx::{InitialFilterCriteria, SessionCase};
-use ims_ifc::{Situation, Written};
+use ims_ifc::{IfcSpec, TriggerContext};
 use ims_sip::{Message, Request};
 
 /// Reads and checks a list of criteria.
 fn from_yaml(yaml: &str) -> Result<Vec<InitialFilterCriteria>, String> {
-    let written: Vec<Written> = serde_saphyr::from_str(yaml).map_err(|error| error.to_string())?;
+    let written: Vec<IfcSpec> = serde_saphyr::from_str(yaml).map_err(|error| error.to_string())?;
     let criteria: Result<Vec<_>, _> = written.into_iter().map(InitialFilterCriteria::try_from).collect();
     criteria.and_then(|criteria| ims_ifc::check(&criteria).map(|()| criteria)).map_err(|error| error.to_string())
 }
@@ -29,8 +29,8 @@ fn request(method: &str, uri: &str, headers: &str, body: &str) -> Request {
     Message::parse(text).expect("the message is valid").into_request().expect("it is a request")
 }
 
-fn originating(request: &Request) -> Situation<'_> {
-    Situation { request, session_case: SessionCase::Originating, registration_type: None, registered: true }
+fn originating(request: &Request) -> TriggerContext<'_> {
+    TriggerContext { request, session_case: SessionCase::Originating, registration_type: None, registered: true }
 }
 
 #[track_caller]

@@ -1,15 +1,15 @@
 //! What each kind of trigger matches, and how triggers combine.
 
 use ims_cx::{RegistrationType, SessionCase};
-use ims_ifc::{Situation, matches};
+use ims_ifc::{TriggerContext, matches};
 use ims_sip::Request;
 
 use crate::{criterion, originating, request};
 
-fn fires(trigger: &str, situation: &Situation<'_>) -> bool {
+fn fires(trigger: &str, context: &TriggerContext<'_>) -> bool {
     let verdict = |negated| {
         let fields = format!("all_of: [[{{{trigger}, negated: {negated}}}]]");
-        matches(&criterion(&fields).expect("the trigger is valid"), situation)
+        matches(&criterion(&fields).expect("the trigger is valid"), context)
     };
     assert_ne!(verdict(false), verdict(true), "negation inverts {trigger}");
     verdict(false)
@@ -25,7 +25,7 @@ fn a_method_matches_by_name_and_register_also_by_registration_type() {
     let register = request("REGISTER", "sip:ims.example", "", "");
     let kinds = |trigger| {
         [InitialRegistration, ReRegistration, DeRegistration]
-            .map(|kind| fires(trigger, &Situation { registration_type: Some(kind), ..originating(&register) }))
+            .map(|kind| fires(trigger, &TriggerContext { registration_type: Some(kind), ..originating(&register) }))
     };
     assert_eq!(kinds("method: REGISTER"), [true; 3]);
     assert_eq!(kinds("method: INVITE"), [false; 3]);
@@ -103,8 +103,8 @@ fn a_session_case_matches_itself_alone() {
     let request = invite("", "");
     for (name, named) in cases {
         for (_, session_case) in cases {
-            let situation = Situation { session_case, ..originating(&request) };
-            assert_eq!(fires(&format!("session_case: {name}"), &situation), named == session_case);
+            let context = TriggerContext { session_case, ..originating(&request) };
+            assert_eq!(fires(&format!("session_case: {name}"), &context), named == session_case);
         }
     }
 }
@@ -127,8 +127,8 @@ fn without_triggers_the_profile_part_alone_decides() {
     let request = invite("", "");
     for (part, expected) in [("common", [true, true]), ("registered", [true, false]), ("unregistered", [false, true])] {
         let criterion = criterion(&format!("profile_part: {part}")).expect("it is valid");
-        let seen =
-            [true, false].map(|registered| matches(&criterion, &Situation { registered, ..originating(&request) }));
+        let seen = [true, false]
+            .map(|registered| matches(&criterion, &TriggerContext { registered, ..originating(&request) }));
         assert_eq!(seen, expected, "{part}");
     }
 }

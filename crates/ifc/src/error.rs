@@ -2,40 +2,40 @@
 
 use std::fmt;
 
-/// The text leaves the place out, so that a caller can add that of the file around the XML.
+/// Its text omits the position, so that a caller can give the position in the file that embeds the XML.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Invalid {
+pub struct IfcError {
     cause: String,
-    place: Option<(u32, u32)>,
+    position: Option<(u32, u32)>,
 }
 
-impl Invalid {
+impl IfcError {
     pub(crate) fn new(cause: impl fmt::Display) -> Self {
-        Self { cause: cause.to_string(), place: None }
+        Self { cause: cause.to_string(), position: None }
     }
 
     pub(crate) fn at(self, line: u32, column: u32) -> Self {
-        Self { place: Some((line, column)), ..self }
+        Self { position: Some((line, column)), ..self }
     }
 
     /// The line in the XML, counted from 1.
     pub fn line(&self) -> Option<u32> {
-        self.place.map(|(line, _)| line)
+        self.position.map(|(line, _)| line)
     }
 
     /// The column in the XML, counted from 1.
     pub fn column(&self) -> Option<u32> {
-        self.place.map(|(_, column)| column)
+        self.position.map(|(_, column)| column)
     }
 }
 
-impl fmt::Display for Invalid {
+impl fmt::Display for IfcError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.cause)
     }
 }
 
-impl std::error::Error for Invalid {}
+impl std::error::Error for IfcError {}
 
 /// The start of a user's text, escaped for an error.
 pub(crate) fn quoted(text: &str) -> String {

@@ -1,4 +1,4 @@
-//! A criterion as people write it in YAML and JSON: groups are nested lists, and numbers have names.
+//! An iFC in the form of YAML and JSON files: groups are nested lists, and enumerations have names.
 
 use std::collections::BTreeMap;
 
@@ -9,11 +9,11 @@ use ims_cx::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::invalid::Invalid;
+use crate::error::IfcError;
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
-pub struct Written {
+pub struct IfcSpec {
     priority: u32,
     server: String,
     #[serde(default, skip_serializing_if = "is_default")]
@@ -61,21 +61,21 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 
 /// Gives the values of a Cx enumeration their written names. The first is the default.
 macro_rules! names {
-    ($written:ident for $cx:ident { $($name:ident = $value:ident),+ $(,)? }) => {
+    ($spec:ident for $cx:ident { $($name:ident = $value:ident),+ $(,)? }) => {
         #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
         #[serde(rename_all = "snake_case")]
-        enum $written {
+        enum $spec {
             #[default]
             $($name),+
         }
 
-        impl From<$written> for i32 {
-            fn from(written: $written) -> Self {
-                match written { $($written::$name => $cx::$value.into()),+ }
+        impl From<$spec> for i32 {
+            fn from(spec: $spec) -> Self {
+                match spec { $($spec::$name => $cx::$value.into()),+ }
             }
         }
 
-        impl From<$cx> for $written {
+        impl From<$cx> for $spec {
             fn from(value: $cx) -> Self {
                 match value { $($cx::$value => Self::$name),+ }
             }
@@ -98,13 +98,13 @@ names!(Case for SessionCase {
     OriginatingCdiv = OriginatingCdiv,
 });
 
-/// Refuses what has no meaning. The bounds are for [`check`](crate::check), which sees the whole profile.
-impl TryFrom<Written> for InitialFilterCriteria {
-    type Error = Invalid;
+/// Rejects contradictory fields. Limits are left to [`check`](crate::check), which sees the whole profile.
+impl TryFrom<IfcSpec> for InitialFilterCriteria {
+    type Error = IfcError;
 
-    fn try_from(written: Written) -> Result<Self, Invalid> {
-        let priority = written.priority;
-        let trigger_point = match (written.all_of, written.any_of) {
+    fn try_from(spec: IfcSpec) -> Result<Self, IfcError> {
+        let priority = spec.priority;
+        let trigger_point = match (spec.all_of, spec.any_of) {
             (None, None) => Ok(None),
             (Some(groups), None) => trigger_point(true, groups).map(Some),
             (None, Some(groups)) => trigger_point(false, groups).map(Some),
@@ -113,15 +113,15 @@ impl TryFrom<Written> for InitialFilterCriteria {
         Ok(Self {
             priority,
             trigger_point: trigger_point
-                .map_err(|cause| Invalid::new(format_args!("the criterion with priority {priority}: {cause}")))?,
+                .map_err(|cause| IfcError::new(format_args!("the criterion with priority {priority}: {cause}")))?,
             application_server: Some(ApplicationServer {
-                server_name: written.server,
-                default_handling: written.default_handling.into(),
-                service_info: written.service_info,
-                include_register_request: written.include_register_request,
-                include_register_response: written.include_register_response,
+                server_name: spec.server,
+                default_handling: spec.default_handling.into(),
+                service_info: spec.service_info,
+                include_register_request: spec.include_register_request,
+                include_register_response: spec.include_register_response,
             }),
-            profile_part: written.profile_part.into(),
+            profile_part: spec.profile_part.into(),
         })
     }
 }
@@ -163,7 +163,7 @@ impl Trigger {
     }
 }
 
-impl From<&InitialFilterCriteria> for Written {
+impl From<&InitialFilterCriteria> for IfcSpec {
     fn from(criterion: &InitialFilterCriteria) -> Self {
         let server = criterion.application_server.clone().unwrap_or_default();
         let form = |conjunctive| criterion.trigger_point.as_ref().filter(|p| p.conjunctive == conjunctive).map(groups);
