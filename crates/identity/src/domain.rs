@@ -4,7 +4,8 @@ use std::net::Ipv6Addr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{IdentityError, bounded, text_type};
+use crate::error::{IdentityError, bounded};
+use crate::text::text_type;
 
 /// A domain name in lower case. An IP address also counts, since labs often have no DNS.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -1,11 +1,13 @@
-//! The private user identity (TS 23.003 §13.3).
+//! IMPI, the private user identity (TS 23.003 §13.3).
 
 use serde::{Deserialize, Serialize};
 
 use crate::domain::push_host;
-use crate::{Domain, IdentityError, Impu, bounded, text_type};
+use crate::error::{IdentityError, bounded};
+use crate::text::text_type;
+use crate::{Domain, Impu};
 
-/// `user@realm`: who authenticates. The realm is in lower case, and the user part is kept as written.
+/// `user@realm`, the identity that is authenticated. The realm is in lower case, and the user part is kept as written.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Impi(String);

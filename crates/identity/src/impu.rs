@@ -1,9 +1,10 @@
-//! The public user identity (TS 23.003 §13.4).
+//! IMPU, the public user identity (TS 23.003 §13.4).
 
 use serde::{Deserialize, Serialize};
 
 use crate::domain::push_host;
-use crate::{IdentityError, bounded, text_type};
+use crate::error::{IdentityError, bounded};
+use crate::text::text_type;
 
 /// A SIP or tel URI in the canonical form of RFC 3261 §10.3: no port, no parameters and no needless escapes.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

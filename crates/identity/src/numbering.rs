@@ -12,7 +12,7 @@ const MIN_DIGITS: usize = 7;
 /// E.164 §6.
 const MAX_DIGITS: usize = 15;
 const MAX_COUNTRY_CODE: usize = 3;
-/// With the prefixes before it.
+/// The most digits of an area code, counting the prefixes before it.
 const MAX_AREA_CODE: usize = 7;
 /// The longest national number that is dialled without a prefix, in all countries but [`ELEVEN_DIGIT_COUNTRIES`].
 const NATIONAL_DIGITS: usize = 10;
@@ -119,7 +119,7 @@ impl Number {
         }
     }
 
-    /// As the user part of a SIP URI has it.
+    /// The number, escaped for the user part of a SIP URI.
     pub fn escaped(&self) -> String {
         self.as_str().replace('#', "%23")
     }
@@ -163,13 +163,13 @@ impl NumberingPlan {
         if area.len() <= MAX_COUNTRY_CODE {
             return self.resolve_in(Some(area), dialled);
         }
-        // Some handsets give their own number as the context. A whole number is not the prefix of another.
+        // Some handsets give their own number as the context. If the joined number is too long, the context is ignored.
         Number::global(&format!("{area}{keys}")).unwrap_or_else(|_| self.resolve(dialled))
     }
 
     /// The public identities that `dialled` may mean, the likeliest first. `resolved` is what the plan makes of it.
     ///
-    /// The others let a number ring its owner when it is dialled as it was provisioned: as a numeric SIP name or an
+    /// The later ones let a user be reached by the number as it was provisioned: as a numeric SIP name, as an
     /// extension, or as an MSISDN without its `+`.
     pub fn identities(&self, dialled: &Number, resolved: &Number, home: &Domain) -> Vec<Impu> {
         let as_msisdn = Number::global(dialled.as_str()).ok();
@@ -209,7 +209,7 @@ impl NumberingPlan {
         let digits = number.as_str().trim_start_matches('+').to_owned();
         let national = self.country_code.as_deref().and_then(|country| digits.strip_prefix(country));
         let assumption = match written.long_digits() {
-            // Another prefix may begin a number, as Russia's 8 does.
+            // Only a 0 is suspect. Other national prefixes, such as Russia's 8, can also begin a number.
             _ if self.national_prefix == "0" && national.is_some_and(|it| it.starts_with('0')) => {
                 Some(Assumption::NationalPrefixKept)
             }

@@ -4,10 +4,9 @@ use std::fmt;
 
 use regex::bytes::{Regex, RegexBuilder};
 
-use crate::{IdentityError, Impu, bounded};
+use crate::Impu;
+use crate::error::{IdentityError, MAX_WILDCARD_PREFIX, bounded};
 
-/// The most bytes of the user part that may come before the expression. It bounds [`Wildcard::stems_of`].
-pub const MAX_WILDCARD_PREFIX: usize = 32;
 /// Matching takes time in proportion to this and to the identity's length, whatever the expression.
 const MAX_COMPILED_SIZE: usize = 32 << 10;
 const MAX_NESTING: u32 = 16;
@@ -24,7 +23,7 @@ pub struct Wildcard {
 }
 
 impl Wildcard {
-    /// Whether `uri` is meant as a wildcard, be it a good one or not.
+    /// Whether `uri` has the two `!` of a wildcard. It may still be invalid.
     pub fn is_meant(uri: &str) -> bool {
         uri.matches('!').count() >= 2
     }
@@ -50,7 +49,7 @@ impl Wildcard {
         }
 
         let expression = unescape(expression).filter(|it| !it.is_empty()).ok_or(IdentityError::Expression)?;
-        // Alone first, so that a stray bracket cannot reach out of the anchors.
+        // It is compiled alone first, so that an unbalanced bracket cannot escape the anchors.
         compile(&expression)?;
         let wildcard = Self { compiled: compile(&format!("^(?:{expression})$"))?, before, expression, after };
         bounded(wildcard.uri()).and(bounded(wildcard.to_string())).map(|_| wildcard)
@@ -70,8 +69,8 @@ impl Wildcard {
         format!("{}!{}!{}", self.before, self.expression.chars().map(escape).collect::<String>(), self.after)
     }
 
-    /// What comes before the expression, and the host: a key under which the wildcard can be found. No identity is
-    /// spelt like it.
+    /// The key under which the wildcard is indexed: the text before the expression, and the host. It can never equal an
+    /// identity.
     pub fn stem(&self) -> String {
         stem(&self.before, self.after.find('@').map_or("", |at| &self.after[at..]))
     }
