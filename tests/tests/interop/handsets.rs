@@ -17,11 +17,7 @@ use super::rig::{PATIENCE, available, skip};
 const WITH_SEC_AGREE: [&str; 4] = ["01", "02", "03", "09"];
 
 async fn setting() -> Option<(PathBuf, Redis)> {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data/registers");
-    if !folder.is_dir() {
-        skip("../shared/data/registers is absent");
-        return None;
-    }
+    let folder = Path::new(env!("SHARED_DATA")).join("registers");
     Some((folder, Redis::started().await?))
 }
 
@@ -131,6 +127,7 @@ fn lists_once(response: &Response, address: SocketAddr) -> bool {
 }
 
 #[tokio::test]
+#[cfg_attr(not(shared_data), ignore = "needs ../shared/data")]
 async fn handsets_that_require_sec_agree_get_420_while_ipsec_is_off() {
     let Some((folder, redis)) = setting().await else { return };
     let core = Core::split(&redis, &[]).await;
@@ -149,6 +146,7 @@ async fn handsets_that_require_sec_agree_get_420_while_ipsec_is_off() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(shared_data), ignore = "needs ../shared/data")]
 async fn handsets_without_sec_agree_register_with_aka() {
     let Some((folder, redis)) = setting().await else { return };
     let core = Core::split(&redis, &[]).await;
@@ -166,6 +164,7 @@ async fn handsets_without_sec_agree_register_with_aka() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(shared_data), ignore = "needs ../shared/data")]
 async fn softphones_register_with_digest() {
     let Some((folder, redis)) = setting().await else { return };
     let subscriber = Subscriber { scheme: Scheme::Digest, ..AKA };
@@ -180,6 +179,7 @@ async fn softphones_register_with_digest() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(shared_data), ignore = "needs ../shared/data")]
 async fn an_empty_identity_gets_400_and_costs_no_query_and_no_record() {
     let Some((folder, redis)) = setting().await else { return };
     let core = Core::split(&redis, &[]).await;
@@ -209,6 +209,7 @@ async fn agreed(folder: &Path, number: &str, core: &Core) -> Vec<String> {
 }
 
 #[tokio::test]
+#[cfg_attr(not(shared_data), ignore = "needs ../shared/data")]
 async fn with_ipsec_on_each_file_gets_its_answer() {
     let Some((folder, redis)) = setting().await.filter(|_| may_use_esp()) else { return };
     let core = Core::split(&redis, &["--ipsec"]).await;
@@ -222,6 +223,7 @@ async fn with_ipsec_on_each_file_gets_its_answer() {
 }
 
 #[tokio::test]
+#[cfg_attr(not(shared_data), ignore = "needs ../shared/data")]
 async fn where_ipsec_is_required_a_sim_without_it_gets_421_and_softphones_register() {
     let Some((folder, _)) = setting().await.filter(|_| may_use_esp()) else { return };
     let flags = ["--ipsec", "--sec-agree=required"];
