@@ -11,7 +11,7 @@ use tokio::net::{TcpStream, UdpSocket};
 use super::rig::core::Core;
 use super::rig::redis::Redis;
 use super::rig::subscribers::{AKA, DOMAIN, PASSWORD, Scheme, Subscriber, keys};
-use super::rig::{PATIENCE, available, skip};
+use super::rig::{PATIENCE, available};
 
 /// The files with `Require: sec-agree`.
 const WITH_SEC_AGREE: [&str; 4] = ["01", "02", "03", "09"];
