@@ -8,8 +8,7 @@ use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
 use ims_runtime::settings::duration;
 use ims_sip::{Scheme, Uri};
 
-use crate::IpsecSettings;
-use crate::lines::AccessLine;
+use crate::access::{AccessLine, IpsecSettings};
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "pcscf-settings")]
@@ -61,6 +60,13 @@ pub struct Settings {
 
     #[command(flatten)]
     pub ipsec: IpsecSettings,
+}
+
+impl Settings {
+    /// Whether phones may make emergency calls without a registration.
+    pub(crate) fn serves_unregistered(&self) -> bool {
+        self.emergency_unregistered && self.emergency_route.is_some()
+    }
 }
 
 /// The settings as `ims` reads them, where `--watch-registrations` has the third value `implied`, its default.
@@ -125,7 +131,7 @@ fn says_implied(matches: &ArgMatches) -> bool {
     matches.get_raw(WATCH_REGISTRATIONS).is_some_and(|mut values| values.any(|value| value == IMPLIED))
 }
 
-/// TS 33.203 §N.2.1.1 advises refusing such a phone, but few softphones use outbound.
+/// TS 33.203 §N.2.1.1 advises refusing a phone behind NAT that does not use outbound, but few softphones use it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum NatPolicy {
     /// Know it by its address and port, as if it used outbound
@@ -153,7 +159,7 @@ fn keep_alive(text: &str) -> Result<Duration, String> {
     if time.is_zero() { Ok(time) } else { flow_timer(text).map_err(|_| "expected 0, or a time from 1s to 30m".into()) }
 }
 
-/// A URI for Route, so with `lr`.
+/// Parses a URI for use in Route, and adds `lr` if it is missing.
 fn route(text: &str) -> Result<String, &'static str> {
     let uri = Uri::parse(text).ok().filter(|uri| uri.scheme() == Scheme::Sip && !text.contains('?'));
     let uri = uri.ok_or("expected a SIP URI, such as sip:ecscf.example.net")?;

@@ -1,12 +1,13 @@
-//! P-CSCF restoration: going on after the state store has lost entries of the IP address check table, or has brought
-//! back older ones.
+//! P-CSCF restoration: recovers after the state store has lost associations, or has been rolled back to older ones.
 //!
 //! The S-CSCF still has each Path, whose token says where the phone registered from. A registration of an earlier epoch
 //! is checked against it once, and a missing one is made again from it.
 
 mod correction;
 mod epochs;
-mod recall;
+mod query;
+
+use std::sync::Arc;
 
 use ims_cscf::header;
 use ims_identity::Impu;
@@ -14,162 +15,160 @@ use ims_sip::{NameAddr, Request, Uri};
 use ims_store::StoreError;
 
 pub use self::epochs::Epochs;
-pub use self::recall::MAX_QUESTIONS;
-use self::recall::{Question, Recall};
-use crate::association::Place;
-use crate::entries::Entries;
-use crate::flow::FlowToken;
-use crate::phone::Phone;
-use crate::record::{Registration, is_same_uri};
+pub use self::query::{MAX_QUERIES, Queries};
+use self::query::{Query, QueryResult};
+use crate::access::AccessSide;
+use crate::association::{Matches, is_same_uri};
+use crate::phone::{AssociationKey, Phone, preferred_identities};
 use crate::refusal::Refusal;
-use crate::{Pcscf, identity};
+use crate::stored::{FlowToken, Registration};
 
-/// The implicit registration sets that one request has checked. A phone seldom has a second.
+/// The most implicit registration sets that are checked for one request. A phone seldom has two.
 const MAX_CHECKS: usize = 4;
 
-/// What a phone's request is.
 #[derive(Clone, Copy)]
-pub enum Purpose<'a> {
+pub enum RequestKind<'a> {
     Initial,
     Emergency,
     Dialog(&'a FlowToken),
 }
 
-impl Pcscf {
-    /// The entries at a sender's place, with its own checked or made again if the store has gone back in time.
-    pub(crate) async fn entries_of(
+/// Reads a phone's associations for the other procedures, and restores them first where necessary.
+pub struct Restoration {
+    pub is_enabled: bool,
+    pub access: Arc<AccessSide>,
+    pub epochs: Arc<Epochs>,
+    pub queries: Queries,
+}
+
+impl Restoration {
+    /// The sender's associations. After a rollback of the store, its registrations are first checked or restored.
+    pub async fn for_sender(
         &self,
         request: &Request,
         phone: &Phone,
-        purpose: Purpose<'_>,
-    ) -> Result<Entries, Refusal> {
-        let (place, preferred) = (phone.place(), identity::preferred(request.headers()).into_iter().next());
+        kind: RequestKind<'_>,
+    ) -> Result<Matches, Refusal> {
+        let (key, preferred) = (phone.association_key(), preferred_identities(request.headers()).into_iter().next());
         let serves = |it: &Registration| {
-            (!it.is_emergency || matches!(purpose, Purpose::Emergency))
+            (!it.is_emergency || matches!(kind, RequestKind::Emergency))
                 && preferred.as_ref().is_none_or(|impu| it.covers(impu))
         };
         let is_own = |it: &Registration| it.came_by(phone.flow) && it.sent_by == phone.sent_by && serves(it);
-        let mut found = match purpose {
-            // An emergency registration comes first, and can be in either entry.
-            Purpose::Emergency => self.associations.at(place).await?,
-            _ => self.associations.until_settled(place, phone.is_behind_nat, is_own).await?,
+        let mut found = match kind {
+            // An emergency registration comes first, and can be in either association.
+            RequestKind::Emergency => self.access.associations.at(key).await?,
+            _ => self.access.associations.until_settled(key, phone.is_behind_nat, is_own).await?,
         };
-        if !self.cscf.settings.restoration {
+        if !self.is_enabled {
             return Ok(found);
         }
         let unconfirmed = to_check(&found, found.of(phone, request));
         if !unconfirmed.is_empty() {
-            found = Box::pin(self.check(unconfirmed, place, Some(phone))).await?;
+            found = Box::pin(self.check(unconfirmed, key, Some(phone))).await?;
         }
 
-        // The port may have gone to another user in the time that the store has lost. Only that user's request says so.
+        // The lost writes may have given the port to another user. Only the identity in this request can show that.
         let from = request.from().uri();
         let is_named = |it: &Registration| {
-            matches!(purpose, Purpose::Dialog(token) if token.has_user_of(it))
+            matches!(kind, RequestKind::Dialog(token) if token.has_user_of(it))
                 || preferred.is_some()
                 || is_from(it, &from)
-                || !self.is_from_earlier_epoch(it)
+                || !self.epochs.is_from_earlier_epoch(it)
         };
         if found.of(phone, request).any(|it| serves(it) && is_named(it)) {
             return Ok(found);
         }
         let Some(identity) = preferred.clone().or_else(|| claimed(&from)) else { return Ok(found) };
-        if !self.epochs.may_have_lost_at(place, phone.is_behind_nat).await? {
+        if !self.epochs.may_have_lost_at(key, phone.is_behind_nat).await? {
             return Ok(found);
         }
-        // A dialog's token stands in for the entry.
-        let has_entry = found.of(phone, request).next().is_some()
-            || matches!(purpose, Purpose::Dialog(token) if token.place() == Some(place));
-        let is_optional = has_entry || matches!(purpose, Purpose::Emergency);
-        let question = Question { identity: &identity, place, sender: Some(phone), is_optional };
-        match Box::pin(self.recall(question)).await? {
-            Recall::Answered => Ok(self.associations.at(place).await?),
-            Recall::Unanswered if has_entry => Ok(found),
-            Recall::TooMany if has_entry && matches!(purpose, Purpose::Emergency) => Ok(found),
-            Recall::Unanswered | Recall::TooMany => Err(Refusal::Recalling),
+        // Within a dialog, the token is enough without an association.
+        let has_association = found.of(phone, request).next().is_some()
+            || matches!(kind, RequestKind::Dialog(token) if token.association_key() == Some(key));
+        let is_optional = has_association || matches!(kind, RequestKind::Emergency);
+        let query = Query { identity: &identity, key, sender: Some(phone), is_optional };
+        match Box::pin(self.queries.run(query)).await? {
+            QueryResult::Answered => Ok(self.access.associations.at(key).await?),
+            QueryResult::Unanswered if has_association => Ok(found),
+            QueryResult::TooMany if has_association && matches!(kind, RequestKind::Emergency) => Ok(found),
+            QueryResult::Unanswered | QueryResult::TooMany => Err(Refusal::Restoring),
         }
     }
 
-    /// The entries for a REGISTER. IPsec and TLS spare it its challenge, so an entry that has come back must not vouch.
-    pub(crate) async fn entries_to_vouch(&self, phone: &Phone) -> Result<Entries, StoreError> {
-        let found = self.associations.at(phone.place()).await?;
+    /// The associations for a REGISTER. One over IPsec or TLS is not challenged, so old records are checked first.
+    pub async fn for_register(&self, phone: &Phone) -> Result<Matches, StoreError> {
+        let found = self.access.associations.at(phone.association_key()).await?;
         let unconfirmed = to_check(&found, found.registrations());
-        match unconfirmed.is_empty() || phone.is_plain() || !self.cscf.settings.restoration {
+        match unconfirmed.is_empty() || phone.is_plain() || !self.is_enabled {
             true => Ok(found),
-            false => Box::pin(self.check(unconfirmed, phone.place(), Some(phone))).await,
+            false => Box::pin(self.check(unconfirmed, phone.association_key(), Some(phone))).await,
         }
     }
 
-    /// The entries at the place that a token leads to. A request within a dialog never waits for a check.
-    pub(crate) async fn entries_for(
+    /// The associations of the phone that a token names. A request within a dialog never waits for a check.
+    pub async fn for_token(
         &self,
         token: &FlowToken,
-        place: Place,
+        key: AssociationKey,
         has_path: impl Fn(&Registration) -> bool,
-    ) -> Result<Entries, StoreError> {
+    ) -> Result<Matches, StoreError> {
         let is_own = |it: &Registration| has_path(it) || token.has_user_of(it);
         let settles = |it: &Registration| is_own(it) && it.port == token.port && !it.is_emergency;
-        let found = self.associations.until_settled(place, token.listens_at().is_none(), settles).await?;
+        let found = self.access.associations.until_settled(key, token.listens_at().is_none(), settles).await?;
         let unconfirmed = to_check(&found, found.registrations().filter(|it| is_own(it)));
-        match unconfirmed.is_empty() || !token.is_from_path() || !self.cscf.settings.restoration {
+        match unconfirmed.is_empty() || !token.is_from_path() || !self.is_enabled {
             true => Ok(found),
-            false => Box::pin(self.check(unconfirmed, place, None)).await,
+            false => Box::pin(self.check(unconfirmed, key, None)).await,
         }
     }
 
-    /// Whether the store has lost the entry for a token, and nobody else has registered at its place since.
-    pub(crate) async fn was_lost(&self, token: &FlowToken, found: &Entries) -> Result<bool, StoreError> {
-        Ok(self.cscf.settings.restoration
-            && found.rivals_of(token).all(|rival| self.is_superseded(rival, token))
+    /// Whether the store has lost the association for a token, and nobody else has registered at its ports since.
+    pub async fn was_lost(&self, token: &FlowToken, found: &Matches) -> Result<bool, StoreError> {
+        Ok(self.is_enabled
+            && token.rivals_in(found).all(|rival| self.epochs.is_superseded(rival, token))
             && self.epochs.may_have_lost(token).await?)
     }
 
-    /// For a request along a Path whose entry [was lost](Self::was_lost). If an earlier user of the port has come back in
-    /// its place, the callee takes the port again.
-    pub(crate) async fn restore_callee(
+    /// For a request along a Path whose association [was lost](Self::was_lost). If the rollback has brought back an
+    /// earlier user of the port, this gives the port to the callee again.
+    pub async fn restore_callee(
         &self,
         request: &Request,
         token: &FlowToken,
-        found: &Entries,
+        found: &Matches,
     ) -> Result<(), StoreError> {
         let called = request.headers().get(header::P_CALLED_PARTY_ID).and_then(|it| NameAddr::parse(it).ok());
-        if let Some((identity, place)) = called.and_then(|it| claimed(&it.uri())).zip(token.place())
+        if let Some((identity, key)) = called.and_then(|it| claimed(&it.uri())).zip(token.association_key())
             && token.is_from_path()
-            && found.rivals_of(token).next().is_some()
+            && token.rivals_in(found).next().is_some()
         {
-            self.recall(Question { identity: &identity, place, sender: None, is_optional: true }).await?;
+            self.queries.run(Query { identity: &identity, key, sender: None, is_optional: true }).await?;
         }
         Ok(())
     }
 
-    /// Returns the entries afterwards. A registration that the S-CSCF says nothing of stays as it is.
-    async fn check(&self, identities: Vec<Impu>, place: Place, sender: Option<&Phone>) -> Result<Entries, StoreError> {
+    /// Queries each identity, and reads the associations again. A registration stays as it is if there is no answer.
+    async fn check(
+        &self,
+        identities: Vec<Impu>,
+        key: AssociationKey,
+        sender: Option<&Phone>,
+    ) -> Result<Matches, StoreError> {
         for identity in &identities {
-            if self.recall(Question { identity, place, sender, is_optional: true }).await? != Recall::Answered {
+            if self.queries.run(Query { identity, key, sender, is_optional: true }).await? != QueryResult::Answered {
                 break;
             }
         }
-        self.associations.at(place).await
-    }
-
-    /// Whether the phone has not registered since the store last went back in time.
-    fn is_from_earlier_epoch(&self, registration: &Registration) -> bool {
-        FlowToken::in_path_of(&self.cscf, registration).is_some_and(|it| self.epochs.is_from_earlier(&it))
-    }
-
-    /// Whether a token's user took the port from this registration in the time that the store has lost. Nothing but the
-    /// times in their tokens is left to say which came first.
-    fn is_superseded(&self, registration: &Registration, by: &FlowToken) -> bool {
-        let own = FlowToken::in_path_of(&self.cscf, registration);
-        own.is_some_and(|own| self.epochs.is_from_earlier(&own) && own.issued() < by.issued())
+        self.access.associations.at(key).await
     }
 }
 
-/// An identity of each set that one of these registrations is unconfirmed for. The HSS does not locate a user who has
-/// only an emergency registration, so those are not checked.
-fn to_check<'a>(found: &Entries, registrations: impl Iterator<Item = &'a Registration>) -> Vec<Impu> {
+/// One identity of each implicit registration set that has an unconfirmed registration. Emergency registrations are not
+/// checked, because the HSS does not locate a user who has no other.
+fn to_check<'a>(found: &Matches, registrations: impl Iterator<Item = &'a Registration>) -> Vec<Impu> {
     let unconfirmed = registrations.filter(|it| !it.is_emergency && found.is_unconfirmed(it));
-    let mut identities: Vec<_> = unconfirmed.filter_map(Registration::default_identity).collect();
+    let mut identities: Vec<_> = unconfirmed.filter_map(|it| Impu::parse(it.default_identity()?).ok()).collect();
     identities.sort();
     identities.dedup();
     identities.truncate(MAX_CHECKS);
