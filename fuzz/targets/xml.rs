@@ -5,7 +5,7 @@
 // These are private to their crates.
 #[path = "../../services/scscf/src/xml.rs"]
 mod escaping;
-#[path = "../../services/pcscf/src/reginfo.rs"]
+#[path = "../../services/pcscf/src/reg_event/reginfo.rs"]
 mod pcscf;
 #[path = "../../crates/ue/src/reginfo.rs"]
 #[expect(dead_code, reason = "only the phone reads the version")]
