@@ -6,7 +6,7 @@ use ims_history::{Cause, Role};
 use ims_runtime::directory::Pool;
 use ims_sip::{Request, Response, Status};
 
-/// The texts for a REGISTER reach a stranger's phone, so they do not say whether a subscriber exists.
+/// The texts for a REGISTER reach an unauthenticated phone, so they do not say whether a subscriber exists.
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
     #[error(transparent)]
@@ -52,7 +52,7 @@ impl From<Unanswered> for Refusal {
 
 impl Refusal {
     pub fn response(self, cscf: &Cscf, request: &Request) -> Response {
-        Outcome::new(Role::Icscf, self.cause(cscf)).attach(request, self.for_phone(cscf, request))
+        Outcome::new(Role::Icscf, self.cause(cscf)).attach(request, self.without_outcome(cscf, request))
     }
 
     fn cause(&self, cscf: &Cscf) -> Cause {
@@ -68,7 +68,7 @@ impl Refusal {
         }
     }
 
-    fn for_phone(self, cscf: &Cscf, request: &Request) -> Response {
+    fn without_outcome(self, cscf: &Cscf, request: &Request) -> Response {
         let status = match &self {
             Self::Malformed(fault) => return fault.response(request),
             Self::HssUnavailable => return cscf.defer(request, Status::TEMPORARILY_UNAVAILABLE, self),

@@ -1,31 +1,39 @@
-//! Finding the S-CSCF for a request outside a dialog (TS 24.229 §5.3.2.1, §5.3.2.1A).
+//! The user location query (LIR): finds the S-CSCF for a request outside a dialog (TS 24.229 §5.3.2.1, §5.3.2.1A).
 
-use ims_cscf::{DEVICE, Location, ORIGINATING, header};
-use ims_cx::{CxError, LocationInfoRequest, UserAuthorizationType};
+use std::sync::Arc;
+
+use ims_cscf::{Cscf, DEVICE, Location, ORIGINATING, header};
+use ims_cx::{Cx, CxError, LocationInfoRequest, UserAuthorizationType};
 use ims_identity::Impu;
 use ims_sip::{NameAddr, Request, Uri};
 
 use crate::refusal::Refusal;
-use crate::{Icscf, routes};
+use crate::route::{OwnNames, routes};
 
 /// RFC 3325 §9.1: a SIP URI and a tel URI.
 const MAX_ASSERTED: usize = 2;
 
 pub struct Located {
-    /// Whose request it is, and what the HSS says of them. `None` if the HSS gave no decision.
+    /// The user, and the HSS's answer about them. `None` if the HSS gave no decision.
     pub user: Option<(Impu, Location)>,
-    /// For the S-CSCF's entry in Route. They are empty for a callee.
+    /// The parameters of the S-CSCF's entry in Route. They are empty for a callee.
     pub params: String,
 }
 
-/// Whether a server sends this on a user's behalf, or a P-CSCF that could not follow the user's Service-Route.
+/// Whether an application server sends this on a user's behalf, or a P-CSCF that could not follow the Service-Route.
 pub fn is_originating(request: &Request) -> bool {
     routes(request).next().is_some_and(|top| ims_cscf::is_originating(&top))
 }
 
-impl Icscf {
-    /// Finds the identity that the Request-URI means, and spells it so in `copy`.
-    pub(crate) async fn locate_callee(&self, copy: &mut Request, is_from_trunk: bool) -> Result<Located, Refusal> {
+pub struct Locator {
+    pub cscf: Cscf,
+    pub hss: Arc<dyn Cx>,
+    pub names: OwnNames,
+}
+
+impl Locator {
+    /// Locates the user that the Request-URI means, and writes that identity into `copy`.
+    pub async fn locate_callee(&self, copy: &mut Request, is_from_trunk: bool) -> Result<Located, Refusal> {
         if let Some(at_home) = self.at_home(&copy.uri(), is_from_trunk) {
             copy.set_uri(Uri::parse(&at_home).map_err(|_| Refusal::UnknownUser)?);
         }
@@ -33,15 +41,15 @@ impl Icscf {
         let Ok(found) = self.query(&uri, false).await else { return Ok(Located { user: None, params: String::new() }) };
         let (impu, location) = found.ok_or(Refusal::UnknownUser)?;
         let is_gruu = uri.param("gr").is_some() || self.cscf.open_temporary_gruu(&uri).is_some();
-        if !is_gruu && !is_spelt(&uri, &impu) {
-            let spelt = ims_cscf::uri_for_identity(&uri, &impu);
-            copy.set_uri(Uri::parse(&spelt).map_err(|_| Refusal::UnknownUser)?);
+        if !is_gruu && !is_written_as(&uri, &impu) {
+            let canonical = ims_cscf::uri_for_identity(&uri, &impu);
+            copy.set_uri(Uri::parse(&canonical).map_err(|_| Refusal::UnknownUser)?);
         }
         Ok(Located { user: Some((impu, location)), params: String::new() })
     }
 
-    /// Finds the user that `copy` is sent for.
-    pub(crate) async fn locate_served_user(&self, copy: &mut Request) -> Result<Located, Refusal> {
+    /// Locates the served user of an originating request.
+    pub async fn locate_served_user(&self, copy: &mut Request) -> Result<Located, Refusal> {
         let device = routes(copy).next().and_then(|top| top.param(DEVICE)).map(|it| format!(";{DEVICE}={it}"));
         let params = format!(";{ORIGINATING}{}", device.unwrap_or_default());
         let headers = copy.headers();
@@ -59,7 +67,7 @@ impl Icscf {
                 continue;
             };
             // The S-CSCF must serve the identity that it was chosen for.
-            if index > 0 || !is_spelt(&user.uri(), &impu) {
+            if index > 0 || !is_written_as(&user.uri(), &impu) {
                 copy.headers_mut().set(header::P_SERVED_USER, format_args!("<{impu}>{}", user.params()));
             }
             return Ok(Located { user: Some((impu, location)), params });
@@ -67,12 +75,12 @@ impl Icscf {
         Err(refusal)
     }
 
-    /// A gateway writes the address that it sends to where our domain belongs, and a number is one at any host.
+    /// The URI in our domain, if it has our address as its host, as gateways write it, or is a global number.
     fn at_home(&self, uri: &Uri<'_>, is_from_trunk: bool) -> Option<String> {
         let user = uri.unescaped_user().filter(|_| uri.host().is_some() && !self.cscf.is_home(uri))?;
         let is_global = user.starts_with('+') && uri.param("user").is_some_and(|it| it.eq_ignore_ascii_case("phone"));
         // Behind a load balancer, that address is not one that we know as ours.
-        let is_ours = self.is_named_by(uri) || (is_from_trunk && uri.ip().is_some());
+        let is_ours = self.names.matches(uri) || (is_from_trunk && uri.ip().is_some());
         self.cscf.at_home(uri).filter(|_| is_global || is_ours)
     }
 
@@ -83,7 +91,7 @@ impl Icscf {
     }
 
     /// One LIR, for exactly this identity.
-    pub(crate) async fn location_of(&self, impu: &Impu, kind: UserAuthorizationType) -> Result<Location, CxError> {
+    pub async fn location_of(&self, impu: &Impu, kind: UserAuthorizationType) -> Result<Location, CxError> {
         let lir = LocationInfoRequest { public_identity: impu.to_string(), r#type: kind.into(), originating: false };
         self.hss.location_info(lir).await.and_then(|answer| Location::of(&answer)).inspect_err(log_undecided)
     }
@@ -93,6 +101,6 @@ fn log_undecided(error: &CxError) {
     tracing::debug!(%error, "a LIR got no decision");
 }
 
-fn is_spelt(uri: &Uri<'_>, impu: &Impu) -> bool {
+fn is_written_as(uri: &Uri<'_>, impu: &Impu) -> bool {
     Impu::parse(uri.as_str()).is_ok_and(|own| own == *impu)
 }

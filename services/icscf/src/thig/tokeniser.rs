@@ -1,9 +1,9 @@
-//! Turning inner routes and contacts into tokens, and back (TS 24.229 §5.10.4.2, §5.10.4.3).
+//! The THIG tokeniser: turns inner routes and contacts into tokens, and back (TS 24.229 §5.10.4.2, §5.10.4.3).
 
 use ims_cscf::{Cscf, TOKENIZED_BY, header};
 use ims_sip::{HeaderName, Headers, NameAddr, Request, Response, Uri};
 
-use super::Gate;
+use super::dialog::ThigDialog;
 
 /// The purposes of the tokens, so that none can stand in for another.
 const SERVICE_ROUTE: &str = "hidden route";
@@ -16,17 +16,17 @@ fn dialog_route(call_id: &str) -> String {
 
 /// Hides the messages of one transaction. A value that they repeat gets the same token again, so that a 2xx that is
 /// sent twice is the same twice, and has the route and target of the early dialog.
-pub struct Veil {
+pub struct Tokeniser {
     cscf: Cscf,
     remembered: Vec<(String, String)>,
 }
 
-impl Veil {
+impl Tokeniser {
     pub fn new(cscf: &Cscf) -> Self {
         Self { cscf: cscf.clone(), remembered: Vec::new() }
     }
 
-    /// Its whole Record-Route is from the inside, and the receiver reads it from the top.
+    /// Hides a request that leaves. Its whole Record-Route is from the inside, and the receiver reads it from the top.
     pub fn hide_request(&mut self, request: &mut Request) {
         let inner: Vec<_> = request.headers().list(HeaderName::RECORD_ROUTE).collect();
         if let Some(hidden) = self.hidden_route(request.call_id(), &inner) {
@@ -35,15 +35,15 @@ impl Veil {
         self.hide_nodes(request.headers_mut());
     }
 
-    /// `request` is as it came from outside, and `gate` what we then put in its Record-Route.
-    pub fn hide_response(&mut self, request: &Request, response: &mut Response, gate: Option<&Gate>) {
+    /// `request` is as it came from outside, and `dialog` what we then put in its Record-Route.
+    pub fn hide_response(&mut self, request: &Request, response: &mut Response, dialog: Option<&ThigDialog>) {
         let headers = response.headers_mut();
         if headers.contains(HeaderName::RECORD_ROUTE) {
-            let mut inner = gate.map(|gate| gate.hops_above(headers)).unwrap_or_default();
+            let mut inner = dialog.map(|dialog| dialog.hops_above(headers)).unwrap_or_default();
             // The receiver reads this list from the bottom.
             inner.reverse();
             let hidden = self.hidden_route(request.call_id(), &inner);
-            let ours = hidden.as_deref().into_iter().chain(gate.map(|gate| gate.entry.as_str()));
+            let ours = hidden.as_deref().into_iter().chain(dialog.map(|dialog| dialog.entry.as_str()));
             let route: Vec<_> = ours.chain(request.headers().list(HeaderName::RECORD_ROUTE)).collect();
             set_list(headers, HeaderName::RECORD_ROUTE, &route.join(", "));
         }
@@ -71,7 +71,8 @@ impl Veil {
         }
     }
 
-    /// A phone's Contact is its own address, a name that resolves to nothing (RFC 6761 §6.4), or a GRUU.
+    /// Whether a Contact names one of our nodes. A phone's is its own address, a `.invalid` name (RFC 6761 §6.4) or a
+    /// GRUU.
     fn is_inner(&self, contact: &Uri<'_>) -> bool {
         match (contact.ip(), contact.host()) {
             (Some(ip), _) => self.cscf.trusts(ip) || contact.param(ims_cscf::POOL).is_some(),
@@ -109,7 +110,7 @@ pub fn opened_contact(cscf: &Cscf, target: &Uri<'_>) -> Option<String> {
     opened(cscf, CONTACT, target)
 }
 
-/// An empty list has no line.
+/// Sets a header, or removes it if the list is empty.
 pub fn set_list(headers: &mut Headers, name: HeaderName, list: &str) {
     match list {
         "" => headers.remove(name),

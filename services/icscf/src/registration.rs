@@ -1,24 +1,34 @@
-//! Finding the S-CSCF for a REGISTER, and another if that one fails (TS 24.229 §5.3.1).
+//! Finds the S-CSCF for a REGISTER by a UAR, and another if that one fails (TS 24.229 §5.3.1).
 
-use ims_cscf::{Protection, Registrant, Unanswered};
-use ims_cx::{ResultCode, UserAuthorizationAnswer, UserAuthorizationRequest, UserAuthorizationType};
+use std::sync::Arc;
+
+use ims_cscf::{Cscf, Protection, Registrant, Unanswered};
+use ims_cx::{Cx, ResultCode, UserAuthorizationAnswer, UserAuthorizationRequest, UserAuthorizationType};
 use ims_runtime::directory::{Pool, selection};
-use ims_sip::{Contact, Request, Response, Scheme, Status, Uri, proxy};
+use ims_sip::{Contact, Endpoint, Request, Response, Scheme, Status, Uri, proxy};
 
-use crate::Icscf;
+use crate::pools::{MAX_POOLS, Pools, has_other};
 use crate::refusal::Refusal;
-use crate::reselection::{MAX_POOLS, has_other};
+use crate::thig::Thig;
 
-/// What came of offering a REGISTER to one S-CSCF.
-enum Offer {
+/// The result of offering a REGISTER to one S-CSCF.
+enum OfferResult {
     Answered(Response),
     /// By 3xx or 480.
     Declined,
     Silent,
 }
 
-impl Icscf {
-    pub(crate) async fn register(&self, request: &Request) -> Result<Response, Refusal> {
+pub struct RegisterProxy {
+    pub cscf: Cscf,
+    pub hss: Arc<dyn Cx>,
+    pub endpoint: Endpoint,
+    pub pools: Arc<Pools>,
+    pub thig: Arc<Thig>,
+}
+
+impl RegisterProxy {
+    pub async fn route(&self, request: &Request) -> Result<Response, Refusal> {
         let registrant = Registrant::of(request, &self.cscf.domain)?;
         let kind = match is_deregistration(request) {
             true => UserAuthorizationType::DeRegistration,
@@ -30,18 +40,18 @@ impl Icscf {
         let mut tried = Vec::new();
         let mut failure = Refusal::NoCapableScscf;
 
-        let mut dice = self.cscf.context.entropy.u64();
+        let mut seed = self.cscf.context.entropy.u64();
         if !answer.server_name.is_empty() {
             match directory.pool(&answer.server_name) {
-                Some(assigned) if may_reselect && self.has_better(&directory, assigned).await => {
+                Some(assigned) if may_reselect && self.pools.has_better(&directory, assigned).await => {
                     failure = Refusal::ScscfSilent;
                     tried.push(assigned);
                 }
                 Some(assigned) => {
                     match self.offer(request, assigned, may_reselect).await? {
-                        Offer::Answered(response) => return Ok(response),
-                        Offer::Declined => {}
-                        Offer::Silent => failure = Refusal::ScscfSilent,
+                        OfferResult::Answered(response) => return Ok(response),
+                        OfferResult::Declined => {}
+                        OfferResult::Silent => failure = Refusal::ScscfSilent,
                     }
                     tried.push(assigned);
                 }
@@ -50,16 +60,16 @@ impl Icscf {
                 None => return Err(Refusal::ScscfSilent),
             }
             answer = self.authorize(request, &registrant, UserAuthorizationType::RegistrationAndCapabilities).await?;
-            dice = selection::dice_of(registrant.impu.as_str());
+            seed = selection::dice_of(registrant.impu.as_str());
         }
 
         let wanted = answer.server_capabilities.as_ref();
         while tried.len() < MAX_POOLS {
-            let Some(chosen) = self.choose(&directory, wanted, &tried, dice).await else { break };
+            let Some(chosen) = self.pools.choose(&directory, wanted, &tried, seed).await else { break };
             match self.offer(request, chosen, may_reselect).await? {
-                Offer::Answered(response) => return Ok(response),
-                Offer::Declined => {}
-                Offer::Silent => failure = Refusal::ScscfSilent,
+                OfferResult::Answered(response) => return Ok(response),
+                OfferResult::Declined => {}
+                OfferResult::Silent => failure = Refusal::ScscfSilent,
             }
             tried.push(chosen);
         }
@@ -117,46 +127,33 @@ impl Icscf {
         }
     }
 
-    /// Unless another S-CSCF may be tried, this one's answer is the answer and its silence is a refusal.
-    async fn offer(&self, request: &Request, pool: &Pool, may_reselect: bool) -> Result<Offer, Refusal> {
-        let Ok(name) = Uri::parse(&pool.name) else { return Ok(Offer::Declined) };
+    /// Without `may_reselect`, any response is relayed and silence is a refusal.
+    async fn offer(&self, request: &Request, pool: &Pool, may_reselect: bool) -> Result<OfferResult, Refusal> {
+        let Ok(name) = Uri::parse(&pool.name) else { return Ok(OfferResult::Declined) };
         let is_replaceable = may_reselect && has_other(&self.cscf.current_directory(), pool);
         let mut copy = proxy::forward(request);
         proxy::remove_own_route(&mut copy, |uri| self.endpoint.is_named_by(uri));
         copy.set_uri(name);
-        if self.settings.thig {
-            self.add_path(&mut copy);
+        if self.thig.is_enabled {
+            self.thig.add_path(&mut copy);
         }
         let declines = |status: Status| status.code() / 100 == 3 || status == Status::TEMPORARILY_UNAVAILABLE;
-        match self.send_to_pool(copy, pool, is_replaceable).await {
-            Ok(response) if may_reselect && declines(response.status()) => Ok(Offer::Declined),
+        match self.pools.send(copy, pool, is_replaceable).await {
+            Ok(response) if may_reselect && declines(response.status()) => Ok(OfferResult::Declined),
             Ok(mut response) => {
-                if self.settings.thig {
-                    self.hide_registration(&mut response);
+                if self.thig.is_enabled {
+                    self.thig.hide_registration(&mut response);
                 }
-                Ok(Offer::Answered(proxy::relay(request, response)))
+                Ok(OfferResult::Answered(proxy::relay(request, response)))
             }
-            Err(Unanswered::Silent) if may_reselect => Ok(Offer::Silent),
+            Err(Unanswered::Silent) if may_reselect => Ok(OfferResult::Silent),
             Err(failure) => Err(failure.into()),
-        }
-    }
-
-    /// For a request that is safe to send twice. A pool that can be replaced is given up as soon as it is found dead.
-    pub(crate) async fn send_to_pool(
-        &self,
-        request: Request,
-        pool: &Pool,
-        is_replaceable: bool,
-    ) -> Result<Response, Unanswered> {
-        tokio::select! {
-            biased;
-            outcome = self.scscfs.send(request, &pool.replicas) => outcome,
-            () = self.hops.death_of(pool), if is_replaceable => Err(Unanswered::Silent),
         }
     }
 }
 
-/// Whether any S-CSCF would challenge the request anew. One with no credentials may be a GIBA or NASS refresh.
+/// Whether any S-CSCF would challenge the request anew. One with no credentials may be a GIBA or NASS refresh, which is
+/// not challenged.
 fn is_unprotected(registrant: &Registrant<'_>) -> bool {
     registrant.credentials.is_some()
         && registrant.param(Protection::PARAMETER).is_none_or(|it| it.eq_ignore_ascii_case(Protection::No.as_str()))

@@ -1,20 +1,20 @@
-//! Sending a located request to the user's pool, or to another if that is dead (TS 23.380 §4.3.3, §4.4.3).
+//! S-CSCF restoration: sends a request to the user's pool, or to another if that is dead (TS 23.380 §4.3.3, §4.4.3).
 
-use ims_cscf::{Hop, Location, Relay, Step, UNLOCATED, header};
-use ims_cx::{ServerCapabilities, UserAuthorizationType};
+use std::sync::Arc;
+
+use ims_cscf::{Cscf, Hop, Location, Relay, Step, UNLOCATED, header};
+use ims_cx::UserAuthorizationType;
 use ims_identity::Impu;
 use ims_runtime::directory::{Directory, Pool, selection};
 use ims_sip::{HeaderName, Request, ServerTransaction, Status};
 
-use crate::Icscf;
-use crate::locate::Located;
+use super::query::{Located, Locator};
+use crate::pools::{MAX_POOLS, Pools, has_other};
 use crate::refusal::Refusal;
-
-/// The most S-CSCFs that one request is offered to.
-pub const MAX_POOLS: usize = 3;
+use crate::route::routes;
 
 /// The pool that a request is to be offered to next.
-pub struct Choice<'a> {
+pub struct PoolChoice<'a> {
     pub pool: &'a Pool,
     /// Whether another may be tried if this one is dead.
     pub is_replaceable: bool,
@@ -22,20 +22,27 @@ pub struct Choice<'a> {
     pub unlocated: Option<usize>,
 }
 
-impl Choice<'_> {
+impl PoolChoice<'_> {
     pub fn set_route(&self, copy: &mut Request, params: &str) {
         let unlocated = self.unlocated.map(|position| format!(";{UNLOCATED}={position}")).unwrap_or_default();
         copy.headers_mut().set(HeaderName::ROUTE, format_args!("<{};lr{params}{unlocated}>", self.pool.name));
     }
 
-    /// Whether another may be tried if all its replicas answer 503. That is no reason to reassign a user.
+    /// Whether another may be tried if all its replicas answer 503. A user whom the HSS has assigned is not moved for
+    /// that.
     pub fn yields_if_unavailable(&self) -> bool {
         self.is_replaceable && self.unlocated.is_some()
     }
 }
 
-impl Icscf {
-    pub(crate) async fn send_located(
+pub struct Reselection {
+    pub cscf: Cscf,
+    pub locator: Locator,
+    pub pools: Arc<Pools>,
+}
+
+impl Reselection {
+    pub async fn send_located(
         &self,
         transaction: &ServerTransaction,
         mut copy: Request,
@@ -70,7 +77,7 @@ impl Icscf {
                     let is_unavailable = matches!(step, Step::Failed(_, Status::SERVICE_UNAVAILABLE));
                     is_unavailable && choice.yields_if_unavailable() && !transaction.is_cancelled()
                 }
-                () = self.hops.death_of(pool) => true,
+                () = self.pools.hops.death_of(pool) => true,
             };
             if !is_dead {
                 return Ok(relay);
@@ -81,25 +88,50 @@ impl Icscf {
     }
 
     /// `request` is as it was received.
-    pub(crate) async fn next_pool<'a>(
+    pub async fn next_pool<'a>(
         &self,
         request: &Request,
         directory: &'a Directory,
         located: &Located,
         dead: &[&Pool],
-    ) -> Result<Choice<'a>, Refusal> {
+    ) -> Result<PoolChoice<'a>, Refusal> {
         let by_hss = match &located.user {
             Some((impu, location)) => self.pool_for(directory, impu, location, dead).await,
             None => Err(Refusal::HssUnavailable),
         };
         match by_hss {
-            Ok(pool) => Ok(Choice { pool, is_replaceable: self.may_replace(directory, pool), unlocated: None }),
+            Ok(pool) => Ok(PoolChoice { pool, is_replaceable: self.may_replace(directory, pool), unlocated: None }),
             Err(Refusal::HssUnavailable) => Box::pin(self.any_pool(request, directory, dead)).await,
             Err(refusal) => Err(refusal),
         }
     }
 
-    /// The pool that the HSS names, unless it is among the `dead` or known to be down. Otherwise one that fits the user.
+    /// Chooses a pool when the HSS has given no decision. Any will do, since all read the same registration
+    /// records. One that does reach the HSS may hand the request back as another pool's. The Route then says how
+    /// far along the list it has come, so it visits each pool at most once. A pool that is known to be down is the
+    /// last resort.
+    async fn any_pool<'a>(
+        &self,
+        request: &Request,
+        directory: &'a Directory,
+        failed: &[&Pool],
+    ) -> Result<PoolChoice<'a>, Refusal> {
+        let last = routes(request).next().and_then(|top| top.param(UNLOCATED)?.parse::<usize>().ok());
+        // The order is the same at every replica, and differs from call to call.
+        let mut pools: Vec<_> = directory.scscf.iter().collect();
+        pools.sort_by_cached_key(|pool| selection::dice_of(&format!("{} {}", request.call_id(), pool.name)));
+        let mut left = Vec::new();
+        for (position, pool) in pools.into_iter().enumerate() {
+            if Some(position) > last && pool.can_serve() && !failed.contains(&pool) {
+                left.push((self.pools.hops.is_down(pool).await, position, pool));
+            }
+        }
+        let best = left.iter().min_by_key(|(is_down, position, _)| (*is_down, *position));
+        let &(_, position, pool) = best.ok_or(Refusal::HssUnavailable)?;
+        Ok(PoolChoice { pool, is_replaceable: left.len() > 1, unlocated: Some(position) })
+    }
+
+    /// The pool that the HSS names, unless it is `dead` or known to be down. Otherwise one that fits the user.
     async fn pool_for<'a>(
         &self,
         directory: &'a Directory,
@@ -110,20 +142,21 @@ impl Icscf {
         let assigned = match location {
             Location::Assigned(name) => directory.pool(name).filter(|pool| !dead.contains(pool)),
             Location::Unassigned(wanted) => {
-                let chosen = self.choose(directory, wanted.as_ref(), dead, selection::dice_of(impu.as_str())).await;
+                let chosen =
+                    self.pools.choose(directory, wanted.as_ref(), dead, selection::dice_of(impu.as_str())).await;
                 return chosen.ok_or(Refusal::NoScscfForServices);
             }
             Location::NotRegistered => return Err(Refusal::NotRegistered),
             Location::Unknown => return Err(Refusal::UnknownUser),
         };
         match assigned {
-            Some(pool) if !self.cscf.settings.restoration || !self.has_better(directory, pool).await => Ok(pool),
+            Some(pool) if !self.cscf.settings.restoration || !self.pools.has_better(directory, pool).await => Ok(pool),
             _ if !self.cscf.settings.restoration => Err(Refusal::ScscfSilent),
             _ => Box::pin(self.replace(directory, impu, dead)).await?.or(assigned).ok_or(Refusal::ScscfSilent),
         }
     }
 
-    /// Asking for the capabilities is what lets the new pool take the user over.
+    /// Chooses a new pool. The LIR for capabilities is what allows that pool to take the user over.
     async fn replace<'a>(
         &self,
         directory: &'a Directory,
@@ -131,9 +164,9 @@ impl Icscf {
         dead: &[&Pool],
     ) -> Result<Option<&'a Pool>, Refusal> {
         let kind = UserAuthorizationType::RegistrationAndCapabilities;
-        match self.location_of(impu, kind).await.map_err(|_| Refusal::HssUnavailable)? {
+        match self.locator.location_of(impu, kind).await.map_err(|_| Refusal::HssUnavailable)? {
             Location::Unassigned(wanted) => {
-                Ok(self.choose(directory, wanted.as_ref(), dead, selection::dice_of(impu.as_str())).await)
+                Ok(self.pools.choose(directory, wanted.as_ref(), dead, selection::dice_of(impu.as_str())).await)
             }
             // An HSS without the restoration procedures ignores the type of the request (TS 29.228 §6.1.4.1).
             Location::Assigned(_) => Err(Refusal::HssUnavailable),
@@ -145,44 +178,4 @@ impl Icscf {
     fn may_replace(&self, directory: &Directory, pool: &Pool) -> bool {
         self.cscf.settings.restoration && has_other(directory, pool)
     }
-
-    /// Whether `pool` is known to be down, and another is not. If all seem so, one may be back and not yet probed.
-    pub(crate) async fn has_better(&self, directory: &Directory, pool: &Pool) -> bool {
-        if !has_other(directory, pool) || !self.hops.is_down(pool).await {
-            return false;
-        }
-        let others: Vec<_> = others(directory, pool).collect();
-        for other in others {
-            if !pool.can_serve() || !self.hops.is_down(other).await {
-                return true;
-            }
-        }
-        false
-    }
-
-    /// A pool that is known to be down is the last resort.
-    pub(crate) async fn choose<'a>(
-        &self,
-        directory: &'a Directory,
-        wanted: Option<&ServerCapabilities>,
-        tried: &[&Pool],
-        dice: u64,
-    ) -> Option<&'a Pool> {
-        let wanted = wanted.map_or((&[][..], &[][..]), |it| (&it.mandatory, &it.optional));
-        let untried: Vec<_> = directory.scscf.iter().filter(|pool| !pool.failed && !tried.contains(pool)).collect();
-        let mut up = Vec::new();
-        for &pool in &untried {
-            up.extend((!self.hops.is_down(pool).await).then_some(pool));
-        }
-        [up, untried].into_iter().find_map(|pools| selection::choose(pools.into_iter(), wanted, dice))
-    }
-}
-
-/// Whether some other pool takes users.
-pub fn has_other(directory: &Directory, pool: &Pool) -> bool {
-    others(directory, pool).next().is_some()
-}
-
-fn others<'a>(directory: &'a Directory, pool: &Pool) -> impl Iterator<Item = &'a Pool> {
-    directory.scscf.iter().filter(|other| other.name != pool.name && other.weight > 0 && other.can_serve())
 }

@@ -1,16 +1,20 @@
-//! Routing a SUBSCRIBE for the reg event to the S-CSCF that serves its user or holds its dialog (TS 24.229 §5.3.2.1).
+//! Routes a reg-event SUBSCRIBE to the S-CSCF that serves its user or holds its dialog (TS 24.229 §5.3.2.1).
 
-use ims_cscf::{Location, Unanswered, header};
+use std::sync::Arc;
+
+use ims_cscf::{Cscf, Location, Unanswered, header};
 use ims_cx::UserAuthorizationType;
 use ims_identity::Impu;
 use ims_runtime::directory::Directory;
 use ims_sip::{Method, Request, Response, proxy};
 
-use crate::locate::Located;
+use super::query::Located;
+use super::reselection::Reselection;
+use crate::pools::{MAX_POOLS, Pools};
 use crate::refusal::Refusal;
-use crate::reselection::MAX_POOLS;
-use crate::thig::{self, Outside, Veil};
-use crate::{Icscf, routes};
+use crate::route::routes;
+use crate::thig;
+use crate::thig::{Outside, Thig, Tokeniser};
 
 pub fn is_for_reg_event(request: &Request) -> bool {
     let is_reg =
@@ -18,30 +22,37 @@ pub fn is_for_reg_event(request: &Request) -> bool {
     request.method() == Method::Subscribe && request.headers().list(header::EVENT).any(is_reg)
 }
 
-impl Icscf {
-    pub(crate) async fn subscribe(&self, request: &Request) -> Result<Response, Refusal> {
+pub struct SubscribeProxy {
+    pub cscf: Cscf,
+    pub pools: Arc<Pools>,
+    pub reselection: Arc<Reselection>,
+    pub thig: Arc<Thig>,
+}
+
+impl SubscribeProxy {
+    pub async fn route(&self, request: &Request) -> Result<Response, Refusal> {
         let mut copy = proxy::forward(request);
-        self.reveal(&mut copy)?;
+        self.thig.reveal(&mut copy)?;
         let directory = self.cscf.current_directory();
         let is_initial = request.to().tag().is_none();
-        let is_hiding = self.settings.thig || thig::leads_inward(request);
-        let gate = (is_hiding && is_initial).then(|| self.new_gate(request, Outside::Watcher));
-        gate.iter().for_each(|gate| gate.record(&mut copy));
+        let is_hiding = self.thig.is_enabled || thig::has_hidden_next_hop(request);
+        let dialog = (is_hiding && is_initial).then(|| self.thig.new_dialog(request, Outside::Subscriber));
+        dialog.iter().for_each(|dialog| dialog.record(&mut copy));
         let mut response = match is_initial {
             true => self.subscribe_at_assigned(request, copy, &directory).await?,
             false => {
                 let pool = routes(&copy).take(1).chain([copy.uri()]).find_map(|it| ims_cscf::pool_of(&directory, &it));
                 let pool = pool.ok_or(Refusal::NoSuchDialog)?;
-                self.scscfs.send(copy, &pool.replicas).await?
+                self.pools.replicas.send(copy, &pool.replicas).await?
             }
         };
         if is_hiding {
-            Veil::new(&self.cscf).hide_response(request, &mut response, gate.as_ref());
+            Tokeniser::new(&self.cscf).hide_response(request, &mut response, dialog.as_ref());
         }
         Ok(proxy::relay(request, response))
     }
 
-    /// A Service-Route counts for nothing here, since the user may have been moved.
+    /// The Service-Route is ignored, since the user may have been moved.
     async fn subscribe_at_assigned(
         &self,
         request: &Request,
@@ -49,18 +60,18 @@ impl Icscf {
         directory: &Directory,
     ) -> Result<Response, Refusal> {
         let impu = Impu::parse(copy.uri().as_str()).map_err(|_| Refusal::UnknownUser)?;
-        let user = match self.location_of(&impu, UserAuthorizationType::Registration).await {
+        let user = match self.reselection.locator.location_of(&impu, UserAuthorizationType::Registration).await {
             // Services for the unregistered state do not include the reg event.
             Ok(Location::Unassigned(_)) => return Err(Refusal::NotRegistered),
             decision => decision.ok().map(|location| (impu, location)),
         };
         let (located, mut dead) = (Located { user, params: String::new() }, Vec::new());
         while dead.len() < MAX_POOLS {
-            let choice = self.next_pool(request, directory, &located, &dead).await?;
+            let choice = self.reselection.next_pool(request, directory, &located, &dead).await?;
             if choice.unlocated.is_some() {
                 choice.set_route(&mut copy, &located.params);
             }
-            match self.send_to_pool(copy.clone(), choice.pool, choice.is_replaceable).await {
+            match self.pools.send(copy.clone(), choice.pool, choice.is_replaceable).await {
                 Err(Unanswered::Silent) if choice.is_replaceable => dead.push(choice.pool),
                 Err(Unanswered::Unavailable) if choice.yields_if_unavailable() => dead.push(choice.pool),
                 outcome => return Ok(outcome?),
