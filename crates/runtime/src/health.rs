@@ -29,7 +29,7 @@ impl Health {
         conditions.iter().filter(|condition| !condition.holds()).map(|condition| condition.0.0.clone()).collect()
     }
 
-    /// Records whether another replica of this role is ready, for a process that is not.
+    /// Records whether another replica of this role is ready. It matters only while this process is not.
     pub fn set_ready_sibling(&self, exists: bool) {
         self.0.has_ready_sibling.store(exists, Ordering::Relaxed);
     }
@@ -39,8 +39,9 @@ impl Health {
         self.0.has_ready_sibling.load(Ordering::Relaxed) && !self.unmet().is_empty()
     }
 
-    /// Whether a balancer should send to this process: it is ready, or an earlier call found it ready and no other
-    /// replica is ready now. A CSCF without its store or the HSS can still serve much of its traffic.
+    /// Whether a load balancer should send to this process. It should if the process is ready. It also should if an
+    /// earlier call found it ready and no other replica is ready now, because a CSCF without its store or the HSS can
+    /// still serve much of its traffic.
     pub fn is_serving(&self) -> bool {
         self.0.has_been_ready.fetch_or(self.unmet().is_empty(), Ordering::Relaxed);
         self.0.has_been_ready.load(Ordering::Relaxed) && !self.is_replaceable()

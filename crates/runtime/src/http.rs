@@ -40,7 +40,7 @@ async fn readiness(State(context): State<Context>, uri: Uri) -> (StatusCode, Str
     }
 }
 
-/// For a balancer that should keep a process whose store is away, and drop one that is leaving.
+/// Fails only during a drain. It is for a load balancer that should keep a process whose store is unreachable.
 async fn drain(State(context): State<Context>) -> (StatusCode, &'static str) {
     if context.shutdown.is_draining() {
         (StatusCode::SERVICE_UNAVAILABLE, "draining\n")

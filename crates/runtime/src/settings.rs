@@ -98,7 +98,7 @@ fn with_variable(arg: Arg) -> Arg {
     arg.env(name).hide_env_values(true)
 }
 
-/// What a flag or a variable gives the setting with this id, for what must be known before the arguments are parsed.
+/// The value of a setting from its flag or variable, for settings that are needed before the arguments are parsed.
 pub fn given(arguments: &[OsString], id: &str) -> Option<OsString> {
     let flag = format!("--{}", id.replace('_', "-"));
     let separate = arguments.windows(2).find(|pair| pair[0] == *flag).map(|pair| pair[1].clone());
@@ -141,26 +141,26 @@ fn read(path: &Path, known: &BTreeSet<String>) -> Result<BTreeMap<String, Vec<St
 
 fn parse(text: &str) -> Result<BTreeMap<String, Vec<String>>, String> {
     use serde_json::Value;
-    // The parser's snippets would quote the lines around a fault, and those may hold a key.
+    // The parser's snippets would quote the lines around an error, and those may hold a secret.
     let describe = |error: serde_saphyr::Error| error.without_snippet().to_string();
-    let shapes: Option<BTreeMap<String, Value>> = serde_saphyr::from_str(text).map_err(describe)?;
-    let shapes = shapes.unwrap_or_default();
-    if shapes.is_empty() {
+    let typed: Option<BTreeMap<String, Value>> = serde_saphyr::from_str(text).map_err(describe)?;
+    let typed = typed.unwrap_or_default();
+    if typed.is_empty() {
         return Ok(BTreeMap::new());
     }
-    if let Some(key) = shapes.keys().find(|key| key.contains('-') && shapes.contains_key(&key.replace('-', "_"))) {
+    if let Some(key) = typed.keys().find(|key| key.contains('-') && typed.contains_key(&key.replace('-', "_"))) {
         return Err(format!("{key} is given twice, once with underscores"));
     }
     let mut written = serde_saphyr::with_deserializer_from_str(text, |yaml| {
-        serde::Deserializer::deserialize_map(yaml, ScalarsAsWritten(&shapes))
+        serde::Deserializer::deserialize_map(yaml, ScalarsAsWritten(&typed))
     })
     .map_err(describe)?;
     let as_text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), String::from);
-    let values = shapes.iter().filter_map(|(key, shape)| {
-        let values = match shape {
+    let values = typed.iter().filter_map(|(key, value)| {
+        let values = match value {
             Value::Null => return None,
             Value::Array(items) => written.remove(key).unwrap_or_else(|| items.iter().map(as_text).collect()),
-            Value::Object(_) => vec![as_text(shape)],
+            Value::Object(_) => vec![as_text(value)],
             _ => written.remove(key)?,
         };
         Some((key.replace('-', "_"), values))
@@ -182,12 +182,12 @@ impl<'de> serde::de::Visitor<'de> for ScalarsAsWritten<'_> {
         #[derive(Deserialize)]
         struct Skipped(serde::de::IgnoredAny);
         let mut scalars = BTreeMap::new();
-        let is_scalar = |shape: &serde_json::Value| shape.is_string() || shape.is_number() || shape.is_boolean();
+        let is_scalar = |value: &serde_json::Value| value.is_string() || value.is_number() || value.is_boolean();
         while let Some(key) = map.next_key::<String>()? {
-            let shape = self.0.get(&key);
-            if shape.is_some_and(is_scalar) {
+            let value = self.0.get(&key);
+            if value.is_some_and(is_scalar) {
                 scalars.insert(key, vec![map.next_value()?]);
-            } else if shape.and_then(|it| it.as_array()).is_some_and(|items| items.iter().all(is_scalar)) {
+            } else if value.and_then(|it| it.as_array()).is_some_and(|items| items.iter().all(is_scalar)) {
                 scalars.insert(key, map.next_value()?);
             } else {
                 map.next_value::<Skipped>()?;

@@ -1,4 +1,4 @@
-//! The drain: fail readiness, go on serving while peers notice, then finish what has begun.
+//! Graceful shutdown: fail the readiness probe, go on serving until peers notice, then finish the work in progress.
 
 use std::time::Duration;
 
@@ -22,23 +22,24 @@ impl Shutdown {
         self.draining.is_cancelled()
     }
 
-    /// Whether new work must be turned away.
+    /// Whether new work must be refused.
     pub fn is_stopping(&self) -> bool {
         self.stopping.is_cancelled()
     }
 
-    /// Completes once new work must be turned away.
+    /// Completes once new work must be refused.
     pub async fn stopping(&self) {
         self.stopping.cancelled().await;
     }
 
-    /// Serves for `delay` more, then waits up to `patience` for the work in hand. Returns whether all of it finished.
-    pub async fn drain(&self, delay: Duration, patience: Duration) -> bool {
+    /// Serves for `delay` more, then waits up to `timeout` for the work in progress. Returns whether all of it
+    /// finished.
+    pub async fn drain(&self, delay: Duration, timeout: Duration) -> bool {
         self.draining.cancel();
         tokio::time::sleep(delay).await;
         self.stopping.cancel();
         self.work.close();
-        tokio::time::timeout(patience, self.work.wait()).await.is_ok()
+        tokio::time::timeout(timeout, self.work.wait()).await.is_ok()
     }
 }
 

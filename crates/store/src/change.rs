@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use ims_runtime::{Entropy, UnixTime};
 
-/// Names one write of one record. Revisions are random rather than counted, so a record that is deleted and made
-/// again never takes an earlier one, and a writer can tell its own write from any other.
+/// Identifies one write of one record. Revisions are random rather than counted, so a record that is deleted and
+/// created again never repeats an earlier one, and a writer can tell its own write from any other.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Revision(pub(crate) [u8; 8]);
 
@@ -22,7 +22,7 @@ impl Revision {
         Self::named(entropy.u64())
     }
 
-    /// A value that is too damaged to have a revision is at none: it is not absent either.
+    /// A value that is too damaged to have a revision matches none, not even [`Self::ABSENT`].
     pub(crate) fn matches(self, value: Option<&[u8]>) -> bool {
         if self == Self::ABSENT { value.is_none() } else { value.is_some_and(|value| value.starts_with(&self.0)) }
     }
@@ -58,7 +58,7 @@ impl<R> Change<R> {
         Self { timer: at.into(), ..self }
     }
 
-    /// Lets the record vanish after this long. No timer fires for that, and the tally stays as it is.
+    /// Makes the record expire after this long. No timer fires for that, and the tally stays as it is.
     pub fn ttl(self, ttl: impl Into<Option<Duration>>) -> Self {
         Self { ttl: ttl.into(), ..self }
     }

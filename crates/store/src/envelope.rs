@@ -21,6 +21,17 @@ mod schema {
     include!(concat!(env!("OUT_DIR"), "/kube_ims.state.store.v1.rs"));
 }
 
+impl KeyCheck {
+    /// The id of a store's one check record.
+    pub(crate) const ID: &str = "state";
+}
+
+impl Record for KeyCheck {
+    const KIND: &'static str = "key-check";
+    const FORMAT: u32 = 1;
+    const SECRET: bool = true;
+}
+
 /// The key under which secret records are stored, read from 64 hex digits.
 #[derive(Clone)]
 pub struct SealingKey(XChaCha20Poly1305);
@@ -77,13 +88,13 @@ pub(crate) fn encode<R: Record>(record: &R, revision: Revision, seal: Option<Sea
     value
 }
 
-/// How a record that could be read is stored.
+/// Whether a readable record is stored encrypted.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Cover {
     Sealed,
     /// The store has no key, or the record is not secret or is absent.
     Clear,
-    /// In the clear from before the key was set. Its next write seals it.
+    /// A secret record that was written before the key was set. Its next write seals it.
     Exposed,
 }
 
@@ -93,7 +104,7 @@ pub(crate) fn decode<R: Record>(value: impl Into<Bytes>, seal: Option<Seal>) -> 
     Ok((R::decode(body).map_err(|_| Fault::Damaged)?, revision, cover))
 }
 
-/// How a record of any kind and format is stored, if it opens.
+/// Whether a value of any kind and format is encrypted, and whether it decrypts.
 pub(crate) fn cover(value: Vec<u8>, seal: Option<Seal>) -> Result<Cover, Fault> {
     open(value.into(), seal, u32::MAX).map(|(.., cover)| cover)
 }

@@ -1,11 +1,9 @@
-//! Noticing that a store has gone back in time.
+//! Epochs, by which a caller detects that the store has lost writes.
 
 use ims_runtime::UnixTime;
 
-use crate::{Record, StoreError, Table};
-
-/// A stretch of time in which a part of the store has kept every write. A flush, a restart from a snapshot or a
-/// failover ends it, so a record that was written in another epoch may be out of date.
+/// A period in which a part of the store has kept every write. A flush, a restart from a snapshot or a failover ends
+/// it, so a record that was written in another epoch may be out of date.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Epoch {
     id: u64,
@@ -13,7 +11,7 @@ pub struct Epoch {
 }
 
 impl Epoch {
-    /// Of a store that has no epochs, or has yet to answer.
+    /// The epoch of a store that has no epochs, or has not answered yet.
     pub(crate) const CONSTANT: Self = Self { id: 1, loss_at: None };
 
     pub(crate) fn new(id: u64, loss_at: Option<UnixTime>) -> Self {
@@ -28,23 +26,5 @@ impl Epoch {
     /// When the loss that began this epoch was noticed. `None` if the store is not known to have lost anything.
     pub fn loss_at(&self) -> Option<UnixTime> {
         self.loss_at
-    }
-}
-
-impl<R: Record> Table<R> {
-    /// The epoch of the part of the store that holds `id`. It costs nothing. Call it after reading the record.
-    pub fn epoch(&self, id: &str) -> Epoch {
-        self.shared().backend.epoch(id)
-    }
-
-    /// A count, of this process alone, that rises whenever the epoch of any part of the store changes.
-    pub fn epoch_changes(&self) -> u64 {
-        self.shared().backend.epoch_changes()
-    }
-
-    /// Asks the store, with one command. [`Self::epoch`] can be a second late for a flush, which matters to a caller
-    /// that has just missed a record.
-    pub async fn fresh_epoch(&self, id: &str) -> Result<Epoch, StoreError> {
-        self.shared().backend.fresh_epoch(id).await
     }
 }

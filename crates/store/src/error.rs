@@ -18,7 +18,7 @@ pub enum StoreError {
     BadCursor,
 }
 
-/// What keeps a stored value from being read.
+/// Why a stored value cannot be read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
     #[error("has format {found}, and this version reads formats up to {known}")]
@@ -37,4 +37,31 @@ pub enum OpenError {
     InUse { path: PathBuf },
     #[error("cannot open {} as a store: {reason}", path.display())]
     Failed { path: PathBuf, reason: String },
+}
+
+/// The messages never quote the URL, which may hold a password.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum InvalidRedisUrl {
+    #[error(
+        "a Redis URL has the form redis://[[USER]:PASSWORD@]HOST[:PORT][/DB], or starts with rediss://, \
+         redis[s]+sentinel:// or redis[s]+cluster://"
+    )]
+    Malformed,
+    #[error("a Sentinel URL has the form redis+sentinel://[[USER]:PASSWORD@]HOST[:PORT],.../SERVICE[/DB]")]
+    MalformedSentinel,
+    #[error("a Cluster URL has the form redis+cluster://[[USER]:PASSWORD@]HOST[:PORT],... and names no database")]
+    MalformedCluster,
+    #[error(
+        "the URL has a parameter that it cannot take: any takes wait; a rediss one ca, cert, key and tls_name; \
+         and a Sentinel one sentinel_username and sentinel_password"
+    )]
+    UnknownParameter,
+    #[error("{name}= in the URL: {cause}")]
+    Parameter { name: &'static str, cause: String },
+}
+
+impl InvalidRedisUrl {
+    pub(crate) fn parameter(name: &'static str, cause: impl ToString) -> Self {
+        Self::Parameter { name, cause: cause.to_string() }
+    }
 }

@@ -7,51 +7,18 @@ use ims_runtime::{Condition, Context};
 
 use crate::backend::Backend;
 use crate::embedded::Embedded;
-use crate::key_check::KeyGuard;
-use crate::names::Names;
+use crate::key_check::KeyChecker;
 use crate::redis::Redis;
-use crate::{OpenError, Record, RedisUrl, SealingKey, Snapshot, Table};
-
-#[derive(Debug, Clone)]
-pub struct Options {
-    /// What errors, readiness and metrics call this store: `state` or `subscribers`. In Redis, only `state` has
-    /// [epochs](crate::Epoch) and steers the process's clock.
-    pub name: &'static str,
-    /// Starts every key, so that several cores can share one Redis.
-    pub prefix: String,
-    /// Seals the records that are [`Record::SECRET`].
-    pub key: Option<SealingKey>,
-    /// How many Redis replicas must have a write before it counts, unless the URL says.
-    pub wait: u8,
-}
-
-impl Options {
-    /// The prefix `ims`, no sealing key, and no waiting for replicas.
-    pub fn named(name: &'static str) -> Self {
-        Self { name, prefix: "ims".into(), key: None, wait: 0 }
-    }
-}
+use crate::shared::{KeyGuard, Shared};
+use crate::{OpenError, Options, Record, RedisUrl, Snapshot, Table};
 
 /// A handle on one store. Clones share its connection, file or memory.
 #[derive(Clone)]
-pub struct Store(pub(crate) Arc<Shared>);
-
-pub(crate) struct Shared {
-    pub backend: Backend,
-    pub context: Context,
-    pub options: Options,
-    pub key_guard: KeyGuard,
-}
-
-impl Shared {
-    pub fn names(&self, kind: &str, scope: Option<&str>) -> Names {
-        Names::new(&self.options.prefix, kind, scope)
-    }
-}
+pub struct Store(Arc<Shared>);
 
 impl Store {
-    /// Connects in the background, and again whenever the connection is lost. The process is not ready while Redis
-    /// is away. Call this inside a tokio runtime.
+    /// Connects in the background, and again whenever the connection is lost. The process is not ready while Redis is
+    /// unreachable. Call this inside a tokio runtime.
     pub fn redis(url: &RedisUrl, context: &Context, options: Options) -> Self {
         let redis = Redis::new(url, context, &options, readiness(context, &options));
         Self::new(Backend::Redis(Box::new(redis)), context, options)
@@ -63,7 +30,7 @@ impl Store {
         Ok(Self::new(Backend::Embedded(file), context, options))
     }
 
-    /// A store that ends with its last clone.
+    /// A store in memory, which is freed with its last clone.
     pub fn memory(context: &Context, options: Options) -> Self {
         let memory = Embedded::memory(options.name, context.clock, readiness(context, &options));
         Self::new(Backend::Embedded(memory), context, options)
@@ -74,15 +41,26 @@ impl Store {
     }
 
     pub fn table<R: Record>(&self) -> Table<R> {
-        Table::new(self.clone(), self.0.names(R::KIND, None))
+        Table::new(self.0.clone(), self.0.names(R::KIND, None))
     }
 
-    /// A table whose records, timers and tally are apart from those of every other scope, such as another pool's.
+    /// A table whose records, timers and tally are separate from those of every other scope, such as another pool's.
     pub fn scoped_table<R: Record>(&self, scope: &str) -> Table<R> {
-        Table::new(self.clone(), self.0.names(R::KIND, Some(scope)))
+        Table::new(self.0.clone(), self.0.names(R::KIND, Some(scope)))
     }
 
-    /// Names all that a [memory](Self::memory) store holds, in any table: `KIND:ID` for a live record, and
+    /// Checks in the background that the sealing key, or the lack of one, matches the stored records. Until that is
+    /// proved, the process is not ready and every operation on this store fails. From then on, a
+    /// [rebuildable](Record::REBUILDABLE) record that does not decrypt is set aside.
+    ///
+    /// `kind` names the table of sealed records. It is sampled in each of `scopes`, and without a scope.
+    pub fn check_key(&self, context: &Context, kind: &str, scopes: &[String]) {
+        let scopes = scopes.iter().map(|scope| Some(scope.as_str())).chain([None]);
+        KeyChecker { table: self.table(), sealed: scopes.map(|scope| self.0.names(kind, scope)).collect() }
+            .start(context);
+    }
+
+    /// KeyNames all that a [memory](Self::memory) store holds, in any table: `KIND:ID` for a live record, and
     /// `KIND:/tally` for a tally other than zero. Other stores give `None`.
     pub fn inventory(&self) -> Option<Vec<String>> {
         self.embedded()?.inventory()
@@ -108,13 +86,13 @@ impl Store {
         self.roll_back(&Snapshot::default());
     }
 
-    /// Garbles the record that [`Self::inventory`] calls `name`, and says whether there is one.
+    /// Corrupts the record that [`Self::inventory`] calls `name`. Returns whether there is one.
     pub fn damage(&self, name: &str) -> bool {
         self.embedded().is_some_and(|embedded| embedded.damage(name))
     }
 
     /// How many commands Redis would have been sent for the reads and writes of a [memory](Self::memory) store.
-    /// Tallies, and polls of timers that find nothing, are left out: they come with time and not with traffic.
+    /// Tallies, and polls of timers that find nothing, are not counted: they are periodic and do not depend on traffic.
     pub fn commands(&self) -> u64 {
         self.embedded().map_or(0, Embedded::commands)
     }

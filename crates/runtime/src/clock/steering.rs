@@ -1,4 +1,4 @@
-//! Keeping a clock that runs on monotonic time close to a reference that may jump.
+//! Slews a clock that runs on monotonic time towards a reference that may jump.
 
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ pub(super) struct Steering {
 }
 
 impl Steering {
-    /// A clock that takes the reference as it is.
+    /// A clock that is set to the reference.
     pub fn set_to(reference: Duration, uptime: Duration) -> Self {
         Self { uptime, time: reference, reference, far_since: None }
     }

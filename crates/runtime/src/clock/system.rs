@@ -21,7 +21,8 @@ static STEADY: LazyLock<Mutex<Steady>> = LazyLock::new(|| {
 struct Steady {
     started: Instant,
     steering: Steering,
-    /// From then on the wall clock is ignored, even while that reference is unreachable.
+    /// Set by the first reading of the state store's clock. From then on the wall clock is ignored, even while the
+    /// store is unreachable.
     has_shared_reference: bool,
 }
 

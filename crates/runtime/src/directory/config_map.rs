@@ -26,8 +26,8 @@ pub const KEY: &str = "directory.yaml";
 
 const SERVICE_ACCOUNT: &str = "/var/run/secrets/kubernetes.io/serviceaccount";
 /// The server ends a watch after this long, so a connection that has silently died is noticed soon after.
-const WATCH_TIME: Duration = Duration::from_secs(60);
-const CONNECT_TIME: Duration = Duration::from_secs(5);
+const WATCH_TIMEOUT: Duration = Duration::from_secs(60);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const PAUSE: Duration = Duration::from_millis(500);
 /// A ConfigMap holds 1 MiB, which JSON may double.
 const MAX_EVENT: usize = 3 << 20;
@@ -49,7 +49,7 @@ pub fn follow(context: &Context, name: &str) -> Result<Live, String> {
     let path = format!(
         "/api/v1/namespaces/{}/configmaps?watch=true&fieldSelector=metadata.name%3D{name}&timeoutSeconds={}",
         namespace.trim(),
-        WATCH_TIME.as_secs()
+        WATCH_TIMEOUT.as_secs()
     );
     let (publish, live) = watch::channel(Arc::default());
     let changes = context.metrics.counter("directory_changes", "Versions of the directory taken into use", &[]);
@@ -68,10 +68,10 @@ impl Watch {
     async fn run(mut self) {
         let mut reported = None;
         loop {
-            let watched = timeout(WATCH_TIME + CONNECT_TIME, self.once()).await;
+            let watched = timeout(WATCH_TIMEOUT + CONNECT_TIMEOUT, self.once()).await;
             let failure = watched.unwrap_or_else(|late| Err(late.into())).err().map(|error| error.to_string());
             if let Some(error) = failure.as_ref().filter(|_| failure != reported) {
-                tracing::warn!(error, "cannot watch the directory; its last copy stays in use");
+                tracing::warn!(error, "cannot watch the directory; its last version stays in use");
             }
             reported = failure;
             sleep(PAUSE).await;
@@ -86,7 +86,7 @@ impl Watch {
             let stream = TcpStream::connect((self.host.as_str(), self.port)).await?;
             tls::connect_to(&self.host, &account.join("ca.crt"), stream).await
         };
-        let stream = timeout(CONNECT_TIME, connecting).await??;
+        let stream = timeout(CONNECT_TIMEOUT, connecting).await??;
         let (mut sender, connection) = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
         let _driver = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(connection));
 
@@ -139,7 +139,7 @@ impl Events {
         Ok(())
     }
 
-    /// A ConfigMap that is deleted or spoilt changes nothing: the operator will put it back.
+    /// A ConfigMap that is deleted or invalid is ignored, because the operator will restore it.
     fn apply(&self, Event { r#type, object }: Event) {
         if !matches!(r#type.as_str(), "ADDED" | "MODIFIED") {
             return;
@@ -163,7 +163,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_last_usable_copy_stays_however_the_events_are_cut() {
+    fn the_last_valid_directory_stays_however_the_events_are_chunked() {
         let event = |kind, text| serde_json::json!({"type": kind, "object": {"data": {KEY: text}}}).to_string() + "\n";
         let body = [
             event("ADDED", "hss: [10.0.0.1:1]"),

@@ -1,11 +1,11 @@
 //! The directory: which replicas of each role are ready, and where.
 
+mod address;
 pub mod config_map;
 pub mod selection;
 mod slf;
 
-use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::ops::Not;
 use std::str::FromStr;
 use std::sync::Arc;
@@ -13,9 +13,10 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
+pub use self::address::Address;
 pub use self::slf::{IdentityRange, RangedHss};
 
-/// The latest directory. It keeps its last value when its source goes away.
+/// The latest directory. It keeps its last value while its source is unreachable.
 pub type Live = watch::Receiver<Arc<Directory>>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,16 +28,16 @@ pub struct Directory {
     /// The SIP addresses of the I-CSCF replicas.
     pub icscf: Vec<Address>,
     pub scscf: Vec<Pool>,
-    /// The Cx addresses of the replicas of the HSS that holds every identity which `slf` gives to no other.
+    /// The Cx addresses of the replicas of the default HSS, which holds every identity outside the ranges of `slf`.
     pub hss: Vec<Address>,
     /// Further HSSs. The first whose ranges hold an identity is asked about it.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub slf: Vec<RangedHss>,
-    /// Where else the core's own CSCFs send from: the P-CSCFs, and replicas that are starting or draining.
+    /// Further source addresses of the core's own CSCFs: the P-CSCFs, and replicas that are starting or draining.
     pub peers: Vec<IpAddr>,
 }
 
-/// One S-CSCF, as the HSS and the standards see it.
+/// The replicas that share one S-CSCF name. To the HSS and in the standards they are one S-CSCF.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Pool {
@@ -109,58 +110,6 @@ impl FromStr for Directory {
             return Err(format!("the HSS address {hss} needs a port"));
         }
         Ok(directory)
-    }
-}
-
-/// `IP:PORT`, `NAME:PORT` or `NAME`. For SIP, a name is looked up as RFC 3263 says.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(try_from = "String", into = "String")]
-pub enum Address {
-    Ip(SocketAddr),
-    Name { host: String, port: Option<u16> },
-}
-
-impl FromStr for Address {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        if let Ok(address) = text.parse() {
-            return Ok(Self::Ip(address));
-        }
-        let invalid = || format!("{text:?} is not IP:PORT, NAME:PORT or NAME");
-        let (host, port) = match text.split_once(':') {
-            Some((host, port)) => (host, Some(port.parse().map_err(|_| invalid())?)),
-            None => (text, None),
-        };
-        let is_name = !host.is_empty() && host.bytes().all(|b| b.is_ascii_alphanumeric() || b"-.".contains(&b));
-        if !is_name || host.parse::<IpAddr>().is_ok() {
-            return Err(invalid());
-        }
-        Ok(Self::Name { host: host.into(), port })
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Ip(address) => address.fmt(f),
-            Self::Name { host, port: Some(port) } => write!(f, "{host}:{port}"),
-            Self::Name { host, port: None } => f.write_str(host),
-        }
-    }
-}
-
-impl TryFrom<String> for Address {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        text.parse()
-    }
-}
-
-impl From<Address> for String {
-    fn from(address: Address) -> String {
-        address.to_string()
     }
 }
 

@@ -1,28 +1,31 @@
-//! Choosing an S-CSCF for a user who has none (TS 29.228 §6.7).
+//! S-CSCF selection by capabilities, for a user who has no S-CSCF assigned (TS 29.228 §6.7).
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::Pool;
+#[expect(deprecated)]
+pub use crate::deprecated::dice_of;
 
-/// Of the pools with every mandatory capability: one that has a replica, then the most optional capabilities, then
-/// chance in proportion to weight. A pool of weight 0 takes no new users.
+/// Considers the pools that have every mandatory capability. It prefers those with a replica, then those with the most
+/// optional capabilities. Among equals, `hash` picks one in proportion to its weight. A pool of weight 0 takes no new
+/// users.
 pub fn choose<'a>(
     pools: impl Iterator<Item = &'a Pool>,
     (mandatory, optional): (&[u32], &[u32]),
-    dice: u64,
+    hash: u64,
 ) -> Option<&'a Pool> {
     let count = |pool: &Pool, wanted: &[u32]| wanted.iter().filter(|it| pool.capabilities.contains(it)).count();
-    let merit = |pool: &Pool| (pool.can_serve(), count(pool, optional));
+    let rank = |pool: &Pool| (pool.can_serve(), count(pool, optional));
     let mut fit: Vec<_> = pools.filter(|pool| pool.weight > 0 && count(pool, mandatory) == mandatory.len()).collect();
-    let best = fit.iter().map(|pool| merit(pool)).max()?;
-    fit.retain(|pool| merit(pool) == best);
+    let best = fit.iter().map(|pool| rank(pool)).max()?;
+    fit.retain(|pool| rank(pool) == best);
 
-    let mut point = dice % fit.iter().map(|pool| u64::from(pool.weight)).sum::<u64>();
+    let mut point = hash % fit.iter().map(|pool| u64::from(pool.weight)).sum::<u64>();
     fit.into_iter().find(|pool| point.checked_sub(pool.weight.into()).map(|rest| point = rest).is_none())
 }
 
-/// The same at every replica, so that two requests at once for one user go to one pool.
-pub fn dice_of(identity: &str) -> u64 {
+/// The hash for [`choose`]. Every replica computes the same, so concurrent requests for one user select the same pool.
+pub fn hash_of(identity: &str) -> u64 {
     let mut hasher = DefaultHasher::new();
     identity.hash(&mut hasher);
     hasher.finish()
@@ -38,7 +41,7 @@ mod tests {
     }
 
     fn picks(pools: &[Pool], mandatory: &[u32], optional: &[u32]) -> String {
-        (0..4).map(|dice| choose(pools.iter(), (mandatory, optional), dice).map_or("-", |pool| &pool.name)).collect()
+        (0..4).map(|hash| choose(pools.iter(), (mandatory, optional), hash).map_or("-", |pool| &pool.name)).collect()
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! The subscription locator function (TS 29.228 §6.4): which of several HSSs holds an identity.
+//! The SLF, or subscription locator function (TS 29.228 §6.4): which of several HSSs holds an identity.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,7 +8,7 @@ use super::Address;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RangedHss {
-    /// What logs call it.
+    /// Its name in log lines.
     pub name: String,
     pub ranges: Vec<IdentityRange>,
     /// The Cx addresses of its replicas.

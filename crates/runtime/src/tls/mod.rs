@@ -17,7 +17,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, client};
 
 pub use server::ServerTls;
 
-/// gRPC runs on nothing else.
+/// The ALPN name of HTTP/2, which gRPC requires.
 const HTTP2: &[u8] = b"h2";
 
 /// A directory with `ca.crt`, `tls.crt` and `tls.key`, as Kubernetes mounts a TLS Secret. Each end proves itself with
@@ -38,7 +38,7 @@ impl MutualTls {
 
     pub async fn connect(&self, name: &str, stream: TcpStream) -> io::Result<client::TlsStream<TcpStream>> {
         let (chain, key) = identity(&self.0)?;
-        let builder = trusting(&self.0.join("ca.crt"))?;
+        let builder = client_builder(&self.0.join("ca.crt"))?;
         let mut config = builder.with_client_auth_cert(chain, key).map_err(unusable(&self.0))?;
         config.alpn_protocols = vec![HTTP2.into()];
         connect(config, name, stream).await
@@ -56,14 +56,14 @@ impl MutualTls {
     }
 }
 
-/// For a client that shows no certificate, and accepts a server's if one of the CAs in `ca_file` has signed it.
+/// For a client without a certificate. It accepts a server's if one of the CAs in `ca_file` has signed it.
 pub fn client_config(ca_file: &Path) -> io::Result<Arc<ClientConfig>> {
-    Ok(Arc::new(trusting(ca_file)?.with_no_client_auth()))
+    Ok(Arc::new(client_builder(ca_file)?.with_no_client_auth()))
 }
 
 /// Connects to a server whose certificate one of the CAs in `ca_file` has signed for `name`.
 pub async fn connect_to(name: &str, ca_file: &Path, stream: TcpStream) -> io::Result<client::TlsStream<TcpStream>> {
-    connect(trusting(ca_file)?.with_no_client_auth(), name, stream).await
+    connect(client_builder(ca_file)?.with_no_client_auth(), name, stream).await
 }
 
 async fn connect(config: ClientConfig, name: &str, stream: TcpStream) -> io::Result<client::TlsStream<TcpStream>> {
@@ -71,7 +71,7 @@ async fn connect(config: ClientConfig, name: &str, stream: TcpStream) -> io::Res
     TlsConnector::from(Arc::new(config)).connect(name, stream).await
 }
 
-fn trusting(ca_file: &Path) -> io::Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
+fn client_builder(ca_file: &Path) -> io::Result<ConfigBuilder<ClientConfig, WantsClientCert>> {
     let builder = ClientConfig::builder_with_provider(ring()).with_safe_default_protocol_versions();
     Ok(builder.map_err(io::Error::other)?.with_root_certificates(roots(ca_file)?))
 }
@@ -84,7 +84,7 @@ pub fn ring() -> Arc<CryptoProvider> {
 fn identity(directory: &Path) -> io::Result<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)> {
     let (chain, path) = (certificates(&directory.join("tls.crt"))?, directory.join("tls.key"));
     let pem = std::fs::read(&path).map_err(unusable(&path))?;
-    // The parser's own errors quote the file.
+    // The parser's error is dropped, because it would quote the key file.
     let key = PrivateKeyDer::from_pem_slice(&pem).map_err(|_| unusable(&path)("no private key in PEM form"))?;
     Ok((chain, key))
 }

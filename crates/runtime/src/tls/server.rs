@@ -1,4 +1,4 @@
-//! A server's certificate for clients that show none, renewed without a restart.
+//! Server-only TLS, with a certificate that is renewed without a restart.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::{identity, ring, unusable};
 
-/// Strangers start the handshakes, and must not decide how often we read files.
+/// Limits how often the files are read, since anyone can start a handshake.
 const RECHECK: Duration = Duration::from_secs(1);
 
 /// A directory with `tls.crt` and `tls.key`, as Kubernetes mounts a TLS Secret. A new pair is served to handshakes
@@ -26,7 +26,7 @@ impl ServerTls {
     pub fn open(directory: impl Into<PathBuf>) -> io::Result<Self> {
         let builder = ServerConfig::builder_with_provider(ring()).with_safe_default_protocol_versions();
         let builder = builder.map_err(io::Error::other)?.with_no_client_auth();
-        Ok(Self(Arc::new(builder.with_cert_resolver(Arc::new(Files::open(directory.into())?)))))
+        Ok(Self(Arc::new(builder.with_cert_resolver(Arc::new(ReloadingCertificate::open(directory.into())?)))))
     }
 
     pub fn config(&self) -> Arc<ServerConfig> {
@@ -35,22 +35,22 @@ impl ServerTls {
 }
 
 #[derive(Debug)]
-struct Files {
+struct ReloadingCertificate {
     directory: PathBuf,
-    loaded: Mutex<Loaded>,
+    loaded: Mutex<LoadedPair>,
 }
 
 #[derive(Debug)]
-struct Loaded {
+struct LoadedPair {
     pair: Arc<CertifiedKey>,
     checked: Instant,
-    /// What was last logged as wrong, so that it is logged once.
-    fault: Option<String>,
+    /// Kept so that each error is logged once.
+    last_error: Option<String>,
 }
 
-impl Files {
+impl ReloadingCertificate {
     fn open(directory: PathBuf) -> io::Result<Self> {
-        let loaded = Loaded { pair: load(&directory)?, checked: Instant::now(), fault: None };
+        let loaded = LoadedPair { pair: load(&directory)?, checked: Instant::now(), last_error: None };
         Ok(Self { directory, loaded: Mutex::new(loaded) })
     }
 
@@ -63,12 +63,12 @@ impl Files {
                     if pair.cert != loaded.pair.cert {
                         tracing::info!(directory = %self.directory.display(), "serving a new TLS certificate");
                     }
-                    (loaded.pair, loaded.fault) = (pair, None);
+                    (loaded.pair, loaded.last_error) = (pair, None);
                 }
-                Err(error) if loaded.fault.as_ref() == Some(&error) => {}
+                Err(error) if loaded.last_error.as_ref() == Some(&error) => {}
                 Err(error) => {
                     tracing::warn!(%error, "keeping the old TLS certificate");
-                    loaded.fault = Some(error);
+                    loaded.last_error = Some(error);
                 }
             }
         }
@@ -76,7 +76,7 @@ impl Files {
     }
 }
 
-impl ResolvesServerCert for Files {
+impl ResolvesServerCert for ReloadingCertificate {
     fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
         Some(self.current())
     }
@@ -105,7 +105,7 @@ mod tests {
         issued.cert.der().clone()
     }
 
-    async fn served_next(files: &Files) -> CertificateDer<'static> {
+    async fn served_next(files: &ReloadingCertificate) -> CertificateDer<'static> {
         tokio::time::advance(RECHECK).await;
         files.current().cert[0].clone()
     }
@@ -114,7 +114,7 @@ mod tests {
     async fn a_new_pair_is_served_after_a_second() {
         let directory = tempfile::tempdir().unwrap();
         let old = issue(directory.path());
-        let files = Files::open(directory.path().into()).unwrap();
+        let files = ReloadingCertificate::open(directory.path().into()).unwrap();
         let new = issue(directory.path());
         assert_eq!(files.current().cert, [old]);
         assert_eq!(served_next(&files).await, new);
@@ -124,7 +124,7 @@ mod tests {
     async fn an_unusable_new_pair_leaves_the_old_one_in_service() {
         let directory = tempfile::tempdir().unwrap();
         let (old, key) = (issue(directory.path()), directory.path().join("tls.key"));
-        let (files, old_key) = (Files::open(directory.path().into()).unwrap(), fs::read(&key).unwrap());
+        let (files, old_key) = (ReloadingCertificate::open(directory.path().into()).unwrap(), fs::read(&key).unwrap());
 
         let (new, new_key) = (issue(directory.path()), fs::read(&key).unwrap());
         fs::write(&key, old_key).unwrap();

@@ -24,10 +24,10 @@ const TABLE: TableDefinition<Bytes, Bytes> = TableDefinition::new("ims");
 const CACHE_BYTES: usize = 64 << 20;
 const MAX_QUEUED: usize = 8192;
 const MAX_BATCH: usize = 1024;
-/// Long enough for a slow disk, so that only a dead one runs into it.
+/// Long enough for a slow disk, so that only a failed disk exceeds it.
 const WRITE_DEADLINE: Duration = Duration::from_secs(30);
 
-/// Makes a change, and returns how to tell its caller once that is durable.
+/// Makes a change, and returns the function that answers its caller after the commit.
 type Job = Box<dyn FnOnce(&mut dyn MapMut) -> layout::Result<Reply> + Send>;
 type Reply = Box<dyn FnOnce()>;
 

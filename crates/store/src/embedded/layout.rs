@@ -13,14 +13,13 @@ use std::ops::Bound;
 
 use ims_runtime::UnixTime;
 
-use crate::backend::{Claim, Entry, Write, Written};
-use crate::damage::KEPT_FOR;
-use crate::names::Names;
+use crate::keys::KeyNames;
+use crate::raw::{RawRecord, SET_ASIDE_TTL, TimerClaim, Write, Written};
 
 pub(super) type Result<T> = std::result::Result<T, redb::Error>;
 pub(super) type Pair = (Vec<u8>, Vec<u8>);
 
-/// Each write frees up to this many dead records, and makes at most one, so they cannot pile up.
+/// Each write frees up to this many expired records, and adds at most one, so they cannot pile up.
 const SWEEP: usize = 16;
 const NEVER: u64 = u64::MAX;
 
@@ -84,7 +83,7 @@ pub(super) struct Layout {
 }
 
 impl Layout {
-    pub fn new(names: &Names, now: UnixTime) -> Self {
+    pub fn new(names: &KeyNames, now: UnixTime) -> Self {
         Self { table: names.unsharded().into_bytes(), now }
     }
 
@@ -95,11 +94,11 @@ impl Layout {
     pub fn write(&self, map: &mut dyn MapMut, id: &str, write: Write) -> Result<Written> {
         let old = self.row(map, id)?;
         let found = old.as_ref().filter(|row| row.is_alive(self.now)).map(|row| &row.value[..]);
-        let is_beside = match &write.beside {
+        let guard_holds = match &write.guard {
             Some((names, revision)) => revision.matches(Self::new(names, self.now).get(map, id)?.as_deref()),
             None => true,
         };
-        if !is_beside || write.expected.is_some_and(|expected| !expected.matches(found)) {
+        if !guard_holds || write.expected.is_some_and(|expected| !expected.matches(found)) {
             return Ok(Written::Conflict(found.map(Vec::from)));
         }
         let due = write.timer.map_or(NEVER, UnixTime::as_millis);
@@ -118,12 +117,12 @@ impl Layout {
         if found.as_ref() != Some(&value) {
             return Ok(Written::Conflict(found));
         }
-        aside.write(map, id, Write { value: found, ttl: Some(KEPT_FOR), ..Write::DELETE })?;
+        aside.write(map, id, Write { value: found, ttl: Some(SET_ASIDE_TTL), ..Write::DELETE })?;
         self.write(map, id, Write::DELETE)
     }
 
     /// Entries in order of id.
-    pub fn scan(&self, map: &dyn Map, after: Option<&str>, limit: usize) -> Result<Vec<Entry>> {
+    pub fn scan(&self, map: &dyn Map, after: Option<&str>, limit: usize) -> Result<Vec<RawRecord>> {
         let (stem, start) = (self.record_key(""), self.record_key(after.unwrap_or_default()));
         let start = if after.is_some() { Bound::Excluded(&start[..]) } else { Bound::Included(&start[..]) };
         // No UTF-8 text holds the byte ff.
@@ -131,7 +130,7 @@ impl Layout {
         Ok(pairs.iter().map(|(key, row)| (text(&key[stem.len()..]), self.live(Some(Row::parse(row))))).collect())
     }
 
-    pub fn claim(&self, map: &mut dyn MapMut, claim: Claim) -> Result<Vec<Entry>> {
+    pub fn claim(&self, map: &mut dyn MapMut, claim: TimerClaim) -> Result<Vec<RawRecord>> {
         self.sweep(map)?;
         let (start, end) = (self.timer_key(0, ""), self.timer_key(claim.now.as_millis().saturating_add(1), ""));
         let mut claimed = Vec::new();
@@ -167,7 +166,7 @@ impl Layout {
         }
     }
 
-    /// Frees dead records of any table, with their timers.
+    /// Frees expired records of any table, with their timers.
     fn sweep(&self, map: &mut dyn MapMut) -> Result<()> {
         let (start, end) = (lifetime_key(0, &[]), lifetime_key(self.now.as_millis().saturating_add(1), &[]));
         for (key, _) in map.range(Bound::Included(&start), &end, SWEEP)? {
@@ -220,7 +219,7 @@ mod tests {
     use super::*;
 
     fn at(kind: &str, millis: u64) -> Layout {
-        Layout::new(&Names::new("ims", kind, None), UnixTime::from_millis(millis))
+        Layout::new(&KeyNames::new("ims", kind, None), UnixTime::from_millis(millis))
     }
 
     fn one_record() -> BTreeMap<Vec<u8>, Vec<u8>> {

@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use self::file::File;
 use self::layout::{Layout, Map, MapMut};
 use self::memory::Memory;
-use crate::backend::{Claim, Entry, Write, Written, id_from_cursor};
-use crate::names::Names;
+use crate::keys::KeyNames;
+use crate::raw::{RawRecord, TimerClaim, Write, Written, id_from_cursor};
 use crate::{Epoch, OpenError, StoreError};
 
 pub(crate) struct Embedded {
@@ -103,19 +103,19 @@ impl Embedded {
         Some(map.lock().iter().filter_map(|(key, value)| layout::describe(key, value, self.clock.now())).collect())
     }
 
-    pub async fn get(&self, names: &Names, id: &str) -> Result<Option<Vec<u8>>, StoreError> {
+    pub async fn get(&self, names: &KeyNames, id: &str) -> Result<Option<Vec<u8>>, StoreError> {
         let (layout, id) = (self.layout(names), id.to_owned());
         self.count(1);
         self.read(move |map| layout.get(map, &id)).await
     }
 
-    pub async fn write(&self, names: &Names, id: &str, write: Write) -> Result<Written, StoreError> {
+    pub async fn write(&self, names: &KeyNames, id: &str, write: Write) -> Result<Written, StoreError> {
         let (layout, id) = (self.layout(names), id.to_owned());
         self.count(1);
         self.edit(move |map| layout.write(map, &id, write)).await
     }
 
-    pub async fn set_aside(&self, names: &Names, id: &str, value: &[u8]) -> Result<Written, StoreError> {
+    pub async fn set_aside(&self, names: &KeyNames, id: &str, value: &[u8]) -> Result<Written, StoreError> {
         let (layout, aside) = (self.layout(names), self.layout(&names.damaged()));
         let (id, value) = (id.to_owned(), value.to_vec());
         self.count(1);
@@ -125,10 +125,10 @@ impl Embedded {
     /// The cursor is a dot and the last id of the page before.
     pub async fn scan(
         &self,
-        names: &Names,
+        names: &KeyNames,
         cursor: Option<&str>,
         limit: usize,
-    ) -> Result<(Vec<Entry>, Option<String>), StoreError> {
+    ) -> Result<(Vec<RawRecord>, Option<String>), StoreError> {
         let parse = |cursor: &str| id_from_cursor(cursor.strip_prefix('.').ok_or(StoreError::BadCursor)?);
         let (layout, after) = (self.layout(names), cursor.map(parse).transpose()?);
         let mut entries = self.read(move |map| layout.scan(map, after.as_deref(), limit + 1)).await?;
@@ -139,14 +139,14 @@ impl Embedded {
         Ok((entries, next))
     }
 
-    pub async fn claim(&self, names: &Names, claim: Claim) -> Result<Vec<Entry>, StoreError> {
+    pub async fn claim(&self, names: &KeyNames, claim: TimerClaim) -> Result<Vec<RawRecord>, StoreError> {
         let layout = self.layout(names);
         let claimed = self.edit(move |map| layout.claim(map, claim)).await?;
         self.count(claimed.len().min(1));
         Ok(claimed)
     }
 
-    pub async fn tally(&self, names: &Names) -> Result<i64, StoreError> {
+    pub async fn tally(&self, names: &KeyNames) -> Result<i64, StoreError> {
         let layout = self.layout(names);
         self.read(move |map| layout.tally(map)).await
     }
@@ -155,7 +155,7 @@ impl Embedded {
         self.commands.fetch_add(commands as u64, Ordering::Relaxed);
     }
 
-    fn layout(&self, names: &Names) -> Layout {
+    fn layout(&self, names: &KeyNames) -> Layout {
         Layout::new(names, self.clock.now())
     }
 

@@ -11,7 +11,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::pipe::Pipe;
+use super::multiplexer::Multiplexer;
 use super::tls::Tls;
 
 /// How long a server may take to answer.
@@ -19,12 +19,12 @@ pub(super) const DEADLINE: Duration = Duration::from_secs(1);
 const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub(super) enum Address {
+pub(super) enum ServerAddress {
     Tcp(String, u16),
     Unix(PathBuf),
 }
 
-impl fmt::Display for Address {
+impl fmt::Display for ServerAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Tcp(host, port) if host.contains(':') => write!(f, "[{host}]:{port}"),
@@ -41,21 +41,21 @@ pub(super) struct Dialer {
 }
 
 pub(super) struct Socket {
-    pub commands: Pipe,
+    pub commands: Multiplexer,
     /// Ends when the server closes the socket. Dropping it closes the socket, and fails the commands under way.
     pub driver: AbortOnDropHandle<()>,
 }
 
 impl Dialer {
-    pub async fn dial(&self, address: &Address) -> Result<Socket, String> {
-        timeout(CONNECT_DEADLINE, self.open(address)).await.unwrap_or_else(|_| Err(late(CONNECT_DEADLINE)))
+    pub async fn dial(&self, address: &ServerAddress) -> Result<Socket, String> {
+        timeout(CONNECT_DEADLINE, self.open(address)).await.unwrap_or_else(|_| Err(timed_out(CONNECT_DEADLINE)))
     }
 
-    async fn open(&self, address: &Address) -> Result<Socket, String> {
+    async fn open(&self, address: &ServerAddress) -> Result<Socket, String> {
         let describe = |error: std::io::Error| error.to_string();
         let (host, port) = match address {
-            Address::Tcp(host, port) => (host.as_str(), *port),
-            Address::Unix(path) => return self.log_in(UnixStream::connect(path).await.map_err(describe)?).await,
+            ServerAddress::Tcp(host, port) => (host.as_str(), *port),
+            ServerAddress::Unix(path) => return self.log_in(UnixStream::connect(path).await.map_err(describe)?).await,
         };
         let stream = TcpStream::connect((host, port)).await.map_err(describe)?;
         stream.set_nodelay(true).map_err(describe)?;
@@ -66,7 +66,7 @@ impl Dialer {
     }
 
     async fn log_in(&self, stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) -> Result<Socket, String> {
-        let (commands, driver) = Pipe::over(stream);
+        let (commands, driver) = Multiplexer::over(stream);
         let socket = Socket { commands, driver: AbortOnDropHandle::new(tokio::spawn(driver)) };
         if let Some(password) = self.login.password() {
             let reply = socket.commands.query::<()>(redis::cmd("AUTH").arg(self.login.username()).arg(password)).await;
@@ -83,10 +83,10 @@ impl Dialer {
 }
 
 /// The reply, or why none came within the deadline.
-pub(super) async fn promptly<T>(reply: impl Future<Output = RedisResult<T>>) -> Result<T, String> {
-    timeout(DEADLINE, reply).await.map_err(|_| late(DEADLINE))?.map_err(|error| error.to_string())
+pub(super) async fn within_deadline<T>(reply: impl Future<Output = RedisResult<T>>) -> Result<T, String> {
+    timeout(DEADLINE, reply).await.map_err(|_| timed_out(DEADLINE))?.map_err(|error| error.to_string())
 }
 
-pub(super) fn late(deadline: Duration) -> String {
+pub(super) fn timed_out(deadline: Duration) -> String {
     format!("no answer from Redis within {deadline:?}")
 }

@@ -1,4 +1,4 @@
-//! Noticing that a master has gone back in time, and agreeing with the other processes on its next epoch.
+//! Detects that a master has lost writes, and agrees with the other processes on its next epoch.
 //!
 //! Each master has one epoch key, with the first shard that it owns. Two signs end an epoch:
 //!
@@ -13,27 +13,26 @@ use ims_runtime::{Clock, Context, Entropy, UnixTime};
 use parking_lot::Mutex;
 use redis::{Cmd, ErrorKind, RedisResult, Script, ServerErrorKind};
 
-use super::dial::Address;
-use super::evalsha;
-use super::pipe::Pipe;
-use super::session::{invoke, or_empty};
+use super::connection::{evalsha, invoke, or_empty};
+use super::dial::ServerAddress;
+use super::multiplexer::Multiplexer;
 use crate::Epoch;
-use crate::names::{self, Shard};
+use crate::keys::{self, Shard};
 
 /// Each round but the last means that another process has begun an epoch meanwhile.
 const MAX_ROUNDS: usize = 8;
 
 /// The value of an epoch key: `ID GENERATION LOSS_AT COUNT`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Reading {
+struct EpochValue {
     id: u64,
-    /// Above that of every epoch that its beginner knew of, and 0 if it knew of none.
+    /// Above the generation of every epoch known to the process that began this one, and 0 if it knew of none.
     generation: u64,
     loss_at: UnixTime,
     count: u64,
 }
 
-impl Reading {
+impl EpochValue {
     fn parse(text: &str) -> Option<Self> {
         let numbers: Vec<u64> = text.split(' ').map(|number| number.parse().ok()).collect::<Option<_>>()?;
         let [id, generation, loss_at, count] = numbers[..] else { return None };
@@ -60,18 +59,18 @@ pub(super) struct Epochs {
 
 struct State {
     /// By shard. `None` unless this is a Cluster.
-    owners: Option<Vec<Option<Address>>>,
+    owners: Option<Vec<Option<ServerAddress>>>,
     /// The latest reading of each epoch key, by its shard.
-    readings: HashMap<usize, Reading>,
+    readings: HashMap<usize, EpochValue>,
     /// The epochs of a Cluster's masters.
-    masters: HashMap<Address, Epoch>,
-    /// By shard. One whose new master has yet to answer keeps its epoch.
+    masters: HashMap<ServerAddress, Epoch>,
+    /// By shard. A shard keeps its epoch until its new master has answered.
     shards: Vec<Option<Epoch>>,
     changes: u64,
 }
 
 impl State {
-    fn set(&mut self, master: &Address, epoch: Epoch) {
+    fn set(&mut self, master: &ServerAddress, epoch: Epoch) {
         let owns = |index: usize| self.owners.as_ref().is_none_or(|owners| owners[index].as_ref() == Some(master));
         let owned = self.shards.iter_mut().enumerate().filter(|(index, _)| owns(*index));
         let changed = owned.filter_map(|(_, shard)| shard.replace(epoch)).filter(|before| *before != epoch).count();
@@ -105,7 +104,7 @@ impl Epochs {
     }
 
     /// Takes the master of each shard of a Cluster.
-    pub fn set_owners(&self, owners: &[Option<Address>]) {
+    pub fn set_owners(&self, owners: &[Option<ServerAddress>]) {
         let mut state = self.state.lock();
         state.owners = Some(Shard::all().map(|shard| owners.get(shard.index()).cloned().flatten()).collect());
         for (master, epoch) in std::mem::take(&mut state.masters) {
@@ -116,22 +115,22 @@ impl Epochs {
     }
 
     /// The shard of a master's epoch key, unless it owns none.
-    pub fn first_shard(&self, master: &Address) -> Option<Shard> {
+    pub fn first_shard(&self, master: &ServerAddress) -> Option<Shard> {
         let state = self.state.lock();
         Shard::all().find(|shard| state.owners.as_ref().is_none_or(|all| all[shard.index()].as_ref() == Some(master)))
     }
 
-    /// Gives a master whose key cannot be read an epoch that no record has, so that all are in doubt meanwhile.
-    pub fn doubt(&self, master: &Address) {
+    /// Gives a master whose epoch key cannot be read a random epoch, so that all its records are checked meanwhile.
+    pub fn distrust(&self, master: &ServerAddress) {
         self.state.lock().set(master, Epoch::new(self.entropy.u64(), Some(self.clock.now())));
     }
 
-    /// One read, unless that shows a change.
-    pub async fn refresh(&self, master: &Address, socket: &Pipe) -> RedisResult<()> {
+    /// Reads the epoch key, and runs a full [`Self::probe`] only if it has changed.
+    pub async fn refresh(&self, master: &ServerAddress, socket: &Multiplexer) -> RedisResult<()> {
         let Some(shard) = self.first_shard(master) else { return Ok(()) };
         let known = self.state.lock().readings.get(&shard.index()).copied();
-        let value: Option<Vec<u8>> = or_empty(socket.query(&Cmd::get(names::epoch(&self.prefix, shard))).await)?;
-        let found = value.and_then(|value| Reading::parse(str::from_utf8(&value).ok()?));
+        let value: Option<Vec<u8>> = or_empty(socket.query(&Cmd::get(keys::epoch(&self.prefix, shard))).await)?;
+        let found = value.and_then(|value| EpochValue::parse(str::from_utf8(&value).ok()?));
         if found.zip(known).is_some_and(|(found, known)| found.id == known.id && found.follows(known)) {
             return Ok(());
         }
@@ -139,16 +138,16 @@ impl Epochs {
     }
 
     /// Counts the master's epoch key up, and begins a new epoch if the one in it has ended.
-    pub async fn probe(&self, master: &Address, socket: &Pipe) -> RedisResult<()> {
+    pub async fn probe(&self, master: &ServerAddress, socket: &Multiplexer) -> RedisResult<()> {
         let Some(shard) = self.first_shard(master) else { return Ok(()) };
         let mut replacement: Option<[String; 2]> = None;
         for _ in 0..MAX_ROUNDS {
             // Taken before the command is sent, since a later reading may overtake its reply.
             let known = self.state.lock().readings.get(&shard.index()).copied();
             let mut call = evalsha(&self.script, 1, 0);
-            call.arg(names::epoch(&self.prefix, shard)).arg(replacement.as_ref().map(|both| &both[..]));
+            call.arg(keys::epoch(&self.prefix, shard)).arg(replacement.as_ref().map(|both| &both[..]));
             let value: Option<String> = invoke(&self.script, &call, socket).await?;
-            let found = value.as_deref().and_then(Reading::parse);
+            let found = value.as_deref().and_then(EpochValue::parse);
             if let Some(found) = found.filter(|found| known.is_none_or(|known| found.follows(known)))
                 && is_marked(found.id, socket).await?
             {
@@ -166,7 +165,7 @@ impl Epochs {
         Err((ErrorKind::Client, "the epoch key changed at every attempt to read it").into())
     }
 
-    fn note(&self, master: &Address, shard: Shard, found: Reading) {
+    fn note(&self, master: &ServerAddress, shard: Shard, found: EpochValue) {
         let mut state = self.state.lock();
         let before = state.readings.get(&shard.index()).copied();
         let latest = before.filter(|before| !found.follows(*before)).unwrap_or(found);
@@ -183,14 +182,14 @@ fn marker(id: u64) -> Script {
     Script::new(&format!("return 'ims epoch {id}'"))
 }
 
-async fn is_marked(id: u64, socket: &Pipe) -> RedisResult<bool> {
+async fn is_marked(id: u64, socket: &Multiplexer) -> RedisResult<bool> {
     match socket.query::<()>(&evalsha(&marker(id), 0, 0)).await {
         Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => Ok(false),
         reply => reply.map(|()| true),
     }
 }
 
-/// Whether a Cluster node has sent us elsewhere for its epoch key, whose slot is moving or has moved.
+/// Whether a Cluster node has redirected a command for its epoch key, whose slot is moving or has moved.
 pub(super) fn is_redirect(error: &redis::RedisError) -> bool {
     matches!(error.kind(), ErrorKind::Server(ServerErrorKind::Moved | ServerErrorKind::Ask))
 }

@@ -1,4 +1,4 @@
-//! The connection to one master: making it, watching it, and making it again.
+//! Keeps one master connected: connects, probes the connection, and reconnects.
 
 use std::future::pending;
 use std::sync::Arc;
@@ -12,37 +12,37 @@ use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::RedisUrl;
-use super::dial::{Address, Socket, promptly};
+use super::connection::Connection;
+use super::dial::{ServerAddress, Socket, within_deadline};
 use super::epochs::{Epochs, is_redirect};
-use super::pipe::Pipe;
+use super::multiplexer::Multiplexer;
 use super::replication::{Confirmer, Replication};
 use super::sentinel::Sentinels;
-use super::session::Connection;
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 const FIRST_BACKOFF: Duration = Duration::from_millis(20);
 const MAX_BACKOFF: Duration = Duration::from_secs(1);
 
 /// What all nodes of a store have in common.
-pub(super) struct Setup {
+pub(super) struct NodeSettings {
     pub store: &'static str,
     pub url: RedisUrl,
     /// How many replicas a write waits for.
     pub wait: u8,
     pub probe_key: String,
     pub entropy: Entropy,
-    /// Only the state store has them, and only it steers the clock.
+    /// Only the state store has epochs, and only it steers the clock.
     pub epochs: Option<Epochs>,
     pub clock: Clock,
     /// Whether any master has answered TIME.
-    pub has_told_time: AtomicBool,
+    pub has_read_time: AtomicBool,
 }
 
 pub(super) enum Target {
-    Server(Address),
-    /// Whichever server they name.
+    Server(ServerAddress),
+    /// Whichever server the Sentinels name as master.
     Sentinels(Sentinels),
-    ClusterMaster(Address),
+    ClusterMaster(ServerAddress),
 }
 
 #[derive(Clone)]
@@ -56,14 +56,14 @@ enum State {
 
 pub(super) struct Node {
     state: watch::Sender<State>,
-    _keeper: AbortOnDropHandle<()>,
+    _reconnector: AbortOnDropHandle<()>,
 }
 
 impl Node {
-    pub fn new(setup: Arc<Setup>, target: Target, ready: Option<Condition>) -> Self {
+    pub fn new(settings: Arc<NodeSettings>, target: Target, ready: Option<Condition>) -> Self {
         let state = watch::Sender::new(State::Connecting);
-        let keeper = Keeper { setup, target, state: state.clone(), ready };
-        Self { state, _keeper: AbortOnDropHandle::new(tokio::spawn(keeper.run())) }
+        let reconnector = Reconnector { settings, target, state: state.clone(), ready };
+        Self { state, _reconnector: AbortOnDropHandle::new(tokio::spawn(reconnector.run())) }
     }
 
     pub async fn connection(&self) -> Result<Arc<Connection>, String> {
@@ -84,7 +84,7 @@ impl Node {
         matches!(*self.state.borrow(), State::Up(_))
     }
 
-    /// Does nothing if `lost` has been replaced already: its failures may still be coming in.
+    /// Starts a reconnection, unless `lost` has been replaced already: its commands may still be reporting failures.
     pub fn give_up(&self, lost: &Arc<Connection>) {
         self.state.send_if_modified(|state| {
             let current = matches!(state, State::Up(connection) if Arc::ptr_eq(connection, lost));
@@ -97,8 +97,8 @@ impl Node {
 }
 
 /// The task that connects, watches the connection, and connects again for as long as the node lives.
-struct Keeper {
-    setup: Arc<Setup>,
+struct Reconnector {
+    settings: Arc<NodeSettings>,
     target: Target,
     state: watch::Sender<State>,
     ready: Option<Condition>,
@@ -108,10 +108,10 @@ struct Connected {
     connection: Connection,
     socket: Socket,
     confirmer: Option<Confirmer>,
-    tells_time: bool,
+    allows_time: bool,
 }
 
-impl Keeper {
+impl Reconnector {
     async fn run(self) {
         loop {
             let master = self.master().await.ok();
@@ -121,7 +121,8 @@ impl Keeper {
                     Target::Server(_) | Target::ClusterMaster(_) => pending().await,
                 }
             };
-            // This closes the sockets, so that a replaced master gets no more writes although it would take them.
+            // Dropping `keep_connected` closes the sockets, so a replaced master gets no more writes even if it would
+            // accept them.
             tokio::select! {
                 biased;
                 () = replaced => {}
@@ -137,7 +138,7 @@ impl Keeper {
         }
     }
 
-    async fn master(&self) -> Result<Address, String> {
+    async fn master(&self) -> Result<ServerAddress, String> {
         match &self.target {
             Target::Server(address) | Target::ClusterMaster(address) => Ok(address.clone()),
             Target::Sentinels(sentinels) => sentinels.master().await,
@@ -145,16 +146,16 @@ impl Keeper {
     }
 
     async fn keep_connected(&self) {
-        let Setup { store, url, entropy, .. } = &*self.setup;
+        let NodeSettings { store, url, entropy, .. } = &*self.settings;
         let mut backoff = FIRST_BACKOFF;
         loop {
             match self.connect().await {
-                Ok(Connected { connection, socket, confirmer, tells_time }) => {
+                Ok(Connected { connection, socket, confirmer, allows_time }) => {
                     let master = connection.address.clone();
                     tracing::info!(store, %url, %master, "connected to Redis");
                     self.state.send_replace(State::Up(Arc::new(connection)));
                     self.report(true);
-                    self.until_lost(&master, socket, confirmer, tells_time).await;
+                    self.until_lost(&master, socket, confirmer, allows_time).await;
                     self.state.send_replace(State::Connecting);
                     backoff = FIRST_BACKOFF;
                 }
@@ -180,40 +181,46 @@ impl Keeper {
         })
     }
 
-    async fn connect_to(&self, address: &Address) -> Result<Connected, String> {
-        let Setup { url, wait, .. } = &*self.setup;
+    async fn connect_to(&self, address: &ServerAddress) -> Result<Connected, String> {
+        let NodeSettings { url, wait, .. } = &*self.settings;
         let mut socket = url.dialer.dial(address).await?;
         if matches!(self.target, Target::Sentinels(_)) {
-            let role: Vec<Value> = promptly(redis::cmd("ROLE").query_async(&mut socket.commands)).await?;
+            let role: Vec<Value> = within_deadline(redis::cmd("ROLE").query_async(&mut socket.commands)).await?;
             if !matches!(role.first(), Some(Value::BulkString(role)) if role == b"master") {
                 return Err("the Sentinels name it, but its ROLE is not master".into());
             }
         }
         self.probe(&mut socket.commands).await?;
-        // The time comes first, since a new epoch is dated.
-        let tells_time = promptly(self.read_time(address, &socket.commands)).await?;
-        promptly(self.probe_epoch(address, &socket.commands, true)).await?;
+        // The clock is set first, because a new epoch records the time.
+        let allows_time = within_deadline(self.read_time(address, &socket.commands)).await?;
+        within_deadline(self.probe_epoch(address, &socket.commands, true)).await?;
         let mut replication = None;
         if *wait > 0 {
             let mut writes = url.dialer.dial(address).await?;
-            // A server or a user without WAIT is told here, with the cause.
-            promptly(redis::cmd("WAIT").arg(0).arg(1).exec_async(&mut writes.commands)).await?;
+            // Fail now, with the cause, if the server or the ACL does not allow WAIT.
+            within_deadline(redis::cmd("WAIT").arg(0).arg(1).exec_async(&mut writes.commands)).await?;
             replication = Some(Replication::new(writes, *wait));
         }
         let (replication, confirmer) = replication.unzip();
         let connection = Connection { address: address.clone(), commands: socket.commands.clone(), replication };
-        Ok(Connected { connection, socket, confirmer, tells_time })
+        Ok(Connected { connection, socket, confirmer, allows_time })
     }
 
     /// Returns when the server closes the connection, an operation gives it up, or a probe fails.
-    async fn until_lost(&self, master: &Address, socket: Socket, confirmer: Option<Confirmer>, tells_time: bool) {
+    async fn until_lost(
+        &self,
+        master: &ServerAddress,
+        socket: Socket,
+        confirmer: Option<Confirmer>,
+        allows_time: bool,
+    ) {
         let (Socket { mut commands, driver }, mut states) = (socket, self.state.subscribe());
         let probing = async {
             loop {
                 sleep(PROBE_INTERVAL).await;
                 if self.probe(&mut commands).await.is_err()
-                    || promptly(self.probe_epoch(master, &commands, false)).await.is_err()
-                    || (tells_time && promptly(self.read_time(master, &commands)).await.is_err())
+                    || within_deadline(self.probe_epoch(master, &commands, false)).await.is_err()
+                    || (allows_time && within_deadline(self.read_time(master, &commands)).await.is_err())
                 {
                     break;
                 }
@@ -221,7 +228,7 @@ impl Keeper {
         };
         let confirming = async {
             match confirmer {
-                Some(confirmer) => confirmer.run(self.setup.store, master).await,
+                Some(confirmer) => confirmer.run(self.settings.store, master).await,
                 None => pending().await,
             }
         };
@@ -233,16 +240,16 @@ impl Keeper {
         }
     }
 
-    /// A Cluster that is down, or is moving the epoch key, does not cost a master its connection.
-    async fn probe_epoch(&self, master: &Address, socket: &Pipe, is_new: bool) -> RedisResult<()> {
-        let Some(epochs) = &self.setup.epochs else { return Ok(()) };
+    /// The connection survives an error that only means that the Cluster is down or is moving the epoch key.
+    async fn probe_epoch(&self, master: &ServerAddress, socket: &Multiplexer, is_new: bool) -> RedisResult<()> {
+        let Some(epochs) = &self.settings.epochs else { return Ok(()) };
         match epochs.probe(master, socket).await {
             Err(error) if matches!(self.target, Target::ClusterMaster(_)) => {
                 if !is_redirect(&error) && error.kind() != ErrorKind::Server(ServerErrorKind::ClusterDown) {
                     return Err(error);
                 }
                 if is_new {
-                    epochs.doubt(master);
+                    epochs.distrust(master);
                 }
                 Ok(())
             }
@@ -250,11 +257,13 @@ impl Keeper {
         }
     }
 
-    /// Steers the clock, and returns whether this master is worth asking again. Of a Cluster's masters, any gives the
-    /// first reading, and the one with the first shard gives the rest.
-    async fn read_time(&self, master: &Address, socket: &Pipe) -> RedisResult<bool> {
-        let Setup { epochs: Some(epochs), clock, has_told_time, store, .. } = &*self.setup else { return Ok(false) };
-        if has_told_time.load(Ordering::Relaxed) && epochs.first_shard(master).is_none_or(|shard| shard.index() != 0) {
+    /// Steers the clock by TIME, and returns `false` if this master refuses that command. In a Cluster any master gives
+    /// the first reading, and the master of the first shard gives the rest.
+    async fn read_time(&self, master: &ServerAddress, socket: &Multiplexer) -> RedisResult<bool> {
+        let NodeSettings { epochs: Some(epochs), clock, has_read_time, store, .. } = &*self.settings else {
+            return Ok(false);
+        };
+        if has_read_time.load(Ordering::Relaxed) && epochs.first_shard(master).is_none_or(|shard| shard.index() != 0) {
             return Ok(true);
         }
         let asked = Instant::now();
@@ -262,24 +271,25 @@ impl Keeper {
             Ok((seconds, micros)) => {
                 let time = UnixTime::default() + Duration::from_secs(seconds) + Duration::from_micros(micros);
                 clock.follow(time + asked.elapsed() / 2);
-                has_told_time.store(true, Ordering::Relaxed);
+                has_read_time.store(true, Ordering::Relaxed);
                 Ok(true)
             }
             Err(error) if error.is_io_error() => Err(error),
             Err(error) => {
-                tracing::info!(store, %master, %error, "Redis does not tell its time; allow TIME to share one clock");
+                tracing::info!(store, %master, %error, "Redis refuses TIME; allow it so that replicas share one clock");
                 Ok(false)
             }
         }
     }
 
     /// Deletes a key that does not exist. Unlike PING, this fails wherever a write would: on a server that is still
-    /// loading, is a replica, or cannot save. In a Cluster the key is one master's, and a replica redirects anyway.
-    async fn probe(&self, socket: &mut Pipe) -> Result<(), String> {
+    /// loading, is a replica, or cannot save. A Cluster node gets PING, because only one master owns the key and a
+    /// replica redirects writes anyway.
+    async fn probe(&self, socket: &mut Multiplexer) -> Result<(), String> {
         let probe = match self.target {
-            Target::Server(_) | Target::Sentinels(_) => Cmd::del(&self.setup.probe_key),
+            Target::Server(_) | Target::Sentinels(_) => Cmd::del(&self.settings.probe_key),
             Target::ClusterMaster(_) => redis::cmd("PING"),
         };
-        promptly(probe.exec_async(socket)).await
+        within_deadline(probe.exec_async(socket)).await
     }
 }

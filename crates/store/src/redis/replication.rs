@@ -1,7 +1,7 @@
 //! Making writes wait for replicas.
 //!
-//! `WAIT` covers what its own socket has written, and holds up all that follows on it. So writes get a socket apart
-//! from reads, and one `WAIT` at a time confirms every write that was answered before it was sent.
+//! `WAIT` covers only the writes on its own socket, and blocks every later command on it. So writes get a socket
+//! separate from reads, and one `WAIT` at a time confirms every write that was answered before it was sent.
 
 use std::io;
 use std::sync::Arc;
@@ -12,17 +12,17 @@ use redis::{ErrorKind, RedisError, RedisResult};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::dial::{Address, DEADLINE, Socket};
-use super::pipe::Pipe;
+use super::dial::{DEADLINE, ServerAddress, Socket};
+use super::multiplexer::Multiplexer;
 
-/// Short of an operation's deadline, so that its error names the cause.
-const PATIENCE: Duration = Duration::from_millis(750);
+/// Shorter than an operation's deadline, so that the error names the cause.
+const WAIT_TIMEOUT: Duration = Duration::from_millis(750);
 /// How often the replicas are counted while nothing is written.
 const IDLE_INTERVAL: Duration = Duration::from_secs(1);
 const MAX_BATCH: usize = 8192;
 
 pub(super) struct Replication {
-    pub writes: Pipe,
+    pub writes: Multiplexer,
     replicas: u8,
     waiting: mpsc::Sender<oneshot::Sender<bool>>,
     lagging: Arc<AtomicBool>,
@@ -43,7 +43,7 @@ impl Replication {
         (own, Confirmer { socket, replicas, waiting: receiver, lagging })
     }
 
-    /// Refuses a write that could not be confirmed, before it leaves anything for others to read.
+    /// Refuses a write while the replicas lag, so that nobody can read a value that was never confirmed.
     pub fn admit(&self) -> RedisResult<()> {
         if self.lagging.load(Ordering::Relaxed) { Err(self.shortfall("the write was not made")) } else { Ok(()) }
     }
@@ -67,12 +67,12 @@ impl Replication {
 
 impl Confirmer {
     /// Returns when the socket is of no more use.
-    pub async fn run(mut self, store: &'static str, master: &Address) {
+    pub async fn run(mut self, store: &'static str, master: &ServerAddress) {
         let mut wait = redis::cmd("WAIT");
-        wait.arg(self.replicas).arg(PATIENCE.as_millis() as u64);
+        wait.arg(self.replicas).arg(WAIT_TIMEOUT.as_millis() as u64);
         let mut batch = Vec::new();
         loop {
-            let reply = timeout(PATIENCE + DEADLINE, wait.query_async::<u64>(&mut self.socket.commands)).await;
+            let reply = timeout(WAIT_TIMEOUT + DEADLINE, wait.query_async::<u64>(&mut self.socket.commands)).await;
             let Ok(Ok(found)) = reply else { return };
             let lagging = found < self.replicas.into();
             match (self.lagging.swap(lagging, Ordering::Relaxed), lagging) {

@@ -1,9 +1,9 @@
 -- Changes a record, its timer and the tally together.
 -- Returns nothing when done, or else a list with the value that the record has.
--- The last key may be left out. It is another record, which must be at the revision `beside`.
+-- The last key may be left out. It is another record, which must be at the revision `guard`.
 local record, timers, tally, other = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 -- An empty argument means: any revision; delete; no lifetime; no timer; no change to the tally.
-local id, expected, value, ttl, due, delta, beside = ARGV[1], ARGV[2], ARGV[3], ARGV[4], ARGV[5], ARGV[6], ARGV[7]
+local id, expected, value, ttl, due, delta, guard = ARGV[1], ARGV[2], ARGV[3], ARGV[4], ARGV[5], ARGV[6], ARGV[7]
 
 -- A key of another type reads as an empty value, which is a damaged record.
 local function read(...)
@@ -21,7 +21,7 @@ local function is_at(key, revision)
   return read('GETRANGE', key, '0', '7') == revision
 end
 
-if (expected ~= '' and not is_at(record, expected)) or (other and not is_at(other, beside)) then
+if (expected ~= '' and not is_at(record, expected)) or (other and not is_at(other, guard)) then
   return { read('GET', record) }
 end
 

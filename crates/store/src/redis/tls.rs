@@ -12,7 +12,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-use super::InvalidRedisUrl;
+use crate::InvalidRedisUrl;
 
 const MAX_PEM_BYTES: u64 = 4 << 20;
 
@@ -58,7 +58,7 @@ impl Tls {
         let builder = builder.with_safe_default_protocol_versions().expect("ring has suites for the default versions");
         let builder = builder.with_root_certificates(self.roots()?);
         let Some((cert, key)) = &self.identity else { return Ok(builder.with_no_client_auth()) };
-        // The parser's own errors quote the text.
+        // The parser's error is dropped, because it would quote the key.
         let secret = PrivateKeyDer::from_pem_slice(&key.read()?).map_err(|_| key.bad("no private key in PEM form"))?;
         builder.with_client_auth_cert(cert.certificates()?, secret).map_err(|cause| key.bad(cause))
     }

@@ -8,8 +8,9 @@ use std::sync::Arc;
 use percent_encoding::percent_decode_str;
 use redis::{ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo};
 
-use super::dial::{Address, Dialer};
+use super::dial::{Dialer, ServerAddress};
 use super::tls::Tls;
+use crate::InvalidRedisUrl;
 
 const REDIS_PORT: u16 = 6379;
 const SENTINEL_PORT: u16 = 26379;
@@ -29,36 +30,9 @@ pub struct RedisUrl {
 
 #[derive(Clone)]
 pub(super) enum Mode {
-    Single(Address),
-    Sentinel { sentinels: Vec<Address>, service: String, dialer: Dialer },
-    Cluster { seeds: Vec<Address> },
-}
-
-/// It does not repeat the text, which may hold a password.
-#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum InvalidRedisUrl {
-    #[error(
-        "a Redis URL has the form redis://[[USER]:PASSWORD@]HOST[:PORT][/DB], or starts with rediss://, \
-         redis[s]+sentinel:// or redis[s]+cluster://"
-    )]
-    Malformed,
-    #[error("a Sentinel URL has the form redis+sentinel://[[USER]:PASSWORD@]HOST[:PORT],.../SERVICE[/DB]")]
-    MalformedSentinel,
-    #[error("a Cluster URL has the form redis+cluster://[[USER]:PASSWORD@]HOST[:PORT],... and names no database")]
-    MalformedCluster,
-    #[error(
-        "the URL has a parameter that it cannot take: any takes wait; a rediss one ca, cert, key and tls_name; \
-         and a Sentinel one sentinel_username and sentinel_password"
-    )]
-    UnknownParameter,
-    #[error("{name}= in the URL: {cause}")]
-    Parameter { name: &'static str, cause: String },
-}
-
-impl InvalidRedisUrl {
-    pub(super) fn parameter(name: &'static str, cause: impl ToString) -> Self {
-        Self::Parameter { name, cause: cause.to_string() }
-    }
+    Single(ServerAddress),
+    Sentinel { sentinels: Vec<ServerAddress>, service: String, dialer: Dialer },
+    Cluster { seeds: Vec<ServerAddress> },
 }
 
 impl FromStr for RedisUrl {
@@ -113,18 +87,18 @@ fn cluster(rest: &str) -> Option<(Mode, RedisConnectionInfo)> {
     matches!(path, "" | "0").then_some((Mode::Cluster { seeds }, login))
 }
 
-fn server(text: &str) -> Option<(Address, RedisConnectionInfo)> {
+fn server(text: &str) -> Option<(ServerAddress, RedisConnectionInfo)> {
     let info = text.into_connection_info().ok()?;
     let address = match info.addr() {
-        ConnectionAddr::Tcp(host, port) => Address::Tcp(host.clone(), *port),
-        ConnectionAddr::Unix(path) => Address::Unix(path.clone()),
+        ConnectionAddr::Tcp(host, port) => ServerAddress::Tcp(host.clone(), *port),
+        ConnectionAddr::Unix(path) => ServerAddress::Unix(path.clone()),
         _ => return None,
     };
     Some((address, info.redis_settings().clone()))
 }
 
 /// Reads `//[CREDENTIALS@]HOST,.../PATH`.
-fn servers(rest: &str, default_port: u16) -> Option<(Vec<Address>, RedisConnectionInfo, &str)> {
+fn servers(rest: &str, default_port: u16) -> Option<(Vec<ServerAddress>, RedisConnectionInfo, &str)> {
     let rest = rest.strip_prefix("//").filter(|rest| !rest.contains('#'))?;
     let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
     let (credentials, hosts) = authority.rsplit_once('@').unwrap_or(("", authority));
@@ -177,9 +151,10 @@ impl<'a> Parameters<'a> {
 impl fmt::Display for RedisUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (scheme, db) = (if self.dialer.tls.is_some() { "rediss" } else { "redis" }, self.dialer.login.db());
-        let list = |addresses: &[Address]| addresses.iter().map(Address::to_string).collect::<Vec<_>>().join(",");
+        let list =
+            |addresses: &[ServerAddress]| addresses.iter().map(ServerAddress::to_string).collect::<Vec<_>>().join(",");
         match &self.mode {
-            Mode::Single(path @ Address::Unix(_)) => write!(f, "unix://{path}?db={db}"),
+            Mode::Single(path @ ServerAddress::Unix(_)) => write!(f, "unix://{path}?db={db}"),
             Mode::Single(address) => write!(f, "{scheme}://{address}/{db}"),
             Mode::Sentinel { sentinels, service, .. } => {
                 write!(f, "{scheme}+sentinel://{}/{service}/{db}", list(sentinels))

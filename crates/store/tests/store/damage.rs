@@ -70,7 +70,7 @@ async fn assert_refused(redis: &Deployment, key: Option<&str>) {
 }
 
 #[tokio::test]
-async fn whatever_meets_a_damaged_record_sets_it_aside() {
+async fn any_operation_that_finds_a_damaged_record_sets_it_aside() {
     let Some(redis) = Deployment::replicated(0, Security::Password).await else { return };
     let (Process { context, table, store }, server) = (Process::unchecked(&redis, None), &redis.members[0].server);
     assert_eq!(table.was_set_aside("foobar").await, Ok(false));

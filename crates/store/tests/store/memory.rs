@@ -89,7 +89,7 @@ async fn a_backlog_is_worked_off_without_pause_and_within_the_bound() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn stopping_finishes_the_handlers_in_hand_and_starts_no_more() {
+async fn stopping_finishes_the_running_handlers_and_starts_no_more() {
     let (context, _, table) = open();
     table.put("begun", Change::put(ONE).timer(context.clock.now())).await.unwrap();
     table.put("later", Change::put(ONE).timer(context.clock.now() + 3 * SECOND)).await.unwrap();

@@ -1,4 +1,4 @@
-//! What only Redis does: its keys, and the ways in which it goes away.
+//! What only Redis does: its keys, and the ways in which it fails.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -46,7 +46,7 @@ async fn a_replaced_master_gets_no_writes_although_it_would_take_them() {
 }
 
 #[tokio::test]
-async fn a_master_that_only_a_minority_vouches_for_is_left() {
+async fn a_master_that_only_a_minority_of_sentinels_names_is_not_used() {
     let Some(mut redis) = Deployment::sentinel(0, Security::Password).await else { return };
     let table = redis.table(0);
     table.put("alice", Change::put(ONE)).await.unwrap();

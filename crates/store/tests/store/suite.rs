@@ -73,7 +73,7 @@ on_every_backend! {
     ids_and_scopes_are_only_text,
     a_newer_format_is_refused_and_left_alone,
     secrets_round_trip_up_to_the_size_limit,
-    a_named_record_is_swapped_unread_and_only_beside_the_right_other,
+    a_named_record_is_swapped_unread_and_only_while_its_guard_record_is_unchanged,
     all_timers_are_listed_and_left_as_they_are,
 }
 
@@ -293,14 +293,14 @@ async fn secrets_round_trip_up_to_the_size_limit(a: Store, b: Store) {
     assert_eq!(b.table().get("alice").await.unwrap().record, Some(secret));
 }
 
-async fn a_named_record_is_swapped_unread_and_only_beside_the_right_other(a: Store, b: Store) {
+async fn a_named_record_is_swapped_unread_and_only_while_its_guard_record_is_unchanged(a: Store, b: Store) {
     let (table, other) = (a.table::<Count>().remembering(), a.scoped_table::<Count>("other"));
     b.table().put("alice", Change::put(ONE).named(7)).await.unwrap();
     assert_eq!(table.swap("alice", Revision::named(8), Change::put(TWO)).await, Ok(Swap::Conflict));
     assert_eq!(table.guess("alice").map(|it| (it.record, it.revision)), Some((Some(ONE.clone()), Revision::named(7))));
 
     let beside =
-        async |revision| table.swap_beside("alice", Revision::named(7), Change::put(TWO), &other, revision).await;
+        async |revision| table.swap_guarded_by("alice", Revision::named(7), Change::put(TWO), &other, revision).await;
     assert_eq!(beside(Revision::named(1)).await, Ok(Swap::Conflict));
     other.put("alice", Change::put(ONE).named(1)).await.unwrap();
     assert_eq!(beside(Revision::ABSENT).await, Ok(Swap::Conflict));

@@ -1,19 +1,19 @@
-//! The compare-and-swap loop: deciding again for as long as another writer comes between.
+//! The compare-and-swap loop: read, decide and swap, and start again after a conflict.
 
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use crate::backend::Written;
+use crate::raw::Written;
 use crate::{Loaded, Record, StoreError, Table, Update};
 
 /// With pauses that double up to the longest, the loop gives up within 0.7 s of waiting.
 const ATTEMPTS: u32 = 16;
-/// The first retry is at once. Later ones pause at random, so that rivals stop colliding.
+/// The first retry is immediate. Later ones pause at random, so that competing writers stop colliding.
 const ATTEMPTS_WITHOUT_PAUSE: u32 = 2;
 const LONGEST_PAUSE_MS: u64 = 64;
 
-/// What one attempt of an update leaves to the next.
+/// The state of an update between its attempts.
 struct Progress<D> {
     decide: D,
     attempts: u32,
@@ -30,7 +30,7 @@ impl<R: Record> Table<R> {
     {
         for made in 0..ATTEMPTS {
             if made >= ATTEMPTS_WITHOUT_PAUSE {
-                let pause = self.shared().context.entropy.u64() % LONGEST_PAUSE_MS.min(1 << made);
+                let pause = self.store.context.entropy.u64() % LONGEST_PAUSE_MS.min(1 << made);
                 tokio::time::sleep(Duration::from_millis(pause)).await;
             }
             if let Some(answer) = attempt().await? {
@@ -60,7 +60,8 @@ impl<R: Record> Table<R> {
         self.update_from(id, self.guess(id).or(Some(Loaded::ABSENT)), decide).await
     }
 
-    /// Only a successful swap proves `presumed` right, so any other decision on it is made again.
+    /// Only a successful swap proves that `presumed` was current. A decision that writes nothing is therefore made
+    /// again on the stored record.
     async fn update_from<T, E: From<StoreError>>(
         &self,
         id: &str,
@@ -92,7 +93,7 @@ impl<R: Record> Table<R> {
             let Written::Conflict(value) = written else { return Ok(Some(answer)) };
             let mut progress = progress.lock();
             progress.attempts += 1;
-            // After a pause it would be out of date.
+            // The value from the conflict saves a read, unless a pause follows and makes it stale.
             progress.found = (progress.attempts < ATTEMPTS_WITHOUT_PAUSE).then_some(value);
             Ok(None)
         })

@@ -4,14 +4,15 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
+use ims_runtime::metrics::Counter;
 use prost::bytes::Bytes;
 
-use crate::backend::{Write, Written};
+use super::recent::RecentValues;
 use crate::envelope::{self, Seal};
-use crate::names::Names;
-use crate::recent::Recent;
-use crate::store::Shared;
-use crate::{Change, Cover, Fault, Revision, Store, StoreError, Swap};
+use crate::keys::KeyNames;
+use crate::raw::{Write, Written};
+use crate::shared::Shared;
+use crate::{Change, Cover, Epoch, Fault, Record, Revision, StoreError, Swap};
 
 /// The most that an id and its stored value may take together.
 const MAX_RECORD_BYTES: usize = 1 << 20;
@@ -19,33 +20,13 @@ const MAX_PAGE: usize = 1000;
 /// Redis refuses a lifetime of zero, or one that overflows its clock.
 const MIN_TTL: Duration = Duration::from_millis(1);
 const MAX_TTL: Duration = Duration::from_secs(u32::MAX as u64);
-/// How often a read goes on when the damaged value that it met has been replaced by another.
+/// How often a read tries again when the damaged value that it found has been replaced meanwhile.
 const MAX_SET_ASIDES: usize = 3;
 
-/// A protobuf message that can be stored.
-pub trait Record: prost::Message + Default + 'static {
-    /// Names the table in keys. It must never change.
-    const KIND: &'static str;
-    /// Starts at 1. Raise it for a change that older readers would misread, or lose by writing the record back:
-    /// they then refuse the record. Every earlier format must still decode.
-    const FORMAT: u32;
-    /// Whether the record is sealed when the store has a key.
-    const SECRET: bool;
-    /// Whether its owner can make it again. If so, a damaged record is logged, counted and set aside by whatever meets
-    /// it, and reads as absent; the tally stays as it is. So is one that does not open, once [`Store::check_key`] has
-    /// passed. One of a newer format is left alone and stays an error.
-    const REBUILDABLE: bool = false;
-
-    /// The oldest format that holds all of this record, so that an upgrade locks older readers out of no others.
-    fn format(&self) -> u32 {
-        Self::FORMAT
-    }
-}
-
 pub struct Table<R> {
-    store: Store,
-    pub(crate) names: Arc<Names>,
-    pub(crate) recent: Option<Arc<Recent>>,
+    pub(crate) store: Arc<Shared>,
+    pub(crate) names: Arc<KeyNames>,
+    pub(super) recent: Option<Arc<RecentValues>>,
     record: PhantomData<fn() -> R>,
 }
 
@@ -58,10 +39,10 @@ pub struct Loaded<R> {
 }
 
 impl<R> Loaded<R> {
-    pub(crate) const ABSENT: Self = Self { record: None, revision: Revision::ABSENT, cover: Cover::Clear };
+    pub(super) const ABSENT: Self = Self { record: None, revision: Revision::ABSENT, cover: Cover::Clear };
 }
 
-/// A record and how it is stored, or what keeps it from being read.
+/// A record and whether it is encrypted, or why it cannot be read.
 pub type Surveyed<R> = Result<(R, Cover), Fault>;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -79,23 +60,23 @@ impl<R> Clone for Table<R> {
 }
 
 impl<R: Record> Table<R> {
-    pub(crate) fn new(store: Store, names: Names) -> Self {
+    pub(crate) fn new(store: Arc<Shared>, names: KeyNames) -> Self {
         let table = Self { store, names: Arc::new(names), recent: None, record: PhantomData };
         if R::REBUILDABLE {
-            // A series that starts at zero lets an alert see the first one.
+            // The series must exist at zero, or an alert on its rate would miss the first damaged record.
             table.set_aside_counter();
         }
         table
     }
 
-    /// Keeps what this handle and its clones read and write for a moment, for [`guess`](Self::guess). It pays where a
-    /// record is changed soon after it was seen. Polling the table's timers frees it.
+    /// Remembers for 2 s the values that this handle and its clones read and write, for [`guess`](Self::guess). That
+    /// saves a read where a record is changed soon after it was seen. Polling the table's timers frees old values.
     #[must_use]
     pub fn remembering(self) -> Self {
-        Self { recent: Some(Arc::new(Recent::new())), ..self }
+        Self { recent: Some(Arc::new(RecentValues::new())), ..self }
     }
 
-    /// What the record may well still be. Nothing may follow from it unless a swap from its revision succeeds.
+    /// The remembered record, which may be stale. Act on it only after a swap from its revision has succeeded.
     pub fn guess(&self, id: &str) -> Option<Loaded<R>> {
         let (record, revision, cover) = envelope::decode(self.recent.as_ref()?.get(id)?, self.seal(id)).ok()?;
         Some(Loaded { record: Some(record), revision, cover })
@@ -112,7 +93,7 @@ impl<R: Record> Table<R> {
 
     /// A [`swap`](Self::swap) that also conflicts unless the record of the same id in `other`, a table of the same
     /// store, is at `other_revision`. It is still one command.
-    pub async fn swap_beside<O: Record>(
+    pub async fn swap_guarded_by<O: Record>(
         &self,
         id: &str,
         revision: Revision,
@@ -120,23 +101,23 @@ impl<R: Record> Table<R> {
         other: &Table<O>,
         other_revision: Revision,
     ) -> Result<Swap, StoreError> {
-        let beside = Some((other.names.clone(), other_revision));
-        let swap = self.write(id, Write { beside, ..self.encode(id, Some(revision), change)? }).await?.into();
+        let guard = Some((other.names.clone(), other_revision));
+        let swap = self.write(id, Write { guard, ..self.encode(id, Some(revision), change)? }).await?.into();
         if swap == Swap::Conflict {
             other.remember(id, None);
         }
         Ok(swap)
     }
 
-    /// Applies `change` whatever is there, even a record that cannot be read.
+    /// Applies `change` unconditionally, even over a record that cannot be read.
     pub async fn put(&self, id: &str, change: Change<&R>) -> Result<(), StoreError> {
         self.write(id, self.encode(id, None, change)?).await.map(drop)
     }
 
-    /// Deletes a record that cannot be read, adds `tally`, and says whether it did. It leaves a record that can be read
-    /// by now, and one of a newer format, which a newer version reads.
+    /// Deletes a record that cannot be read, adds `tally`, and returns whether it did. It leaves a record that has
+    /// become readable meanwhile, and one of a newer format, which a newer version can read.
     pub async fn discard(&self, id: &str, tally: i64) -> Result<bool, StoreError> {
-        let Some(value) = self.shared().guarded().await?.get(&self.names, id).await? else { return Ok(false) };
+        let Some(value) = self.store.checked_backend().await?.get(&self.names, id).await? else { return Ok(false) };
         let expected = Revision::if_any(&value);
         if let Ok(_) | Err(Fault::NewerFormat { .. }) = envelope::decode::<R>(value, self.seal(id)) {
             return Ok(false);
@@ -160,7 +141,7 @@ impl<R: Record> Table<R> {
     /// Like [`scan`](Self::scan), but goes on past the records that cannot be read.
     pub async fn survey(&self, cursor: Option<&str>, limit: usize) -> Result<Page<Surveyed<R>>, StoreError> {
         let (entries, next) =
-            self.shared().guarded().await?.scan(&self.names, cursor, limit.clamp(1, MAX_PAGE)).await?;
+            self.store.checked_backend().await?.scan(&self.names, cursor, limit.clamp(1, MAX_PAGE)).await?;
         let mut records = Vec::with_capacity(entries.len());
         for (id, value) in entries {
             match self.load(&id, value).await {
@@ -174,26 +155,43 @@ impl<R: Record> Table<R> {
 
     /// The sum of every [`Change::tally`] applied to this table. It costs the same however many records there are.
     pub async fn tally(&self) -> Result<i64, StoreError> {
-        self.shared().guarded().await?.tally(&self.names).await
+        self.store.checked_backend().await?.tally(&self.names).await
     }
 
-    pub(crate) fn shared(&self) -> &Shared {
-        &self.store.0
+    /// The epoch of the part of the store that holds `id`. It sends no command. Call it after reading the record.
+    pub fn epoch(&self, id: &str) -> Epoch {
+        self.store.backend.epoch(id)
     }
 
-    pub(crate) fn remember(&self, id: &str, value: Option<&[u8]>) {
+    /// A counter, local to this process, that rises whenever the epoch of any part of the store changes.
+    pub fn epoch_changes(&self) -> u64 {
+        self.store.backend.epoch_changes()
+    }
+
+    /// Reads the epoch from the store, with one command. [`Self::epoch`] can show a flush a second late, which matters
+    /// to a caller that has just found a record missing.
+    pub async fn fresh_epoch(&self, id: &str) -> Result<Epoch, StoreError> {
+        self.store.backend.fresh_epoch(id).await
+    }
+
+    /// Whether any process has set a record of this id aside in the last seven days.
+    pub async fn was_set_aside(&self, id: &str) -> Result<bool, StoreError> {
+        Ok(self.store.checked_backend().await?.get(&self.names.damaged(), id).await?.is_some())
+    }
+
+    pub(super) fn remember(&self, id: &str, value: Option<&[u8]>) {
         self.recent.iter().for_each(|recent| recent.set(id, value));
     }
 
-    pub(crate) async fn read(&self, id: &str) -> Result<Option<Vec<u8>>, StoreError> {
-        let value = self.shared().guarded().await?.get(&self.names, id).await?;
+    pub(super) async fn read(&self, id: &str) -> Result<Option<Vec<u8>>, StoreError> {
+        let value = self.store.checked_backend().await?.get(&self.names, id).await?;
         self.remember(id, value.as_deref());
         Ok(value)
     }
 
     /// The value is remembered at once, so that a change that follows need not wait for this one's answer.
-    pub(crate) async fn write(&self, id: &str, write: Write) -> Result<Written, StoreError> {
-        let backend = self.shared().guarded().await?;
+    pub(super) async fn write(&self, id: &str, write: Write) -> Result<Written, StoreError> {
+        let backend = self.store.checked_backend().await?;
         self.remember(id, write.value.as_deref());
         let outcome = backend.write(&self.names, id, write).await;
         match &outcome {
@@ -204,8 +202,8 @@ impl<R: Record> Table<R> {
         outcome
     }
 
-    /// Decodes a stored value. One that is damaged is set aside if its owner can make it again.
-    pub(crate) async fn load(&self, id: &str, mut value: Option<Vec<u8>>) -> Result<Loaded<R>, StoreError> {
+    /// Decodes a stored value. A damaged one is set aside if the record is [`Record::REBUILDABLE`].
+    pub(super) async fn load(&self, id: &str, mut value: Option<Vec<u8>>) -> Result<Loaded<R>, StoreError> {
         for _ in 0..MAX_SET_ASIDES {
             let Some(bytes) = value.map(Bytes::from) else { return Ok(Loaded::ABSENT) };
             let fault = match envelope::decode(bytes.clone(), self.seal(id)) {
@@ -222,10 +220,36 @@ impl<R: Record> Table<R> {
         Err(StoreError::Contended { kind: R::KIND, id: id.into() })
     }
 
+    /// Sets the record aside if it still has `value`. Returns `None` if a record with this fault must stay.
+    async fn set_aside(&self, id: &str, value: &[u8], fault: Fault) -> Result<Option<Written>, StoreError> {
+        let is_lost = match fault {
+            Fault::Damaged => true,
+            Fault::NoKey | Fault::WrongKey => self.store.is_key_proved().await?,
+            Fault::NewerFormat { .. } => false,
+        };
+        if !is_lost {
+            return Ok(None);
+        }
+        self.remember(id, None);
+        let written = self.store.backend.set_aside(&self.names, id, value).await?;
+        if written == Written::Done {
+            let (store, kept_as) = (self.store.options.name, self.names.damaged().record(id));
+            tracing::error!(store, kind = R::KIND, id, kept_as, "a record {fault}; it is set aside to be made again");
+            self.set_aside_counter().inc();
+        }
+        Ok(Some(written))
+    }
+
+    fn set_aside_counter(&self) -> Counter {
+        let labels = [("store", self.store.options.name), ("kind", R::KIND)];
+        let help = "Damaged records that were set aside to be made again";
+        self.store.context.metrics.counter("store_records_set_aside", help, &labels)
+    }
+
     pub(crate) fn encode(&self, id: &str, expected: Option<Revision>, change: Change<&R>) -> Result<Write, StoreError> {
         let Change { record, timer, ttl, tally, revision } = change;
         let Some(record) = record else { return Ok(Write { expected, tally, ..Write::DELETE }) };
-        let entropy = &self.shared().context.entropy;
+        let entropy = &self.store.context.entropy;
         let revision = revision.unwrap_or_else(|| Revision::random(entropy));
         let value = envelope::encode(record, revision, self.seal(id), entropy);
         let size = id.len() + value.len();
@@ -238,12 +262,12 @@ impl<R: Record> Table<R> {
             timer,
             ttl: ttl.map(|ttl| ttl.clamp(MIN_TTL, MAX_TTL)),
             tally,
-            beside: None,
+            guard: None,
         })
     }
 
     fn seal(&self, id: &str) -> Option<Seal<'_>> {
-        let key = self.shared().options.key.as_ref().filter(|_| R::SECRET)?;
+        let key = self.store.options.key.as_ref().filter(|_| R::SECRET)?;
         Some(Seal { key, name: self.names.record(id) })
     }
 }

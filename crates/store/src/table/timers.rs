@@ -1,7 +1,7 @@
 //! Stored timers: any replica may fire one, and none is lost when that replica dies.
 //!
-//! Claiming a timer only puts it off by a lease. What ends it is the next write of its record, so a handler that
-//! fails, hangs or dies before writing is run again, here or elsewhere.
+//! Claiming a timer only postpones it by a lease. It ends with the next write of its record, so a handler that fails,
+//! hangs or dies before writing is run again, on this replica or another.
 
 use std::fmt::Display;
 use std::time::Duration;
@@ -9,16 +9,16 @@ use std::time::Duration;
 use ims_runtime::{Shutdown, UnixTime};
 use tokio::task::JoinSet;
 
-use crate::backend::{Claim, Entry};
+use crate::raw::{RawRecord, TimerClaim};
 use crate::{Loaded, Record, Revision, StoreError, Table};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
-/// How many timers a poll should find. Enough to pay for it, and too few for their work to hold up requests.
+/// How many timers a poll should find: enough to be worth its cost, and too few for their handlers to delay requests.
 const BATCH: u32 = 16;
 const LEASE: Duration = Duration::from_secs(30);
 const MAX_HANDLERS: usize = 128;
-/// How many batches of timers whose records have gone one call of `claim_all` clears.
+/// How many batches of orphaned timers, whose records no longer exist, one call of `claim_all` removes.
 const MAX_EMPTY_BATCHES: usize = 64;
 
 /// A record whose timer has fired, as it was at that instant.
@@ -39,9 +39,9 @@ impl<R: Record> Table<R> {
     /// Up to `limit` records that have a timer, due or not. Their timers stay as they are, so the same records come
     /// again until they are deleted. It finds the records to migrate without a scan of the whole store.
     pub async fn claim_all(&self, limit: usize) -> Result<Vec<Due<R>>, StoreError> {
-        let claim = Claim { now: UnixTime::from_millis(u64::MAX), until: None, limit };
+        let claim = TimerClaim { now: UnixTime::from_millis(u64::MAX), until: None, limit };
         for _ in 0..MAX_EMPTY_BATCHES {
-            let entries = self.shared().guarded().await?.claim(&self.names, claim).await?;
+            let entries = self.store.checked_backend().await?.claim(&self.names, claim).await?;
             if entries.is_empty() || entries.iter().any(|(_, value)| value.is_some()) {
                 return Ok(self.due(entries).await);
             }
@@ -49,7 +49,7 @@ impl<R: Record> Table<R> {
         Ok(Vec::new())
     }
 
-    /// Runs `handler` on due records, at most 128 at once, until the process stops; then waits for those in hand.
+    /// Runs `handler` on due records, at most 128 at once, until the process stops; then waits for the running ones.
     ///
     /// The handler must write the record: delete it, or put it with its next timer or none. Until it does, the timer
     /// fires again every 30 seconds, which is also how long a handler may take.
@@ -61,7 +61,7 @@ impl<R: Record> Table<R> {
         let (mut running, mut pause) = (JoinSet::new(), LONGEST_PAUSE);
         while !shutdown.is_stopping() {
             while running.try_join_next().is_some() {}
-            // Waiting for half of the places keeps claims large during a backlog.
+            // Claiming only once half of the handlers have finished keeps the batches large during a backlog.
             if running.len() > MAX_HANDLERS / 2 {
                 running.join_next().await;
                 continue;
@@ -89,14 +89,18 @@ impl<R: Record> Table<R> {
         while running.join_next().await.is_some() {}
     }
 
-    async fn claim(&self, limit: usize, lease: Duration) -> Result<Vec<Entry>, StoreError> {
+    async fn claim(&self, limit: usize, lease: Duration) -> Result<Vec<RawRecord>, StoreError> {
         self.recent.iter().for_each(|recent| recent.sweep());
-        let now = self.shared().context.clock.now();
-        self.shared().guarded().await?.claim(&self.names, Claim { now, until: Some(now + lease), limit }).await
+        let now = self.store.context.clock.now();
+        self.store
+            .checked_backend()
+            .await?
+            .claim(&self.names, TimerClaim { now, until: Some(now + lease), limit })
+            .await
     }
 
     /// An unreadable record keeps its timer, for a replica that can read it, and does not hold up the others.
-    async fn due(&self, entries: Vec<Entry>) -> Vec<Due<R>> {
+    async fn due(&self, entries: Vec<RawRecord>) -> Vec<Due<R>> {
         let mut due = Vec::with_capacity(entries.len());
         for (id, value) in entries {
             self.remember(&id, value.as_deref());
@@ -109,7 +113,7 @@ impl<R: Record> Table<R> {
     }
 }
 
-/// The pause in which a [`BATCH`] comes due, if `found` did in the last one. It grows by no more than double.
+/// The pause in which a [`BATCH`] of timers comes due, given that `found` came due in the last. It at most doubles.
 fn next_pause(last: Duration, found: usize) -> Duration {
     let found = u32::try_from(found).unwrap_or(u32::MAX).max(BATCH / 2);
     (last * BATCH / found).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)

@@ -1,4 +1,4 @@
-//! Key names. They are part of the stored format: changing one strands every record written before.
+//! Key names. They are part of the stored format: after a change, no record written before could be found.
 //!
 //! | Key | Holds |
 //! |---|---|
@@ -9,7 +9,7 @@
 //! | `PREFIX:{SHARD}:/epoch` | the epoch of the master whose first shard this is |
 //!
 //! Redis Cluster hashes only the first pair of braces, so a record shares a slot with its timer and tally. The id is
-//! anyone's text, but it comes last, where it cannot alter the slot or the kind. All before it is escaped.
+//! untrusted text, but it comes last, where it cannot alter the slot or the kind. Everything before it is escaped.
 
 use std::fmt::{self, Write};
 
@@ -33,7 +33,7 @@ impl Shard {
         self.0.into()
     }
 
-    /// Its place in a set of shards.
+    /// Its bit in a bitmap of shards.
     pub fn bit(self) -> u128 {
         1 << self.0
     }
@@ -58,12 +58,12 @@ pub(crate) fn fnv(text: &str) -> u32 {
 
 /// The names that belong to one table.
 #[derive(Debug)]
-pub(crate) struct Names {
+pub(crate) struct KeyNames {
     prefix: String,
     kind: String,
 }
 
-impl Names {
+impl KeyNames {
     pub fn new(prefix: &str, kind: &str, scope: Option<&str>) -> Self {
         let kind = match scope {
             Some(scope) => format!("{}@{}", Escaped(kind), Escaped(scope)),
@@ -119,10 +119,10 @@ impl Names {
 }
 
 pub(crate) fn epoch(prefix: &str, shard: Shard) -> String {
-    Names::new(prefix, "", None).key(shard, "/", "epoch")
+    KeyNames::new(prefix, "", None).key(shard, "/", "epoch")
 }
 
-/// A key that is never set, to try writes on.
+/// A key that is never set. Deleting it tests whether the server accepts writes.
 pub(crate) fn probe(prefix: &str) -> String {
     format!("{}:probe", Escaped(prefix))
 }
@@ -146,18 +146,18 @@ mod tests {
     #[test]
     fn the_names_of_format_1_do_not_change() {
         // The published FNV-1a hash of "foobar" is bf9cf968, which folds to b2, and so to shard 32 in hex.
-        let (names, shard) = (Names::new("ims", "binding", None), Shard::of("foobar"));
+        let (names, shard) = (KeyNames::new("ims", "binding", None), Shard::of("foobar"));
         assert_eq!(names.record("foobar"), "ims:{32}:binding:foobar");
         assert_eq!(names.timers(shard), "ims:{32}:binding/timers");
         assert_eq!(names.tally(shard), "ims:{32}:binding/tally");
-        let scoped = Names::new("ims", "binding", Some("sip:scscf.test"));
+        let scoped = KeyNames::new("ims", "binding", Some("sip:scscf.test"));
         assert_eq!(scoped.record("foobar"), "ims:{32}:binding@sip%3Ascscf.test:foobar");
         assert_eq!(scoped.unsharded(), "ims:binding@sip%3Ascscf.test:");
     }
 
     #[test]
     fn a_prefix_or_scope_cannot_hold_a_tag_or_a_pattern() {
-        assert_eq!(Names::new("{a}", "k", Some("*:[")).pattern(), "%7Ba%7D:{??}:k@%2A%3A%5B:*");
+        assert_eq!(KeyNames::new("{a}", "k", Some("*:[")).pattern(), "%7Ba%7D:{??}:k@%2A%3A%5B:*");
     }
 
     #[test]

@@ -3,7 +3,7 @@
 //! A line with a field named `peer` is limited in rate, because a peer decides how often it is written. No other
 //! code needs a limit of its own.
 
-mod limit;
+mod rate_limit;
 
 use std::io::{IsTerminal, stderr};
 
@@ -11,7 +11,7 @@ use tracing_subscriber::EnvFilter;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
-use self::limit::RateLimit;
+use self::rate_limit::RateLimit;
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "logging")]
@@ -32,7 +32,7 @@ pub enum Format {
     Json,
 }
 
-/// A bare word must be a level: `EnvFilter` would take a misspelt one for a module, and log nothing.
+/// A directive without `=` must be a level: `EnvFilter` would take a misspelt level for a module, and log nothing.
 fn filter(text: &str) -> Result<String, String> {
     for word in text.split(',').filter(|directive| !directive.contains('=')) {
         word.parse::<tracing::level_filters::LevelFilter>().map_err(|error| error.to_string())?;

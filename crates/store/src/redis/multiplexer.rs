@@ -1,7 +1,8 @@
-//! One socket that all commands share: each is written after the last, and the replies come in the same order.
+//! Multiplexes all commands over one socket. They are written in order, and Redis replies in the same order.
 //!
 //! The `redis` crate's multiplexer does the same with two channels, three boxed futures and a general parser for each
-//! command, which was an eighth of a P-CSCF's time. Commands and all but the plainest replies are still left to it.
+//! command, which took an eighth of a P-CSCF's time. That crate still encodes commands, and parses all replies but
+//! integers and strings.
 
 use std::collections::VecDeque;
 use std::io;
@@ -14,16 +15,16 @@ use redis::{Cmd, ErrorKind, FromRedisValue, Pipeline, RedisFuture, RedisResult, 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::sync::{Notify, oneshot};
 
-/// A server that has stopped reading is given up within seconds. Until then, no more than this waits for it.
+/// Bounds on what queues up for a server that has stopped reading. Its connection is dropped within seconds.
 const MAX_WAITING: usize = 1 << 17;
 const MAX_UNWRITTEN: usize = 256 << 20;
-/// Above a claim of the most timers with the largest records.
+/// More than the largest reply, which is a full claim of timers with records of the maximum size.
 const MAX_REPLY: usize = 256 << 20;
-/// The room that a buffer keeps.
+/// The capacity that a buffer keeps when it is idle.
 const BUFFER: usize = 64 << 10;
 
 #[derive(Clone)]
-pub(super) struct Pipe(Arc<Shared>);
+pub(super) struct Multiplexer(Arc<Shared>);
 
 #[derive(Default)]
 struct Shared {
@@ -38,7 +39,7 @@ struct State {
     is_closed: bool,
 }
 
-/// Fails the commands under way, and all later ones, however the driver ends.
+/// Fails the pending commands, and all later ones, when the driver ends or is dropped.
 struct Closer(Arc<Shared>);
 
 impl Drop for Closer {
@@ -47,7 +48,7 @@ impl Drop for Closer {
     }
 }
 
-impl Pipe {
+impl Multiplexer {
     /// The future drives the socket until that fails or is closed.
     pub fn over(stream: impl AsyncRead + AsyncWrite) -> (Self, impl Future<Output = ()>) {
         let shared = Arc::<Shared>::default();
@@ -65,15 +66,15 @@ impl Pipe {
     }
 
     pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
-        let (asker, reply) = oneshot::channel();
-        self.send(|commands| command.write_packed_command(commands), [asker])?;
+        let (caller, reply) = oneshot::channel();
+        self.send(|commands| command.write_packed_command(commands), [caller])?;
         Ok(T::from_redis_value(reply.await.map_err(|_| closed())?.extract_error()?)?)
     }
 
     fn send(
         &self,
         write: impl FnOnce(&mut Vec<u8>),
-        askers: impl IntoIterator<Item = oneshot::Sender<Value>>,
+        callers: impl IntoIterator<Item = oneshot::Sender<Value>>,
     ) -> RedisResult<()> {
         let mut state = self.0.state.lock();
         if state.is_closed {
@@ -86,12 +87,12 @@ impl Pipe {
             self.0.unwritten.notify_one();
         }
         write(&mut state.commands);
-        state.waiting.extend(askers);
+        state.waiting.extend(callers);
         Ok(())
     }
 }
 
-impl ConnectionLike for Pipe {
+impl ConnectionLike for Multiplexer {
     fn req_packed_command<'a>(&'a mut self, command: &'a Cmd) -> RedisFuture<'a, Value> {
         self.query(command).boxed()
     }
@@ -103,8 +104,8 @@ impl ConnectionLike for Pipe {
         count: usize,
     ) -> RedisFuture<'a, Vec<Value>> {
         async move {
-            let (askers, replies): (Vec<_>, Vec<_>) = (0..offset + count).map(|_| oneshot::channel()).unzip();
-            self.send(|commands| commands.extend(all.get_packed_pipeline()), askers)?;
+            let (callers, replies): (Vec<_>, Vec<_>) = (0..offset + count).map(|_| oneshot::channel()).unzip();
+            self.send(|commands| commands.extend(all.get_packed_pipeline()), callers)?;
             let mut values = Vec::with_capacity(count);
             for reply in replies.into_iter().skip(offset) {
                 values.push(reply.await.map_err(|_| closed())?);
@@ -137,8 +138,8 @@ impl Shared {
         while buffer.len() < MAX_REPLY && reader.read_buf(&mut buffer).await? > 0 {
             let mut rest = &buffer[..];
             while let Some(length) = length_of_reply(rest)? {
-                let (reply, asker) = (value_of(&rest[..length])?, self.state.lock().waiting.pop_front());
-                asker.ok_or_else(malformed)?.send(reply).ok();
+                let (reply, caller) = (value_of(&rest[..length])?, self.state.lock().waiting.pop_front());
+                caller.ok_or_else(malformed)?.send(reply).ok();
                 rest = &rest[length..];
             }
             buffer.drain(..buffer.len() - rest.len());
@@ -189,7 +190,7 @@ fn value_of(reply: &[u8]) -> io::Result<Value> {
 }
 
 fn malformed() -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, "the server does not speak as Redis does")
+    io::Error::new(io::ErrorKind::InvalidData, "the server's reply is not in the Redis protocol")
 }
 
 fn closed() -> io::Error {
@@ -222,10 +223,10 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_server_that_is_not_redis_or_goes_fails_every_command() {
+    async fn a_server_that_is_not_redis_or_closes_fails_every_command() {
         for said in ["HTTP/1.1 400 Bad Request\r\n", "$x\r\n", "\n", "$9223372036854775807\r\n", "*3\r\n:1\r\n", ""] {
             let (ours, mut theirs) = tokio::io::duplex(1024);
-            let ((pipe, driver), ping) = (Pipe::over(ours), redis::cmd("PING"));
+            let ((pipe, driver), ping) = (Multiplexer::over(ours), redis::cmd("PING"));
             let server = async move {
                 theirs.read_u8().await.unwrap();
                 theirs.write_all(said.as_bytes()).await.unwrap();

@@ -1,31 +1,32 @@
-//! The commands of one attempt at an operation, on one connection.
+//! A connection to a master, and the commands of one attempt at an operation on it.
 
 use std::sync::Arc;
 
 use redis::aio::ConnectionLike;
 use redis::{Cmd, ErrorKind, FromRedisValue, Pipeline, RedisResult, Script, ServerErrorKind, Value};
 
-use super::dial::Address;
-use super::pipe::Pipe;
+use super::dial::ServerAddress;
+use super::multiplexer::Multiplexer;
 use super::replication::Replication;
 
 /// What all operations on one master share.
 pub(super) struct Connection {
-    pub address: Address,
-    pub commands: Pipe,
+    pub address: ServerAddress,
+    pub commands: Multiplexer,
     /// Present if writes wait for replicas.
     pub replication: Option<Replication>,
 }
 
-pub(super) struct Session {
+pub(super) struct CommandAttempt {
     pub connection: Arc<Connection>,
     /// An earlier attempt lost its connection, and may have been applied.
     pub repeated: bool,
-    /// The slot is on its way to this Cluster node, and some of its keys have yet to arrive.
+    /// The attempt follows an `ASK`: the slot is migrating to this Cluster node, and some of its keys may not be here
+    /// yet.
     pub asking: bool,
 }
 
-impl Session {
+impl CommandAttempt {
     pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
         self.send(command, &self.connection.commands).await
     }
@@ -59,29 +60,30 @@ impl Session {
         }
     }
 
-    /// Confirms a write that went over another socket, by confirming a later one: `no_change` must count as a write.
+    /// Confirms a write that was sent on an earlier connection, by confirming a later one. Redis must count `no_change`
+    /// as a write.
     pub async fn confirm_earlier(&self, no_change: &Cmd) -> RedisResult<()> {
         let Some(replication) = &self.connection.replication else { return Ok(()) };
         self.send::<()>(no_change, &replication.writes).await?;
         replication.confirm().await
     }
 
-    async fn invoke_on<T: FromRedisValue>(&self, script: &Script, call: &Cmd, socket: &Pipe) -> RedisResult<T> {
+    async fn invoke_on<T: FromRedisValue>(&self, script: &Script, call: &Cmd, socket: &Multiplexer) -> RedisResult<T> {
         loading(script, socket, || self.send(call, socket)).await
     }
 
-    async fn send<T: FromRedisValue>(&self, command: &Cmd, socket: &Pipe) -> RedisResult<T> {
+    async fn send<T: FromRedisValue>(&self, command: &Cmd, socket: &Multiplexer) -> RedisResult<T> {
         if self.asking { Box::pin(ask(command, socket)).await } else { socket.query(command).await }
     }
 }
 
 /// Runs a script outside any operation.
-pub(super) async fn invoke<T: FromRedisValue>(script: &Script, call: &Cmd, socket: &Pipe) -> RedisResult<T> {
+pub(super) async fn invoke<T: FromRedisValue>(script: &Script, call: &Cmd, socket: &Multiplexer) -> RedisResult<T> {
     loading(script, socket, || socket.query(call)).await
 }
 
 /// Redis forgets scripts when it restarts, and each node has its own, so one is loaded wherever it is missing.
-async fn loading<T, F>(script: &Script, socket: &Pipe, send: impl Fn() -> F) -> RedisResult<T>
+async fn loading<T, F>(script: &Script, socket: &Multiplexer, send: impl Fn() -> F) -> RedisResult<T>
 where
     F: Future<Output = RedisResult<T>>,
 {
@@ -103,10 +105,17 @@ pub(super) fn or_empty<T: FromRedisValue>(reply: RedisResult<Value>) -> RedisRes
     }
 }
 
-/// `ASKING` holds for the next command on the socket, so nobody else's may come between.
-async fn ask<T: FromRedisValue>(command: &Cmd, socket: &Pipe) -> RedisResult<T> {
+/// `ASKING` applies to the next command on the socket, so both are sent together.
+async fn ask<T: FromRedisValue>(command: &Cmd, socket: &Multiplexer) -> RedisResult<T> {
     let mut both = redis::pipe();
     both.cmd("ASKING").add_command(command.clone());
     let reply = socket.clone().req_packed_commands(&both, 0, 2).await?.pop().unwrap_or(Value::Nil);
     Ok(T::from_redis_value(reply.extract_error()?)?)
+}
+
+/// Starts a call of `script` in one buffer, with room for the usual arguments and `extra` bytes more.
+pub(super) fn evalsha(script: &Script, keys: usize, extra: usize) -> Cmd {
+    let mut call = Cmd::with_capacity(12, 320 + extra);
+    call.arg("EVALSHA").arg(script.get_hash()).arg(keys);
+    call
 }

@@ -1,4 +1,4 @@
-//! Getting an exchange to the master of its shard, again if need be, and bounding and counting it.
+//! Routes each operation to the master of its shard, with retries, a deadline, metrics and a trace span.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -13,33 +13,33 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::cluster::Cluster;
-use super::dial::{Address, DEADLINE, late};
+use super::connection::CommandAttempt;
+use super::dial::{DEADLINE, ServerAddress, timed_out};
 use super::epochs::Epochs;
-use super::node::{Node, Setup, Target};
+use super::node::{Node, NodeSettings, Target};
 use super::sentinel::Sentinels;
-use super::session::Session;
 use super::url::Mode;
-use crate::names::{self, Shard};
+use crate::keys::{self, Shard};
 use crate::{Options, RedisUrl, StoreError};
 
 const STATE_STORE: &str = "state";
 const MAX_IN_FLIGHT: usize = 8192;
-/// With a pause after each, they end just short of the deadline.
+/// With a pause after each, these attempts end just before the deadline.
 const CLUSTER_ATTEMPTS: usize = 16;
 const CLUSTER_PAUSE: Duration = Duration::from_millis(50);
 
 enum Masters {
-    Fixed(Node),
-    Elected(Node),
+    Single(Node),
+    Sentinel(Node),
     Cluster(Cluster),
 }
 
-pub(super) struct Link {
+pub(super) struct Router {
     store: &'static str,
     /// Without its credentials.
     url: String,
     masters: Masters,
-    setup: Arc<Setup>,
+    settings: Arc<NodeSettings>,
     pub waits: bool,
     in_flight: Semaphore,
 }
@@ -64,28 +64,36 @@ impl Operation {
     }
 }
 
-impl Link {
+impl Router {
     pub fn new(url: &RedisUrl, context: &Context, options: &Options, ready: Condition) -> Self {
         let (store, wait) = (options.name, url.wait.unwrap_or(options.wait));
-        let (probe_key, entropy) = (names::probe(&options.prefix), context.entropy.clone());
+        let (probe_key, entropy) = (keys::probe(&options.prefix), context.entropy.clone());
         let epochs = (store == STATE_STORE).then(|| Epochs::new(context, &options.prefix));
-        let (clock, has_told_time) = (context.clock, AtomicBool::new(false));
-        let setup = Arc::new(Setup { store, url: url.clone(), wait, probe_key, entropy, epochs, clock, has_told_time });
+        let (clock, has_read_time) = (context.clock, AtomicBool::new(false));
+        let settings =
+            Arc::new(NodeSettings { store, url: url.clone(), wait, probe_key, entropy, epochs, clock, has_read_time });
         let masters = match &url.mode {
             Mode::Single(address) => {
-                Masters::Fixed(Node::new(setup.clone(), Target::Server(address.clone()), Some(ready)))
+                Masters::Single(Node::new(settings.clone(), Target::Server(address.clone()), Some(ready)))
             }
             Mode::Sentinel { sentinels, service, dialer } => {
                 let sentinels = Sentinels::new(sentinels, service, dialer);
-                Masters::Elected(Node::new(setup.clone(), Target::Sentinels(sentinels), Some(ready)))
+                Masters::Sentinel(Node::new(settings.clone(), Target::Sentinels(sentinels), Some(ready)))
             }
-            Mode::Cluster { seeds } => Masters::Cluster(Cluster::new(setup.clone(), seeds.clone(), ready)),
+            Mode::Cluster { seeds } => Masters::Cluster(Cluster::new(settings.clone(), seeds.clone(), ready)),
         };
-        Self { store, url: url.to_string(), masters, setup, waits: wait > 0, in_flight: Semaphore::new(MAX_IN_FLIGHT) }
+        Self {
+            store,
+            url: url.to_string(),
+            masters,
+            settings,
+            waits: wait > 0,
+            in_flight: Semaphore::new(MAX_IN_FLIGHT),
+        }
     }
 
     pub fn epochs(&self) -> Option<&Epochs> {
-        self.setup.epochs.as_ref()
+        self.settings.epochs.as_ref()
     }
 
     /// Runs the exchanges of one operation, traced and counted.
@@ -97,7 +105,7 @@ impl Link {
             trace::attribute("db.system", || "redis");
             let started = Instant::now();
             let outcome = match self.in_flight.try_acquire() {
-                Ok(_place) => work().await,
+                Ok(_permit) => work().await,
                 Err(_) => Err(format!("{MAX_IN_FLIGHT} operations are already waiting for Redis")),
             };
             operation.seconds.observe(started.elapsed().as_secs_f64());
@@ -114,18 +122,18 @@ impl Link {
 
     /// Runs one exchange with the master of `shard`, within the deadline.
     ///
-    /// If the connection breaks under it, it is run once more on the next, and its session says so.
-    pub async fn on<T, F>(&self, shard: Shard, exchange: impl Fn(Session) -> F) -> Result<T, String>
+    /// If the connection breaks, it is run once more on the next connection, with [`CommandAttempt::repeated`] set.
+    pub async fn on<T, F>(&self, shard: Shard, exchange: impl Fn(CommandAttempt) -> F) -> Result<T, String>
     where
         F: Future<Output = RedisResult<T>>,
     {
         let attempts = pin!(async {
             match &self.masters {
-                Masters::Fixed(node) | Masters::Elected(node) => on_node(node, &exchange).await,
+                Masters::Single(node) | Masters::Sentinel(node) => on_node(node, &exchange).await,
                 Masters::Cluster(cluster) => Box::pin(in_cluster(cluster, shard, &exchange)).await,
             }
         });
-        timeout(DEADLINE, attempts).await.unwrap_or_else(|_| Err(late(DEADLINE)))
+        timeout(DEADLINE, attempts).await.unwrap_or_else(|_| Err(timed_out(DEADLINE)))
     }
 
     /// Sends reads of any shards in one round trip. In a Cluster, each succeeds or fails by itself.
@@ -140,32 +148,45 @@ impl Link {
             all.add_command(read);
         }
         let all = &all;
-        let replies = self.on(any, |session| async move { session.read_all(all).await }).await?;
+        let replies = self.on(any, |attempt| async move { attempt.read_all(all).await }).await?;
         Ok(replies.into_iter().map(Ok).collect())
     }
 
+    /// Pipelines one GET for each key, because the keys of an MGET would have to share a slot.
+    pub async fn get_all<T: FromRedisValue>(
+        &self,
+        operation: &Operation,
+        keys: Vec<(Shard, String)>,
+    ) -> Result<Vec<Option<T>>, StoreError> {
+        if keys.is_empty() {
+            return Ok(Vec::new());
+        }
+        let gets = keys.into_iter().map(|(shard, key)| (shard, Cmd::get(key))).collect();
+        self.run(operation, || async { self.each(gets).await?.into_iter().collect() }).await
+    }
+
     /// The shards of the master at `address`, as a set of [`Shard::bit`]. `None` if there is only ever one server.
-    pub fn shards_at(&self, address: &Address) -> Option<u128> {
+    pub fn shards_at(&self, address: &ServerAddress) -> Option<u128> {
         match &self.masters {
-            Masters::Fixed(_) => None,
-            Masters::Elected(_) => Some(u128::MAX),
+            Masters::Single(_) => None,
+            Masters::Sentinel(_) => Some(u128::MAX),
             Masters::Cluster(cluster) => Some(cluster.shards_at(address)),
         }
     }
 }
 
-async fn on_node<T, F>(node: &Node, exchange: &impl Fn(Session) -> F) -> Result<T, String>
+async fn on_node<T, F>(node: &Node, exchange: &impl Fn(CommandAttempt) -> F) -> Result<T, String>
 where
     F: Future<Output = RedisResult<T>>,
 {
     let mut repeated = false;
     loop {
         let connection = node.connection().await?;
-        let error = match exchange(Session { connection: connection.clone(), repeated, asking: false }).await {
+        let error = match exchange(CommandAttempt { connection: connection.clone(), repeated, asking: false }).await {
             Ok(reply) => return Ok(reply),
             Err(error) => error,
         };
-        if !spoils_connection(&error) {
+        if !needs_new_connection(&error) {
             return Err(error.to_string());
         }
         node.give_up(&connection);
@@ -176,19 +197,19 @@ where
     }
 }
 
-async fn in_cluster<T, F>(cluster: &Cluster, shard: Shard, exchange: &impl Fn(Session) -> F) -> Result<T, String>
+async fn in_cluster<T, F>(cluster: &Cluster, shard: Shard, exchange: &impl Fn(CommandAttempt) -> F) -> Result<T, String>
 where
     F: Future<Output = RedisResult<T>>,
 {
     use ServerErrorKind::{Ask, ClusterDown, Moved, TryAgain};
     let (mut repeated, mut asked, mut failure) = (false, None, String::new());
-    for attempt in 0..CLUSTER_ATTEMPTS {
+    for made in 0..CLUSTER_ATTEMPTS {
         let (asking, node) = match asked.take() {
             Some(node) => (true, node),
             None => (false, cluster.owner(shard).await?),
         };
-        let connection = node.connection().await.inspect_err(|_| cluster.doubt())?;
-        let error = match exchange(Session { connection: connection.clone(), repeated, asking }).await {
+        let connection = node.connection().await.inspect_err(|_| cluster.refresh_soon())?;
+        let error = match exchange(CommandAttempt { connection: connection.clone(), repeated, asking }).await {
             Ok(reply) => return Ok(reply),
             Err(error) => error,
         };
@@ -199,18 +220,18 @@ where
             ErrorKind::Server(Moved) => drop(redirect(Some(shard))),
             ErrorKind::Server(Ask) => asked = redirect(None),
             ErrorKind::Server(TryAgain) => {}
-            ErrorKind::Server(ClusterDown) => cluster.doubt(),
-            _ if spoils_connection(&error) => {
+            ErrorKind::Server(ClusterDown) => cluster.refresh_soon(),
+            _ if needs_new_connection(&error) => {
                 node.give_up(&connection);
-                cluster.doubt();
+                cluster.refresh_soon();
                 if std::mem::replace(&mut repeated, true) {
                     break;
                 }
             }
             _ => break,
         }
-        // Nodes that send us to and fro need time to agree.
-        if !is_redirect || attempt > 1 {
+        // Nodes that keep redirecting to each other need time to agree.
+        if !is_redirect || made > 1 {
             sleep(CLUSTER_PAUSE).await;
         }
     }
@@ -218,7 +239,7 @@ where
 }
 
 /// READONLY means that the server has become a replica; a new connection may find the primary behind the same name.
-fn spoils_connection(error: &RedisError) -> bool {
+fn needs_new_connection(error: &RedisError) -> bool {
     error.is_io_error()
         || error.is_unrecoverable_error()
         || matches!(error.kind(), ErrorKind::Server(ServerErrorKind::BusyLoading | ServerErrorKind::ReadOnly))

@@ -1,11 +1,11 @@
-//! The values that this process has lately read or written. They are guesses, which only a swap can prove right.
+//! The values that this process has recently read or written. They may be stale, so they only serve to start a swap.
 
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::names::fnv;
+use crate::keys::fnv;
 
 /// With the two limits below, a table keeps at most 8 MiB of ids and values.
 const SLOTS: usize = 4096;
@@ -13,19 +13,19 @@ const MAX_BYTES: usize = 2048;
 /// An older value has too often been replaced by another replica, and a wrong guess costs more than a read.
 const MAX_AGE: Duration = Duration::from_secs(2);
 
-/// Each id has one slot, and takes it from whichever had it.
-pub(crate) struct Recent {
-    slots: Mutex<Vec<Option<Seen>>>,
+/// A direct-mapped cache: each id has one slot, and evicts whichever id was in it.
+pub(crate) struct RecentValues {
+    slots: Mutex<Vec<Option<RecentValue>>>,
     swept_at: Mutex<Instant>,
 }
 
-struct Seen {
+struct RecentValue {
     id: String,
     value: Vec<u8>,
     at: Instant,
 }
 
-impl Recent {
+impl RecentValues {
     pub fn new() -> Self {
         Self {
             slots: Mutex::new(std::iter::repeat_with(|| None).take(SLOTS).collect()),
@@ -39,7 +39,8 @@ impl Recent {
         Some(seen.value.clone())
     }
 
-    /// Frees what is too old to be used. Left scattered over the heap, it would hold the pages of a past load.
+    /// Frees the values that are too old to be used. Scattered over the heap, they would keep its pages resident after
+    /// a burst of load.
     pub fn sweep(&self) {
         let (now, mut swept_at) = (Instant::now(), self.swept_at.lock());
         if now >= *swept_at + MAX_AGE {
@@ -52,7 +53,7 @@ impl Recent {
     pub fn set(&self, id: &str, value: Option<&[u8]>) {
         let slot = &mut self.slots.lock()[slot_of(id)];
         match value.filter(|value| id.len() + value.len() <= MAX_BYTES) {
-            Some(value) => *slot = Some(Seen { id: id.into(), value: value.into(), at: Instant::now() }),
+            Some(value) => *slot = Some(RecentValue { id: id.into(), value: value.into(), at: Instant::now() }),
             None => drop(slot.take_if(|seen| seen.id == id)),
         }
     }
@@ -69,7 +70,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_sweep_frees_only_what_is_too_old() {
-        let recent = Recent::new();
+        let recent = RecentValues::new();
         recent.set("old", Some(b"1"));
         tokio::time::sleep(MAX_AGE).await;
         recent.set("new", Some(b"2"));

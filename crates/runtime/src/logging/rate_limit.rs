@@ -1,4 +1,4 @@
-//! The limit on log lines about peers, and the count of those that it leaves out.
+//! Limits the rate of log lines that have a `peer` field, and reports how many were left out.
 
 use std::collections::HashMap;
 use std::fmt::{self, Write};
@@ -12,7 +12,7 @@ use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::layer::{Context, Layer};
 
 const PERIOD: Duration = Duration::from_secs(10);
-/// For one statement in one period. Each has another peer or another cause.
+/// How many lines one log statement may write in a period. They must differ in their peer or cause.
 const MAX_LINES: usize = 20;
 
 /// Clones share their counts.
@@ -58,7 +58,7 @@ impl RateLimit {
 impl<S: Subscriber> Layer<S> for RateLimit {
     fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
         let metadata = event.metadata();
-        // Whoever turns on `debug` wants every line of it.
+        // Debug and trace lines are never limited.
         if *metadata.level() > Level::INFO || metadata.fields().field("peer").is_none() {
             return true;
         }
@@ -82,7 +82,7 @@ fn text_of(event: &Event<'_>, names: &[&str]) -> String {
     impl Visit for Reader<'_> {
         fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
             if self.0.contains(&field.name()) {
-                // Only the value's own `Debug` can fail, and what it wrote until then will do.
+                // This fails only if the value's `Debug` does, and then the partial text is good enough.
                 let _ = write!(self.1, "{value:?}");
             }
         }
