@@ -18,7 +18,7 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::{Directory, Live};
-use crate::metrics::Counter;
+use crate::metrics::{self, Counter};
 use crate::{Context, tls};
 
 /// The ConfigMap's entry that holds the directory.
@@ -52,7 +52,7 @@ pub fn follow(context: &Context, name: &str) -> Result<Live, String> {
         WATCH_TIMEOUT.as_secs()
     );
     let (publish, live) = watch::channel(Arc::default());
-    let changes = context.metrics.counter("directory_changes", "Versions of the directory taken into use", &[]);
+    let changes = context.metrics.series(metrics::DIRECTORY_CHANGES, []);
     tokio::spawn(Watch { host, port, path, events: Events { publish, changes, partial: Vec::new() } }.run());
     Ok(live)
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use ims_runtime::metrics::{Counter, Histogram};
+use ims_runtime::metrics::{self, Counter, Histogram};
 use ims_runtime::{Condition, Context, trace};
 use redis::{Cmd, ErrorKind, FromRedisValue, RedisError, RedisResult, ServerErrorKind};
 use tokio::sync::Semaphore;
@@ -54,12 +54,9 @@ pub(super) struct Operation {
 
 impl Operation {
     pub fn new(context: &Context, store: &str, span: &'static str) -> Self {
-        let labels = [("store", store), ("operation", span.trim_start_matches("redis "))];
-        let counter = |outcome| {
-            let labels = [labels[0], labels[1], ("outcome", outcome)];
-            context.metrics.counter("store_operations", "Operations on Redis", &labels)
-        };
-        let seconds = context.metrics.histogram("store_operation_seconds", "Time taken by Redis operations", &labels);
+        let operation = span.trim_start_matches("redis ");
+        let counter = |outcome| context.metrics.series(metrics::STORE_OPERATIONS, [store, operation, outcome]);
+        let seconds = context.metrics.series(metrics::STORE_OPERATION_SECONDS, [store, operation]);
         Self { span, done: counter("ok"), failed: counter("error"), seconds }
     }
 }

@@ -4,7 +4,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_runtime::metrics::Counter;
+use ims_runtime::metrics::{self, Counter};
 use prost::bytes::Bytes;
 
 use super::recent::RecentValues;
@@ -241,9 +241,7 @@ impl<R: Record> Table<R> {
     }
 
     fn set_aside_counter(&self) -> Counter {
-        let labels = [("store", self.store.options.name), ("kind", R::KIND)];
-        let help = "Damaged records that were set aside to be made again";
-        self.store.context.metrics.counter("store_records_set_aside", help, &labels)
+        self.store.context.metrics.series(metrics::STORE_RECORDS_SET_ASIDE, [self.store.options.name, R::KIND])
     }
 
     pub(crate) fn encode(&self, id: &str, expected: Option<Revision>, change: Change<&R>) -> Result<Write, StoreError> {
