@@ -4,14 +4,19 @@
 //! code needs a limit of its own.
 
 mod rate_limit;
+#[cfg(test)]
+mod tests;
 
 use std::io::{IsTerminal, stderr};
 
+use tracing::Dispatch;
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 
 use self::rate_limit::RateLimit;
+use crate::trace;
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "logging")]
@@ -40,16 +45,20 @@ fn filter(text: &str) -> Result<String, String> {
     EnvFilter::try_new(text).map(|_| text.into()).map_err(|error| error.to_string())
 }
 
-/// Installs the process's logger. Call it once.
+/// Installs the process's logger, which also records the spans of traces. Call it once.
 pub fn start(settings: &Settings) {
-    let terminal = stderr().is_terminal();
-    let logger = tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::new(&settings.log))
-        .with_writer(stderr)
-        .log_internal_errors(false);
-    let limit = RateLimit::start();
-    match settings.log_format.unwrap_or(if terminal { Format::Text } else { Format::Json }) {
-        Format::Text => logger.with_ansi(terminal).finish().with(limit).init(),
-        Format::Json => logger.json().flatten_event(true).finish().with(limit).init(),
+    logger(settings, stderr, stderr().is_terminal(), RateLimit::start()).init();
+}
+
+fn logger<W>(settings: &Settings, writer: W, is_terminal: bool, limit: RateLimit) -> Dispatch
+where
+    W: for<'a> MakeWriter<'a> + Send + Sync + 'static,
+{
+    let spans = format!("{}=error", trace::SPAN_TARGET).parse().expect("a target and a level are a directive");
+    let filter = EnvFilter::new(&settings.log).add_directive(spans);
+    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer).log_internal_errors(false);
+    match settings.log_format.unwrap_or(if is_terminal { Format::Text } else { Format::Json }) {
+        Format::Text => logger.with_ansi(is_terminal).finish().with(trace::layer()).with(limit).into(),
+        Format::Json => logger.json().flatten_event(true).finish().with(trace::layer()).with(limit).into(),
     }
 }
