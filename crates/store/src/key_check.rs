@@ -110,10 +110,8 @@ impl KeyChecker {
                 && let Ok(evidence) = self.prove_key(true).await
             {
                 if evidence != last && evidence == Evidence::DoesNotFit {
-                    tracing::error!(
-                        store = self.table.store.options.name,
-                        "the store now has another key than this process"
-                    );
+                    let store = self.table.store.options.name;
+                    tracing::error!(store, "the store now has another key than this process");
                 }
                 (seen, renewed_at, last) = (changes, Instant::now(), evidence);
             }

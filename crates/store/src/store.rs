@@ -76,7 +76,7 @@ impl Store {
         self.embedded().and_then(Embedded::snapshot).unwrap_or_default()
     }
 
-    /// Takes a [memory](Self::memory) store back to `snapshot`, in a new [`Epoch`](crate::Epoch). Other stores ignore it.
+    /// Restores `snapshot` in a [memory](Self::memory) store, in a new [`Epoch`](crate::Epoch). Others ignore it.
     pub fn roll_back(&self, snapshot: &Snapshot) {
         self.embedded().inspect(|embedded| embedded.roll_back(snapshot));
     }

@@ -46,6 +46,8 @@ impl Series for Histogram {
 }
 
 type SeriesByLabels<S> = Family<Vec<(&'static str, String)>, S, fn() -> S>;
+/// A [`SeriesByLabels`] for each name and type of series.
+type Families = HashMap<(&'static str, TypeId), Box<dyn Any + Send>>;
 
 #[derive(Clone)]
 pub struct Metrics {
@@ -56,7 +58,7 @@ pub struct Metrics {
 #[derive(Default)]
 struct Shared {
     registry: Mutex<Registry>,
-    families: Mutex<HashMap<(&'static str, TypeId), Box<dyn Any + Send>>>,
+    families: Mutex<Families>,
     samplers: Mutex<Vec<Box<dyn Fn() + Send>>>,
 }
 

@@ -18,7 +18,7 @@ use ims_runtime::{Condition, Context, Entropy, UnixTime};
 use redis::{Cmd, ErrorKind, RedisError, RedisWrite, Script, ToRedisArgs};
 
 use self::connection::{CommandAttempt, evalsha};
-use self::router::{Operation, Router};
+use self::router::{OperationMetrics, Router};
 pub use self::url::RedisUrl;
 use crate::keys::{KeyNames, Shard};
 use crate::raw::{RawRecord, SET_ASIDE_TTL, TimerClaim, Write, Written};
@@ -30,16 +30,16 @@ pub(crate) struct Redis {
     swap_script: Script,
     claim_script: Script,
     set_aside_script: Script,
-    get: Operation,
-    swap: Operation,
-    scan: Operation,
-    claim: Operation,
-    tally: Operation,
+    get: OperationMetrics,
+    swap: OperationMetrics,
+    scan: OperationMetrics,
+    claim: OperationMetrics,
+    tally: OperationMetrics,
 }
 
 impl Redis {
     pub fn new(url: &RedisUrl, context: &Context, options: &Options, ready: Condition) -> Self {
-        let operation = |span| Operation::new(context, options.name, span);
+        let operation = |span| OperationMetrics::new(context, options.name, span);
         Self {
             router: Router::new(url, context, options, ready),
             entropy: context.entropy.clone(),

@@ -226,14 +226,14 @@ mod tests {
     async fn a_server_that_is_not_redis_or_closes_fails_every_command() {
         for said in ["HTTP/1.1 400 Bad Request\r\n", "$x\r\n", "\n", "$9223372036854775807\r\n", "*3\r\n:1\r\n", ""] {
             let (ours, mut theirs) = tokio::io::duplex(1024);
-            let ((pipe, driver), ping) = (Multiplexer::over(ours), redis::cmd("PING"));
+            let ((multiplexer, driver), ping) = (Multiplexer::over(ours), redis::cmd("PING"));
             let server = async move {
                 theirs.read_u8().await.unwrap();
                 theirs.write_all(said.as_bytes()).await.unwrap();
             };
-            let (reply, (), ()) = tokio::join!(pipe.query::<Value>(&ping), driver, server);
+            let (reply, (), ()) = tokio::join!(multiplexer.query::<Value>(&ping), driver, server);
             assert!(reply.unwrap_err().is_io_error(), "{said}");
-            assert!(pipe.query::<Value>(&ping).await.unwrap_err().is_io_error());
+            assert!(multiplexer.query::<Value>(&ping).await.unwrap_err().is_io_error());
         }
     }
 }

@@ -45,14 +45,14 @@ pub(super) struct Router {
 }
 
 /// The span name and metrics of one kind of operation.
-pub(super) struct Operation {
+pub(super) struct OperationMetrics {
     span: &'static str,
     done: Counter,
     failed: Counter,
     seconds: Histogram,
 }
 
-impl Operation {
+impl OperationMetrics {
     pub fn new(context: &Context, store: &str, span: &'static str) -> Self {
         let operation = span.trim_start_matches("redis ");
         let counter = |outcome| context.metrics.series(metrics::STORE_OPERATIONS, [store, operation, outcome]);
@@ -94,7 +94,7 @@ impl Router {
     }
 
     /// Runs the exchanges of one operation, traced and counted.
-    pub async fn run<T, F>(&self, operation: &Operation, work: impl FnOnce() -> F) -> Result<T, StoreError>
+    pub async fn run<T, F>(&self, operation: &OperationMetrics, work: impl FnOnce() -> F) -> Result<T, StoreError>
     where
         F: Future<Output = Result<T, String>>,
     {
@@ -152,7 +152,7 @@ impl Router {
     /// Pipelines one GET for each key, because the keys of an MGET would have to share a slot.
     pub async fn get_all<T: FromRedisValue>(
         &self,
-        operation: &Operation,
+        operation: &OperationMetrics,
         keys: Vec<(Shard, String)>,
     ) -> Result<Vec<Option<T>>, StoreError> {
         if keys.is_empty() {

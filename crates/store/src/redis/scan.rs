@@ -4,7 +4,7 @@
 //! if its master or that master's shards change.
 
 use super::connection::CommandAttempt;
-use super::router::{Operation, Router};
+use super::router::{OperationMetrics, Router};
 use crate::StoreError;
 use crate::keys::{KeyNames, Shard, fnv};
 use crate::raw::{RawRecord, id_from_cursor};
@@ -72,7 +72,7 @@ impl Cursor {
 
 pub(super) async fn page(
     router: &Router,
-    operation: &Operation,
+    operation: &OperationMetrics,
     names: &KeyNames,
     cursor: Option<&str>,
     limit: usize,

@@ -151,8 +151,7 @@ impl<'a> Parameters<'a> {
 impl fmt::Display for RedisUrl {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (scheme, db) = (if self.dialer.tls.is_some() { "rediss" } else { "redis" }, self.dialer.login.db());
-        let list =
-            |addresses: &[ServerAddress]| addresses.iter().map(ServerAddress::to_string).collect::<Vec<_>>().join(",");
+        let list = |all: &[ServerAddress]| all.iter().map(ServerAddress::to_string).collect::<Vec<_>>().join(",");
         match &self.mode {
             Mode::Single(path @ ServerAddress::Unix(_)) => write!(f, "unix://{path}?db={db}"),
             Mode::Single(address) => write!(f, "{scheme}://{address}/{db}"),
