@@ -20,13 +20,13 @@ pub const FILE: &str = "directory.yaml";
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Listing {
     pub directory: Directory,
-    /// The Deployments that should have pods, of which the slices show no ready one.
+    /// The Deployments that should have pods and have no ready endpoint.
     pub unready: Vec<String>,
 }
 
-/// From the best to send to, to the worst.
+/// Ordered from the best destination to the worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum State {
+enum EndpointState {
     Ready,
     /// Told to stop, and serving through its drain delay.
     Leaving,
@@ -34,7 +34,7 @@ enum State {
     Terminating,
 }
 
-impl State {
+impl EndpointState {
     fn of(endpoint: &Endpoint) -> Self {
         let conditions = endpoint.conditions.clone().unwrap_or_default();
         match (conditions.terminating, conditions.ready) {
@@ -60,11 +60,11 @@ pub fn listing(core: &ImsCore, slices: &[&EndpointSlice], pools: &[PoolStatus], 
     let status = |pool: &spec::Pool| pools.iter().find(|status| status.name == pool.name).cloned().unwrap_or_default();
     for role in Role::all(&core.spec).chain(removed.iter().map(Role::Scscf)) {
         let pods = pods(slices, &role.headless_service(&owner));
-        // With no pod ready, the next best still serve, or at least answer with a prompt 5xx.
+        // With no pod ready, those in the next best state are listed: they serve, or at least answer 5xx promptly.
         let best = pods.iter().flat_map(BTreeMap::values).min().copied();
         let is_wanted =
             !matches!(role, Role::Scscf(pool) if pool.workload.is_off() || status(pool).intent != Intent::Serve);
-        if is_wanted && best != Some(State::Ready) {
+        if is_wanted && best != Some(EndpointState::Ready) {
             unready.push(role.name(&owner));
         }
         let replicas = pods.as_ref().map(|pods| {
@@ -78,7 +78,7 @@ pub fn listing(core: &ImsCore, slices: &[&EndpointSlice], pools: &[PoolStatus], 
             Role::Scscf(pool) => {
                 let name = pool.scscf_name(&core.spec.domain);
                 directory.scscf.push(Pool {
-                    // A stopped pool's pods serve on for a while, and no longer have its users.
+                    // A stopped pool counts as failed: its pods keep answering for a while, but its users have moved.
                     failed: status(pool).health.is_failed() || status(pool).health == Health::Stopped,
                     replicas: replicas.or_else(|| Some(last.pool(&name)?.replicas.clone())).unwrap_or_default(),
                     capabilities: pool.capabilities.clone().unwrap_or_default(),
@@ -98,16 +98,16 @@ pub fn listing(core: &ImsCore, slices: &[&EndpointSlice], pools: &[PoolStatus], 
     Listing { directory, unready }
 }
 
-/// Of every pool that has a Service, whether the spec names it or not.
+/// The readiness of every pool that has a Service, whether the spec names it or not.
 pub fn readiness(owner: &Owner, slices: &[&EndpointSlice]) -> Readiness {
     let of = |name: &String| {
         let pods = pods(slices, &Role::Scscf(&spec::Pool::named(name)).headless_service(owner))?;
-        Some((name.clone(), pods.values().any(|state| *state == State::Ready)))
+        Some((name.clone(), pods.values().any(|state| *state == EndpointState::Ready)))
     };
     slices.iter().filter_map(|slice| slice.labels().get(POOL)).filter_map(of).collect()
 }
 
-/// Read as the CSCFs will read them, since the schema cannot compare the ends of a range.
+/// Parses `hss.others` as the CSCFs will, because the CRD's schema cannot compare the ends of a range.
 pub fn other_hsss(core: &ImsCore) -> Result<Vec<RangedHss>, Failure> {
     let read = |hss: &OtherHss| {
         let invalid = |cause| Failure::HssInvalid { name: hss.name.clone(), cause };
@@ -127,7 +127,7 @@ pub fn other_hsss(core: &ImsCore) -> Result<Vec<RangedHss>, Failure> {
 }
 
 /// The pods of a Service, or `None` if it has no slice. A pod that moves between slices may be in two.
-fn pods(slices: &[&EndpointSlice], service: &str) -> Option<BTreeMap<IpAddr, State>> {
+fn pods(slices: &[&EndpointSlice], service: &str) -> Option<BTreeMap<IpAddr, EndpointState>> {
     let is_its =
         |slice: &&&EndpointSlice| slice.labels().get("kubernetes.io/service-name").is_some_and(|s| s == service);
     let mut slices = slices.iter().filter(is_its).peekable();
@@ -135,8 +135,8 @@ fn pods(slices: &[&EndpointSlice], service: &str) -> Option<BTreeMap<IpAddr, Sta
     let mut pods = BTreeMap::new();
     for endpoint in slices.flat_map(|slice| &slice.endpoints) {
         if let Some(ip) = endpoint.addresses.first().and_then(|address| address.parse().ok()) {
-            let state = State::of(endpoint);
-            pods.entry(ip).and_modify(|known: &mut State| *known = state.min(*known)).or_insert(state);
+            let state = EndpointState::of(endpoint);
+            pods.entry(ip).and_modify(|known: &mut EndpointState| *known = state.min(*known)).or_insert(state);
         }
     }
     Some(pods)
@@ -152,12 +152,12 @@ mod tests {
     use super::*;
     use crate::test_core;
 
-    fn slice(service: &str, pods: &[(&str, State)]) -> EndpointSlice {
-        let endpoint = |(ip, state): &(&str, State)| {
+    fn slice(service: &str, pods: &[(&str, EndpointState)]) -> EndpointSlice {
+        let endpoint = |(ip, state): &(&str, EndpointState)| {
             let conditions = json!({
-                "ready": *state == State::Ready,
-                "serving": matches!(state, State::Ready | State::Leaving),
-                "terminating": matches!(state, State::Leaving | State::Terminating),
+                "ready": *state == EndpointState::Ready,
+                "serving": matches!(state, EndpointState::Ready | EndpointState::Leaving),
+                "terminating": matches!(state, EndpointState::Leaving | EndpointState::Terminating),
             });
             json!({"addresses": [ip], "conditions": conditions})
         };
@@ -179,7 +179,7 @@ mod tests {
 
     #[test]
     fn ready_pods_take_traffic_and_every_cscf_is_trusted() {
-        use State::*;
+        use EndpointState::*;
         let slices = [
             slice("a-pcscf-core", &[("10.0.0.1", Ready), ("10.0.0.2", Terminating)]),
             slice("a-icscf", &[("10.0.1.2", Ready), ("10.0.1.3", NotReady)]),
@@ -204,7 +204,7 @@ mod tests {
 
     #[test]
     fn pools_that_fail_or_leave_are_marked_and_stay_listed_until_they_are_empty() {
-        use State::*;
+        use EndpointState::*;
         let slices = [
             slice("a-scscf-back", &[("10.0.2.1", Ready)]),
             slice("a-scscf-drained", &[("10.0.2.2", Leaving)]),
@@ -256,7 +256,8 @@ mod tests {
 
     #[test]
     fn with_no_pod_ready_the_running_ones_are_listed() {
-        let slices = [slice("a-icscf", &[("10.0.1.1", State::NotReady), ("10.0.1.2", State::Terminating)])];
+        let slices =
+            [slice("a-icscf", &[("10.0.1.1", EndpointState::NotReady), ("10.0.1.2", EndpointState::Terminating)])];
         let listing = list("", &slices, &Directory::default());
         assert_eq!(listing.directory.icscf, ["10.0.1.1:5060".parse().unwrap()]);
         assert!(listing.unready.contains(&"a-icscf".into()));
@@ -264,7 +265,7 @@ mod tests {
 
     #[test]
     fn a_lone_pod_that_leaves_serves_while_its_successor_starts() {
-        let slices = [slice("a-icscf", &[("10.0.1.1", State::NotReady), ("10.0.1.2", State::Leaving)])];
+        let slices = [slice("a-icscf", &[("10.0.1.1", EndpointState::NotReady), ("10.0.1.2", EndpointState::Leaving)])];
         assert_eq!(list("", &slices, &Directory::default()).directory.icscf, ["10.0.1.2:5060".parse().unwrap()]);
     }
 

@@ -1,6 +1,6 @@
 //! The `ImsCore` resource and its controller.
 //!
-//! `desired`, `directory`, `pools`, `pki` and `report` decide, from values alone. `control` does the I/O.
+//! `desired`, `directory`, `pools`, `pki` and `report` are pure functions of their input. `control` does the I/O.
 
 pub mod control;
 pub mod crd;
@@ -11,6 +11,7 @@ mod json;
 mod names;
 mod pki;
 mod pools;
+mod port;
 mod report;
 pub mod spec;
 

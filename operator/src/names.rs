@@ -1,6 +1,6 @@
-//! The names, labels and ports of a core's objects, and which objects count as the core's.
+//! The names and labels of a core's objects, and which objects count as the core's.
 //!
-//! A name is the core's and a suffix. No fixed suffix ends in another, a pool's starts with `-scscf-`, and the CRD
+//! An object's name is the core's name plus a suffix. No fixed suffix ends in another, a pool's starts with `-scscf-`, and the CRD
 //! refuses a core with that part in its name. So two cores never want the same name.
 
 use std::collections::BTreeMap;
@@ -9,6 +9,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ObjectMeta, OwnerReference}
 use kube::{Resource, ResourceExt};
 
 use crate::json::fingerprint;
+use crate::port;
 use crate::spec::{ImsCore, ImsCoreSpec, Pool, SecretKey, Store, Workload};
 
 /// The field manager, the reporter of Events, and the value of the managed-by label.
@@ -23,19 +24,6 @@ pub const IN_DIRECTORY: &str = "kube-ims.io/directory";
 
 /// A Service's name is one DNS label.
 const MAX_SERVICE_NAME: usize = 63;
-
-pub mod port {
-    pub const SIP: u16 = 5060;
-    pub const TLS: u16 = 5061;
-    /// The P-CSCF's side towards the core.
-    pub const CORE_SIP: u16 = 5070;
-    pub const CX: u16 = 50051;
-    pub const ADMIN: u16 = 8080;
-    pub const HTTP: u16 = 9100;
-    /// In a node's own network, where Prometheus's node exporter often has 9100.
-    pub const HOST_HTTP: u16 = 5080;
-    pub const REDIS: u16 = 6379;
-}
 
 pub type Labels = BTreeMap<String, String>;
 
@@ -61,7 +49,7 @@ impl Key {
     pub const TOKEN: Self = Self { suffix: "token-key", field: "key" };
 
     /// Whether stored records depend on it. Such a key cannot be edited, and outlives the core as the volumes do.
-    pub fn is_lasting(self) -> bool {
+    pub fn outlives_core(self) -> bool {
         matches!(self, Self::SEALING | Self::TOKEN)
     }
 
@@ -96,7 +84,7 @@ impl Owner {
         format!("{}-{suffix}", self.name)
     }
 
-    /// The Service that stands for any replica of a pool. No pool's name starts with a hyphen, so none has this one.
+    /// The Service in front of a pool's replicas. The double hyphen avoids a clash: no pool's name starts with a hyphen.
     pub fn pool_service(&self, pool: &Pool) -> String {
         let named = |pool: &str| self.child(&format!("scscf--{pool}"));
         let plain = Some(named(&pool.name)).filter(|name| name.len() <= MAX_SERVICE_NAME);
@@ -112,7 +100,7 @@ impl Owner {
         format!("{MANAGED_BY}={OPERATOR},{INSTANCE}={}", self.name)
     }
 
-    /// For an object that is deleted with the core. It does not block a deletion, which would need more rights.
+    /// For an object that is deleted with the core. `blockOwnerDeletion` is unset, as it needs more RBAC rights.
     pub fn metadata(&self, name: &str, labels: Labels) -> ObjectMeta {
         let owner = OwnerReference {
             api_version: ImsCore::api_version(&()).into(),
@@ -122,11 +110,11 @@ impl Owner {
             controller: Some(true),
             block_owner_deletion: None,
         };
-        ObjectMeta { owner_references: Some(vec![owner]), ..self.lasting_metadata(name, labels) }
+        ObjectMeta { owner_references: Some(vec![owner]), ..self.unowned_metadata(name, labels) }
     }
 
     /// For an object that outlives the core.
-    pub fn lasting_metadata(&self, name: &str, labels: Labels) -> ObjectMeta {
+    pub fn unowned_metadata(&self, name: &str, labels: Labels) -> ObjectMeta {
         let (name, namespace) = (Some(name.into()), Some(self.namespace.clone()));
         ObjectMeta { name, namespace, labels: Some(labels), ..ObjectMeta::default() }
     }
@@ -211,7 +199,7 @@ impl<'a> Role<'a> {
         matches!(self, Self::Pcscf) && !spec.pcscf.host_nodes().is_empty()
     }
 
-    /// Of its probes and metrics.
+    /// The port of its probes and metrics.
     pub fn http_port(self, spec: &ImsCoreSpec) -> u16 {
         if self.is_on_host_network(spec) { port::HOST_HTTP } else { port::HTTP }
     }
@@ -228,12 +216,12 @@ impl<'a> Role<'a> {
 
 /// One Redis of a core, run by the operator or not.
 #[derive(Clone, Copy, Debug)]
-pub struct Redis<'a> {
+pub struct RedisInstance<'a> {
     suffix: &'static str,
     pub store: &'a Store,
 }
 
-impl<'a> Redis<'a> {
+impl<'a> RedisInstance<'a> {
     pub fn subscribers(spec: &'a ImsCoreSpec) -> Self {
         Self { suffix: suffix::REDIS, store: &spec.redis.subscribers }
     }
@@ -251,7 +239,7 @@ impl<'a> Redis<'a> {
         Self::all(spec).filter(|redis| redis.store.url_secret.is_none())
     }
 
-    /// Of its StatefulSet, Service and volume.
+    /// The name of its StatefulSet, Service and volume.
     pub fn name(self, owner: &Owner) -> String {
         owner.child(self.suffix)
     }
@@ -279,10 +267,10 @@ mod tests {
         let (a, b) = (Owner::of(&test_core("a", "")), Owner::of(&test_core("b", "")));
         let earlier_a = Owner { uid: "another".into(), ..a.clone() };
         assert!(a.owns(&a.metadata("x", Labels::new())), "its labels were removed");
-        assert!(a.owns(&a.lasting_metadata("x", a.labels())), "its owner reference was removed");
+        assert!(a.owns(&a.unowned_metadata("x", a.labels())), "its owner reference was removed");
         assert!(a.owns(&earlier_a.metadata("x", a.labels())));
         assert!(!a.owns(&b.metadata("x", a.labels())), "another controller has it");
-        assert!(!a.owns(&b.lasting_metadata("x", b.labels())));
+        assert!(!a.owns(&b.unowned_metadata("x", b.labels())));
         assert!(!a.owns(&ObjectMeta::default()));
     }
 }

@@ -50,7 +50,7 @@ impl Credential {
         Some(Self { certificate: certificate.into(), key: key.into(), start, end })
     }
 
-    /// A third of its life is left then, which is how long the operator may be down.
+    /// Renewal is due when a third of the lifetime is left, so the operator may be down for that long.
     fn is_due(&self, now: i64) -> bool {
         now >= self.end - (self.end - self.start) / 3
     }

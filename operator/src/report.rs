@@ -8,7 +8,7 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use kube::ResourceExt;
 
 use crate::failure::Failure;
-use crate::pools::account;
+use crate::pools::report::{PoolCondition, conditions as pool_conditions};
 use crate::spec::{Counts, ImsCoreStatus, PoolStatus, WorkloadStatus};
 
 /// Messages quote the API server and pods. An Event's note may have 1024 bytes.
@@ -116,7 +116,7 @@ pub struct Observed {
     pub pcscf_address: Option<String>,
     /// Whether the published directory is of this generation and lists a ready pod of every role.
     pub is_listed: bool,
-    /// What the Deployments are waiting for whose pods stay ready without it, as sentences.
+    /// One sentence for each Deployment whose pods are ready but cannot reach a store or the HSS.
     pub outages: Vec<String>,
 }
 
@@ -166,12 +166,12 @@ pub fn status(
     let condition = |phase: Phase| {
         let (type_, status) = (format!("{phase:?}"), if phase == verdict.phase { "True" } else { "False" });
         let unchanged = last.conditions.iter().find(|last| last.type_ == type_ && last.status == status);
-        let speaks = phase == Phase::Ready || phase == verdict.phase;
+        let has_message = phase == Phase::Ready || phase == verdict.phase;
         Condition {
             last_transition_time: unchanged.map_or(now, |last| &last.last_transition_time).clone(),
             observed_generation: Some(generation),
             reason: verdict.reason.into(),
-            message: if speaks { verdict.message.clone() } else { String::new() },
+            message: if has_message { verdict.message.clone() } else { String::new() },
             status: status.into(),
             type_,
         }
@@ -189,10 +189,10 @@ pub fn status(
     }
 }
 
-/// Puts in the pools as they are under this generation of the spec, with their conditions.
+/// Sets the pools and their conditions, as observed at `generation` of the spec.
 pub fn set_pools(status: &mut ImsCoreStatus, pools: &[PoolStatus], generation: Option<i64>, now: &Time) {
     status.pools = pools.to_vec();
-    for account::Finding { type_, holds, reason, mut message } in account::findings(pools) {
+    for PoolCondition { type_, holds, reason, mut message } in pool_conditions(pools) {
         message.truncate(message.floor_char_boundary(LONGEST_MESSAGE));
         let truth = if holds { "True" } else { "False" };
         let last = status.conditions.extract_if(.., |last| last.type_ == type_).next();

@@ -8,9 +8,11 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::sync::watch;
 
-use super::publish::News;
-use super::{Core, secrets};
-use crate::names::{Key, Role, port};
+use super::core::Core;
+use super::publish::LatestDirectory;
+use super::secrets;
+use crate::names::{Key, Role};
+use crate::port;
 
 const LONGEST_ANSWER: u64 = 4096;
 
@@ -27,25 +29,29 @@ pub enum Error {
     Unreadable,
 }
 
-/// The token goes to the HSS and nowhere else.
+/// Without proxies and redirects, so that the admin token goes only to the HSS.
 pub fn client() -> reqwest::Result<reqwest::Client> {
     let builder = reqwest::Client::builder().connect_timeout(std::time::Duration::from_secs(2));
     builder.no_proxy().redirect(reqwest::redirect::Policy::none()).build()
 }
 
-/// Waits for a ready replica, and gives the one whose turn it is. `None` if there will be no more news.
-pub async fn ready_hss(core: &Core, directory: &mut watch::Receiver<News>, turn: usize) -> Option<SocketAddr> {
-    let choose = |news: &News| {
-        let listing = &news.as_ref()?.as_ref().ok()?.listing;
+/// Waits for a ready replica, and picks one round-robin. `None` if the directory loop has ended.
+pub async fn ready_hss(
+    core: &Core,
+    directory: &mut watch::Receiver<LatestDirectory>,
+    round: usize,
+) -> Option<SocketAddr> {
+    let choose = |latest: &LatestDirectory| {
+        let listing = &latest.as_ref()?.as_ref().ok()?.listing;
         let replicas = &listing.directory.hss;
-        match replicas.get(turn.checked_rem(replicas.len())?)? {
+        match replicas.get(round.checked_rem(replicas.len())?)? {
             Address::Ip(cx) if !listing.unready.contains(&Role::Hss.name(&core.owner)) => {
                 Some(SocketAddr::new(cx.ip(), port::ADMIN))
             }
             _ => None,
         }
     };
-    choose(&*directory.wait_for(|news| choose(news).is_some()).await.ok()?)
+    choose(&*directory.wait_for(|latest| choose(latest).is_some()).await.ok()?)
 }
 
 /// A POST if there is a body, or else a GET.
@@ -57,7 +63,7 @@ pub async fn ask<T: DeserializeOwned>(
 ) -> Result<T, Error> {
     let token = secrets::value(core, &Key::ADMIN_TOKEN.of(&core.owner)).await.ok().flatten().ok_or(Error::NoToken)?;
     let method = if body.is_some() { Method::POST } else { Method::GET };
-    let mut request = core.operator.http.request(method, format!("http://{hss}{path}")).bearer_auth(token);
+    let mut request = core.shared.http.request(method, format!("http://{hss}{path}")).bearer_auth(token);
     if let Some(body) = &body {
         request = request.json(body);
     }

@@ -10,13 +10,13 @@ use kube::api::{DeleteParams, DynamicObject, Patch, PatchParams, Preconditions};
 use kube::{Api, ResourceExt};
 use serde_json::{Value, json};
 
-use super::Core;
+use super::core::Core;
 use crate::desired::{Kind, Object};
 use crate::failure::Failure;
 use crate::json::fingerprint;
 use crate::names::OPERATOR;
 
-/// Holds `replicas` from the moment the operator lets go until an autoscaler first sets it.
+/// The field manager that owns `replicas` from when the operator stops applying it until an autoscaler first sets it.
 const HAND_OVER: &str = "ims-operator-hand-over";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,16 +37,16 @@ impl Change {
     }
 }
 
-/// The fingerprints of a desired and a live object that are known to agree.
+/// The fingerprints of a desired and a live object between which an apply would change nothing.
 #[derive(PartialEq, Eq)]
-struct Agreement {
+struct InSync {
     desired: String,
     live: String,
 }
 
 #[derive(Default)]
 pub struct Applier {
-    agreed: BTreeMap<(Kind, String), Agreement>,
+    in_sync: BTreeMap<(Kind, String), InSync>,
 }
 
 impl Applier {
@@ -59,15 +59,15 @@ impl Applier {
     ) -> Result<(Arc<DynamicObject>, Option<Change>), Failure> {
         let Object { kind, name, manifest } = desired;
         let (key, wanted) = ((*kind, name.clone()), fingerprint(manifest));
-        let agreed = self.agreed.get(&key).filter(|agreed| agreed.desired == wanted);
-        if let Some(cached) = cached.filter(|cached| agreed.is_some_and(|agreed| agreed.live == content(cached))) {
+        let in_sync = self.in_sync.get(&key).filter(|in_sync| in_sync.desired == wanted);
+        if let Some(cached) = cached.filter(|cached| in_sync.is_some_and(|in_sync| in_sync.live == content(cached))) {
             return Ok((cached, None));
         }
 
         // The cache may be behind, and lacks an object without our labels.
         let api = core.api_of(*kind);
         let live = api.get_opt(name).await.map_err(Failure::of("get", kind.name(), name))?;
-        let change = match (&live, agreed) {
+        let change = match (&live, in_sync) {
             (Some(live), _) if !core.owner.owns(&live.metadata) => {
                 return Err(Failure::Foreign { kind: kind.name(), name: name.clone() });
             }
@@ -79,14 +79,14 @@ impl Applier {
             (None, None) => Change::Created,
         };
         let (live, wrote) = write(&api, desired, live).await.map_err(Failure::of("apply", kind.name(), name))?;
-        self.agreed.insert(key, Agreement { desired: wanted, live: content(&live) });
+        self.in_sync.insert(key, InSync { desired: wanted, live: content(&live) });
         Ok((Arc::new(live), wrote.then_some(change)))
     }
 
     /// Returns whether the object was still there.
     pub async fn delete(&mut self, core: &Core, kind: Kind, object: &DynamicObject) -> Result<bool, Failure> {
         let name = object.name_any();
-        self.agreed.remove(&(kind, name.clone()));
+        self.in_sync.remove(&(kind, name.clone()));
         let same =
             DeleteParams::background().preconditions(Preconditions { uid: object.uid(), resource_version: None });
         match core.api_of(kind).delete(&name, &same).await {
@@ -127,11 +127,11 @@ async fn write(
 /// A field that its only manager stops applying is reset, `replicas` to 1. So before the operator leaves the count to
 /// an autoscaler, a second manager applies the present one. It does not force, and so cannot undo a newer count.
 fn hand_over(desired: &Object, live: &DynamicObject) -> Option<Value> {
-    let lets_go = desired.kind == Kind::Deployment && desired.manifest["spec"]["replicas"].is_null();
+    let is_released = desired.kind == Kind::Deployment && desired.manifest["spec"]["replicas"].is_null();
     let mut ours = live.managed_fields().iter().filter(|entry| entry.manager.as_deref() == Some(OPERATOR));
     let holds = ours.any(|entry| entry.fields_v1.as_ref().is_some_and(|set| set.0["f:spec"]["f:replicas"].is_object()));
     // An autoscaler never scales up from 0, so there the reset is wanted.
-    (lets_go && holds && live.data["spec"]["replicas"] != 0).then(|| {
+    (is_released && holds && live.data["spec"]["replicas"] != 0).then(|| {
         json!({
             "apiVersion": desired.manifest["apiVersion"],
             "kind": desired.manifest["kind"],

@@ -18,7 +18,7 @@ use tracing::Instrument;
 
 use crate::failure::Failure;
 
-/// It does not grow, so that the directory is current again soon after the API server is back.
+/// There is no backoff, so that the directory is current again soon after the API server is back.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub trait Watchable:
@@ -52,13 +52,14 @@ impl<K: Watchable> Cache<K> {
         let writer = Writer::new(kind);
         let (store, last_error) = (writer.as_reader(), Arc::<Mutex<_>>::default());
         let mut events = reflector(writer, watcher(api, selection)).boxed();
-        let (changed, noted, resource) = (changed.clone(), last_error.clone(), plural.clone());
+        let (changed, shared_error, resource) = (changed.clone(), last_error.clone(), plural.clone());
         let follow = async move {
             while let Some(event) = events.next().await {
-                let earlier = std::mem::replace(&mut *noted.lock(), event.as_ref().err().map(ToString::to_string));
+                let earlier =
+                    std::mem::replace(&mut *shared_error.lock(), event.as_ref().err().map(ToString::to_string));
                 match event {
-                    // Every attempt begins with this one, so it is no sign that an outage is over.
-                    Ok(watcher::Event::Init) => *noted.lock() = earlier,
+                    // Every attempt begins with `Init`, so it does not show that an outage is over.
+                    Ok(watcher::Event::Init) => *shared_error.lock() = earlier,
                     Ok(_) => changed.notify_one(),
                     Err(error) => {
                         if earlier.is_none() {
@@ -74,7 +75,7 @@ impl<K: Watchable> Cache<K> {
         Self { plural, store, last_error, _watch: watch }
     }
 
-    /// Waits for the first list. Before it, an absence would mean nothing.
+    /// Waits for the first list. Until then, an object that is not in the cache may still exist.
     pub async fn filled(&self) -> Result<(), Failure> {
         match tokio::time::timeout(Duration::from_secs(4), self.store.wait_until_ready()).await {
             Ok(Ok(())) => Ok(()),

@@ -7,14 +7,14 @@ use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomRe
 use kube::api::{Patch, PatchParams};
 use kube::{Api, CustomResourceExt, ResourceExt};
 
-use super::Operator;
+use super::operator::Operator;
 use crate::crd;
 use crate::names::OPERATOR;
 use crate::spec::ImsCore;
 
 /// A definition from a newer operator is left alone: replacing it would drop that version's fields from every core.
 pub async fn apply_crd(operator: &Operator) -> Result<()> {
-    let api = Api::<CustomResourceDefinition>::all(operator.client.clone());
+    let api = Api::<CustomResourceDefinition>::all(operator.0.client.clone());
     let apply = async {
         let installed = api.get_metadata_opt(ImsCore::crd_name()).await?;
         match installed.as_ref().and_then(|crd| crd.annotations().get(crd::VERSION_ANNOTATION)) {

@@ -1,9 +1,9 @@
 //! Leader election, with one Lease for each core.
 //!
-//! The Lease lies beside the core and is deleted with it. So replicas of one operator, and operators of different
-//! releases and scopes, all agree on who looks after it without knowing of each other.
+//! The Lease is in the core's namespace and is deleted with it. So replicas of one operator, and operators of different
+//! releases and scopes, all agree on who manages it without knowing of each other.
 //!
-//! No clocks are compared: a Lease has lapsed when a candidate has seen it unchanged for its duration.
+//! No clocks are compared: a Lease has expired when a candidate has seen it unchanged for its duration.
 
 use std::time::Duration;
 
@@ -14,20 +14,20 @@ use kube::Api;
 use kube::api::PostParams;
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
-use super::Core;
+use super::core::Core;
 
 const DURATION_SECONDS: u16 = 10;
 /// A leader that could not renew for this long stops, before anyone else may start.
-const GIVE_UP_AFTER: Duration = Duration::from_secs(8);
+const RENEW_DEADLINE: Duration = Duration::from_secs(8);
 const RENEW_EVERY: Duration = Duration::from_secs(2);
-const LOOK_EVERY: Duration = Duration::from_millis(500);
+const POLL_EVERY: Duration = Duration::from_millis(500);
 const REQUEST_LIMIT: Duration = Duration::from_secs(3);
 
 /// One operator's view of one Lease.
 struct Candidate {
     identity: String,
-    /// Another holder's record, and since when it has been like that.
-    watched: Option<(LeaseSpec, Instant)>,
+    /// Another holder's record, and when it was first seen unchanged.
+    observed: Option<(LeaseSpec, Instant)>,
 }
 
 impl Candidate {
@@ -38,8 +38,8 @@ impl Candidate {
             return Some(LeaseSpec { renew_time: Some(time), ..current.clone() });
         }
         if !holder.is_empty() {
-            self.watched.take_if(|(seen, _)| seen != current);
-            let (_, since) = self.watched.get_or_insert_with(|| (current.clone(), now));
+            self.observed.take_if(|(seen, _)| seen != current);
+            let (_, since) = self.observed.get_or_insert_with(|| (current.clone(), now));
             let seconds = current.lease_duration_seconds.map_or(DURATION_SECONDS.into(), i32::unsigned_abs);
             if now.duration_since(*since) < Duration::from_secs(seconds.into()) {
                 return None;
@@ -67,16 +67,16 @@ pub struct Election<'a> {
 
 impl<'a> Election<'a> {
     pub fn new(core: &'a Core) -> Self {
-        let candidate = Candidate { identity: core.operator.identity.clone(), watched: None };
+        let candidate = Candidate { identity: core.shared.identity.clone(), observed: None };
         Self { core, api: core.api(), name: format!("imscore-{}", core.owner.name), candidate, renewed: Instant::now() }
     }
 
     /// Completes once this operator leads.
-    pub async fn win(&mut self) {
+    pub async fn acquire(&mut self) {
         loop {
             match self.try_claim().await {
                 Some(true) => return,
-                Some(false) => sleep(LOOK_EVERY).await,
+                Some(false) => sleep(POLL_EVERY).await,
                 None => sleep(RENEW_EVERY).await,
             }
         }
@@ -85,13 +85,13 @@ impl<'a> Election<'a> {
     /// Renews the Lease, and completes once this operator must stop leading.
     pub async fn hold(&mut self) {
         loop {
-            let (due, deadline) = (self.renewed + RENEW_EVERY, self.renewed + GIVE_UP_AFTER);
+            let (due, deadline) = (self.renewed + RENEW_EVERY, self.renewed + RENEW_DEADLINE);
             let renew = async {
                 sleep_until(due).await;
                 loop {
                     match self.try_claim().await {
                         Some(holds) => return holds,
-                        None => sleep(LOOK_EVERY).await,
+                        None => sleep(POLL_EVERY).await,
                     }
                 }
             };
@@ -101,8 +101,8 @@ impl<'a> Election<'a> {
         }
     }
 
-    /// Frees the Lease if this operator holds it, so that the next need not wait for it to lapse.
-    pub async fn resign(self) {
+    /// Frees the Lease if this operator holds it, so that the next need not wait for it to expire.
+    pub async fn release(self) {
         let free = async {
             let Some(mut lease) = self.api.get_opt(&self.name).await? else { return Ok(()) };
             let holder = &mut lease.spec.get_or_insert_default().holder_identity;
@@ -112,7 +112,7 @@ impl<'a> Election<'a> {
             Ok::<_, kube::Error>(())
         };
         if let Ok(Err(error)) = timeout(REQUEST_LIMIT, free).await {
-            tracing::debug!(%error, "cannot free the Lease, which will lapse");
+            tracing::debug!(%error, "cannot free the Lease, which will expire");
         }
     }
 
@@ -158,7 +158,7 @@ mod tests {
     }
 
     fn candidates() -> [Candidate; 2] {
-        ["a", "b"].map(|identity| Candidate { identity: identity.into(), watched: None })
+        ["a", "b"].map(|identity| Candidate { identity: identity.into(), observed: None })
     }
 
     #[test]

@@ -9,8 +9,8 @@ use futures_util::future::join_all;
 use ims_runtime::directory::Address;
 use tokio::sync::watch;
 
-use super::publish::News;
-use super::{Core, announce};
+use super::core::{Core, send_if_changed};
+use super::publish::LatestDirectory;
 use crate::directory::Listing;
 use crate::names::{Owner, Role};
 use crate::spec::ImsCore;
@@ -18,26 +18,30 @@ use crate::spec::ImsCore;
 const EVERY: Duration = Duration::from_secs(2);
 const LONGEST_ANSWER: u64 = 1024;
 
-/// Announces one sentence for each Deployment that is waiting.
-pub async fn run(core: &Core, mut directory: watch::Receiver<News>, outages: watch::Sender<Option<Vec<String>>>) {
-    for turn in (0..usize::MAX).cycle() {
-        let Ok(news) = directory.wait_for(Option::is_some).await.map(|news| news.clone()) else { return };
-        if let Some(Ok(published)) = news {
+/// Sends one sentence for each Deployment that is waiting.
+pub async fn run(
+    core: &Core,
+    mut directory: watch::Receiver<LatestDirectory>,
+    outages: watch::Sender<Option<Vec<String>>>,
+) {
+    for round in (0..usize::MAX).cycle() {
+        let Ok(latest) = directory.wait_for(Option::is_some).await.map(|latest| latest.clone()) else { return };
+        if let Some(Ok(published)) = latest {
             let asking =
-                samples(&core.resource(), &published.listing, turn).into_iter().map(|(name, pod)| async move {
-                    Some(format!("{name} is waiting for: {}", awaited_by(&core.operator.http, pod).await?))
+                samples(&core.resource(), &published.listing, round).into_iter().map(|(name, pod)| async move {
+                    Some(format!("{name} is waiting for: {}", awaited_by(&core.shared.http, pod).await?))
                 });
-            announce(&outages, join_all(asking).await.into_iter().flatten().collect());
+            send_if_changed(&outages, join_all(asking).await.into_iter().flatten().collect());
         } else {
-            announce(&outages, Vec::new());
+            send_if_changed(&outages, Vec::new());
         }
         tokio::time::sleep(EVERY).await;
     }
 }
 
-/// The I-CSCF's Deployment and that of each pool, with the probe address of the ready pod whose turn it is. One is
-/// enough, since a pod that is worse off than another goes unready.
-fn samples(resource: &ImsCore, listing: &Listing, turn: usize) -> Vec<(String, SocketAddr)> {
+/// The I-CSCF's Deployment and that of each pool, with the probe address of the ready pod that is next, round-robin.
+/// One is enough, because a pod goes unready if it lacks something that another replica has.
+fn samples(resource: &ImsCore, listing: &Listing, round: usize) -> Vec<(String, SocketAddr)> {
     let (owner, spec) = (Owner::of(resource), &resource.spec);
     let sample = |role: Role| {
         let replicas = match role {
@@ -45,7 +49,7 @@ fn samples(resource: &ImsCore, listing: &Listing, turn: usize) -> Vec<(String, S
             Role::Scscf(pool) => &listing.directory.pool(&pool.scscf_name(&spec.domain))?.replicas,
             Role::Pcscf | Role::Hss => return None,
         };
-        let Address::Ip(sip) = replicas.get(turn.checked_rem(replicas.len())?)? else { return None };
+        let Address::Ip(sip) = replicas.get(round.checked_rem(replicas.len())?)? else { return None };
         let name = Some(role.name(&owner)).filter(|name| !listing.unready.contains(name))?;
         Some((name, SocketAddr::new(sip.ip(), role.http_port(spec))))
     };
@@ -80,9 +84,9 @@ mod tests {
             hss: [10.0.3.1:50051]";
         let listing = Listing { directory: directory.parse().unwrap(), unready: vec!["a-scscf-starting".into()] };
         let core = test_core("a", "scscf: {pools: [{name: up}, {name: starting}, {name: empty}]}");
-        for (turn, icscf) in [(0, "10.0.1.1:9100"), (1, "10.0.1.2:9100")] {
+        for (round, icscf) in [(0, "10.0.1.1:9100"), (1, "10.0.1.2:9100")] {
             let expected = [("a-scscf-up", "10.0.2.1:9100"), ("a-icscf", icscf)];
-            assert_eq!(samples(&core, &listing, turn), expected.map(|(name, at)| (name.into(), at.parse().unwrap())));
+            assert_eq!(samples(&core, &listing, round), expected.map(|(name, at)| (name.into(), at.parse().unwrap())));
         }
     }
 

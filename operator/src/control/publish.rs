@@ -8,26 +8,26 @@ use ims_runtime::directory::Directory;
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::api::DynamicObject;
 use kube::runtime::watcher;
-use tokio::sync::watch;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
 use super::apply::Applier;
 use super::cache::Cache;
-use super::moves::Pools;
-use super::{Core, announce};
+use super::core::{Core, send_if_changed};
 use crate::desired::Kind;
 use crate::directory::{self, Listing};
 use crate::failure::Failure;
 use crate::names::{IN_DIRECTORY, suffix};
-use crate::pools::Ledger;
+use crate::pools::PoolTracker;
 use crate::spec::PoolStatus;
 
 const PASS_LIMIT: Duration = Duration::from_secs(5);
 const RETRY_AFTER: Duration = Duration::from_millis(500);
 /// While a grace or recovery period runs.
 const TICK: Duration = Duration::from_millis(500);
-/// After a failure that only a person can mend.
-const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(5);
+/// After a failure that only a person can fix.
+const RESYNC_AFTER: Duration = Duration::from_secs(5);
 
 /// What the ConfigMap holds, and the generation of the spec that it was made from.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,25 +38,34 @@ pub struct Published {
 }
 
 /// The outcome of the latest pass, once there is one.
-pub type News = Option<Result<Published, Failure>>;
+pub type LatestDirectory = Option<Result<Published, Failure>>;
+
+/// What this loop shares with `moves`.
+#[derive(Default)]
+pub struct SharedPools {
+    /// `None` until this loop has read the directory of the last leader.
+    pub tracker: Mutex<Option<PoolTracker>>,
+    pub wake_publisher: Arc<Notify>,
+    pub wake_mover: Notify,
+}
 
 struct Publisher<'a> {
     core: &'a Core,
-    pools: &'a Pools,
+    pools: &'a SharedPools,
     slices: Cache<EndpointSlice>,
     config_map: Cache<DynamicObject>,
     applier: Applier,
     last: Option<Directory>,
 }
 
-pub async fn run(core: &Core, news: watch::Sender<News>, pools: &Pools) {
+pub async fn run(core: &Core, latest: watch::Sender<LatestDirectory>, pools: Arc<SharedPools>) {
     let changed = pools.wake_publisher.clone();
     // Slices inherit the labels of their Service.
     let slices = format!("{IN_DIRECTORY}=true,{}", core.owner.selector());
     let named = watcher::Config::default().fields(&format!("metadata.name={}", core.owner.child(suffix::DIRECTORY)));
     let mut publisher = Publisher {
         core,
-        pools,
+        pools: &pools,
         slices: Cache::start(core.api(), (), watcher::Config::default().labels(&slices), &changed),
         config_map: Cache::start(core.api_of(Kind::ConfigMap), Kind::ConfigMap.resource(), named, &changed),
         applier: Applier::default(),
@@ -67,10 +76,10 @@ pub async fn run(core: &Core, news: watch::Sender<News>, pools: &Pools) {
         let outcome = core.pass("directory", PASS_LIMIT, publisher.publish()).await;
         let retry = outcome.as_ref().err().map(|failure| match failure {
             Failure::Transient { .. } => RETRY_AFTER,
-            _ => LOOK_AGAIN_AFTER,
+            _ => RESYNC_AFTER,
         });
-        let retry = retry.or(pools.ledger.lock().as_ref().is_some_and(Ledger::is_timing).then_some(TICK));
-        announce(&news, outcome);
+        let retry = retry.or(pools.tracker.lock().as_ref().is_some_and(PoolTracker::is_timing).then_some(TICK));
+        send_if_changed(&latest, outcome);
         pools.wake_mover.notify_one();
         tokio::select! {
             () = changed.notified() => {}
@@ -93,11 +102,11 @@ impl Publisher<'_> {
         let slices = self.slices.all();
         let slices: Vec<_> = slices.iter().map(Arc::as_ref).collect();
         let pools = {
-            let (mut ledger, now) = (self.pools.ledger.lock(), Instant::now());
+            let (mut tracker, now) = (self.pools.tracker.lock(), Instant::now());
             let stored = resource.status.as_ref().map_or(&[][..], |status| &status.pools);
-            let ledger = ledger.get_or_insert_with(|| Ledger::resume(stored, last, &resource.spec.domain, now));
-            ledger.advance(&resource.spec, &directory::readiness(owner, &slices), now);
-            ledger.statuses()
+            let tracker = tracker.get_or_insert_with(|| PoolTracker::resume(stored, last, &resource.spec.domain, now));
+            tracker.advance(&resource.spec, &directory::readiness(owner, &slices), now);
+            tracker.statuses()
         };
         let listing = directory::listing(&resource, &slices, &pools, last);
         let desired = directory::config_map(owner, &listing.directory);
@@ -106,8 +115,8 @@ impl Publisher<'_> {
             tracing::debug!(directory = ?listing.directory, "published");
         }
         last.clone_from(&listing.directory);
-        if let Some(ledger) = self.pools.ledger.lock().as_mut() {
-            ledger.published(Instant::now());
+        if let Some(tracker) = self.pools.tracker.lock().as_mut() {
+            tracker.published(Instant::now());
         }
         Ok(Published { generation: resource.metadata.generation, listing, pools })
     }

@@ -18,20 +18,21 @@ use tokio::time::sleep;
 
 use super::apply::Applier;
 use super::cache::Cache;
-use super::publish::{News, Published};
-use super::{Core, secrets, volumes};
-use crate::desired::{Kind, Object, Surroundings, desired_objects};
+use super::core::Core;
+use super::publish::{LatestDirectory, Published};
+use super::{secrets, volumes};
+use crate::desired::{ClusterState, Kind, Object, desired_objects};
 use crate::failure::Failure;
 use crate::json::without_nulls;
-use crate::names::{Labels, OPERATOR, POOL, Redis, Role, suffix};
-use crate::pools::{self, account};
+use crate::names::{Labels, OPERATOR, POOL, RedisInstance, Role, suffix};
+use crate::pools;
 use crate::report::{self, Observed, Phase, Rollout, Verdict};
 use crate::spec::{Counts, ImsCore, ImsCoreStatus, Pool, PoolStatus};
 
 const PASS_LIMIT: Duration = Duration::from_secs(60);
 const STATUS_LIMIT: Duration = Duration::from_secs(10);
-/// No watch tells of Secrets, volumes, pods, foreign objects, or a certificate that falls due.
-const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(10);
+/// Secrets, volumes, pods and foreign objects are not watched, and certificates fall due, so passes also run on a timer.
+const RESYNC_AFTER: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 /// Lets a burst of changes become one pass, and bounds the rate of a fight with another writer.
 const PAUSE: Duration = Duration::from_millis(250);
@@ -48,7 +49,7 @@ struct Reconciler<'a> {
 
 pub async fn run(
     core: &Core,
-    mut directory: watch::Receiver<News>,
+    mut directory: watch::Receiver<LatestDirectory>,
     mut counts: watch::Receiver<Option<Counts>>,
     mut outages: watch::Receiver<Option<Vec<String>>>,
 ) {
@@ -68,18 +69,19 @@ pub async fn run(
         let known = known.filter(|known| known.generation == resource.metadata.generation).map(|known| known.pools);
         let mut outcome = core.pass("reconcile", PASS_LIMIT, reconciler.reconcile(&resource, known.as_deref())).await;
         // Waited for, so that a new leader does not call a ready core unready.
-        let news = directory.wait_for(Option::is_some).await.ok().and_then(|news| news.clone());
+        let latest = directory.wait_for(Option::is_some).await.ok().and_then(|latest| latest.clone());
         let waiting = outages.wait_for(Option::is_some).await.ok().and_then(|waiting| waiting.clone());
         if let Ok(observed) = &mut outcome {
             observed.outages = waiting.unwrap_or_default();
-            match is_listed(&news, &resource) {
+            match is_listed(&latest, &resource) {
                 Ok(is_listed) => observed.is_listed = is_listed,
                 Err(failure) => outcome = Err(failure),
             }
         }
         let verdict = outcome.as_ref().map_or_else(Verdict::of_failure, Observed::verdict);
         let counted = *counts.borrow_and_update();
-        let report = reconciler.report(&resource, &verdict, outcome.as_ref().ok(), counted, news.and_then(Result::ok));
+        let report =
+            reconciler.report(&resource, &verdict, outcome.as_ref().ok(), counted, latest.and_then(Result::ok));
         let reported = core.pass("status", STATUS_LIMIT, report).await;
         if let Err(failure) = &reported {
             tracing::warn!(%failure, "the status is out of date");
@@ -93,14 +95,14 @@ pub async fn run(
             Ok(()) = acted_on.changed() => {}
             Ok(()) = counts.changed() => {}
             Ok(()) = outages.changed() => {}
-            () = sleep(if is_settled { LOOK_AGAIN_AFTER } else { RETRY_AFTER }) => {}
+            () = sleep(if is_settled { RESYNC_AFTER } else { RETRY_AFTER }) => {}
         }
     }
 }
 
 /// Whether the directory is of this generation and lists a ready pod of every role.
-fn is_listed(news: &News, resource: &ImsCore) -> Result<bool, Failure> {
-    let published = news.clone().transpose()?;
+fn is_listed(latest: &LatestDirectory, resource: &ImsCore) -> Result<bool, Failure> {
+    let published = latest.clone().transpose()?;
     crate::directory::other_hsss(resource)?;
     Ok(published.is_some_and(|it| it.generation >= resource.metadata.generation && it.listing.unready.is_empty()))
 }
@@ -109,7 +111,7 @@ impl Reconciler<'_> {
     /// `pools` is `None` until the directory is of this generation.
     async fn reconcile(&mut self, resource: &ImsCore, pools: Option<&[PoolStatus]>) -> Result<Observed, Failure> {
         let core = self.core;
-        let spec = pools::in_effect(&resource.spec, pools.unwrap_or(&self.status.pools));
+        let spec = pools::effective_spec(&resource.spec, pools.unwrap_or(&self.status.pools));
         let resource = &ImsCore { metadata: resource.metadata.clone(), spec, status: None };
         for cache in self.caches.values() {
             cache.filled().await?;
@@ -120,7 +122,7 @@ impl Reconciler<'_> {
         let secrets = secrets::ensure_keys(core, &resource.spec).await?;
         certificates?;
         let mut first_failure = None;
-        for redis in Redis::managed(&resource.spec) {
+        for redis in RedisInstance::managed(&resource.spec) {
             match volumes::ensure(core, redis).await {
                 // A volume that cannot grow still serves.
                 Err(failure @ Failure::Refused { .. }) => first_failure = first_failure.or(Some(failure)),
@@ -128,13 +130,13 @@ impl Reconciler<'_> {
             }
         }
 
-        let surroundings = Surroundings { secrets, autoscaled: self.autoscaled_by_others().collect() };
-        let desired = desired_objects(resource, &core.operator.defaults, &surroundings);
+        let cluster = ClusterState { secrets, autoscaled: self.autoscaled_by_others().collect() };
+        let desired = desired_objects(resource, &core.shared.defaults, &cluster);
         let mut live = Live::new();
         for object in &desired {
             match self.applier.apply(core, object, self.caches[&object.kind].get(&object.name)).await {
                 Ok((applied, change)) => {
-                    change.inspect(|change| core.wrote(change.reason(), object.kind.name(), &object.name));
+                    change.inspect(|change| core.record_write(change.reason(), object.kind.name(), &object.name));
                     live.insert((object.kind, object.name.clone()), applied);
                 }
                 // One refused object does not hold the others up, unless pods would start without their settings.
@@ -147,7 +149,7 @@ impl Reconciler<'_> {
         if let Some(failure) = first_failure {
             return Err(failure);
         }
-        self.prune(&desired, |pool| pools::is_held(pool, &resource.spec, pools)).await?;
+        self.prune(&desired, |pool| pools::is_retained(pool, &resource.spec, pools)).await?;
         self.observe(resource, &live).await
     }
 
@@ -161,17 +163,17 @@ impl Reconciler<'_> {
     }
 
     /// Deletes only what names the core as its owner: a copy of its labels on another object is not enough.
-    async fn prune(&mut self, desired: &[Object], is_held: impl Fn(&str) -> bool) -> Result<(), Failure> {
+    async fn prune(&mut self, desired: &[Object], is_retained: impl Fn(&str) -> bool) -> Result<(), Failure> {
         let (core, directory) = (self.core, self.core.owner.child(suffix::DIRECTORY));
         for (&kind, cache) in self.caches.iter().rev() {
             for object in cache.all() {
                 let name = object.name_any();
                 let is_wanted = desired.iter().any(|wanted| wanted.kind == kind && wanted.name == name)
                     || (kind == Kind::ConfigMap && name == directory)
-                    || object.labels().get(POOL).is_some_and(|pool| is_held(pool));
+                    || object.labels().get(POOL).is_some_and(|pool| is_retained(pool));
                 let is_ours = core.owner.controls(&object.metadata) && object.metadata.deletion_timestamp.is_none();
                 if is_ours && !is_wanted && self.applier.delete(core, kind, &object).await? {
-                    core.wrote("Deleted", kind.name(), &name);
+                    core.record_write("Deleted", kind.name(), &name);
                 }
             }
         }
@@ -181,7 +183,7 @@ impl Reconciler<'_> {
     async fn observe(&self, resource: &ImsCore, live: &Live) -> Result<Observed, Failure> {
         let (owner, spec) = (&self.core.owner, &resource.spec);
         let mut rollouts = Vec::<(Rollout, Labels)>::new();
-        for redis in Redis::managed(spec) {
+        for redis in RedisInstance::managed(spec) {
             let set = typed(live, Kind::StatefulSet, redis.name(owner))?;
             rollouts.push((Rollout::of_stateful_set(&set), redis.labels(owner)));
         }
@@ -240,12 +242,12 @@ impl Reconciler<'_> {
         core.count_write("ImsCore");
         if self.status.conditions.first().is_none_or(|last| last.reason != verdict.reason) {
             let type_ = if verdict.phase == Phase::Stalled { EventType::Warning } else { EventType::Normal };
-            core.tell(type_, verdict.reason, verdict.message.clone(), None);
+            core.emit_event(type_, verdict.reason, verdict.message.clone(), None);
         }
-        for notice in account::notices(&self.status.pools, &status.pools) {
-            let type_ = if notice.is_warning { EventType::Warning } else { EventType::Normal };
-            let deployment = Role::Scscf(&Pool::named(&notice.pool)).name(&core.owner);
-            core.tell(type_, notice.reason, notice.message, Some(core.reference("Deployment", &deployment)));
+        for event in pools::report::events(&self.status.pools, &status.pools) {
+            let type_ = if event.is_warning { EventType::Warning } else { EventType::Normal };
+            let deployment = Role::Scscf(&Pool::named(&event.pool)).name(&core.owner);
+            core.emit_event(type_, event.reason, event.message, Some(core.reference("Deployment", &deployment)));
         }
         self.status = status;
         Ok(())

@@ -9,40 +9,43 @@ use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Secret};
 use kube::api::PostParams;
 use serde_json::json;
 
-use super::Core;
+use super::core::Core;
 use crate::desired::Kind;
 use crate::failure::Failure;
 use crate::json::fingerprint;
-use crate::names::{Key, Redis, Role, suffix};
+use crate::names::{Key, RedisInstance, Role, suffix};
 use crate::pki::{Authorities, Files, Side};
 use crate::spec::{ImsCoreSpec, SecretKey};
 
 const KIND: &str = "Secret";
 
-/// What a value must look like. A pod would fail on another, with less to say about it.
-struct Form {
+/// What a value must look like. Checking it here gives a clearer message than a pod that fails at start.
+struct Format {
     expected: &'static str,
     fits: fn(&str) -> bool,
 }
 
-const KEY: Form =
-    Form { expected: "64 hex digits", fits: |key| key.len() == 64 && key.bytes().all(|byte| byte.is_ascii_hexdigit()) };
-const TOKEN: Form = Form {
+const KEY: Format = Format {
+    expected: "64 hex digits",
+    fits: |key| key.len() == 64 && key.bytes().all(|byte| byte.is_ascii_hexdigit()),
+};
+const TOKEN: Format = Format {
     expected: "a token without spaces or line ends",
     fits: |token| is_word(token, |byte| byte.is_ascii_graphic()),
 };
 /// It becomes part of a URL as it is.
-const PASSWORD: Form = Form {
+const PASSWORD: Format = Format {
     expected: "a password of letters, digits and -._~",
     fits: |password| is_word(password, |byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte)),
 };
-const URL: Form = Form {
+const URL: Format = Format {
     expected: "a URL such as redis://:PASSWORD@HOST:6379, without a line end",
     fits: |url| url.starts_with("redis") && url.contains("://") && is_word(url, |byte| byte.is_ascii_graphic()),
 };
-const CERTIFICATE: Form =
-    Form { expected: "a certificate in PEM form", fits: |pem| pem.contains("-----BEGIN CERTIFICATE-----") };
-const PRIVATE_KEY: Form = Form { expected: "a private key in PEM form", fits: |pem| pem.contains("PRIVATE KEY-----") };
+const CERTIFICATE: Format =
+    Format { expected: "a certificate in PEM form", fits: |pem| pem.contains("-----BEGIN CERTIFICATE-----") };
+const PRIVATE_KEY: Format =
+    Format { expected: "a private key in PEM form", fits: |pem| pem.contains("PRIVATE KEY-----") };
 
 fn is_word(text: &str, allowed: fn(u8) -> bool) -> bool {
     !text.is_empty() && text.bytes().all(allowed)
@@ -50,43 +53,46 @@ fn is_word(text: &str, allowed: fn(u8) -> bool) -> bool {
 
 /// Makes the keys that are missing, and returns a fingerprint of each value that pods read from a Secret.
 pub async fn ensure_keys(core: &Core, spec: &ImsCoreSpec) -> Result<BTreeMap<SecretKey, String>, Failure> {
-    let password = Redis::managed(spec).next().map(|_| (Key::REDIS_PASSWORD, PASSWORD));
+    let password = RedisInstance::managed(spec).next().map(|_| (Key::REDIS_PASSWORD, PASSWORD));
     let mut fingerprints = BTreeMap::new();
     let always = [(Key::SEALING, KEY), (Key::TOKEN, KEY), (Key::ADMIN_TOKEN, TOKEN)];
-    for (key, form) in always.into_iter().chain(password) {
-        let place = key.of(&core.owner);
-        let secret = match get(core, &place.name).await? {
+    for (key, format) in always.into_iter().chain(password) {
+        let source = key.of(&core.owner);
+        let secret = match get(core, &source.name).await? {
             Some(secret) => secret,
             None => create_key(core, key).await?,
         };
-        fingerprints.insert(place.clone(), checked_fingerprint(&secret, &place, &form)?);
+        fingerprints.insert(source.clone(), checked_fingerprint(&secret, &source, &format)?);
     }
-    for place in Redis::all(spec).filter_map(|redis| redis.store.url_secret.clone()) {
-        fingerprints.insert(place.clone(), check_given(core, &place, &URL).await?);
+    for source in RedisInstance::all(spec).filter_map(|redis| redis.store.url_secret.clone()) {
+        fingerprints.insert(source.clone(), check_given(core, &source, &URL).await?);
     }
-    // Pods follow these files as they run, so no fingerprint rolls them.
+    // Pods reload these files, so they need no fingerprint to restart them.
     if let Some(tls) = &spec.pcscf.tls {
-        for (key, form) in [("tls.crt", CERTIFICATE), ("tls.key", PRIVATE_KEY)] {
-            check_given(core, &SecretKey { name: tls.secret_name.clone(), key: key.into() }, &form).await?;
+        for (key, format) in [("tls.crt", CERTIFICATE), ("tls.key", PRIVATE_KEY)] {
+            check_given(core, &SecretKey { name: tls.secret_name.clone(), key: key.into() }, &format).await?;
         }
     }
     Ok(fingerprints)
 }
 
 /// The fingerprint of a value in a Secret that the spec names.
-async fn check_given(core: &Core, place: &SecretKey, form: &Form) -> Result<String, Failure> {
-    let SecretKey { name, key } = place.clone();
-    let secret = get(core, &place.name).await?.ok_or(Failure::SecretMissing { name, key, expected: form.expected })?;
-    checked_fingerprint(&secret, place, form)
+async fn check_given(core: &Core, source: &SecretKey, format: &Format) -> Result<String, Failure> {
+    let SecretKey { name, key } = source.clone();
+    let secret =
+        get(core, &source.name).await?.ok_or(Failure::SecretMissing { name, key, expected: format.expected })?;
+    checked_fingerprint(&secret, source, format)
 }
 
 /// The fingerprint ends up in pod annotations. The Secret's uid salts it, so that it is no help in guessing a password.
-fn checked_fingerprint(secret: &Secret, place: &SecretKey, form: &Form) -> Result<String, Failure> {
-    match files(secret).get(&place.key).filter(|value| (form.fits)(value)) {
+fn checked_fingerprint(secret: &Secret, source: &SecretKey, format: &Format) -> Result<String, Failure> {
+    match files(secret).get(&source.key).filter(|value| (format.fits)(value)) {
         Some(value) => Ok(fingerprint(&json!([secret.metadata.uid, value]))),
-        None => {
-            Err(Failure::SecretInvalid { name: place.name.clone(), key: place.key.clone(), expected: form.expected })
-        }
+        None => Err(Failure::SecretInvalid {
+            name: source.name.clone(),
+            key: source.key.clone(),
+            expected: format.expected,
+        }),
     }
 }
 
@@ -95,13 +101,13 @@ async fn create_key(core: &Core, key: Key) -> Result<Secret, Failure> {
     if key == Key::SEALING {
         refuse_if_in_use(core, &name).await?;
     }
-    let metadata = if key.is_lasting() {
-        owner.lasting_metadata(&name, owner.labels())
+    let metadata = if key.outlives_core() {
+        owner.unowned_metadata(&name, owner.labels())
     } else {
         owner.metadata(&name, owner.labels())
     };
-    let value = hex::encode(core.operator.context.entropy.bytes::<32>());
-    let immutable = key.is_lasting().then_some(true);
+    let value = hex::encode(core.shared.context.entropy.bytes::<32>());
+    let immutable = key.outlives_core().then_some(true);
     create(core, Secret { metadata, immutable, data: data(&[(key.field.into(), value)].into()), ..Secret::default() })
         .await
 }
@@ -125,13 +131,13 @@ async fn refuse_if_in_use(core: &Core, secret: &str) -> Result<(), Failure> {
 
 /// Makes or renews the certificates for Cx. The authorities are stored before anything that they signed.
 pub async fn ensure_certificates(core: &Core) -> Result<(), Failure> {
-    let now = core.operator.context.clock.now();
+    let now = core.shared.context.clock.now();
     let failed = |error| Failure::transient("make a certificate", error);
-    let stored = Stored::get(core, suffix::CX_CA).await?;
+    let stored = CertificateSecret::get(core, suffix::CX_CA).await?;
     let authorities = Authorities::renewed(&stored.files, &core.owner.name, now).map_err(failed)?;
     stored.replace(core, "Opaque", &authorities.files()).await?;
     for (suffix, side) in [(suffix::CX_SERVER, Side::Server), (suffix::CX_CLIENT, Side::Client)] {
-        let stored = Stored::get(core, suffix).await?;
+        let stored = CertificateSecret::get(core, suffix).await?;
         let files = authorities.leaf(side, &stored.files).map_err(failed)?;
         stored.replace(core, "kubernetes.io/tls", &files).await?;
     }
@@ -139,13 +145,13 @@ pub async fn ensure_certificates(core: &Core) -> Result<(), Failure> {
 }
 
 /// A Secret of certificates, which may not exist yet.
-struct Stored {
+struct CertificateSecret {
     name: String,
     secret: Option<Secret>,
     files: Files,
 }
 
-impl Stored {
+impl CertificateSecret {
     async fn get(core: &Core, suffix: &str) -> Result<Self, Failure> {
         let name = core.owner.child(suffix);
         match get(core, &name).await? {
@@ -162,7 +168,7 @@ impl Stored {
                 let renewed = Secret { data: data(files), ..secret };
                 let written = core.api().replace(&name, &PostParams::default(), &renewed).await;
                 written.map_err(Failure::of("update", KIND, &name))?;
-                core.wrote("Renewed", KIND, &name);
+                core.record_write("Renewed", KIND, &name);
             }
             None => {
                 let metadata = core.owner.metadata(&name, core.owner.labels());
@@ -174,8 +180,8 @@ impl Stored {
     }
 }
 
-pub async fn value(core: &Core, place: &SecretKey) -> Result<Option<String>, Failure> {
-    Ok(get(core, &place.name).await?.and_then(|secret| files(&secret).remove(&place.key)))
+pub async fn value(core: &Core, source: &SecretKey) -> Result<Option<String>, Failure> {
+    Ok(get(core, &source.name).await?.and_then(|secret| files(&secret).remove(&source.key)))
 }
 
 async fn get(core: &Core, name: &str) -> Result<Option<Secret>, Failure> {
@@ -187,7 +193,7 @@ async fn create(core: &Core, secret: Secret) -> Result<Secret, Failure> {
     let name = secret.metadata.name.clone().unwrap_or_default();
     let created =
         core.api().create(&PostParams::default(), &secret).await.map_err(Failure::of("create", KIND, &name))?;
-    core.wrote("Created", KIND, &name);
+    core.record_write("Created", KIND, &name);
     Ok(created)
 }
 
@@ -205,23 +211,23 @@ fn data(files: &Files) -> Option<BTreeMap<String, ByteString>> {
 mod tests {
     use super::*;
 
-    fn check(uid: &str, key: &str, value: &str, form: &Form) -> Result<String, Failure> {
+    fn check(uid: &str, key: &str, value: &str, format: &Format) -> Result<String, Failure> {
         let mut secret = Secret { data: data(&[(key.into(), value.into())].into()), ..Secret::default() };
         secret.metadata.uid = Some(uid.into());
-        checked_fingerprint(&secret, &SecretKey { name: "s".into(), key: "k".into() }, form)
+        checked_fingerprint(&secret, &SecretKey { name: "s".into(), key: "k".into() }, format)
     }
 
     #[test]
     fn a_value_of_the_wrong_form_is_refused_and_not_quoted() {
-        for (key, value, form) in [
+        for (key, value, format) in [
             ("k", "hunter2", KEY),
             ("k", "hunter2\n", TOKEN),
             ("k", "hunter2@", PASSWORD),
             ("k", "hunter2:6379", URL),
             ("other", "hunter2", TOKEN),
         ] {
-            let message = check("1", key, value, &form).unwrap_err().to_string();
-            assert!(message.contains(form.expected) && !message.contains("hunter2"), "{message}");
+            let message = check("1", key, value, &format).unwrap_err().to_string();
+            assert!(message.contains(format.expected) && !message.contains("hunter2"), "{message}");
         }
     }
 

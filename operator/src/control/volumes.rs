@@ -5,13 +5,13 @@ use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::api::{Patch, PatchParams, PostParams};
 use serde_json::json;
 
-use super::Core;
+use super::core::Core;
 use crate::failure::Failure;
-use crate::names::Redis;
+use crate::names::RedisInstance;
 
 const KIND: &str = "PersistentVolumeClaim";
 
-pub async fn ensure(core: &Core, redis: Redis<'_>) -> Result<(), Failure> {
+pub async fn ensure(core: &Core, redis: RedisInstance<'_>) -> Result<(), Failure> {
     let (api, name) = (core.api::<PersistentVolumeClaim>(), redis.name(&core.owner));
     let storage = redis.store.storage.clone().unwrap_or_default();
     let resources =
@@ -24,10 +24,10 @@ pub async fn ensure(core: &Core, redis: Redis<'_>) -> Result<(), Failure> {
                 storage_class_name: storage.storage_class_name,
                 ..Default::default()
             };
-            let metadata = core.owner.lasting_metadata(&name, redis.labels(&core.owner));
+            let metadata = core.owner.unowned_metadata(&name, redis.labels(&core.owner));
             let claim = PersistentVolumeClaim { metadata, spec: Some(spec), status: None };
             api.create(&PostParams::default(), &claim).await.map_err(Failure::of("create", KIND, &name))?;
-            core.wrote("Created", KIND, &name);
+            core.record_write("Created", KIND, &name);
         }
         Some(claim) if !core.owner.owns(&claim.metadata) => return Err(Failure::Foreign { kind: KIND, name }),
         Some(claim) => {
@@ -35,7 +35,7 @@ pub async fn ensure(core: &Core, redis: Redis<'_>) -> Result<(), Failure> {
             if let Some(size) = storage.size.filter(|size| present.is_some_and(|present| is_larger(size, &present))) {
                 let larger = Patch::Merge(json!({"spec": {"resources": resources(size)}}));
                 api.patch(&name, &PatchParams::default(), &larger).await.map_err(Failure::of("grow", KIND, &name))?;
-                core.wrote("Updated", KIND, &name);
+                core.record_write("Updated", KIND, &name);
             }
         }
     }

@@ -39,11 +39,11 @@ fn pin(spec: &mut Value, nodes: &[Node]) {
     pod["dnsPolicy"] = json!("ClusterFirstWithHostNet");
     // Terms are alternatives, and a field selector names one node. So each wish is repeated for each node.
     let required = &mut pod["affinity"]["nodeAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"];
-    let wishes = required["nodeSelectorTerms"].as_array().cloned().unwrap_or_else(|| vec![json!({})]);
+    let custom = required["nodeSelectorTerms"].as_array().cloned().unwrap_or_else(|| vec![json!({})]);
     let on = |wish: &Value, node: &Node| {
         let named = json!({"key": "metadata.name", "operator": "In", "values": [node.name]});
         let fields: Vec<_> = wish["matchFields"].as_array().into_iter().flatten().chain([&named]).collect();
         json!({"matchExpressions": wish["matchExpressions"], "matchFields": fields})
     };
-    required["nodeSelectorTerms"] = nodes.iter().flat_map(|node| wishes.iter().map(|wish| on(wish, node))).collect();
+    required["nodeSelectorTerms"] = nodes.iter().flat_map(|node| custom.iter().map(|wish| on(wish, node))).collect();
 }

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use serde_json::{Value, json};
 
 use super::{Input, Kind, Object};
-use crate::names::{COMPONENT, IN_DIRECTORY, Redis, Role, port, suffix};
+use crate::names::{COMPONENT, IN_DIRECTORY, RedisInstance, Role, suffix};
+use crate::port;
 use crate::spec::{Exposure, NextHop, ServiceType, TrafficPolicy};
 
 pub fn services(input: &Input) -> Vec<Object> {
@@ -115,7 +116,7 @@ pub fn policies(input: &Input) -> Vec<Object> {
         rules.push(tcp(role.http_port(spec), json!(spec.network_policy.metrics_from)));
         policy(role.name(owner), role.labels(owner), rules)
     });
-    let stores = Redis::managed(spec).map(|redis| {
+    let stores = RedisInstance::managed(spec).map(|redis| {
         let holds_state = !redis.holds_subscribers() || spec.redis.state.is_none();
         let users: &[_] = if holds_state { &["pcscf", "scscf", "hss"] } else { &["hss"] };
         policy(redis.name(owner), redis.labels(owner), vec![tcp(port::REDIS, json!(peers(users)))])

@@ -13,7 +13,7 @@ pub const SETTINGS_HASH: &str = "kube-ims.io/settings-hash";
 /// The parts in which pods differ.
 pub struct Template<'a> {
     pub labels: Labels,
-    pub wishes: &'a Pod,
+    pub custom: &'a Pod,
     pub user: u32,
     /// Without one, the pod gets no token for the API server.
     pub service_account: Option<String>,
@@ -52,16 +52,16 @@ impl Environment {
 
 impl Template<'_> {
     pub fn build(self, input: &Input) -> Value {
-        let Self { labels, wishes, user, service_account, grace_seconds, settings, env, mut container, volumes } = self;
-        let secrets: Vec<_> = env.secrets.iter().map(|secret| input.surroundings.secrets.get(secret)).collect();
-        let mut annotations = wishes.pod_annotations.clone().unwrap_or_default();
+        let Self { labels, custom, user, service_account, grace_seconds, settings, env, mut container, volumes } = self;
+        let secrets: Vec<_> = env.secrets.iter().map(|secret| input.cluster.secrets.get(secret)).collect();
+        let mut annotations = custom.pod_annotations.clone().unwrap_or_default();
         annotations.insert(SETTINGS_HASH.into(), fingerprint(&json!([settings, secrets])));
-        let all_labels: Labels = wishes.pod_labels.clone().into_iter().flatten().chain(labels.clone()).collect();
+        let all_labels: Labels = custom.pod_labels.clone().into_iter().flatten().chain(labels.clone()).collect();
 
         container["env"] = json!(env.variables);
         container["imagePullPolicy"] = json!(input.spec.image_pull_policy);
         container["terminationMessagePolicy"] = json!("FallbackToLogsOnError");
-        container["resources"] = match &wishes.resources {
+        container["resources"] = match &custom.resources {
             Some(resources) => json!(resources),
             None => json!({"requests": {"cpu": "50m", "memory": "64Mi"}}),
         };
@@ -89,20 +89,20 @@ impl Template<'_> {
                     "fsGroupChangePolicy": "OnRootMismatch",
                     "seccompProfile": {"type": "RuntimeDefault"},
                 },
-                "nodeSelector": wishes.node_selector,
-                "affinity": wishes.affinity,
-                "tolerations": wishes.tolerations,
-                "priorityClassName": wishes.priority_class_name,
-                "topologySpreadConstraints": spread(wishes, &labels),
+                "nodeSelector": custom.node_selector,
+                "affinity": custom.affinity,
+                "tolerations": custom.tolerations,
+                "priorityClassName": custom.priority_class_name,
+                "topologySpreadConstraints": spread(custom, &labels),
             },
         })
     }
 }
 
 /// Preferences by default, so that a cluster of one node runs every pod.
-fn spread(wishes: &Pod, labels: &Labels) -> Vec<Value> {
+fn spread(custom: &Pod, labels: &Labels) -> Vec<Value> {
     let preference = |key| json!({"topologyKey": key, "maxSkew": 1, "whenUnsatisfiable": "ScheduleAnyway"});
-    let mut rules: Vec<_> = match &wishes.topology_spread_constraints {
+    let mut rules: Vec<_> = match &custom.topology_spread_constraints {
         Some(rules) => rules.iter().map(|rule| json!(rule)).collect(),
         None => vec![preference("kubernetes.io/hostname"), preference("topology.kubernetes.io/zone")],
     };

@@ -4,13 +4,14 @@ use serde_json::json;
 
 use super::pod::{Environment, Template};
 use super::{Input, Kind, Object};
-use crate::names::{Key, Redis, port};
+use crate::names::{Key, RedisInstance};
+use crate::port;
 use crate::spec::Fsync;
 
 /// The user `redis` of the official image.
 const USER: u32 = 999;
 
-pub fn objects(input: &Input, redis: Redis) -> [Object; 2] {
+pub fn objects(input: &Input, redis: RedisInstance) -> [Object; 2] {
     let (name, labels) = (redis.name(&input.owner), redis.labels(&input.owner));
     let fsync = match redis.store.fsync.unwrap_or_default() {
         Fsync::Always => "always",
@@ -22,7 +23,7 @@ pub fn objects(input: &Input, redis: Redis) -> [Object; 2] {
     env.set_key("REDIS_PASSWORD", input, Key::REDIS_PASSWORD);
     let template = Template {
         labels: labels.clone(),
-        wishes: &redis.store.pod,
+        custom: &redis.store.pod,
         user: USER,
         service_account: None,
         grace_seconds: 30,

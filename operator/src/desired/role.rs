@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 
 use super::pod::{Environment, Template};
 use super::{Input, Kind, Object, ipsec, settings};
-use crate::names::{Key, Redis, Role, port, suffix};
+use crate::names::{Key, RedisInstance, Role, suffix};
+use crate::port;
 use crate::spec::{Autoscaling, Ipsec, Pcscf};
 
 const SETTINGS_DIRECTORY: &str = "/etc/ims/settings";
@@ -34,11 +35,11 @@ fn deployment(input: &Input, role: Role, settings: &str) -> Object {
     let Input { owner, spec, .. } = input;
     let workload = role.workload(spec);
     // An autoscaler owns `replicas` when there is one; setting it here would undo its work.
-    let is_autoscaled = workload.autoscaling.is_some() || input.surroundings.autoscaled.contains(&role.name(owner));
+    let is_autoscaled = workload.autoscaling.is_some() || input.cluster.autoscaled.contains(&role.name(owner));
     let (volumes, mounts): (_, Vec<_>) = volumes(input, role).into_iter().unzip();
     let template = Template {
         labels: role.labels(owner),
-        wishes: &workload.pod,
+        custom: &workload.pod,
         user: USER,
         service_account: role.is_cscf().then(|| owner.child(suffix::CSCF)),
         grace_seconds: spec.drain.delay_seconds.saturating_add(spec.drain.timeout_seconds).saturating_add(5),
@@ -71,12 +72,12 @@ fn container(input: &Input, role: Role, mounts: &[Value]) -> Value {
             "failureThreshold": failures,
         })
     };
-    // Once started, the P-CSCF stays in its Service while Redis is away, so that phones get a 503 and not silence.
-    // It must leave within the drain delay: kube-proxy keeps a UDP flow on a pod for as long as this probe passes.
-    let is_border = matches!(role, Role::Pcscf);
+    // Once started, the P-CSCF stays in its Service while Redis is unreachable, so that phones get a 503 and not silence.
+    // It must go unready within the drain delay: kube-proxy keeps a UDP flow on a pod for as long as this probe passes.
+    let is_pcscf = matches!(role, Role::Pcscf);
     let readiness = match role {
         Role::Pcscf => probe("/drainz", 1, 2),
-        // Without a store or the HSS they still carry calls, so they leave only for a replica that has both.
+        // They still carry calls without a store or the HSS, so they go unready only if another replica has both.
         Role::Icscf | Role::Scscf(_) => probe("/readyz?serving", 2, 2),
         Role::Hss => probe("/readyz", 2, 2),
     };
@@ -88,23 +89,23 @@ fn container(input: &Input, role: Role, mounts: &[Value]) -> Value {
         "args": arguments(input, role),
         "ports": ports(input, role),
         "volumeMounts": mounts,
-        "startupProbe": is_border.then(|| probe("/readyz", 1, 600)),
+        "startupProbe": is_pcscf.then(|| probe("/readyz", 1, 600)),
         "readinessProbe": readiness,
         "livenessProbe": probe("/healthz", 10, 6),
     })
 }
 
-/// The addresses. Those that `kubectl port-forward` should reach are bound to the wildcard.
+/// The listening addresses. Those that `kubectl port-forward` should reach are bound to the wildcard.
 fn arguments(input: &Input, role: Role) -> Vec<String> {
     let any = |flag: &str, port| format!("--{flag}={}", SocketAddr::new(input.defaults.wildcard, port));
     let http = role.http_port(input.spec);
-    // A node may have interfaces that face the world.
-    let http = if role.is_on_host_network(input.spec) { own("http", http) } else { any("http", http) };
+    // A node may have public interfaces, so on the host network only the pod's IP is bound.
+    let http = if role.is_on_host_network(input.spec) { on_pod_ip("http", http) } else { any("http", http) };
     let mut arguments = vec![format!("--config={SETTINGS_DIRECTORY}/{SETTINGS_FILE}"), http];
     arguments.extend(match role {
-        Role::Pcscf => [access_arguments(input), vec![own("core-sip", role.core_port())]].concat(),
-        Role::Icscf | Role::Scscf(_) => vec![own("sip", role.core_port())],
-        Role::Hss => vec![own("cx", role.core_port()), any("admin", port::ADMIN)],
+        Role::Pcscf => [access_arguments(input), vec![on_pod_ip("core-sip", role.core_port())]].concat(),
+        Role::Icscf | Role::Scscf(_) => vec![on_pod_ip("sip", role.core_port())],
+        Role::Hss => vec![on_pod_ip("cx", role.core_port()), any("admin", port::ADMIN)],
     });
     // A Path outlives the pod that wrote it. Only on the host network does the next pod have the same address.
     if matches!(role, Role::Pcscf) && !role.is_on_host_network(input.spec) {
@@ -113,7 +114,7 @@ fn arguments(input: &Input, role: Role) -> Vec<String> {
     arguments
 }
 
-fn own(flag: &str, port: u16) -> String {
+fn on_pod_ip(flag: &str, port: u16) -> String {
     format!("--{flag}=[$(POD_IP)]:{port}")
 }
 
@@ -125,7 +126,7 @@ fn access_arguments(Input { spec, defaults, .. }: &Input) -> Vec<String> {
     let has_ipv6 = attachment.is_some_and(|attachment| attachment.ips().any(|ip| ip.contains(':')));
     let wildcard = if has_ipv6 { Ipv6Addr::UNSPECIFIED.into() } else { defaults.wildcard };
     let sip = if Role::Pcscf.is_on_host_network(spec) {
-        own("sip", port::SIP)
+        on_pod_ip("sip", port::SIP)
     } else {
         format!("--sip={}", SocketAddr::new(wildcard, port::SIP))
     };
@@ -156,9 +157,9 @@ fn ports(Input { spec, .. }: &Input, role: Role) -> Vec<Value> {
     ports
 }
 
-/// Each role gets only the secrets that it uses: the border never holds the sealing key.
+/// Each role gets only the secrets that it uses: the P-CSCF never holds the sealing key.
 fn environment(input: &Input, role: Role) -> Environment {
-    let (state, subscribers) = (Redis::state(input.spec), Redis::subscribers(input.spec));
+    let (state, subscribers) = (RedisInstance::state(input.spec), RedisInstance::subscribers(input.spec));
     let (stores, keys): (&[_], &[_]) = match role {
         Role::Pcscf => (&[("IMS_REDIS", state)], &[]),
         Role::Icscf => (&[], &[]),

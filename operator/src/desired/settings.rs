@@ -14,8 +14,13 @@ pub const ACCESS_TLS: &str = "/etc/ims/tls";
 
 /// A role gets only the keys that it reads, so that a change rolls only the pods that it concerns.
 pub fn file(input: &Input, role: Role) -> String {
-    let groups =
-        [process(input, role), numbering(input), sip(input, role), stores_and_cx(input, role), own(input, role)];
+    let groups = [
+        process(input, role),
+        numbering(input),
+        sip(input, role),
+        stores_and_cx(input, role),
+        role_specific(input, role),
+    ];
     let keys = groups.into_iter().filter_map(|group| group.as_object().cloned()).flatten().collect();
     serde_saphyr::to_string(&without_nulls(keys)).expect("JSON can be written as YAML")
 }
@@ -68,7 +73,7 @@ fn stores_and_cx(Input { spec, owner, .. }: &Input, role: Role) -> Value {
     })
 }
 
-fn own(Input { spec, owner, .. }: &Input, role: Role) -> Value {
+fn role_specific(Input { spec, owner, .. }: &Input, role: Role) -> Value {
     let policy = &spec.registration;
     let lines: Vec<_> = spec.pcscf.access_lines.iter().flatten().map(AccessLine::setting).collect();
     let ipsec = spec.pcscf.ipsec.as_ref();

@@ -1,5 +1,12 @@
+use std::time::Duration;
+
+use ims_runtime::directory::Directory;
+use tokio::time::Instant;
+
+use super::health::seconds;
 use super::*;
 use crate::spec::Health::*;
+use crate::spec::{Emptying, ImsCoreSpec, Pool, PoolStatus};
 use crate::test_core;
 
 const TWO: &str = "scscf: {pools: [{name: a}, {name: b}]}";
@@ -11,11 +18,11 @@ const STEP: Duration = Duration::from_millis(50);
 struct World {
     spec: ImsCoreSpec,
     readiness: Readiness,
-    ledger: Ledger,
+    tracker: PoolTracker,
     now: Instant,
     /// Each subscriber's S-CSCF name and mandatory capability.
     users: Vec<(String, Option<u32>)>,
-    setback: Option<Setback>,
+    error: Option<MoveError>,
     /// The cursor of each request.
     cursors: Vec<Option<String>>,
     events: Vec<&'static str>,
@@ -32,10 +39,10 @@ impl World {
         let mut world = Self {
             readiness: spec.scscf.pools.iter().map(|pool| (pool.name.clone(), true)).collect(),
             spec,
-            ledger: Ledger::resume(&[], &Directory::default(), "ims.test", now),
+            tracker: PoolTracker::resume(&[], &Directory::default(), "ims.test", now),
             now,
             users: vec![(scscf("a"), None); users],
-            setback: None,
+            error: None,
             cursors: Vec::new(),
             events: Vec::new(),
         };
@@ -46,29 +53,29 @@ impl World {
     fn run(&mut self, duration: u32) -> &mut Self {
         let end = self.now + seconds(duration);
         while self.now < end {
-            let before = self.ledger.statuses();
-            self.ledger.advance(&self.spec, &self.readiness, self.now);
-            self.ledger.published(self.now);
-            if let Some((_, batch)) = self.ledger.next_batch(&self.spec).filter(|(due, _)| *due <= self.now) {
+            let before = self.tracker.statuses();
+            self.tracker.advance(&self.spec, &self.readiness, self.now);
+            self.tracker.published(self.now);
+            if let Some((_, batch)) = self.tracker.next_batch(&self.spec).filter(|(due, _)| *due <= self.now) {
                 let outcome = self.answer(&batch);
-                self.ledger.record(&batch, outcome, self.now);
+                self.tracker.record(&batch, outcome, self.now);
             }
-            self.events.extend(account::notices(&before, &self.ledger.statuses()).iter().map(|it| it.reason));
+            self.events.extend(report::events(&before, &self.tracker.statuses()).iter().map(|it| it.reason));
             self.now += STEP;
         }
         self
     }
 
-    fn answer(&mut self, Batch { request, .. }: &Batch) -> Result<Moved, Setback> {
+    fn answer(&mut self, Batch { request, .. }: &Batch) -> Result<MoveResponse, MoveError> {
         self.cursors.push(request.cursor.clone());
-        self.setback.clone().map_or(Ok(()), Err)?;
+        self.error.clone().map_or(Ok(()), Err)?;
         assert!((1..=1000).contains(&request.limit));
         let start = request.cursor.as_ref().map_or(0, |cursor| cursor.parse().unwrap());
         let end = self.users.len().min(start + request.limit as usize);
-        let mut answer = Moved { moved: 0, unfit: 0, next: (end < self.users.len()).then(|| end.to_string()) };
+        let mut answer = MoveResponse { moved: 0, unfit: 0, next: (end < self.users.len()).then(|| end.to_string()) };
         for (pool, need) in self.users[start..end].iter_mut().filter(|(pool, _)| *pool == request.from) {
-            match request.to.iter().find(|taker| need.is_none_or(|need| taker.capabilities.contains(&need))) {
-                Some(taker) => (*pool, answer.moved) = (taker.name.clone(), answer.moved + 1),
+            match request.to.iter().find(|target| need.is_none_or(|need| target.capabilities.contains(&need))) {
+                Some(target) => (*pool, answer.moved) = (target.name.clone(), answer.moved + 1),
                 None => answer.unfit += 1,
             }
         }
@@ -86,12 +93,12 @@ impl World {
     }
 
     fn restart(&mut self, stored: &[PoolStatus], directory: &str) -> &mut Self {
-        self.ledger = Ledger::resume(stored, &directory.parse().unwrap(), "ims.test", self.now);
+        self.tracker = PoolTracker::resume(stored, &directory.parse().unwrap(), "ims.test", self.now);
         self
     }
 
     fn a(&self) -> PoolStatus {
-        self.ledger.pools["a"].status.clone()
+        self.tracker.statuses().into_iter().find(|pool| pool.name == "a").unwrap()
     }
 
     fn users_at(&self, pool: &str) -> usize {
@@ -99,11 +106,11 @@ impl World {
     }
 
     fn conditions(&self) -> Vec<&'static str> {
-        account::findings(&self.ledger.statuses()).iter().filter(|it| it.holds).map(|it| it.reason).collect()
+        report::conditions(&self.tracker.statuses()).iter().filter(|it| it.holds).map(|it| it.reason).collect()
     }
 
     fn holds_a(&self) -> bool {
-        is_held("a", &self.spec, Some(&self.ledger.statuses()))
+        is_retained("a", &self.spec, Some(&self.tracker.statuses()))
     }
 }
 
@@ -111,7 +118,7 @@ impl World {
 fn a_pool_fails_after_the_grace_period_and_is_emptied_at_the_set_rate() {
     let mut world = World::new(TWO, 2000);
     assert_eq!(world.ready("a", false).run(30).a().health, Unready);
-    assert!(world.ledger.is_timing());
+    assert!(world.tracker.is_timing());
     assert_eq!((world.run(2).a().health, world.users_at("b")), (Failed, 0), "the directory has yet to spread");
     assert_eq!(world.run(5).users_at("b"), 1000);
     assert_eq!(world.conditions(), ["MovingUsers"]);
@@ -214,12 +221,12 @@ fn without_restoration_no_pool_is_marked() {
 #[test]
 fn a_removed_pool_is_held_until_it_is_empty_and_forgotten_with_its_service() {
     let mut world = World::new(TWO, 1000);
-    assert!(!is_held("a", &world.spec, None), "what a wanted pool no longer needs is pruned");
-    assert!(is_held("a", &world.change(ONLY_B).spec, None));
+    assert!(!is_retained("a", &world.spec, None), "what a wanted pool no longer needs is pruned");
+    assert!(is_retained("a", &world.change(ONLY_B).spec, None));
     assert!(world.run(6).holds_a() && world.users_at("a") > 0);
     assert!(!world.run(3).holds_a() && world.users_at("a") == 0);
     world.readiness.remove("a");
-    assert_eq!(world.run(1).ledger.statuses().len(), 1);
+    assert_eq!(world.run(1).tracker.statuses().len(), 1);
     assert_eq!(world.events, ["PoolDraining", "PoolEmptied"]);
 }
 
@@ -249,7 +256,8 @@ fn a_user_who_arrives_behind_the_cursor_is_found_by_another_pass() {
 
 #[test]
 fn a_drained_pool_stops_once_it_is_empty_and_starts_anew_when_it_is_wanted() {
-    let replicas = |world: &World| in_effect(&world.spec, &world.ledger.statuses()).scscf.pools[0].workload.replicas;
+    let replicas =
+        |world: &World| effective_spec(&world.spec, &world.tracker.statuses()).scscf.pools[0].workload.replicas;
     let mut world = World::new(TWO, 1000);
     assert_eq!(replicas(world.change(DRAIN_A).run(6)), None);
     assert_eq!((replicas(world.run(3)), world.users_at("a")), (Some(0), 0));
@@ -268,7 +276,7 @@ fn a_drain_can_be_called_off() {
 #[test]
 fn the_next_leader_goes_on_from_the_cursor() {
     let mut world = World::new(TWO, 1000);
-    let stored = world.change(ONLY_B).run(4).ledger.statuses();
+    let stored = world.change(ONLY_B).run(4).tracker.statuses();
     world.cursors.clear();
     world.restart(&stored, "scscf: [{name: 'sip:a.scscf.ims.test', weight: 0}]").run(10);
     assert_eq!(world.cursors[0].as_deref(), Some("400"));
@@ -278,7 +286,7 @@ fn the_next_leader_goes_on_from_the_cursor() {
 #[test]
 fn the_next_leader_believes_the_directory_over_a_status_that_lags() {
     let mut world = World::new(TWO, 10);
-    let (serving, failed) = (world.ledger.statuses(), world.ready("a", false).run(40).ledger.statuses());
+    let (serving, failed) = (world.tracker.statuses(), world.ready("a", false).run(40).tracker.statuses());
     world.ready("a", true);
     let marked = "scscf: [{name: 'sip:a.scscf.ims.test', failed: true}]";
     assert_eq!(world.restart(&serving, marked).run(1).a().health, Returning);
@@ -290,16 +298,16 @@ fn the_next_leader_believes_the_directory_over_a_status_that_lags() {
 fn nobody_moves_before_the_directory_is_published() {
     let mut world = World::new(TWO, 10);
     world.change(ONLY_B);
-    world.ledger.advance(&world.spec, &world.readiness, world.now);
-    assert!(world.ledger.next_batch(&world.spec).is_none());
+    world.tracker.advance(&world.spec, &world.readiness, world.now);
+    assert!(world.tracker.next_batch(&world.spec).is_none());
 }
 
 #[test]
 fn the_answer_to_an_abandoned_pass_ends_nothing() {
     let mut world = World::new(TWO, 10);
-    let (_, batch) = world.change(DRAIN_A).run(1).ledger.next_batch(&test_core("core", DRAIN_A).spec).unwrap();
+    let (_, batch) = world.change(DRAIN_A).run(1).tracker.next_batch(&test_core("core", DRAIN_A).spec).unwrap();
     let now = world.change(TWO).run(1).change(DRAIN_A).run(1).now;
-    world.ledger.record(&batch, Ok(Moved { moved: 0, unfit: 0, next: None }), now);
+    world.tracker.record(&batch, Ok(MoveResponse { moved: 0, unfit: 0, next: None }), now);
     assert!(world.a().is_emptying());
 }
 
@@ -307,12 +315,12 @@ fn the_answer_to_an_abandoned_pass_ends_nothing() {
 fn a_failing_hss_is_reported_and_asked_again_and_a_refused_cursor_is_dropped() {
     for (is_refusal, resumed_at) in [(false, Some("400")), (true, None)] {
         let mut world = World::new(TWO, 1000);
-        world.change(ONLY_B).run(4).setback = Some(Setback { cause: "no".into(), is_refusal });
+        world.change(ONLY_B).run(4).error = Some(MoveError { cause: "no".into(), is_refusal });
         world.cursors.clear();
         assert!(world.run(60).holds_a());
         assert_eq!((world.conditions(), world.cursors.len()), (vec!["HssUnavailable"], 60));
         assert_eq!(world.cursors[59].as_deref(), resumed_at);
-        world.setback = None;
+        world.error = None;
         assert!(!world.run(10).holds_a() && world.conditions().is_empty());
         assert_eq!(world.events, ["PoolDraining", "HssUnavailable", "PoolEmptied"]);
     }

@@ -6,7 +6,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 
 use super::workload::number;
-use crate::names::port;
+use crate::port;
 
 /// IPsec for handsets. ESP cannot pass a Service, so each pod gets an address of its own, which outlives it. The pods
 /// hold NET_RAW, which only the privileged Pod Security level allows.
@@ -91,7 +91,7 @@ impl Ipsec {
         self.host_network.as_ref().map_or(&[], |host| &host.nodes)
     }
 
-    /// One for each address, so that whichever pod goes, its successor has nowhere else to start.
+    /// One pod for each address. A replacement pod then always gets the address that was freed.
     pub fn replicas(&self) -> usize {
         self.nodes().len().max(1)
     }

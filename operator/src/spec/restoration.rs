@@ -89,7 +89,7 @@ impl PoolStatus {
         self.emptying.as_ref().is_some_and(|emptying| !emptying.done)
     }
 
-    /// How many of its users are known to have nowhere to go.
+    /// How many of its users are known to fit no other pool.
     pub fn unfit(&self) -> u32 {
         self.emptying.as_ref().map_or(0, |emptying| emptying.unfit.max(emptying.unfit_in_pass))
     }

@@ -44,7 +44,7 @@ fn ipsec_adds_net_raw_and_no_other_privilege() {
 #[test]
 fn each_named_node_has_one_pod_whatever_an_autoscaler_says() {
     let objects =
-        Objects::among(ON_HOSTS, &Surroundings { autoscaled: ["a-pcscf".into()].into(), ..Default::default() });
+        Objects::among(ON_HOSTS, &ClusterState { autoscaled: ["a-pcscf".into()].into(), ..Default::default() });
     let deployment = objects.spec(Kind::Deployment, "a-pcscf");
     assert_eq!(deployment["replicas"], 2);
     assert_eq!(deployment["strategy"]["rollingUpdate"], json!({"maxUnavailable": 1, "maxSurge": 0}));
@@ -53,7 +53,7 @@ fn each_named_node_has_one_pod_whatever_an_autoscaler_says() {
 }
 
 #[test]
-fn the_named_nodes_narrow_a_wished_affinity() {
+fn the_named_nodes_narrow_a_given_affinity() {
     let required = "requiredDuringSchedulingIgnoredDuringExecution";
     let terms = |spec: &str| {
         let pod = Objects::of(spec).spec(Kind::Deployment, "a-pcscf")["template"]["spec"].clone();

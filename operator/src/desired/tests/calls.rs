@@ -35,17 +35,17 @@ fn every_cscf_reads_numbers_and_trunks_alike() {
         assert_eq!(plan, ["44", "", "011"]);
         assert_eq!(settings["proxy_authentication"] == true, name == "a-scscf-default");
     }
-    let border = objects.settings("a-pcscf");
-    assert_eq!(border["emergency_route"], "sip:203.0.113.9");
-    assert_eq!(border["emergency_numbers"], json!(["000", "112"]));
-    assert_eq!((&border["emergency_unregistered"], &border["emergency_request_uri"]), (&json!(true), &json!("number")));
-    assert_eq!(border["nat_keep_alive"], 0);
+    let pcscf = objects.settings("a-pcscf");
+    assert_eq!(pcscf["emergency_route"], "sip:203.0.113.9");
+    assert_eq!(pcscf["emergency_numbers"], json!(["000", "112"]));
+    assert_eq!((&pcscf["emergency_unregistered"], &pcscf["emergency_request_uri"]), (&json!(true), &json!("number")));
+    assert_eq!(pcscf["nat_keep_alive"], 0);
     let hss = objects.settings("a-hss");
     assert_eq!(["country_code", "national_prefix", "international_prefix"].map(|key| &hss[key]), ["44", "", "011"]);
 }
 
 #[test]
-fn the_policies_let_trunks_in_and_the_emergency_route_at_the_border_alone() {
+fn the_policies_let_trunks_in_and_the_emergency_route_at_the_pcscf_alone() {
     let objects = Objects::of(CALLS);
     let networks = |name, rule: usize| {
         let from = objects.spec(Kind::NetworkPolicy, name)["ingress"][rule]["from"].as_array().unwrap();

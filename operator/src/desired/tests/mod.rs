@@ -1,4 +1,7 @@
+use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, Ipv6Addr};
+
+use serde_json::{Value, json};
 
 use super::*;
 use crate::names::Key;
@@ -45,11 +48,11 @@ struct Objects(Vec<Object>);
 
 impl Objects {
     fn of(spec: &str) -> Self {
-        Self::among(spec, &Surroundings::default())
+        Self::among(spec, &ClusterState::default())
     }
 
-    fn among(spec: &str, surroundings: &Surroundings) -> Self {
-        Self(desired_objects(&test_core("a", spec), &defaults(), surroundings))
+    fn among(spec: &str, cluster: &ClusterState) -> Self {
+        Self(desired_objects(&test_core("a", spec), &defaults(), cluster))
     }
 
     fn all(&self, kind: Kind) -> impl Iterator<Item = &Object> {
@@ -164,7 +167,7 @@ fn every_pod_is_restricted_and_only_the_cscfs_get_a_token() {
 #[test]
 fn each_selector_picks_the_pods_of_one_workload() {
     let objects = Objects::of(EVERYTHING);
-    let other = Objects(desired_objects(&test_core("b", EVERYTHING), &defaults(), &Surroundings::default()));
+    let other = Objects(desired_objects(&test_core("b", EVERYTHING), &defaults(), &ClusterState::default()));
     for Object { kind, name, manifest } in &objects.0 {
         let selector = match kind {
             Kind::Service => &manifest["spec"]["selector"],
@@ -189,7 +192,7 @@ fn names_fit_and_no_two_cores_want_the_same() {
     let cores = ["a", "a-b", "a-pcscf", "a-redis", "a-hss", "scscf", "scscf-b", &"n".repeat(36)];
     let mut taken = BTreeSet::new();
     for core in cores {
-        for Object { kind, name, .. } in desired_objects(&test_core(core, &spec), &defaults(), &Surroundings::default())
+        for Object { kind, name, .. } in desired_objects(&test_core(core, &spec), &defaults(), &ClusterState::default())
         {
             // A StatefulSet's name, a hyphen and ten characters make a label's value.
             assert!(name.len() <= if kind == Kind::StatefulSet { 52 } else { 63 }, "{name}");
@@ -226,15 +229,15 @@ fn a_changed_secret_rolls_the_pods_that_read_it() {
         (Key::TOKEN, &["a-scscf-default", "a-icscf", "a-pcscf"]),
         (Key::REDIS_PASSWORD, &["a-redis", "a-hss", "a-scscf-default", "a-pcscf"]),
     ] {
-        let surroundings = Surroundings { secrets: [(key.of(&owner), "new".into())].into(), ..Default::default() };
-        assert_eq!(Objects::of("").rolled_by(&Objects::among("", &surroundings)), rolled);
+        let cluster = ClusterState { secrets: [(key.of(&owner), "new".into())].into(), ..Default::default() };
+        assert_eq!(Objects::of("").rolled_by(&Objects::among("", &cluster)), rolled);
     }
 }
 
 #[test]
 fn any_autoscaler_keeps_the_count() {
     let objects =
-        Objects::among(EVERYTHING, &Surroundings { autoscaled: ["a-pcscf".into()].into(), ..Default::default() });
+        Objects::among(EVERYTHING, &ClusterState { autoscaled: ["a-pcscf".into()].into(), ..Default::default() });
     let replicas = |name| objects.spec(Kind::Deployment, name)["replicas"].as_i64();
     assert_eq!(["a-scscf-default", "a-scscf-video", "a-pcscf", "a-hss"].map(replicas), [Some(3), None, None, Some(1)]);
     assert_eq!(objects.names(Kind::HorizontalPodAutoscaler), ["a-scscf-video"]);
@@ -254,7 +257,7 @@ fn settings_reach_the_file_as_written() {
 }
 
 #[test]
-fn the_border_and_the_icscf_get_their_own_settings() {
+fn the_pcscf_and_the_icscf_get_their_own_settings() {
     let objects = Objects::of(
         "icscf: {restoration: false, thig: true}\n\
          pcscf: {natWithoutOutbound: refuse, flowTimerSeconds: 20, tcpFlowTimerSeconds: 90, watchRegistrations: false, \
@@ -404,7 +407,7 @@ fn only_the_phones_port_the_admin_api_and_metrics_are_open_to_anyone() {
 }
 
 #[test]
-fn a_roles_own_wishes_replace_the_defaults() {
+fn a_roles_own_settings_replace_the_defaults() {
     let objects = Objects::of(EVERYTHING);
     assert_eq!(["a-icscf", "a-hss"].map(|name| &objects.container(name)["image"]), ["canary:3", "core:2"]);
     assert_eq!(objects.container("a-icscf")["resources"], json!({"limits": {"cpu": "1"}}));
@@ -422,6 +425,6 @@ fn a_roles_own_wishes_replace_the_defaults() {
 #[test]
 fn an_ipv6_cluster_listens_on_ipv6() {
     let defaults = Defaults { wildcard: Ipv6Addr::UNSPECIFIED.into(), ..defaults() };
-    let objects = Objects(desired_objects(&test_core("a", ""), &defaults, &Surroundings::default()));
+    let objects = Objects(desired_objects(&test_core("a", ""), &defaults, &ClusterState::default()));
     assert!(objects.container("a-pcscf")["args"].as_array().unwrap().contains(&json!("--sip=[::]:5060")));
 }

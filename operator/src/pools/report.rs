@@ -4,7 +4,7 @@ use crate::spec::{Health, Intent, PoolStatus};
 
 /// A condition, without its times.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Finding {
+pub struct PoolCondition {
     pub type_: &'static str,
     pub holds: bool,
     pub reason: &'static str,
@@ -13,22 +13,22 @@ pub struct Finding {
 
 /// An Event about one pool.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Notice {
+pub struct PoolEvent {
     pub pool: String,
     pub is_warning: bool,
     pub reason: &'static str,
     pub message: String,
 }
 
-pub fn findings(pools: &[PoolStatus]) -> [Finding; 2] {
-    let finding = |type_, [if_so, if_not]: [&'static str; 2], parts: Vec<String>| {
+pub fn conditions(pools: &[PoolStatus]) -> [PoolCondition; 2] {
+    let condition = |type_, [if_so, if_not]: [&'static str; 2], parts: Vec<String>| {
         let holds = !parts.is_empty();
-        Finding { type_, holds, reason: if holds { if_so } else { if_not }, message: parts.join("; ") }
+        PoolCondition { type_, holds, reason: if holds { if_so } else { if_not }, message: parts.join("; ") }
     };
     let emptying = if pools.iter().any(|pool| error(pool).is_some()) { "HssUnavailable" } else { "MovingUsers" };
     [
-        finding("Emptying", [emptying, "NobodyToMove"], pools.iter().filter_map(progress).collect()),
-        finding("NoFitPool", ["UsersCannotMove", "NobodyLeftBehind"], pools.iter().filter_map(dead_end).collect()),
+        condition("Emptying", [emptying, "NobodyToMove"], pools.iter().filter_map(progress).collect()),
+        condition("NoFitPool", ["UsersCannotMove", "NobodyLeftBehind"], pools.iter().filter_map(no_fit_pool).collect()),
     ]
 }
 
@@ -45,7 +45,7 @@ fn progress(pool: &PoolStatus) -> Option<String> {
     pool.is_emptying().then(|| format!("{} users have left the pool {}{error}", moved(pool), pool.name))
 }
 
-fn dead_end(pool: &PoolStatus) -> Option<String> {
+fn no_fit_pool(pool: &PoolStatus) -> Option<String> {
     let PoolStatus { name, health, .. } = pool;
     match pool.unfit() {
         0 if *health == Health::Down => {
@@ -59,32 +59,32 @@ fn dead_end(pool: &PoolStatus) -> Option<String> {
 }
 
 /// What has happened between two states of the pools.
-pub fn notices(before: &[PoolStatus], after: &[PoolStatus]) -> Vec<Notice> {
-    let (mut notices, unknown) = (Vec::new(), PoolStatus::default());
+pub fn events(before: &[PoolStatus], after: &[PoolStatus]) -> Vec<PoolEvent> {
+    let (mut events, unknown) = (Vec::new(), PoolStatus::default());
     for pool in after {
         let (name, was) = (&pool.name, before.iter().find(|was| was.name == pool.name).unwrap_or(&unknown));
-        let mut tell = |is_warning, reason, message| {
-            notices.push(Notice { pool: name.clone(), is_warning, reason, message });
+        let mut push = |is_warning, reason, message| {
+            events.push(PoolEvent { pool: name.clone(), is_warning, reason, message });
         };
         let is_done = |pool: &PoolStatus| pool.emptying.is_some() && !pool.is_emptying();
         if pool.health.is_failed() && !was.health.is_failed() {
-            tell(true, "PoolFailed", format!("the pool {name} has no ready replica; its users move to other pools"));
+            push(true, "PoolFailed", format!("the pool {name} has no ready replica; its users move to other pools"));
         }
         if pool.intent != Intent::Serve && was.intent == Intent::Serve {
-            tell(false, "PoolDraining", format!("the pool {name} takes no new users, and stops once it is empty"));
+            push(false, "PoolDraining", format!("the pool {name} takes no new users, and stops once it is empty"));
         }
         if let (None, Some(error)) = (error(was), error(pool)) {
-            tell(true, "HssUnavailable", format!("the users of the pool {name} are not moving: {error}"));
+            push(true, "HssUnavailable", format!("the users of the pool {name} are not moving: {error}"));
         }
-        if let (None, Some(message)) = (dead_end(was), dead_end(pool)) {
-            tell(true, "NoFitPool", message);
+        if let (None, Some(message)) = (no_fit_pool(was), no_fit_pool(pool)) {
+            push(true, "NoFitPool", message);
         }
         if is_done(pool) && !is_done(was) {
-            tell(false, "PoolEmptied", format!("the pool {name} is empty; {} users were moved", moved(pool)));
+            push(false, "PoolEmptied", format!("the pool {name} is empty; {} users were moved", moved(pool)));
         }
         if was.health.is_failed() && pool.health == Health::Ready {
-            tell(false, "PoolRestored", format!("the pool {name} serves again"));
+            push(false, "PoolRestored", format!("the pool {name} serves again"));
         }
     }
-    notices
+    events
 }
