@@ -1,6 +1,6 @@
 //! The CustomResourceDefinition: the schema derived from `spec`, tidied into what an API server expects.
 
-use kube::CustomResourceExt;
+use kube::{CustomResourceExt, ResourceExt};
 use serde_json::{Map, Value, json};
 
 use crate::json::without_nulls;
@@ -22,8 +22,9 @@ const KUBERNETES_TYPES: [&str; 8] = [
 ];
 
 pub fn definition() -> Value {
-    let mut crd = json!(ImsCore::crd());
-    crd["metadata"]["annotations"] = json!({ VERSION_ANNOTATION: env!("CARGO_PKG_VERSION") });
+    let mut crd = ImsCore::crd();
+    crd.annotations_mut().insert(VERSION_ANNOTATION.into(), env!("CARGO_PKG_VERSION").into());
+    let mut crd = json!(crd);
     let schema = &mut crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
     tidy(schema, false);
     // Only a pool may have 0 replicas, because other pools can take its users.

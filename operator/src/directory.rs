@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
 use ims_runtime::directory::{Address, Directory, IdentityRange, Pool, RangedHss};
+use k8s_openapi::api::core::v1::ConfigMap;
 use k8s_openapi::api::discovery::v1::{Endpoint, EndpointSlice};
 use kube::ResourceExt;
-use serde_json::json;
 
-use crate::desired::{Kind, Object};
+use crate::desired::Object;
 use crate::failure::Failure;
 use crate::names::{Owner, POOL, Role, suffix};
 use crate::pools::Readiness;
@@ -144,11 +144,14 @@ fn pods(slices: &[&EndpointSlice], service: &str) -> Option<BTreeMap<IpAddr, End
 
 pub fn config_map(owner: &Owner, directory: &Directory) -> Object {
     let text = serde_saphyr::to_string(directory).expect("a directory can be written as YAML");
-    Object::new(owner, Kind::ConfigMap, owner.child(suffix::DIRECTORY), owner.labels(), json!({"data": {FILE: text}}))
+    let config_map = ConfigMap { data: Some([(FILE.into(), text)].into()), ..Default::default() };
+    Object::new(owner, owner.child(suffix::DIRECTORY), owner.labels(), config_map)
 }
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
     use super::*;
     use crate::test_core;
 

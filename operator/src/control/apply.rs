@@ -132,6 +132,7 @@ fn hand_over(desired: &Object, live: &DynamicObject) -> Option<Value> {
     let holds = ours.any(|entry| entry.fields_v1.as_ref().is_some_and(|set| set.0["f:spec"]["f:replicas"].is_object()));
     // An autoscaler never scales up from 0, so there the reset is wanted.
     (is_released && holds && live.data["spec"]["replicas"] != 0).then(|| {
+        // Not a typed `DeploymentSpec`, which would also apply an empty selector and template.
         json!({
             "apiVersion": desired.manifest["apiVersion"],
             "kind": desired.manifest["kind"],
@@ -151,6 +152,8 @@ fn content(object: &DynamicObject) -> String {
 
 #[cfg(test)]
 mod tests {
+    use k8s_openapi::api::apps::v1::{Deployment, DeploymentSpec};
+
     use super::*;
     use crate::names::{Labels, Owner};
 
@@ -170,13 +173,9 @@ mod tests {
     fn the_present_count_is_handed_over_once() {
         let owner = Owner::of(&crate::test_core("a", ""));
         let desired = |replicas: Option<i32>| {
-            Object::new(
-                &owner,
-                Kind::Deployment,
-                "a-hss".into(),
-                Labels::new(),
-                json!({"spec": {"replicas": replicas}}),
-            )
+            let deployment =
+                Deployment { spec: Some(DeploymentSpec { replicas, ..Default::default() }), ..Default::default() };
+            Object::new(&owner, "a-hss".into(), Labels::new(), deployment)
         };
         assert_eq!(hand_over(&desired(None), &live(OPERATOR, 3, 3)).unwrap()["spec"], json!({"replicas": 3}));
         assert_eq!(hand_over(&desired(None), &live(HAND_OVER, 3, 3)), None);

@@ -3,9 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use serde_json::Value;
-
-use super::object::{Kind, Object};
+use super::object::{Child, Object};
 use crate::names::{Owner, Role};
 use crate::spec::{ImsCoreSpec, SecretKey};
 
@@ -37,7 +35,7 @@ pub struct Input<'a> {
 
 impl Input<'_> {
     /// An object that is named and labelled after a role.
-    pub fn role_object(&self, kind: Kind, role: Role, fields: Value) -> Object {
-        Object::new(&self.owner, kind, role.name(&self.owner), role.labels(&self.owner), fields)
+    pub fn role_object(&self, role: Role, object: impl Child) -> Object {
+        Object::new(&self.owner, role.name(&self.owner), role.labels(&self.owner), object)
     }
 }

@@ -1,16 +1,17 @@
 //! The objects that a core should have. Equal input gives equal objects, so none of this needs a cluster.
 //!
-//! Objects are written as JSON, which reads like the manifests they stand for; a null field is left out. Secrets and
-//! volumes are not here, because they are never simply applied, and the directory has its own loop.
+//! Secrets and volumes are not here, because they are never simply applied. The directory has its own loop.
 
 mod input;
 mod ipsec;
-mod network;
+mod network_policy;
 mod object;
+mod parts;
 mod pod;
 mod rbac;
 mod redis;
 mod role;
+mod service;
 mod settings;
 #[cfg(test)]
 mod tests;
@@ -27,9 +28,9 @@ pub fn desired_objects(core: &ImsCore, defaults: &Defaults, cluster: &ClusterSta
     let mut objects = Vec::from(rbac::directory_reader(input));
     objects.extend(RedisInstance::managed(input.spec).flat_map(|instance| redis::objects(input, instance)));
     objects.extend(Role::all(input.spec).flat_map(|role| role::objects(input, role)));
-    objects.extend(network::services(input));
+    objects.extend(service::objects(input));
     if input.spec.network_policy.enabled {
-        objects.extend(network::policies(input));
+        objects.extend(network_policy::objects(input));
     }
     objects.sort_by_key(|object| object.kind);
     objects

@@ -6,17 +6,25 @@ use k8s_openapi::api::core::v1::{ConfigMap, Service, ServiceAccount};
 use k8s_openapi::api::networking::v1::NetworkPolicy;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
 use k8s_openapi::api::rbac::v1 as rbac;
-use kube::api::ApiResource;
+use kube::Resource;
+use kube::api::{ApiResource, ObjectMeta};
+use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::json::without_nulls;
 use crate::names::{Labels, Owner};
+
+/// A `k8s_openapi` type that the operator applies.
+pub trait Child: Resource + Serialize {
+    const KIND: Kind;
+}
 
 /// Declares the kinds that the operator applies and prunes, each by its type in `k8s_openapi`.
 macro_rules! kinds {
     ($($kind:ident: $type:ty,)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
         pub enum Kind { $($kind,)* }
+
+        $(impl Child for $type { const KIND: Kind = Kind::$kind; })*
 
         impl Kind {
             pub const ALL: &[Self] = &[$(Self::$kind,)*];
@@ -52,6 +60,7 @@ kinds! {
     HorizontalPodAutoscaler: HorizontalPodAutoscaler,
 }
 
+/// An object of any kind, as it is sent to the API server.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Object {
     pub kind: Kind,
@@ -60,13 +69,10 @@ pub struct Object {
 }
 
 impl Object {
-    /// `fields` is the manifest without its type; of its metadata, only the annotations are kept.
-    pub fn new(owner: &Owner, kind: Kind, name: String, labels: Labels, mut fields: Value) -> Self {
-        let annotations = fields["metadata"]["annotations"].take();
-        fields["apiVersion"] = json!(kind.resource().api_version);
-        fields["kind"] = json!(kind.name());
-        fields["metadata"] = json!(owner.metadata(&name, labels));
-        fields["metadata"]["annotations"] = annotations;
-        Self { kind, name, manifest: without_nulls(fields) }
+    /// Of the metadata of `object`, only the annotations are kept.
+    pub fn new<K: Child>(owner: &Owner, name: String, labels: Labels, mut object: K) -> Self {
+        let annotations = object.meta_mut().annotations.take();
+        *object.meta_mut() = ObjectMeta { annotations, ..owner.metadata(&name, labels) };
+        Self { kind: K::KIND, name, manifest: json!(object) }
     }
 }

@@ -1,26 +1,28 @@
 //! The only right that a core's pods have in the API server: the CSCFs may watch their directory.
 
-use serde_json::json;
+use k8s_openapi::api::core::v1::ServiceAccount;
+use k8s_openapi::api::rbac::v1::{PolicyRule, Role, RoleBinding, RoleRef, Subject};
 
-use super::{Input, Kind, Object};
+use super::parts::{default, text, texts};
+use super::{Input, Object};
 use crate::names::suffix;
 
 pub fn directory_reader(Input { owner, .. }: &Input) -> [Object; 3] {
-    let name = owner.child(suffix::CSCF);
-    let object = |kind, fields| Object::new(owner, kind, name.clone(), owner.labels(), fields);
-    let rule = json!({
-        "apiGroups": [""],
-        "resources": ["configmaps"],
-        "resourceNames": [owner.child(suffix::DIRECTORY)],
-        "verbs": ["list", "watch"],
-    });
-    let binding = json!({
-        "roleRef": {"apiGroup": "rbac.authorization.k8s.io", "kind": "Role", "name": name},
-        "subjects": [{"kind": "ServiceAccount", "name": name, "namespace": owner.namespace}],
-    });
+    let name = || owner.child(suffix::CSCF);
+    let rule = PolicyRule {
+        api_groups: texts(&[""]),
+        resources: texts(&["configmaps"]),
+        resource_names: Some(vec![owner.child(suffix::DIRECTORY)]),
+        verbs: vec!["list".into(), "watch".into()],
+        ..default()
+    };
+    let role_ref = RoleRef { api_group: "rbac.authorization.k8s.io".into(), kind: "Role".into(), name: name() };
+    let subject =
+        Subject { kind: "ServiceAccount".into(), name: name(), namespace: text(&owner.namespace), ..default() };
+    let subjects = Some(vec![subject]);
     [
-        object(Kind::ServiceAccount, json!({})),
-        object(Kind::Role, json!({"rules": [rule]})),
-        object(Kind::RoleBinding, binding),
+        Object::new(owner, name(), owner.labels(), ServiceAccount::default()),
+        Object::new(owner, name(), owner.labels(), Role { rules: Some(vec![rule]), ..default() }),
+        Object::new(owner, name(), owner.labels(), RoleBinding { role_ref, subjects, ..default() }),
     ]
 }

@@ -2,30 +2,42 @@
 
 use std::net::{Ipv6Addr, SocketAddr};
 
-use serde_json::{Value, json};
+use k8s_openapi::api::apps::v1::{Deployment, DeploymentSpec, DeploymentStrategy, RollingUpdateDeployment};
+use k8s_openapi::api::autoscaling::v2::{
+    CrossVersionObjectReference, HorizontalPodAutoscaler, HorizontalPodAutoscalerSpec, MetricSpec, MetricTarget,
+    ResourceMetricSource,
+};
+use k8s_openapi::api::core::v1::{
+    ConfigMap, ConfigMapVolumeSource, Container, ContainerPort, HTTPGetAction, Probe, SecretVolumeSource, Volume,
+    VolumeMount,
+};
+use k8s_openapi::api::policy::v1::{PodDisruptionBudget, PodDisruptionBudgetSpec};
+use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString::{Int, String as Text};
 
+use super::parts::{container_port, default, selector, text, texts};
 use super::pod::{Environment, Template};
-use super::{Input, Kind, Object, ipsec, settings};
+use super::{Input, Object, ipsec, settings};
 use crate::names::{Key, RedisInstance, Role, suffix};
 use crate::port;
 use crate::spec::{Autoscaling, Ipsec, Pcscf};
 
 const SETTINGS_DIRECTORY: &str = "/etc/ims/settings";
 const SETTINGS_FILE: &str = "ims.yaml";
-const USER: u32 = 65532;
+const USER: i64 = 65532;
 
 pub fn objects(input: &Input, role: Role) -> Vec<Object> {
     let settings = settings::file(input, role);
-    let selector = json!({"matchLabels": role.labels(&input.owner)});
-    let mut objects = vec![
-        input.role_object(Kind::ConfigMap, role, json!({"data": {SETTINGS_FILE: settings}})),
-        deployment(input, role, &settings),
+    let budget = PodDisruptionBudgetSpec {
+        selector: Some(selector(role.labels(&input.owner))),
         // With minAvailable, a single replica would block a node's drain.
-        input.role_object(
-            Kind::PodDisruptionBudget,
-            role,
-            json!({"spec": {"selector": selector, "maxUnavailable": 1, "unhealthyPodEvictionPolicy": "AlwaysAllow"}}),
-        ),
+        max_unavailable: Some(Int(1)),
+        unhealthy_pod_eviction_policy: text("AlwaysAllow"),
+        ..default()
+    };
+    let mut objects = vec![
+        deployment(input, role, &settings),
+        input.role_object(role, ConfigMap { data: Some([(SETTINGS_FILE.into(), settings)].into()), ..default() }),
+        input.role_object(role, PodDisruptionBudget { spec: Some(budget), ..default() }),
     ];
     objects.extend(role.workload(input.spec).autoscaling.as_ref().map(|range| autoscaler(input, role, range)));
     objects
@@ -45,36 +57,36 @@ fn deployment(input: &Input, role: Role, settings: &str) -> Object {
         grace_seconds: spec.drain.delay_seconds.saturating_add(spec.drain.timeout_seconds).saturating_add(5),
         settings,
         env: environment(input, role),
-        container: container(input, role, &mounts),
+        container: container(input, role, mounts),
         volumes,
     };
-    let mut fields = json!({"spec": {
-        "replicas": (!is_autoscaled || workload.is_off()).then_some(workload.replicas.unwrap_or(1)),
-        "selector": {"matchLabels": role.labels(owner)},
-        "strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": 0, "maxSurge": "25%"}},
+    let update = RollingUpdateDeployment { max_unavailable: Some(Int(0)), max_surge: Some(Text("25%".into())) };
+    let mut deployment = DeploymentSpec {
+        replicas: (!is_autoscaled || workload.is_off()).then_some(workload.replicas.unwrap_or(1)),
+        selector: selector(role.labels(owner)),
+        strategy: Some(DeploymentStrategy { type_: text("RollingUpdate"), rolling_update: Some(update) }),
         // Time for the directory and kube-proxy to learn of a new pod before an old one leaves.
-        "minReadySeconds": 2,
-        "revisionHistoryLimit": 2,
-        "template": template.build(input),
-    }});
+        min_ready_seconds: Some(2),
+        revision_history_limit: Some(2),
+        template: template.build(input),
+        ..default()
+    };
     if let (Role::Pcscf, Some(ipsec)) = (role, &spec.pcscf.ipsec) {
-        ipsec::adapt(&mut fields["spec"], ipsec);
+        ipsec::adapt(&mut deployment, ipsec);
     }
-    input.role_object(Kind::Deployment, role, fields)
+    input.role_object(role, Deployment { spec: Some(deployment), ..default() })
 }
 
-fn container(input: &Input, role: Role, mounts: &[Value]) -> Value {
-    let probe = |path, period, failures| {
-        json!({
-            "httpGet": {"path": path, "port": "http"},
-            "periodSeconds": period,
-            "timeoutSeconds": 3,
-            "failureThreshold": failures,
-        })
+fn container(input: &Input, role: Role, mounts: Vec<VolumeMount>) -> Container {
+    let probe = |path, period, failures| Probe {
+        http_get: Some(HTTPGetAction { path: text(path), port: Text("http".into()), ..default() }),
+        period_seconds: Some(period),
+        timeout_seconds: Some(3),
+        failure_threshold: Some(failures),
+        ..default()
     };
     // Once started, the P-CSCF stays in its Service while Redis is unreachable, so that phones get a 503 and not silence.
     // It must go unready within the drain delay: kube-proxy keeps a UDP flow on a pod for as long as this probe passes.
-    let is_pcscf = matches!(role, Role::Pcscf);
     let readiness = match role {
         Role::Pcscf => probe("/drainz", 1, 2),
         // They still carry calls without a store or the HSS, so they go unready only if another replica has both.
@@ -82,17 +94,18 @@ fn container(input: &Input, role: Role, mounts: &[Value]) -> Value {
         Role::Hss => probe("/readyz", 2, 2),
     };
     let image = role.workload(input.spec).image.as_ref().or(input.spec.image.as_ref());
-    json!({
-        "name": role.component(),
-        "image": image.unwrap_or(&input.defaults.image),
-        "command": ["/usr/local/bin/ims", role.component()],
-        "args": arguments(input, role),
-        "ports": ports(input, role),
-        "volumeMounts": mounts,
-        "startupProbe": is_pcscf.then(|| probe("/readyz", 1, 600)),
-        "readinessProbe": readiness,
-        "livenessProbe": probe("/healthz", 10, 6),
-    })
+    Container {
+        name: role.component().into(),
+        image: text(image.unwrap_or(&input.defaults.image)),
+        command: texts(&["/usr/local/bin/ims", role.component()]),
+        args: Some(arguments(input, role)),
+        ports: Some(ports(input, role)),
+        volume_mounts: Some(mounts),
+        startup_probe: matches!(role, Role::Pcscf).then(|| probe("/readyz", 1, 600)),
+        readiness_probe: Some(readiness),
+        liveness_probe: Some(probe("/healthz", 10, 6)),
+        ..default()
+    }
 }
 
 /// The listening addresses. Those that `kubectl port-forward` should reach are bound to the wildcard.
@@ -140,20 +153,20 @@ fn access_arguments(Input { spec, defaults, .. }: &Input) -> Vec<String> {
     [sip, format!("--advertise={advertised}")].into_iter().chain(tls).collect()
 }
 
-fn ports(Input { spec, .. }: &Input, role: Role) -> Vec<Value> {
-    let one = |name: &str, port, protocol| json!({"name": name, "containerPort": port, "protocol": protocol});
-    let sip = |name, port| [one(&format!("{name}-udp"), port, "UDP"), one(&format!("{name}-tcp"), port, "TCP")];
+fn ports(Input { spec, .. }: &Input, role: Role) -> Vec<ContainerPort> {
+    let sip =
+        |name, port| ["UDP", "TCP"].map(|over| container_port(&format!("{name}-{}", over.to_lowercase()), port, over));
     let mut ports = match role {
         Role::Pcscf => [sip("sip", port::SIP), sip("core", port::CORE_SIP)].concat(),
         Role::Icscf | Role::Scscf(_) => sip("sip", port::SIP).into(),
-        Role::Hss => vec![one("cx", port::CX, "TCP"), one("admin", port::ADMIN, "TCP")],
+        Role::Hss => vec![container_port("cx", port::CX, "TCP"), container_port("admin", port::ADMIN, "TCP")],
     };
     if matches!(role, Role::Pcscf) {
-        ports.extend(spec.pcscf.tls.as_ref().map(|_| one("sip-tls", port::TLS, "TCP")));
+        ports.extend(spec.pcscf.tls.as_ref().map(|_| container_port("sip-tls", port::TLS, "TCP")));
         let nat_port = spec.pcscf.ipsec.as_ref().and_then(|ipsec| u16::try_from(ipsec.nat_port?).ok());
-        ports.extend(nat_port.map(|port| one("esp-udp", port, "UDP")));
+        ports.extend(nat_port.map(|port| container_port("esp-udp", port, "UDP")));
     }
-    ports.push(one("http", role.http_port(spec), "TCP"));
+    ports.push(container_port("http", role.http_port(spec), "TCP"));
     ports
 }
 
@@ -189,29 +202,37 @@ fn environment(input: &Input, role: Role) -> Environment {
 }
 
 /// Each volume with its mount. Certificates are read again for each connection, so a renewal rolls nothing.
-fn volumes(Input { owner, spec, .. }: &Input, role: Role) -> Vec<(Value, Value)> {
-    let mount = |name, path| json!({"name": name, "mountPath": path, "readOnly": true});
-    let settings = json!({"name": "settings", "configMap": {"name": role.name(owner)}});
+fn volumes(Input { owner, spec, .. }: &Input, role: Role) -> Vec<(Volume, VolumeMount)> {
+    let mounted = |name: &str, path: &str, source| {
+        let mount = VolumeMount { name: name.into(), mount_path: path.into(), read_only: Some(true), ..default() };
+        (Volume { name: name.into(), ..source }, mount)
+    };
+    let config_map = Some(ConfigMapVolumeSource { name: role.name(owner), ..default() });
     let certificate = match role {
         Role::Pcscf => spec.pcscf.tls.as_ref().map(|tls| ("tls", tls.secret_name.clone(), settings::ACCESS_TLS)),
         Role::Icscf | Role::Scscf(_) => Some(("cx", owner.child(suffix::CX_CLIENT), settings::CX_TLS)),
         Role::Hss => Some(("cx", owner.child(suffix::CX_SERVER), settings::CX_TLS)),
     };
     let certificate = certificate.map(|(name, secret, path)| {
-        (json!({"name": name, "secret": {"secretName": secret, "defaultMode": 0o440}}), mount(name, path))
+        let secret = Some(SecretVolumeSource { secret_name: Some(secret), default_mode: Some(0o440), ..default() });
+        mounted(name, path, Volume { secret, ..default() })
     });
-    [(settings, mount("settings", SETTINGS_DIRECTORY))].into_iter().chain(certificate).collect()
+    [mounted("settings", SETTINGS_DIRECTORY, Volume { config_map, ..default() })]
+        .into_iter()
+        .chain(certificate)
+        .collect()
 }
 
 fn autoscaler(input: &Input, role: Role, range: &Autoscaling) -> Object {
-    let fields = json!({"spec": {
-        "scaleTargetRef": {"apiVersion": "apps/v1", "kind": "Deployment", "name": role.name(&input.owner)},
-        "minReplicas": range.min_replicas,
-        "maxReplicas": range.max_replicas,
-        "metrics": [{
-            "type": "Resource",
-            "resource": {"name": "cpu", "target": {"type": "Utilization", "averageUtilization": range.target_cpu}},
-        }],
-    }});
-    input.role_object(Kind::HorizontalPodAutoscaler, role, fields)
+    let target = MetricTarget { type_: "Utilization".into(), average_utilization: Some(range.target_cpu), ..default() };
+    let resource = Some(ResourceMetricSource { name: "cpu".into(), target });
+    let (kind, name) = ("Deployment".into(), role.name(&input.owner));
+    let spec = HorizontalPodAutoscalerSpec {
+        scale_target_ref: CrossVersionObjectReference { api_version: text("apps/v1"), kind, name },
+        min_replicas: Some(range.min_replicas),
+        max_replicas: range.max_replicas,
+        metrics: Some(vec![MetricSpec { type_: "Resource".into(), resource, ..default() }]),
+        behavior: None,
+    };
+    input.role_object(role, HorizontalPodAutoscaler { spec: Some(spec), ..default() })
 }
