@@ -1,7 +1,7 @@
 //! The names and labels of a core's objects, and which objects count as the core's.
 //!
-//! An object's name is the core's name plus a suffix. No fixed suffix ends in another, a pool's starts with `-scscf-`, and the CRD
-//! refuses a core with that part in its name. So two cores never want the same name.
+//! An object's name is the core's name plus a suffix. No fixed suffix ends in another, a pool's starts with `-scscf-`,
+//! and the CRD refuses a core with that part in its name. So two cores never want the same name.
 
 use std::collections::BTreeMap;
 
@@ -84,7 +84,7 @@ impl Owner {
         format!("{}-{suffix}", self.name)
     }
 
-    /// The Service in front of a pool's replicas. The double hyphen avoids a clash: no pool's name starts with a hyphen.
+    /// The Service in front of a pool's replicas. Its name cannot clash, as no pool's name starts with a hyphen.
     pub fn pool_service(&self, pool: &Pool) -> String {
         let named = |pool: &str| self.child(&format!("scscf--{pool}"));
         let plain = Some(named(&pool.name)).filter(|name| name.len() <= MAX_SERVICE_NAME);

@@ -19,7 +19,7 @@ app.kubernetes.io/managed-by: {{ (first .).Release.Service }}
 helm.sh/chart: {{ printf "%s-%s" $chart.Name $chart.Version | replace "+" "_" }}
 {{- end }}
 
-{{/* What every pod of the chart has. With the next, it meets the restricted Pod Security level. */}}
+{{/* What every pod of the chart has. With kube-ims.container, it meets the restricted Pod Security level. */}}
 {{- define "kube-ims.pod" -}}
 enableServiceLinks: false
 securityContext:

@@ -22,11 +22,11 @@ metadata:
   namespace: {{ $.Release.Namespace | quote }}
   labels: {{- include "kube-ims.labels" $component | nindent 4 }}
 spec:
-  # Two would stop taking writes when either dies, and could not elect.
+  # With only two pods, losing one would stop writes and leave the Sentinels without a majority.
   replicas: 3
   serviceName: {{ $name }}
   podManagementPolicy: Parallel
-  # Time for the Sentinels to see a pod back before an update takes the next.
+  # Gives the Sentinels time to see that a pod is back before an update restarts the next.
   minReadySeconds: 15
   selector:
     matchLabels: {{- include "kube-ims.selector" $component | nindent 6 }}

@@ -4,6 +4,9 @@
 //! releases and scopes, all agree on who manages it without knowing of each other.
 //!
 //! No clocks are compared: a Lease has expired when a candidate has seen it unchanged for its duration.
+//!
+//! `kube-lease-manager` 0.13 is not used because it allows two leaders. It takes the Lease from a live holder whose
+//! clock is behind, and a holder that cannot renew goes on leading. `tests/control` has both faults.
 
 use std::time::Duration;
 

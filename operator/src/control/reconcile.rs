@@ -31,7 +31,7 @@ use crate::spec::{Counts, ImsCore, ImsCoreStatus, Pool, PoolStatus};
 
 const PASS_LIMIT: Duration = Duration::from_secs(60);
 const STATUS_LIMIT: Duration = Duration::from_secs(10);
-/// Secrets, volumes, pods and foreign objects are not watched, and certificates fall due, so passes also run on a timer.
+/// Passes also run on a timer: Secrets, volumes, pods and foreign objects are not watched, and certificates fall due.
 const RESYNC_AFTER: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_secs(2);
 /// Lets a burst of changes become one pass, and bounds the rate of a fight with another writer.

@@ -86,7 +86,7 @@ fn container(input: &Input, role: Role, mounts: Vec<VolumeMount>) -> Container {
         ..default()
     };
     // Once started, the P-CSCF stays in its Service while Redis is unreachable, so that phones get a 503 and not silence.
-    // It must go unready within the drain delay: kube-proxy keeps a UDP flow on a pod for as long as this probe passes.
+    // It must go unready within the drain delay: kube-proxy keeps a UDP flow on a pod while this probe passes.
     let readiness = match role {
         Role::Pcscf => probe("/drainz", 1, 2),
         // They still carry calls without a store or the HSS, so they go unready only if another replica has both.

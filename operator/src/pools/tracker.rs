@@ -51,7 +51,7 @@ pub struct Batch {
 }
 
 impl PoolTracker {
-    /// Continues from the last leader's state. The directory is written before the status, so it is the newer of the two.
+    /// Continues from the last leader's state. The directory is written first, so it overrules the status.
     pub fn resume(stored: &[PoolStatus], directory: &Directory, domain: &str, now: Instant) -> Self {
         let resumed = |stored: &PoolStatus| {
             let mut status = stored.clone();
