@@ -12,7 +12,7 @@ use kube::runtime::watcher;
 use kube::{Api, Resource, ResourceExt};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
-use tokio::sync::Notify;
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tracing::Instrument;
 
@@ -47,7 +47,7 @@ pub struct Cache<K: Watchable> {
 
 impl<K: Watchable> Cache<K> {
     /// `changed` is notified after each change.
-    pub fn start(api: Api<K>, kind: K::DynamicType, selection: watcher::Config, changed: &Arc<Notify>) -> Self {
+    pub fn start(api: Api<K>, kind: K::DynamicType, selection: watcher::Config, changed: &watch::Sender<()>) -> Self {
         let plural = K::plural(&kind).into_owned();
         let writer = Writer::new(kind);
         let (store, last_error) = (writer.as_reader(), Arc::<Mutex<_>>::default());
@@ -60,7 +60,7 @@ impl<K: Watchable> Cache<K> {
                 match event {
                     // Every attempt begins with `Init`, so it does not show that an outage is over.
                     Ok(watcher::Event::Init) => *shared_error.lock() = earlier,
-                    Ok(_) => changed.notify_one(),
+                    Ok(_) => changed.send_replace(()),
                     Err(error) => {
                         if earlier.is_none() {
                             tracing::warn!(resource, %error, "a watch failed");
@@ -70,9 +70,9 @@ impl<K: Watchable> Cache<K> {
                 }
             }
         };
-        let mut watch = JoinSet::new();
-        watch.spawn(follow.in_current_span());
-        Self { plural, store, last_error, _watch: watch }
+        let mut task = JoinSet::new();
+        task.spawn(follow.in_current_span());
+        Self { plural, store, last_error, _watch: task }
     }
 
     /// Waits for the first list. Until then, an object that is not in the cache may still exist.

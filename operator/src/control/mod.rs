@@ -10,10 +10,13 @@
 //! | `moves` | `publish`, its own pace | nothing; it has the HSS move users |
 //! | `counts` | a timer | nothing; it asks the HSS for its counts |
 //! | `outages` | a timer | nothing; it asks the CSCFs what they are waiting for |
+//!
+//! `reconcile` and `publish` each run under a kube `Controller`, which `controller` sets up.
 
 mod admin;
 mod apply;
 mod cache;
+mod controller;
 mod core;
 mod counts;
 mod install;

@@ -27,7 +27,7 @@ pub async fn run(core: &Core, mut directory: watch::Receiver<LatestDirectory>, p
                 if let Some(tracker) = pools.tracker.lock().as_mut() {
                     tracker.record(&batch, outcome, Instant::now());
                 }
-                pools.wake_publisher.notify_one();
+                pools.wake_publisher.send_replace(());
                 round = round.wrapping_add(1);
             }
             Some((due, _)) => tokio::select! {

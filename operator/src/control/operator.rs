@@ -1,4 +1,7 @@
 //! Watches the `ImsCore` resources, and runs one task for each.
+//!
+//! A kube `Controller` cannot do this: it reports a deletion only with a finalizer, and a finalizer would block the
+//! deletion of a core whose operator was uninstalled with it.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;

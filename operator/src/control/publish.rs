@@ -7,20 +7,22 @@ use std::time::Duration;
 use ims_runtime::directory::Directory;
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::api::DynamicObject;
-use kube::runtime::watcher;
+use kube::runtime::controller::Action;
+use kube::runtime::{predicates, watcher};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
 use super::apply::Applier;
 use super::cache::Cache;
+use super::controller::{self, Reconcile, changes};
 use super::core::{Core, send_if_changed};
 use crate::desired::Kind;
 use crate::directory::{self, Listing};
 use crate::failure::Failure;
 use crate::names::{IN_DIRECTORY, suffix};
 use crate::pools::PoolTracker;
-use crate::spec::PoolStatus;
+use crate::spec::{ImsCore, PoolStatus};
 
 const PASS_LIMIT: Duration = Duration::from_secs(5);
 const RETRY_AFTER: Duration = Duration::from_millis(500);
@@ -45,13 +47,14 @@ pub type LatestDirectory = Option<Result<Published, Failure>>;
 pub struct SharedPools {
     /// `None` until this loop has read the directory of the last leader.
     pub tracker: Mutex<Option<PoolTracker>>,
-    pub wake_publisher: Arc<Notify>,
+    pub wake_publisher: watch::Sender<()>,
     pub wake_mover: Notify,
 }
 
-struct Publisher<'a> {
-    core: &'a Core,
-    pools: &'a SharedPools,
+struct Publisher {
+    core: Core,
+    pools: Arc<SharedPools>,
+    latest: watch::Sender<LatestDirectory>,
     slices: Cache<EndpointSlice>,
     config_map: Cache<DynamicObject>,
     applier: Applier,
@@ -63,37 +66,39 @@ pub async fn run(core: &Core, latest: watch::Sender<LatestDirectory>, pools: Arc
     // Slices inherit the labels of their Service.
     let slices = format!("{IN_DIRECTORY}=true,{}", core.owner.selector());
     let named = watcher::Config::default().fields(&format!("metadata.name={}", core.owner.child(suffix::DIRECTORY)));
-    let mut publisher = Publisher {
-        core,
-        pools: &pools,
+    let controller = controller::of(core, predicates::resource_version).reconcile_all_on(changes(&changed.subscribe()));
+    let publisher = Publisher {
+        core: core.clone(),
+        pools,
+        latest,
         slices: Cache::start(core.api(), (), watcher::Config::default().labels(&slices), &changed),
         config_map: Cache::start(core.api_of(Kind::ConfigMap), Kind::ConfigMap.resource(), named, &changed),
         applier: Applier::default(),
         last: None,
     };
-    let mut spec = core.latest.clone();
-    loop {
-        let outcome = core.pass("directory", PASS_LIMIT, publisher.publish()).await;
-        let retry = outcome.as_ref().err().map(|failure| match failure {
-            Failure::Transient { .. } => RETRY_AFTER,
-            _ => RESYNC_AFTER,
-        });
-        let retry = retry.or(pools.tracker.lock().as_ref().is_some_and(PoolTracker::is_timing).then_some(TICK));
-        send_if_changed(&latest, outcome);
-        pools.wake_mover.notify_one();
-        tokio::select! {
-            () = changed.notified() => {}
-            Ok(()) = spec.changed() => {}
-            () = tokio::time::sleep(retry.unwrap_or_default()), if retry.is_some() => {}
-        }
+    controller::run(controller, publisher).await;
+}
+
+impl Reconcile for Publisher {
+    async fn pass(&mut self, resource: &ImsCore) -> Action {
+        let outcome = self.core.clone().pass("directory", PASS_LIMIT, self.publish(resource)).await;
+        let action = match &outcome {
+            Err(Failure::Transient { .. }) => Action::requeue(RETRY_AFTER),
+            Err(_) => Action::requeue(RESYNC_AFTER),
+            Ok(_) if self.pools.tracker.lock().as_ref().is_some_and(PoolTracker::is_timing) => Action::requeue(TICK),
+            Ok(_) => Action::await_change(),
+        };
+        send_if_changed(&self.latest, outcome);
+        self.pools.wake_mover.notify_one();
+        action
     }
 }
 
-impl Publisher<'_> {
-    async fn publish(&mut self) -> Result<Published, Failure> {
+impl Publisher {
+    async fn publish(&mut self, resource: &ImsCore) -> Result<Published, Failure> {
         self.slices.filled().await?;
         self.config_map.filled().await?;
-        let (owner, resource) = (&self.core.owner, self.core.resource());
+        let owner = &self.core.owner;
         let live = self.config_map.get(&owner.child(suffix::DIRECTORY));
         let last = self.last.get_or_insert_with(|| {
             let ours = live.as_ref().filter(|live| owner.controls(&live.metadata));
@@ -108,9 +113,9 @@ impl Publisher<'_> {
             tracker.advance(&resource.spec, &directory::readiness(owner, &slices), now);
             tracker.statuses()
         };
-        let listing = directory::listing(&resource, &slices, &pools, last);
+        let listing = directory::listing(resource, &slices, &pools, last);
         let desired = directory::config_map(owner, &listing.directory);
-        if let (_, Some(_)) = self.applier.apply(self.core, &desired, live).await? {
+        if let (_, Some(_)) = self.applier.apply(&self.core, &desired, live).await? {
             self.core.count_write(Kind::ConfigMap.name());
             tracing::debug!(directory = ?listing.directory, "published");
         }

@@ -8,16 +8,18 @@ use k8s_openapi::api::core::v1::Pod;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::api::{DynamicObject, ListParams, Patch, PatchParams};
+use kube::runtime::controller::Action;
 use kube::runtime::events::EventType;
-use kube::runtime::watcher;
+use kube::runtime::{predicates, watcher};
 use kube::{Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use serde_json::json;
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 use tokio::time::sleep;
 
 use super::apply::Applier;
 use super::cache::Cache;
+use super::controller::{self, Reconcile, changes};
 use super::core::Core;
 use super::publish::{LatestDirectory, Published};
 use super::{secrets, volumes};
@@ -34,13 +36,17 @@ const STATUS_LIMIT: Duration = Duration::from_secs(10);
 /// Passes also run on a timer: Secrets, volumes, pods and foreign objects are not watched, and certificates fall due.
 const RESYNC_AFTER: Duration = Duration::from_secs(10);
 const RETRY_AFTER: Duration = Duration::from_secs(2);
-/// Lets a burst of changes become one pass, and bounds the rate of a fight with another writer.
+/// Lets a burst of changes become one pass, and bounds the rate of a fight with another writer. The
+/// `Controller`'s debounce would not do: each trigger restarts it, so no pass would run while a pool is being emptied.
 const PAUSE: Duration = Duration::from_millis(250);
 
 type Live = BTreeMap<(Kind, String), Arc<DynamicObject>>;
 
-struct Reconciler<'a> {
-    core: &'a Core,
+struct Reconciler {
+    core: Core,
+    directory: watch::Receiver<LatestDirectory>,
+    counts: watch::Receiver<Option<Counts>>,
+    outages: watch::Receiver<Option<Vec<String>>>,
     caches: BTreeMap<Kind, Cache<DynamicObject>>,
     applier: Applier,
     /// The status as last written, which the watch of the core may not show yet.
@@ -49,11 +55,16 @@ struct Reconciler<'a> {
 
 pub async fn run(
     core: &Core,
-    mut directory: watch::Receiver<LatestDirectory>,
-    mut counts: watch::Receiver<Option<Counts>>,
-    mut outages: watch::Receiver<Option<Vec<String>>>,
+    directory: watch::Receiver<LatestDirectory>,
+    counts: watch::Receiver<Option<Counts>>,
+    outages: watch::Receiver<Option<Vec<String>>>,
 ) {
-    let changed = Arc::new(Notify::new());
+    let (changed, objects) = watch::channel(());
+    let controller = controller::of(core, predicates::generation)
+        .reconcile_all_on(changes(&objects))
+        .reconcile_all_on(changes(&directory))
+        .reconcile_all_on(changes(&counts))
+        .reconcile_all_on(changes(&outages));
     let cache = |&kind: &Kind| {
         // Other people's autoscalers count too.
         let all = watcher::Config::default();
@@ -61,27 +72,30 @@ pub async fn run(
         (kind, Cache::start(core.api_of(kind), kind.resource(), selection, &changed))
     };
     let (caches, status) = (Kind::ALL.iter().map(cache).collect(), core.resource().status.clone().unwrap_or_default());
-    let mut reconciler = Reconciler { core, caches, applier: Applier::default(), status };
-    let (mut spec, mut acted_on) = (core.latest.clone(), directory.clone());
-    loop {
-        let resource = spec.borrow_and_update().clone();
-        let known = acted_on.borrow_and_update().clone().and_then(Result::ok);
+    let applier = Applier::default();
+    controller::run(controller, Reconciler { core: core.clone(), directory, counts, outages, caches, applier, status })
+        .await;
+}
+
+impl Reconcile for Reconciler {
+    async fn pass(&mut self, resource: &ImsCore) -> Action {
+        let core = self.core.clone();
+        let known = self.directory.borrow().clone().and_then(Result::ok);
         let known = known.filter(|known| known.generation == resource.metadata.generation).map(|known| known.pools);
-        let mut outcome = core.pass("reconcile", PASS_LIMIT, reconciler.reconcile(&resource, known.as_deref())).await;
+        let mut outcome = core.pass("reconcile", PASS_LIMIT, self.reconcile(resource, known.as_deref())).await;
         // Waited for, so that a new leader does not call a ready core unready.
-        let latest = directory.wait_for(Option::is_some).await.ok().and_then(|latest| latest.clone());
-        let waiting = outages.wait_for(Option::is_some).await.ok().and_then(|waiting| waiting.clone());
+        let latest = self.directory.wait_for(Option::is_some).await.ok().and_then(|latest| latest.clone());
+        let waiting = self.outages.wait_for(Option::is_some).await.ok().and_then(|waiting| waiting.clone());
         if let Ok(observed) = &mut outcome {
             observed.outages = waiting.unwrap_or_default();
-            match is_listed(&latest, &resource) {
+            match is_listed(&latest, resource) {
                 Ok(is_listed) => observed.is_listed = is_listed,
                 Err(failure) => outcome = Err(failure),
             }
         }
         let verdict = outcome.as_ref().map_or_else(Verdict::of_failure, Observed::verdict);
-        let counted = *counts.borrow_and_update();
-        let report =
-            reconciler.report(&resource, &verdict, outcome.as_ref().ok(), counted, latest.and_then(Result::ok));
+        let counted = *self.counts.borrow();
+        let report = self.report(resource, &verdict, outcome.as_ref().ok(), counted, latest.and_then(Result::ok));
         let reported = core.pass("status", STATUS_LIMIT, report).await;
         if let Err(failure) = &reported {
             tracing::warn!(%failure, "the status is out of date");
@@ -89,14 +103,7 @@ pub async fn run(
 
         let is_settled = reported.is_ok() && verdict.phase != Phase::Reconciling;
         sleep(PAUSE).await;
-        tokio::select! {
-            () = changed.notified() => {}
-            Ok(_) = spec.wait_for(|latest| latest.metadata.generation != resource.metadata.generation) => {}
-            Ok(()) = acted_on.changed() => {}
-            Ok(()) = counts.changed() => {}
-            Ok(()) = outages.changed() => {}
-            () = sleep(if is_settled { RESYNC_AFTER } else { RETRY_AFTER }) => {}
-        }
+        Action::requeue(if is_settled { RESYNC_AFTER } else { RETRY_AFTER })
     }
 }
 
@@ -107,10 +114,10 @@ fn is_listed(latest: &LatestDirectory, resource: &ImsCore) -> Result<bool, Failu
     Ok(published.is_some_and(|it| it.generation >= resource.metadata.generation && it.listing.unready.is_empty()))
 }
 
-impl Reconciler<'_> {
+impl Reconciler {
     /// `pools` is `None` until the directory is of this generation.
     async fn reconcile(&mut self, resource: &ImsCore, pools: Option<&[PoolStatus]>) -> Result<Observed, Failure> {
-        let core = self.core;
+        let core = &self.core.clone();
         let spec = pools::effective_spec(&resource.spec, pools.unwrap_or(&self.status.pools));
         let resource = &ImsCore { metadata: resource.metadata.clone(), spec, status: None };
         for cache in self.caches.values() {
@@ -164,7 +171,7 @@ impl Reconciler<'_> {
 
     /// Deletes only what names the core as its owner: a copy of its labels on another object is not enough.
     async fn prune(&mut self, desired: &[Object], is_retained: impl Fn(&str) -> bool) -> Result<(), Failure> {
-        let (core, directory) = (self.core, self.core.owner.child(suffix::DIRECTORY));
+        let (core, directory) = (&self.core, self.core.owner.child(suffix::DIRECTORY));
         for (&kind, cache) in self.caches.iter().rev() {
             for object in cache.all() {
                 let name = object.name_any();
@@ -222,7 +229,7 @@ impl Reconciler<'_> {
         counts: Option<Counts>,
         published: Option<Published>,
     ) -> Result<(), Failure> {
-        let (core, generation) = (self.core, resource.metadata.generation.unwrap_or_default());
+        let (core, generation) = (&self.core, resource.metadata.generation.unwrap_or_default());
         let now = Time(Timestamp::now());
         let mut status = report::status(&self.status, generation, verdict, observed, counts, &now);
         if let Some(published) = published {
