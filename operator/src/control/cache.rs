@@ -12,13 +12,13 @@ use kube::runtime::watcher;
 use kube::{Api, Resource, ResourceExt};
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
-use tokio::sync::Notify;
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tracing::Instrument;
 
 use crate::failure::Failure;
 
-/// It does not grow, so that the directory is current again soon after the API server is back.
+/// There is no backoff, so that the directory is current again soon after the API server is back.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub trait Watchable:
@@ -47,19 +47,20 @@ pub struct Cache<K: Watchable> {
 
 impl<K: Watchable> Cache<K> {
     /// `changed` is notified after each change.
-    pub fn start(api: Api<K>, kind: K::DynamicType, selection: watcher::Config, changed: &Arc<Notify>) -> Self {
+    pub fn start(api: Api<K>, kind: K::DynamicType, selection: watcher::Config, changed: &watch::Sender<()>) -> Self {
         let plural = K::plural(&kind).into_owned();
         let writer = Writer::new(kind);
         let (store, last_error) = (writer.as_reader(), Arc::<Mutex<_>>::default());
         let mut events = reflector(writer, watcher(api, selection)).boxed();
-        let (changed, noted, resource) = (changed.clone(), last_error.clone(), plural.clone());
+        let (changed, shared_error, resource) = (changed.clone(), last_error.clone(), plural.clone());
         let follow = async move {
             while let Some(event) = events.next().await {
-                let earlier = std::mem::replace(&mut *noted.lock(), event.as_ref().err().map(ToString::to_string));
+                let earlier =
+                    std::mem::replace(&mut *shared_error.lock(), event.as_ref().err().map(ToString::to_string));
                 match event {
-                    // Every attempt begins with this one, so it is no sign that an outage is over.
-                    Ok(watcher::Event::Init) => *noted.lock() = earlier,
-                    Ok(_) => changed.notify_one(),
+                    // Every attempt begins with `Init`, so it does not show that an outage is over.
+                    Ok(watcher::Event::Init) => *shared_error.lock() = earlier,
+                    Ok(_) => changed.send_replace(()),
                     Err(error) => {
                         if earlier.is_none() {
                             tracing::warn!(resource, %error, "a watch failed");
@@ -69,12 +70,12 @@ impl<K: Watchable> Cache<K> {
                 }
             }
         };
-        let mut watch = JoinSet::new();
-        watch.spawn(follow.in_current_span());
-        Self { plural, store, last_error, _watch: watch }
+        let mut task = JoinSet::new();
+        task.spawn(follow.in_current_span());
+        Self { plural, store, last_error, _watch: task }
     }
 
-    /// Waits for the first list. Before it, an absence would mean nothing.
+    /// Waits for the first list. Until then, an object that is not in the cache may still exist.
     pub async fn filled(&self) -> Result<(), Failure> {
         match tokio::time::timeout(Duration::from_secs(4), self.store.wait_until_ready()).await {
             Ok(Ok(())) => Ok(()),
