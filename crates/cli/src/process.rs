@@ -9,7 +9,7 @@ use clap::parser::ValueSource;
 use clap::{ArgMatches, Args, value_parser};
 use ims_cscf::Listener;
 use ims_runtime::settings::duration;
-use ims_runtime::{Context, Tracer, http, logging, trace};
+use ims_runtime::{Context, Tracer, http, logging, metrics, trace};
 use ims_sip::{Config, Endpoint};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
@@ -131,17 +131,17 @@ impl Process {
 
     pub async fn serve_until_stopped(mut self) {
         if !self.endpoints.is_empty() {
-            self.gauge("sip_open_transactions", "SIP requests in progress", Endpoint::open_transactions);
-            self.gauge("sip_connections", "Open TCP connections", Endpoint::connections);
+            self.gauge(metrics::SIP_OPEN_TRANSACTIONS, Endpoint::open_transactions);
+            self.gauge(metrics::SIP_CONNECTIONS, Endpoint::connections);
         }
         tracing::info!(role = self.context.role, version = env!("CARGO_PKG_VERSION"), "started");
         (&mut self.termination).await;
         self.drain().await;
     }
 
-    fn gauge(&self, name: &'static str, help: &str, read: fn(&Endpoint) -> usize) {
+    fn gauge(&self, metric: metrics::Metric<metrics::Gauge, 0>, read: fn(&Endpoint) -> usize) {
         let endpoints = self.endpoints.clone();
-        self.context.metrics.sampled_gauge(name, help, move || endpoints.iter().map(read).sum());
+        self.context.metrics.sample(metric, move || endpoints.iter().map(read).sum());
     }
 
     pub async fn drain(self) {

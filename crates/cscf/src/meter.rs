@@ -1,7 +1,7 @@
 //! The metrics of one SIP endpoint, and its log lines about peers.
 
 use ims_runtime::Metrics;
-use ims_runtime::metrics::Counter;
+use ims_runtime::metrics::{self, Counter};
 use ims_sip::{Direction, DropReason, Event, Flow, Observer, ParseError, SendError, Status};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
@@ -33,23 +33,19 @@ impl Meter {
     }
 
     fn register(&self, series: Series) -> Counter {
-        let side = ("side", self.side.label());
-        let way = |direction: Direction| ("direction", direction.as_str());
+        let side = self.side.label();
         match series {
             Series::Request(direction, method) => {
-                self.metrics.counter("sip_requests", "SIP requests", &[side, way(direction), ("method", method)])
+                self.metrics.series(metrics::SIP_REQUESTS, [side, direction.as_str(), method])
             }
             Series::Response(direction, method, status) => {
-                let labels = [side, way(direction), ("method", method), ("status", &status.code().to_string())];
-                self.metrics.counter("sip_responses", "SIP responses", &labels)
+                let labels = [side, direction.as_str(), method, &status.code().to_string()];
+                self.metrics.series(metrics::SIP_RESPONSES, labels)
             }
             Series::Retransmission(direction) => {
-                self.metrics.counter("sip_retransmissions", "SIP messages seen again", &[side, way(direction)])
+                self.metrics.series(metrics::SIP_RETRANSMISSIONS, [side, direction.as_str()])
             }
-            Series::Dropped(reason) => {
-                let help = "SIP messages and connections given up without an answer";
-                self.metrics.counter("sip_dropped", help, &[side, ("reason", reason.as_str())])
-            }
+            Series::Dropped(reason) => self.metrics.series(metrics::SIP_DROPPED, [side, reason.as_str()]),
         }
     }
 }

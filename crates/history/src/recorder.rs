@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::{StreamExt, stream};
-use ims_runtime::metrics::Counter;
+use ims_runtime::metrics::{self, Counter};
 use ims_runtime::{Context, Metrics};
 use ims_store::{Change, Store, StoreError, Table, Update};
 use parking_lot::Mutex;
@@ -48,14 +48,12 @@ struct Waiting {
 
 /// The series of `ims_register_outcomes_total` for one cause.
 pub fn outcome_counter(metrics: &Metrics, cause: Cause) -> Counter {
-    let help = "REGISTERs that the P-CSCF answered, and registrations that the S-CSCF ended";
-    metrics.counter("register_outcomes", help, &[("cause", cause.label())])
+    metrics.series(metrics::REGISTER_OUTCOMES, [cause.label()])
 }
 
 impl Recorder {
     /// Entries are kept for `lifetime`. With zero, outcomes are only counted.
     pub fn start(context: &Context, store: &Store, lifetime: Duration) -> Self {
-        let help = "Entries for `ims why` that were not stored";
         let shared = Arc::new(Shared {
             context: context.clone(),
             table: store.table(),
@@ -63,7 +61,7 @@ impl Recorder {
             waiting: Mutex::default(),
             news: Notify::new(),
             outcomes: Cause::ALL.iter().map(|cause| outcome_counter(&context.metrics, *cause)).collect(),
-            dropped: context.metrics.counter("history_dropped", help, &[]),
+            dropped: context.metrics.series(metrics::HISTORY_DROPPED, []),
         });
         context.shutdown.spawn(shared.clone().keep_writing());
         Self(shared)

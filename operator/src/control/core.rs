@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_runtime::Context;
+use ims_runtime::{Context, metrics};
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::core::v1::ObjectReference;
 use kube::api::DynamicObject;
@@ -49,15 +49,14 @@ impl Core {
         Api::namespaced_with(self.shared.client.clone(), &self.owner.namespace, &kind.resource())
     }
 
-    pub fn count_in(&self, gauge: &'static str, help: &str) -> GaugeGuard {
-        let gauge = self.shared.context.metrics.gauge(gauge, help, &[]);
+    pub fn count_in(&self, metric: metrics::Metric<metrics::Gauge, 0>) -> GaugeGuard {
+        let gauge = self.shared.context.metrics.series(metric, []);
         gauge.inc();
         GaugeGuard(gauge)
     }
 
     pub fn count_write(&self, kind: &'static str) {
-        let help = "Objects created, changed or deleted, apart from Leases and Events";
-        self.shared.context.metrics.counter("operator_writes", help, &[("kind", kind)]).inc();
+        self.shared.context.metrics.series(metrics::OPERATOR_WRITES, [kind]).inc();
     }
 
     /// Counts a write to one of the core's objects, and records an Event for it.
@@ -99,9 +98,9 @@ impl Core {
         let outcome =
             outcome.unwrap_or_else(|_| Err(Failure::transient(format!("finish the {name} pass"), "timed out")));
         let metrics = &self.shared.context.metrics;
-        let labels = [("loop", name), ("result", outcome.as_ref().map_or_else(Failure::reason, |_| "ok"))];
-        metrics.counter("operator_passes", "Passes of the operator's loops", &labels).inc();
-        let seconds = metrics.histogram("operator_pass_seconds", "The time of a pass", &labels[..1]);
+        let labels = [name, outcome.as_ref().map_or_else(Failure::reason, |_| "ok")];
+        metrics.series(metrics::OPERATOR_PASSES, labels).inc();
+        let seconds = metrics.series(metrics::OPERATOR_PASS_SECONDS, [labels[0]]);
         seconds.observe(started.elapsed().as_secs_f64());
         outcome
     }

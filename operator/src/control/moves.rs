@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use ims_runtime::metrics;
 use reqwest::StatusCode;
 use serde_json::json;
 use tokio::sync::watch;
@@ -50,7 +51,7 @@ async fn send(core: &Core, hss: SocketAddr, batch: &Batch) -> Result<MoveRespons
         })
     };
     let answer = core.pass("moves", PASS_LIMIT, ask).await.map_err(|_| failure)?;
-    let moved = core.shared.context.metrics.counter("operator_users_moved", "Users moved to another pool", &[]);
+    let moved = core.shared.context.metrics.series(metrics::OPERATOR_USERS_MOVED, []);
     moved.inc_by(answer.moved.into());
     Ok(answer)
 }

@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use futures_util::StreamExt;
-use ims_runtime::Context;
+use ims_runtime::{Context, metrics};
 use kube::core::DeserializeGuard;
 use kube::runtime::events::{Recorder, Reporter};
 use kube::runtime::{WatchStreamExt, watcher};
@@ -131,7 +131,7 @@ fn propagate_panic(ended: Result<(), tokio::task::JoinError>) {
 
 /// Competes for the core's Lease until the core is deleted or the operator stops.
 async fn manage(core: Core) {
-    let _known = core.count_in("operator_cores", "Cores that this operator knows of");
+    let _known = core.count_in(metrics::OPERATOR_CORES);
     let mut election = Election::new(&core);
     let mut latest = core.latest.clone();
     tokio::select! {
@@ -145,7 +145,7 @@ async fn lead_when_elected(core: &Core, election: &mut Election<'_>) {
     loop {
         election.acquire().await;
         tracing::info!(identity = core.shared.identity, "leading");
-        let _led = core.count_in("operator_cores_led", "Cores whose Lease this operator holds");
+        let _led = core.count_in(metrics::OPERATOR_CORES_LED);
         let (directory_sender, directory) = watch::channel(None);
         let (counts_sender, counts) = watch::channel(None);
         let (outages_sender, outages) = watch::channel(None);

@@ -1,7 +1,7 @@
 //! The S-CSCF's own metrics. They exist from the start, or `rate` would miss their first rise.
 
 use ims_runtime::Metrics;
-use ims_runtime::metrics::Counter;
+use ims_runtime::metrics::{self, Counter};
 
 pub struct Counters {
     pub restored: Counter,
@@ -12,17 +12,9 @@ pub struct Counters {
 impl Counters {
     pub fn new(metrics: &Metrics) -> Self {
         Self {
-            restored: metrics.counter(
-                "registrations_restored",
-                "Registrations that were made again from the HSS's copy",
-                &[],
-            ),
-            released: metrics.counter("calls_released", "Calls that the network has ended", &[]),
-            server_failures: metrics.counter(
-                "application_server_failures",
-                "Requests that an application server failed or left unanswered",
-                &[],
-            ),
+            restored: metrics.series(metrics::REGISTRATIONS_RESTORED, []),
+            released: metrics.series(metrics::CALLS_RELEASED, []),
+            server_failures: metrics.series(metrics::APPLICATION_SERVER_FAILURES, []),
         }
     }
 }

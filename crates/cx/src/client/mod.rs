@@ -14,7 +14,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use hyper_util::rt::TokioIo;
 use ims_runtime::directory::{self, Address, Directory, RangedHss};
-use ims_runtime::metrics::{Counter, Histogram};
+use ims_runtime::metrics::{self, Counter, Histogram};
 use ims_runtime::tls::MutualTls;
 use ims_runtime::{Condition, Context, trace};
 use parking_lot::RwLock;
@@ -77,8 +77,8 @@ impl Client {
         let client = Self(Arc::new(Shared {
             hsss: RwLock::default(),
             tls,
-            durations: context.metrics.histogram("cx_call_seconds", "Time that an HSS replica took to answer", &[]),
-            failures: context.metrics.counter("cx_call_failures", "Cx calls that an HSS replica left undecided", &[]),
+            durations: context.metrics.series(metrics::CX_CALL_SECONDS, []),
+            failures: context.metrics.series(metrics::CX_CALL_FAILURES, []),
         }));
         client.follow(&directory.borrow_and_update());
         tokio::spawn(client.clone().follow_changes(directory));

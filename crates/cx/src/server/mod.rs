@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use ims_runtime::Context;
-use ims_runtime::metrics::Counter;
+use ims_runtime::metrics::{self, Counter};
 use ims_runtime::tls::MutualTls;
 use ims_runtime::trace::{self, Parent, TRACEPARENT};
 use parking_lot::Mutex;
@@ -121,9 +121,8 @@ impl Service {
             let result = answer.as_ref().ok().map(result);
             let name = result.map_or("UNAVAILABLE", ResultCode::name);
             trace::attribute("cx.result", || name);
-            let labels = [("command", command.name()), ("result", name)];
-            let register =
-                || self.context.metrics.counter("cx_answers", "Cx requests answered, by command and result", &labels);
+            let labels = [command.name(), name];
+            let register = || self.context.metrics.series(metrics::CX_ANSWERS, labels);
             self.answers.lock().entry((command, result)).or_insert_with(register).inc();
             answer
         };

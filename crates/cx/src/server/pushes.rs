@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures_util::stream::{self, BoxStream};
-use ims_runtime::{Context, Shutdown};
+use ims_runtime::{Context, Shutdown, metrics};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
@@ -79,8 +79,8 @@ impl Peer {
             answer.await.ok().filter(|result| *result != ResultCode::Unspecified)
         };
         let result = timeout(PUSH_DEADLINE, asking).await.ok().flatten();
-        let labels = [("command", command), ("result", result.map_or("UNAVAILABLE", ResultCode::name))];
-        self.context.metrics.counter("cx_pushes", "Requests sent to an S-CSCF, by command and result", &labels).inc();
+        let labels = [command, result.map_or("UNAVAILABLE", ResultCode::name)];
+        self.context.metrics.series(metrics::CX_PUSHES, labels).inc();
         result.ok_or_else(|| CxError::new("the S-CSCF reached no decision"))
     }
 }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use ims_cscf::Cscf;
 use ims_runtime::UnixTime;
-use ims_runtime::metrics::Counter;
+use ims_runtime::metrics::{self, Counter};
 use ims_sip::{Flow, HeaderName, Method, Request, Response, Status, Transport, Uri};
 use ims_store::{StoreError, Update};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -43,8 +43,7 @@ pub struct KeepAlives {
 impl KeepAlives {
     pub fn new(cscf: &Cscf, access: Arc<AccessSide>, interval: Duration) -> Self {
         let metrics = &cscf.context.metrics;
-        let help = "Keep-alives for phones behind NAT: `answered`, `unanswered`, or `skipped` for too many under way";
-        let counter = |outcome| metrics.counter("nat_keep_alives", help, &[("outcome", outcome)]);
+        let counter = |outcome| metrics.series(metrics::NAT_KEEP_ALIVES, [outcome]);
         Self {
             cscf: cscf.clone(),
             access,

@@ -2,6 +2,7 @@
 
 use ims_cscf::Cscf;
 use ims_ipsec::{ListError, NoAgreement};
+use ims_runtime::metrics;
 use ims_sip::{Flow, HeaderName, Request, Response, Status};
 
 pub const SEC_AGREE: &str = "sec-agree";
@@ -49,8 +50,8 @@ impl SecAgreeError {
     /// A 421 or 494 still needs the Security-Server that `SecAgreement::list_mechanisms` adds.
     pub fn response(&self, cscf: &Cscf, request: &Request, flow: Flow) -> Response {
         // Handsets show no Warning, so the log is where an operator learns the cause.
-        let (cause, context, help) = (self, &cscf.context, "Requests that were refused over their protection");
-        context.metrics.counter("sec_agree_refusals", help, &[("reason", cause.label())]).inc();
+        let (cause, context) = (self, &cscf.context);
+        context.metrics.series(metrics::SEC_AGREE_REFUSALS, [cause.label()]).inc();
         tracing::warn!(peer = %flow.remote, user = request.to().uri().as_str(), %cause, "refused a phone");
 
         let is_supported = requires_sec_agree(request) || request.headers().has_token(HeaderName::SUPPORTED, SEC_AGREE);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ims_cscf::{Answer, Cscf, Hop, Relay, Step, header};
+use ims_runtime::metrics;
 use ims_sip::{Request, Response, ServerTransaction, Status};
 use ipnet::{Ipv4Net, Ipv6Net};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -49,8 +50,7 @@ impl Emergency {
             Ok(relay) => ("routed_unregistered", relay.into()),
             Err(failure) => ("redirected", self.alternative_service(transaction, &failure, path).into()),
         };
-        let help = "Emergency requests: `routed`, `routed_unregistered`, or `redirected` by a 380";
-        self.originating.cscf.context.metrics.counter("emergency_requests", help, &[("outcome", label)]).inc();
+        self.originating.cscf.context.metrics.series(metrics::EMERGENCY_REQUESTS, [label]).inc();
         answer
     }
 

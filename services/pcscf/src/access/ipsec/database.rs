@@ -11,7 +11,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use ims_cscf::Cscf;
 use ims_esp::{Esp, Ledger, Progress};
-use ims_runtime::{Condition, UnixTime};
+use ims_runtime::{Condition, UnixTime, metrics};
 use ims_sip::Channel;
 use ims_store::{Store, StoreError, Table, Update};
 use parking_lot::Mutex;
@@ -52,7 +52,7 @@ impl SaDatabase {
         database.esp.keep_ledger(Arc::new(SequenceNumberStore(Arc::downgrade(&database))));
         let weak = Arc::downgrade(&database);
         let count = move || weak.upgrade().map_or(0, |database| database.esp.sets());
-        context.metrics.sampled_gauge("esp_sets", "Sets of security associations", count);
+        context.metrics.sample(metrics::ESP_SETS, count);
         context.shutdown.spawn(database.clone().run());
         database
     }

@@ -8,6 +8,7 @@ use clap::value_parser;
 use ims_cscf::{Cscf, Side};
 use ims_esp::Discard;
 use ims_ipsec::{Policy, Suite};
+use ims_runtime::metrics;
 use ims_sip::{Endpoint, Timers};
 
 use super::sa_sets::MAX_SETS;
@@ -72,9 +73,7 @@ impl IpsecSettings {
     pub fn esp_config(&self, cscf: &Cscf, plain: &Endpoint) -> Result<Option<ims_esp::Config>, BadIpsecSettings> {
         let addresses = self.addresses(plain.local_addr().ip())?;
         let Some(&first) = addresses.first() else { return Ok(None) };
-        let help = "Packets that were refused at the protected ports";
-        let counter =
-            |reason: Discard| cscf.context.metrics.counter("esp_dropped", help, &[("reason", reason.as_str())]);
+        let counter = |reason: Discard| cscf.context.metrics.series(metrics::ESP_DROPPED, [reason.as_str()]);
         let counters = Discard::ALL.map(|reason| (reason, counter(reason)));
         let on_drop = move |reason: Discard, source: IpAddr| {
             tracing::debug!(%source, reason = reason.as_str(), "dropped a packet");
