@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ims_runtime::metrics::{self, Histogram};
 use ims_runtime::trace::{self, Parent};
-use ims_sip::{Flow, HeaderName, Method, Pass, Request, Response, Screen, ServerTransaction, Status};
+use ims_sip::{Flow, HeaderName, Method, AdmissionPermit, Request, Response, Screen, ServerTransaction, Status};
 use tokio::time::Instant;
 
 use crate::overload::{Turn, Visit};
@@ -84,12 +84,12 @@ impl Cscf {
         let duration = self.context.metrics.series(metrics::SIP_REQUEST_DURATION_SECONDS, [side.label()]);
         let server = Arc::new(Server { cscf: self.clone(), side, handler, duration });
         if server.handler.gate().is_some() {
-            endpoint.screen_with(Arc::<Server<H>>::downgrade(&server));
+            endpoint.set_admission_check(Arc::<Server<H>>::downgrade(&server));
         }
         tokio::spawn(async move {
             let shutdown = &server.cscf.context.shutdown;
             while let Some(mut transaction) = incoming.next().await {
-                let turn = transaction.take_pass().and_then(|pass| pass.downcast().ok());
+                let turn = transaction.take_permit().and_then(|pass| pass.downcast().ok());
                 match (server.admit(&transaction), turn) {
                     (Ok(sender), Some(turn)) => shutdown.spawn(server.clone().queue(transaction, sender, *turn)),
                     (Ok(sender), None) => shutdown.spawn(Box::pin(server.clone().answer(transaction, sender, None))),
@@ -109,7 +109,7 @@ enum Sender {
 }
 
 impl<H: Handler> Screen for Server<H> {
-    fn screen(&self, request: &Request, flow: Flow, backlog: Duration) -> Result<Option<Pass>, Response> {
+    fn screen(&self, request: &Request, flow: Flow, backlog: Duration) -> Result<Option<AdmissionPermit>, Response> {
         // A probe costs the core nothing, and a balancer that saw it fail would move the storm to the next replica.
         let Some(gate) = self.handler.gate().filter(|_| !is_probe(request)) else { return Ok(None) };
         Ok(Some(Box::new(gate.arrive(request, flow, backlog, || self.handler.claim(request))?)))

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use ims_cx::{AuthenticationScheme, DigestAlgorithm};
-use ims_ifc::Written;
+use ims_ifc::IfcSpec;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -37,7 +37,7 @@ pub struct Subscriber {
 pub struct Profile {
     /// The initial filter criteria in order of priority, with the keys that they have in a YAML file.
     #[schema(value_type = Vec<Object>)]
-    pub criteria: Vec<Written>,
+    pub criteria: Vec<IfcSpec>,
 }
 
 /// A private identity and how it authenticates.

@@ -60,7 +60,7 @@ impl RegisterProxy {
                 None => return Err(Refusal::ScscfSilent),
             }
             answer = self.authorize(request, &registrant, UserAuthorizationType::RegistrationAndCapabilities).await?;
-            seed = selection::dice_of(registrant.impu.as_str());
+            seed = selection::hash_of(registrant.impu.as_str());
         }
 
         let wanted = answer.server_capabilities.as_ref();

@@ -117,7 +117,7 @@ impl Connection {
 
     /// The likeliest cause when the P-CSCF does not answer.
     fn hint(&self, handset: &Handset) -> &'static str {
-        match (handset.set(ims_ue::Way::Temporary), &self.tls_ca) {
+        match (handset.set(ims_ue::Protection::Temporary), &self.tls_ca) {
             (Some(_), _) => " (the challenge came, so look for a firewall or NAT that stops ESP)",
             (_, Some(_)) => " (if it listens there, its certificate may not fit --tls-ca and --tls-name)",
             _ => "",

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use ims_ue::load::{self, Action, MAX_PHONES, Phase, Plan, Report, Roster};
+use ims_ue::load::{self, Action, MAX_PHONES, Phase, Plan, Report, Subscribers};
 use ims_ue::{Credentials, Identity};
 use serde_json::json;
 use tokio::io::{AsyncReadExt, stdin};
@@ -84,7 +84,7 @@ fn later(text: &str) -> Result<Later, String> {
 
 impl Load {
     pub async fn run(self) -> Result<()> {
-        let (phones, subscribers) = self.roster()?;
+        let (phones, subscribers) = self.phones()?;
         let pcscf = self.to.targets("udp").await?.first().context("cannot find the P-CSCF")?.addr;
         let source = source_towards(pcscf, self.source).with_context(|| format!("cannot send to {pcscf}"))?;
         let plan = Plan {
@@ -116,7 +116,7 @@ impl Load {
         Ok(())
     }
 
-    fn subscribers(&self) -> Result<(NonZeroU32, Roster)> {
+    fn phones(&self) -> Result<(NonZeroU32, Subscribers)> {
         let (ipsec, domain) = (self.to.policy().is_some(), self.to.domain.clone());
         let check = |credentials: &Credentials| {
             ensure!(
@@ -125,7 +125,7 @@ impl Load {
             );
             Ok(())
         };
-        let (count, subscribers): (u32, Roster) = if let Some(path) = &self.subscribers {
+        let (count, subscribers): (u32, Subscribers) = if let Some(path) = &self.subscribers {
             let rows = subscribers::read(path, &domain)?;
             let count = self.count.map_or(rows.len(), |count| count as usize);
             let used = rows.get(..count).with_context(|| format!("--count is above the file's {} rows", rows.len()))?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use ims_sip::HeaderName;
-use ims_ue::{Call, Ending, Event, Failure, Handset, Notification, Registration, Way};
+use ims_ue::{Call, Ending, Event, Failure, Handset, Notification, Registration, Protection};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use tokio::time::{Sleep, sleep, timeout};
@@ -127,7 +127,7 @@ impl RunningPhone<'_> {
     }
 
     pub fn registered(&mut self, registration: &Registration) -> Result<()> {
-        let (phone, set) = (self.handset.phone(), self.handset.set(Way::Established));
+        let (phone, set) = (self.handset.phone(), self.handset.set(Protection::Established));
         let algorithm = registration.algorithm.map(|algorithm| algorithm.name());
         let facts = [
             ("expires", json!(registration.expires)),

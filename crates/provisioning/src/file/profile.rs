@@ -3,7 +3,7 @@
 
 use ims_cx::service_point_trigger::Condition;
 use ims_cx::{InitialFilterCriteria, NamedContent};
-use ims_ifc::Written;
+use ims_ifc::IfcSpec;
 use serde_json::Value as Json;
 
 use super::tree::{Field, Fields, Node, Value};
@@ -98,12 +98,12 @@ fn from_xml(field: Field) -> Result<Vec<InitialFilterCriteria>, Problem> {
         Some(line) => field.problem(format!("line {line} of the XML: {invalid}")),
         None => field.problem(invalid),
     })?;
-    let rewritten = criteria.iter().map(|criterion| Written::from(criterion).try_into());
+    let rewritten = criteria.iter().map(|criterion| IfcSpec::from(criterion).try_into());
     rewritten.collect::<Result<_, _>>().map_err(|invalid| field.problem(invalid))
 }
 
 fn criterion(item: Field) -> Result<InitialFilterCriteria, Problem> {
-    let written: Written = serde_json::from_value(typed(item, "")?).map_err(|error| item.problem(error))?;
+    let written: IfcSpec = serde_json::from_value(typed(item, "")?).map_err(|error| item.problem(error))?;
     written.try_into().map_err(|invalid| item.problem(invalid))
 }
 

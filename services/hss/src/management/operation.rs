@@ -59,7 +59,7 @@ pub async fn apply(
                 let chosen = selection::choose(
                     to.iter(),
                     (&wanted.mandatory, &wanted.optional),
-                    selection::dice_of(before.id()),
+                    selection::hash_of(before.id()),
                 );
                 let pool = chosen.ok_or(OperationError::NoSuitablePool)?;
                 restoration::assign(&mut next, &pool.name);

@@ -119,7 +119,7 @@ impl Reselection {
         let last = routes(request).next().and_then(|top| top.param(UNLOCATED)?.parse::<usize>().ok());
         // The order is the same at every replica, and differs from call to call.
         let mut pools: Vec<_> = directory.scscf.iter().collect();
-        pools.sort_by_cached_key(|pool| selection::dice_of(&format!("{} {}", request.call_id(), pool.name)));
+        pools.sort_by_cached_key(|pool| selection::hash_of(&format!("{} {}", request.call_id(), pool.name)));
         let mut left = Vec::new();
         for (position, pool) in pools.into_iter().enumerate() {
             if Some(position) > last && pool.can_serve() && !failed.contains(&pool) {
@@ -143,7 +143,7 @@ impl Reselection {
             Location::Assigned(name) => directory.pool(name).filter(|pool| !dead.contains(pool)),
             Location::Unassigned(wanted) => {
                 let chosen =
-                    self.pools.choose(directory, wanted.as_ref(), dead, selection::dice_of(impu.as_str())).await;
+                    self.pools.choose(directory, wanted.as_ref(), dead, selection::hash_of(impu.as_str())).await;
                 return chosen.ok_or(Refusal::NoScscfForServices);
             }
             Location::NotRegistered => return Err(Refusal::NotRegistered),
@@ -166,7 +166,7 @@ impl Reselection {
         let kind = UserAuthorizationType::RegistrationAndCapabilities;
         match self.locator.location_of(impu, kind).await.map_err(|_| Refusal::HssUnavailable)? {
             Location::Unassigned(wanted) => {
-                Ok(self.pools.choose(directory, wanted.as_ref(), dead, selection::dice_of(impu.as_str())).await)
+                Ok(self.pools.choose(directory, wanted.as_ref(), dead, selection::hash_of(impu.as_str())).await)
             }
             // An HSS without the restoration procedures ignores the type of the request (TS 29.228 §6.1.4.1).
             Location::Assigned(_) => Err(Refusal::HssUnavailable),

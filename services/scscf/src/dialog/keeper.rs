@@ -109,7 +109,7 @@ impl Keeper {
         let change = Change::put(&calls).timer(UnixTime::from_millis(call.ends_at));
         let change = call.name().map_or(change, |name| change.named(name));
         let Scscf { calls, users, .. } = &*self.scscf;
-        Ok(calls.swap_beside(impi.as_str(), Revision::ABSENT, change, users, registered).await? == Swap::Done)
+        Ok(calls.swap_guarded_by(impi.as_str(), Revision::ABSENT, change, users, registered).await? == Swap::Done)
     }
 
     /// Returns how many calls the user then has.

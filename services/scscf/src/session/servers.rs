@@ -6,7 +6,7 @@ use std::time::Duration;
 use ims_cscf::{Answer, FarEnd, Hop, header};
 use ims_cx::{DefaultHandling, SessionCase};
 use ims_identity::Impu;
-use ims_ifc::{CalledNumber, Situation};
+use ims_ifc::{CalledNumber, TriggerContext};
 use ims_runtime::trace;
 use ims_sip::{HeaderName, Request, ServerTransaction, Uri};
 use ims_store::{Change, Record, Update};
@@ -33,7 +33,7 @@ impl Pass<'_> {
     pub(super) async fn visit_servers(&self, after: Option<u32>) -> Result<Option<Answer>, Refusal> {
         let (scscf, registered) = (self.scscf, self.served.is_registered);
         let situation =
-            Situation { request: &self.request, session_case: self.case, registration_type: None, registered };
+            TriggerContext { request: &self.request, session_case: self.case, registration_type: None, registered };
         let all = &self.served.profile.initial_filter_criteria;
         let number = all.first().and_then(|_| scscf.cscf.global_number_of(&self.request.uri()));
         let called =

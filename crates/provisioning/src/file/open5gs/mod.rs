@@ -2,7 +2,7 @@
 
 mod criteria;
 
-use ims_ifc::Written;
+use ims_ifc::IfcSpec;
 use serde_json::{Deserializer, Value as Json, json};
 
 use self::criteria::scalar;
@@ -112,7 +112,7 @@ fn node(at: Position, document: &Json, problems: &mut Problems) -> Result<Node, 
         let mut criteria = criteria::read(ifc).map_err(|why| position.problem(why))?;
         profile::unquote(&mut criteria, position, problems);
         ims_ifc::check(&criteria).map_err(|invalid| position.problem(invalid))?;
-        let criteria: Vec<_> = criteria.iter().map(Written::from).collect();
+        let criteria: Vec<_> = criteria.iter().map(IfcSpec::from).collect();
         subscriber["profiles"] =
             if criteria.is_empty() { Json::Null } else { json!({DEFAULT_PROFILE: {"criteria": criteria}}) };
     }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use ims_cscf::Cscf;
-use ims_esp::{Esp, Ledger, Progress};
+use ims_esp::{Esp, Ledger, SequenceNumbers};
 use ims_runtime::{Condition, UnixTime, metrics};
 use ims_sip::Channel;
 use ims_store::{Store, StoreError, Table, Update};
@@ -49,7 +49,7 @@ impl SaDatabase {
             resumed: context.health.condition("the stored security associations"),
             esp,
         });
-        database.esp.keep_ledger(Arc::new(SequenceNumberStore(Arc::downgrade(&database))));
+        database.esp.set_sequence_store(Arc::new(SequenceNumberStore(Arc::downgrade(&database))));
         let weak = Arc::downgrade(&database);
         let count = move || weak.upgrade().map_or(0, |database| database.esp.sets());
         context.metrics.sample(metrics::ESP_SETS, count);
@@ -219,7 +219,7 @@ impl SaDatabase {
         true
     }
 
-    fn set_progress(&self, channel: Channel, progress: Progress) -> Option<SaOwner> {
+    fn set_progress(&self, channel: Channel, progress: SequenceNumbers) -> Option<SaOwner> {
         let mut index = self.index.lock();
         let owner = index.owner_of(channel)?;
         index.get_mut(owner)?.get_mut(channel)?.sequence_numbers = Some(progress.into());
@@ -231,7 +231,7 @@ impl SaDatabase {
 struct SequenceNumberStore(Weak<SaDatabase>);
 
 impl Ledger for SequenceNumberStore {
-    fn record(&self, channel: Channel, progress: Progress) -> Pin<Box<dyn Future<Output = bool> + Send>> {
+    fn record(&self, channel: Channel, progress: SequenceNumbers) -> Pin<Box<dyn Future<Output = bool> + Send>> {
         let database = self.0.upgrade();
         Box::pin(async move {
             let Some(database) = database else { return false };

@@ -16,7 +16,7 @@ use ims_auth::{Ck, Ik};
 use ims_cscf::{Cscf, Listener};
 use ims_esp::Esp;
 use ims_identity::Impi;
-use ims_ipsec::{Endpoint, Mode, Offer, Policy, SecurityList, Spi};
+use ims_ipsec::{SaEndpoint, Mode, Offer, Policy, SecurityList, Spi};
 use ims_runtime::UnixTime;
 use ims_sip::{Channel, Flow, Transport};
 use ims_store::Store;
@@ -174,7 +174,7 @@ impl Ipsec {
     /// make large enough to be split in two.
     fn security_server(
         &self,
-        local: Endpoint,
+        local: SaEndpoint,
         AkaChallenge { client, chosen, .. }: &AkaChallenge<'_>,
     ) -> Option<SecurityList> {
         let is_common = |suite: &_| client.offers().any(|offer| offer.suite == *suite && offer.mode == chosen.mode);
@@ -217,21 +217,21 @@ impl Ipsec {
     }
 
     /// TS 33.203 §7.4: the server port stays, and each set of a phone has another client port.
-    fn draw_endpoint(&self, sets: &SaSets) -> Option<Endpoint> {
+    fn draw_endpoint(&self, sets: &SaSets) -> Option<SaEndpoint> {
         let spi = || Spi::new(u32::from_be_bytes(self.cscf.context.entropy.bytes()).max(256));
         let is_spare =
             |port: &_| sets.sets.iter().all(|set| set.local().endpoint().is_none_or(|it| it.port_c != *port));
         let kept = sets.sets.last().and_then(|set| set.local().endpoint()).map(|it| it.port_s);
         let port_s = kept.unwrap_or(self.esp.server_port());
         let port_c = self.esp.client_ports().iter().copied().find(|port| *port != port_s && is_spare(port))?;
-        Some(Endpoint { spi_c: spi()?, spi_s: spi()?, port_c, port_s })
+        Some(SaEndpoint { spi_c: spi()?, spi_s: spi()?, port_c, port_s })
     }
 
     /// Every allowed pair of algorithms, for a 494. Its SPIs are placeholders.
     pub fn capabilities(&self) -> Option<SecurityList> {
         let (spi_c, spi_s) = Spi::new(1).zip(Spi::new(2))?;
         let (port_c, port_s) = (*self.esp.client_ports().first()?, self.esp.server_port());
-        Some(self.policy.security_server(Endpoint { spi_c, spi_s, port_c, port_s }, Mode::Transport))
+        Some(self.policy.security_server(SaEndpoint { spi_c, spi_s, port_c, port_s }, Mode::Transport))
     }
 
     /// Applies a 200 that leaves the phone registered `until` then. Returns the other users whose sets it displaced.
