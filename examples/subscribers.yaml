@@ -1,4 +1,4 @@
-# Made-up subscribers for the default domain. docs/subscribers.md explains every key.
+# Made-up subscribers for the default domain. docs/guides/subscribers.md explains every key.
 subscribers:
   # The short form has the columns of a CSV row.
   - imsi: 001010000000011

@@ -9,8 +9,8 @@ imagePullSecrets: []
 # The image of a Redis that the operator runs.
 redisImage: redis:7
 
-# For each store, three pods of Redis and Sentinel, with writes that wait for a replica: see docs/redis.md. They take
-# the place of the operator's one Redis, whose records are not moved.
+# For each store, three pods of Redis and Sentinel, with writes that wait for a replica: see
+# docs/operate/kubernetes.md. They take the place of the operator's one Redis, whose records are not moved.
 redisHa:
   enabled: false
   # Read at the first install only. Default: a random one, which `helm template` cannot keep.
@@ -30,8 +30,8 @@ redisHa:
   nodeSelector: {}
   tolerations: []
 
-# One ImsCore, named after the release. Every key but `enabled` is a field of its spec: see docs/imscore.md, or
-# `kubectl explain imscore.spec`.
+# One ImsCore, named after the release. Every key but `enabled` is a field of its spec: see
+# docs/reference/imscore-fields.md, or `kubectl explain imscore.spec`.
 core:
   # false installs the operator alone.
   enabled: true
@@ -41,7 +41,7 @@ core:
   # calls:
   #   countryCode: "44"
   #   trunks: [{match: "+", uri: "sip:192.0.2.10"}]
-  # Access security is off until it is asked for: see docs/kubernetes.md.
+  # Access security is off until it is asked for: see docs/operate/kubernetes.md.
   # pcscf:
   #   tls: {secretName: pcscf-tls}
   #   ipsec:

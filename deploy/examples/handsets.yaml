@@ -2,7 +2,7 @@
 #   kubectl label namespace NAMESPACE pod-security.kubernetes.io/enforce=privileged --overwrite
 #   kubectl taint nodes edge-1 edge-2 dedicated=pcscf:NoSchedule
 #   kubectl create secret tls pcscf-tls --cert fullchain.pem --key key.pem
-# docs/kubernetes.md lists the ports that the nodes' firewall must close.
+# docs/operate/kubernetes.md lists the ports that the nodes' firewall must close.
 apiVersion: kube-ims.io/v1alpha1
 kind: ImsCore
 metadata:

@@ -1,4 +1,5 @@
-# Prometheus rules for kube-ims. docs/monitoring.md has the remedy for each alert, and alerts.test.yaml its test.
+# Prometheus rules for kube-ims. docs/operate/monitoring.md has the remedy for each alert,
+# and alerts.test.yaml its test.
 # Cores are told apart by the label `namespace`. Without that label, all that Prometheus scrapes is one core.
 groups:
   - name: kube-ims

@@ -1,5 +1,5 @@
 # Scrapes the four roles at their default addresses, or `ims dev --http 127.0.0.1:9100`.
-# docs/monitoring.md has the command.
+# docs/operate/monitoring.md has the command.
 global:
   scrape_interval: 15s
   evaluation_interval: 15s

@@ -114,13 +114,13 @@ mod tests {
                 let is_named = ["`", "."].iter().any(|before| {
                     ["`", ".", "["].iter().any(|after| manual.contains(&format!("{before}{name}{after}")))
                 });
-                assert!(is_named, "docs/imscore.md lacks the field {name}");
+                assert!(is_named, "docs/reference/imscore-fields.md lacks the field {name}");
                 if !KUBERNETES_TYPES.contains(&name.as_str()) {
                     check(field, manual);
                 }
             }
         }
         let schema = &definition()["spec"]["versions"][0]["schema"]["openAPIV3Schema"];
-        check(schema, include_str!("../../docs/imscore.md"));
+        check(schema, include_str!("../../docs/reference/imscore-fields.md"));
     }
 }

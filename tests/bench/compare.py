@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Run Kamailio's IMS and kube-ims in turn under the same registrations, and print a table of ratios.
 
-It installs Debian's Kamailio, builds Jaeger, and needs root for a network namespace of its own. docs/performance.md has
-the method.
+It installs Debian's Kamailio, builds Jaeger, and needs root for a network namespace of its own.
+docs/reference/performance.md has the method.
 The exit status is 0 only if every load was clean and every ratio that was measured is as required.
 """
 

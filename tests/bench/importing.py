@@ -2,7 +2,7 @@
 """Import a small and a large file of cards into an HSS with an empty Redis, and compare their time and memory.
 
 The exit status is 0 only if every card was created, a card of the large file took at most 1.3 times the CPU of one of
-the small file, and the HSS stayed within the memory that docs/import.md promises.
+the small file, and the HSS stayed within the memory that docs/reference/performance.md promises.
 """
 
 import argparse

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Draw the figures of `compare.py --json` as an SVG: plot.py FIGURES.json >docs/performance.svg."""
+"""Draw the figures of `compare.py --json` as an SVG: plot.py FIGURES.json >docs/reference/performance.svg."""
 
 import json
 import statistics

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use ims_runtime::metrics::{self, Histogram};
 use ims_runtime::trace::{self, Parent};
-use ims_sip::{Flow, HeaderName, Method, AdmissionPermit, Request, Response, Screen, ServerTransaction, Status};
+use ims_sip::{AdmissionPermit, Flow, HeaderName, Method, Request, Response, Screen, ServerTransaction, Status};
 use tokio::time::Instant;
 
 use crate::overload::{Turn, Visit};

@@ -136,7 +136,7 @@ pub(crate) fn of(cause: Cause) -> (&'static str, Option<&'static str>) {
             "it asked to be deregistered, and has never asked to register",
             "Check that its account or VoLTE is turned on.",
         ),
-        Cause::Refused => ("its REGISTER was refused", "Look the status up in the manual's page on registration."),
+        Cause::Refused => ("its REGISTER was refused", "Look the status up in the manual's page on SIP responses."),
     };
     (what, Some(advice))
 }

@@ -92,7 +92,7 @@ impl KeyChecker {
             if guard.fail(failure) && pause == RETRY_AFTER_REFUSAL {
                 tracing::error!(
                     "not ready, and leaving the {store} store untouched: {cause}; start with the key that sealed \
-                     them, or see \"Changing the state store's key\" in docs/security.md"
+                     them, or see \"Changing the state store's key\" in docs/operate/security.md"
                 );
             }
             sleep(pause).await;

@@ -1,4 +1,4 @@
-//! Every test that `docs/conformance.md` names exists.
+//! Every test that `docs/reference/conformance.md` names exists.
 //!
 //! The page names tests of several crates, so they are looked for in the sources and not in this binary.
 
@@ -81,9 +81,10 @@ fn root() -> &'static Path {
 
 #[test]
 fn the_table_names_only_tests_that_exist() {
-    let page = fs::read_to_string(root().join("docs/conformance.md")).expect("docs/conformance.md can be read");
+    let page = fs::read_to_string(root().join("docs/reference/conformance.md"))
+        .expect("docs/reference/conformance.md can be read");
     let faults = faults(&page, &all_tests(root()));
-    assert!(faults.is_empty(), "docs/conformance.md:\n{}", faults.join("\n"));
+    assert!(faults.is_empty(), "docs/reference/conformance.md:\n{}", faults.join("\n"));
 }
 
 #[test]

@@ -83,7 +83,7 @@ fn reference() -> Catalogue {
         let cells: Vec<_> = line.split('|').collect();
         (metrics_in(cells[1]).collect(), words(cells[3]).chain(["role"]).map(String::from).collect())
     };
-    read("docs/metrics.md").lines().filter(|line| line.starts_with("| `ims_")).map(row).collect()
+    read("docs/reference/metrics.md").lines().filter(|line| line.starts_with("| `ims_")).map(row).collect()
 }
 
 /// promtool reads only the older text format, in which HELP and TYPE name a counter with its `_total`.
@@ -130,7 +130,7 @@ async fn promtool_accepts_every_query_of_the_dashboard() {
 
 #[test]
 fn every_alert_has_its_remedy_and_its_test() {
-    let (manual, tests) = (read("docs/monitoring.md"), read("deploy/monitoring/alerts.test.yaml"));
+    let (manual, tests) = (read("docs/operate/monitoring.md"), read("deploy/monitoring/alerts.test.yaml"));
     let mut remedies = BTreeSet::new();
     for row in manual.lines().filter(|line| line.starts_with("| `Ims")) {
         let cells: Vec<_> = row.split('|').map(str::trim).collect();
@@ -179,7 +179,7 @@ async fn a_running_core_serves_what_the_queries_and_the_reference_name_and_promt
         for sample in page.lines().filter(|line| !line.starts_with('#')) {
             let metric = metrics_in(sample).next().unwrap();
             let labels = matchers(sample).map(|(label, _)| label.to_owned()).filter(|label| label != "le").collect();
-            assert_eq!(reference.get(metric), Some(&labels), "docs/metrics.md differs from {sample}");
+            assert_eq!(reference.get(metric), Some(&labels), "docs/reference/metrics.md differs from {sample}");
             served.insert(metric.to_owned());
         }
     }

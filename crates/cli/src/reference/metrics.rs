@@ -10,7 +10,7 @@ const INTRODUCTION: &str = "# Metrics
 
 Every process serves `/metrics` at `--http`, in the OpenMetrics format. Every series has the label `role`. Some appear
 only with their first event. Histograms have 16 buckets, which double from 0.25 ms to 8.192 s.
-[Monitoring](monitoring.md) has a dashboard and alerts.
+[Monitoring](../operate/monitoring.md) has a dashboard and alerts.
 ";
 
 const LABELS: &str = "
@@ -18,9 +18,9 @@ const LABELS: &str = "
 |---|---|
 | `side` | `access` towards the phones, `core` towards the other roles |
 | `direction` | `received`, `sent` |
-| `reason` of `ims_shed_total` | Why the P-CSCF [answered 503](overload.md): `queue_full`, `waited`, `guessing` |
-| `reason` of `ims_sec_agree_refusals_total` | See [the agreement](access-security.md#agreement) |
-| `loop` and `result` of the operator | See [running the operator](imscore.md#running-the-operator) |
+| `reason` of `ims_shed_total` | Why the P-CSCF [answered 503](../concepts/overload.md): `queue_full`, `waited`, `guessing` |
+| `reason` of `ims_sec_agree_refusals_total` | See [the agreement](../operate/security.md#ipsec-and-sec-agree) |
+| `loop` and `result` of the operator | See [running the operator](../operate/imscore.md#running-the-operator) |
 ";
 
 fn row(&(kind, name, labels, help): &Description) -> [String; 4] {
@@ -39,10 +39,10 @@ fn page() -> String {
     page += &format!("\n## Labels\n{LABELS}");
     page += &format!("| `cause`: a REGISTER went well | {} |\n", causes(|it| !it.is_failure() && !it.is_ending()));
     page += &format!("| `cause`: a registration ended | {} |\n", causes(Cause::is_ending));
-    page + &format!("| `cause`: a REGISTER [failed](troubleshooting.md) | {} |\n", causes(Cause::is_failure))
+    page + &format!("| `cause`: a REGISTER [failed](../operate/troubleshooting.md) | {} |\n", causes(Cause::is_failure))
 }
 
 #[test]
 fn the_page_is_current() {
-    expect_current("docs/metrics.md", &page());
+    expect_current("docs/reference/metrics.md", &page());
 }

@@ -1,4 +1,4 @@
-//! docs/imscore-fields.md, from the chart's CRD, which the operator's tests keep equal to its types.
+//! docs/reference/imscore-fields.md, from the chart's CRD, which the operator's tests keep equal to its types.
 
 use serde_json::Value;
 
@@ -7,7 +7,7 @@ use super::{code_list, expect_current, in_repository, section};
 const INTRODUCTION: &str = "# ImsCore fields
 
 Every field of the resource, as `kubectl explain imscore` has it. In the chart's values, `spec` is `core`.
-[The ImsCore resource](imscore.md) says how the fields work together, and what the operator does with them.
+[The ImsCore resource](../operate/imscore.md) says how the fields work together, and what the operator does with them.
 ";
 
 /// Kubernetes' own types, whose fields its manual describes.
@@ -74,5 +74,5 @@ fn page() -> String {
 
 #[test]
 fn the_page_is_current() {
-    expect_current("docs/imscore-fields.md", &page());
+    expect_current("docs/reference/imscore-fields.md", &page());
 }

@@ -1,4 +1,4 @@
-//! docs/settings.md, from the flags of the servers.
+//! docs/reference/settings.md, from the flags of the servers.
 
 use clap::Arg;
 
@@ -9,7 +9,7 @@ use crate::server::SERVERS;
 const INTRODUCTION: &str = "# Settings
 
 `--min-expires` is also the variable `IMS_MIN_EXPIRES` and the key `min_expires` of the YAML file given by `--config`. A
-flag wins over a variable, and a variable over the file. All roles can [share one file](running.md#one-settings-file).
+flag wins over a variable, and a variable over the file. All roles can [share one file](../operate/roles.md#one-settings-file).
 `ims serve` takes what `ims dev` does. An unknown key or variable is an error that names the nearest known one.
 A `TIME` is seconds, or a text such as `500ms` or `4m`.
 
@@ -80,5 +80,5 @@ fn page() -> String {
 
 #[test]
 fn the_page_is_current() {
-    expect_current("docs/settings.md", &page());
+    expect_current("docs/reference/settings.md", &page());
 }

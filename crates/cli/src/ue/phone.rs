@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use ims_sip::HeaderName;
-use ims_ue::{Call, Ending, Event, Failure, Handset, Notification, Registration, Protection};
+use ims_ue::{Call, Ending, Event, Failure, Handset, Notification, Protection, Registration};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use tokio::time::{Sleep, sleep, timeout};

@@ -53,7 +53,7 @@ fn what_is_written_out_reads_back_and_leaves_defaults_out() {
 
 #[test]
 fn the_examples_in_the_manual_agree() {
-    let manual = include_str!("../../../../docs/criteria.md");
+    let manual = include_str!("../../../../docs/guides/application-servers.md");
     let block = |language| {
         let (_, rest) = manual.split_once(&format!("```{language}\n")).expect("the manual has the example");
         rest.split_once("```").expect("the block ends").0

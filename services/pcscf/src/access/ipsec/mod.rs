@@ -16,7 +16,7 @@ use ims_auth::{Ck, Ik};
 use ims_cscf::{Cscf, Listener};
 use ims_esp::Esp;
 use ims_identity::Impi;
-use ims_ipsec::{SaEndpoint, Mode, Offer, Policy, SecurityList, Spi};
+use ims_ipsec::{Mode, Offer, Policy, SaEndpoint, SecurityList, Spi};
 use ims_runtime::UnixTime;
 use ims_sip::{Channel, Flow, Transport};
 use ims_store::Store;

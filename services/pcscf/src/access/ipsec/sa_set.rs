@@ -6,7 +6,7 @@ use std::num::NonZeroU16;
 use ims_auth::{Ck, Ik};
 use ims_cscf::Cscf;
 use ims_esp::SequenceNumbers;
-use ims_ipsec::{Associations, SaEndpoint, Mode, Spi};
+use ims_ipsec::{Associations, Mode, SaEndpoint, Spi};
 use ims_runtime::UnixTime;
 use ims_sip::Channel;
 
