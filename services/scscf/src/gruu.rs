@@ -8,11 +8,9 @@ use ims_identity::Domain;
 use ims_sip::{NameAddr, Uri, unquote};
 use uuid::Uuid;
 
-use crate::digest_of;
-use crate::record::Binding;
+use crate::record::{Binding, INSTANCE};
+use crate::stable_hash;
 use crate::uri::unescaped;
-
-pub const INSTANCE: &str = "+sip.instance";
 
 /// The identity that a set's public GRUUs are made from: `wanted`, unless that is barred or no SIP URI.
 pub fn owner<'a>(profile: &'a UserData, wanted: &str) -> Option<&'a str> {
@@ -30,7 +28,7 @@ fn instance_in_gruu(contact: &NameAddr<'_>, home: &Domain) -> Option<String> {
     let instance = quoted.trim_start_matches('<').trim_end_matches('>');
     let mut gruu = String::new();
     if instance.to_ascii_lowercase().starts_with("urn:gsma:imei:") {
-        // §5.4.7A.2: a GRUU goes to strangers, and an IMEI must not.
+        // §5.4.7A.2: third parties see a GRUU, so it must not reveal the IMEI.
         let namespace = Uuid::new_v5(&Uuid::NAMESPACE_DNS, home.as_str().as_bytes());
         let imei = instance.split(';').next().unwrap_or(instance).to_ascii_lowercase();
         write!(gruu, "{}", Uuid::new_v5(&namespace, imei.as_bytes()).urn()).ok()?;
@@ -45,10 +43,10 @@ fn instance_in_gruu(contact: &NameAddr<'_>, home: &Domain) -> Option<String> {
     Some(gruu)
 }
 
-/// The user part of a new temporary GRUU. It seals all that is needed to route to it, so none is stored but the
-/// latest, and all stay valid for as long as the instance keeps its Call-ID (RFC 5627 §5.1).
+/// The user part of a new temporary GRUU. It is a sealed token that holds all that routing needs, so only the latest is
+/// stored, and all stay valid while the instance keeps its Call-ID (RFC 5627 §5.1).
 pub fn temporary(cscf: &Cscf, impu: &str, instance: &str, call_id: &str) -> String {
-    cscf.temporary_gruu(digest_of([instance, call_id]), impu)
+    cscf.temporary_gruu(stable_hash([instance, call_id]), impu)
 }
 
 /// Which of a user's contacts a Request-URI means.
@@ -57,7 +55,7 @@ pub enum Wanted<'a> {
     All,
     /// By the value of `gr`.
     Public(&'a str),
-    /// By the digest of its instance and Call-ID.
+    /// By the hash of its instance and Call-ID.
     Temporary(u64),
 }
 
@@ -77,7 +75,7 @@ impl<'a> Wanted<'a> {
             Self::Public(wanted) => instance_in_gruu(&contact, home)
                 .is_some_and(|own| unescaped(&own).eq_ignore_ascii_case(&unescaped(wanted))),
             Self::Temporary(wanted) => {
-                contact.params().get(INSTANCE).is_some_and(|own| digest_of([own, &binding.call_id]) == wanted)
+                contact.params().get(INSTANCE).is_some_and(|own| stable_hash([own, &binding.call_id]) == wanted)
             }
         }
     }

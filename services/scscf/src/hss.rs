@@ -1,6 +1,6 @@
-//! What the S-CSCF asks of the HSS, and what the answers mean (TS 29.228).
+//! The Cx client side: the MAR, SAR and LIR that the S-CSCF sends, and what their answers mean (TS 29.228).
 //!
-//! The extensions of `cx.proto` are sent and understood, and none is needed.
+//! The extensions of `cx.proto` are sent and understood, but a standard HSS works without them.
 
 use std::sync::Arc;
 
@@ -15,8 +15,9 @@ use ims_identity::{Impi, Impu};
 use ims_sip::Uri;
 
 use crate::record::{self, Registration};
-use crate::refusal::Refusal;
+use crate::{Refusal, Result};
 
+#[derive(Clone)]
 pub struct Hss(pub Arc<dyn Cx>);
 
 /// The answer to a SAR that changes a registration.
@@ -27,29 +28,29 @@ pub enum Saa {
         sharers: Option<Vec<Impi>>,
     },
     /// Nothing has changed, since the HSS has other restoration information than the request was made from.
-    Conflict(Box<Backup>),
+    Conflict(Box<RestorationData>),
     Refused(ResultCode),
 }
 
 /// The answer to a SAR that only reads.
-pub enum Held {
-    Backup(Box<Backup>),
-    /// The user is ours, and has this profile. The HSS keeps no restoration information, so the bindings stand.
+pub enum HssState {
+    Restorable(Box<RestorationData>),
+    /// The user is assigned to us, with this profile. The HSS keeps no restoration information, so our bindings count.
     Profile(UserData),
     /// No S-CSCF is assigned, or there is no such user.
     Unassigned {
         has_just_left: bool,
     },
-    /// By the S-CSCF with this name.
+    /// The user is assigned to the S-CSCF with this name.
     Elsewhere(String),
 }
 
-/// What the HSS has of one private identity and one implicit set.
+/// The HSS's restoration information and profile for one private identity and one implicit set.
 #[derive(Debug, Default)]
-pub struct Backup {
+pub struct RestorationData {
     /// The identity that was asked about.
     pub impu: String,
-    /// The S-CSCF that it was given to.
+    /// The S-CSCF in whose name it was read.
     pub server_name: String,
     pub profile: UserData,
     /// Absent if the set is not registered.
@@ -64,7 +65,7 @@ pub struct Backup {
 /// The answer for a served user whom the index does not have.
 pub enum Unindexed {
     Unregistered(UserData),
-    /// By these private identities, so far as the HSS names them.
+    /// Registered by these private identities. An HSS may name none.
     Registered(Vec<Impi>),
 }
 
@@ -84,7 +85,7 @@ impl Hss {
     }
 
     /// The password of a registered user, for a record that has been restored without it.
-    pub async fn digest(&self, impi: &Impi, set: &Registration) -> Result<DigestVector, Refusal> {
+    pub async fn digest(&self, impi: &Impi, set: &Registration) -> Result<DigestVector> {
         let mar = MultimediaAuthRequest {
             private_identity: impi.to_string(),
             public_identity: set.registered_as.clone(),
@@ -101,15 +102,15 @@ impl Hss {
     }
 
     pub async fn server_assignment(&self, sar: ServerAssignmentRequest) -> Result<Saa, CxError> {
-        let asked = Asked::by(&sar);
+        let subject = SarSubject::of(&sar);
         let answer = self.0.server_assignment(sar).await?;
         Ok(match answer.result() {
             ResultCode::Success | ResultCode::SuccessServerNameNotStored => {
-                let sharers = supports_restoration(&answer).then(|| asked.sharers(&answer));
+                let sharers = supports_restoration(&answer).then(|| subject.sharers(&answer));
                 Saa::Done { profile: answer.user_data, sharers }
             }
             ResultCode::ErrorInAssignmentType if answer.restoration_info.is_some() || answer.vacant_revision != 0 => {
-                Saa::Conflict(asked.backup(answer))
+                Saa::Conflict(subject.restoration_data(answer))
             }
             refused => Saa::Refused(refused),
         })
@@ -117,20 +118,22 @@ impl Hss {
 
     /// Reads the restoration information on behalf of the S-CSCF `server_name`. That makes it the user's S-CSCF, if an
     /// I-CSCF has just given up the assigned one (§8.1.2).
-    pub async fn backup(&self, impi: Option<&Impi>, impu: &str, server_name: &str) -> Result<Held, Refusal> {
+    pub async fn restoration_data(&self, impi: Option<&Impi>, impu: &str, server_name: &str) -> Result<HssState> {
         let sar = ServerAssignmentRequest { take_over: true, ..sar(server_name, impi, impu, NoAssignment) };
-        let asked = Asked::by(&sar);
+        let subject = SarSubject::of(&sar);
         let answer = self.0.server_assignment(sar).await?;
         match answer.result() {
-            ResultCode::Success if supports_restoration(&answer) => Ok(Held::Backup(asked.backup(answer))),
-            ResultCode::Success => Ok(Held::Profile(answer.user_data.unwrap_or_default())),
+            ResultCode::Success if supports_restoration(&answer) => {
+                Ok(HssState::Restorable(subject.restoration_data(answer)))
+            }
+            ResultCode::Success => Ok(HssState::Profile(answer.user_data.unwrap_or_default())),
             ResultCode::UserUnknown | ResultCode::IdentitiesDontMatch | ResultCode::IdentityNotRegistered => {
-                Ok(Held::Unassigned { has_just_left: false })
+                Ok(HssState::Unassigned { has_just_left: false })
             }
             ResultCode::UnableToComply | ResultCode::IdentityAlreadyRegistered if !answer.server_name.is_empty() => {
-                Ok(Held::Elsewhere(answer.server_name))
+                Ok(HssState::Elsewhere(answer.server_name))
             }
-            ResultCode::UnableToComply if answer.has_just_left => Ok(Held::Unassigned { has_just_left: true }),
+            ResultCode::UnableToComply if answer.has_just_left => Ok(HssState::Unassigned { has_just_left: true }),
             ResultCode::UnableToComply => self.assignment_of(impu, server_name).await,
             refused => Err(Refusal::from_hss(refused)),
         }
@@ -138,35 +141,35 @@ impl Hss {
 
     /// UNABLE_TO_COMPLY is the answer to an S-CSCF that is not the assigned one, and also that of an HSS whose database
     /// has failed (§6.1.2.1). Only the first may end a registration, and a LIR tells them apart.
-    async fn assignment_of(&self, impu: &str, server_name: &str) -> Result<Held, Refusal> {
+    async fn assignment_of(&self, impu: &str, server_name: &str) -> Result<HssState> {
         let lir = LocationInfoRequest { public_identity: impu.into(), ..LocationInfoRequest::default() };
         let answer = self.0.location_info(lir).await?;
         match answer.result() {
             ResultCode::UserUnknown | ResultCode::IdentityNotRegistered | ResultCode::UnregisteredService => {
-                Ok(Held::Unassigned { has_just_left: false })
+                Ok(HssState::Unassigned { has_just_left: false })
             }
-            ResultCode::Success if answer.server_name.is_empty() => Ok(Held::Unassigned { has_just_left: false }),
+            ResultCode::Success if answer.server_name.is_empty() => Ok(HssState::Unassigned { has_just_left: false }),
             ResultCode::Success if !answer.server_name.eq_ignore_ascii_case(server_name) => {
-                Ok(Held::Elsewhere(answer.server_name))
+                Ok(HssState::Elsewhere(answer.server_name))
             }
             _ => Err(Refusal::from_hss(ResultCode::UnableToComply)),
         }
     }
 
-    /// Takes on a user who is not registered. If they are, the HSS says so instead (§6.1.2.1).
-    pub async fn serve_unregistered(&self, impu: &Impu, server_name: &str) -> Result<Unindexed, Refusal> {
+    /// Assigns an unregistered user to this S-CSCF. For a registered user, the HSS says so instead (§6.1.2.1).
+    pub async fn serve_unregistered(&self, impu: &Impu, server_name: &str) -> Result<Unindexed> {
         let sar = sar(server_name, None, impu.as_str(), UnregisteredUser);
-        let asked = Asked::by(&sar);
+        let subject = SarSubject::of(&sar);
         let mut answer = self.0.server_assignment(sar).await?;
         match (answer.result(), answer.user_data.take()) {
             (ResultCode::Success, Some(profile)) => Ok(Unindexed::Unregistered(profile)),
-            (ResultCode::ErrorInAssignmentType, _) => Ok(Unindexed::Registered(asked.sharers(&answer))),
+            (ResultCode::ErrorInAssignmentType, _) => Ok(Unindexed::Registered(subject.sharers(&answer))),
             (ResultCode::UserUnknown, _) => Err(Refusal::UnknownUser),
             (refused, _) => Err(Refusal::from_hss(refused)),
         }
     }
 
-    pub async fn report_subscriptions(&self, set: &Registration, info: SubscriptionInfo) -> Result<(), Refusal> {
+    pub async fn report_subscriptions(&self, set: &Registration, info: SubscriptionInfo) -> Result<()> {
         let sar = sar(&set.server_name, None, set.default_identity(), NoAssignment);
         let sar = ServerAssignmentRequest { user_data_already_available: true, subscription_info: Some(info), ..sar };
         match self.0.server_assignment(sar).await?.result() {
@@ -182,20 +185,20 @@ impl Hss {
     }
 }
 
-/// An HSS of the first release shows it only by `vacant_revision`.
+/// An HSS of the first release shows its support only by `vacant_revision`.
 fn supports_restoration(answer: &ServerAssignmentAnswer) -> bool {
     answer.supports_restoration || answer.vacant_revision != 0 || answer.restoration_info.is_some()
 }
 
 /// Whom a SAR was about.
-struct Asked {
+struct SarSubject {
     impi: String,
     impu: String,
     server_name: String,
 }
 
-impl Asked {
-    fn by(sar: &ServerAssignmentRequest) -> Self {
+impl SarSubject {
+    fn of(sar: &ServerAssignmentRequest) -> Self {
         let (impi, impu) = (sar.private_identity.clone(), sar.public_identity.clone());
         Self { impi, impu, server_name: sar.server_name.clone() }
     }
@@ -206,8 +209,8 @@ impl Asked {
         record::impis(listed.iter().chain(grouped).filter(|impi| **impi != self.impi)).collect()
     }
 
-    fn backup(self, answer: ServerAssignmentAnswer) -> Box<Backup> {
-        Box::new(Backup {
+    fn restoration_data(self, answer: ServerAssignmentAnswer) -> Box<RestorationData> {
+        Box::new(RestorationData {
             sharers: self.sharers(&answer),
             impu: self.impu,
             server_name: self.server_name,

@@ -6,6 +6,8 @@ use ims_history::{Cause, Role};
 use ims_sip::{HeaderName, Request, Response, Status};
 use ims_store::StoreError;
 
+pub type Result<T, E = Refusal> = std::result::Result<T, E>;
+
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {
     #[error(transparent)]
@@ -30,7 +32,7 @@ pub enum Refusal {
     Store(#[from] StoreError),
     #[error("Another S-CSCF serves the user")]
     Elsewhere,
-    #[error("The request was held up and is out of date, or the clocks of the CSCFs differ")]
+    #[error("The request was delayed and is out of date, or the clocks of the CSCFs differ")]
     Overtaken,
     #[error("The S-CSCF has no registration of this user")]
     UnknownRegistration,
@@ -54,10 +56,10 @@ pub enum Refusal {
     NotAcceptable,
     #[error("The user is not registered")]
     NotRegistered,
-    #[error("Not allowed to watch this user")]
-    NotAWatcher,
+    #[error("Not allowed to see this user's registrations")]
+    NotAllowedToSubscribe,
     #[error("Too many subscriptions to this user")]
-    TooManyWatchers,
+    TooManySubscriptions,
     #[error("No such subscription")]
     NoSuchSubscription,
     #[error("The CSeq is below the last one")]
@@ -137,14 +139,14 @@ impl Refusal {
         }
     }
 
-    /// For a request to a user. It gets what an I-CSCF without its HSS would answer (TS 24.229 §5.3.2.1).
+    /// For a request to a user: an unreachable HSS gets the answer that an I-CSCF would give (TS 24.229 §5.3.2.1).
     pub fn for_caller(self) -> Self {
         if matches!(self, Self::HssUnavailable(_)) { Self::CannotLocate } else { self }
     }
 
     pub fn response(self, cscf: &Cscf, request: &Request) -> Response {
         tracing::debug!(refusal = ?self, "refused a request");
-        Outcome::new(Role::Scscf, self.cause()).attach(request, self.for_phone(cscf, request))
+        Outcome::new(Role::Scscf, self.cause()).attach(request, self.sip_response(cscf, request))
     }
 
     fn cause(&self) -> Cause {
@@ -159,7 +161,7 @@ impl Refusal {
         }
     }
 
-    fn for_phone(self, cscf: &Cscf, request: &Request) -> Response {
+    fn sip_response(self, cscf: &Cscf, request: &Request) -> Response {
         match &self {
             Self::Identity(_) | Self::Malformed(_) | Self::TooLong { .. } => {
                 cscf.refuse(request, Status::BAD_REQUEST, &self).with_reason(self)
@@ -183,8 +185,8 @@ impl Refusal {
             | Self::Barred
             | Self::WrongProxyAuthorization
             | Self::TooManyCalls
-            | Self::NotAWatcher
-            | Self::TooManyWatchers => cscf.refuse(request, Status::FORBIDDEN, self),
+            | Self::NotAllowedToSubscribe
+            | Self::TooManySubscriptions => cscf.refuse(request, Status::FORBIDDEN, self),
             Self::ChallengeOpen { seconds } | Self::TooManyGuesses { seconds } => {
                 cscf.refuse(request, Status::SERVER_INTERNAL_ERROR, &self).with_header(HeaderName::RETRY_AFTER, seconds)
             }

@@ -4,8 +4,10 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use clap::value_parser;
+use ims_cscf::Cscf;
 use ims_cx::ServerAssignmentType;
 use ims_identity::Domain;
+use ims_runtime::UnixTime;
 use ims_runtime::settings::duration;
 use ims_sip::{HostPort, Scheme, Uri};
 
@@ -149,6 +151,20 @@ fn seconds(text: &str) -> Result<u32, String> {
 
 fn positive(text: &str) -> Result<Duration, String> {
     Some(duration(text)?).filter(|time| !time.is_zero()).ok_or_else(|| "expected a time above zero".into())
+}
+
+/// What every procedure decides by, besides the stored state.
+pub struct Config {
+    pub cscf: Cscf,
+    pub settings: Settings,
+    /// The name of this replica's pool.
+    pub name: Name,
+}
+
+impl Config {
+    pub fn now(&self) -> UnixTime {
+        self.cscf.context.clock.now()
+    }
 }
 
 /// The name of a pool, as the directory lists it and the HSS stores it.

@@ -4,15 +4,18 @@ use ims_auth::{Algorithm, Auts, Ha1};
 use ims_cscf::Protection;
 use ims_cx::{AkaVector, AuthenticationScheme, Resynchronisation};
 use ims_history::Cause;
+use ims_identity::Domain;
 
-use super::{Attempt, Basis, Proof, Verdict};
+use super::credentials::Credentials;
+use super::verdict::{Basis, Proof, Verdict};
 use crate::record::Challenge;
+use crate::register_request::Register;
 
 /// A phone answers no more than two invalid challenges in a row.
 const MAX_RESYNCHRONISATIONS: u32 = 2;
 
-pub fn judge(attempt: &Attempt<'_>, vector: &AkaVector, challenge: &Challenge) -> Verdict {
-    let param = |name| attempt.register.registrant.param(name);
+pub fn judge(register: &Register<'_>, home: &Domain, vector: &AkaVector, challenge: &Challenge) -> Verdict {
+    let param = |name| register.registrant.param(name);
     // With AUTS the response does not count.
     if let Some(auts) = param("auts") {
         return match Auts::decode(&auts) {
@@ -28,19 +31,20 @@ pub fn judge(attempt: &Attempt<'_>, vector: &AkaVector, challenge: &Challenge) -
     if param("response").is_none() {
         return Verdict::Failed(Cause::MacFailure, "the phone found the MAC of the challenge wrong");
     }
-    // With ealg=null the answer can be read on its way. Sent again outside IPsec, it must be worth nothing.
-    let is_outside = challenge.is_for_ipsec && attempt.register.registrant.protection() != Some(Protection::Yes);
-    if !attempt.is_protected() || is_outside {
+    // With ealg=null the answer can be read in transit, so a replay outside IPsec must not authenticate.
+    let is_outside = challenge.is_for_ipsec && register.registrant.protection() != Some(Protection::Yes);
+    if !register.is_protected() || is_outside {
         return Verdict::Challenge;
     }
     let algorithm = Algorithm::AkaV1Md5;
     if param("algorithm").is_none_or(|named| named.parse() != Ok(algorithm)) {
         return Verdict::Failed(Cause::BadCredentials, "the algorithm is not AKAv1-MD5");
     }
-    let (username, realm) = (param("username").unwrap_or_default(), attempt.home.as_str());
-    match attempt.credentials().check(algorithm, realm, &Ha1::new(algorithm, &username, realm, &vector.xres)) {
+    let (username, realm) = (param("username").unwrap_or_default(), home.as_str());
+    match Credentials::of(register, home).check(algorithm, realm, &Ha1::new(algorithm, &username, realm, &vector.xres))
+    {
         Ok(rspauth) => {
-            Verdict::Authenticated(Proof { rspauth, ..Proof::new(AuthenticationScheme::Aka, Basis::Answer) })
+            Verdict::Authenticated(Proof { rspauth, ..Proof::new(AuthenticationScheme::Aka, Basis::Challenge) })
         }
         Err(fault) => Verdict::unverified(fault, Cause::WrongRes),
     }

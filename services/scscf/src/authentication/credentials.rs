@@ -6,9 +6,10 @@ use ims_auth::{Algorithm, Digest, Ha1, Qop};
 use ims_cx::{DigestAlgorithm, DigestVector};
 use ims_identity::Domain;
 use ims_runtime::UnixTime;
-use ims_sip::{AuthParams, Request, Uri};
+use ims_sip::{AuthParams, Edit, HeaderName, Request, Uri};
 
 use crate::record::Passwords;
+use crate::register_request::Register;
 
 pub const WRONG_RESPONSE: &str = "the response is wrong";
 
@@ -26,7 +27,11 @@ pub enum DigestUri<'a> {
 }
 
 impl<'a> Credentials<'a> {
-    /// Unless it is absent or empty.
+    pub fn of(Register { request, registrant, .. }: &'a Register<'a>, home: &'a Domain) -> Self {
+        Self { params: registrant.credentials.as_ref(), request, uri: DigestUri::Home(home) }
+    }
+
+    /// `None` if the parameter is absent or empty.
     pub fn param(&self, name: &str) -> Option<Cow<'a, str>> {
         self.params?.get(name).filter(|value| !value.is_empty())
     }
@@ -35,8 +40,8 @@ impl<'a> Credentials<'a> {
         u32::from_str_radix(&self.param("nc")?, 16).ok()
     }
 
-    /// Whether the response is right for the nonce that the request names, whatever that is worth. Returns its
-    /// `rspauth` and the passwords to keep: once the newest has been used, the old one goes (TS 33.203 §N.2.5).
+    /// Checks the response against the nonce that the request names; the caller checks the nonce. Returns the `rspauth`
+    /// and the passwords to keep: once the newest has been used, the old one goes (TS 33.203 §N.2.5).
     pub fn verify(&self, passwords: &Passwords, now: UnixTime) -> Result<(String, Passwords), &'static str> {
         match (self.verify_with(&passwords.newest), passwords.usable_old(now)) {
             (Ok(rspauth), _) => Ok((rspauth, Passwords::only(&passwords.newest))),
@@ -88,4 +93,12 @@ impl<'a> Credentials<'a> {
         }
         Ok(digest.rspauth(ha1).to_string())
     }
+}
+
+/// Removes our Proxy-Authorization, with which the next hop could try passwords offline.
+pub fn drop_credentials(request: &mut Request, realm: &str) {
+    request.headers_mut().rewrite(HeaderName::PROXY_AUTHORIZATION, |value| match AuthParams::parse(value) {
+        Ok(params) if params.get("realm").as_deref() == Some(realm) => Edit::Drop,
+        _ => Edit::Keep,
+    });
 }

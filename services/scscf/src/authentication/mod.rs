@@ -1,9 +1,13 @@
-//! Whether a REGISTER proves who sent it (TS 24.229 §5.4.1.2).
+//! Authentication of a REGISTER (TS 24.229 §5.4.1.2): IMS AKA, SIP Digest, GIBA and NASS-IMS bundled. There is no I/O
+//! here, except in `proxy`, which authenticates other requests.
 
 mod aka;
 mod bundled;
+mod challenge;
 mod credentials;
 mod digest;
+mod proxy;
+mod verdict;
 
 use std::time::Duration;
 
@@ -11,85 +15,42 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use ims_auth::Algorithm;
 use ims_cscf::Protection;
-use ims_cx::{AuthenticationScheme, DigestVector, Resynchronisation};
+use ims_cx::{AuthenticationScheme, DigestVector};
 use ims_history::Cause;
-use ims_identity::Domain;
 use ims_runtime::UnixTime;
 use ipnet::IpNet;
 
-pub use self::credentials::{Credentials, DigestUri};
-use crate::digest_of;
-use crate::record::{Challenge, DigestSession, Guesses, Passwords, User, Vector};
-use crate::refusal::Refusal;
-use crate::register::Register;
-use crate::settings::{PendingChallenge, Settings, WrongDigest};
+pub use self::bundled::comes_from;
+pub use self::challenge::{challenge_value, digest_challenges};
+use self::credentials::Credentials;
+pub use self::credentials::drop_credentials;
+pub use self::proxy::ProxyAuthentication;
+use self::verdict::cause_of;
+pub use self::verdict::{Basis, Proof, Verdict};
+use crate::record::{Challenge, Guesses, Passwords, User, Vector};
+use crate::register_request::Register;
+use crate::settings::{Config, PendingChallenge, WrongDigest};
+use crate::{Refusal, Result, stable_hash};
 
-pub enum Verdict {
-    /// Ask the HSS for a vector.
-    Challenge,
-    /// The same, after the phone has refused a sequence number.
-    Resynchronise(Resynchronisation),
-    /// The open challenge was answered wrongly. The cause and its text are for the operator, not for the phone.
-    Failed(Cause, &'static str),
-    Authenticated(Proof),
-}
-
-impl Verdict {
-    fn unverified(fault: &'static str, wrong_secret: Cause) -> Self {
-        Self::Failed(cause_of(fault, wrong_secret), fault)
-    }
-}
-
-/// For credentials that did not verify. `wrong_secret` is the cause if the response was all that was wrong.
-fn cause_of(fault: &str, wrong_secret: Cause) -> Cause {
-    if fault == credentials::WRONG_RESPONSE { wrong_secret } else { Cause::BadCredentials }
-}
-
-pub struct Proof {
-    pub scheme: AuthenticationScheme,
-    pub basis: Basis,
-    /// Empty without a digest.
-    pub rspauth: String,
-    pub session: Option<DigestSession>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Basis {
-    /// The request answers the open challenge.
-    Answer,
-    /// It comes from where the HSS has just said that the user is.
-    Lookup,
-    /// An earlier authentication still holds for it.
-    Standing,
-}
-
-impl Proof {
-    pub fn new(scheme: AuthenticationScheme, basis: Basis) -> Self {
-        Self { scheme, basis, rspauth: String::new(), session: None }
-    }
-}
-
-/// A REGISTER, and what it is judged by.
-pub struct Attempt<'a> {
+/// Authenticates one REGISTER at one time.
+pub struct Authenticator<'a> {
     pub register: &'a Register<'a>,
-    pub home: &'a Domain,
-    pub settings: &'a Settings,
-    pub server_name: &'a str,
+    pub config: &'a Config,
     pub now: UnixTime,
 }
 
-impl Attempt<'_> {
+impl Authenticator<'_> {
     /// Counts an answer to a Digest challenge as a guess at the password, unless it is right.
-    pub fn judge(&self, user: &mut User) -> Result<Verdict, Refusal> {
+    pub fn judge(&self, user: &mut User) -> Result<Verdict> {
         let is_digest = |open: &Challenge| matches!(open.vector, Some(Vector::Digest(_)));
-        if !self.answered(user).is_some_and(is_digest) {
+        if !self.answered_challenge(user).is_some_and(is_digest) {
             return self.verdict(user);
         }
         let is_known =
             matches!(self.register.registrant.protection(), Some(Protection::IpAssocYes | Protection::TlsYes));
-        // A handset has a whole IPv6 prefix. A neighbour behind the same NAT is not the registered phone.
+        // A handset has a whole IPv6 prefix. The registered phone is counted apart from others behind the same NAT.
         let network = self.register.phone_address.map(|ip| IpNet::new(ip, if ip.is_ipv4() { 32 } else { 64 }));
-        let source = digest_of([format!("{:?} {is_known}", network.and_then(Result::ok).map(|it| it.trunc()))]);
+        let source = stable_hash([format!("{:?} {is_known}", network.and_then(Result::ok).map(|it| it.trunc()))]);
         user.guesses.make(source, is_known, self.now).map_err(|seconds| Refusal::TooManyGuesses { seconds })?;
         let verdict = self.verdict(user)?;
         if let Verdict::Authenticated(_) = verdict {
@@ -99,16 +60,16 @@ impl Attempt<'_> {
     }
 
     /// The open challenge, if the request names its nonce.
-    pub fn answered<'u>(&self, user: &'u User) -> Option<&'u Challenge> {
+    pub fn answered_challenge<'u>(&self, user: &'u User) -> Option<&'u Challenge> {
         let nonce = self.register.registrant.param("nonce");
         user.open_challenge(self.now).filter(|open| nonce.as_deref() == Some(&open.nonce))
     }
 
-    fn verdict(&self, user: &User) -> Result<Verdict, Refusal> {
+    fn verdict(&self, user: &User) -> Result<Verdict> {
         let (nonce, open) = (self.register.registrant.param("nonce"), user.open_challenge(self.now));
         // Phones repeat their last credentials in a refresh, so only the nonce tells an answer from a new attempt.
-        if let Some(challenge) = self.answered(user) {
-            let may_ask_again = matches!(self.settings.wrong_digest, WrongDigest::Challenge)
+        if let Some(challenge) = self.answered_challenge(user) {
+            let may_ask_again = matches!(self.config.settings.wrong_digest, WrongDigest::Challenge)
                 && matches!(challenge.vector, Some(Vector::Digest(_)))
                 && self.has_room_after(challenge);
             return Ok(match self.judge_answer(user, challenge) {
@@ -117,10 +78,13 @@ impl Attempt<'_> {
             });
         }
         let session = user.digest.as_ref().filter(|session| nonce.as_deref() == Some(&session.nonce));
-        if let Some(proof) = session.and_then(|session| digest::reuse(self, session)).or_else(|| self.standing(user)) {
+        if let Some(proof) = session
+            .and_then(|session| digest::reuse(self.config, self.register, self.now, session))
+            .or_else(|| self.earlier_proof(user))
+        {
             return Ok(Verdict::Authenticated(proof));
         }
-        match (open, self.settings.pending_challenge) {
+        match (open, self.config.settings.pending_challenge) {
             (Some(open), PendingChallenge::Defer) => {
                 Err(Refusal::ChallengeOpen { seconds: (open.expires_at - self.now.as_millis()).div_ceil(1000) })
             }
@@ -137,37 +101,42 @@ impl Attempt<'_> {
             return Verdict::Failed(Cause::BadCredentials, "the public identity is not that of the challenge");
         }
         match &challenge.vector {
-            Some(Vector::Aka(vector)) => aka::judge(self, vector, challenge),
-            Some(Vector::Digest(vector)) => {
-                digest::judge(self, &passwords(user, vector), &challenge.nonce, user.digest.is_some())
-            }
+            Some(Vector::Aka(vector)) => aka::judge(self.register, &self.config.cscf.domain, vector, challenge),
+            Some(Vector::Digest(vector)) => digest::judge(
+                self.config,
+                self.register,
+                self.now,
+                &passwords(user, vector),
+                &challenge.nonce,
+                user.digest.is_some(),
+            ),
             None => Verdict::Challenge,
         }
     }
 
-    /// §5.4.1.2.1 step 3.
+    /// Whether `--max-challenges` allows another challenge (§5.4.1.2.1 step 3).
     fn has_room_after(&self, open: &Challenge) -> bool {
-        open.replaced.saturating_add(1) < self.settings.max_challenges.into()
+        open.replaced.saturating_add(1) < self.config.settings.max_challenges.into()
     }
 
     /// A request that needs no new authentication (§5.4.1.2.2 step 1, §5.4.1.2.1E step 4, §5.4.1.4.1).
-    fn standing(&self, user: &User) -> Option<Proof> {
-        let due = UnixTime::from_millis(user.authenticated_at) + self.settings.reauthenticate_after;
+    fn earlier_proof(&self, user: &User) -> Option<Proof> {
+        let due = UnixTime::from_millis(user.authenticated_at) + self.config.settings.reauthenticate_after;
         let (scheme, protection) = (user.scheme(), self.register.registrant.protection());
         let is_recent = user.authenticated_at > 0 && due > self.now;
         let holds = match scheme {
             AuthenticationScheme::Aka => is_recent && protection == Some(Protection::Yes),
             AuthenticationScheme::Digest => is_recent && protection == Some(Protection::TlsYes) && user.tls_protected,
-            AuthenticationScheme::Giba => is_recent && self.comes_from(scheme, &user.locations),
+            AuthenticationScheme::Giba => is_recent && comes_from(self.register, scheme, &user.locations),
             AuthenticationScheme::NassBundled => {
-                self.register.only_removes() && self.comes_from(scheme, &user.locations)
+                self.register.only_removes() && comes_from(self.register, scheme, &user.locations)
             }
             AuthenticationScheme::Unknown => false,
         };
-        (holds && user.is_registered(self.now)).then(|| Proof::new(scheme, Basis::Standing))
+        (holds && user.is_registered(self.now)).then(|| Proof::new(scheme, Basis::Earlier))
     }
 
-    /// The schemes to name in a MAR, each if the HSS lacks the one before. One that is known goes first. A guess goes
+    /// The schemes to name in a MAR, in the order to try them. A scheme that is certain goes first. A guessed one goes
     /// after "Unknown", which a standard HSS refuses for AKA and GIBA (TS 29.228 §6.3.1).
     pub fn schemes_to_ask_for(&self, user: &User) -> Vec<AuthenticationScheme> {
         use AuthenticationScheme::{Aka, Giba, Unknown};
@@ -189,10 +158,10 @@ impl Attempt<'_> {
         match (registrant.protection(), registrant.param("algorithm")) {
             (Some(Protection::No | Protection::Yes), _) => AuthenticationScheme::Aka,
             (_, Some(algorithm)) if algorithm.parse() == Ok(Algorithm::AkaV1Md5) => AuthenticationScheme::Aka,
-            (_, None) if is_unanswered && self.line().is_some() => AuthenticationScheme::NassBundled,
+            (_, None) if is_unanswered && bundled::line(self.register).is_some() => AuthenticationScheme::NassBundled,
             // A handset introduces itself with empty credentials, and a softphone with none.
             (_, None) if is_unanswered && registrant.credentials.is_some() => AuthenticationScheme::Aka,
-            (_, None) if is_unanswered && self.is_on_3gpp_access() => AuthenticationScheme::Giba,
+            (_, None) if is_unanswered && bundled::is_on_3gpp_access(self.register) => AuthenticationScheme::Giba,
             _ => AuthenticationScheme::Digest,
         }
     }
@@ -210,7 +179,7 @@ impl Attempt<'_> {
             Vector::Aka(aka) => (BASE64_STANDARD.encode([&aka.rand[..], &aka.autn].concat()), None),
             Vector::Digest(vector) => {
                 if let Some(session) = &mut user.digest {
-                    session.passwords.learn(vector, self.now + self.settings.old_password_lifetime);
+                    session.passwords.learn(vector, self.now + self.config.settings.old_password_lifetime);
                 }
                 (BASE64_STANDARD.encode(random), Some(self.check_stale(user, vector)))
             }
@@ -220,62 +189,51 @@ impl Attempt<'_> {
             impu: self.register.impu().into(),
             call_id: self.register.request.call_id().into(),
             nonce,
-            expires_at: (self.now + Duration::from_secs(self.settings.reg_await_auth.into())).as_millis(),
+            expires_at: (self.now + Duration::from_secs(self.config.settings.reg_await_auth.into())).as_millis(),
             resynchronisations: open.filter(|_| is_resynchronisation).map_or(0, |open| open.resynchronisations + 1),
             replaced: open.map_or(0, |open| open.replaced.saturating_add((!is_resynchronisation).into())),
             stale: staleness == Some(Ok(())),
             is_for_ipsec: matches!(self.register.registrant.protection(), Some(Protection::No | Protection::Yes)),
             vector: Some(vector),
-            server_name: self.server_name.into(),
+            server_name: self.config.name.as_str().into(),
         });
         let fault = staleness?.err().filter(|_| self.register.registrant.param("response").is_some())?;
         Some((cause_of(fault, Cause::WrongPassword), fault))
     }
 
-    /// TS 33.203 §N.2.3: the password was right, so the phone need not ask its user for another. That would tell
-    /// anyone whether a guess was right, so after a few wrong ones it is said of all.
+    /// TS 33.203 §N.2.3: `Ok` sets `stale=true`, which says that the password was right and only the nonce was old.
+    /// That would confirm a guessed password, so after a few wrong guesses every response gets it.
     fn check_stale(&self, user: &mut User, vector: &DigestVector) -> Result<(), &'static str> {
-        let is_blind = self.register.registrant.param("response").is_some() && self.answered(user).is_none();
+        let is_blind = self.register.registrant.param("response").is_some() && self.answered_challenge(user).is_none();
         if is_blind && user.guesses.make(Guesses::BLIND, true, self.now).is_err() {
             return Ok(());
         }
-        self.credentials().verify(&passwords(user, vector), self.now)?;
+        Credentials::of(self.register, &self.config.cscf.domain).verify(&passwords(user, vector), self.now)?;
         if is_blind {
             user.guesses.take_back(Guesses::BLIND);
         }
         Ok(())
     }
 
-    /// Keeps what later requests will be judged by. `random` may become the `nextnonce`.
+    /// Stores what later requests are authenticated against. `random` may become the `nextnonce`.
     pub fn remember(&self, user: &mut User, proof: Proof, random: [u8; 18]) {
-        if proof.basis != Basis::Standing {
-            let protection = self.register.registrant.protection();
+        if proof.basis != Basis::Earlier {
             (user.authenticated_at, user.scheme) = (self.now.as_millis(), proof.scheme.into());
-            user.tls_protected = matches!(protection, Some(Protection::TlsPending | Protection::TlsYes));
+            user.tls_protected = self.register.is_over_tls();
             user.digest = None;
         }
         if let Some(mut session) = proof.session {
-            if self.settings.digest_next_nonce {
-                let due = UnixTime::from_millis(user.authenticated_at) + self.settings.reauthenticate_after;
+            if self.config.settings.digest_next_nonce {
+                let due = UnixTime::from_millis(user.authenticated_at) + self.config.settings.reauthenticate_after;
                 (session.nonce, session.nonce_count) = (BASE64_STANDARD.encode(random), 0);
                 session.nonce_expires_at = due.as_millis();
             }
             user.digest = Some(session);
         }
     }
-
-    /// An unprotected REGISTER is a new attempt, whatever it holds (§5.4.1.2.1).
-    fn is_protected(&self) -> bool {
-        self.register.registrant.protection().is_some_and(|protection| protection != Protection::No)
-    }
-
-    fn credentials(&self) -> Credentials<'_> {
-        let Register { request, registrant, .. } = self.register;
-        Credentials { params: registrant.credentials.as_ref(), request, uri: DigestUri::Home(self.home) }
-    }
 }
 
-/// What a response to a challenge with `vector` may be made from.
+/// The passwords that are accepted in response to a challenge with `vector`.
 fn passwords(user: &User, vector: &DigestVector) -> Passwords {
     let kept = user.digest.as_ref().map(|session| &session.passwords).filter(|kept| kept.newest == *vector);
     kept.cloned().unwrap_or_else(|| Passwords::only(vector))

@@ -1,4 +1,4 @@
-//! The calls that each caller has under way at this replica. They are not stored, but each holds transactions.
+//! Counts the unanswered calls of each caller at this replica. They are not stored, but each holds transactions.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,20 +10,20 @@ use parking_lot::Mutex;
 pub struct Ringing(Arc<Mutex<HashMap<Impi, u16>>>);
 
 /// Counts until it is dropped.
-pub struct Ring(Ringing, Impi);
+pub struct RingingCall(Ringing, Impi);
 
 impl Ringing {
     pub fn of(&self, impi: &Impi) -> u16 {
         self.0.lock().get(impi).copied().unwrap_or(0)
     }
 
-    pub fn begin(&self, impi: &Impi) -> Ring {
+    pub fn begin(&self, impi: &Impi) -> RingingCall {
         *self.0.lock().entry(impi.clone()).or_default() += 1;
-        Ring(self.clone(), impi.clone())
+        RingingCall(self.clone(), impi.clone())
     }
 }
 
-impl Drop for Ring {
+impl Drop for RingingCall {
     fn drop(&mut self) {
         let Self(Ringing(counts), impi) = self;
         let mut counts = counts.lock();

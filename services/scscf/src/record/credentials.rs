@@ -16,8 +16,8 @@ impl Passwords {
         Self { newest: newest.clone(), old: None, old_expires_at: 0 }
     }
 
-    /// Takes in what the HSS has pushed or answered. Of three, the one that was never used goes, and repeated changes
-    /// do not prolong the life of the old one.
+    /// Stores a password from a PPR or MAA. At most two are kept: a new one replaces the one that was never used, and
+    /// repeated changes do not prolong the life of the old one.
     pub fn learn(&mut self, vector: &DigestVector, old_until: UnixTime) {
         if self.old.as_ref() == Some(vector) {
             *self = Self::only(vector);
@@ -33,7 +33,7 @@ impl Passwords {
         self.old.as_ref().filter(|_| self.old_expires_at > now.as_millis())
     }
 
-    /// Drops the old one if its time has come, or else says when that will be.
+    /// Drops the old password if it has expired, or else returns when it will.
     pub(super) fn forget_old(&mut self, now: UnixTime) -> Option<UnixTime> {
         self.old.take_if(|_| self.old_expires_at <= now.as_millis());
         self.old.as_ref().map(|_| UnixTime::from_millis(self.old_expires_at))

@@ -1,6 +1,7 @@
-//! Slowing down whoever tries passwords against one user, in a way that does not shut that user out.
+//! Rate limit on password guesses against one user, counted by source so that it cannot lock the user out.
 //!
-//! Only an answer to the open challenge counts against its source, since only that shows the source to be real.
+//! Only an answer to the open challenge counts against its source, since only that proves that the address is not
+//! forged.
 
 use std::time::Duration;
 
@@ -9,15 +10,15 @@ use ims_runtime::UnixTime;
 use super::Guesses;
 use super::schema::guesses::Source;
 
-/// Shorter than a record with an answer in it lasts.
+/// Shorter than the lifetime of a record that has a stored answer.
 const WINDOW: Duration = Duration::from_secs(30);
 const PER_SOURCE: u32 = 5;
-/// With this many from all sources together, each source has one.
+/// Once all sources together have made this many guesses, each source gets only one.
 const UNDER_ATTACK: u32 = 20;
 const MAX_SOURCES: usize = 64;
 
 impl Guesses {
-    /// Stands for all responses to a nonce that is not the open one. They can come from any forged address.
+    /// The source of all responses to a nonce other than the open one, since their address may be forged.
     pub const BLIND: u64 = 0;
 
     /// Counts a guess, or says how many seconds its source must wait. `is_known` is a source at which the user is
@@ -36,7 +37,7 @@ impl Guesses {
         Ok(())
     }
 
-    /// The last guess of this source was right.
+    /// Cancels the last guess of this source, which was right.
     pub fn take_back(&mut self, id: u64) {
         self.sources.iter_mut().filter(|source| source.id == id).for_each(|source| source.count -= 1);
         self.sources.retain(|source| source.count > 0);
@@ -52,7 +53,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn any_number_of_sources_get_few_guesses_and_a_known_one_still_has_its_turn() {
+    fn any_number_of_sources_get_few_guesses_and_a_known_one_is_still_admitted() {
         let (mut guesses, now) = (Guesses::default(), UnixTime::from_millis(0));
         let tries = (1..=1000).flat_map(|source| [source; 10]);
         assert_eq!(tries.filter(|&source| guesses.make(source, false, now).is_ok()).count(), 80);

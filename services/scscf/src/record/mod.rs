@@ -3,7 +3,8 @@
 mod credentials;
 mod guesses;
 mod registration;
-mod watch;
+mod subscriptions;
+mod user_record;
 
 mod schema {
     include!(concat!(env!("OUT_DIR"), "/kube_ims.state.scscf.v1.rs"));
@@ -17,25 +18,40 @@ use ims_identity::{Impi, Impu, Wildcard};
 use ims_runtime::UnixTime;
 use ims_store::{Change, Record};
 
-pub use self::registration::profile_of;
+pub use self::registration::{INSTANCE, is_sim, profile_of};
 pub use self::schema::challenge::Vector;
 pub use self::schema::{
-    Answered, Binding, Call, Calls, Challenge, ContactEvent, DigestSession, End, Guesses, IndexEntry, Nonce, Nonces,
-    Notice, Outcome, Passwords, Recipient, Registration, Sequence, Subscription, ThirdParty, User, Visit, Watch,
-    Watcher,
+    Binding, Call, Calls, Challenge, ContactEvent, CseqCounter, DigestSession, Guesses, IndexEntry, IscResult, Nonce,
+    Nonces, Notice, Party, Passwords, Recipient, RegisterResult, Registration, StoredAnswer, SubscriberKind,
+    Subscription, SubscriptionList, ThirdParty, User,
 };
+pub use self::user_record::{Effects, UserRecord};
 
-/// Timer F. No proxy sends a request again after that.
+/// Timer F: no proxy sends a request again after this time.
 pub const REPEAT_WINDOW: Duration = Duration::from_secs(32);
 
-impl Record for User {
-    const KIND: &'static str = "user";
-    const FORMAT: u32 = 3;
-    const SECRET: bool = true;
-    const REBUILDABLE: bool = true;
+macro_rules! records {
+    ($($record:ty: $kind:literal, format $format:literal, secret $secret:literal;)*) => {$(
+        impl Record for $record {
+            const KIND: &'static str = $kind;
+            const FORMAT: u32 = $format;
+            const SECRET: bool = $secret;
+            const REBUILDABLE: bool = true;
+        }
+    )*};
 }
 
-/// The key of the index for an identity. A number has one, however its URI is written.
+records! {
+    User: "user", format 3, secret true;
+    Calls: "calls", format 1, secret false;
+    CseqCounter: "cseq", format 1, secret false;
+    IndexEntry: "impu", format 1, secret false;
+    Nonces: "nonces", format 1, secret false;
+    IscResult: "visit", format 1, secret false;
+    SubscriptionList: "watch", format 1, secret false;
+}
+
+/// The index key of an identity. The SIP and tel URIs of a number share one key.
 pub fn index_key(identity: &str) -> String {
     if Wildcard::is_meant(identity)
         && let Ok(wildcard) = Wildcard::parse(identity)
@@ -54,9 +70,9 @@ pub fn impis<'a>(listed: impl IntoIterator<Item = &'a String>) -> impl Iterator<
     listed.into_iter().filter_map(|impi| Impi::parse(impi).ok())
 }
 
-impl Answered {
-    pub fn with(outcome: Outcome) -> Self {
-        Self { outcome: outcome.into(), ..Self::default() }
+impl StoredAnswer {
+    pub fn with(result: RegisterResult) -> Self {
+        Self { result: result.into(), ..Self::default() }
     }
 
     pub fn because(self, cause: Cause, detail: &str) -> Self {
@@ -91,36 +107,38 @@ impl User {
         self.registrations.iter().any(|set| set.live_bindings(now).next().is_some())
     }
 
-    /// The set with this [key](Registration::key). One that was restored may have it only among its identities.
+    /// The implicit set with this [key](Registration::key). In a restored set the key may be just one of its
+    /// identities.
     pub fn set_named(&self, key: &str) -> Option<&Registration> {
         self.registrations.iter().find(|set| set.key() == key || set.covers(key))
     }
 
-    /// Every key under which the index must name this user.
+    /// Every key under which the index must list this user.
     pub fn index_keys(&self) -> BTreeSet<String> {
         let public = self.registrations.iter().flat_map(|set| set.profile.identities()).filter(|it| !it.barred);
-        let sets = self.registrations.iter().map(Registration::key).chain(self.watches.iter().map(|it| &*it.set));
+        let sets = self.registrations.iter().map(Registration::key).chain(self.subscriptions.iter().map(|it| &*it.set));
         public.map(|it| &*it.identity).chain(sets).map(index_key).collect()
     }
 
-    /// For a record that has just been read in this epoch of the store.
+    /// Call this after each read. If the record is from another epoch, the store may have lost writes to it.
     pub fn enter_epoch(&mut self, epoch: u64, now: UnixTime) {
         if std::mem::replace(&mut self.epoch, epoch) != epoch {
-            // A lost write may have used up the challenge or a nonce count, changed the password or the address, or
-            // numbered a NOTIFY.
-            (self.challenge, self.digest, self.locations, self.last) = Default::default();
-            self.watches.iter_mut().for_each(|watch| watch.skip_numbers(now));
-            self.doubt();
+            // A lost write may have used up the challenge, a nonce count or a NOTIFY CSeq, or changed the password or
+            // the address.
+            (self.challenge, self.digest, self.locations, self.last_answer) = Default::default();
+            self.subscriptions.iter_mut().for_each(|list| list.skip_cseqs(now));
+            self.put_in_doubt();
         }
     }
 
-    /// Drops these sets and their subscriptions, and tells nobody.
+    /// Removes these implicit sets and their subscriptions, without notifying anybody.
     pub fn forget(&mut self, is_meant: impl Fn(&Registration) -> bool) {
         for set in self.registrations.extract_if(.., |set| is_meant(set)) {
-            self.watches.retain(|watch| watch.set != set.key());
+            self.subscriptions.retain(|list| list.set != set.key());
         }
     }
 
+    /// Keeps the record for Timer F even if it is empty; see `just_ended_until`.
     pub fn note_end(&mut self, now: UnixTime) {
         self.just_ended_until = (now + REPEAT_WINDOW).as_millis();
     }
@@ -129,7 +147,8 @@ impl User {
         UnixTime::from_millis(self.just_ended_until) > now
     }
 
-    pub fn doubt(&mut self) {
+    /// Marks every registration to be checked against the HSS before it is trusted.
+    pub fn put_in_doubt(&mut self) {
         self.registrations.iter_mut().for_each(|set| set.is_in_doubt = true);
     }
 
@@ -140,11 +159,11 @@ impl User {
             (self.digest, self.locations, self.scheme) = Default::default();
             (self.authenticated_at, self.tls_protected, self.has_reached_call_limit) = Default::default();
         }
-        self.last.take_if(|last| !last.is_recent(now));
+        self.last_answer.take_if(|last| !last.is_recent(now));
         self.guesses.forget_old(now);
         let old_password = self.digest.as_mut().and_then(|session| session.passwords.forget_old(now));
         let bindings = self.registrations.iter().flat_map(|it| &it.bindings).map(Binding::expiry);
-        let subscriptions = self.watches.iter().flat_map(|it| &it.subscriptions).map(|it| it.next_timer(now));
+        let subscriptions = self.subscriptions.iter().flat_map(|it| &it.subscriptions).map(|it| it.next_timer(now));
         let others = [
             self.challenge.as_ref().map(Challenge::expiry),
             self.outbox.first().map(|_| UnixTime::from_millis(self.outbox_leased_until)),
@@ -152,7 +171,7 @@ impl User {
         ];
         match bindings.chain(subscriptions).chain(others.into_iter().flatten()).min() {
             Some(next) => Change::put(self).timer(next),
-            None if self.last.is_some() || self.has_just_ended(now) => Change::put(self).ttl(REPEAT_WINDOW),
+            None if self.last_answer.is_some() || self.has_just_ended(now) => Change::put(self).ttl(REPEAT_WINDOW),
             None => Change::delete(),
         }
     }
@@ -173,7 +192,7 @@ mod tests {
     }
 
     #[test]
-    fn a_record_of_format_1_is_read_and_its_contact_counts_as_a_sims() {
+    fn a_record_of_format_1_is_read_and_its_contact_counts_as_authenticated_by_a_sim() {
         // One registration, with an empty profile and one binding that has a contact and a CSeq.
         let stored = b"\x1a\x0f\x0a\x00\x12\x0b\x0a\x07<sip:a>\x20\x07";
         let binding = Binding { contact: "<sip:a>".into(), cseq: 7, without_sim: false, ..Binding::default() };

@@ -1,15 +1,16 @@
 //! One private identity's registration of one implicit set.
 
 use ims_cscf::header::IMPLIED_SUBSCRIPTION;
-use ims_cx::{PublicIdentity, ServiceProfile, UserData};
+use ims_cx::{AuthenticationScheme, PublicIdentity, ServiceProfile, UserData};
 use ims_identity::{Impu, Wildcard};
 use ims_runtime::UnixTime;
-use ims_sip::NameAddr;
+use ims_sip::{NameAddr, Uri};
 
 use super::{Binding, ContactEvent, Registration};
-use crate::digest_of;
-use crate::gruu::INSTANCE;
-use crate::uri::{canonical_host, unescaped};
+use crate::stable_hash;
+use crate::uri::{canonical_host, same_node, unescaped};
+
+pub const INSTANCE: &str = "+sip.instance";
 
 impl Registration {
     pub fn covers(&self, impu: &str) -> bool {
@@ -29,12 +30,12 @@ impl Registration {
         profile.identities().any(|public| self.covers(&public.identity))
     }
 
-    /// Any identity names the whole set to the HSS.
+    /// The identity by which Cx requests refer to the whole implicit set.
     pub fn default_identity(&self) -> &str {
         self.profile.identities().next().map_or("", |public| &public.identity)
     }
 
-    /// Names the set among subscriptions, for as long as it stays registered.
+    /// Identifies the implicit set to reg-event subscriptions. It does not change while the set stays registered.
     pub fn key(&self) -> &str {
         if self.first_default.is_empty() { self.default_identity() } else { &self.first_default }
     }
@@ -43,7 +44,7 @@ impl Registration {
         self.first_default = if key == self.default_identity() { String::new() } else { key };
     }
 
-    /// Returns the profile that it had.
+    /// Returns the previous profile.
     pub fn replace_profile(&mut self, profile: UserData) -> UserData {
         let key = self.key().to_owned();
         let old = std::mem::replace(&mut self.profile, profile);
@@ -60,13 +61,14 @@ impl Registration {
         self.normal_bindings(now).any(|binding| contact == 0 || binding.has_id(contact))
     }
 
-    /// What watchers and application servers know of: an emergency registration is kept from them (§5.4.8.2).
+    /// The live bindings without the emergency one, which subscribers and application servers are not told of
+    /// (§5.4.8.2).
     pub fn normal_bindings(&self, now: UnixTime) -> impl Iterator<Item = &Binding> {
         self.live_bindings(now).filter(|binding| !binding.is_emergency)
     }
 }
 
-/// An identity that is listed goes before a wildcard that covers it.
+/// The service profile of `impu`. A listed identity takes precedence over a wildcard that covers it.
 pub fn profile_of<'a>(data: &'a UserData, impu: &Impu) -> Option<(&'a ServiceProfile, &'a PublicIdentity)> {
     let all = || data.service_profiles.iter().flat_map(|it| it.public_identities.iter().map(move |own| (it, own)));
     let covers =
@@ -89,7 +91,7 @@ impl Binding {
         pcscf.uri().param(IMPLIED_SUBSCRIPTION)
     }
 
-    /// Names the contact in its Service-Route and its calls. The flows of one device share it.
+    /// Identifies the contact in its Service-Route and its calls. The flows of one device share the id.
     pub fn id(&self) -> u64 {
         self.address().map_or(0, |address| Self::id_of(&address, self.is_flow))
     }
@@ -109,10 +111,14 @@ impl Binding {
     }
 
     fn id_from(contact: &NameAddr<'_>, is_flow: bool, user: &str, host: &str) -> u64 {
-        // Not the whole URI: one that differs only in a parameter refreshes the binding, and must keep its calls.
+        // URI parameters are left out: a contact that differs only in one refreshes the binding, and keeps its calls.
         let address = || format!("{user}@{host}:{}", contact.uri().port().unwrap_or(0));
         let name = contact.params().get(INSTANCE).filter(|_| is_flow).map_or_else(address, String::from);
-        digest_of([name.to_ascii_lowercase()])
+        stable_hash([name.to_ascii_lowercase()])
+    }
+
+    pub fn passes_through(&self, proxy: &Uri<'_>) -> bool {
+        self.path.iter().filter_map(|hop| NameAddr::parse(hop).ok()).any(|hop| same_node(&hop.uri(), proxy))
     }
 
     pub fn seconds_left(&self, now: UnixTime) -> u64 {
@@ -122,4 +128,9 @@ impl Binding {
     pub fn ended_by(self, event: ContactEvent) -> Self {
         Self { event: event.into(), expires_at: 0, ..self }
     }
+}
+
+/// Whether a SIM is behind this scheme.
+pub fn is_sim(scheme: AuthenticationScheme) -> bool {
+    matches!(scheme, AuthenticationScheme::Aka | AuthenticationScheme::Giba)
 }

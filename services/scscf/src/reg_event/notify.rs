@@ -1,84 +1,106 @@
-//! NOTIFY (TS 24.229 §5.4.2.1.2). Each has the full state, read after its number was taken.
+//! NOTIFY of the reg event (TS 24.229 §5.4.2.1.2). Each has the full state, which is read after its CSeq was stored.
 
 use std::sync::Arc;
-use std::time::Duration;
 
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use futures_util::future::join_all;
 use ims_cscf::header::{EVENT, SUBSCRIPTION_STATE};
 use ims_identity::Impi;
 use ims_runtime::trace::{self, Parent};
-use ims_sip::{HeaderName, Method, Request, Status, Uri};
+use ims_sip::{HeaderName, Method, Request, Uri};
 
-use super::CONTENT_TYPE;
-use super::reginfo::State;
-use crate::Scscf;
-use crate::draft::Draft;
-use crate::record::{Notice, Subscription, Watcher};
-use crate::refusal::Refusal;
-use crate::sending::{Envelope, PATIENCE};
+use super::reginfo::{CONTENT_TYPE, RegInfo};
+use crate::location::LocationService;
+use crate::record::{Notice, SubscriberKind, Subscription, UserRecord};
+use crate::route::Routes;
+use crate::uac::{DialogHeaders, RESPONSE_TIMEOUT, Uac};
+use crate::{Config, Result};
 
-/// Before each repeat of a NOTIFY. Together they last as long as its retransmissions over UDP would.
-const PAUSE_SECONDS: [u64; 4] = [2, 4, 8, 16];
+/// A subscription whose next CSeq has been stored, and the private identity that holds it.
+pub type PendingNotify = (Impi, Subscription);
 
-/// A subscription whose next number has been stored, and the private identity that holds it.
-pub type Numbered = (Impi, Subscription);
+pub struct Notifier {
+    config: Arc<Config>,
+    location: Arc<LocationService>,
+    routes: Routes,
+    uac: Arc<Uac>,
+}
 
-impl Scscf {
-    pub(crate) async fn notify_of(self: &Arc<Self>, impi: &Impi, notice: &Notice) -> Result<(), Refusal> {
-        if !notice.is_watched {
+impl Notifier {
+    pub fn new(config: &Arc<Config>, location: &Arc<LocationService>, routes: &Routes, uac: &Arc<Uac>) -> Arc<Self> {
+        Arc::new(Self { config: config.clone(), location: location.clone(), routes: routes.clone(), uac: uac.clone() })
+    }
+
+    /// Our Contact. It names the pool and the set, so that any replica can find the subscription.
+    pub fn contact(&self, key: &str, subscription: &Subscription) -> String {
+        let set = BASE64_URL_SAFE_NO_PAD.encode(key);
+        match subscription.tied_to.is_empty() {
+            // A registered phone and its P-CSCF find a pool by its name.
+            false => format!("<sip:reg.{set}@{}>", self.config.name.host_and_port()),
+            true => format!("<sip:reg.{set}@{}>", self.routes.address_for_servers()),
+        }
+    }
+
+    pub async fn notify_of(self: &Arc<Self>, impi: &Impi, notice: &Notice) -> Result<()> {
+        if !notice.has_subscribers {
             return Ok(());
         }
-        let (now, mut told) = (self.cscf.context.clock.now(), Vec::<Numbered>::new());
-        for holder in self.impis_of(impi, notice).await? {
-            let is_told = |it: &Subscription| !notice.is_reminder || (holder == *impi && it.is_owed(now));
-            let mut numbered = self.number(&holder, &notice.set, is_told).await?;
-            // Restoration can leave a server's subscription with two of those who share a set.
-            numbered.retain(|(_, new)| !told.iter().any(|(_, other)| other.tag == new.tag));
-            told.extend(numbered);
+        let (now, mut pending) = (self.config.now(), Vec::<PendingNotify>::new());
+        for holder in self.location.impis_of(impi, notice).await? {
+            let is_notified = |it: &Subscription| !notice.is_reminder || (holder == *impi && it.is_notify_due(now));
+            let mut more = self.next_cseqs(&holder, &notice.set, is_notified).await?;
+            // After restoration, two private identities that share a set may both hold a server's subscription.
+            more.retain(|(_, new)| !pending.iter().any(|(_, other)| other.tag == new.tag));
+            pending.extend(more);
         }
-        self.tell(impi, notice, told).await
+        self.notify(impi, notice, pending).await
     }
 
-    pub(super) async fn number(
-        self: &Arc<Self>,
+    pub(super) async fn next_cseqs(
+        &self,
         holder: &Impi,
         key: &str,
-        is_told: impl Fn(&Subscription) -> bool + Sync,
-    ) -> Result<Vec<Numbered>, Refusal> {
-        let number = |draft: &mut Draft| Ok(draft.user.change_watch(key, |watch| watch.number(&is_told)));
-        Ok(self.edit(holder, number).await?.into_iter().map(|it| (holder.clone(), it)).collect())
+        is_notified: impl Fn(&Subscription) -> bool + Sync,
+    ) -> Result<Vec<PendingNotify>> {
+        let advance =
+            |record: &mut UserRecord| record.user.change_subscriptions(key, |list| list.next_cseqs(&is_notified));
+        Ok(self.location.users.change(holder, advance).await?.into_iter().map(|it| (holder.clone(), it)).collect())
     }
 
-    /// Sends the NOTIFYs whose numbers have just been stored. `notice` is the change that `impi` has made, if any.
-    pub(super) async fn tell(
+    /// Sends the NOTIFYs whose CSeqs have just been stored. `notice` is the change that `impi` has made, if any.
+    pub(super) async fn notify(
         self: &Arc<Self>,
         impi: &Impi,
         notice: &Notice,
-        told: Vec<Numbered>,
-    ) -> Result<(), Refusal> {
-        if told.is_empty() {
+        pending: Vec<PendingNotify>,
+    ) -> Result<()> {
+        if pending.is_empty() {
             return Ok(());
         }
-        let (key, holders) = (&notice.set, self.holders_of(impi, notice).await?);
+        let (key, holders) = (&notice.set, self.location.holders_of(impi, notice).await?);
         let sets: Vec<_> = holders.iter().filter_map(|it| Some((&it.impi, it.user.set_named(key)?))).collect();
-        let mut state = State::new(&sets, Some((impi, notice)), &self.cscf.domain, self.cscf.context.clock.now());
-        // A later change has taken a watcher's contact. This NOTIFY is then its last, and must give the reason.
-        if told.iter().any(|(_, it)| !state.bindings().any(|binding| it.lives_by(binding))) {
-            for Draft { impi, user, .. } in &holders {
+        let mut state = RegInfo::new(&sets, Some((impi, notice)), &self.config.cscf.domain, self.config.now());
+        // A later change has removed a subscriber's contact. This NOTIFY is then its last, and must give the reason.
+        if pending.iter().any(|(_, it)| !state.bindings().any(|binding| it.is_kept_by(binding))) {
+            for UserRecord { impi, user, .. } in &holders {
                 user.outbox.iter().filter(|it| it.set == *key).for_each(|notice| state.add(impi, notice));
             }
         }
 
         let (mut finished, traceparent) = (Vec::new(), trace::traceparent());
-        let sending = told.iter().filter_map(|(holder, subscription)| {
+        let sending = pending.iter().filter_map(|(holder, subscription)| {
             let (request, is_last) = self.notification(key, subscription, &state);
             finished.extend(is_last.then_some((holder, subscription.tag)));
             // The transaction runs to its end, even when we have stopped waiting for it.
             let task = self.clone().send_notification(holder.clone(), key.clone(), subscription.tag, request?);
-            Some(tokio::spawn(self.cscf.context.tracer.server("NOTIFY", Parent::Peer(traceparent.as_deref()), task)))
+            Some(tokio::spawn(self.config.cscf.context.tracer.server(
+                "NOTIFY",
+                Parent::Peer(traceparent.as_deref()),
+                task,
+            )))
         });
-        let sending = join_all(sending);
-        let _ = tokio::time::timeout(PATIENCE, sending).await;
+        let _ = tokio::time::timeout(RESPONSE_TIMEOUT, join_all(sending)).await;
         for (holder, tag) in finished {
             self.unsubscribe(holder, key, tag).await?;
         }
@@ -86,10 +108,10 @@ impl Scscf {
     }
 
     /// The request, and whether it ends the subscription.
-    fn notification(&self, key: &str, subscription: &Subscription, state: &State<'_>) -> (Option<Request>, bool) {
+    fn notification(&self, key: &str, subscription: &Subscription, state: &RegInfo<'_>) -> (Option<Request>, bool) {
         let left = subscription.expiry().since(state.now).as_millis().div_ceil(1000);
-        let (standing, is_last) = match left {
-            _ if !state.active().any(|binding| subscription.lives_by(binding)) => {
+        let (subscription_state, is_last) = match left {
+            _ if !state.active().any(|binding| subscription.is_kept_by(binding)) => {
                 ("terminated;reason=noresource".into(), true)
             }
             0 => ("terminated;reason=timeout".into(), true),
@@ -97,50 +119,40 @@ impl Scscf {
         };
         let Ok(target) = Uri::parse(&subscription.target) else { return (None, true) };
         let from = format!("{};tag={:016x}", subscription.local, subscription.tag);
-        let envelope = Envelope {
+        let dialog = DialogHeaders {
             from: &from,
             to: &subscription.remote,
             call_id: &subscription.call_id,
             cseq: subscription.notified,
         };
-        let mut request = envelope.request(Method::Notify, target);
+        let mut request = dialog.request(Method::Notify, target);
         let headers = request.headers_mut();
         subscription.route.iter().for_each(|hop| headers.append(HeaderName::ROUTE, hop));
-        headers.append(HeaderName::CONTACT, self.notifier(key, subscription));
+        headers.append(HeaderName::CONTACT, self.contact(key, subscription));
         headers.append(EVENT, &subscription.event);
-        headers.append(SUBSCRIPTION_STATE, standing);
-        let pcscf = Uri::parse(&subscription.tied_to).ok().filter(|_| subscription.watcher() == Watcher::Pcscf);
+        headers.append(SUBSCRIPTION_STATE, subscription_state);
+        let pcscf =
+            Uri::parse(&subscription.tied_to).ok().filter(|_| subscription.subscriber_kind() == SubscriberKind::Pcscf);
         request.set_body(CONTENT_TYPE, state.document(subscription.notified - 1, pcscf.as_ref()).into());
         (Some(request), is_last)
     }
 
-    /// RFC 6665 §4.2.2: silence, and the answers that say that the dialog or its flow has gone, end a subscription.
+    /// RFC 6665 §4.2.2: a timeout, or a response that says that the dialog or its flow has gone, ends a subscription.
     async fn send_notification(self: Arc<Self>, holder: Impi, key: String, tag: u64, request: Request) {
-        let Some(status) = self.send_until_served(request).await else { return };
+        let Some(status) = self.uac.send_until_served(request).await else { return };
         if matches!(status.code(), 404 | 405 | 408 | 410 | 416 | 430 | 480..=485 | 489 | 501 | 604) {
-            tracing::debug!(set = key, %status, "a watcher has gone");
-            // If the store is away, the subscription's own timer ends it.
+            tracing::debug!(set = key, %status, "a reg-event subscriber has gone");
+            // If the store is unreachable, the subscription ends when it expires.
             let _ = self.unsubscribe(&holder, &key, tag).await;
         }
     }
 
-    /// A 503 or a broken connection is most often a P-CSCF that is starting again, and says nothing of the watcher.
-    pub(super) async fn send_until_served(&self, request: Request) -> Option<Status> {
-        for pause in PAUSE_SECONDS.map(Duration::from_secs) {
-            let status = self.send(request.clone()).await?;
-            if status != Status::SERVICE_UNAVAILABLE {
-                return Some(status);
-            }
-            tokio::time::timeout(pause, self.cscf.context.shutdown.stopping()).await.err()?;
-        }
-        self.send(request).await
-    }
-
-    async fn unsubscribe(self: &Arc<Self>, holder: &Impi, key: &str, tag: u64) -> Result<(), Refusal> {
-        let remove = |draft: &mut Draft| {
-            draft.user.change_watch(key, |watch| watch.subscriptions.retain(|subscription| subscription.tag != tag));
-            Ok(())
+    async fn unsubscribe(&self, holder: &Impi, key: &str, tag: u64) -> Result<()> {
+        let remove = |record: &mut UserRecord| {
+            record
+                .user
+                .change_subscriptions(key, |list| list.subscriptions.retain(|subscription| subscription.tag != tag));
         };
-        self.edit(holder, remove).await
+        self.location.users.change(holder, remove).await
     }
 }

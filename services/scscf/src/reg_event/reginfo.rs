@@ -8,12 +8,12 @@ use ims_identity::{Domain, Impi};
 use ims_runtime::UnixTime;
 use ims_sip::Uri;
 
-use super::passes_through;
 use crate::record::{Binding, ContactEvent, Notice, Registration};
 use crate::xml::Escaped;
-use crate::{digest_of, gruu};
+use crate::{gruu, stable_hash};
 
-/// The bytes of a document, so that its NOTIFY still fits a message.
+pub const CONTENT_TYPE: &str = "application/reginfo+xml";
+/// The most bytes in a document, so that its NOTIFY still fits a message.
 const MAX_DOCUMENT: usize = 48 << 10;
 
 /// How much a document says. The first that fits is sent.
@@ -25,8 +25,8 @@ enum Detail {
     SomeContacts,
 }
 
-/// An implicit set as it is now, with what has just left it.
-pub struct State<'a> {
+/// The state of an implicit set, with the identities and contacts that have just been removed.
+pub struct RegInfo<'a> {
     /// Each with whether it is still in the set.
     identities: Vec<(&'a PublicIdentity, bool)>,
     contacts: Vec<Contact<'a>>,
@@ -41,15 +41,15 @@ struct Contact<'a> {
     registered_as: Option<&'a str>,
 }
 
-impl<'a> State<'a> {
+impl<'a> RegInfo<'a> {
     pub fn new(
         sets: &[(&'a Impi, &'a Registration)],
-        news: Option<(&'a Impi, &'a Notice)>,
+        change: Option<(&'a Impi, &'a Notice)>,
         home: &'a Domain,
         now: UnixTime,
     ) -> Self {
         // The record that has just changed has the newest profile.
-        let newest = sets.iter().max_by_key(|(impi, _)| news.is_some_and(|(changed, _)| changed == *impi));
+        let newest = sets.iter().max_by_key(|(impi, _)| change.is_some_and(|(changed, _)| changed == *impi));
         let mut identities: Vec<_> =
             newest.into_iter().flat_map(|&(_, set)| set.profile.identities()).map(|it| (it, true)).collect();
         identities.retain(|(public, _)| !public.barred);
@@ -59,7 +59,7 @@ impl<'a> State<'a> {
             contacts.extend(set.normal_bindings(now).map(|binding| Contact { impi, binding, registered_as }));
         }
         let mut state = Self { identities, contacts, home, now };
-        news.into_iter().for_each(|(impi, notice)| state.add(impi, notice));
+        change.into_iter().for_each(|(impi, notice)| state.add(impi, notice));
         state
     }
 
@@ -71,14 +71,14 @@ impl<'a> State<'a> {
             }
         }
         for ended in notice.ended.iter().map(|binding| Contact { impi, binding, registered_as: None }) {
-            // It may have come back since.
+            // The contact may have registered again since.
             if !self.contacts.iter().any(|contact| contact.id("") == ended.id("")) {
                 self.contacts.push(ended);
             }
         }
     }
 
-    /// Whether they are active or have ended.
+    /// The active bindings and those that have ended.
     pub fn bindings(&self) -> impl Iterator<Item = &Binding> {
         self.contacts.iter().map(|contact| contact.binding)
     }
@@ -87,7 +87,8 @@ impl<'a> State<'a> {
         self.contacts.iter().filter(|contact| contact.registered_as.is_some()).map(|contact| contact.binding)
     }
 
-    /// `pcscf` is the watcher, if it is a P-CSCF. It is shown its own entry in each Path, which says where the phone is.
+    /// `pcscf` is the subscriber, if that is a P-CSCF. It is shown its own entry in each Path, which identifies the
+    /// flow.
     pub fn document(&self, version: u32, pcscf: Option<&Uri<'_>>) -> String {
         let written = |detail| {
             let mut xml = String::with_capacity(1024);
@@ -109,7 +110,7 @@ impl<'a> State<'a> {
             if is_partial && xml.len() > MAX_DOCUMENT {
                 break;
             }
-            let (aor, id) = (Escaped(&public.identity), digest_of([&public.identity]) >> 32);
+            let (aor, id) = (Escaped(&public.identity), stable_hash([&public.identity]) >> 32);
             let state = if is_member && self.active().next().is_some() { "active" } else { "terminated" };
             writeln!(xml, "<registration aor=\"{aor}\" id=\"{id:x}\" state=\"{state}\">")?;
             for contact in &contacts {
@@ -169,8 +170,8 @@ impl<'a> State<'a> {
         if let Some(gruu) = gruu::public(&public.identity, &address, self.home).filter(|_| has_gruu) {
             write!(xml, "<gr:pub-gruu uri=\"{}\"/>", Escaped(&gruu))?;
         }
-        let is_watchers = |_: &&String| is_active && pcscf.is_some_and(|it| passes_through(contact.binding, it));
-        if let Some(path) = contact.binding.path.last().filter(is_watchers) {
+        let is_via_subscriber = |_: &&String| is_active && pcscf.is_some_and(|it| contact.binding.passes_through(it));
+        if let Some(path) = contact.binding.path.last().filter(is_via_subscriber) {
             write!(xml, "<path xmlns=\"{REGINFO_EXTENSIONS}\">{}</path>", Escaped(path))?;
         }
         writeln!(xml, "</contact>")
@@ -182,6 +183,6 @@ impl Contact<'_> {
     fn id(&self, aor: &str) -> u64 {
         let address = self.binding.address();
         let (uri, flow) = (address.map(|it| it.uri().as_str()), address.and_then(|it| it.params().get("reg-id")));
-        digest_of([aor, self.impi.as_str(), uri.unwrap_or_default(), flow.unwrap_or_default()]) >> 16
+        stable_hash([aor, self.impi.as_str(), uri.unwrap_or_default(), flow.unwrap_or_default()]) >> 16
     }
 }

@@ -10,17 +10,18 @@ use ims_identity::{Domain, Impi, Impu};
 use ims_runtime::UnixTime;
 use ims_sip::{Contact, HeaderName, NameAddr, Request, Response, Status, Uri};
 
-use super::notify::Numbered;
-use super::{CONTENT_TYPE, passes_through};
-use crate::draft::Draft;
-use crate::record::{Binding, Notice, Registration, Subscription, Watch, Watcher, index_key};
-use crate::refusal::Refusal;
+use super::notify::{Notifier, PendingNotify};
+use super::reginfo::CONTENT_TYPE;
+use crate::location::LocationService;
+use crate::record::{
+    Binding, Notice, Registration, SubscriberKind, Subscription, SubscriptionList, UserRecord, index_key,
+};
 use crate::uri::same_node;
-use crate::{Scscf, digest_of, gruu};
+use crate::{Config, Refusal, Result, gruu, stable_hash};
 
 /// RFC 3680 §4.4.
 const DEFAULT_EXPIRES: u32 = 3761;
-/// A watcher asks for longer than the registration, so as to hear of its end.
+/// A subscriber asks for longer than the registration, so that it is notified of the end.
 const BEYOND_REGISTRATION: u32 = 3600;
 /// What is stored of a SUBSCRIBE is bounded, in bytes.
 const STORED: [(HeaderName, usize); 6] = [
@@ -35,29 +36,40 @@ const STORED: [(HeaderName, usize); 6] = [
 /// A subscription that has been stored.
 struct Accepted {
     holder: Impi,
-    /// Names the set, and has no change.
-    place: Notice,
-    /// Ours.
+    /// Names the implicit set, and reports no change.
+    notice: Notice,
+    /// The Contact of the 200.
     contact: String,
-    /// Present if the number of its NOTIFY has been stored with it.
-    numbered: Option<Vec<Numbered>>,
+    /// Present if the CSeq of the first NOTIFY was stored in the same write.
+    first_notify: Option<Vec<PendingNotify>>,
 }
 
-impl Scscf {
-    pub(crate) async fn subscribe(self: &Arc<Self>, request: &Request) -> Result<Response, Refusal> {
+pub struct SubscribeHandler {
+    config: Arc<Config>,
+    location: Arc<LocationService>,
+    notifier: Arc<Notifier>,
+}
+
+impl SubscribeHandler {
+    pub fn new(config: &Arc<Config>, location: &Arc<LocationService>, notifier: &Arc<Notifier>) -> Self {
+        Self { config: config.clone(), location: location.clone(), notifier: notifier.clone() }
+    }
+
+    pub async fn subscribe(&self, request: &Request) -> Result<Response> {
         check(request)?;
-        let longest = self.settings.max_expires.saturating_add(BEYOND_REGISTRATION);
+        let longest = self.config.settings.max_expires.saturating_add(BEYOND_REGISTRATION);
         let seconds = request.expires().unwrap_or(DEFAULT_EXPIRES).min(longest);
-        let expires_at = self.cscf.context.clock.now() + Duration::from_secs(seconds.into());
-        let tag = digest_of([request.call_id(), request.from().tag().unwrap_or_default()]);
+        let expires_at = self.config.now() + Duration::from_secs(seconds.into());
+        let tag = stable_hash([request.call_id(), request.from().tag().unwrap_or_default()]);
         let mut response = request.response(Status::OK);
-        let room = self.place_in_background();
-        let Accepted { holder, place, contact, numbered } = match request.to().tag() {
+        let background = &self.location.users.background;
+        let permit = background.permit();
+        let Accepted { holder, notice, contact, first_notify } = match request.to().tag() {
             Some(given) if given == format!("{tag:016x}") => self.resubscribe(request, tag, expires_at).await?,
             Some(_) => return Err(Refusal::NoSuchSubscription),
             None => {
                 response.headers_mut().set(HeaderName::TO, format_args!("{};tag={tag:016x}", request.to()));
-                self.admit(request, tag, expires_at, room.is_some()).await?
+                self.create(request, tag, expires_at, permit.is_some()).await?
             }
         };
         let headers = response.headers_mut();
@@ -65,48 +77,41 @@ impl Scscf {
         headers.append(HeaderName::CONTACT, contact);
         headers.append(HeaderName::EXPIRES, seconds);
 
-        self.report_subscriptions(&holder, &place);
-        let scscf = self.clone();
-        let notifying = async move {
-            let told = match numbered {
-                Some(told) => told,
-                None => Box::pin(scscf.number(&holder, &place.set, |it| it.tag == tag)).await?,
+        if self.config.cscf.settings.restoration {
+            let (location, holder, notice) = (self.location.clone(), holder.clone(), notice.clone());
+            let reporting = async move {
+                location
+                    .restoration
+                    .report_subscriptions(&location.holders_of(&holder, &notice).await?, &notice.set)
+                    .await
             };
-            scscf.tell(&holder, &place, told).await
-        };
-        if let Some(room) = room {
-            self.run_in(room, "NOTIFY", notifying);
+            background.spawn(background.permit(), "backup", Box::pin(reporting));
         }
+        let notifier = self.notifier.clone();
+        let notifying = async move {
+            let pending = match first_notify {
+                Some(pending) => pending,
+                None => Box::pin(notifier.next_cseqs(&holder, &notice.set, |it| it.tag == tag)).await?,
+            };
+            notifier.notify(&holder, &notice, pending).await
+        };
+        background.spawn(permit, "NOTIFY", Box::pin(notifying));
         Ok(response)
     }
 
-    /// Our Contact. It names the pool and the set, so that any replica can find the subscription.
-    pub(super) fn notifier(&self, key: &str, subscription: &Subscription) -> String {
-        let set = BASE64_URL_SAFE_NO_PAD.encode(key);
-        match subscription.knows_pool_name() {
-            true => format!("<sip:reg.{set}@{}>", self.name.host_and_port()),
-            false => format!("<sip:reg.{set}@{}>", self.address_for_servers()),
-        }
-    }
-
-    /// If the first NOTIFY can follow at once, the same write takes its number.
-    async fn admit(
-        self: &Arc<Self>,
-        request: &Request,
-        tag: u64,
-        expires_at: UnixTime,
-        has_room: bool,
-    ) -> Result<Accepted, Refusal> {
+    /// With a permit the first NOTIFY follows at once, so the same write stores its CSeq.
+    async fn create(&self, request: &Request, tag: u64, expires_at: UnixTime, has_permit: bool) -> Result<Accepted> {
         let target = contact(request).ok_or(Refusal::Malformed("Bad Contact header: one address is needed"))?;
         let impu = Impu::parse(request.uri().as_str()).map_err(|_| Refusal::NotRegistered)?;
-        let mut sets = self.sets_of(&impu).await?;
+        let mut sets = self.location.sets_of(&impu).await?;
         sets.retain(|it| it.set.covers(impu.as_str()));
-        let now = self.cscf.context.clock.now();
+        let now = self.config.now();
         let active = sets.iter().filter(|it| it.set.normal_bindings(now).next().is_some());
         let key = active.clone().next().ok_or(Refusal::NotRegistered)?.set.key().to_owned();
-        let authorised = active.filter_map(|it| Some((it, authorise(request, &it.set, &target, &self.cscf.domain)?)));
-        let (holder, (watcher, tied_to)) =
-            authorised.max_by_key(|(_, (_, tied_to))| tied_to.len()).ok_or(Refusal::NotAWatcher)?;
+        let authorised =
+            active.filter_map(|it| Some((it, authorise(request, &it.set, &target, &self.config.cscf.domain)?)));
+        let (holder, (subscriber_kind, tied_to)) =
+            authorised.max_by_key(|(_, (_, tied_to))| tied_to.len()).ok_or(Refusal::NotAllowedToSubscribe)?;
 
         let new = Subscription {
             tag,
@@ -119,64 +124,58 @@ impl Scscf {
             remote_cseq: request.cseq().number,
             notified: 0,
             expires_at: expires_at.as_millis(),
-            watcher: watcher.into(),
+            subscriber_kind: subscriber_kind.into(),
             tied_to,
         };
-        // The others' changes must make notices from now on. A change before this mark is in the first NOTIFY.
+        // From now on, changes by the other private identities must make notices. Earlier ones are in the first NOTIFY.
         let is_shared = sets.len() > 1 || holder.set.is_shared;
         for other in sets.iter().filter(|it| is_shared && !it.set.is_shared) {
-            let mark = |draft: &mut Draft| {
-                let sets = draft.user.registrations.iter_mut();
+            let mark = |record: &mut UserRecord| {
+                let sets = record.user.registrations.iter_mut();
                 sets.filter(|set| set.covers(impu.as_str())).for_each(|set| set.is_shared = true);
-                Ok(())
             };
-            self.edit(&other.impi, mark).await?;
+            self.location.users.change(&other.impi, mark).await?;
         }
-        let add = |draft: &mut Draft| {
-            draft.user.change_watch(&key, |watch| {
-                watch.add(new.clone(), now, self.settings.max_watchers.into())?;
-                watch.note_backup(now);
-                Ok(has_room.then(|| watch.number(|it| it.tag == tag)))
+        let add = |record: &mut UserRecord| {
+            record.user.change_subscriptions(&key, |list| {
+                list.add(new.clone(), now, self.config.settings.max_watchers.into())?;
+                list.note_report(now);
+                Ok(has_permit.then(|| list.next_cseqs(|it| it.tag == tag)))
             })
         };
-        let (numbered, holder) = (self.edit(&holder.impi, add).await?, holder.impi.clone());
+        let (first_notify, holder) = (self.location.users.try_change(&holder.impi, add).await?, holder.impi.clone());
         Ok(Accepted {
-            contact: self.notifier(&key, &new),
-            numbered: numbered.map(|all| all.into_iter().map(|it| (holder.clone(), it)).collect()),
-            place: Notice { set: key, is_shared, ..Notice::default() },
+            contact: self.notifier.contact(&key, &new),
+            first_notify: first_notify.map(|all| all.into_iter().map(|it| (holder.clone(), it)).collect()),
+            notice: Notice { set: key, is_shared, ..Notice::default() },
             holder,
         })
     }
 
-    async fn resubscribe(
-        self: &Arc<Self>,
-        request: &Request,
-        tag: u64,
-        expires_at: UnixTime,
-    ) -> Result<Accepted, Refusal> {
+    async fn resubscribe(&self, request: &Request, tag: u64, expires_at: UnixTime) -> Result<Accepted> {
         let user = request.uri().unescaped_user().unwrap_or_default();
         let token = user.strip_prefix("reg.");
         let key = token.and_then(|token| String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(token).ok()?).ok());
         let key = key.ok_or(Refusal::NoSuchSubscription)?;
         let mut holder = self.holder_of(&key, tag).await?;
         if holder.is_none()
-            && self.cscf.settings.restoration
+            && self.config.cscf.settings.restoration
             && let Ok(impu) = Impu::parse(&key)
         {
             // It may have been lost with its record.
-            match self.sets_of(&impu).await {
+            match self.location.sets_of(&impu).await {
                 Ok(_) | Err(Refusal::Elsewhere) => holder = self.holder_of(&key, tag).await?,
                 Err(refusal) => return Err(refusal),
             }
         }
         let holder = holder.ok_or(Refusal::NoSuchSubscription)?;
-        let refresh = |Draft { user, now, .. }: &mut Draft| {
+        let refresh = |UserRecord { user, now, .. }: &mut UserRecord| {
             let is_shared = user.set_named(&key).is_none_or(|set| set.is_shared);
-            user.change_watch(&key, |watch| {
-                watch.note_backup(*now);
-                let live = watch.subscriptions.iter_mut().find(|it| it.tag == tag && it.expiry() > *now);
+            user.change_subscriptions(&key, |list| {
+                list.note_report(*now);
+                let live = list.subscriptions.iter_mut().find(|it| it.tag == tag && it.expiry() > *now);
                 let subscription = live.ok_or(Refusal::NoSuchSubscription)?;
-                // The same number is the same request, come by another replica.
+                // An equal CSeq is the same request, which another replica has already handled.
                 if request.cseq().number < subscription.remote_cseq {
                     return Err(Refusal::OutOfOrder);
                 }
@@ -184,18 +183,23 @@ impl Scscf {
                 if let Some(target) = contact(request) {
                     subscription.target = target.to_string();
                 }
-                Ok((self.notifier(&key, subscription), is_shared))
+                Ok((self.notifier.contact(&key, subscription), is_shared))
             })
         };
-        let (contact, is_shared) = self.edit(&holder, refresh).await?;
-        Ok(Accepted { holder, place: Notice { set: key, is_shared, ..Notice::default() }, contact, numbered: None })
+        let (contact, is_shared) = self.location.users.try_change(&holder, refresh).await?;
+        Ok(Accepted {
+            holder,
+            notice: Notice { set: key, is_shared, ..Notice::default() },
+            contact,
+            first_notify: None,
+        })
     }
 
     /// The private identity whose record has this subscription.
-    async fn holder_of(self: &Arc<Self>, key: &str, tag: u64) -> Result<Option<Impi>, Refusal> {
-        for impi in self.listed(&index_key(key)).await?.impis {
-            let Draft { user, .. } = self.checked(self.load(&impi).await?).await?;
-            if user.watch(key).is_some_and(|watch| watch.subscriptions.iter().any(|it| it.tag == tag)) {
+    async fn holder_of(&self, key: &str, tag: u64) -> Result<Option<Impi>> {
+        for impi in self.location.users.index.get(&index_key(key)).await?.impis {
+            let UserRecord { user, .. } = self.location.restoration.load_checked(&impi).await?;
+            if user.subscriptions_to(key).is_some_and(|list| list.subscriptions.iter().any(|it| it.tag == tag)) {
                 return Ok(Some(impi));
             }
         }
@@ -203,21 +207,22 @@ impl Scscf {
     }
 }
 
-impl Watch {
-    /// Each kind of watcher has its own `limit`, so that a phone cannot shut its P-CSCF out.
-    fn add(&mut self, mut new: Subscription, now: UnixTime, limit: usize) -> Result<(), Refusal> {
-        // A phone that has restarted knows nothing of its last dialog. A mere fetch replaces none.
+impl SubscriptionList {
+    /// Each kind of subscriber has its own `limit`, so that a phone cannot lock its P-CSCF out.
+    fn add(&mut self, mut new: Subscription, now: UnixTime, limit: usize) -> Result<()> {
+        // A restarted phone has lost its last dialog, so the new one replaces it. A fetch (Expires: 0) replaces none.
         let is_restart = |old: &Subscription| {
             let targets = Uri::parse(&old.target).ok().zip(Uri::parse(&new.target).ok());
             let is_same_phone = targets.is_some_and(|(old, new)| {
                 old.equivalent(&new) && old.param("gr").is_some() == new.param("gr").is_some()
             });
-            new.watcher() == Watcher::User && is_same_phone && new.expires_at > now.as_millis()
+            new.subscriber_kind() == SubscriberKind::User && is_same_phone && new.expires_at > now.as_millis()
         };
         let repeated = self.subscriptions.iter().find(|old| old.tag == new.tag).map(|old| old.notified);
-        self.subscriptions.retain(|old| old.tag != new.tag && !(old.watcher == new.watcher && is_restart(old)));
-        if self.subscriptions.iter().filter(|old| old.watcher == new.watcher).count() >= limit {
-            return Err(Refusal::TooManyWatchers);
+        self.subscriptions
+            .retain(|old| old.tag != new.tag && !(old.subscriber_kind == new.subscriber_kind && is_restart(old)));
+        if self.subscriptions.iter().filter(|old| old.subscriber_kind == new.subscriber_kind).count() >= limit {
+            return Err(Refusal::TooManySubscriptions);
         }
         new.notified = repeated.unwrap_or(0);
         self.subscriptions.push(new);
@@ -225,7 +230,7 @@ impl Watch {
     }
 }
 
-fn check(request: &Request) -> Result<(), Refusal> {
+fn check(request: &Request) -> Result<()> {
     let (headers, bare) = (request.headers(), |value: &str| value.split(';').next().unwrap_or(value).trim().to_owned());
     if headers.get(EVENT).is_none_or(|event| bare(event) != "reg") {
         return Err(Refusal::BadEvent);
@@ -242,25 +247,31 @@ fn contact(request: &Request) -> Option<Uri<'_>> {
     request.contacts().next().and_then(Contact::address).map(|contact| contact.uri())
 }
 
-/// What kind of watcher the asserted identity is, and what its subscription is tied to.
-fn authorise(request: &Request, set: &Registration, target: &Uri<'_>, home: &Domain) -> Option<(Watcher, String)> {
+/// What kind of subscriber the asserted identity is, and what its subscription is tied to. `None` if it may not
+/// subscribe.
+fn authorise(
+    request: &Request,
+    set: &Registration,
+    target: &Uri<'_>,
+    home: &Domain,
+) -> Option<(SubscriberKind, String)> {
     let asserted = request.headers().list(header::P_ASSERTED_IDENTITY).filter_map(|it| NameAddr::parse(it).ok());
     asserted.map(|asserted| asserted.uri()).find_map(|uri| {
         if let Ok(impu) = Impu::parse(uri.as_str())
             && set.profile.identities().any(|public| !public.barred && public.identity == impu.as_str())
         {
             let own = own_contact(set, target, home).map(|uri| uri.to_string());
-            return Some((Watcher::User, own.unwrap_or_default()));
+            return Some((SubscriberKind::User, own.unwrap_or_default()));
         }
-        if set.bindings.iter().any(|binding| passes_through(binding, &uri)) {
-            return Some((Watcher::Pcscf, uri.to_string()));
+        if set.bindings.iter().any(|binding| binding.passes_through(&uri)) {
+            return Some((SubscriberKind::Pcscf, uri.to_string()));
         }
         let criteria = set.profile.service_profiles.iter().flat_map(|profile| &profile.initial_filter_criteria);
         let mut servers = criteria.filter_map(|it| Uri::parse(&it.application_server.as_ref()?.server_name).ok());
         // With the user part, since a server may be named in the same domain as the users.
         let is_server =
             servers.any(|server| same_node(&server, &uri) && server.unescaped_user() == uri.unescaped_user());
-        is_server.then_some((Watcher::ApplicationServer, String::new()))
+        is_server.then_some((SubscriberKind::ApplicationServer, String::new()))
     })
 }
 

@@ -1,143 +1,153 @@
 //! What an authenticated REGISTER does to the record and at the HSS (TS 24.229 §5.4.1.2.2 from step 5, and §5.4.1.4).
 
-use ims_cx::ServerAssignmentType::{self, AuthenticationTimeout};
-use ims_cx::{CxError, RegistrationType, ServerAssignmentRequest};
+use ims_cx::{CxError, RegistrationType, ServerAssignmentRequest, ServerAssignmentType};
 use ims_identity::Impi;
 use ims_runtime::UnixTime;
 
-use super::{Registrar, Stage, Step};
-use crate::authentication::{Basis, Proof};
-use crate::bindings::{self, Changes, Limits};
-use crate::draft::Draft;
-use crate::hss::{Held, Saa};
-use crate::outbox::News;
-use crate::procedure::{Action, Sharers};
-use crate::record::{Answered, Binding, ContactEvent, Outcome, Registration};
-use crate::refusal::Refusal;
-use crate::register::Intent;
+use super::bindings::{self, Changes};
+use super::procedure::{Action, Input, Next};
+use super::response::respond;
+use crate::authentication::Basis;
+use crate::hss::{HssState, Saa};
+use crate::location::Sharers;
+use crate::outbox::SetChange;
+use crate::record::{
+    Binding, ContactEvent, RegisterResult, Registration, StoredAnswer, ThirdParty, UserRecord, is_sim,
+};
+use crate::register_request::{Intent, Register};
+use crate::restoration::sar_for_change;
+use crate::{Config, Refusal, Result};
 
 /// The most contacts of other private identities that a 200 lists.
 const MAX_SHARED_CONTACTS: usize = 16;
 
-/// An authenticated request that changes no binding.
-pub struct Unchanged {
+pub struct Assignment<'a> {
+    config: &'a Config,
+    register: &'a Register<'a>,
     basis: Basis,
-    answered: Answered,
+    answer: StoredAnswer,
+    /// `None` if the request changes no binding.
+    update: Option<BindingUpdate>,
 }
 
-/// A change to the bindings, of which the HSS is being told.
-pub struct Assigning {
-    basis: Basis,
-    rspauth: String,
-    /// As it will be.
+/// A change to the bindings, which the SAR reports.
+struct BindingUpdate {
+    /// The registration after the change.
     set: Registration,
     changes: Changes,
     was_registered: bool,
 }
 
-impl Registrar<'_> {
-    pub(super) fn accept(&mut self, draft: &mut Draft, mut proof: Proof) -> Step {
-        let (register, now) = (self.register, draft.now);
-        let (basis, rspauth) = (proof.basis, std::mem::take(&mut proof.rspauth));
-        self.attempt(now).remember(&mut draft.user, proof, self.rules.cscf.context.entropy.bytes());
-        let unchanged =
-            |outcome, rspauth| Unchanged { basis, answered: Answered { rspauth, ..Answered::with(outcome) } };
-        let held = draft.user.registration(register.impu());
+impl<'a> Assignment<'a> {
+    pub fn new(config: &'a Config, register: &'a Register<'a>, basis: Basis, rspauth: String) -> Self {
+        let answer = StoredAnswer { rspauth, ..StoredAnswer::with(RegisterResult::Accepted) };
+        Self { config, register, basis, answer, update: None }
+    }
+
+    pub fn step(&mut self, record: &mut UserRecord, input: Input) -> Result<Next> {
+        match (input, self.update.take()) {
+            (Input::Start, _) => Ok(self.start(record)),
+            (Input::Saa(saa), Some(update)) => self.take_saa(record, update, saa),
+            (Input::Sharers(sharers), Some(update)) => Ok(self.complete(record, update, sharers)),
+            (Input::HssState(known), None) => self.confirm(record, known),
+            (Input::Sharers(sharers), None) => {
+                self.answer.shared = shared_contacts(&sharers, record.now);
+                Ok(self.answer_unchanged())
+            }
+            _ => unreachable!("the registrar answers the action that it was given"),
+        }
+    }
+
+    fn start(&mut self, record: &UserRecord) -> Next {
+        let (register, now) = (self.register, record.now);
+        let stored = record.user.registration(register.impu());
         if let Intent::Query = register.intent {
-            let is_known = held.is_some();
-            return self.change_nothing(draft, unchanged(Outcome::Accepted, rspauth), !is_known);
+            return self.change_nothing(stored.is_none());
         }
 
-        let mut set = held.cloned().unwrap_or_default();
-        // A request for the user may have restored what this very REGISTER has told the HSS.
+        let mut set = stored.cloned().unwrap_or_default();
+        // Another request may already have restored the binding from the SAR of this same REGISTER.
         let is_older = |it: &Binding| !register.has_made(it) || it.event() == ContactEvent::Refreshed;
         let was_registered = set.normal_bindings(now).any(is_older);
         let kind = match set.live_bindings(now).next() {
             Some(_) => ServerAssignmentType::ReRegistration,
             None => ServerAssignmentType::Registration,
         };
-        let (max_contacts, is_sim) = (self.rules.settings.max_contacts.into(), bindings::is_sim(draft.user.scheme()));
-        let limits = Limits { cscf: self.rules.cscf, max_contacts, is_sim };
-        let changes = match bindings::apply(&mut set.bindings, register, &limits, now) {
+        let changes = match bindings::apply(self.config, &mut set.bindings, register, is_sim(record.user.scheme()), now)
+        {
             Ok(changes) => changes,
-            // This very request has removed it, at a replica that told the HSS and stored nothing.
-            Err(Outcome::NoSuchBinding) if set.revision == register.fingerprint => Changes::default(),
-            Err(outcome) => {
-                return self.change_nothing(draft, unchanged(outcome, rspauth), outcome == Outcome::NoSuchBinding);
+            // Another replica has already processed this same request: it sent the SAR, but stored nothing.
+            Err(RegisterResult::NoSuchBinding) if set.revision == register.fingerprint => Changes::default(),
+            Err(result) => {
+                self.answer.set_result(result);
+                return self.change_nothing(result == RegisterResult::NoSuchBinding);
             }
         };
-        let kind = if set.bindings.is_empty() { self.rules.settings.user_deregistration() } else { kind };
-        (set.registered_as, set.server_name) = (register.impu().into(), self.rules.name.as_str().into());
+        let kind = if set.bindings.is_empty() { self.config.settings.user_deregistration() } else { kind };
+        (set.registered_as, set.server_name) = (register.impu().into(), self.config.name.as_str().into());
         let sar = ServerAssignmentRequest {
             public_identity: register.impu().into(),
             receipt: register.receipt_for_hss(),
             // The HSS may know of contacts that the record has lost (TS 29.228 §6.1.2.1).
-            multiple_registration: held.is_none() && self.rules.cscf.settings.restoration,
-            ..self.rules.report(draft, &set, kind, register.fingerprint)
+            multiple_registration: stored.is_none() && self.config.cscf.settings.restoration,
+            ..sar_for_change(self.config, record, &set, kind, register.fingerprint)
         };
-        let assigning = Assigning { basis, rspauth, set, changes, was_registered };
-        self.wait(Stage::Assigning(Box::new(assigning)), Action::Sar(sar))
+        self.update = Some(BindingUpdate { set, changes, was_registered });
+        Next::Perform(Action::Sar(sar))
     }
 
-    /// `may_be_lost` says that the answer rests on the record's lacking something.
-    fn change_nothing(&mut self, draft: &mut Draft, unchanged: Unchanged, may_be_lost: bool) -> Step {
-        if may_be_lost && self.rules.cscf.settings.restoration {
-            return self.wait(Stage::Confirming(unchanged), Action::ReadBackup(self.register.registrant.impu.clone()));
+    /// `may_be_lost` says that the answer depends on something missing from the record. No SAR follows that would show
+    /// the record to be behind, so the restoration information is read.
+    fn change_nothing(&mut self, may_be_lost: bool) -> Next {
+        if may_be_lost && self.config.cscf.settings.restoration {
+            return Next::Perform(Action::ReadRestorationData(self.register.registrant.impu.clone()));
         }
-        self.conclude(draft, unchanged, Vec::new())
+        self.list_or_answer(Vec::new())
     }
 
-    pub(super) fn confirm(&mut self, draft: &mut Draft, mut unchanged: Unchanged, held: Held) -> Step {
-        let (has_just_left, sharers) = match held {
-            Held::Backup(backup) if backup.is_ahead_of(&draft.user) => return Ok(Action::Restore(backup)),
-            Held::Backup(backup) => (backup.has_just_left, backup.sharers),
-            Held::Unassigned { has_just_left } => (has_just_left, Vec::new()),
-            Held::Profile(_) => (false, Vec::new()),
-            Held::Elsewhere(_) => return self.move_here(draft, unchanged.basis),
+    fn confirm(&mut self, record: &UserRecord, known: HssState) -> Result<Next> {
+        let (has_just_left, sharers) = match known {
+            HssState::Restorable(data) if data.is_ahead_of(&record.user) => {
+                return Ok(Next::Perform(Action::Restore(data)));
+            }
+            HssState::Restorable(data) => (data.has_just_left, data.sharers),
+            HssState::Unassigned { has_just_left } => (has_just_left, Vec::new()),
+            HssState::Profile(_) => (false, Vec::new()),
+            HssState::Elsewhere(_) => return self.move_here(),
         };
-        // One copy of a deregistration may take effect while another is challenged, or has the record checked.
-        let user = &draft.user;
-        if (has_just_left || user.has_just_ended(draft.now)) && user.registration(self.register.impu()).is_none() {
-            unchanged.answered.set_outcome(Outcome::Accepted);
+        // Another copy of this deregistration may have taken effect while this one was challenged or checked.
+        let user = &record.user;
+        if (has_just_left || user.has_just_ended(record.now)) && user.registration(self.register.impu()).is_none() {
+            self.answer.set_result(RegisterResult::Accepted);
         }
-        self.conclude(draft, unchanged, sharers)
+        Ok(self.list_or_answer(sharers))
     }
 
-    fn conclude(&mut self, draft: &mut Draft, unchanged: Unchanged, named: Vec<Impi>) -> Step {
-        let Intent::Query = self.register.intent else { return self.answer_unchanged(draft, unchanged) };
-        let impu = self.register.registrant.impu.clone();
-        self.wait(Stage::Listing(unchanged), Action::ReadSharers { impu, named, uses_index: true })
+    /// The answer to a query also lists the contacts of the other private identities that share the set.
+    fn list_or_answer(&mut self, named: Vec<Impi>) -> Next {
+        let Intent::Query = self.register.intent else { return self.answer_unchanged() };
+        Next::Perform(Action::ReadSharers { impu: self.register.registrant.impu.clone(), named, uses_index: true })
     }
 
-    pub(super) fn list(&mut self, draft: &mut Draft, mut unchanged: Unchanged, sharers: Sharers) -> Step {
-        unchanged.answered.shared = shared_contacts(&sharers, draft.now);
-        self.answer_unchanged(draft, unchanged)
-    }
-
-    fn answer_unchanged(&mut self, draft: &mut Draft, Unchanged { basis, answered }: Unchanged) -> Step {
-        match basis {
-            Basis::Standing => self.answer(draft, answered),
-            // The HSS still waits for a SAR.
-            Basis::Answer | Basis::Lookup => self.end_authentication(draft, AuthenticationTimeout, answered),
-        }
+    fn answer_unchanged(&mut self) -> Next {
+        let answer = std::mem::take(&mut self.answer);
+        // After a MAR, the HSS still waits for a SAR.
+        if self.basis == Basis::Earlier { Next::Answer(answer) } else { Next::EndAuthentication(answer) }
     }
 
     /// The HSS has the user at another S-CSCF, and only an authentication moves them here.
-    fn move_here(&mut self, draft: &Draft, basis: Basis) -> Step {
-        match basis {
-            Basis::Standing | Basis::Answer => self.fetch_vector(draft, self.vector_request(draft)),
-            Basis::Lookup => Err(Refusal::Elsewhere),
-        }
+    fn move_here(&self) -> Result<Next> {
+        if self.basis == Basis::Location { Err(Refusal::Elsewhere) } else { Ok(Next::Challenge) }
     }
 
-    pub(super) fn take_assignment(&mut self, draft: &mut Draft, mut assigning: Assigning, saa: Saa) -> Step {
-        let (set, impu) = (&mut assigning.set, &self.register.registrant.impu);
+    fn take_saa(&mut self, record: &mut UserRecord, mut update: BindingUpdate, saa: Saa) -> Result<Next> {
+        let (set, impu) = (&mut update.set, &self.register.registrant.impu);
         let (profile, sharers) = match saa {
             Saa::Done { profile, sharers } => (profile, sharers),
-            Saa::Conflict(backup) => return Ok(Action::Restore(backup)),
+            Saa::Conflict(data) => return Ok(Next::Perform(Action::Restore(data))),
             Saa::Refused(result) => match Refusal::from_hss(result) {
-                Refusal::Elsewhere => return self.move_here(draft, assigning.basis),
-                // The subscriber has been deleted, which is no reason to keep them.
+                Refusal::Elsewhere => return self.move_here(),
+                // The subscriber has been deleted, and the deregistration still succeeds.
                 Refusal::HssRefused(_) if set.bindings.is_empty() => (None, None),
                 refusal => return Err(refusal),
             },
@@ -150,15 +160,15 @@ impl Registrar<'_> {
         let uses_index = set.is_shared || (is_new && sharers.is_none());
         let named = sharers.unwrap_or_default();
         if named.is_empty() && !uses_index {
-            return self.complete(draft, assigning, Sharers { registrations: Vec::new(), is_shared: false });
+            return Ok(self.complete(record, update, Sharers { registrations: Vec::new(), is_shared: false }));
         }
-        let action = Action::ReadSharers { impu: impu.clone(), named, uses_index };
-        self.wait(Stage::Sharing(Box::new(assigning)), action)
+        self.update = Some(update);
+        Ok(Next::Perform(Action::ReadSharers { impu: impu.clone(), named, uses_index }))
     }
 
-    pub(super) fn complete(&self, draft: &mut Draft, assigned: Assigning, sharers: Sharers) -> Step {
-        let Assigning { basis, rspauth, mut set, changes, was_registered } = assigned;
-        let (register, now) = (self.register, draft.now);
+    fn complete(&mut self, record: &mut UserRecord, update: BindingUpdate, sharers: Sharers) -> Next {
+        let BindingUpdate { mut set, changes, was_registered } = update;
+        let (register, now) = (self.register, record.now);
         (set.revision, set.is_in_doubt) = (register.fingerprint, false);
         (set.icid, set.orig_ioi) = (register.charging("icid-value"), register.charging("orig-ioi"));
         // All who share a set must know its subscriptions by one key.
@@ -166,9 +176,9 @@ impl Registrar<'_> {
             set.set_key(other.key().into());
         }
         set.is_shared |= sharers.is_shared;
-        draft.effects.sharers = sharers.registrations.iter().map(|(impi, _)| impi.clone()).collect();
-        if basis != Basis::Standing {
-            (draft.user.challenge, draft.effects.checks_index) = (None, true);
+        record.effects.sharers = sharers.registrations.iter().map(|(impi, _)| impi.clone()).collect();
+        if self.basis != Basis::Earlier {
+            (record.user.challenge, record.effects.checks_index) = (None, true);
         }
 
         let kind = match (was_registered, set.normal_bindings(now).next()) {
@@ -177,41 +187,39 @@ impl Registrar<'_> {
             (true, Some(_)) => RegistrationType::ReRegistration,
         };
         let Changes { removed, ended, refreshed } = changes;
-        let mut answered =
-            Answered { rspauth, removed, shared: shared_contacts(&sharers, now), ..Answered::with(Outcome::Accepted) };
-        // §5.4.8.2: an emergency registration is kept from watchers and servers.
-        let is_news = !register.is_emergency() || ended.iter().any(|binding| !binding.is_emergency);
-        let news = News {
-            third_party: self
-                .rules
-                .plan_third_party(&set, Some(register.request), kind)
-                .filter(|_| !register.is_emergency()),
-            sharers: draft.effects.sharers.clone(),
+        let mut answer =
+            StoredAnswer { removed, shared: shared_contacts(&sharers, now), ..std::mem::take(&mut self.answer) };
+        // §5.4.8.2: reg-event subscribers and application servers are not told of an emergency registration.
+        let is_reported = !register.is_emergency() || ended.iter().any(|binding| !binding.is_emergency);
+        let plan = ThirdParty::plan(&self.config.cscf.domain, &set, Some(register.request), kind);
+        let change = SetChange {
+            third_party: plan.filter(|_| !register.is_emergency()),
+            sharers: record.effects.sharers.clone(),
             seen_at: register.implied_subscription(),
             ended,
             refreshed,
             is_altered: false,
         };
-        let notice = self.rules.notice(&draft.user, &set, news).filter(|_| is_news);
-        draft.user.registrations.retain(|old| !old.overlaps(&set.profile));
+        let notice = change.into_notice(self.config, &record.user, &set).filter(|_| is_reported);
+        record.user.registrations.retain(|old| !old.overlaps(&set.profile));
         match set.bindings.is_empty() {
             true => {
-                answered.released = Some(set.profile);
-                draft.user.note_end(now);
+                answer.released = Some(set.profile);
+                record.user.note_end(now);
             }
-            false => draft.user.registrations.push(set),
+            false => record.user.registrations.push(set),
         }
         if let Some(mut notice) = notice {
-            notice.enclose(register, &draft.impi, || self.rules.respond(register, draft, &answered));
-            draft.post(notice);
+            notice.enclose(register, &record.impi, || respond(self.config, register, record, &answer));
+            record.post(notice);
         }
-        self.answer(draft, answered)
+        Next::Answer(answer)
     }
 }
 
 fn shared_contacts(sharers: &Sharers, now: UnixTime) -> Vec<Binding> {
     let bindings = sharers.registrations.iter().flat_map(|(_, set)| set.normal_bindings(now));
-    // Another device's temporary GRUU is its own secret.
+    // Another device's temporary GRUU must not be revealed.
     let listed =
         |it: &Binding| Binding { contact: it.contact.clone(), expires_at: it.expires_at, ..Binding::default() };
     bindings.take(MAX_SHARED_CONTACTS).map(listed).collect()

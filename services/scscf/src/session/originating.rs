@@ -1,86 +1,92 @@
-//! The first pass of a request from a served user (TS 24.229 §5.4.3.2).
+//! Accepts a request from a served user (TS 24.229 §5.4.3.2).
 
 use std::sync::Arc;
 
-use ims_cscf::{Answer, Number, header};
+use ims_cscf::{Number, header};
 use ims_cx::SessionCase;
 use ims_identity::{Impi, Impu};
-use ims_sip::{HeaderName, Method, NameAddr, Request, ServerTransaction, Uri};
+use ims_sip::{HeaderName, Method, NameAddr, Request, Uri};
 
-use super::route::Device;
-use super::served::Served;
-use super::{Pass, service};
-use crate::Scscf;
-use crate::draft::Draft;
-use crate::refusal::Refusal;
+use super::service;
+use crate::authentication::ProxyAuthentication;
+use crate::dialog::CallRecords;
+use crate::forwarding::{Inbound, InitialRequest};
+use crate::location::{LocationService, ServedUser};
+use crate::record::UserRecord;
+use crate::route::Device;
+use crate::{Config, Refusal, Result};
 
-/// In bytes, so that a caller cannot make its call too large to be stored and so to be released.
+/// Limits in bytes. A call that was too large to be stored could not be released by the network.
 const STORED: [(HeaderName, usize); 4] =
     [(HeaderName::CALL_ID, 512), (HeaderName::FROM, 1024), (HeaderName::TO, 1024), (HeaderName::CONTACT, 2048)];
 
-impl Scscf {
-    pub(super) async fn originate(
-        self: &Arc<Self>,
-        transaction: &ServerTransaction,
-        mut request: Request,
-        caller: Option<Device>,
-    ) -> Result<Answer, Refusal> {
+pub struct Originating {
+    pub config: Arc<Config>,
+    pub location: Arc<LocationService>,
+    pub authentication: ProxyAuthentication,
+}
+
+impl Originating {
+    pub async fn accept<'a>(&self, mut inbound: Inbound<'a>, caller: Option<Device>) -> Result<InitialRequest<'a>> {
+        let request = &mut inbound.request;
         let served = match &caller {
-            Some(device) => self.sender(&mut request, device).await?,
+            Some(device) => self.sender(&inbound.forwarder.calls, request, device).await?,
             None => {
-                let named = identity(&request, header::P_SERVED_USER);
-                let named = named.or_else(|| identity(&request, header::P_ASSERTED_IDENTITY));
-                self.served(&named.ok_or(Refusal::NoAssertedIdentity)?).await.map_err(Refusal::for_caller)?
+                let named = identity(request, header::P_SERVED_USER);
+                let named = named.or_else(|| identity(request, header::P_ASSERTED_IDENTITY));
+                self.location
+                    .served_user(&named.ok_or(Refusal::NoAssertedIdentity)?)
+                    .await
+                    .map_err(Refusal::for_caller)?
             }
         };
         if served.is_barred {
             return Err(Refusal::Barred);
         }
-        add_alias(&mut request, &served);
+        add_alias(request, &served);
         service::assert(request.headers_mut());
         if caller.is_some() {
-            let corrected = self.cscf.corrected_target(&request.uri(), |context| has_number(&served, context));
+            let corrected = self.config.cscf.corrected_target(&request.uri(), |context| has_number(&served, context));
             corrected.iter().flat_map(|uri| Uri::parse(uri)).for_each(|uri| request.set_uri(uri));
         }
         let case = if served.is_registered { SessionCase::Originating } else { SessionCase::OriginatingUnregistered };
-        let follows_cscf = caller.is_some();
-        Pass { scscf: self, transaction, request, served, case, caller, follows_cscf }.run(None).await
+        Ok(InitialRequest { follows_cscf: caller.is_some(), caller, ..InitialRequest::new(inbound, served, case) })
     }
 
     /// The phone must be registered, and its asserted identity in that implicit set (TS 33.203 §N.2.1.2).
-    async fn sender(self: &Arc<Self>, request: &mut Request, device: &Device) -> Result<Served, Refusal> {
+    async fn sender(&self, calls: &CallRecords, request: &mut Request, device: &Device) -> Result<ServedUser> {
         let impu = identity(request, header::P_ASSERTED_IDENTITY).ok_or(Refusal::NoAssertedIdentity)?;
         let is_call = request.method() == Method::Invite;
         if is_call {
             Refusal::check_lengths(request, &STORED)?;
         }
-        let draft = self.record_of_sender(&device.impi, &impu).await?;
-        if !draft.user.is_registered(draft.now) {
+        let record = self.record_of_sender(&device.impi, &impu).await?;
+        if !record.user.is_registered(record.now) {
             return Err(Refusal::UnknownSender);
         }
-        self.authenticate_request(request, &draft, device.contact).await?;
+        self.authentication.authenticate(request, &record, device.contact).await?;
 
-        let sender = draft.registered(&impu).ok_or(Refusal::ForeignIdentity)?;
-        if !sender.set.is_bound(device.contact, draft.now) {
+        let sender = record.registered(&impu).ok_or(Refusal::ForeignIdentity)?;
+        if !sender.set.is_bound(device.contact, record.now) {
             return Err(Refusal::UnknownSender);
         }
         if is_call
-            && (self.ringing.of(&device.impi) >= self.settings.max_calls || !self.has_room_for_call(&sender).await?)
+            && (calls.ringing.of(&device.impi) >= self.config.settings.max_calls || !calls.has_room(&sender).await?)
         {
             return Err(Refusal::TooManyCalls);
         }
         let profile = sender.set.profile.clone();
-        Served::new(&impu, &profile, vec![sender], draft.now).ok_or(Refusal::ForeignIdentity)
+        ServedUser::new(&impu, &profile, vec![sender], record.now).ok_or(Refusal::ForeignIdentity)
     }
 
-    async fn record_of_sender(self: &Arc<Self>, impi: &Impi, impu: &Impu) -> Result<Draft, Refusal> {
-        let draft = self.record_for(impi, impu).await?;
+    async fn record_of_sender(&self, impi: &Impi, impu: &Impu) -> Result<UserRecord> {
+        let record = self.location.restoration.record_for(impi, impu).await?;
         // TS 24.229 §5.4.3.2
-        let may_be_lost = !self.cscf.settings.restoration && draft.user.serving(impu).is_none();
-        if may_be_lost && Box::pin(self.registered_at_hss(impu)).await?.contains(impi) {
+        let may_be_lost = !self.config.cscf.settings.restoration && record.user.serving(impu).is_none();
+        if may_be_lost && Box::pin(self.location.restoration.registered_at_hss(impu)).await?.contains(impi) {
             return Err(Refusal::LostRegistration);
         }
-        Ok(draft)
+        Ok(record)
     }
 }
 
@@ -89,14 +95,14 @@ fn identity(request: &Request, name: HeaderName) -> Option<Impu> {
 }
 
 /// Whether `text` is one of the user's numbers, with or without its `+`.
-fn has_number(served: &Served, text: &str) -> bool {
+fn has_number(served: &ServedUser, text: &str) -> bool {
     let Ok(number) = Number::parse(text) else { return false };
     let mut users = served.profile.public_identities.iter().filter_map(|it| it.identity.split([':', '@']).nth(1));
     users.any(|user| user.trim_start_matches('+') == number.as_str().trim_start_matches('+'))
 }
 
 /// A SIP identity gets the user's number beside it, and a number a SIP identity, so that any callee can show one.
-fn add_alias(request: &mut Request, served: &Served) {
+fn add_alias(request: &mut Request, served: &ServedUser) {
     let is_alone = request.headers().list(header::P_ASSERTED_IDENTITY).count() == 1;
     if !is_alone || identity(request, header::P_ASSERTED_IDENTITY).as_ref() != Some(&served.impu) {
         return;

@@ -1,0 +1,121 @@
+//! Breakout: the next hop after the caller's application servers. It is the I-CSCF, a server that the Request-URI
+//! names, or a trunk (TS 24.229 §5.4.3.2).
+
+mod hosted;
+
+use std::sync::Arc;
+
+use ims_cscf::{Answer, FarEnd, Hop, Number};
+use ims_sip::{HeaderName, Request, Resolver, Uri};
+
+use self::hosted::server_named_by;
+use crate::forwarding::{InitialRequest, NextHopResult, await_next_hop};
+use crate::location::LocationService;
+use crate::route::{loose, top_route};
+use crate::screening::screen_for_trunk;
+use crate::{Config, Refusal, Result};
+
+const MAX_TRUNKS: usize = 4;
+
+pub struct Breakout {
+    pub config: Arc<Config>,
+    pub location: Arc<LocationService>,
+    pub resolver: Resolver,
+}
+
+impl Breakout {
+    pub async fn route(&self, initial: InitialRequest<'_>) -> Result<Answer> {
+        let cscf = &self.config.cscf;
+        // A Route that is left at this point can only have come from an application server.
+        if initial.request.headers().contains(HeaderName::ROUTE) {
+            let next = top_route(&initial.request).and_then(|uri| FarEnd::at(&uri, false));
+            return Ok(initial.relay(initial.copy_for_far_end(next), Hop::Routed).into());
+        }
+        let target = initial.request.uri();
+        if let Some(host) = target.host().filter(|_| !cscf.is_home(&target)).map(String::from) {
+            return self.send_to_host(initial, &host).await;
+        }
+        let number = cscf.number_of(&target);
+        let trunks = number.as_ref().map(|number| cscf.trunks_for_number(number)).unwrap_or_default();
+        // The HSS does the work of ENUM. A 404 from the I-CSCF would not do, since it could be the callee's own.
+        if trunks.is_empty() || self.location.knows(&target).await? {
+            return Ok(send_to_icscf(&initial));
+        }
+        self.send_to_trunks(&initial, trunks, number.as_ref()).await
+    }
+
+    /// For a Request-URI outside the home domain.
+    async fn send_to_host(&self, mut initial: InitialRequest<'_>, host: &str) -> Result<Answer> {
+        let (cscf, target) = (&self.config.cscf, initial.request.uri());
+        // A subscriber can have an identity in another domain.
+        if self.location.knows(&target).await? {
+            return Ok(send_to_icscf(&initial));
+        }
+        let (is_trunk, number) = (cscf.is_trunk_host(&target), cscf.number_at_other_host(&target));
+        if (!is_trunk || number.is_none())
+            && let Some(server) = server_named_by(&self.config.cscf, &self.resolver, &initial.served, &target).await
+        {
+            let hop = Hop::Peer(server.uri());
+            return Ok(initial.relay(initial.copy_for_far_end(Some(server)), hop).into());
+        }
+        let by_domain = cscf.trunks_for_domain(host);
+        if let Some(number) = number.filter(|_| by_domain.is_empty() || (is_trunk && !cscf.has_trunk_named_for(host))) {
+            // An extension at another host is that host's, and not ours.
+            let at_home = cscf.at_home(&target).filter(|_| cscf.settings.numbering.reachable(&number).is_some());
+            if let Some(at_home) = at_home.as_deref().and_then(|uri| Uri::parse(uri).ok())
+                && self.location.knows(&at_home).await?
+            {
+                initial.request.set_uri(at_home);
+                return Ok(send_to_icscf(&initial));
+            }
+            // Many gateways write a global number without its plus sign.
+            for number in [Some(number.clone()), number.as_international().filter(|_| is_trunk)].iter().flatten() {
+                let by_prefix = cscf.trunks_for_number(number);
+                if !by_prefix.is_empty() {
+                    return self.send_to_trunks(&initial, by_prefix, Some(number)).await;
+                }
+            }
+        }
+        if by_domain.is_empty() {
+            Ok(send_to_icscf(&initial))
+        } else {
+            self.send_to_trunks(&initial, by_domain, None).await
+        }
+    }
+
+    async fn send_to_trunks(
+        &self,
+        initial: &InitialRequest<'_>,
+        trunks: Vec<&str>,
+        number: Option<&Number>,
+    ) -> Result<Answer> {
+        let trunks: Vec<_> = trunks.into_iter().flat_map(Uri::parse).take(MAX_TRUNKS).collect();
+        for (at, trunk) in trunks.iter().enumerate() {
+            let mut relay = initial.relay(copy_for_trunk(initial, trunk, number), Hop::Routed);
+            let result = match at + 1 == trunks.len() {
+                true => NextHopResult::Accepted,
+                false => await_next_hop(&mut relay, initial.transaction, self.config.settings.server_timeout).await,
+            };
+            if result == NextHopResult::Accepted {
+                return Ok(relay.into());
+            }
+            tracing::warn!(peer = %trunk, cause = result.cause(), "a trunk failed, and the next is tried");
+        }
+        Err(Refusal::NoTrunk)
+    }
+}
+
+fn copy_for_trunk(initial: &InitialRequest<'_>, trunk: &Uri<'_>, number: Option<&Number>) -> Request {
+    let mut copy = initial.copy_for_far_end(FarEnd::at(trunk, true));
+    let dialled = number.and_then(|number| ims_cscf::uri_for_trunk(&initial.request.uri(), number, trunk));
+    if let Some(uri) = dialled.as_deref().and_then(|uri| Uri::parse(uri).ok()) {
+        copy.set_uri(uri);
+    }
+    copy.headers_mut().prepend(HeaderName::ROUTE, loose(trunk));
+    screen_for_trunk(copy.headers_mut());
+    copy
+}
+
+fn send_to_icscf(initial: &InitialRequest<'_>) -> Answer {
+    initial.relay(initial.copy(initial.caller.as_ref(), true), Hop::Icscf).into()
+}

@@ -1,0 +1,125 @@
+//! Third-party REGISTER (TS 24.229 §5.4.1.7): tells application servers that a user has registered or deregistered.
+//!
+//! The recipients were chosen by iFC when the change was stored; see `outbox::recipients`.
+
+use std::sync::Arc;
+
+use futures_util::future::join_all;
+use ims_cscf::header;
+use ims_cx::DefaultHandling;
+use ims_identity::Impi;
+use ims_sip::{HeaderName, Method, Request, Status, Uri, quote};
+use ims_store::{Store, Table};
+use tokio::time::{Instant, timeout_at};
+
+use super::body::body;
+use super::cseq::reserve_cseqs;
+use crate::record::{CseqCounter, Notice, Recipient, ThirdParty};
+use crate::registrar::{NetworkEvent, Registrar};
+use crate::route::Routes;
+use crate::uac::{DialogHeaders, RESPONSE_TIMEOUT, Uac};
+use crate::{Config, Result, stable_hash};
+
+impl Recipient {
+    /// The same at every replica and pool, so that the server sees one registration of the user.
+    fn call_id(&self) -> u64 {
+        stable_hash([&self.impu, &self.server.server_name])
+    }
+}
+
+pub struct ThirdPartyRegistration {
+    config: Arc<Config>,
+    cseqs: Table<CseqCounter>,
+    registrar: Arc<Registrar>,
+    routes: Routes,
+    uac: Arc<Uac>,
+}
+
+impl ThirdPartyRegistration {
+    pub fn new(
+        config: &Arc<Config>,
+        store: &Store,
+        registrar: &Arc<Registrar>,
+        routes: &Routes,
+        uac: &Arc<Uac>,
+    ) -> Self {
+        let (config, registrar) = (config.clone(), registrar.clone());
+        Self { config, cseqs: store.table(), registrar, routes: routes.clone(), uac: uac.clone() }
+    }
+
+    pub async fn register(&self, impi: &Impi, notice: &Notice) -> Result<()> {
+        let Some(plan) = &notice.third_party else { return Ok(()) };
+        // Expires is that of the longest binding now, so that one device's deregistration does not end the others'.
+        let holders = self.registrar.location.holders_of(impi, notice).await?;
+        let (sets, now) = (holders.iter().filter_map(|it| it.user.set_named(&notice.set)), self.config.now());
+        let seconds = sets.flat_map(|set| set.normal_bindings(now)).map(|it| it.seconds_left(now)).max();
+
+        // Two criteria may name one server. Their requests share a Call-ID, so the second waits for the first.
+        let mut calls: Vec<Vec<(u32, &Recipient)>> = Vec::new();
+        let first = reserve_cseqs(&self.cseqs, self.config.now(), &notice.set, plan.recipients.len() as u32).await?;
+        for (cseq, recipient) in (first..u32::MAX).zip(&plan.recipients) {
+            match calls.iter_mut().find(|call| call.iter().any(|(_, it)| it.call_id() == recipient.call_id())) {
+                Some(call) => call.push((cseq, recipient)),
+                None => calls.push(vec![(cseq, recipient)]),
+            }
+        }
+        let deadline = Instant::now() + RESPONSE_TIMEOUT;
+        let send = |call| self.send_in_order(impi, plan, call, seconds.unwrap_or(0), deadline);
+        let failed = join_all(calls.iter().map(Vec::as_slice).map(send)).await.concat();
+        if failed.is_empty() || seconds.is_none() {
+            return Ok(());
+        }
+        // §5.4.1.2.3. The event is `rejected`, since a phone that registered again at once would only fail again.
+        self.registrar.handle_event(impi, NetworkEvent::ServerFailure(&failed)).await
+    }
+
+    /// Sends the requests of one Call-ID, each with its CSeq. Returns the identities that may not stay registered.
+    async fn send_in_order(
+        &self,
+        impi: &Impi,
+        plan: &ThirdParty,
+        call: &[(u32, &Recipient)],
+        seconds: u64,
+        deadline: Instant,
+    ) -> Vec<String> {
+        let mut failed = Vec::new();
+        for &(cseq, recipient) in call {
+            let Some(request) = self.request(plan, recipient, cseq, seconds) else { continue };
+            let sent = timeout_at(deadline, self.uac.send(request)).await;
+            let Some(status) = sent.unwrap_or(Some(Status::REQUEST_TIMEOUT)) else { continue };
+            let has_failed = status == Status::REQUEST_TIMEOUT || status.code() / 100 == 5;
+            if !status.is_success() {
+                tracing::warn!(%impi, peer = recipient.server.server_name, cause = %status, "a third-party REGISTER failed");
+            }
+            if has_failed && recipient.server.default_handling() == DefaultHandling::SessionTerminated {
+                failed.push(recipient.impu.clone());
+            }
+        }
+        failed
+    }
+
+    fn request(&self, plan: &ThirdParty, recipient: &Recipient, cseq: u32, seconds: u64) -> Option<Request> {
+        let (name, home, entropy) =
+            (self.config.name.as_str(), &self.config.cscf.domain, &self.config.cscf.context.entropy);
+        let dialog = DialogHeaders {
+            from: &format!("<{name}>;tag={:016x}", entropy.u64()),
+            to: &format!("<{}>", recipient.impu),
+            call_id: &format!("{:016x}@{home}", recipient.call_id()),
+            cseq,
+        };
+        let mut request = dialog.request(Method::Register, Uri::parse(&recipient.server.server_name).ok()?);
+        let headers = request.headers_mut();
+        headers.append(HeaderName::CONTACT, format_args!("<sip:{}>", self.routes.address_for_servers()));
+        headers.append(HeaderName::EXPIRES, seconds);
+        headers.append(header::P_CHARGING_VECTOR, format_args!("icid-value={};orig-ioi=\"{home}\"", quote(&plan.icid)));
+        let copies = [
+            (header::P_VISITED_NETWORK_ID, &plan.visited_network),
+            (header::P_ACCESS_NETWORK_INFO, &plan.access_network),
+        ];
+        copies.into_iter().filter(|(_, value)| !value.is_empty()).for_each(|(name, value)| headers.append(name, value));
+        if let Some((content_type, body)) = body(plan, recipient) {
+            request.set_body(&content_type, body.into());
+        }
+        Some(request)
+    }
+}

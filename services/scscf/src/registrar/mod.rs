@@ -1,0 +1,112 @@
+//! The registrar (TS 24.229 §5.4.1). A REGISTER enters at [`Registrar::register`], an RTR or PPR at `hss_requests`.
+//!
+//! `register` and `network_initiated` decide. This file does their I/O: reading the user's record, Cx, and storing.
+
+mod assignment;
+mod bindings;
+mod challenge;
+mod hss_requests;
+mod network_initiated;
+mod procedure;
+mod register;
+mod response;
+mod restoration_query;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use ims_identity::Impi;
+use ims_runtime::trace::{self, Parent};
+use ims_sip::{Request, Response};
+use ims_store::{Change, Due};
+use parking_lot::Mutex;
+
+pub use self::network_initiated::NetworkEvent;
+use self::network_initiated::NetworkInitiated;
+use self::procedure::{Action, Input, Procedure};
+use self::register::RegisterProcedure;
+pub use self::restoration_query::answer_restoration_query;
+use crate::hss::Hss;
+use crate::location::LocationService;
+use crate::record::User;
+use crate::register_request::Register;
+use crate::users::Users;
+use crate::{Config, Result};
+
+pub struct Registrar {
+    config: Arc<Config>,
+    users: Arc<Users>,
+    pub location: Arc<LocationService>,
+    hss: Hss,
+}
+
+impl Registrar {
+    pub fn new(config: &Arc<Config>, location: &Arc<LocationService>, hss: &Hss) -> Arc<Self> {
+        let users = location.users.clone();
+        Arc::new(Self { config: config.clone(), users, location: location.clone(), hss: hss.clone() })
+    }
+
+    pub async fn register(&self, request: &Request) -> Result<Response> {
+        let register = Register::read(request, &self.config.cscf.domain, &self.config.settings)?;
+        self.drive(&register.registrant.impi, || RegisterProcedure::new(&self.config, &register)).await
+    }
+
+    pub async fn run_timers(self: Arc<Self>) {
+        let fire = |due| self.config.cscf.context.tracer.server("expiry", Parent::None, self.clone().expire(due));
+        self.users.table.run_timers(&self.config.cscf.context.shutdown, fire).await;
+    }
+
+    /// The HSS is told first. If that or the swap fails, the timer is still set and all is done again.
+    async fn expire(self: Arc<Self>, Due { id, .. }: Due<User>) -> Result<()> {
+        match Impi::parse(&id) {
+            Ok(impi) => self.handle_event(&impi, NetworkEvent::Expiry).await,
+            Err(_) => Ok(self.users.table.put(&id, Change::delete()).await?),
+        }
+    }
+
+    pub async fn handle_event(&self, impi: &Impi, event: NetworkEvent<'_>) -> Result<()> {
+        self.drive(impi, || NetworkInitiated::new(&self.config, event)).await
+    }
+
+    /// Runs a procedure to its end, and a new one each time that it loses the race for the record.
+    async fn drive<P: Procedure>(&self, impi: &Impi, start: impl Fn() -> P + Sync) -> Result<P::Output> {
+        let owner = Mutex::new(impi.clone());
+        self.users.table.until_stored(impi.as_str(), || self.attempt(&owner, start())).await
+    }
+
+    /// `None` means that it must start again.
+    async fn attempt<P: Procedure>(&self, owner: &Mutex<Impi>, mut procedure: P) -> Result<Option<P::Output>> {
+        let impi = owner.lock().clone();
+        trace::attribute("ims.impi", || impi.to_string());
+        let mut record = self.users.load(&impi).await?;
+        if procedure.needs_checked_record() {
+            record = self.location.restoration.checked(record).await?;
+        }
+        let (indexed, mut input) = (record.user.index_keys(), Input::Start);
+        loop {
+            input = match procedure.step(&mut record, input)? {
+                Action::Mar(mar) => Input::Maa(self.hss.multimedia_auth(mar).await?),
+                Action::Sar(sar) => Input::Saa(self.hss.server_assignment(sar).await?),
+                Action::ReadRestorationData(impu) => Input::HssState(
+                    Box::pin(self.hss.restoration_data(Some(&impi), impu.as_str(), self.config.name.as_str())).await?,
+                ),
+                Action::ReadSharers { impu, named, uses_index } => {
+                    Input::Sharers(Box::pin(self.location.sharers_of(&impi, &impu, named, uses_index)).await?)
+                }
+                Action::Restore(data) => {
+                    return Box::pin(self.location.restoration.catch_up(record, *data)).await.map(|()| None);
+                }
+                Action::Redirect(other) => {
+                    *owner.lock() = other;
+                    return Ok(None);
+                }
+                Action::Store(output) => return Ok(self.users.save(record, indexed).await?.then_some(output)),
+                Action::Finish(output) => {
+                    self.users.index.add(&impi, &indexed, &indexed, &record.effects).await?;
+                    return Ok(Some(output));
+                }
+            };
+        }
+    }
+}
