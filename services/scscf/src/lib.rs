@@ -43,6 +43,7 @@ use ims_sip::Resolver;
 use ims_store::Store;
 
 use crate::authentication::ProxyAuthentication;
+use crate::breakout::Breakout;
 use crate::counters::Counters;
 use crate::delivery::Delivery;
 use crate::dialog::{CallRecords, CallRelease, DialogRouter};
@@ -58,7 +59,7 @@ use crate::reg_event::{ImpliedNotifier, Notifier, SubscribeHandler};
 use crate::registrar::Registrar;
 use crate::restoration::Restoration;
 use crate::route::Routes;
-use crate::session::Sessions;
+use crate::session::{Originating, Sessions};
 use crate::settings::Config;
 pub use crate::settings::{InvalidSettings, Name, PendingChallenge, Settings, WrongDigest};
 use crate::uac::Uac;
@@ -95,25 +96,29 @@ pub fn start(
         }
     });
     let (registrar, calls) = (delivery.registrar.clone(), delivery.release.calls.clone());
-    let isc = Isc::new(&config, store, &registrar.location, counters.server_failures);
-    let forwarder =
-        Forwarder { config: config.clone(), routes: routes.clone(), hops: hops.clone(), calls: calls.clone() };
-    let authentication = ProxyAuthentication::new(&config, store, hss);
+    let (config, location) = (|| config.clone(), || registrar.location.clone());
+    let authentication = ProxyAuthentication::new(&config(), store, hss);
     let dispatcher = Dispatcher {
-        subscriptions: SubscribeHandler::new(&config, &registrar.location, &delivery.notifier),
-        sessions: Sessions::new(forwarder, &registrar.location, authentication, isc, resolver),
-        dialogs: DialogRouter { config: config.clone(), routes: routes.clone(), hops: hops.clone(), calls },
-        config: config.clone(),
+        subscriptions: SubscribeHandler { config: config(), location: location(), notifier: delivery.notifier.clone() },
+        sessions: Sessions {
+            forwarder: Forwarder { config: config(), routes: routes.clone(), hops: hops.clone(), calls: calls.clone() },
+            location: location(),
+            originating: Originating { config: config(), location: location(), authentication },
+            isc: Isc::new(&config(), store, &location(), counters.server_failures),
+            breakout: Breakout { config: config(), location: location(), resolver },
+        },
+        dialogs: DialogRouter { config: config(), routes: routes.clone(), hops: hops.clone(), calls },
+        config: config(),
         registrar: registrar.clone(),
         _delivery: delivery.clone(),
         routes,
         hops,
     };
-    let shutdown = cscf.context.shutdown.clone();
+    let (shutdown, name) = (cscf.context.shutdown.clone(), config().name.clone());
     shutdown.spawn(registrar.clone().run_timers());
     shutdown.spawn(delivery.users.clone().sweep_old_tables());
     shutdown.spawn(delivery.release.clone().run_timers());
-    shutdown.clone().spawn(async move { cx.serve_pushes(config.name.as_str(), registrar, &shutdown).await });
+    shutdown.clone().spawn(async move { cx.serve_pushes(name.as_str(), registrar, &shutdown).await });
     cscf.serve(Side::Core, listener, dispatcher);
     Ok(())
 }

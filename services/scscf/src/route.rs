@@ -29,7 +29,7 @@ pub enum OwnRoute {
 }
 
 /// One contact of one private identity. It stands in the Service-Route, which the P-CSCF does not let a phone change.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Device {
     pub impi: Impi,
     /// See [`Binding::id`](crate::record::Binding::id). 0 stands for any.
@@ -109,7 +109,7 @@ impl DialogToken {
         Impi::in_domain(self.home_user.as_ref().or(self.impi.as_ref())?, home).ok()
     }
 
-    /// The trunk or server on the caller's side of this pass, or on the callee's.
+    /// The trunk or server next to us on the caller's side, or on the callee's.
     pub fn far_end(&self, towards_callee: bool) -> Option<FarEnd> {
         let (address, is_trunk) =
             if towards_callee { (&self.next, self.is_next_a_trunk) } else { (&self.previous, true) };

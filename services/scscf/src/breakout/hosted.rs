@@ -11,7 +11,7 @@ use crate::location::ServedUser;
 /// The server at the host of `target`: one in the served user's criteria, or another trusted peer.
 ///
 /// The caller chooses the host and the port, so a name is looked up only if it is the operator's own.
-pub(super) async fn server_named_by(
+pub async fn server_named_by(
     cscf: &Cscf,
     resolver: &Resolver,
     served: &ServedUser,

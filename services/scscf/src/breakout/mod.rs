@@ -53,7 +53,7 @@ impl Breakout {
         }
         let (is_trunk, number) = (cscf.is_trunk_host(&target), cscf.number_at_other_host(&target));
         if (!is_trunk || number.is_none())
-            && let Some(server) = server_named_by(&self.config.cscf, &self.resolver, &initial.served, &target).await
+            && let Some(server) = server_named_by(cscf, &self.resolver, &initial.served, &target).await
         {
             let hop = Hop::Peer(server.uri());
             return Ok(initial.relay(initial.copy_for_far_end(Some(server)), hop).into());
@@ -77,10 +77,9 @@ impl Breakout {
             }
         }
         if by_domain.is_empty() {
-            Ok(send_to_icscf(&initial))
-        } else {
-            self.send_to_trunks(&initial, by_domain, None).await
+            return Ok(send_to_icscf(&initial));
         }
+        self.send_to_trunks(&initial, by_domain, None).await
     }
 
     async fn send_to_trunks(

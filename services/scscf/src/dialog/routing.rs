@@ -41,7 +41,7 @@ impl DialogRouter {
         mut request: Request,
         token: DialogToken,
     ) -> Result<Answer> {
-        let (mut impis, mut own_hops) = (Vec::new(), 1);
+        let (cscf, mut impis, mut own_hops) = (&self.config.cscf, Vec::new(), 1);
         // An expired token is still accepted for a BYE, which can only end a call.
         let is_over = |at| at <= self.config.now().as_millis() && request.method() != Method::Bye;
         if token.ends_at.is_some_and(is_over) {
@@ -51,16 +51,15 @@ impl DialogRouter {
         let source = transaction.flow().remote.ip();
         let sender = token.sender(&request);
         let is_from_far_end = sender.is_some();
-        let is_from_trunk =
-            self.config.cscf.is_trunk(source) || sender.is_some_and(|it| it.is_trunk && it.ip() == Some(source));
+        let is_from_trunk = cscf.is_trunk(source) || sender.is_some_and(|it| it.is_trunk && it.ip() == Some(source));
         let mut far_end = token.receiver(&request);
-        impis.extend(token.owner(&self.config.cscf.domain));
+        impis.extend(token.owner(&cscf.domain));
         // If both users are in this pool, the next Route entry is ours too.
         while top_route(&request).is_some_and(|next| self.routes.is_named_by(&next)) {
             let Some(OwnRoute::Dialog(next)) = self.routes.own_route(&request)? else {
                 return Err(Refusal::ForeignRoute);
             };
-            impis.extend(next.owner(&self.config.cscf.domain));
+            impis.extend(next.owner(&cscf.domain));
             far_end = next.receiver(&request);
             request.headers_mut().remove_first_element(HeaderName::ROUTE);
             (own_hops, is_diverted) = (own_hops + 1, is_diverted || next.is_diverted);
@@ -72,17 +71,14 @@ impl DialogRouter {
         }
         let next = top_route(&request).unwrap_or(request.uri());
         let is_inside = match next.ip() {
-            Some(ip) => !self.config.cscf.is_trunk(ip),
-            None => ims_cscf::pool_of(&self.config.cscf.current_directory(), &next).is_some(),
+            Some(ip) => !cscf.is_trunk(ip),
+            None => ims_cscf::pool_of(&cscf.current_directory(), &next).is_some(),
         };
-        if is_from_trunk
-            && !is_diverted
-            && next.ip().is_some_and(|ip| self.config.cscf.is_trunk(ip) && !self.config.cscf.trusts(ip))
-        {
+        if is_from_trunk && !is_diverted && next.ip().is_some_and(|ip| cscf.is_trunk(ip) && !cscf.trusts(ip)) {
             return Err(Refusal::ForeignRoute);
         }
         // The ACK of a 2xx repeats the INVITE's credentials (RFC 3261 §13.2.2.4).
-        drop_credentials(&mut request, self.config.cscf.domain.as_str());
+        drop_credentials(&mut request, cscf.domain.as_str());
         if is_from_trunk || !is_inside || far_end.as_ref().is_some_and(|it| it.is_trunk) {
             screen_for_trunk(request.headers_mut());
         }
@@ -100,10 +96,8 @@ impl DialogRouter {
             };
             update_call(&self.calls, &impis, &request, refresh).await;
         }
-        let relay = Relay::new(&self.config.cscf).with(self.hops.branch(request, hop));
-        Ok(relay
-            .with_editor(ResponseTracker { records: self.calls.clone(), impis, is_for_trunk: is_from_trunk, replaced })
-            .into())
+        let tracker = ResponseTracker { records: self.calls.clone(), impis, is_for_trunk: is_from_trunk, replaced };
+        Ok(Relay::new(cscf).with(self.hops.branch(request, hop)).with_editor(tracker).into())
     }
 
     /// `is_retargeted` says that the P-CSCF found that the Request-URI is not the far end's first Contact.
@@ -220,8 +214,8 @@ impl Editor for ResponseTracker {
             None => return,
         };
         let follow = |sender: &mut Party, receiver: &mut Party| {
-            for (end, target) in [(sender, &targets.0), (receiver, &targets.1)] {
-                target.iter().for_each(|target| end.target.clone_from(target));
+            for (party, target) in [(sender, &targets.0), (receiver, &targets.1)] {
+                target.iter().for_each(|target| party.target.clone_from(target));
             }
             true
         };

@@ -21,8 +21,7 @@ use crate::{Refusal, Result, stable_hash};
 
 /// The most dialogs that are stored for one forked INVITE.
 const MAX_DIALOGS: usize = 8;
-/// A call that is answered after its deregistration, or above the limit, is released after this time, which lets its
-/// ACK pass.
+/// A call that is answered after a deregistration, or above the limit, is released after this time for its ACK.
 const GRACE: Duration = Duration::from_secs(1);
 
 /// Sees the responses to an initial request from or to a served user's phone.
@@ -72,18 +71,15 @@ impl DialogTracker {
                 hops.insert(0, own.clone());
             }
         }
+        let party = |address: NameAddr<'_>, target: Option<String>, route| Party {
+            address: address.to_string(),
+            target: target.unwrap_or_default(),
+            route,
+        };
         let call = Call {
             call_id: invite.call_id().into(),
-            caller: Party {
-                address: invite.from().to_string(),
-                target: remote_target(invite.contacts()).unwrap_or_default(),
-                route,
-            },
-            callee: Party {
-                address: ok.to().to_string(),
-                target: remote_target(ok.contacts()).unwrap_or_default(),
-                route: to_callee,
-            },
+            caller: party(invite.from(), remote_target(invite.contacts()), route),
+            callee: party(ok.to(), remote_target(ok.contacts()), to_callee),
             impu: self.impu.to_string(),
             contact: device.contact,
             ends_at: (now + config.settings.max_call_time).as_millis(),

@@ -45,11 +45,8 @@ pub struct InitialRequest<'a> {
 }
 
 impl<'a> InitialRequest<'a> {
-    pub fn new(
-        Inbound { forwarder, transaction, request }: Inbound<'a>,
-        served: ServedUser,
-        case: SessionCase,
-    ) -> Self {
+    pub fn new(inbound: Inbound<'a>, served: ServedUser, case: SessionCase) -> Self {
+        let Inbound { forwarder, transaction, request } = inbound;
         Self { forwarder, transaction, request, served, case, last_priority: None, caller: None, follows_cscf: false }
     }
 
@@ -57,8 +54,7 @@ impl<'a> InitialRequest<'a> {
         matches!(self.case, SessionCase::TerminatingRegistered | SessionCase::TerminatingUnregistered)
     }
 
-    /// The copy for one next hop, with us on the route of its dialog. `device` is the served user's phone, if it is a
-    /// neighbouring hop.
+    /// The record-routed copy for one next hop. `device` is the served user's phone, if that is a neighbouring hop.
     pub fn copy(&self, device: Option<&Device>, is_for_cscf: bool) -> Request {
         self.record_routed(device, is_for_cscf, None)
     }

@@ -12,7 +12,7 @@ use ims_sip::{HeaderName, Method, Request, Uri};
 
 use super::reginfo::{CONTENT_TYPE, RegInfo};
 use crate::location::LocationService;
-use crate::record::{Notice, SubscriberKind, Subscription, UserRecord};
+use crate::record::{Notice, SubscriberKind, Subscription, SubscriptionList, UserRecord};
 use crate::route::Routes;
 use crate::uac::{DialogHeaders, RESPONSE_TIMEOUT, Uac};
 use crate::{Config, Result};
@@ -57,7 +57,7 @@ impl Notifier {
         self.notify(impi, notice, pending).await
     }
 
-    pub(super) async fn next_cseqs(
+    pub async fn next_cseqs(
         &self,
         holder: &Impi,
         key: &str,
@@ -69,12 +69,7 @@ impl Notifier {
     }
 
     /// Sends the NOTIFYs whose CSeqs have just been stored. `notice` is the change that `impi` has made, if any.
-    pub(super) async fn notify(
-        self: &Arc<Self>,
-        impi: &Impi,
-        notice: &Notice,
-        pending: Vec<PendingNotify>,
-    ) -> Result<()> {
+    pub async fn notify(self: &Arc<Self>, impi: &Impi, notice: &Notice, pending: Vec<PendingNotify>) -> Result<()> {
         if pending.is_empty() {
             return Ok(());
         }
@@ -88,17 +83,13 @@ impl Notifier {
             }
         }
 
-        let (mut finished, traceparent) = (Vec::new(), trace::traceparent());
+        let (mut finished, tracer, traceparent) = (Vec::new(), &self.config.cscf.context.tracer, trace::traceparent());
         let sending = pending.iter().filter_map(|(holder, subscription)| {
             let (request, is_last) = self.notification(key, subscription, &state);
             finished.extend(is_last.then_some((holder, subscription.tag)));
             // The transaction runs to its end, even when we have stopped waiting for it.
             let task = self.clone().send_notification(holder.clone(), key.clone(), subscription.tag, request?);
-            Some(tokio::spawn(self.config.cscf.context.tracer.server(
-                "NOTIFY",
-                Parent::Peer(traceparent.as_deref()),
-                task,
-            )))
+            Some(tokio::spawn(tracer.server("NOTIFY", Parent::Peer(traceparent.as_deref()), task)))
         });
         let _ = tokio::time::timeout(RESPONSE_TIMEOUT, join_all(sending)).await;
         for (holder, tag) in finished {
@@ -119,12 +110,8 @@ impl Notifier {
         };
         let Ok(target) = Uri::parse(&subscription.target) else { return (None, true) };
         let from = format!("{};tag={:016x}", subscription.local, subscription.tag);
-        let dialog = DialogHeaders {
-            from: &from,
-            to: &subscription.remote,
-            call_id: &subscription.call_id,
-            cseq: subscription.notified,
-        };
+        let Subscription { remote, call_id, notified, .. } = subscription;
+        let dialog = DialogHeaders { from: &from, to: remote, call_id, cseq: *notified };
         let mut request = dialog.request(Method::Notify, target);
         let headers = request.headers_mut();
         subscription.route.iter().for_each(|hop| headers.append(HeaderName::ROUTE, hop));
@@ -148,11 +135,7 @@ impl Notifier {
     }
 
     async fn unsubscribe(&self, holder: &Impi, key: &str, tag: u64) -> Result<()> {
-        let remove = |record: &mut UserRecord| {
-            record
-                .user
-                .change_subscriptions(key, |list| list.subscriptions.retain(|subscription| subscription.tag != tag));
-        };
-        self.location.users.change(holder, remove).await
+        let remove = |list: &mut SubscriptionList| list.subscriptions.retain(|it| it.tag != tag);
+        self.location.users.change(holder, |record| record.user.change_subscriptions(key, remove)).await
     }
 }

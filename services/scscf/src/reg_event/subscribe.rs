@@ -45,16 +45,12 @@ struct Accepted {
 }
 
 pub struct SubscribeHandler {
-    config: Arc<Config>,
-    location: Arc<LocationService>,
-    notifier: Arc<Notifier>,
+    pub config: Arc<Config>,
+    pub location: Arc<LocationService>,
+    pub notifier: Arc<Notifier>,
 }
 
 impl SubscribeHandler {
-    pub fn new(config: &Arc<Config>, location: &Arc<LocationService>, notifier: &Arc<Notifier>) -> Self {
-        Self { config: config.clone(), location: location.clone(), notifier: notifier.clone() }
-    }
-
     pub async fn subscribe(&self, request: &Request) -> Result<Response> {
         check(request)?;
         let longest = self.config.settings.max_expires.saturating_add(BEYOND_REGISTRATION);
@@ -80,10 +76,8 @@ impl SubscribeHandler {
         if self.config.cscf.settings.restoration {
             let (location, holder, notice) = (self.location.clone(), holder.clone(), notice.clone());
             let reporting = async move {
-                location
-                    .restoration
-                    .report_subscriptions(&location.holders_of(&holder, &notice).await?, &notice.set)
-                    .await
+                let holders = location.holders_of(&holder, &notice).await?;
+                location.restoration.report_subscriptions(&holders, &notice.set).await
             };
             background.spawn(background.permit(), "backup", Box::pin(reporting));
         }
@@ -187,12 +181,8 @@ impl SubscribeHandler {
             })
         };
         let (contact, is_shared) = self.location.users.try_change(&holder, refresh).await?;
-        Ok(Accepted {
-            holder,
-            notice: Notice { set: key, is_shared, ..Notice::default() },
-            contact,
-            first_notify: None,
-        })
+        let notice = Notice { set: key, is_shared, ..Notice::default() };
+        Ok(Accepted { holder, notice, contact, first_notify: None })
     }
 
     /// The private identity whose record has this subscription.
@@ -247,8 +237,7 @@ fn contact(request: &Request) -> Option<Uri<'_>> {
     request.contacts().next().and_then(Contact::address).map(|contact| contact.uri())
 }
 
-/// What kind of subscriber the asserted identity is, and what its subscription is tied to. `None` if it may not
-/// subscribe.
+/// The kind of subscriber and what its subscription is tied to, if the asserted identity may subscribe.
 fn authorise(
     request: &Request,
     set: &Registration,

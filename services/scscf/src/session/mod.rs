@@ -1,8 +1,7 @@
 //! Session routing: requests outside a dialog, other than REGISTER (TS 24.229 §5.4.3).
 //!
 //! A request reaches the S-CSCF once for the caller (`originating`), once for the callee (`terminating`), and again
-//! after each application server. Our Route entry says which of these it is and holds the state, so any replica can go
-//! on.
+//! after each application server. Our Route entry says which of these it is and holds the state for any replica.
 
 mod forking;
 mod originating;
@@ -13,11 +12,9 @@ mod terminating;
 use std::sync::Arc;
 
 use ims_cscf::{Answer, header};
-use ims_sip::{Request, Resolver, ServerTransaction};
+use ims_sip::{Request, ServerTransaction};
 
-use self::originating::Originating;
-use self::terminating::{Terminating, fork};
-use crate::authentication::ProxyAuthentication;
+pub use self::originating::Originating;
 use crate::breakout::Breakout;
 use crate::forwarding::{Forwarder, Inbound};
 use crate::isc::Isc;
@@ -26,41 +23,27 @@ use crate::route::OwnRoute;
 use crate::{Refusal, Result};
 
 pub struct Sessions {
-    forwarder: Forwarder,
-    originating: Originating,
-    terminating: Terminating,
-    isc: Isc,
-    breakout: Breakout,
+    pub forwarder: Forwarder,
+    pub location: Arc<LocationService>,
+    pub originating: Originating,
+    pub isc: Isc,
+    pub breakout: Breakout,
 }
 
 impl Sessions {
-    pub fn new(
-        forwarder: Forwarder,
-        location: &Arc<LocationService>,
-        authentication: ProxyAuthentication,
-        isc: Isc,
-        resolver: Resolver,
-    ) -> Self {
-        let (config, location) = (|| forwarder.config.clone(), || location.clone());
-        let originating = Originating { config: config(), location: location(), authentication };
-        let terminating = Terminating { config: config(), location: location() };
-        let breakout = Breakout { config: config(), location: location(), resolver };
-        Self { forwarder, originating, terminating, isc, breakout }
-    }
-
     /// Finds the served user, offers the request to their application servers, and routes it if none takes it.
     pub async fn route(&self, transaction: &ServerTransaction, request: Request, entry: OwnRoute) -> Result<Answer> {
         let inbound = Inbound { forwarder: &self.forwarder, transaction, request };
         let mut initial = match entry {
             OwnRoute::Originating(device) => self.originating.accept(inbound, device).await?,
-            OwnRoute::Terminating => self.terminating.accept(inbound).await?,
+            OwnRoute::Terminating => terminating::accept(&self.location, inbound).await?,
             OwnRoute::Isc(id) => self.isc.resume(inbound, id).await?,
             OwnRoute::Dialog(_) => return Err(Refusal::ForeignRoute),
         };
         initial.request.headers_mut().remove(header::P_SERVED_USER);
         match self.isc.offer(&initial).await? {
             Some(answer) => Ok(answer),
-            None if initial.is_terminating() => fork(&initial).await,
+            None if initial.is_terminating() => terminating::fork(&initial).await,
             None => self.breakout.route(initial).await,
         }
     }

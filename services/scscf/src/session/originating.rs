@@ -34,10 +34,8 @@ impl Originating {
             None => {
                 let named = identity(request, header::P_SERVED_USER);
                 let named = named.or_else(|| identity(request, header::P_ASSERTED_IDENTITY));
-                self.location
-                    .served_user(&named.ok_or(Refusal::NoAssertedIdentity)?)
-                    .await
-                    .map_err(Refusal::for_caller)?
+                let impu = named.ok_or(Refusal::NoAssertedIdentity)?;
+                self.location.served_user(&impu).await.map_err(Refusal::for_caller)?
             }
         };
         if served.is_barred {

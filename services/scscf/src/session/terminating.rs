@@ -1,9 +1,8 @@
 //! Accepts a request for a served user, and forks it to their contacts (TS 24.229 §5.4.3.3, RFC 5626 §7, RFC 5627 §6).
 
 use std::cmp::Reverse;
-use std::sync::Arc;
 
-use ims_cscf::{Answer, Hop, Relay, header};
+use ims_cscf::{Answer, Cscf, Hop, Relay, header};
 use ims_cx::SessionCase;
 use ims_sip::{HeaderName, Method, NameAddr, Request, Uri};
 use tokio::time::{Instant, timeout_at};
@@ -15,45 +14,38 @@ use crate::forwarding::{Inbound, InitialRequest};
 use crate::location::{LocationService, RegisteredUser, ServedUser};
 use crate::record::Binding;
 use crate::route::Device;
-use crate::{Config, Refusal, Result, gruu};
+use crate::{Refusal, Result, gruu};
 
 /// The most devices that one request is forked to.
 const MAX_DEVICES: usize = 32;
 
-pub struct Terminating {
-    pub config: Arc<Config>,
-    pub location: Arc<LocationService>,
+pub async fn accept<'a>(location: &LocationService, mut inbound: Inbound<'a>) -> Result<InitialRequest<'a>> {
+    let (cscf, request) = (&inbound.forwarder.config.cscf, &mut inbound.request);
+    request.headers_mut().remove(HeaderName::ROUTE);
+    let served = callee(cscf, location, &request.uri()).await.map_err(Refusal::for_caller)?;
+    let case = match served.is_registered {
+        true => SessionCase::TerminatingRegistered,
+        false => SessionCase::TerminatingUnregistered,
+    };
+    let directory = cscf.current_directory();
+    let before = request.headers().list(HeaderName::RECORD_ROUTE).next().and_then(|hop| NameAddr::parse(hop).ok());
+    let follows_cscf = before.is_some_and(|hop| ims_cscf::pool_of(&directory, &hop.uri()).is_some());
+    Ok(InitialRequest { follows_cscf, ..InitialRequest::new(inbound, served, case) })
 }
 
-impl Terminating {
-    pub async fn accept<'a>(&self, mut inbound: Inbound<'a>) -> Result<InitialRequest<'a>> {
-        let request = &mut inbound.request;
-        request.headers_mut().remove(HeaderName::ROUTE);
-        let served = self.callee(&request.uri()).await.map_err(Refusal::for_caller)?;
-        let case = match served.is_registered {
-            true => SessionCase::TerminatingRegistered,
-            false => SessionCase::TerminatingUnregistered,
-        };
-        let directory = self.config.cscf.current_directory();
-        let before = request.headers().list(HeaderName::RECORD_ROUTE).next().and_then(|hop| NameAddr::parse(hop).ok());
-        let follows_cscf = before.is_some_and(|hop| ims_cscf::pool_of(&directory, &hop.uri()).is_some());
-        Ok(InitialRequest { follows_cscf, ..InitialRequest::new(inbound, served, case) })
-    }
-
-    /// To a caller, a barred identity does not exist.
-    async fn callee(&self, target: &Uri<'_>) -> Result<ServedUser> {
-        let mut refusal = Refusal::UnknownUser;
-        for impu in self.config.cscf.identities_of(target) {
-            match self.location.served_user(&impu).await {
-                Err(Refusal::UnknownUser) => {}
-                // The I-CSCF could not ask the HSS either, so a less likely identity may be the registered one.
-                Err(outage @ Refusal::HssUnavailable(_)) => refusal = outage,
-                Ok(served) if served.is_barred => return Err(Refusal::UnknownUser),
-                served => return served,
-            }
+/// To a caller, a barred identity does not exist.
+async fn callee(cscf: &Cscf, location: &LocationService, target: &Uri<'_>) -> Result<ServedUser> {
+    let mut refusal = Refusal::UnknownUser;
+    for impu in cscf.identities_of(target) {
+        match location.served_user(&impu).await {
+            Err(Refusal::UnknownUser) => {}
+            // The I-CSCF could not ask the HSS either, so a less likely identity may be the registered one.
+            Err(outage @ Refusal::HssUnavailable(_)) => refusal = outage,
+            Ok(served) if served.is_barred => return Err(Refusal::UnknownUser),
+            served => return served,
         }
-        Err(refusal)
     }
+    Err(refusal)
 }
 
 /// Sends the request to the user's devices, for as long as the [`Fork`] has something to decide.
@@ -102,12 +94,11 @@ async fn targets<'a>(initial: &'a InitialRequest<'_>) -> Result<Vec<Target<'a>>>
     let (ranks, mut targets) = (Preferences::of(&initial.request)?.rank(&contacts), Vec::<Target<'_>>::new());
     // A refresh moves a binding to the end, so the flow that was refreshed last is tried first.
     for ((impi, binding), rank) in bindings.into_iter().zip(ranks).rev() {
-        let (Some(rank), contact) = (rank, binding.id()) else { continue };
-        match targets.iter_mut().find(|it| it.device.contact == contact && it.device.impi == *impi) {
+        let Some(rank) = rank else { continue };
+        let device = Device { impi: impi.clone(), contact: binding.id() };
+        match targets.iter_mut().find(|it| it.device == device) {
             Some(target) => target.flows.push_back(binding),
-            None => {
-                targets.push(Target { device: Device { impi: impi.clone(), contact }, rank, flows: [binding].into() })
-            }
+            None => targets.push(Target { device, rank, flows: [binding].into() }),
         }
     }
     if targets.is_empty() {
