@@ -32,7 +32,7 @@ pub enum Refusal {
     Store(#[from] StoreError),
     #[error("Another S-CSCF serves the user")]
     Elsewhere,
-    #[error("The request was delayed and is out of date, or the clocks of the CSCFs differ")]
+    #[error("The request was held up and is out of date, or the clocks of the CSCFs differ")]
     Overtaken,
     #[error("The S-CSCF has no registration of this user")]
     UnknownRegistration,
