@@ -16,7 +16,6 @@ mod options;
 mod raw;
 mod record;
 mod redis;
-mod renamed;
 mod shared;
 mod store;
 mod table;

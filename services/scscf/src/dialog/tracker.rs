@@ -105,7 +105,7 @@ impl DialogTracker {
         let change = Change::put(&calls).timer(UnixTime::from_millis(call.ends_at));
         let change = call.dialog_id().map_or(change, |name| change.named(name));
         let (calls, users) = (&self.records.table, &self.records.restoration.users.table);
-        Ok(calls.swap_beside(impi.as_str(), Revision::ABSENT, change, users, registered).await? == Swap::Done)
+        Ok(calls.swap_guarded_by(impi.as_str(), Revision::ABSENT, change, users, registered).await? == Swap::Done)
     }
 
     /// Returns how many calls the user then has.

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use ims_cscf::Cscf;
-use ims_esp::{Esp, Ledger, SequenceNumbers};
+use ims_esp::{Esp, SequenceStore, SequenceNumbers};
 use ims_runtime::{Condition, UnixTime, metrics};
 use ims_sip::Channel;
 use ims_store::{Store, StoreError, Table, Update};
@@ -230,7 +230,7 @@ impl SaDatabase {
 /// Stores sequence numbers for the ESP layer.
 struct SequenceNumberStore(Weak<SaDatabase>);
 
-impl Ledger for SequenceNumberStore {
+impl SequenceStore for SequenceNumberStore {
     fn record(&self, channel: Channel, progress: SequenceNumbers) -> Pin<Box<dyn Future<Output = bool> + Send>> {
         let database = self.0.upgrade();
         Box::pin(async move {
