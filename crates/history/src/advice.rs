@@ -1,6 +1,6 @@
 //! Each cause in an operator's words: what happened, and what to do next.
 
-use crate::{Cause, Entry};
+use crate::{Cause, HistoryEntry};
 
 pub(crate) const CHECK_REDIS: &str =
     "Check that Redis runs and can be reached. A role that has lost it says so at /readyz.";
@@ -22,7 +22,7 @@ pub(crate) fn of(cause: Cause) -> (&'static str, Option<&'static str>) {
         ),
         Cause::DeregisteredByServer => (
             "the S-CSCF deregistered it, because an application server that it cannot do without failed",
-            "Mend that server, or make the default handling of its filter criterion `continue`.",
+            "Repair that server, or make the default handling of its filter criterion `continue`.",
         ),
         Cause::Deactivated => (
             "an operator deregistered it and asked it to come back",
@@ -61,18 +61,18 @@ pub(crate) fn of(cause: Cause) -> (&'static str, Option<&'static str>) {
             "no S-CSCF that has the subscriber's mandatory capabilities would take it",
             "Give a pool those capabilities, or take them from the subscriber. `ims subscriber get` lists them.",
         ),
-        Cause::IcscfAway => (
+        Cause::IcscfUnreachable => (
             "no I-CSCF took the request",
             "Check that an I-CSCF is ready, is in the directory, and has the P-CSCF among its trusted peers.",
         ),
-        Cause::ScscfAway => {
+        Cause::ScscfUnreachable => {
             ("no S-CSCF took the request", "Check that a replica of its pool is ready. One that has lost Redis is not.")
         }
-        Cause::HssAway => (
+        Cause::HssUnreachable => (
             "the HSS was away",
             "Check that an HSS is ready, that it has the subscribers' Redis, and that the CSCFs reach it over Cx.",
         ),
-        Cause::StoreAway => ("the Redis for registration state was away", CHECK_REDIS),
+        Cause::StoreUnreachable => ("the Redis for registration state was away", CHECK_REDIS),
         Cause::MacFailure => (
             "the SIM refused the challenge with a MAC failure, so its K or OPc is not the HSS's",
             "Provision the card's keys again. Most often OP was given as OPc, or the card does not use Milenage.",
@@ -142,7 +142,7 @@ pub(crate) fn of(cause: Cause) -> (&'static str, Option<&'static str>) {
 }
 
 /// For a challenge that had no answer.
-pub(crate) fn unanswered(challenge: &Entry) -> &'static str {
+pub(crate) fn unanswered(challenge: &HistoryEntry) -> &'static str {
     match (challenge.sets_up_ipsec, challenge.challenges_sim) {
         (true, _) => {
             "The answer comes inside IPsec, so check that ESP (IP protocol 50) is not blocked on the way. If it is not, \

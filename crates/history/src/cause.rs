@@ -33,10 +33,10 @@ labels! {
     Barred = "barred";
     RoamingRefused = "roaming_refused";
     NoCapableScscf = "no_capable_scscf";
-    IcscfAway = "icscf_away";
-    ScscfAway = "scscf_away";
-    HssAway = "hss_away";
-    StoreAway = "store_away";
+    IcscfUnreachable = "icscf_away";
+    ScscfUnreachable = "scscf_away";
+    HssUnreachable = "hss_away";
+    StoreUnreachable = "store_away";
     MacFailure = "mac_failure";
     RepeatedResync = "repeated_resync";
     WrongAuts = "wrong_auts";

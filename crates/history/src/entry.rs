@@ -1,7 +1,7 @@
 //! One REGISTER with its answer, or one ending of a registration. No field can hold a key, a nonce or a response.
 
 use crate::Cause;
-pub use crate::schema::{Entry, Role, Step};
+pub use crate::schema::{AuthStep, HistoryEntry, Role};
 
 /// In bytes. Two whole lists of IPsec algorithms fit in a detail.
 const MAX_DETAIL: usize = 640;
@@ -20,8 +20,8 @@ impl Role {
     }
 }
 
-impl Entry {
-    /// Cuts what a phone can make long.
+impl HistoryEntry {
+    /// Truncates the texts whose length a phone controls.
     pub(crate) fn bounded(mut self) -> Self {
         let texts =
             [(&mut self.detail, MAX_DETAIL), (&mut self.impi, MAX_IDENTITY), (&mut self.user_agent, MAX_USER_AGENT)];
@@ -45,7 +45,7 @@ impl Entry {
     pub(crate) fn is_verified(&self) -> bool {
         match self.cause() {
             Cause::UnknownSubscriber | Cause::IdentitiesMismatch => false,
-            Cause::Barred | Cause::RoamingRefused | Cause::NoCapableScscf | Cause::ScscfAway => true,
+            Cause::Barred | Cause::RoamingRefused | Cause::NoCapableScscf | Cause::ScscfUnreachable => true,
             Cause::NothingToDeregister | Cause::Displaced => true,
             _ => self.role() == Role::Scscf,
         }

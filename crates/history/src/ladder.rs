@@ -1,16 +1,16 @@
-//! An entry as the admin API shows it.
+//! An entry as the admin API shows it, with the ladder diagram of its messages.
 
 use ims_runtime::UnixTime;
 use ims_sip::Status;
 
-use crate::wire::{Attempt, Rung};
-use crate::{Cause, Entry, Step};
+use crate::wire::{RegisterAttempt, Rung};
+use crate::{AuthStep, Cause, HistoryEntry};
 
 /// `trace_url` is where Jaeger's pages are.
-pub(crate) fn attempt(entry: &Entry, trace_url: Option<&str>) -> Attempt {
+pub(crate) fn attempt(entry: &HistoryEntry, trace_url: Option<&str>) -> RegisterAttempt {
     let some = |text: &String| Some(text.clone()).filter(|text| !text.is_empty());
     let trace_id = some(&entry.trace_id);
-    Attempt {
+    RegisterAttempt {
         at: UnixTime::from_millis(entry.at).to_string(),
         impi: entry.impi.clone(),
         cause: entry.cause().label().into(),
@@ -25,12 +25,12 @@ pub(crate) fn attempt(entry: &Entry, trace_url: Option<&str>) -> Attempt {
     }
 }
 
-fn rungs(entry: &Entry) -> Vec<Rung> {
+fn rungs(entry: &HistoryEntry) -> Vec<Rung> {
     let Some(status) = u16::try_from(entry.status).ok().and_then(Status::new) else { return Vec::new() };
     let carried = match entry.step() {
-        Step::Opening => "",
-        Step::Response => " + response",
-        Step::Auts => " + AUTS",
+        AuthStep::Opening => "",
+        AuthStep::Response => " + response",
+        AuthStep::Auts => " + AUTS",
     };
     let request = format!("REGISTER{carried}{}", if entry.is_inside_ipsec { " in ESP" } else { "" });
     let response = format!("{} {}", status.code(), status.reason());
@@ -42,7 +42,7 @@ fn rungs(entry: &Entry) -> Vec<Rung> {
 
     let last = entry.role() as usize + 1;
     let mut rungs: Vec<_> = (0..last).map(|at| rung(at, at + 1, if at == 0 { &request } else { "REGISTER" })).collect();
-    if matches!(entry.cause(), Cause::IcscfAway | Cause::ScscfAway) && last + 1 < Rung::PARTIES.len() {
+    if matches!(entry.cause(), Cause::IcscfUnreachable | Cause::ScscfUnreachable) && last + 1 < Rung::PARTIES.len() {
         rungs.push(rung(last, last + 1, "REGISTER, in vain"));
     }
     let code = status.code().to_string();

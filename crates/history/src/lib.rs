@@ -1,26 +1,27 @@
 //! What became of each phone's last REGISTERs, and what that means for an operator.
 //!
-//! The CSCFs give each [`Entry`] to a [`Recorder`], which stores it in the background. The HSS [`read`]s a subscriber's
-//! entries and has them [`explain`]ed. Nothing that serves a phone waits for any of this, or depends on it.
+//! The CSCFs give each [`HistoryEntry`] to a [`Recorder`], which stores it in the background. The admin API [`read`]s a
+//! subscriber's entries and has them [`explain`]ed. Nothing that serves a phone waits for any of this, or depends on
+//! it.
 
 pub mod activity;
 mod advice;
 mod cause;
+mod deprecated;
+mod diagnosis;
 mod entry;
-mod explain;
+mod heartbeat;
 mod ladder;
-mod pulse;
 mod record;
 mod recorder;
+mod schema;
 pub mod wire;
 
-mod schema {
-    include!(concat!(env!("OUT_DIR"), "/kube_ims.state.history.v1.rs"));
-}
-
 pub use crate::cause::Cause;
-pub use crate::entry::{Entry, Role, Step};
-pub use crate::explain::{Standing, explain, explain_outage};
-pub use crate::pulse::{Pulse, Sighting, read_activity};
+#[expect(deprecated, reason = "these are the names of earlier releases")]
+pub use crate::deprecated::{Entry, GATHERING, Pulse, Sighting, Standing, Step};
+pub use crate::diagnosis::{SubscriberState, explain, explain_outage};
+pub use crate::entry::{AuthStep, HistoryEntry, Role};
+pub use crate::heartbeat::{Heartbeat, ReplicaStatus, read_activity};
 pub use crate::record::read;
-pub use crate::recorder::{GATHERING, Recorder, outcome_counter};
+pub use crate::recorder::{Recorder, WRITE_DELAY, outcome_counter};

@@ -1,4 +1,4 @@
-//! Where entries are stored: with their subscriber, or else in one of a fixed number of records that strangers share.
+//! Where entries are stored: with their subscriber, or in one of 256 records that unverified identities share.
 
 use std::collections::BTreeSet;
 
@@ -8,12 +8,12 @@ use ims_runtime::UnixTime;
 use ims_store::{Record, Store, StoreError, Table};
 use sha2::{Digest, Sha256};
 
-use crate::Entry;
+use crate::HistoryEntry;
 pub(crate) use crate::schema::History;
 
 /// The entries that a record keeps.
 pub(crate) const MAX_ENTRIES: usize = 16;
-/// The most private identities that one question reads.
+/// The most private identities that one query reads.
 const MAX_IDENTITIES: usize = 64;
 
 impl Record for History {
@@ -29,8 +29,8 @@ pub(crate) fn shared_id(user: &str) -> String {
     format!("unverified/{:02x}", Sha256::digest(user)[0])
 }
 
-/// The last entries of these private identities, and of their namesakes in other domains. The oldest is first.
-pub async fn read(store: &Store, impis: &[Impi], now: UnixTime) -> Result<Vec<Entry>, StoreError> {
+/// The last entries of these private identities, and of the same user names in other domains. The oldest is first.
+pub async fn read(store: &Store, impis: &[Impi], now: UnixTime) -> Result<Vec<HistoryEntry>, StoreError> {
     let (table, impis) = (store.table(), &impis[..impis.len().min(MAX_IDENTITIES)]);
     let users: BTreeSet<_> = impis.iter().map(Impi::user).collect();
     let own: Vec<_> = impis.iter().map(|impi| own(&table, impi)).collect();
@@ -42,12 +42,12 @@ pub async fn read(store: &Store, impis: &[Impi], now: UnixTime) -> Result<Vec<En
     Ok(all.split_off(all.len().saturating_sub(MAX_ENTRIES)))
 }
 
-async fn own(table: &Table<History>, impi: &Impi) -> Result<Vec<Entry>, StoreError> {
+async fn own(table: &Table<History>, impi: &Impi) -> Result<Vec<HistoryEntry>, StoreError> {
     let entries = table.get(impi.as_str()).await?.record.unwrap_or_default().entries;
-    Ok(entries.into_iter().map(|entry| Entry { impi: impi.to_string(), ..entry }).collect())
+    Ok(entries.into_iter().map(|entry| HistoryEntry { impi: impi.to_string(), ..entry }).collect())
 }
 
-async fn shared(table: &Table<History>, user: &str) -> Result<Vec<Entry>, StoreError> {
+async fn shared(table: &Table<History>, user: &str) -> Result<Vec<HistoryEntry>, StoreError> {
     let entries = table.get(&shared_id(user)).await?.record.unwrap_or_default().entries;
     Ok(entries.into_iter().filter(|entry| entry.user() == user).collect())
 }

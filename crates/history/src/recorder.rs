@@ -1,4 +1,4 @@
-//! Counting outcomes, and storing their entries from a bounded queue.
+//! Counts the outcomes of REGISTERs, and stores their entries from a bounded queue.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -13,16 +13,16 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep_until};
 
 use crate::record::{History, MAX_ENTRIES, shared_id};
-use crate::{Cause, Entry};
+use crate::{Cause, HistoryEntry};
 
-/// The records that have entries waiting. Strangers can take 256 of these places.
+/// The most records that may have entries waiting. Unverified identities can take at most 256 of these.
 const MAX_WAITING: usize = 10_000;
 /// How long an entry waits for others of its record.
-pub const GATHERING: Duration = Duration::from_millis(250);
+pub const WRITE_DELAY: Duration = Duration::from_millis(250);
 /// A challenge waits longer, so that it shares a write with the answer of a slow SIM.
-const CHALLENGE_GATHERING: Duration = Duration::from_secs(2);
-/// The least time between two rounds of writes. Long rounds would hold up the registrations that they meet.
-const TURN: Duration = Duration::from_millis(10);
+const CHALLENGE_WRITE_DELAY: Duration = Duration::from_secs(2);
+/// The least time between two rounds of writes. Short, because a large round would delay concurrent registrations.
+const MIN_PAUSE: Duration = Duration::from_millis(10);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 /// Few, so that the store's pipeline stays free for registrations.
 const WRITES_AT_ONCE: usize = 32;
@@ -35,7 +35,7 @@ struct Shared {
     table: Table<History>,
     lifetime: Duration,
     waiting: Mutex<BTreeMap<String, Waiting>>,
-    news: Notify,
+    enqueued: Notify,
     /// By the number of the cause.
     outcomes: Vec<Counter>,
     dropped: Counter,
@@ -43,7 +43,7 @@ struct Shared {
 
 struct Waiting {
     due: Instant,
-    entries: Vec<Entry>,
+    entries: Vec<HistoryEntry>,
 }
 
 /// The series of `ims_register_outcomes_total` for one cause.
@@ -61,7 +61,7 @@ impl Recorder {
             table: store.table(),
             lifetime,
             waiting: Mutex::default(),
-            news: Notify::new(),
+            enqueued: Notify::new(),
             outcomes: Cause::ALL.iter().map(|cause| outcome_counter(&context.metrics, *cause)).collect(),
             dropped: context.metrics.counter("history_dropped", help, &[]),
         });
@@ -69,39 +69,43 @@ impl Recorder {
         Self(shared)
     }
 
-    /// Counts the outcome. `entry` is called only if history is kept, and gives `None` if it has nobody's name.
-    pub fn record(&self, cause: Cause, entry: impl FnOnce() -> Option<Entry>) {
+    /// Counts the outcome. `entry` is called only if history is kept, and returns `None` if it has no identity.
+    pub fn record(&self, cause: Cause, entry: impl FnOnce() -> Option<HistoryEntry>) {
         let shared = &self.0;
         shared.outcomes[cause as usize].inc();
         let Some(entry) = (!shared.lifetime.is_zero()).then(entry).flatten() else { return };
         let now = shared.context.clock.now();
-        let mut entry =
-            Entry { at: now.as_millis(), until: (now + shared.lifetime).as_millis(), cause: cause.into(), ..entry }
-                .bounded();
+        let mut entry = HistoryEntry {
+            at: now.as_millis(),
+            until: (now + shared.lifetime).as_millis(),
+            cause: cause.into(),
+            ..entry
+        }
+        .bounded();
         let id = match entry.is_verified() {
             true => std::mem::take(&mut entry.impi),
             false => shared_id(entry.user()),
         };
-        shared.enqueue(id, [entry], if cause == Cause::Challenged { CHALLENGE_GATHERING } else { GATHERING });
+        shared.enqueue(id, [entry], if cause == Cause::Challenged { CHALLENGE_WRITE_DELAY } else { WRITE_DELAY });
     }
 }
 
 impl Shared {
-    fn enqueue(&self, id: String, entries: impl IntoIterator<Item = Entry>, wait: Duration) {
+    fn enqueue(&self, id: String, entries: impl IntoIterator<Item = HistoryEntry>, wait: Duration) {
         let mut waiting = self.waiting.lock();
         if waiting.len() >= MAX_WAITING && !waiting.contains_key(&id) {
             self.dropped.inc_by(entries.into_iter().count() as u64);
         } else {
-            let due = Instant::now() + wait - TURN;
+            let due = Instant::now() + wait - MIN_PAUSE;
             let record = waiting.entry(id).or_insert_with(|| Waiting { due, entries: Vec::with_capacity(2) });
             record.due = record.due.min(due);
             self.merge(&mut record.entries, entries);
-            self.news.notify_one();
+            self.enqueued.notify_one();
         }
     }
 
     /// Leaves the newest entries that are not too old, in order.
-    fn merge(&self, kept: &mut Vec<Entry>, entries: impl IntoIterator<Item = Entry>) {
+    fn merge(&self, kept: &mut Vec<HistoryEntry>, entries: impl IntoIterator<Item = HistoryEntry>) {
         let now = self.context.clock.now();
         kept.extend(entries);
         kept.retain(|entry| entry.until > now.as_millis());
@@ -110,14 +114,14 @@ impl Shared {
     }
 
     async fn keep_writing(self: Arc<Self>) {
-        let (shutdown, mut pause) = (&self.context.shutdown, TURN);
+        let (shutdown, mut pause) = (&self.context.shutdown, MIN_PAUSE);
         loop {
             tokio::select! {
                 biased;
                 () = shutdown.stopping() => break,
                 () = self.next_round(Instant::now() + pause) => {}
             }
-            pause = if self.write_due().await { TURN } else { RETRY_AFTER };
+            pause = if self.write_due().await { MIN_PAUSE } else { RETRY_AFTER };
         }
         self.write_due().await;
     }
@@ -127,34 +131,34 @@ impl Shared {
             let first = self.waiting.lock().values().map(|it| it.due).min();
             match first {
                 // An entry that comes meanwhile may be due before a challenge is.
-                Some(due) => return sleep_until(due.min(Instant::now() + GATHERING - TURN).max(earliest)).await,
-                None => self.news.notified().await,
+                Some(due) => return sleep_until(due.min(Instant::now() + WRITE_DELAY - MIN_PAUSE).max(earliest)).await,
+                None => self.enqueued.notified().await,
             }
         }
     }
 
-    /// Returns whether the store was there. If not, what is left waits for it: an outage is what must be explained.
+    /// Returns whether the store was reachable. If not, the entries stay queued, because they explain the outage.
     async fn write_due(&self) -> bool {
-        let is_away = Mutex::new(false);
+        let is_unreachable = Mutex::new(false);
         let (now, is_last) = (Instant::now(), self.context.shutdown.is_stopping());
         let batch: Vec<_> = self.waiting.lock().extract_if(.., |_, it| is_last || it.due <= now).collect();
         let write = |(id, Waiting { entries, .. }): (String, Waiting)| {
-            let is_away = &is_away;
+            let is_unreachable = &is_unreachable;
             async move {
-                let must_wait = *is_away.lock();
+                let must_wait = *is_unreachable.lock();
                 if must_wait || !self.write(&id, &entries).await {
-                    *is_away.lock() = true;
-                    self.enqueue(id, entries, GATHERING);
+                    *is_unreachable.lock() = true;
+                    self.enqueue(id, entries, WRITE_DELAY);
                 }
             }
         };
         stream::iter(batch).for_each_concurrent(WRITES_AT_ONCE, write).await;
         self.waiting.lock().retain(|_, it| !it.entries.is_empty());
-        !is_away.into_inner()
+        !is_unreachable.into_inner()
     }
 
-    /// Returns whether the entries are done with.
-    async fn write(&self, id: &str, entries: &[Entry]) -> bool {
+    /// Returns `false` if the store is unreachable, so that the write should be repeated.
+    async fn write(&self, id: &str, entries: &[HistoryEntry]) -> bool {
         let add = |found: Option<History>| {
             let mut history = found.unwrap_or_default();
             // A write that seemed to fail may have been applied.

@@ -3,6 +3,9 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+#[expect(deprecated, reason = "this is the name of earlier releases")]
+pub use crate::deprecated::Attempt;
+
 /// Why a phone is registered, or is not.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct Why {
@@ -14,12 +17,13 @@ pub struct Why {
     /// Whether the HSS has a registration. A later attempt may have failed all the same.
     pub registered: bool,
     /// The last ones, the oldest first.
-    pub attempts: Vec<Attempt>,
+    pub attempts: Vec<RegisterAttempt>,
 }
 
 /// A REGISTER with its answer, or the end of a registration. All its text but `at` and `cause` can come from a phone.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
-pub struct Attempt {
+#[schema(as = Attempt)]
+pub struct RegisterAttempt {
     /// RFC 3339.
     pub at: String,
     pub impi: String,
