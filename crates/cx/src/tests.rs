@@ -15,9 +15,10 @@ use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::limits::MAX_MESSAGE_SIZE;
 use crate::*;
 
-const PATIENCE: Duration = Duration::from_secs(20);
+const TEST_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// A UAR is answered with its private identity as the server's name. The one of `slow` waits for a permit.
 struct Echo {
@@ -87,7 +88,7 @@ impl Rig {
     async fn begin_slow(&mut self) -> tokio::task::JoinHandle<Result<String, CxError>> {
         let client = self.client.clone();
         let call = tokio::spawn(async move { ask(&client, "slow").await });
-        assert_eq!(timeout(PATIENCE, self.events.recv()).await, Ok(Some("began")));
+        assert_eq!(timeout(TEST_TIMEOUT, self.events.recv()).await, Ok(Some("began")));
         call
     }
 }
@@ -126,7 +127,7 @@ async fn each_call_gets_its_own_answer_whatever_becomes_of_the_others() {
 async fn a_call_that_its_caller_gives_up_is_dropped_at_the_hss() {
     let mut rig = Rig::new().await;
     rig.begin_slow().await.abort();
-    assert_eq!(timeout(PATIENCE, rig.events.recv()).await, Ok(Some("ended")));
+    assert_eq!(timeout(TEST_TIMEOUT, rig.events.recv()).await, Ok(Some("ended")));
 }
 
 #[tokio::test]
@@ -137,7 +138,7 @@ async fn a_drain_answers_the_calls_in_hand_and_ends_the_stream() {
         shutdown.stopping().await;
         rig.echo.permits.add_permits(1);
     };
-    assert!(tokio::join!(shutdown.drain(Duration::ZERO, PATIENCE), releasing).0, "the stream held up the drain");
+    assert!(tokio::join!(shutdown.drain(Duration::ZERO, TEST_TIMEOUT), releasing).0, "the stream held up the drain");
     assert_eq!(slow.await.unwrap().unwrap(), "slow");
     assert!(ask(&rig.client, "late").await.is_err());
 }
@@ -148,7 +149,7 @@ async fn until(mut holds: impl AsyncFnMut() -> bool) {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     };
-    timeout(PATIENCE, waiting).await.unwrap();
+    timeout(TEST_TIMEOUT, waiting).await.unwrap();
 }
 
 #[tokio::test]

@@ -15,12 +15,13 @@ use tonic::{Code, Response, Status};
 use crate::call::Request;
 use crate::call_answer::Answer;
 use crate::hss_client::HssClient;
-use crate::{Call, CallAnswer, MAX_MESSAGE_SIZE};
+use crate::limits::MAX_MESSAGE_SIZE;
+use crate::{Call, CallAnswer};
 
 /// Calls that have yet to be written.
 const MAX_QUEUED: usize = 8192;
 
-type Asker = oneshot::Sender<Result<Answer, Status>>;
+type AnswerSender = oneshot::Sender<Result<Answer, Status>>;
 
 pub(super) struct Calls {
     grpc: HssClient<Channel>,
@@ -31,13 +32,13 @@ pub(super) struct Calls {
 struct State {
     /// Dropping it ends the stream.
     open: Option<mpsc::Sender<Call>>,
-    waiting: HashMap<u64, Asker>,
+    waiting: HashMap<u64, AnswerSender>,
     last_id: u64,
-    /// The server has no such stream.
+    /// The server does not implement `Calls`.
     is_unary: bool,
 }
 
-/// Takes a call back if it is dropped unanswered, which spares a replica that was held up the work.
+/// Cancels a call that is dropped unanswered, so that a replica that was stalled does not do the work.
 struct Pending<'a> {
     calls: &'a Calls,
     id: u64,
@@ -56,10 +57,10 @@ impl Calls {
                 answer => return answer,
             }
         }
-        Box::pin(ask_alone(self.grpc.clone(), request.clone())).await
+        Box::pin(ask_unary(self.grpc.clone(), request.clone())).await
     }
 
-    /// `None` if the call must go by itself.
+    /// `None` if this must be a unary call.
     fn send(&self, request: &Request) -> Result<Option<Pending<'_>>, Status> {
         let mut state = self.state.lock();
         if state.is_unary {
@@ -77,9 +78,9 @@ impl Calls {
             calls
         });
         open.try_send(call).map_err(|_| Status::unavailable("the stream of calls takes no more"))?;
-        let (asker, answer) = oneshot::channel();
+        let (sender, answer) = oneshot::channel();
         state.last_id = id;
-        state.waiting.insert(id, asker);
+        state.waiting.insert(id, sender);
         Ok(Some(Pending { calls: self, id, answer }))
     }
 }
@@ -108,8 +109,8 @@ async fn run(mut grpc: HssClient<Channel>, mut queued: mpsc::Receiver<Call>, sta
         let mut answers = grpc.calls(calls).await?.into_inner();
         while let Some(CallAnswer { id, answer }) = answers.message().await? {
             let answer = answer.ok_or_else(|| Status::unavailable("the answer is empty"));
-            if let Some(asker) = state.lock().waiting.remove(&id) {
-                asker.send(answer).ok();
+            if let Some(sender) = state.lock().waiting.remove(&id) {
+                sender.send(answer).ok();
             }
         }
         Ok(())
@@ -117,8 +118,8 @@ async fn run(mut grpc: HssClient<Channel>, mut queued: mpsc::Receiver<Call>, sta
     let end: Status = reading.await.err().unwrap_or_else(ended);
     let mut state = state.lock();
     (state.open, state.is_unary) = (None, end.code() == Code::Unimplemented);
-    for (_, asker) in state.waiting.drain() {
-        asker.send(Err(end.clone())).ok();
+    for (_, sender) in state.waiting.drain() {
+        sender.send(Err(end.clone())).ok();
     }
 }
 
@@ -126,7 +127,7 @@ fn ended() -> Status {
     Status::unavailable("the stream of calls has ended")
 }
 
-async fn ask_alone(mut grpc: HssClient<Channel>, request: Request) -> Result<Answer, Status> {
+async fn ask_unary(mut grpc: HssClient<Channel>, request: Request) -> Result<Answer, Status> {
     let answer = match request {
         Request::UserAuthorization(uar) => grpc.user_authorization(traced(uar)).await?.map(Answer::UserAuthorization),
         Request::MultimediaAuth(mar) => grpc.multimedia_auth(traced(mar)).await?.map(Answer::MultimediaAuth),

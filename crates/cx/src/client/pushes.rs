@@ -1,4 +1,4 @@
-//! The S-CSCF's end of the push stream: one stream to each HSS, kept open to whichever of its replicas answers.
+//! Receives RTR and PPR at the S-CSCF: one stream to each HSS, kept open to whichever of its replicas answers.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -11,19 +11,21 @@ use ims_runtime::Shutdown;
 use tokio::sync::mpsc;
 use tokio::time::{interval, sleep, timeout};
 
-use super::{Client, DEADLINE, PROBE_INTERVAL, Replica};
-use crate::{CxError, MAX_PUSHES, PUSH_DEADLINE, Push, PushAnswer, PushReceiver, ResultCode, push};
+use super::replica::{DEADLINE, Replica};
+use super::slf::{PROBE_INTERVAL, Slf};
+use crate::limits::{MAX_PUSHES, PUSH_DEADLINE};
+use crate::{CxError, Push, PushAnswer, PushReceiver, ResultCode, push};
 
 const RECONNECT_PAUSE: Duration = Duration::from_millis(250);
 
-pub(super) struct Listener<'a> {
-    pub client: &'a Client,
+pub(super) struct PushListener<'a> {
+    pub slf: &'a Slf,
     pub server_name: &'a str,
     pub receiver: Arc<dyn PushReceiver>,
     pub shutdown: &'a Shutdown,
 }
 
-impl Listener<'_> {
+impl PushListener<'_> {
     /// Listens to every HSS that the directory lists, now or later.
     pub async fn run(&self) {
         let (mut heard, mut listening) = (HashSet::new(), FuturesUnordered::new());
@@ -33,7 +35,7 @@ impl Listener<'_> {
                 () = self.shutdown.stopping() => break,
                 Some(name) = listening.next() => drop(heard.remove(&name)),
                 _ = review.tick() => {
-                    let all = self.client.0.hsss.read().clone();
+                    let all = self.slf.hsss.read().clone();
                     let new = all.iter().map(|hss| hss.name().to_owned()).filter(|name| heard.insert(name.clone()));
                     listening.extend(new.map(|name| self.listen(name)));
                 }
@@ -44,12 +46,12 @@ impl Listener<'_> {
 
     /// Returns `name` once that HSS is no longer listed.
     async fn listen(&self, name: String) -> String {
-        while let Some(hss) = self.client.named(&name).filter(|_| !self.shutdown.is_stopping()) {
+        while let Some(hss) = self.slf.named(&name).filter(|_| !self.shutdown.is_stopping()) {
             if let Some(replica) = hss.candidates().first()
                 && let Err(CxError(cause)) = self.stream(&name, replica).await
             {
                 // The probes report an outage, once.
-                tracing::debug!(cause, "the stream of the HSS's requests ended");
+                tracing::debug!(cause, "the stream of RTRs and PPRs ended");
             }
             tokio::select! {
                 () = self.shutdown.stopping() => {}
@@ -66,25 +68,24 @@ impl Listener<'_> {
         let mut pushes = replica.await_answer(replica.grpc.clone().pushes(outgoing)).await?.into_inner();
 
         let is_usable = || {
-            let listed =
-                self.client.named(name).is_some_and(|hss| hss.replicas.iter().any(|it| Arc::ptr_eq(it, replica)));
-            listed && replica.answers.load(Ordering::Relaxed)
+            let listed = self.slf.named(name).is_some_and(|hss| hss.replicas.iter().any(|it| Arc::ptr_eq(it, replica)));
+            listed && replica.is_healthy.load(Ordering::Relaxed)
         };
-        let (mut in_hand, mut review) = (FuturesUnordered::new(), interval(PROBE_INTERVAL));
+        let (mut in_progress, mut review) = (FuturesUnordered::new(), interval(PROBE_INTERVAL));
         let end = loop {
             tokio::select! {
                 () = self.shutdown.stopping() => break Ok(()),
                 _ = review.tick() => if !is_usable() { break Ok(()) },
-                Some(()) = in_hand.next() => {}
-                push = pushes.message(), if in_hand.len() < MAX_PUSHES => match push {
-                    Ok(Some(push)) => in_hand.push(self.answer(push, answers.clone())),
+                Some(()) = in_progress.next() => {}
+                push = pushes.message(), if in_progress.len() < MAX_PUSHES => match push {
+                    Ok(Some(push)) => in_progress.push(self.answer(push, answers.clone())),
                     Ok(None) => break Ok(()),
                     Err(status) => break Err(CxError(format!("{}: {}", replica.address, status.message()))),
                 },
             }
         };
         // Work that has begun is finished, and the HSS is given time to read the answers before the stream is reset.
-        while in_hand.next().await.is_some() {}
+        while in_progress.next().await.is_some() {}
         drop(answers);
         timeout(DEADLINE, async { while let Ok(Some(_)) = pushes.message().await {} }).await.ok();
         end
@@ -100,7 +101,7 @@ impl Listener<'_> {
         };
         let result =
             timeout(PUSH_DEADLINE, deciding).await.ok().and_then(Result::ok).unwrap_or(ResultCode::Unspecified);
-        // If the answer cannot leave, the request comes again.
+        // If the answer cannot be sent, the HSS repeats the request.
         answers.try_send(PushAnswer { id, result: result.into(), ..Default::default() }).ok();
     }
 }

@@ -1,9 +1,9 @@
-//! Serves any [`Cx`] over gRPC, with a span and a count for each call.
+//! Serves any [`Cx`] over gRPC.
 
 mod calls;
 mod pushes;
+mod service;
 
-use std::collections::BTreeMap;
 use std::future::ready;
 use std::io;
 use std::sync::Arc;
@@ -11,10 +11,8 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use ims_runtime::Context;
-use ims_runtime::metrics::Counter;
 use ims_runtime::tls::MutualTls;
-use ims_runtime::trace::{self, Parent, TRACEPARENT};
-use parking_lot::Mutex;
+use ims_runtime::trace::TRACEPARENT;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::timeout;
@@ -24,18 +22,19 @@ use tonic::transport::server::Connected;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
 
+use self::calls::MAX_CALLS_PER_CONNECTION;
+use self::service::Service;
 use crate::hss_server::{Hss, HssServer};
+use crate::limits::MAX_MESSAGE_SIZE;
 use crate::*;
 
-const MAX_CALLS_PER_CONNECTION: u32 = 4096;
 const MAX_HANDSHAKES: usize = 256;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(2);
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
-/// Serves in the background. In a drain it finishes the calls in hand and tells clients to go elsewhere.
+/// Serves in the background. In a drain it finishes the calls in progress and tells clients to go elsewhere.
 pub fn serve(context: &Context, listener: TcpListener, hss: Arc<dyn Cx>, tls: Option<MutualTls>) {
-    let service = HssServer::new(Arc::new(Service { context: context.clone(), hss, answers: Mutex::default() }))
-        .max_decoding_message_size(MAX_MESSAGE_SIZE);
+    let service = HssServer::new(Service::new(context, hss)).max_decoding_message_size(MAX_MESSAGE_SIZE);
     let shutdown = context.shutdown.clone();
     context.shutdown.spawn(async move {
         let server = Server::builder()
@@ -60,75 +59,6 @@ pub fn serve(context: &Context, listener: TcpListener, hss: Arc<dyn Cx>, tls: Op
 async fn handshake(stream: io::Result<TcpStream>, tls: MutualTls) -> Option<impl AsyncRead + AsyncWrite + Connected> {
     let secured = async { timeout(HANDSHAKE_TIME, tls.accept(stream?)).await? };
     secured.await.inspect_err(|error| tracing::info!(%error, "refused a Cx connection")).ok()
-}
-
-struct Service {
-    context: Context,
-    hss: Arc<dyn Cx>,
-    /// By command and result.
-    answers: Mutex<BTreeMap<(Command, Option<ResultCode>), Counter>>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Command {
-    Uar,
-    Mar,
-    Sar,
-    Lir,
-}
-
-impl Command {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Uar => "UAR",
-            Self::Mar => "MAR",
-            Self::Sar => "SAR",
-            Self::Lir => "LIR",
-        }
-    }
-}
-
-impl Service {
-    async fn uar(
-        &self,
-        parent: Option<&str>,
-        uar: UserAuthorizationRequest,
-    ) -> Result<UserAuthorizationAnswer, CxError> {
-        self.answer(Command::Uar, parent, self.hss.user_authorization(uar), UserAuthorizationAnswer::result).await
-    }
-
-    async fn mar(&self, parent: Option<&str>, mar: MultimediaAuthRequest) -> Result<MultimediaAuthAnswer, CxError> {
-        self.answer(Command::Mar, parent, self.hss.multimedia_auth(mar), MultimediaAuthAnswer::result).await
-    }
-
-    async fn sar(&self, parent: Option<&str>, sar: ServerAssignmentRequest) -> Result<ServerAssignmentAnswer, CxError> {
-        self.answer(Command::Sar, parent, self.hss.server_assignment(sar), ServerAssignmentAnswer::result).await
-    }
-
-    async fn lir(&self, parent: Option<&str>, lir: LocationInfoRequest) -> Result<LocationInfoAnswer, CxError> {
-        self.answer(Command::Lir, parent, self.hss.location_info(lir), LocationInfoAnswer::result).await
-    }
-
-    async fn answer<A>(
-        &self,
-        command: Command,
-        traceparent: Option<&str>,
-        deciding: impl Future<Output = Result<A, CxError>>,
-        result: fn(&A) -> ResultCode,
-    ) -> Result<A, CxError> {
-        let answering = async {
-            let answer = deciding.await.inspect_err(|error| trace::error(error));
-            let result = answer.as_ref().ok().map(result);
-            let name = result.map_or("UNAVAILABLE", ResultCode::name);
-            trace::attribute("cx.result", || name);
-            let labels = [("command", command.name()), ("result", name)];
-            let register =
-                || self.context.metrics.counter("cx_answers", "Cx requests answered, by command and result", &labels);
-            self.answers.lock().entry((command, result)).or_insert_with(register).inc();
-            answer
-        };
-        self.context.tracer.server(command.name(), Parent::Peer(traceparent), answering).await
-    }
 }
 
 fn traceparent(metadata: &MetadataMap) -> Option<&str> {

@@ -1,4 +1,4 @@
-//! The HSS's end of the push stream: the S-CSCF replica at the other end, as a [`PushReceiver`].
+//! Sends RTR and PPR from the HSS: the S-CSCF replica at the other end of a stream, as a [`PushReceiver`].
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,6 +12,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 use tonic::{Status, Streaming};
 
+use crate::limits::PUSH_DEADLINE;
 use crate::*;
 
 const HELLO_TIME: Duration = Duration::from_secs(2);
@@ -53,8 +54,8 @@ impl Peer {
     async fn read(&self, mut answers: Streaming<PushAnswer>) {
         let reading = async {
             while let Ok(Some(answer)) = answers.message().await {
-                let asker = self.waiting.lock().as_mut().and_then(|waiting| waiting.remove(&answer.id));
-                asker.map(|asker| asker.send(answer.result()));
+                let sender = self.waiting.lock().as_mut().and_then(|waiting| waiting.remove(&answer.id));
+                sender.map(|sender| sender.send(answer.result()));
             }
         };
         tokio::select! {
@@ -68,12 +69,12 @@ impl Peer {
     async fn ask(&self, command: &'static str, request: push::Request) -> Result<ResultCode, CxError> {
         let id = self.last_id.fetch_add(1, Ordering::Relaxed) + 1;
         let asking = async {
-            let (asker, answer) = oneshot::channel();
+            let (sender, answer) = oneshot::channel();
             {
                 let mut waiting = self.waiting.lock();
                 let waiting = waiting.as_mut()?;
-                waiting.retain(|_, asker| !asker.is_closed());
-                waiting.insert(id, asker);
+                waiting.retain(|_, sender| !sender.is_closed());
+                waiting.insert(id, sender);
             }
             self.pushes.send(Push { id, request: Some(request) }).await.ok()?;
             answer.await.ok().filter(|result| *result != ResultCode::Unspecified)

@@ -1,0 +1,12 @@
+//! The limits that the client and the server must agree on.
+
+use std::time::Duration;
+
+/// The largest message in either direction.
+pub const MAX_MESSAGE_SIZE: usize = 1 << 20;
+/// The longest S-CSCF name, in bytes.
+pub const MAX_SERVER_NAME: usize = 255;
+/// The most RTRs and PPRs that may be open on one stream.
+pub const MAX_PUSHES: usize = 64;
+/// How long an S-CSCF has to answer one.
+pub const PUSH_DEADLINE: Duration = Duration::from_secs(5);
