@@ -7,7 +7,7 @@ use std::net::IpAddr;
 
 use ims_sip::{DEFAULT_PORT, HeaderName, HostPort, Request, Uri, Via};
 
-use crate::hops::next_hop;
+use crate::routing::next_hop;
 use crate::{Cscf, Hop, Hops, host_and_port, pool_of};
 
 const UDP: &str = ";transport=udp";
@@ -53,7 +53,7 @@ impl FarEnd {
             return Hop::Known;
         }
         if next.ip().is_some() && next.ip() == self.ip() {
-            // The settings know better than a Contact that a peer speaks only UDP.
+            // If the settings say that the peer speaks only UDP, that holds for a Contact without a transport too.
             let is_udp_only = self.address.to_ascii_lowercase().ends_with(UDP) && next.param("transport").is_none();
             let over_udp = host_and_port(&next).filter(|_| is_udp_only).map(|address| format!("sip:{address}{UDP}"));
             return over_udp.map_or(Hop::Routed, Hop::Peer);
@@ -61,7 +61,7 @@ impl FarEnd {
         // A trunk's own network may use the same private addresses as our trusted peers.
         let may_be_trusted = !self.is_trunk || request.headers().contains(HeaderName::ROUTE);
         let is_known = |ip| cscf.is_trunk(ip) || (may_be_trusted && cscf.trusts(ip));
-        let targets = hops.roster.resolver.resolve(&next).await.unwrap_or_default();
+        let targets = hops.health.resolver.resolve(&next).await.unwrap_or_default();
         if targets.iter().any(|target| is_known(target.addr.ip())) { Hop::Known } else { Hop::Peer(self.uri()) }
     }
 }

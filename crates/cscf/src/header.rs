@@ -5,7 +5,7 @@ use ims_sip::HeaderName;
 pub const CELLULAR_NETWORK_INFO: HeaderName = HeaderName::new("Cellular-Network-Info");
 pub const EVENT: HeaderName = HeaderName::new("Event");
 pub const FLOW_TIMER: HeaderName = HeaderName::new("Flow-Timer");
-/// Ours. Why the core refused a REGISTER, for the P-CSCF alone.
+/// Our extension. Why the core refused a REGISTER, for the P-CSCF alone.
 pub const OUTCOME: HeaderName = HeaderName::new("Outcome");
 pub const P_ACCESS_NETWORK_INFO: HeaderName = HeaderName::new("P-Access-Network-Info");
 pub const P_ASSERTED_IDENTITY: HeaderName = HeaderName::new("P-Asserted-Identity");
@@ -23,9 +23,10 @@ pub const P_VISITED_NETWORK_ID: HeaderName = HeaderName::new("P-Visited-Network-
 pub const PATH: HeaderName = HeaderName::new("Path");
 pub const PRIVACY: HeaderName = HeaderName::new("Privacy");
 pub const REASON: HeaderName = HeaderName::new("Reason");
-/// Ours. When the P-CSCF got a REGISTER, in milliseconds since 1970, so that one that was held up is not acted on.
+/// Our extension. When the P-CSCF received a REGISTER, in milliseconds since 1970, so that a delayed one is not acted
+/// on.
 pub const RECEIVED_AT: HeaderName = HeaderName::new("Received-At");
-/// Ours. In a 200 to a REGISTER, it tells the P-CSCF that the [`IMPLIED_SUBSCRIPTION`] in its Path is granted.
+/// Our extension. In a 200 to a REGISTER, it tells the P-CSCF that the [`IMPLIED_SUBSCRIPTION`] in its Path is granted.
 pub const REG_EVENT: HeaderName = HeaderName::new("Reg-Event");
 pub const SECURITY_CLIENT: HeaderName = HeaderName::new("Security-Client");
 pub const SECURITY_SERVER: HeaderName = HeaderName::new("Security-Server");
@@ -37,6 +38,7 @@ pub const SUBSCRIPTION_STATE: HeaderName = HeaderName::new("Subscription-State")
 pub const TRACEPARENT: HeaderName = HeaderName::new(ims_runtime::trace::TRACEPARENT);
 pub const TRACESTATE: HeaderName = HeaderName::new("tracestate");
 
-/// Ours. With this URI parameter in its Path, a P-CSCF asks for the reg event of that binding without a SUBSCRIBE. Two
-/// Paths have the same value if the 200 to the later REGISTER reaches the P-CSCF's entry for the earlier one.
+/// Our extension. With this URI parameter in its Path, a P-CSCF subscribes to the reg event of that binding without a
+/// SUBSCRIBE. Two Paths have the same value if the 200 to the later REGISTER updates the record that the P-CSCF keeps
+/// for the earlier one.
 pub const IMPLIED_SUBSCRIPTION: &str = "reg";

@@ -1,4 +1,4 @@
-//! The user location query (TS 29.228 §6.1.4), and what each result code of its answer means.
+//! The user location query, LIR (TS 29.228 §6.1.4), and what each result code of its answer means.
 
 use ims_cx::{CxError, LocationInfoAnswer, ResultCode, ServerCapabilities};
 
@@ -36,7 +36,7 @@ impl Location {
             | ResultCode::ErrorInAssignmentType
             | ResultCode::AuthorizationRejected
             | ResultCode::Overtaken) => {
-                tracing::warn!(peer = "HSS", result = foreign.name(), "a LIA has a result that is not one of a LIA");
+                tracing::warn!(peer = "HSS", result = foreign.name(), "a LIA has an unexpected result code");
                 Err(CxError(format!("it answered a LIR with {}", foreign.name())))
             }
         }

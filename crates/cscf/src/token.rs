@@ -11,11 +11,7 @@ use chacha20poly1305::aead::{Aead, KeyInit, Payload};
 use ims_runtime::Entropy;
 use sha2::{Digest, Sha256};
 
-use crate::Cscf;
-
 const NONCE_LEN: usize = 24;
-
-static PROCESS_KEY: LazyLock<TokenKey> = LazyLock::new(|| TokenKey::new(Entropy::system().bytes()));
 
 /// Read from 64 hex digits.
 #[derive(Clone)]
@@ -30,19 +26,25 @@ impl TokenKey {
         Self(XChaCha20Poly1305::new(&key.into()))
     }
 
-    fn seal(&self, purpose: &str, bytes: &[u8], nonce: [u8; NONCE_LEN]) -> String {
+    /// The random key of a process that has no `--token-key`.
+    pub(crate) fn of_process() -> &'static Self {
+        static KEY: LazyLock<TokenKey> = LazyLock::new(|| TokenKey::new(Entropy::system().bytes()));
+        &KEY
+    }
+
+    pub(crate) fn seal(&self, purpose: &str, bytes: &[u8], nonce: [u8; NONCE_LEN]) -> String {
         let sealed = self.0.encrypt(&nonce.into(), Payload { msg: bytes, aad: purpose.as_bytes() });
         URL_SAFE_NO_PAD.encode([&nonce[..], &sealed.expect("a token is far shorter than the cipher's limit")].concat())
     }
 
-    fn open(&self, purpose: &str, token: &str) -> Option<Vec<u8>> {
+    pub(crate) fn open(&self, purpose: &str, token: &str) -> Option<Vec<u8>> {
         let bytes = URL_SAFE_NO_PAD.decode(token).ok()?;
         let (nonce, msg) = bytes.split_first_chunk::<NONCE_LEN>()?;
         self.0.decrypt(nonce.into(), Payload { msg, aad: purpose.as_bytes() }).ok()
     }
 
     /// The start of the key stream for a nonce that is a hash of the input.
-    fn digest(&self, purpose: &str, bytes: &[u8]) -> u64 {
+    pub(crate) fn digest(&self, purpose: &str, bytes: &[u8]) -> u64 {
         let hash = Sha256::new().chain_update(purpose).chain_update([0]).chain_update(bytes).finalize();
         let nonce: [u8; NONCE_LEN] = *hash.first_chunk().expect("SHA-256 gives 32 bytes");
         let stream = self.0.encrypt(&nonce.into(), &[0; 8][..]).expect("8 bytes are within the cipher's limit");
@@ -63,27 +65,6 @@ impl FromStr for TokenKey {
 impl fmt::Debug for TokenKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("TokenKey(redacted)")
-    }
-}
-
-impl Cscf {
-    /// Encrypts and authenticates `bytes`, differently each time. The text is safe in a URI's user part or a parameter.
-    pub fn seal(&self, purpose: &str, bytes: &[u8]) -> String {
-        self.token_key().seal(purpose, bytes, self.context.entropy.bytes())
-    }
-
-    /// What was sealed under this key for this same `purpose`.
-    pub fn open(&self, purpose: &str, token: &str) -> Option<Vec<u8>> {
-        self.token_key().open(purpose, token)
-    }
-
-    /// The same for the same input in every replica, and not to be worked out without the token key.
-    pub fn keyed_digest(&self, purpose: &str, bytes: &[u8]) -> u64 {
-        self.token_key().digest(purpose, bytes)
-    }
-
-    fn token_key(&self) -> &TokenKey {
-        self.settings.token_key.as_ref().unwrap_or_else(|| &PROCESS_KEY)
     }
 }
 

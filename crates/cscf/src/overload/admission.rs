@@ -1,232 +1,319 @@
-//! Who is in the core, who waits, and whose turn is next. It does no I/O and is given the time.
+//! Admission control: gives each request a permit to enter the core, queues it for one, or sheds it with 503.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 use std::time::Duration;
 
+use ims_runtime::metrics::{Counter, Gauge};
+use ims_sip::{Endpoint, Flow, HeaderName, Method, Request, Response, ServerTransaction, Status, Uri};
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
-use super::storm::Storm;
-use super::window::Window;
+use super::bounded::{RateLimiter, SourcePrefix};
+use super::challenges::{Challenge, OpenChallenges};
+use super::guessing::{self, Guess, GuessLimiter, Throttle};
+use super::scheduler::{Class, Completion, HOLD, Scheduler, Slot};
+use crate::routing::options;
+use crate::{Cscf, Replicas, Timeouts};
 
-/// The longest that a request keeps its place. By then it is waiting for something other than its turn.
-pub(super) const HOLD: Duration = Duration::from_secs(1);
-/// Longer than a failover or a stall that the core is meant to ride out.
-const PATIENCE: Duration = Duration::from_secs(3);
-/// No reason to widen the window, which a storm would then fill all at once.
-const BRIEF_WAIT: Duration = Duration::from_millis(25);
-const QUEUE: usize = 4096;
-const EMERGENCY_QUEUE: usize = 256;
-/// Of 16 turns. Every lane has some, so no flood in one can shut another, and an empty lane passes its turns on.
-/// Each new registration is followed by a request of our own. With equal shares, a turn that those miss is never made
-/// up, and what they owe grows for as long as a storm lasts.
-const ROTA: [Lane; 16] = {
-    let mut rota = [Lane::Begun; 16];
-    (rota[11], rota[12]) = (Lane::Emergency, Lane::Emergency);
-    (rota[13], rota[14], rota[15]) = (Lane::Own, Lane::Own, Lane::New);
-    rota
-};
+/// How often the scheduler runs while any request waits.
+const TICK: Duration = Duration::from_millis(10);
+/// A socket that has not been empty for this long shows overload, and not just a burst.
+const BEHIND: Duration = Duration::from_millis(100);
+/// Requests a second that have priority for one dialog, or as emergencies from one source.
+const PRIORITY_RATE: u32 = 10;
+/// The longest Retry-After, in seconds, for anything but a first REGISTER: a refresh must return before its expiry.
+const REFRESH_SPREAD: u64 = 30;
+const PROBING: Timeouts = Timeouts { per_replica: Duration::from_millis(250), in_all: HOLD };
 
+/// A reason to go before new attempts, besides answering a challenge.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Lane {
-    /// Answers to challenges, and requests inside dialogs.
-    Begun,
+pub enum Priority {
+    /// The request has a route that we gave for its Call-ID.
+    Dialog,
+    /// The request says that it is for an emergency, which cannot be verified.
     Emergency,
-    /// The P-CSCF's own requests, whose number their sender bounds. They are never refused.
-    Own,
-    New,
 }
 
-/// A place in the core. Their numbers rise in the order in which they were given.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Entry {
-    number: u64,
-    since: Instant,
+/// Clones share one state.
+#[derive(Clone)]
+pub struct AdmissionControl(Arc<Shared>);
+
+struct Shared {
+    cscf: Cscf,
+    core: Endpoint,
+    scscfs: Replicas,
+    state: Mutex<State>,
+    meter: Meter,
 }
 
-/// What the end of a request says about the core.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Outcome {
-    /// It went through all of the core and back.
-    Served,
-    /// It may have been turned back early, or have gone to something dead.
-    Failed,
-    /// Its time was not the core's alone.
-    Unmeasured,
+struct State {
+    scheduler: Scheduler,
+    challenges: OpenChallenges,
+    priority_limit: RateLimiter,
+    guessing: GuessLimiter,
+    is_ticking: bool,
+    is_probing: bool,
 }
 
-struct Waiter {
-    since: Instant,
-    /// Dropped if the wait is too long.
-    turn: oneshot::Sender<Entry>,
+struct Meter {
+    queue_full: Counter,
+    waited: Counter,
+    guessing: Counter,
+    ignored: Counter,
+    window: Gauge,
+    waiting: Gauge,
 }
 
-struct Holder {
-    since: Instant,
-    /// It has left for someone beyond the core, who may take any time to answer.
-    is_relayed: bool,
-}
-
-pub(super) struct Admission {
-    pub window: Window,
-    pub storm: Storm,
-    lanes: [VecDeque<Waiter>; 4],
-    rota: usize,
-    holders: BTreeMap<u64, Holder>,
-    next: u64,
-    /// The newest entry that was served promptly.
-    newest_prompt: u64,
-    /// The first entry since the window last shrank. The delays of earlier ones have been acted on.
-    first_current: u64,
-}
-
-impl Admission {
-    pub fn new(now: Instant) -> Self {
-        let (lanes, holders) = Default::default();
-        let (window, storm) = (Window::new(), Storm::new(now));
-        Self { window, storm, lanes, rota: 0, holders, next: 0, newest_prompt: 0, first_current: 0 }
-    }
-
-    pub fn waiting(&self) -> usize {
-        self.lanes.iter().map(VecDeque::len).sum()
-    }
-
-    pub fn has_room(&self) -> bool {
-        self.holders.len() < self.window.size()
-    }
-
-    /// `None` is a refusal. A request whose own lane is full takes its chance as a new attempt.
-    pub fn join(&mut self, lane: Lane, now: Instant) -> Option<oneshot::Receiver<Entry>> {
-        let Some(lane) = [lane, Lane::New].into_iter().find(|&it| self.lanes[it as usize].len() < self.length(it))
-        else {
-            self.storm.count_refusal(now);
-            return None;
+impl AdmissionControl {
+    /// `core` is the endpoint from which requests go to the S-CSCFs.
+    pub fn new(cscf: &Cscf, core: Endpoint) -> Self {
+        let metrics = &cscf.context.metrics;
+        let shed =
+            |reason| metrics.counter("shed", "Requests that the P-CSCF kept from the core", &[("reason", reason)]);
+        let meter = Meter {
+            queue_full: shed("queue_full"),
+            waited: shed("waited"),
+            guessing: shed("guessing"),
+            ignored: metrics.counter(
+                "credentials_ignored",
+                "REGISTERs challenged anew for their source's failures",
+                &[],
+            ),
+            window: metrics.gauge("admission_window", "Requests that may be in the core at once", &[]),
+            waiting: metrics.gauge("admission_waiting", "Requests that wait for a place in the core", &[]),
         };
-        let (turn, receiver) = oneshot::channel();
-        self.lanes[lane as usize].push_back(Waiter { since: now, turn });
-        self.advance(now);
-        Some(receiver)
+        let state = Mutex::new(State {
+            scheduler: Scheduler::new(Instant::now()),
+            challenges: OpenChallenges::new(),
+            priority_limit: RateLimiter::new(PRIORITY_RATE, Duration::from_secs(1)),
+            guessing: GuessLimiter::new(cscf.settings.source_auth_failures),
+            is_ticking: false,
+            is_probing: false,
+        });
+        let scscfs = Replicas::new(&cscf.context, core.clone(), PROBING);
+        Self(Arc::new(Shared { cscf: cscf.clone(), core, scscfs, state, meter }))
     }
 
-    fn length(&self, lane: Lane) -> usize {
-        match (lane, self.storm.rate()) {
-            (Lane::Own, _) => usize::MAX,
-            (Lane::Emergency, _) => EMERGENCY_QUEUE,
-            // A quarter of a second, so that whoever is let in has an answer before retransmitting.
-            (Lane::New, Some(rate)) => (rate as usize / 4).clamp(self.window.size().min(QUEUE), QUEUE),
-            (Lane::New | Lane::Begun, _) => QUEUE,
-        }
-    }
-
-    /// Frees the places that have been held too long, fills those that are free, and ends waits that are too long.
-    pub fn advance(&mut self, now: Instant) {
-        self.storm.advance(now);
-        while let Some(oldest) = self.holders.first_entry() {
-            // One that a later request has overtaken is in no common queue. It has gone to a dead replica or pool.
-            let hold = if *oldest.key() < self.newest_prompt { self.window.target() } else { HOLD };
-            if now < oldest.get().since + hold {
-                break;
-            }
-            oldest.remove();
-        }
-        while self.has_room()
-            && let Some(waiter) = self.next_waiter()
-        {
-            if waiter.turn.send(Entry { number: self.next, since: now }).is_ok() {
-                self.holders.insert(self.next, Holder { since: now, is_relayed: false });
-                self.next += 1;
-            }
-        }
-        self.window.is_full |= self.lanes.iter().filter_map(VecDeque::front).any(|it| it.since + BRIEF_WAIT < now);
-        for (lane, patience) in [(Lane::Begun, 3 * PATIENCE), (Lane::Emergency, PATIENCE), (Lane::New, PATIENCE)] {
-            while self.lanes[lane as usize].pop_front_if(|waiter| waiter.since + patience <= now).is_some() {
-                self.storm.count_refusal(now);
-            }
-        }
-    }
-
-    fn next_waiter(&mut self) -> Option<Waiter> {
-        (0..ROTA.len()).find_map(|_| {
-            let lane = ROTA[self.rota];
-            self.rota = (self.rota + 1) % ROTA.len();
-            let waiter = self.lanes[lane as usize].pop_front()?;
-            if lane == Lane::New {
-                self.storm.count_start();
-            }
-            Some(waiter)
-        })
-    }
-
-    pub fn leave(&mut self, entry: Entry, outcome: Outcome, now: Instant) {
-        self.holders.remove(&entry.number);
-        let delay = now.saturating_duration_since(entry.since);
-        let is_prompt = delay <= self.window.target();
-        if is_prompt && outcome == Outcome::Served {
-            self.newest_prompt = self.newest_prompt.max(entry.number);
-        }
-        let is_telling = match outcome {
-            Outcome::Served => true,
-            Outcome::Failed => !is_prompt && entry.number >= self.newest_prompt,
-            Outcome::Unmeasured => false,
+    /// Waits for a permit for the P-CSCF's own request. None is refused, so the caller must bound their number.
+    pub async fn enter(&self) -> Permit {
+        let join = || self.change(|state, now| state.scheduler.join(Class::Own, now));
+        let slot = match self.0.cscf.settings.overload_control.then(join).flatten() {
+            Some(slot) => slot.await.ok(),
+            None => None,
         };
-        if is_telling {
-            self.measure(entry.number, delay);
-        }
-        self.advance(now);
+        Permit { control: self.clone(), slot, completion: Completion::Unmeasured }
     }
 
-    fn measure(&mut self, number: u64, delay: Duration) {
-        let size = self.window.size();
-        if number >= self.first_current {
-            self.window.measure(delay);
+    pub(crate) fn arrive(
+        &self,
+        request: &Request,
+        flow: Flow,
+        backlog: Duration,
+        priority: impl FnOnce() -> Option<Priority>,
+    ) -> Result<QueuedRequest, Response> {
+        if !self.0.cscf.settings.overload_control {
+            return Ok(QueuedRequest { control: self.clone(), slot: None });
         }
-        if self.window.size() < size {
-            self.first_current = self.next;
+        let slot = self.change(|state, now| {
+            state.scheduler.window.is_behind |= backlog > BEHIND;
+            state.scheduler.advance(now);
+            let source = flow.remote.ip().into();
+            let class =
+                if state.scheduler.has_room() { Class::New } else { state.class(request, source, priority, now) };
+            state.scheduler.join(class, now)
+        });
+        match slot {
+            Some(_) => Ok(QueuedRequest { control: self.clone(), slot }),
+            None => Err(self.shed(request, &self.0.meter.queue_full)),
         }
     }
 
-    pub fn relayed(&mut self, entry: Entry) {
-        if let Some(holder) = self.holders.get_mut(&entry.number) {
-            holder.is_relayed = true;
+    fn shed(&self, request: &Request, counter: &Counter) -> Response {
+        counter.inc();
+        let mut spread = self.state().scheduler.storm.spread();
+        if spread > REFRESH_SPREAD && (request.method() != Method::Register || guessing::has_response(request)) {
+            spread = REFRESH_SPREAD;
+        }
+        self.defer(request, "The network is overloaded", 1 + self.0.cscf.context.entropy.u64() % spread)
+    }
+
+    fn defer(&self, request: &Request, cause: &str, seconds: u64) -> Response {
+        self.0.cscf.refuse(request, Status::SERVICE_UNAVAILABLE, cause).with_header(HeaderName::RETRY_AFTER, seconds)
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.0.state.lock()
+    }
+
+    /// Changes the state, updates the gauges, and starts the timer task if a request waits.
+    fn change<T>(&self, change: impl FnOnce(&mut State, Instant) -> T) -> T {
+        let mut state = self.state();
+        let result = change(&mut state, Instant::now());
+        let waiting = state.scheduler.waiting();
+        self.0.meter.window.set(state.scheduler.window.size() as i64);
+        self.0.meter.waiting.set(waiting as i64);
+        let should_tick = waiting > 0 && !std::mem::replace(&mut state.is_ticking, true);
+        drop(state);
+        if should_tick {
+            tokio::spawn(self.clone().tick());
+        }
+        result
+    }
+
+    async fn tick(self) {
+        loop {
+            self.start_probing();
+            sleep(TICK).await;
+            let goes_on = self.change(|state, now| {
+                state.scheduler.advance(now);
+                state.is_ticking = state.scheduler.waiting() > 0;
+                state.is_ticking
+            });
+            if !goes_on {
+                return;
+            }
         }
     }
 
-    /// The places of relayed requests, if someone waits for one.
-    pub fn wanted_places(&self) -> Vec<u64> {
-        let wanted = self.holders.iter().take(if self.waiting() > 0 { usize::MAX } else { 0 });
-        wanted.filter(|(_, holder)| holder.is_relayed).map(|(number, _)| *number).collect()
+    fn start_probing(&self) {
+        let mut state = self.state();
+        let slots = if state.is_probing { Vec::new() } else { state.scheduler.contended_slots() };
+        if !slots.is_empty() {
+            state.is_probing = true;
+            drop(state);
+            tokio::spawn(self.clone().probe(slots));
+        }
     }
 
-    /// An S-CSCF has answered a probe, so it has read what was relayed before. The probe's delay stands for theirs.
-    pub fn probed(&mut self, places: &[u64], delay: Duration, now: Instant) {
-        let delay = self.window.base() + delay;
-        for &number in places {
-            self.holders.remove(&number);
-            self.measure(number, delay);
+    /// A relayed request's delay depends on its callee, so the core's delay is measured with an OPTIONS to an S-CSCF.
+    async fn probe(self, slots: Vec<u64>) {
+        let Shared { cscf, core, scscfs, .. } = &*self.0;
+        let (directory, us, id) = (cscf.current_directory(), core.advertised(), cscf.context.entropy.u64());
+        let pools = directory.scscf.iter().filter(|pool| !pool.failed);
+        let replicas: Vec<_> = pools.flat_map(|pool| pool.replicas.iter().cloned()).collect();
+        let (uri, sent) = (format!("sip:{}", cscf.domain), Instant::now());
+        if let Ok(uri) = Uri::parse(&uri) {
+            // Not the Call-ID of a health probe, which a replica without the HSS would refuse.
+            let options = options(uri, us, "delay-", format_args!("{id:x}"));
+            // A timeout is measured as a delay too.
+            let _answer = scscfs.send(options, &replicas).await;
         }
-        self.advance(now);
+        self.change(|state, now| {
+            state.is_probing = false;
+            state.scheduler.probed(&slots, now - sent, now);
+        });
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
+impl State {
+    fn class(
+        &mut self,
+        request: &Request,
+        source: SourcePrefix,
+        priority: impl FnOnce() -> Option<Priority>,
+        now: Instant,
+    ) -> Class {
+        if self.challenges.take_priority(source, request) {
+            return Class::Begun;
+        }
+        match priority() {
+            Some(Priority::Dialog) if self.priority_limit.take(request.call_id(), now) => Class::Begun,
+            Some(Priority::Emergency) if self.priority_limit.take(source, now) => Class::Emergency,
+            _ => Class::New,
+        }
+    }
+}
 
-    #[test]
-    fn our_own_requests_catch_up_with_the_new_attempts_that_cause_them() {
-        let now = Instant::now();
-        let mut admission = Admission::new(now);
-        let mut join = |lane, count| (0..count).map(|_| admission.join(lane, now).unwrap()).collect::<Vec<_>>();
-        let (_owed, _new) = (join(Lane::Own, 200), join(Lane::New, 1000));
-        let mut others = Vec::new();
-        for number in 0..600 {
-            let waiting = admission.lanes[Lane::New as usize].len();
-            admission.leave(Entry { number, since: now }, Outcome::Unmeasured, now);
-            if admission.lanes[Lane::New as usize].len() < waiting {
-                others.push(admission.join(Lane::Own, now));
+/// Lets one request be in the core, until this is dropped.
+pub struct Permit {
+    control: AdmissionControl,
+    /// There is none without overload control.
+    slot: Option<Slot>,
+    completion: Completion,
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        if let Some(slot) = self.slot {
+            self.control.change(|state, now| state.scheduler.leave(slot, self.completion, now));
+        }
+    }
+}
+
+/// A phone's request in a queue.
+pub(crate) struct QueuedRequest {
+    control: AdmissionControl,
+    slot: Option<oneshot::Receiver<Slot>>,
+}
+
+impl QueuedRequest {
+    /// An error is the answer to the request.
+    pub async fn wait(self, transaction: &mut ServerTransaction) -> Result<AdmittedRequest, Response> {
+        let (control, request, flow) = (self.control, transaction.request(), transaction.flow());
+        let slot = match self.slot {
+            Some(slot) => tokio::select! {
+                biased;
+                slot = slot => Some(slot.map_err(|_| control.shed(request, &control.0.meter.waited))?),
+                () = transaction.cancelled() => return Err(request.response(Status::REQUEST_TERMINATED)),
+            },
+            None => None,
+        };
+        let (permit, source) =
+            (Permit { control: control.clone(), slot, completion: Completion::Unmeasured }, flow.remote.ip().into());
+        let answered = control.state().challenges.take(source, request);
+        let is_limited = control.0.cscf.settings.source_auth_failures > 0;
+        let guess = is_limited.then(|| Guess::of(request, source, answered, flow.transport.is_reliable())).flatten();
+        Ok(AdmittedRequest { permit, answered, guess })
+    }
+}
+
+/// A phone's request that has a permit.
+pub(crate) struct AdmittedRequest {
+    permit: Permit,
+    answered: Option<Challenge>,
+    guess: Option<Guess>,
+}
+
+impl AdmittedRequest {
+    /// What to do with a password from a source that has sent too many wrong ones.
+    pub fn throttle(&self) -> Option<Throttle> {
+        self.guess.and_then(|guess| self.permit.control.state().guessing.throttle(guess, Instant::now()))
+    }
+
+    /// An error is the answer to the request.
+    pub fn apply(self, throttle: Throttle, request: &mut Request) -> Result<Self, Response> {
+        let control = &self.permit.control;
+        match throttle {
+            Throttle::Refuse(wait) => {
+                control.0.meter.guessing.inc();
+                Err(control.defer(request, "Too many failed authentications from this address", wait.as_secs() + 1))
+            }
+            Throttle::IgnoreCredentials => {
+                control.0.meter.ignored.inc();
+                guessing::ignore_credentials(request);
+                Ok(Self { guess: None, ..self })
             }
         }
-        assert!(others.len() >= 200, "only {} new attempts were let in", others.len());
-        assert!(admission.lanes[Lane::Own as usize].len() <= 1);
+    }
+
+    pub fn relayed(&self) {
+        if let Some(slot) = self.permit.slot {
+            self.permit.control.state().scheduler.relayed(slot);
+        }
+    }
+
+    /// `response` is about to be sent. There is none if a 2xx has been relayed.
+    pub fn end(mut self, transaction: &ServerTransaction, response: Option<&Response>) {
+        let (request, Some(response)) = (transaction.request(), response) else { return };
+        if request.method() == Method::Register {
+            let is_served = response.status().is_success() || response.status() == Status::UNAUTHORIZED;
+            self.permit.completion = if is_served { Completion::Served } else { Completion::Failed };
+        }
+        let mut state = self.permit.control.state();
+        state.challenges.note(transaction.flow().remote.ip().into(), request, response, self.answered);
+        if let Some(guess) = self.guess {
+            state.guessing.judge(guess, response, Instant::now());
+        }
     }
 }

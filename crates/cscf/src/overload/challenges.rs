@@ -1,15 +1,15 @@
 //! The challenges that have gone out to phones and are not yet answered.
 //!
-//! A refresh repeats old credentials and a stranger can write any, so only this tells a second leg from a new attempt.
+//! A refresh repeats old credentials and anyone can invent some, so only this table tells an answer from a new attempt.
 //! Knowing the nonce also proves that the sender receives at its source address.
 
 use std::borrow::Cow;
 
 use ims_sip::{AuthParams, HeaderName, Request, Response, Status};
 
-use super::recent::{Recent, Source};
+use super::bounded::{BoundedMap, SourcePrefix};
 
-/// Challenges in a row whose answers have priority: the first, and one after a resynchronisation.
+/// OpenChallenges in a row whose answers have priority: the first, and one after a resynchronisation.
 const ROUNDS: u8 = 2;
 
 #[derive(Clone, Copy)]
@@ -19,15 +19,15 @@ pub(super) struct Challenge {
     has_priority: bool,
 }
 
-pub(super) struct Challenges(Recent<Challenge>);
+pub(super) struct OpenChallenges(BoundedMap<Challenge>);
 
-impl Challenges {
+impl OpenChallenges {
     pub fn new() -> Self {
-        Self(Recent::new())
+        Self(BoundedMap::new())
     }
 
     /// Notes the challenge in a response, if it has one. `answered` is the one that its request answered.
-    pub fn note(&mut self, source: Source, request: &Request, response: &Response, answered: Option<Challenge>) {
+    pub fn note(&mut self, source: SourcePrefix, request: &Request, response: &Response, answered: Option<Challenge>) {
         let round = answered.map_or(0, |it| it.round.saturating_add(1));
         let Some(offer) = offer(response) else { return };
         let challenge = Challenge { is_aka: is_aka(&offer), round, has_priority: round < ROUNDS };
@@ -37,14 +37,14 @@ impl Challenges {
     }
 
     /// Whether the request is the first to answer a challenge.
-    pub fn take_priority(&mut self, source: Source, request: &Request) -> bool {
+    pub fn take_priority(&mut self, source: SourcePrefix, request: &Request) -> bool {
         nonces(request).any(|nonce| {
             let challenge = self.0.get((source, nonce, request.to().uri().as_str()));
             challenge.is_some_and(|it| std::mem::take(&mut it.has_priority))
         })
     }
 
-    pub fn take(&mut self, source: Source, request: &Request) -> Option<Challenge> {
+    pub fn take(&mut self, source: SourcePrefix, request: &Request) -> Option<Challenge> {
         nonces(request).find_map(|nonce| self.0.take((source, nonce, request.to().uri().as_str())))
     }
 }

@@ -1,28 +1,34 @@
 //! The limit on wrong passwords from one source, whoever they are tried on.
 //!
-//! Anyone can put another's address on a datagram, so failures are counted twice over. Those from a proven source
-//! have its answers refused. The others only have its unasked credentials ignored, which costs a phone one challenge.
+//! The source of a datagram can be forged, so there are two counts. A source is proven if it answers a challenge or has
+//! a connection, and too many failures then get its answers to challenges refused. Too many unproven failures only get
+//! its unsolicited credentials ignored, which costs a real phone one more challenge.
 
 use std::time::Duration;
 
 use ims_sip::{AuthParams, Edit, HeaderName, Method, Request, Response, Status};
 use tokio::time::Instant;
 
+use super::bounded::{RateLimiter, SourcePrefix};
 use super::challenges::{Challenge, credentials, is_aka, offer};
-use super::recent::{Allowance, Source};
 
 const PERIOD: Duration = Duration::from_secs(60);
 
 /// A REGISTER from whose answer its sender could learn whether a password is right.
 #[derive(Clone, Copy)]
 pub(super) struct Guess {
-    source: Source,
+    source: SourcePrefix,
     answers_challenge: bool,
     is_proven: bool,
 }
 
 impl Guess {
-    pub fn of(request: &Request, source: Source, answered: Option<Challenge>, is_connected: bool) -> Option<Self> {
+    pub fn of(
+        request: &Request,
+        source: SourcePrefix,
+        answered: Option<Challenge>,
+        is_connected: bool,
+    ) -> Option<Self> {
         // The key of a SIM cannot be guessed, and handsets by the thousand may share an address with a guesser.
         let could_be = request.method() == Method::Register && !answered.is_some_and(|it| it.is_aka);
         let answers_challenge = answered.is_some();
@@ -31,27 +37,27 @@ impl Guess {
     }
 }
 
-pub(super) enum Curb {
+pub(crate) enum Throttle {
     Refuse(Duration),
     IgnoreCredentials,
 }
 
-pub(super) struct Guessing {
-    proven: Allowance,
-    unproven: Allowance,
+pub(super) struct GuessLimiter {
+    proven: RateLimiter,
+    unproven: RateLimiter,
 }
 
-impl Guessing {
+impl GuessLimiter {
     pub fn new(per_minute: u32) -> Self {
-        Self { proven: Allowance::new(per_minute, PERIOD), unproven: Allowance::new(per_minute, PERIOD) }
+        Self { proven: RateLimiter::new(per_minute, PERIOD), unproven: RateLimiter::new(per_minute, PERIOD) }
     }
 
-    pub fn curb(&mut self, guess: Guess, now: Instant) -> Option<Curb> {
+    pub fn throttle(&mut self, guess: Guess, now: Instant) -> Option<Throttle> {
         let wait = self.proven.wait(guess.source, now);
         if guess.answers_challenge {
-            return wait.map(Curb::Refuse);
+            return wait.map(Throttle::Refuse);
         }
-        wait.or_else(|| self.unproven.wait(guess.source, now)).map(|_| Curb::IgnoreCredentials)
+        wait.or_else(|| self.unproven.wait(guess.source, now)).map(|_| Throttle::IgnoreCredentials)
     }
 
     pub fn judge(&mut self, guess: Guess, response: &Response, now: Instant) {
@@ -67,7 +73,7 @@ pub(super) fn has_response(request: &Request) -> bool {
     credentials(request).any(|it| it.get("response").is_some_and(|response| !response.is_empty()))
 }
 
-/// Leaves the request a first leg, which still says who it is from.
+/// Empties the nonce and the response, so that the request is challenged again. The user name stays.
 pub(super) fn ignore_credentials(request: &mut Request) {
     request.headers_mut().rewrite(HeaderName::AUTHORIZATION, |line| match AuthParams::parse(line) {
         Ok(params) => Edit::Replace(params.with("nonce", "").with("response", "").to_string()),

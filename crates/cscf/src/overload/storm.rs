@@ -1,4 +1,4 @@
-//! Whether new attempts come faster than the core takes them, and over how long those refused should come back.
+//! Detects a registration storm, in which new attempts come faster than the core takes them, and sizes its Retry-After.
 
 use std::time::Duration;
 
@@ -17,12 +17,12 @@ pub(super) struct Storm {
     /// Let in during the last whole period.
     rate: u64,
     /// Refused in this storm, less what the core has taken meanwhile.
-    owed: u64,
+    backlog: u64,
 }
 
 impl Storm {
     pub fn new(now: Instant) -> Self {
-        Self { is_on: false, since: now, started: 0, refused: 0, rate: 0, owed: 0 }
+        Self { is_on: false, since: now, started: 0, refused: 0, rate: 0, backlog: 0 }
     }
 
     /// New attempts that the core takes in a second, if there is a storm.
@@ -35,9 +35,9 @@ impl Storm {
         if elapsed < PERIOD {
             return;
         }
-        // A storm's short queue refuses some of any bursty load, and so could keep itself going.
+        // The short queue of a storm refuses part of any bursty load, so a few refusals must not keep the storm on.
         self.is_on &= self.refused * 10 > self.started && elapsed < 2 * PERIOD;
-        self.owed = if self.is_on { self.owed.saturating_sub(self.started) } else { 0 };
+        self.backlog = if self.is_on { self.backlog.saturating_sub(self.started) } else { 0 };
         self.rate = self.started / elapsed.as_secs();
         (self.since, self.started, self.refused) = (now, 0, 0);
     }
@@ -51,11 +51,11 @@ impl Storm {
             (self.rate, self.since, self.started) = (self.rate.max(self.started), now, 0);
         }
         self.refused += 1;
-        self.owed += 1;
+        self.backlog += 1;
     }
 
     /// The seconds that the core would need for all who have been refused.
     pub fn spread(&self) -> u64 {
-        (self.owed / self.rate.max(1)).clamp(NARROWEST_SPREAD, WIDEST_SPREAD)
+        (self.backlog / self.rate.max(1)).clamp(NARROWEST_SPREAD, WIDEST_SPREAD)
     }
 }

@@ -7,7 +7,7 @@ const FIRST: usize = 32;
 const LARGEST: usize = 4096;
 /// Time spent in the core's queues that keeps every process busy, and lets each read and write in batches.
 const QUEUEING: Duration = Duration::from_millis(50);
-/// With that, the target stays below T1, after which every hop would retransmit.
+/// With [`QUEUEING`] added, the target stays below T1, after which every hop would retransmit.
 const SLOWEST_BASE: Duration = Duration::from_millis(350);
 /// Added in each round. It evens out the shares of P-CSCFs that all see the same delay.
 const STEP: usize = 2;
@@ -50,12 +50,12 @@ impl Window {
         let median = *self.delays.select_nth_unstable(middle).1;
         self.delays.clear();
         let (is_full, is_behind) = (std::mem::take(&mut self.is_full), std::mem::take(&mut self.is_behind));
-        // Delay that is left at the smallest size is not of our making.
+        // Delay that remains at the smallest window is the core's own, so it becomes the base.
         if median < self.base || (self.size == SMALLEST && !is_behind) {
             self.base = median.min(SLOWEST_BASE);
         }
         let ratio = self.target().as_secs_f64() / median.as_secs_f64();
-        // Less work in hand leaves more time for reading, without which second legs are lost with the rest.
+        // A smaller window leaves more time to read the socket, which would otherwise drop answers to challenges too.
         let ratio = if is_behind { ratio.min(0.5) } else { ratio };
         let size = (self.size as f64 * ratio.clamp(0.125, 1.5)) as usize + STEP;
         self.size = size.clamp(SMALLEST, if is_full { LARGEST } else { self.size });

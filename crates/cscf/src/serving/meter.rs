@@ -70,7 +70,7 @@ impl Observer for Meter {
         self.counters.lock().entry(series).or_insert_with(|| self.register(series)).inc();
     }
 
-    /// The logger limits each statement apart, so the many phones cannot crowd out the line about a trunk.
+    /// The logger rate-limits each statement separately, so lines about phones cannot crowd out one about a trunk.
     fn unreachable(&self, flow: Flow, cause: SendError) {
         let (peer, transport) = (flow.remote, flow.transport.as_str());
         match self.side {

@@ -1,17 +1,16 @@
-//! Writing a dialled number's URI again for the next hop, with its parameters (RFC 3966, RFC 4458, RFC 4694).
+//! Rewrites a dialled number's URI for the next hop, with its parameters (RFC 3966, RFC 4458, RFC 4694).
 
-use ims_identity::Impu;
+use ims_identity::numbering::Number;
+use ims_identity::{Domain, Impu};
 use ims_sip::{Scheme, Uri};
 
-use crate::{Cscf, Number};
-
-pub(crate) const PHONE_CONTEXT: &str = "phone-context";
+pub(super) const PHONE_CONTEXT: &str = "phone-context";
 /// These say how to read or reach the old URI, and would be wrong in the new one.
 const NOT_COPIED: [&str; 8] = [PHONE_CONTEXT, "user", "transport", "maddr", "ttl", "lr", "method", "gr"];
 /// RFC 4458 defines these for a SIP URI, so they follow the host even if they came in a tel URI.
 const OF_THE_URI: [&str; 2] = ["cause", "target"];
-/// These choose a switch or a carrier (RFC 4694) or a trunk group (RFC 4904). With them a phone could pass the trunks'
-/// prefixes and its barring.
+/// These choose a switch or a carrier (RFC 4694) or a trunk group (RFC 4904). With them a phone could bypass the
+/// trunks' prefixes and its barring.
 const NETWORK_ONLY: [&str; 7] = ["npdi", "rn", "rn-context", "cic", "cic-context", "tgrp", "trunk-context"];
 
 /// A Request-URI's parameters, each as `name` or `name=value`.
@@ -65,39 +64,37 @@ pub fn uri_for_identity(dialled: &Uri<'_>, impu: &Impu) -> String {
     Some(whole).filter(|uri| Uri::parse(uri).is_ok()).unwrap_or_else(|| impu.to_string())
 }
 
-impl Cscf {
-    /// The same SIP URI with the home domain as its host.
-    pub fn at_home(&self, uri: &Uri<'_>) -> Option<String> {
-        let user = uri.user().filter(|_| uri.host().is_some())?;
-        Some(format!("sip:{user}@{}{}", self.domain, uri.params().without(&["transport", "maddr"])))
-    }
+/// The same SIP URI with the home domain as its host.
+pub fn at_home(uri: &Uri<'_>, home: &Domain) -> Option<String> {
+    let user = uri.user().filter(|_| uri.host().is_some())?;
+    Some(format!("sip:{user}@{home}{}", uri.params().without(&["transport", "maddr"])))
+}
 
-    /// What a phone has dialled, put right. `None` if it needs no change.
-    ///
-    /// A handset whose default identity is a tel URI may take its own number for the home domain, and write it as the
-    /// host and as the `phone-context`. `is_own` says whether a text is one of the caller's numbers.
-    pub fn corrected_target(&self, uri: &Uri<'_>, is_own: impl Fn(&str) -> bool) -> Option<String> {
-        let is_number = |host: &str| host.trim_start_matches('+').bytes().all(|byte| byte.is_ascii_digit());
-        let numeric_host = uri.host().filter(|host| is_number(host));
-        let is_wrong = |param: &str| {
-            let value = param.split_once('=').map_or("", |(_, value)| value);
-            let is_own_context = is_among(param, &[PHONE_CONTEXT]) && (Some(value) == numeric_host || is_own(value));
-            is_own_context || is_among(param, &NETWORK_ONLY)
-        };
-        let Parameters { of_number, of_uri } = Parameters::of(uri);
-        if numeric_host.is_none() && !of_number.iter().chain(&of_uri).any(|param| is_wrong(param)) {
-            return None;
-        }
-        let user = uri.user()?.split(';').next()?;
-        let (mut inner, outer) = (joined(&of_number, |it| !is_wrong(it)), joined(&of_uri, |it| !is_wrong(it)));
-        // RFC 3966 §5.1.5: a local number must have a context.
-        if of_number.iter().any(|param| is_wrong(param) && is_among(param, &[PHONE_CONTEXT])) {
-            inner.push_str(&format!(";{PHONE_CONTEXT}={}", self.domain));
-        }
-        let host = if numeric_host.is_some() { Some(self.domain.to_string()) } else { host_and_port(uri) };
-        Some(match host {
-            Some(host) => format!("sip:{user}{inner}@{host}{outer}"),
-            None => format!("tel:{user}{inner}{outer}"),
-        })
+/// Corrects a phone's Request-URI, and removes the parameters that only the network may set. `None` if unchanged.
+///
+/// A handset whose default identity is a tel URI may take its own number for the home domain, and write it as the
+/// host and as the `phone-context`. `is_own` says whether a text is one of the caller's numbers.
+pub fn corrected_target(uri: &Uri<'_>, home: &Domain, is_own: impl Fn(&str) -> bool) -> Option<String> {
+    let is_number = |host: &str| host.trim_start_matches('+').bytes().all(|byte| byte.is_ascii_digit());
+    let numeric_host = uri.host().filter(|host| is_number(host));
+    let is_wrong = |param: &str| {
+        let value = param.split_once('=').map_or("", |(_, value)| value);
+        let is_own_context = is_among(param, &[PHONE_CONTEXT]) && (Some(value) == numeric_host || is_own(value));
+        is_own_context || is_among(param, &NETWORK_ONLY)
+    };
+    let Parameters { of_number, of_uri } = Parameters::of(uri);
+    if numeric_host.is_none() && !of_number.iter().chain(&of_uri).any(|param| is_wrong(param)) {
+        return None;
     }
+    let user = uri.user()?.split(';').next()?;
+    let (mut inner, outer) = (joined(&of_number, |it| !is_wrong(it)), joined(&of_uri, |it| !is_wrong(it)));
+    // RFC 3966 §5.1.5: a local number must have a context.
+    if of_number.iter().any(|param| is_wrong(param) && is_among(param, &[PHONE_CONTEXT])) {
+        inner.push_str(&format!(";{PHONE_CONTEXT}={home}"));
+    }
+    let host = if numeric_host.is_some() { Some(home.to_string()) } else { host_and_port(uri) };
+    Some(match host {
+        Some(host) => format!("sip:{user}{inner}@{host}{outer}"),
+        None => format!("tel:{user}{inner}{outer}"),
+    })
 }

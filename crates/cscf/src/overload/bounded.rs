@@ -1,4 +1,4 @@
-//! Tables whose keys strangers choose, and which therefore have a fixed size.
+//! A map and a rate limiter of bounded size, for keys that untrusted senders choose.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, Hash, RandomState};
@@ -7,19 +7,19 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-/// As many entries as a hash table of 2¹⁶ places takes.
+/// As many entries as a hash table of 2¹⁶ buckets takes.
 const GENERATION: usize = 57_344;
-/// The furthest ahead that a key can spend its allowance.
-const LONGEST_DEBT: Duration = Duration::from_secs(900);
+/// The longest that a key can be held back after its last event.
+const LONGEST_WAIT: Duration = Duration::from_secs(900);
 
 /// Keeps at least the last [`GENERATION`] keys that were put, and at most twice as many, each as a keyed digest.
-pub(super) struct Recent<V> {
+pub(super) struct BoundedMap<V> {
     hasher: RandomState,
     young: HashMap<u64, V>,
     old: HashMap<u64, V>,
 }
 
-impl<V> Recent<V> {
+impl<V> BoundedMap<V> {
     pub fn new() -> Self {
         Self { hasher: RandomState::new(), young: HashMap::new(), old: HashMap::new() }
     }
@@ -44,16 +44,16 @@ impl<V> Recent<V> {
     }
 }
 
-/// So many events in a period for each key, which may come all at once.
-pub struct Allowance {
-    paid_until: Recent<Instant>,
+/// Allows each key a number of events in a period, which may come as one burst.
+pub struct RateLimiter {
+    paid_until: BoundedMap<Instant>,
     period: Duration,
     interval: Duration,
 }
 
-impl Allowance {
+impl RateLimiter {
     pub fn new(events: u32, period: Duration) -> Self {
-        Self { paid_until: Recent::new(), period, interval: period / events.max(1) }
+        Self { paid_until: BoundedMap::new(), period, interval: period / events.max(1) }
     }
 
     /// How long until the key may have another event, if it may not now.
@@ -65,7 +65,7 @@ impl Allowance {
     /// Counts an event that has happened, allowed or not.
     pub fn charge(&mut self, key: impl Hash, now: Instant) {
         let from = self.paid_until.get(&key).map_or(now, |until| now.max(*until));
-        self.paid_until.put(key, (from + self.interval).min(now + LONGEST_DEBT));
+        self.paid_until.put(key, (from + self.interval).min(now + LONGEST_WAIT));
     }
 
     pub fn take(&mut self, key: impl Hash, now: Instant) -> bool {
@@ -79,9 +79,9 @@ impl Allowance {
 
 /// An IPv4 address or an IPv6 /64, which is the least that one host can have to itself.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Source(IpAddr);
+pub struct SourcePrefix(IpAddr);
 
-impl From<IpAddr> for Source {
+impl From<IpAddr> for SourcePrefix {
     fn from(address: IpAddr) -> Self {
         Self(match address {
             IpAddr::V4(_) => address,
@@ -96,21 +96,21 @@ mod tests {
 
     #[test]
     fn endless_keys_take_bounded_room_and_the_latest_are_kept() {
-        let (mut recent, count) = (Recent::new(), 3 * GENERATION + 5);
-        (0..count).for_each(|key| recent.put(key, ()));
-        assert!(recent.young.len() + recent.old.len() <= 2 * GENERATION);
-        assert!((count - GENERATION..count).all(|key| recent.get(key).is_some()));
-        assert!(recent.get(0_usize).is_none());
+        let (mut map, count) = (BoundedMap::new(), 3 * GENERATION + 5);
+        (0..count).for_each(|key| map.put(key, ()));
+        assert!(map.young.len() + map.old.len() <= 2 * GENERATION);
+        assert!((count - GENERATION..count).all(|key| map.get(key).is_some()));
+        assert!(map.get(0_usize).is_none());
     }
 
     #[test]
-    fn events_beyond_the_allowance_are_owed_up_to_a_bound() {
-        let (mut allowance, now) = (Allowance::new(3, Duration::from_secs(60)), Instant::now());
-        assert_eq!([(); 4].map(|()| allowance.take(1, now)), [true, true, true, false]);
-        assert_eq!((allowance.wait(1, now), allowance.wait(2, now)), (Some(Duration::from_secs(20)), None));
-        allowance.charge(1, now);
-        assert_eq!(allowance.wait(1, now), Some(Duration::from_secs(40)));
-        (0..1000).for_each(|_| allowance.charge(1, now));
-        assert_eq!(allowance.wait(1, now + LONGEST_DEBT), None);
+    fn events_beyond_the_limit_delay_the_next_up_to_a_bound() {
+        let (mut limiter, now) = (RateLimiter::new(3, Duration::from_secs(60)), Instant::now());
+        assert_eq!([(); 4].map(|()| limiter.take(1, now)), [true, true, true, false]);
+        assert_eq!((limiter.wait(1, now), limiter.wait(2, now)), (Some(Duration::from_secs(20)), None));
+        limiter.charge(1, now);
+        assert_eq!(limiter.wait(1, now), Some(Duration::from_secs(40)));
+        (0..1000).for_each(|_| limiter.charge(1, now));
+        assert_eq!(limiter.wait(1, now + LONGEST_WAIT), None);
     }
 }

@@ -4,9 +4,9 @@ use async_trait::async_trait;
 use ims_sip::{ClientTransaction, Config, Endpoint, HeaderName, Method, Request, Response, Target, Uri, proxy};
 use tokio::time::{sleep, timeout};
 
-use super::{Editor, Relay, Step};
+use super::{Editor, Relay, RelayEvent};
 use crate::Hop;
-use crate::hops::rig::{ICSCF, Rig, TRUNK, reply, request, status};
+use crate::rig::{ICSCF, Rig, TRUNK, reply, request, status};
 
 const PHONES: [&str; 2] = ["203.0.113.1:5060", "203.0.113.2:5060"];
 
@@ -83,7 +83,7 @@ async fn a_cancel_reaches_every_branch_with_its_reason() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_editor_sees_a_failure_that_we_made_up() {
+async fn the_editor_sees_a_failure_that_we_generated() {
     let rig = forking();
     let mut call = rig.caller.send(invite());
     next(&mut call).await;
@@ -105,9 +105,12 @@ async fn a_step_that_is_dropped_during_an_edit_loses_nothing() {
     let branch = endpoint.send(proxy::forward(transaction.request()), Target::udp(phone.endpoint.local_addr()));
     let mut relay = Relay::new(&rig.cscf).with_editor(Noting::default()).with(branch);
     reply(&phone.next().await, 200);
-    assert_eq!(relay.step(&transaction).await, Step::Provisional(0, ims_sip::Status::TRYING));
+    assert_eq!(relay.step(&transaction).await, RelayEvent::Provisional(0, ims_sip::Status::TRYING));
     assert!(timeout(Duration::from_millis(2), relay.step(&transaction)).await.is_err());
-    assert_eq!([relay.step(&transaction).await, relay.step(&transaction).await], [Step::Answered, Step::Exhausted]);
+    assert_eq!(
+        [relay.step(&transaction).await, relay.step(&transaction).await],
+        [RelayEvent::Answered, RelayEvent::Exhausted]
+    );
     next(&mut call).await;
     assert_eq!(next(&mut call).await, "200 edit 1 of sip:bob@home.net, branch 0, 2 vias");
 }

@@ -1,5 +1,7 @@
 //! What an operator can set in every CSCF.
 
+mod secret_parser;
+
 use std::net::IpAddr;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
@@ -7,10 +9,10 @@ use std::time::Duration;
 use clap::{ArgAction, value_parser};
 use ims_identity::numbering::NumberingPlan;
 use ims_runtime::settings::duration;
-use ims_sip::Limits;
 use ipnet::IpNet;
 
-use crate::{Side, TokenKey, Trunk, secret};
+pub use self::secret_parser::secret;
+use crate::{TokenKey, Trunk};
 
 #[derive(Clone, Debug, clap::Args)]
 #[group(id = "cscf-settings")]
@@ -75,21 +77,6 @@ pub struct Settings {
     /// How long a TCP peer may take to finish a message that it began
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = duration)]
     pub message_timeout: Duration,
-}
-
-impl Settings {
-    pub(crate) fn limits(&self, side: Side) -> Limits {
-        Limits {
-            headers: self.max_headers.into(),
-            open_transactions: self.max_transactions as usize,
-            connections: self.max_connections as usize,
-            message_time: self.message_timeout,
-            gather_time: if side == Side::Access { self.gather_time } else { Duration::ZERO },
-            // A phone's network is slower to connect than the core's.
-            fallback_time: if side == Side::Access { Duration::from_secs(1) } else { Limits::default().fallback_time },
-            ..Limits::default()
-        }
-    }
 }
 
 /// Keeps the released fields `country_code`, `national_prefix` and `international_prefix`, which are in `numbering`.

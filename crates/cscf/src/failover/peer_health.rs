@@ -1,4 +1,4 @@
-//! Which replica to try next: their addresses, who is under suspicion, and the probes that tell dead from slow.
+//! Peer health: probes replicas with OPTIONS to tell a dead one from a slow one, and orders them by the results.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,48 +10,57 @@ use futures_util::{FutureExt, StreamExt};
 use ims_runtime::Context;
 use ims_runtime::directory::Address;
 use ims_runtime::metrics::Counter;
-use ims_sip::{Endpoint, HeaderName, Method, Request, Resolver, Status, Target, TransactionError, Uri};
+use ims_sip::{Endpoint, Resolver, Status, Target, TransactionError, Uri};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
+use crate::routing::options;
+
 const MAX_ATTEMPTS: usize = 3;
-/// How long a replica that failed goes to the back of the line.
-const SUSPICION: Duration = Duration::from_secs(5);
-/// How often a replica that is not ready is asked again.
+/// How long a replica that failed a request is tried last, and how often a dead one is probed again.
+const SUSPECT_TIME: Duration = Duration::from_secs(5);
+/// How often a replica that is not ready is probed again.
 const UNREADY_INTERVAL: Duration = Duration::from_secs(1);
-/// A dead replica that no request has wanted for this long has left the directory.
-const MEMORY: Duration = Duration::from_secs(600);
-/// How long a replica may be silent before it is probed, and between probes that it answers.
-const FIRST_DOUBT: Duration = Duration::from_millis(250);
-const FURTHER_DOUBT: Duration = Duration::from_secs(1);
-/// A probe is sent this often at this pace until it is answered. Where a tenth of the packets are lost and a tenth are
-/// late, a third of the tries fail: four in a row once in a hundred probes, and ten once in some 50,000.
+/// A dead replica that no request has listed for this long is taken to have left the directory.
+const FORGET_AFTER: Duration = Duration::from_secs(600);
+/// How long a request may be unanswered before its replica is probed, and then between probes that succeed.
+const FIRST_PROBE_AFTER: Duration = Duration::from_millis(250);
+const NEXT_PROBE_AFTER: Duration = Duration::from_secs(1);
+/// A probe is repeated until it is answered. With 10% of packets lost and 10% late, a third of the tries fail. Four
+/// tries would then declare a live replica dead once in a hundred probes, and ten do so once in some 50,000.
 const PROBE_TRIES: u32 = 10;
 const PROBE_PACE: Duration = Duration::from_millis(50);
-/// A timer that is this late shows that we were not running.
+/// A timer that is this late shows that this process was stalled.
 const STALL: Duration = Duration::from_millis(125);
-/// Requests that have doubts within this time share one probe.
+/// Requests that need a probe of one replica within this time share it.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Starts the Call-ID of our own probes, in every release.
 pub(crate) const PROBE_CALL_ID: &str = "probe-";
 
-type Probe = Shared<BoxFuture<'static, Finding>>;
+type Probe = Shared<BoxFuture<'static, ProbeResult>>;
 
 /// What a probe has shown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Finding {
+pub(crate) enum ProbeResult {
     Ready,
     /// It answered 503.
     Unready,
-    /// It answered something else, or another request.
+    /// It answered with another status, or answered another request.
     Alive,
     Dead,
-    /// We were ourselves overloaded or not running.
-    Nothing,
+    /// This process was itself overloaded or stalled.
+    Inconclusive,
 }
 
-/// Why a replica goes to the back of the line, the mildest first.
+impl ProbeResult {
+    /// Any response shows life, a refusal too.
+    pub(crate) fn is_alive(self) -> bool {
+        self != Self::Dead
+    }
+}
+
+/// Why a replica is tried after the others, the mildest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Fault {
     /// It failed a request. Time clears this, and only a probe clears the others.
@@ -62,9 +71,9 @@ pub(crate) enum Fault {
 
 impl Fault {
     /// How long until it is cleared, or the replica is probed again.
-    fn term(self) -> Duration {
+    fn duration(self) -> Duration {
         match self {
-            Self::Failed | Self::Dead => SUSPICION,
+            Self::Failed | Self::Dead => SUSPECT_TIME,
             Self::Unready => UNREADY_INTERVAL,
         }
     }
@@ -76,7 +85,7 @@ struct Suspicion {
     fault: Fault,
 }
 
-pub(crate) struct Roster {
+pub(crate) struct PeerHealth {
     pub(crate) endpoint: Endpoint,
     pub(crate) resolver: Resolver,
     context: Context,
@@ -84,17 +93,18 @@ pub(crate) struct Roster {
     probes: Mutex<HashMap<Target, (Instant, Probe)>>,
     /// The replicas that have been probed lately: when that was, and when each last answered anything.
     heard: Mutex<HashMap<Target, (Instant, Option<Instant>)>>,
-    failovers: Counter,
+    pub(crate) failovers: Counter,
 }
 
-impl Roster {
-    pub(crate) fn new(context: &Context, endpoint: Endpoint) -> Self {
+impl PeerHealth {
+    pub(crate) fn new(context: &Context, endpoint: Endpoint) -> Arc<Self> {
         let failovers = context.metrics.counter("sip_failovers", "SIP requests sent again to another replica", &[]);
         let (suspects, probes, heard) = Default::default();
-        Self { endpoint, resolver: Resolver::system(), context: context.clone(), suspects, probes, heard, failovers }
+        let (resolver, context) = (Resolver::system(), context.clone());
+        Arc::new(Self { endpoint, resolver, context, suspects, probes, heard, failovers })
     }
 
-    /// It is ready at once unless a replica is given by name.
+    /// Completes at once unless a replica is given by name.
     pub(crate) async fn targets_of(&self, replicas: impl Iterator<Item = &Address>) -> Vec<Target> {
         let mut targets = Vec::new();
         for replica in replicas {
@@ -107,24 +117,24 @@ impl Roster {
     }
 
     /// The targets to try: in the order given, but suspects last.
-    pub(crate) fn line_up(self: &Arc<Self>, targets: Vec<Target>) -> Vec<Target> {
-        let mut targets = self.by_trust(targets);
+    pub(crate) fn shortlist(self: &Arc<Self>, mut targets: Vec<Target>) -> Vec<Target> {
+        self.sort(&mut targets);
         targets.truncate(MAX_ATTEMPTS);
         targets
     }
 
-    /// Suspects last, and after them those that are not ready and then the dead. Those two are probed again now and then.
-    pub(crate) fn by_trust(self: &Arc<Self>, mut targets: Vec<Target>) -> Vec<Target> {
+    /// Sorts by [`Fault`], the healthy first. Those that are not ready or dead are probed again if that is due.
+    pub(crate) fn sort(self: &Arc<Self>, targets: &mut [Target]) {
         let (mut suspects, mut due) = (self.suspects.lock(), Vec::new());
         if !suspects.is_empty() {
             let now = Instant::now();
             suspects.retain(|target, suspicion| {
                 let needs_probe = suspicion.fault != Fault::Failed;
                 if needs_probe && suspicion.until <= now && targets.contains(target) {
-                    suspicion.until = now + suspicion.fault.term();
+                    suspicion.until = now + suspicion.fault.duration();
                     due.push(*target);
                 }
-                suspicion.until + if needs_probe { MEMORY } else { Duration::ZERO } > now
+                suspicion.until + if needs_probe { FORGET_AFTER } else { Duration::ZERO } > now
             });
             targets.sort_by_key(|target| suspects.get(target).map(|suspicion| suspicion.fault));
         }
@@ -132,7 +142,6 @@ impl Roster {
         for target in due {
             drop(self.probe(target));
         }
-        targets
     }
 
     pub(crate) fn is_dead(&self, target: Target) -> bool {
@@ -144,25 +153,24 @@ impl Roster {
         self.suspects.lock().get(&target).map(|suspicion| suspicion.fault).filter(|fault| *fault != Fault::Failed)
     }
 
-    /// A replica that is too busy to answer a probe in time still answers something.
+    /// Notes any response from a replica, so that one which is too busy to answer its probe is not taken for dead.
     pub(crate) fn heard_from(&self, target: Target) {
         if let Some((_, at)) = self.heard.lock().get_mut(&target) {
             *at = Some(Instant::now());
         }
     }
 
-    /// Completes once none of `targets` answers a probe. If one is to take over, `others` have been probed by then too.
+    /// Completes once none of `targets` answers a probe. `others`, which might take over, are probed meanwhile.
     pub(crate) fn death(self: Arc<Self>, targets: Vec<Target>, mut others: Vec<Target>) -> impl Future<Output = ()> {
-        let mut doubt = Instant::now() + FIRST_DOUBT;
+        let mut probe_at = Instant::now() + FIRST_PROBE_AFTER;
         async move {
             loop {
-                sleep_until(doubt).await;
+                sleep_until(probe_at).await;
                 others.drain(..).for_each(|other| drop(self.probe(other)));
-                let probes: FuturesUnordered<_> = targets.iter().map(|target| self.probe(*target)).collect();
-                if !probes.any(std::future::ready).await {
+                if !self.probe_any(&targets, ProbeResult::is_alive).await {
                     return;
                 }
-                doubt = Instant::now() + FURTHER_DOUBT;
+                probe_at = Instant::now() + NEXT_PROBE_AFTER;
             }
         }
     }
@@ -170,87 +178,76 @@ impl Roster {
     pub(crate) fn suspect(&self, target: Target) {
         let (mut suspects, now) = (self.suspects.lock(), Instant::now());
         let suspicion = suspects.entry(target).or_insert(Suspicion { until: now, fault: Fault::Failed });
-        suspicion.until = now + suspicion.fault.term();
+        suspicion.until = now + suspicion.fault.duration();
     }
 
-    pub(crate) fn count_failover(&self) {
-        self.failovers.inc();
-    }
-
-    /// Asks a replica whether it is alive. Any response will do, a refusal too.
-    pub(crate) fn probe(self: &Arc<Self>, target: Target) -> impl Future<Output = bool> + use<> {
-        self.examine(target).map(|finding| finding != Finding::Dead)
+    /// Probes all the targets at once, and returns whether any result is `wanted`.
+    pub(crate) async fn probe_any(self: &Arc<Self>, targets: &[Target], wanted: fn(ProbeResult) -> bool) -> bool {
+        let probes: FuturesUnordered<_> = targets.iter().map(|target| self.probe(*target)).collect();
+        probes.any(|result| std::future::ready(wanted(result))).await
     }
 
     /// Probes a replica, and remembers if it is dead or not ready.
-    pub(crate) fn examine(self: &Arc<Self>, target: Target) -> Probe {
+    pub(crate) fn probe(self: &Arc<Self>, target: Target) -> Probe {
         let (mut probes, now) = (self.probes.lock(), Instant::now());
         probes.retain(|_, (began, _)| now < *began + PROBE_INTERVAL);
         // It runs to its end even if nobody waits for it.
         let start = || {
-            let roster = self.clone();
-            let asking = tokio::spawn(async move { roster.remember(target, roster.ask(target).await) });
-            asking.map(|outcome| outcome.unwrap_or(Finding::Nothing)).boxed().shared()
+            let health = self.clone();
+            let asking = tokio::spawn(async move { health.remember(target, health.send_probe(target).await) });
+            asking.map(|outcome| outcome.unwrap_or(ProbeResult::Inconclusive)).boxed().shared()
         };
         probes.entry(target).or_insert_with(|| (now, start())).1.clone()
     }
 
-    async fn ask(&self, target: Target) -> Finding {
+    async fn send_probe(&self, target: Target) -> ProbeResult {
+        let uri = format!("sip:{}", target.addr);
+        let Ok(uri) = Uri::parse(&uri) else { return ProbeResult::Inconclusive };
         let (began, mut sent) = (Instant::now(), FuturesUnordered::new());
         {
             let mut heard = self.heard.lock();
-            heard.retain(|_, (probed, _)| began < *probed + SUSPICION);
+            heard.retain(|_, (probed, _)| began < *probed + SUSPECT_TIME);
             heard.entry(target).or_insert((began, None)).0 = began;
         }
-        for turn in 1..=PROBE_TRIES {
-            let Some(options) = self.options(target) else { return Finding::Nothing };
+        for count in 1..=PROBE_TRIES {
+            let id = self.context.entropy.u64();
+            let options = options(uri, self.endpoint.advertised(), PROBE_CALL_ID, format_args!("{id:x}"));
             let mut transaction = self.endpoint.send(options, target);
             sent.push(async move { transaction.final_response().await });
-            let due = began + PROBE_PACE * turn;
+            let due = began + PROBE_PACE * count;
             tokio::select! {
                 biased;
                 Some(outcome) = sent.next() => match outcome.map(|response| response.status()) {
-                    Ok(Status::OK) => return Finding::Ready,
-                    Ok(Status::SERVICE_UNAVAILABLE) => return Finding::Unready,
-                    Ok(_) => return Finding::Alive,
+                    Ok(Status::OK) => return ProbeResult::Ready,
+                    Ok(Status::SERVICE_UNAVAILABLE) => return ProbeResult::Unready,
+                    Ok(_) => return ProbeResult::Alive,
                     // Our own overload says nothing about the replica.
-                    Err(TransactionError::Overloaded) => return Finding::Nothing,
+                    Err(TransactionError::Overloaded) => return ProbeResult::Inconclusive,
                     Err(TransactionError::Timeout | TransactionError::Transport) => {}
                 },
-                // Nor does a time in which we did not run ourselves, and its answer may be waiting to be read.
-                () = sleep_until(due) => if due.elapsed() > STALL { return Finding::Nothing },
+                // Nor does a stall of this process: the response may be waiting in the socket.
+                () = sleep_until(due) => if due.elapsed() > STALL { return ProbeResult::Inconclusive },
             }
             if self.heard.lock().get(&target).is_some_and(|(_, at)| *at > Some(began)) {
-                return Finding::Alive;
+                return ProbeResult::Alive;
             }
         }
         tracing::warn!(peer = %target.addr, cause = "no response to a probe", "cannot reach a replica");
-        Finding::Dead
+        ProbeResult::Dead
     }
 
-    fn remember(&self, target: Target, finding: Finding) -> Finding {
+    fn remember(&self, target: Target, result: ProbeResult) -> ProbeResult {
         let mut suspects = self.suspects.lock();
-        let suspicion = |fault: Fault| Suspicion { until: Instant::now() + fault.term(), fault };
-        match (finding, suspects.get(&target).map(|suspicion| suspicion.fault)) {
-            (Finding::Dead, _) => suspects.insert(target, suspicion(Fault::Dead)),
-            (Finding::Unready, _) => suspects.insert(target, suspicion(Fault::Unready)),
-            (Finding::Ready, Some(Fault::Unready | Fault::Dead)) | (Finding::Alive, Some(Fault::Dead)) => {
+        let suspicion = |fault: Fault| Suspicion { until: Instant::now() + fault.duration(), fault };
+        match (result, suspects.get(&target).map(|suspicion| suspicion.fault)) {
+            (ProbeResult::Dead, _) => suspects.insert(target, suspicion(Fault::Dead)),
+            (ProbeResult::Unready, _) => suspects.insert(target, suspicion(Fault::Unready)),
+            (ProbeResult::Ready, Some(Fault::Unready | Fault::Dead)) | (ProbeResult::Alive, Some(Fault::Dead)) => {
                 suspects.remove(&target)
             }
-            (Finding::Ready | Finding::Alive | Finding::Nothing, _) => None,
+            (ProbeResult::Ready | ProbeResult::Alive | ProbeResult::Inconclusive, _) => None,
         };
-        finding
-    }
-
-    fn options(&self, target: Target) -> Option<Request> {
-        let (uri, us, id) = (format!("sip:{}", target.addr), self.endpoint.advertised(), self.context.entropy.u64());
-        let options = Request::new(Method::Options, Uri::parse(&uri).ok()?)
-            .with_header(HeaderName::MAX_FORWARDS, 70)
-            .with_header(HeaderName::FROM, format_args!("<sip:{us}>;tag={id:x}"))
-            .with_header(HeaderName::TO, format_args!("<{uri}>"))
-            .with_header(HeaderName::CALL_ID, format_args!("{PROBE_CALL_ID}{id:x}"))
-            .with_header(HeaderName::CSEQ, "1 OPTIONS");
-        Some(options)
+        result
     }
 
     async fn resolve(&self, name: &Address) -> Vec<Target> {

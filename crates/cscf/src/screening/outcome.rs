@@ -8,14 +8,14 @@ use ims_sip::{Method, Params, Request, Response, quote, unquote};
 
 use crate::header;
 
-pub struct Outcome {
+pub struct OutcomeHeader {
     pub role: Role,
     pub cause: Cause,
-    /// What the Warning may not say.
+    /// Details that must stay out of the Warning header, which the phone sees.
     pub detail: String,
 }
 
-impl Outcome {
+impl OutcomeHeader {
     pub fn new(role: Role, cause: Cause) -> Self {
         Self { role, cause, detail: String::new() }
     }
@@ -27,12 +27,12 @@ impl Outcome {
             ResultCode::IdentitiesDontMatch => Cause::IdentitiesMismatch,
             ResultCode::IdentityNotRegistered => Cause::NothingToDeregister,
             ResultCode::AuthorizationRejected => Cause::Barred,
-            ResultCode::UnableToComply => Cause::HssAway,
+            ResultCode::UnableToComply => Cause::HssUnreachable,
             _ => Cause::Refused,
         }
     }
 
-    /// Only our own P-CSCF knows to take the header out, and only it sends Received-At.
+    /// Adds the header only if the REGISTER has Received-At, and so came from our own P-CSCF, which removes it again.
     pub fn attach(&self, request: &Request, mut response: Response) -> Response {
         if request.method() == Method::Register && request.headers().contains(header::RECEIVED_AT) {
             let (role, cause, detail) = (self.role.name(), self.cause.label(), quote(&self.detail));
@@ -49,9 +49,9 @@ impl Outcome {
     }
 
     /// Whether `role` itself refused the REGISTER, because it could not reach the HSS.
-    pub(crate) fn lacked_hss(response: &Response, role: Role) -> bool {
+    pub(crate) fn is_hss_unreachable(response: &Response, role: Role) -> bool {
         let outcome = response.headers().get(header::OUTCOME).and_then(Self::parse);
-        outcome.is_some_and(|outcome| outcome.role == role && outcome.cause == Cause::HssAway)
+        outcome.is_some_and(|outcome| outcome.role == role && outcome.cause == Cause::HssUnreachable)
     }
 
     fn parse(value: &str) -> Option<Self> {

@@ -1,4 +1,4 @@
-//! Reading a setting that must not be shown.
+//! Parses a setting whose value must not appear in an error message.
 
 use std::ffi::OsStr;
 use std::fmt::Display;

@@ -1,20 +1,21 @@
-//! How a P-CSCF that has lost its table asks a user's S-CSCF what is registered.
+//! The restoration query: a P-CSCF that has lost its records asks a user's S-CSCF for the user's bindings.
 //!
-//! It is an OPTIONS to the user, so the I-CSCF finds the S-CSCF as for any request. A token shows that a CSCF asks.
+//! It is an OPTIONS to the user, so the I-CSCF finds the S-CSCF as for any request. A token proves that a CSCF sent it.
 
-use ims_sip::{HeaderName, Method, Request, Response, Status, Uri};
+use ims_sip::{HeaderName, Request, Response, Status, Uri};
 use prost::Message;
 
 use crate::Cscf;
+use crate::routing::options;
 
-const RECALL: HeaderName = HeaderName::new("Recall-Bindings");
+const QUERY: HeaderName = HeaderName::new("Recall-Bindings");
 const PURPOSE: &str = "recall";
 const CONTENT_TYPE: &str = "application/vnd.kube-ims.bindings+protobuf";
 /// So that the answer fits a datagram.
 const MAX_BODY: usize = 48 << 10;
 
 #[derive(Message)]
-struct Recalled {
+struct Bindings {
     #[prost(message, repeated, tag = "1")]
     bindings: Vec<Binding>,
     /// Some bindings did not fit.
@@ -36,7 +37,7 @@ pub struct Binding {
     /// A URI.
     #[prost(string, tag = "5")]
     pub contact: String,
-    /// The P-CSCF's own entry.
+    /// The P-CSCF's own value in the Path header.
     #[prost(string, tag = "6")]
     pub path: String,
     #[prost(string, tag = "7")]
@@ -48,21 +49,15 @@ pub struct Binding {
     pub expires_at: u64,
 }
 
-/// `host` is the asker's.
+/// The query. `host` is that of the P-CSCF which sends it.
 pub fn question(cscf: &Cscf, host: &str, user: Uri<'_>) -> Request {
     let id = format!("{:016x}", cscf.context.entropy.u64());
-    Request::new(Method::Options, user)
-        .with_header(HeaderName::MAX_FORWARDS, 70)
-        .with_header(HeaderName::FROM, format_args!("<sip:{host}>;tag={id}"))
-        .with_header(HeaderName::TO, format_args!("<{user}>"))
-        .with_header(HeaderName::CALL_ID, &id)
-        .with_header(HeaderName::CSEQ, "1 OPTIONS")
-        .with_header(RECALL, cscf.seal(PURPOSE, id.as_bytes()))
+    options(user, host, "", &id).with_header(QUERY, cscf.seal(PURPOSE, id.as_bytes()))
 }
 
-/// If the request is such a question: whether a CSCF has asked it.
+/// Whether the token of a restoration query is valid. `None` for any other request.
 pub fn is_genuine(cscf: &Cscf, request: &Request) -> Option<bool> {
-    let token = request.headers().get(RECALL)?;
+    let token = request.headers().get(QUERY)?;
     Some(cscf.open(PURPOSE, token).is_some_and(|id| id == request.call_id().as_bytes()))
 }
 
@@ -74,7 +69,7 @@ pub fn answer(question: &Request, bindings: impl Iterator<Item = Binding>) -> Re
     };
     let bindings = bindings.take_while(fits).collect();
     let mut response = question.response(Status::OK);
-    response.set_body(CONTENT_TYPE, Recalled { bindings, is_partial: size > MAX_BODY }.encode_to_vec().into());
+    response.set_body(CONTENT_TYPE, Bindings { bindings, is_partial: size > MAX_BODY }.encode_to_vec().into());
     response
 }
 
@@ -87,7 +82,7 @@ pub fn is_complete(answer: &Response) -> bool {
     decode(answer).is_some_and(|it| !it.is_partial)
 }
 
-fn decode(answer: &Response) -> Option<Recalled> {
+fn decode(answer: &Response) -> Option<Bindings> {
     let is_ours = answer.headers().get(HeaderName::CONTENT_TYPE) == Some(CONTENT_TYPE);
-    is_ours.then(|| Recalled::decode(&answer.body()[..]).ok()).flatten()
+    is_ours.then(|| Bindings::decode(&answer.body()[..]).ok()).flatten()
 }

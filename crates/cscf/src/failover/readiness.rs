@@ -1,19 +1,17 @@
-//! What a CSCF that has lost its store or the HSS says to probes.
+//! How a CSCF that cannot reach its store or the HSS answers probes.
 //!
-//! It can still carry dialogs, and without the HSS it can serve registered users. It is therefore to be passed over only
-//! for a replica that is ready. Our own CSCFs compare the replicas themselves. A trunk or a balancer drops whichever
-//! replica fails its probe, so for them each replica makes the comparison.
+//! It can still carry dialogs, and without the HSS it can serve registered users, so it should be skipped only if
+//! another replica is ready. Our own CSCFs compare the replicas themselves, and get 503 from any that is not ready. A
+//! trunk or a balancer drops any replica that fails its probe, so it gets 503 only while a sibling is ready.
 
 use std::time::Duration;
 
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
 use ims_runtime::directory::{Address, Directory};
 use ims_sip::{Endpoint, Request, Response, Status};
 use tokio::time::timeout;
 
-use crate::roster::{Finding, PROBE_CALL_ID};
-use crate::{Cscf, Hops};
+use super::peer_health::{PROBE_CALL_ID, PeerHealth, ProbeResult};
+use crate::Cscf;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -36,37 +34,28 @@ impl Siblings {
     }
 }
 
-impl Cscf {
-    /// While this process is not ready, probes its siblings from `core` and tells its health whether one of them is.
-    pub fn watch_siblings(&self, core: Endpoint, siblings: Siblings) {
-        let (cscf, hops) = (self.clone(), Hops::new(self, core));
-        tokio::spawn(async move {
-            let (health, shutdown) = (&cscf.context.health, &cscf.context.shutdown);
-            loop {
-                let is_unready = !health.unmet().is_empty();
-                health.set_ready_sibling(is_unready && is_any_ready(&hops, &cscf.current_directory(), siblings).await);
-                if timeout(CHECK_INTERVAL, shutdown.stopping()).await.is_ok() {
-                    return;
-                }
+/// While this process is not ready, probes its siblings from `core` and records in its health whether one of them is.
+pub fn probe_siblings(cscf: &Cscf, core: Endpoint, siblings: Siblings) {
+    let (cscf, peers) = (cscf.clone(), PeerHealth::new(&cscf.context, core));
+    tokio::spawn(async move {
+        let (health, shutdown) = (&cscf.context.health, &cscf.context.shutdown);
+        loop {
+            let directory = cscf.current_directory();
+            let replicas = if health.unmet().is_empty() { Vec::new() } else { siblings.in_directory(&directory) };
+            let targets = peers.targets_of(replicas.into_iter()).await;
+            health.set_ready_sibling(peers.probe_any(&targets, |result| result == ProbeResult::Ready).await);
+            if timeout(CHECK_INTERVAL, shutdown.stopping()).await.is_ok() {
+                return;
             }
-        });
-    }
-
-    /// The refusal of a probe, if its sender should pass this replica over.
-    pub(crate) fn refuse_probe(&self, probe: &Request) -> Option<Response> {
-        let health = &self.context.health;
-        let is_refused = match probe.call_id().starts_with(PROBE_CALL_ID) {
-            true => !health.unmet().is_empty(),
-            false => health.is_replaceable(),
-        };
-        is_refused.then(|| self.defer(probe, Status::SERVICE_UNAVAILABLE, "Not ready"))
-    }
+        }
+    });
 }
 
-async fn is_any_ready(hops: &Hops, directory: &Directory, siblings: Siblings) -> bool {
-    let targets = hops.roster.targets_of(siblings.in_directory(directory).into_iter()).await;
-    let probes: FuturesUnordered<_> = targets.into_iter().map(|target| hops.roster.examine(target)).collect();
-    probes.any(|finding| std::future::ready(finding == Finding::Ready)).await
+/// The 503 to a probe, if its sender should skip this replica.
+pub(crate) fn refuse_probe(cscf: &Cscf, probe: &Request) -> Option<Response> {
+    let (health, is_ours) = (&cscf.context.health, probe.call_id().starts_with(PROBE_CALL_ID));
+    let is_refused = if is_ours { !health.unmet().is_empty() } else { health.is_replaceable() };
+    is_refused.then(|| cscf.defer(probe, Status::SERVICE_UNAVAILABLE, "Not ready"))
 }
 
 #[cfg(test)]
@@ -81,11 +70,11 @@ mod tests {
     use tokio::time::sleep;
 
     use super::*;
-    use crate::hops::rig::{request, status};
-    use crate::{Answer, Handler, Outcome, Patience, Replicas, Side, header, is_probe, other_method};
+    use crate::rig::{request, status};
+    use crate::{Answer, Handler, OutcomeHeader, Replicas, Side, Timeouts, header, is_probe, other_method};
 
     const ICSCFS: [&str; 2] = ["10.0.2.1:5060", "10.0.2.2:5060"];
-    const PATIENCE: Patience = Patience { per_replica: Duration::from_secs(2), in_all: Duration::from_secs(10) };
+    const TIMEOUTS: Timeouts = Timeouts { per_replica: Duration::from_secs(2), in_all: Duration::from_secs(10) };
 
     /// An I-CSCF that accepts each REGISTER while it has the HSS.
     #[derive(Clone)]
@@ -103,7 +92,7 @@ mod tests {
             }
             self.registers.fetch_add(1, Ordering::Relaxed);
             let refusal = request.response(Status::TEMPORARILY_UNAVAILABLE);
-            let refusal = Outcome::new(Role::Icscf, Cause::HssAway).attach(request, refusal);
+            let refusal = OutcomeHeader::new(Role::Icscf, Cause::HssUnreachable).attach(request, refusal);
             if self.hss.holds() { request.response(Status::OK) } else { refusal }.into()
         }
     }
@@ -121,7 +110,7 @@ mod tests {
             };
             let (hss, listener) = (cscf.context.health.condition("HSS"), attach(at));
             hss.set(true);
-            cscf.watch_siblings(listener.0.clone(), Siblings::Icscfs);
+            probe_siblings(&cscf, listener.0.clone(), Siblings::Icscfs);
             let replica = Replica { cscf: cscf.clone(), hss, registers: Arc::default() };
             cscf.serve(Side::Core, listener, replica.clone());
             replica
@@ -154,7 +143,7 @@ mod tests {
     async fn a_replica_that_alone_lacks_the_hss_costs_no_register() {
         let (replicas, peer) = start();
         let (sender, directory) =
-            (Replicas::new(&Context::new("pcscf"), peer, PATIENCE), replicas[0].cscf.current_directory());
+            (Replicas::new(&Context::new("pcscf"), peer, TIMEOUTS), replicas[0].cscf.current_directory());
         // Sends ten REGISTERs in ten seconds, and gives how many each replica has seen.
         let register = async |expected: Status| {
             for _ in 0..10 {

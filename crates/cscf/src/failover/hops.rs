@@ -1,10 +1,4 @@
-//! Sending a request on to its next hop, which may be any replica of a role, and never to two live ones.
-
-#[cfg(test)]
-pub(crate) mod rig;
-mod search;
-#[cfg(test)]
-mod tests;
+//! Finds the addresses of a request's next hop: the replicas of a role from the directory, or else by RFC 3263.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::net::SocketAddr;
@@ -13,10 +7,12 @@ use std::sync::Arc;
 use ims_runtime::directory::{Address, Directory, Pool};
 use ims_runtime::trace;
 use ims_sip::proxy::{Branch, NEXT_HOP};
-use ims_sip::{Endpoint, HeaderName, NameAddr, Request, ResolveError, SendOptions, Status, Target, Uri};
+use ims_sip::{Endpoint, Request, ResolveError, SendOptions, Status, Target, Uri};
 
-use self::search::Sent;
-use crate::roster::Roster;
+use super::branch::{FailoverBranch, NoTarget};
+use super::peer_health::PeerHealth;
+use super::targets::Targets;
+use crate::routing::next_hop;
 use crate::{Cscf, ORIGINATING, TOKENIZED_BY, header, pool_of};
 
 /// The most addresses of one name that a request is sent to.
@@ -40,48 +36,12 @@ pub enum Hop {
 #[derive(Clone)]
 pub struct Hops {
     cscf: Arc<Cscf>,
-    pub(crate) roster: Arc<Roster>,
-}
-
-/// A request and where to try it, in order.
-struct Plan {
-    request: Request,
-    targets: Vec<Target>,
-    /// Whether the targets are replicas of ours, which can be probed.
-    replicas: bool,
-    options: SendOptions,
-    /// What a Warning calls the targets.
-    peer: &'static str,
-}
-
-/// Why a request has no target. The sender is told, so it holds no name or address.
-#[derive(Clone, Copy)]
-struct NoTarget {
-    status: Status,
-    peer: &'static str,
-    cause: &'static str,
-}
-
-impl Plan {
-    fn to_replicas(request: Request, targets: Vec<Target>, role: &'static str) -> Result<Self, NoTarget> {
-        if targets.is_empty() {
-            return Err(NoTarget::without_replicas(role));
-        }
-        Ok(Self { request, targets, replicas: true, options: SendOptions::default(), peer: role })
-    }
-}
-
-impl NoTarget {
-    fn without_replicas(peer: &'static str) -> Self {
-        let cause = "no replica is in service";
-        tracing::warn!(peer, cause, "cannot reach a role");
-        Self { status: Status::SERVICE_UNAVAILABLE, peer, cause }
-    }
+    pub(crate) health: Arc<PeerHealth>,
 }
 
 impl Hops {
     pub fn new(cscf: &Cscf, endpoint: Endpoint) -> Self {
-        Self { cscf: Arc::new(cscf.clone()), roster: Arc::new(Roster::new(&cscf.context, endpoint)) }
+        Self { cscf: Arc::new(cscf.clone()), health: PeerHealth::new(&cscf.context, endpoint) }
     }
 
     /// Sends at once, unless a name must be looked up. That, and moving on to another address, happen while the
@@ -90,34 +50,36 @@ impl Hops {
         request.headers_mut().remove(header::TRACEPARENT);
         request.headers_mut().remove(header::TRACESTATE);
         let (hops, traceparent) = (self.clone(), trace::traceparent());
-        Sent::start(Arc::clone(&self.roster), async move {
-            let mut plan = hops.plan(request, &hop).await?;
+        FailoverBranch::start(async move {
+            let mut targets = hops.targets(request, &hop).await?;
             let is_own = |target: &Target| hops.cscf.directory.borrow().has_cscf_at(target.addr.ip());
-            let stays_inside = plan.replicas || plan.targets.iter().all(is_own);
+            let stays_inside = targets.are_replicas || targets.addresses.iter().all(is_own);
             // The CSCFs know each other by their addresses, so no NAT can lie between them.
-            plan.options.no_nat = stays_inside;
-            if let Some(traceparent) = traceparent.filter(|_| stays_inside) {
-                plan.request.headers_mut().append(header::TRACEPARENT, traceparent);
+            targets.options.no_nat = stays_inside;
+            if let Some((request, traceparent)) = targets.request.as_mut().zip(traceparent).filter(|_| stays_inside) {
+                request.headers_mut().append(header::TRACEPARENT, traceparent);
             }
-            Ok(plan)
+            Ok(targets)
         })
     }
 
-    /// Whether a pool is known to be of no use, without waiting for a probe.
+    /// Whether a pool is marked failed or known to be dead, without waiting for a probe.
     pub async fn is_down(&self, pool: &Pool) -> bool {
-        let targets = self.roster.by_trust(self.roster.targets_of(pool.replicas.iter()).await);
-        pool.failed || targets.into_iter().all(|target| self.roster.is_dead(target))
+        let mut targets = self.health.targets_of(pool.replicas.iter()).await;
+        // Sorting starts the probes that are due, by which a pool is found to be back.
+        self.health.sort(&mut targets);
+        pool.failed || targets.into_iter().all(|target| self.health.is_dead(target))
     }
 
     /// For the sender of a request that is still unanswered: completes once no replica of the pool answers a probe.
     pub async fn death_of(&self, pool: &Pool) {
-        let targets = self.roster.targets_of(pool.replicas.iter()).await;
-        self.roster.clone().death(targets, Vec::new()).await;
+        let targets = self.health.targets_of(pool.replicas.iter()).await;
+        self.health.clone().death(targets, Vec::new()).await;
     }
 
     /// Whether the replica at this address answers a probe.
     pub async fn is_alive(&self, replica: SocketAddr) -> bool {
-        self.roster.probe(Target::udp(replica)).await
+        self.health.probe(Target::udp(replica)).await.is_alive()
     }
 
     /// The P-CSCF replicas in the order to try them, if the request's next hop is the name that they share.
@@ -126,58 +88,63 @@ impl Hops {
         if directory.pcscf.is_empty() || !self.is_role(&next_hop(request), "pcscf") {
             return None;
         }
-        Some(self.line_up(&directory.pcscf, request).await)
+        Some(self.shortlist(&directory.pcscf, request).await)
     }
 
-    async fn plan(&self, request: Request, hop: &Hop) -> Result<Plan, NoTarget> {
+    async fn targets(&self, request: Request, hop: &Hop) -> Result<Targets, NoTarget> {
         let directory = self.cscf.current_directory();
         let pool = match hop {
             Hop::Icscf => None,
-            Hop::Pool(name) => Some(directory.pool(name).ok_or_else(|| NoTarget::without_replicas("S-CSCF"))?),
+            Hop::Pool(name) => Some(directory.pool(name).ok_or_else(|| no_replica("S-CSCF"))?),
             Hop::Peer(uri) => {
-                let cause = "its URI is malformed";
-                let uri = Uri::parse(uri).map_err(|_| NoTarget {
-                    status: Status::SERVICE_UNAVAILABLE,
-                    peer: NEXT_HOP,
-                    cause,
-                })?;
-                let targets = Box::pin(self.resolve(&uri, hop)).await?;
-                let (options, peer) = (SendOptions::for_uri(&uri), self.kind_of(&uri, &targets));
-                return Ok(Plan { request, targets, replicas: false, options, peer });
+                let uri = Uri::parse(uri).map_err(|_| NoTarget::unavailable(NEXT_HOP, "its URI is malformed"))?;
+                let resolved = Box::pin(self.resolve(&uri, hop)).await?;
+                return Ok(Targets { request: Some(request), ..resolved });
             }
             Hop::Routed | Hop::Known => {
                 if let Some(targets) = self.pcscfs_for(&request).await {
-                    return Plan::to_replicas(request, targets, "P-CSCF");
+                    return self.replica_targets(request, targets, "P-CSCF");
                 }
                 let uri = next_hop(&request);
                 let pool = pool_of(&directory, &uri);
                 if pool.is_none() && !self.is_icscf(&uri) {
-                    let targets = Box::pin(self.resolve(&uri, hop)).await?;
-                    let (options, peer) = (SendOptions::for_uri(&uri), self.kind_of(&uri, &targets));
-                    return Ok(Plan { request, targets, replicas: false, options, peer });
+                    let resolved = Box::pin(self.resolve(&uri, hop)).await?;
+                    return Ok(Targets { request: Some(request), ..resolved });
                 }
                 pool
             }
         };
         let replicas = pool.map_or(&directory.icscf[..], |pool| if pool.failed { &[] } else { &pool.replicas });
-        let mut targets = self.line_up(replicas, &request).await;
+        let mut targets = self.shortlist(replicas, &request).await;
         let standbys = pool.map(|pool| self.standbys(&directory, pool, &request)).unwrap_or_default();
         if !standbys.is_empty() {
-            targets.extend(self.line_up(&standbys, &request).await);
-            targets.sort_by_key(|target| self.roster.is_dead(*target));
+            targets.extend(self.shortlist(&standbys, &request).await);
+            targets.sort_by_key(|target| self.health.is_dead(*target));
         }
-        Plan::to_replicas(request, targets, if pool.is_some() { "S-CSCF" } else { "I-CSCF" })
+        self.replica_targets(request, targets, if pool.is_some() { "S-CSCF" } else { "I-CSCF" })
     }
 
-    async fn line_up(&self, replicas: &[Address], request: &Request) -> Vec<Target> {
-        let mut targets = self.roster.targets_of(replicas.iter()).await;
+    fn replica_targets(
+        &self,
+        request: Request,
+        addresses: Vec<Target>,
+        role: &'static str,
+    ) -> Result<Targets, NoTarget> {
+        if addresses.is_empty() {
+            return Err(no_replica(role));
+        }
+        Ok(Targets { peer: role, ..Targets::of_replicas(&self.health, request, addresses) })
+    }
+
+    async fn shortlist(&self, replicas: &[Address], request: &Request) -> Vec<Target> {
+        let mut targets = self.health.targets_of(replicas.iter()).await;
         // Rendezvous hashing: a dialog keeps its replica while others come and go.
         let (hasher, call_id) = (BuildHasherDefault::<DefaultHasher>::new(), request.call_id());
         targets.sort_by_cached_key(|target| hasher.hash_one((call_id, target.addr)));
-        self.roster.line_up(targets)
+        self.health.shortlist(targets)
     }
 
-    /// Who takes a request if its pool is dead. Any pool can carry a dialog, and an I-CSCF finds a caller another.
+    /// Who takes a request if its pool is dead. Any pool can carry a dialog, and an I-CSCF reassigns a caller.
     fn standbys(&self, directory: &Directory, pool: &Pool, request: &Request) -> Vec<Address> {
         let mut others = directory.scscf.iter().filter(|other| other.name != pool.name && other.can_serve()).peekable();
         match request.to().tag() {
@@ -213,17 +180,18 @@ impl Hops {
         if trunks.any(is_named) || targets.iter().any(is_trunk) { "trunk" } else { NEXT_HOP }
     }
 
-    async fn resolve(&self, uri: &Uri<'_>, hop: &Hop) -> Result<Vec<Target>, NoTarget> {
-        // The user part can be a token or a dialled number.
+    /// The addresses that RFC 3263 finds. The caller adds the request, from which `uri` may be borrowed.
+    async fn resolve(&self, uri: &Uri<'_>, hop: &Hop) -> Result<Targets, NoTarget> {
+        // Only the host is logged, because the user part can be a token or a dialled number.
         let host = uri.host().unwrap_or_default();
-        let mut targets = self.roster.resolver.resolve(uri).await.map_err(|error| {
+        let mut targets = self.health.resolver.resolve(uri).await.map_err(|error| {
             tracing::warn!(peer = host, cause = %error, "cannot resolve the next hop");
             let cause = match error {
                 ResolveError::Unsupported => "its URI is not a sip URI for UDP, TCP or TLS",
                 ResolveError::NotFound(_) => "its name has no address in DNS",
                 ResolveError::Timeout(_) | ResolveError::Dns { .. } => "the DNS lookup of its name failed",
             };
-            NoTarget { status: Status::SERVICE_UNAVAILABLE, peer: self.kind_of(uri, &[]), cause }
+            NoTarget::unavailable(self.kind_of(uri, &[]), cause)
         })?;
         if *hop == Hop::Known {
             targets.retain(|target| self.cscf.trusts(target.addr.ip()) || self.cscf.is_trunk(target.addr.ip()));
@@ -234,11 +202,14 @@ impl Hops {
             tracing::warn!(peer = host, cause, "refused to send to the next hop");
             return Err(NoTarget { status: Status::FORBIDDEN, peer: NEXT_HOP, cause });
         }
-        Ok(targets)
+        let (health, options, peer) =
+            (Arc::clone(&self.health), SendOptions::for_uri(uri), self.kind_of(uri, &targets));
+        Ok(Targets { health, request: None, addresses: targets, tried: 0, are_replicas: false, options, peer })
     }
 }
 
-pub(crate) fn next_hop(request: &Request) -> Uri<'_> {
-    let route = request.headers().list(HeaderName::ROUTE).next().and_then(|route| NameAddr::parse(route).ok());
-    route.map_or(request.uri(), |route| route.uri())
+fn no_replica(peer: &'static str) -> NoTarget {
+    let cause = "no replica is in service";
+    tracing::warn!(peer, cause, "cannot reach a role");
+    NoTarget::unavailable(peer, cause)
 }

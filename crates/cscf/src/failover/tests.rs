@@ -3,9 +3,9 @@ use std::time::Duration;
 use ims_sip::{Config, Endpoint, HeaderName, Method, Request, Transport};
 use tokio::time::sleep;
 
-use super::rig::{ICSCF, PCSCFS, REPLICAS, Rig, TRUNK, reply, request, status};
 use super::{Hop, Hops};
 use crate::header;
+use crate::rig::{ICSCF, PCSCFS, REPLICAS, Rig, TRUNK, reply, request, status};
 
 fn to_pool() -> Rig {
     Rig::to(Hop::Pool("sip:scscf.home.net".into()))
@@ -209,7 +209,7 @@ async fn a_large_request_goes_by_udp_if_the_route_asks_for_it() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn probes_that_overlap_do_not_vouch_for_each_other() {
+async fn probes_that_overlap_do_not_count_as_answers_to_each_other() {
     let rig = to_pool();
     let (first, mut second) = rig.replicas("call").await;
     first.endpoint.close().await;

@@ -4,9 +4,12 @@ use std::cmp::Reverse;
 use std::net::IpAddr;
 use std::str::FromStr;
 
+use ims_identity::numbering::Number;
 use ims_sip::{Scheme, Uri};
+use ipnet::IpNet;
 
-use crate::{Cscf, Number};
+use super::plan::{Numbering, is_phone};
+use super::uri::at_home;
 
 /// One `MATCH=URI` of the settings.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -73,37 +76,47 @@ impl Trunk {
     }
 }
 
-impl Cscf {
-    /// Whether `peer` is in `--trunk-peers`, or is the address in a trunk's URI.
-    pub fn is_trunk(&self, peer: IpAddr) -> bool {
-        self.settings.trunk_peers.iter().any(|network| network.contains(&peer))
-            || self.settings.trunk.iter().any(|trunk| trunk.ip == Some(peer))
+/// All the trunks of the settings.
+#[derive(Clone, Copy)]
+pub struct Trunks<'a> {
+    pub(crate) numbering: Numbering<'a>,
+    pub(crate) routes: &'a [Trunk],
+    pub(crate) peers: &'a [IpNet],
+}
+
+impl<'a> Trunks<'a> {
+    pub(crate) fn has_address(&self, peer: IpAddr) -> bool {
+        self.peers.iter().any(|network| network.contains(&peer)) || self.routes.iter().any(|it| it.ip == Some(peer))
     }
 
     /// Whether the host of this URI is a trunk's name or address.
-    pub fn is_trunk_host(&self, uri: &Uri<'_>) -> bool {
-        let mut hosts = self.settings.trunk.iter().filter_map(|trunk| Uri::parse(&trunk.uri).ok()?.host());
+    pub fn has_host(&self, uri: &Uri<'_>) -> bool {
+        let mut hosts = self.routes.iter().filter_map(|trunk| Uri::parse(&trunk.uri).ok()?.host());
         let is_named = |host: &str| hosts.any(|own| own.eq_ignore_ascii_case(host));
-        uri.ip().is_some_and(|ip| self.is_trunk(ip)) || uri.host().is_some_and(is_named)
+        uri.ip().is_some_and(|ip| self.has_address(ip)) || uri.host().is_some_and(is_named)
     }
 
     /// Whether a trunk takes this domain by its name, and not just by `*`.
-    pub fn has_trunk_named_for(&self, host: &str) -> bool {
-        let mut named = self.settings.trunk.iter().filter(|trunk| trunk.serves != Match::AnyDomain);
+    pub fn has_named_for(&self, host: &str) -> bool {
+        let mut named = self.routes.iter().filter(|trunk| trunk.serves != Match::AnyDomain);
         named.any(|trunk| !for_domain(std::slice::from_ref(trunk), host).is_empty())
     }
 
     /// URIs, in the order to try.
-    pub fn trunks_for_number(&self, number: &Number) -> Vec<&str> {
-        for_number(&self.settings.trunk, number)
+    pub fn for_number(&self, number: &Number) -> Vec<&'a str> {
+        for_number(self.routes, number)
     }
 
-    /// URIs, in the order to try. Our own domain has none.
-    pub fn trunks_for_domain(&self, host: &str) -> Vec<&str> {
-        match self.is_home_host(host) {
-            true => Vec::new(),
-            false => for_domain(&self.settings.trunk, host),
-        }
+    /// URIs, in the order to try. The home domain has none.
+    pub fn for_domain(&self, host: &str) -> Vec<&'a str> {
+        if self.numbering.is_home_host(host) { Vec::new() } else { for_domain(self.routes, host) }
+    }
+
+    /// The number in a SIP URI outside the home domain. A softphone returns a call to the From that the trunk wrote,
+    /// whose host is the trunk, an address inside its network, or its provider's domain.
+    pub fn number_at_other_host(&self, uri: &Uri<'_>) -> Option<Number> {
+        let (dialled, resolved) = self.numbering.read(&Uri::parse(&at_home(uri, self.numbering.home)?).ok()?)?;
+        (dialled.is_global() || is_phone(uri) || uri.ip().is_some() || self.has_host(uri)).then_some(resolved)
     }
 }
 

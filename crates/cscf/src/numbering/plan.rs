@@ -1,116 +1,41 @@
-//! Whom a Request-URI means: a number, a public identity, or the owner of a temporary GRUU.
+//! Reads the number in a URI by the home network's numbering plan, and finds the public identities that it may mean.
 
-use ims_cx::{Cx, CxError, LocationInfoAnswer, LocationInfoRequest};
 use ims_identity::numbering::{Number, NumberingPlan};
 use ims_identity::{Domain, Impu};
 use ims_sip::{Scheme, Uri};
 
-use crate::number_uri::PHONE_CONTEXT;
-use crate::{Cscf, Location};
+use super::uri::{PHONE_CONTEXT, at_home};
 
-const TEMPORARY_GRUU: &str = "temp-gruu";
-const TEMPORARY_GRUU_PREFIX: &str = "tgruu.";
+#[derive(Clone, Copy)]
+pub struct Numbering<'a> {
+    pub(crate) home: &'a Domain,
+    pub(crate) plan: &'a NumberingPlan,
+}
 
-impl Cscf {
-    /// Whether this is a SIP URI in our domain.
+impl Numbering<'_> {
+    /// Whether this is a SIP URI in the home domain.
     pub fn is_home(&self, uri: &Uri<'_>) -> bool {
-        self.plan().is_home(uri)
+        uri.host().is_some_and(|host| self.is_home_host(host))
     }
 
-    pub(crate) fn is_home_host(&self, host: &str) -> bool {
-        self.plan().is_home_host(host)
+    pub(super) fn is_home_host(&self, host: &str) -> bool {
+        host.trim_end_matches('.').eq_ignore_ascii_case(self.home.as_str())
+    }
+
+    /// The global number that a Request-URI can reach, whatever its host.
+    pub fn global_number_of(&self, uri: &Uri<'_>) -> Option<Number> {
+        let number = self.number_of(uri).or_else(|| self.number_of(&Uri::parse(&at_home(uri, self.home)?).ok()?))?;
+        // A trunk gets a local number without its context, and may take a `#` for the end of dialling.
+        self.plan.reachable(&self.plan.resolve(&Number::parse(number.as_str().trim_end_matches('#')).ok()?))
     }
 
     /// What a tel URI or a home SIP URI dials. It is global if its phone-context or the settings can make it so.
     pub fn number_of(&self, uri: &Uri<'_>) -> Option<Number> {
-        self.plan().number_of(uri)
-    }
-
-    /// Whether this is the home domain or a name in it.
-    pub fn is_below_home(&self, host: &str) -> bool {
-        self.plan().is_home_context(host)
-    }
-
-    /// What a SIP URI outside the home domain dials, if it is a number. A softphone returns a call to the From that the
-    /// trunk wrote, whose host is the trunk, an address inside its network, or its provider's domain.
-    pub fn number_at_other_host(&self, uri: &Uri<'_>) -> Option<Number> {
-        let (dialled, resolved) = self.plan().read(&Uri::parse(&self.at_home(uri)?).ok()?)?;
-        (dialled.is_global() || is_phone(uri) || uri.ip().is_some() || self.is_trunk_host(uri)).then_some(resolved)
-    }
-
-    /// The global number that a Request-URI can reach, at whichever host.
-    pub fn global_number_of(&self, uri: &Uri<'_>) -> Option<Number> {
-        let number = self.number_of(uri).or_else(|| self.number_of(&Uri::parse(&self.at_home(uri)?).ok()?))?;
-        // A trunk gets a local number without its context, and may take a `#` for the end of dialling.
-        let plan = &self.settings.numbering;
-        plan.reachable(&plan.resolve(&Number::parse(number.as_str().trim_end_matches('#')).ok()?))
-    }
-
-    /// The public identities that a Request-URI may mean, the likeliest first.
-    pub fn identities_of(&self, uri: &Uri<'_>) -> Vec<Impu> {
-        match self.open_temporary_gruu(uri) {
-            Some((_, owner)) => vec![owner],
-            None => self.plan().identities_of(uri),
-        }
-    }
-
-    /// The user location query, for each identity that `uri` may mean until the HSS knows one. An answer that holds no
-    /// decision is an error.
-    pub async fn locate(
-        &self,
-        hss: &dyn Cx,
-        uri: &Uri<'_>,
-        originating: bool,
-    ) -> Result<Option<(Impu, LocationInfoAnswer)>, CxError> {
-        for impu in self.identities_of(uri) {
-            let lir = LocationInfoRequest { public_identity: impu.to_string(), originating, ..Default::default() };
-            let answer = hss.location_info(lir).await?;
-            if Location::of(&answer)? != Location::Unknown {
-                return Ok(Some((impu, answer)));
-            }
-        }
-        Ok(None)
-    }
-
-    /// The user part of a new temporary GRUU (RFC 5627 §5.1), which seals all that is needed to route to it.
-    pub fn temporary_gruu(&self, registration: u64, impu: &str) -> String {
-        let sealed = self.seal(TEMPORARY_GRUU, &[&registration.to_be_bytes(), impu.as_bytes()].concat());
-        format!("{TEMPORARY_GRUU_PREFIX}{sealed}")
-    }
-
-    /// The registration and the owner of a temporary GRUU of ours.
-    pub fn open_temporary_gruu(&self, uri: &Uri<'_>) -> Option<(u64, Impu)> {
-        let bytes = self.open(TEMPORARY_GRUU, uri.unescaped_user()?.strip_prefix(TEMPORARY_GRUU_PREFIX)?)?;
-        let (registration, impu) = bytes.split_first_chunk()?;
-        Some((u64::from_be_bytes(*registration), Impu::parse(str::from_utf8(impu).ok()?).ok()?))
-    }
-
-    fn plan(&self) -> Plan<'_> {
-        Plan { home: &self.domain, numbering: &self.settings.numbering }
-    }
-}
-
-/// Reads the numbers in URIs by the home network's numbering plan.
-struct Plan<'a> {
-    home: &'a Domain,
-    numbering: &'a NumberingPlan,
-}
-
-impl Plan<'_> {
-    fn is_home(&self, uri: &Uri<'_>) -> bool {
-        uri.host().is_some_and(|host| self.is_home_host(host))
-    }
-
-    fn is_home_host(&self, host: &str) -> bool {
-        host.trim_end_matches('.').eq_ignore_ascii_case(self.home.as_str())
-    }
-
-    fn number_of(&self, uri: &Uri<'_>) -> Option<Number> {
         self.read(uri).map(|(_, resolved)| resolved)
     }
 
     /// The number as it was dialled, and what the plan makes of it.
-    fn read(&self, uri: &Uri<'_>) -> Option<(Number, Number)> {
+    pub(super) fn read(&self, uri: &Uri<'_>) -> Option<(Number, Number)> {
         if uri.scheme() != Scheme::Tel && !self.is_home(uri) {
             return None;
         }
@@ -122,26 +47,27 @@ impl Plan<'_> {
         let context = params.find(|(name, _)| name.eq_ignore_ascii_case(PHONE_CONTEXT)).map(|(_, value)| value.into());
         let resolved = match context.or_else(|| uri.unescaped_param(PHONE_CONTEXT)) {
             Some(context) if let Ok(prefix) = Number::parse(&context) => {
-                self.numbering.resolve_with_prefix(&prefix, &dialled)
+                self.plan.resolve_with_prefix(&prefix, &dialled)
             }
-            Some(context) if !self.is_home_context(&context) => dialled.clone(),
-            _ => self.numbering.resolve(&dialled),
+            Some(context) if !self.is_below_home(&context) => dialled.clone(),
+            _ => self.plan.resolve(&dialled),
         };
         Some((dialled, resolved))
     }
 
-    /// TS 24.229 §7.2A.10.3: a geo-local number has its access network in front of the home domain.
-    fn is_home_context(&self, domain: &str) -> bool {
+    /// Whether this is the home domain or a name in it. The phone-context of a geo-local number has its access network
+    /// in front of the home domain (TS 24.229 §7.2A.10.3).
+    pub fn is_below_home(&self, domain: &str) -> bool {
         self.is_home_host(domain) || domain.match_indices('.').any(|(at, _)| self.is_home_host(&domain[at + 1..]))
     }
 
-    fn identities_of(&self, uri: &Uri<'_>) -> Vec<Impu> {
-        let numbers =
-            self.read(uri).map(|(dialled, resolved)| self.numbering.identities(&dialled, &resolved, self.home));
+    /// The likeliest first.
+    pub(crate) fn identities_of(&self, uri: &Uri<'_>) -> Vec<Impu> {
+        let numbers = self.read(uri).map(|(dialled, resolved)| self.plan.identities(&dialled, &resolved, self.home));
         let mut identities = numbers.unwrap_or_default();
         // A subscriber can have an identity in another domain, so only the HSS knows whether this is ours.
         if let Some(itself) = uri.host().and_then(|_| Impu::parse(uri.as_str()).ok()) {
-            // A GRUU is its owner's URI with a parameter more, whatever that looks like.
+            // A public GRUU is its owner's URI plus `gr`, so it means that URI first, even if it looks like a number.
             if !is_phone(uri) || uri.param("gr").is_some() {
                 identities.retain(|other| *other != itself);
                 identities.insert(0, itself);
@@ -153,7 +79,7 @@ impl Plan<'_> {
     }
 }
 
-fn is_phone(uri: &Uri<'_>) -> bool {
+pub(super) fn is_phone(uri: &Uri<'_>) -> bool {
     uri.param("user").is_some_and(|user| user.eq_ignore_ascii_case("phone"))
 }
 
@@ -164,7 +90,7 @@ mod tests {
     use super::*;
 
     fn number(flags: &[&str], uri: &str) -> Option<String> {
-        let plan = Plan { home: &"home.net".parse().unwrap(), numbering: &from_flags(flags).unwrap() };
+        let plan = Numbering { home: &"home.net".parse().unwrap(), plan: &from_flags(flags).unwrap() };
         let number = plan.number_of(&Uri::parse(uri).unwrap())?;
         assert_eq!(number.is_global(), number.as_str().starts_with('+'));
         Some(number.as_str().into())
@@ -206,7 +132,7 @@ mod tests {
 
     #[test]
     fn a_uri_means_its_likeliest_identity_first() {
-        let plan = Plan { home: &"home.net".parse().unwrap(), numbering: &from_flags(&[]).unwrap() };
+        let plan = Numbering { home: &"home.net".parse().unwrap(), plan: &from_flags(&[]).unwrap() };
         for (uri, expected) in [
             ("sip:alice@home.net;gr=urn:uuid:1", "sip:alice@home.net"),
             ("tel:+1-555", "tel:+1555 sip:+1555@home.net"),

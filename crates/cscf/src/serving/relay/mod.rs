@@ -1,4 +1,4 @@
-//! A request that a CSCF has sent on: its branches, and what the role does to the responses on their way back.
+//! A request that a CSCF proxies statefully: its branches, and the role's edits to the responses on their way back.
 
 #[cfg(test)]
 mod tests;
@@ -13,7 +13,7 @@ use crate::Cscf;
 
 #[async_trait]
 pub trait Editor: Send + 'static {
-    /// Sees each response that goes upstream once, also a failure that we made up for a branch. Our Via is still on
+    /// Sees each response that goes upstream once, also a failure that we generated for a branch. Our Via is still on
     /// top. `request` is as it was received, except that it has no body by the time of a further 2xx.
     async fn edit(&mut self, request: &Request, branch: usize, response: &mut Response);
 }
@@ -28,8 +28,8 @@ impl<F: FnMut(&Request, &mut Response) + Send + 'static> Editor for Plain<F> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Step {
-    /// 100 too, though that goes no further.
+pub enum RelayEvent {
+    /// Includes 100, which is not forwarded.
     Provisional(usize, Status),
     /// A 2xx has gone upstream.
     Answered,
@@ -44,8 +44,8 @@ type Editors = Vec<Box<dyn Editor>>;
 pub struct Relay {
     fork: Fork,
     editors: Editors,
-    /// A response with the editors. It is kept here so that a step that is dropped halfway can be taken up again.
-    editing: Option<(Step, BoxFuture<'static, (Editors, Response)>)>,
+    /// A response that is being edited. The future is kept here so that a step that is dropped halfway can be resumed.
+    editing: Option<(RelayEvent, BoxFuture<'static, (Editors, Response)>)>,
 }
 
 impl Relay {
@@ -88,15 +88,15 @@ impl Relay {
 
     /// Passes a response from 101 to 299 upstream, or a CANCEL downstream. Failures are kept for the best one.
     /// Cancel-safe.
-    pub async fn step(&mut self, transaction: &ServerTransaction) -> Step {
+    pub async fn step(&mut self, transaction: &ServerTransaction) -> RelayEvent {
         let request = transaction.request();
         loop {
             if let Some((step, editing)) = &mut self.editing {
                 let (step, (editors, response)) = (*step, editing.await);
                 (self.editors, self.editing) = (editors, None);
                 let response = proxy::relay(request, response);
-                // A provisional response with no Via to follow is only lost, and must not end the request as a 502.
-                if step == Step::Answered || !response.status().is_final() {
+                // A provisional response without the request's Vias is dropped. It must not end the request as a 502.
+                if step == RelayEvent::Answered || !response.status().is_final() {
                     transaction.respond(response);
                 } else {
                     let (peer, cause) = (transaction.flow().remote, "it lacks the Via headers of the request");
@@ -114,7 +114,7 @@ impl Relay {
             };
             let (step, branch, mut response) = match progress {
                 Progress::Provisional(branch, response) => {
-                    let step = Step::Provisional(branch, response.status());
+                    let step = RelayEvent::Provisional(branch, response.status());
                     // RFC 4320 §4.1 leaves other requests no provisional response but 100.
                     let goes_upstream = response.status() != Status::TRYING && request.method() == Method::Invite;
                     if !goes_upstream || transaction.final_status().is_some() {
@@ -122,9 +122,9 @@ impl Relay {
                     }
                     (step, branch, response)
                 }
-                Progress::Success(branch, response) => (Step::Answered, branch, response),
-                Progress::Failed(branch, status) => return Step::Failed(branch, status),
-                Progress::Exhausted => return Step::Exhausted,
+                Progress::Success(branch, response) => (RelayEvent::Answered, branch, response),
+                Progress::Failed(branch, status) => return RelayEvent::Failed(branch, status),
+                Progress::Exhausted => return RelayEvent::Exhausted,
             };
             let (mut editors, request) = (std::mem::take(&mut self.editors), request.clone());
             let editing = async move {
@@ -139,7 +139,7 @@ impl Relay {
     pub(crate) async fn conclude(&mut self, transaction: &ServerTransaction) -> Option<Response> {
         let request = transaction.request();
         while transaction.final_status().is_none() || self.editing.is_some() {
-            if self.step(transaction).await != Step::Exhausted {
+            if self.step(transaction).await != RelayEvent::Exhausted {
                 continue;
             }
             if request.method() == Method::Ack {
@@ -169,14 +169,14 @@ impl Relay {
         tokio::spawn(async move {
             while let Some((branch, response)) = fork.next_success(&method).await {
                 if let Some(invite) = &invite {
-                    Box::pin(relay_further(invite, &mut editors, branch, response)).await;
+                    Box::pin(relay_further_2xx(invite, &mut editors, branch, response)).await;
                 }
             }
         });
     }
 }
 
-async fn relay_further(invite: &AcceptedInvite, editors: &mut Editors, branch: usize, mut response: Response) {
+async fn relay_further_2xx(invite: &AcceptedInvite, editors: &mut Editors, branch: usize, mut response: Response) {
     if let Some(request) = invite.request() {
         edit(editors, &request, branch, &mut response).await;
         invite.respond(&proxy::relay(&request, response));

@@ -1,4 +1,4 @@
-//! Who a REGISTER says it is from. All three CSCFs must read this alike, or one could be told another name.
+//! Who a REGISTER says it is from. All three CSCFs must read this alike, or they could act for different users.
 
 use std::borrow::Cow;
 
@@ -52,7 +52,7 @@ impl<'a> Registrant<'a> {
         self.credentials.as_ref()?.get(name).filter(|value| !value.is_empty())
     }
 
-    /// What the P-CSCF said of the way that the request came. A value we do not know vouches for nothing.
+    /// The P-CSCF's `integrity-protected` parameter. An unknown value counts as none.
     pub fn protection(&self) -> Option<Protection> {
         let value = self.param(Protection::PARAMETER)?;
         Protection::ALL.into_iter().find(|known| value.eq_ignore_ascii_case(known.as_str()))
@@ -72,7 +72,7 @@ pub fn is_emergency_contact(uri: &ims_sip::Uri<'_>) -> bool {
 
 /// Whether a REGISTER is for an emergency contact.
 pub fn is_emergency(request: &Request) -> bool {
-    // All of them, or a decoy would get a normal contact past the checks of roaming and barring.
+    // Every contact must have `sos`. Otherwise one would exempt the others from roaming and barring checks.
     let is_sos = |contact: Contact<'_>| contact.address().is_some_and(|it| is_emergency_contact(&it.uri()));
     request.contacts().map(is_sos).reduce(|all, next| all && next).unwrap_or(false)
 }

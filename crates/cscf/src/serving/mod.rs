@@ -1,74 +1,29 @@
-//! The loop that takes each request through trust, the gate, tracing and the drain to a role's handler.
+//! Where every request enters a CSCF: admission control, screening, the drain and tracing, then the role's [`Handler`].
 
-use std::net::IpAddr;
+mod handler;
+mod meter;
+mod relay;
+
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ims_runtime::metrics::Histogram;
 use ims_runtime::trace::{self, Parent};
-use ims_sip::{Flow, HeaderName, Method, Pass, Request, Response, Screen, ServerTransaction, Status};
+use ims_sip::{Config, Endpoint, Flow, HeaderName, HostPort, Incoming, Limits, Method, Pass, Request, Response};
+use ims_sip::{Screen, ServerTransaction, Status};
 use tokio::time::Instant;
 
-use crate::overload::{Turn, Visit};
-use crate::{Claim, Cscf, Gate, Listener, Relay, Side, header, is_probe};
+pub use self::handler::{Answer, Handler, other_method};
+pub use self::relay::{Editor, Relay, RelayEvent};
+use crate::failover::refuse_probe;
+use crate::overload::{AdmittedRequest, QueuedRequest};
+use crate::screening::{Sender, screen};
+use crate::{Cscf, Side, header, is_probe};
 
-const ALLOW: &str =
-    "INVITE, ACK, CANCEL, BYE, PRACK, UPDATE, INFO, MESSAGE, REFER, PUBLISH, REGISTER, SUBSCRIBE, NOTIFY, OPTIONS";
-
-/// A role's procedures for the requests that arrive at one endpoint.
-pub trait Handler: Send + Sync + 'static {
-    fn handle(&self, transaction: &ServerTransaction) -> impl Future<Output = Answer> + Send;
-
-    /// The trace that a request belongs to though it has no trusted header: from a token in its Route.
-    fn traceparent(&self, _: &Request) -> Option<String> {
-        None
-    }
-
-    /// Whether a trunk, which is not a trusted peer, may send this.
-    fn admits_trunk(&self, _: &Request) -> bool {
-        false
-    }
-
-    /// Whether this is the BYE of a trunk that has left the settings since its call began.
-    fn admits_former_trunk(&self, _: &Request, _: IpAddr) -> bool {
-        false
-    }
-
-    /// The gate that these requests must pass. The two methods below are asked only if there is one.
-    fn gate(&self) -> Option<&Gate> {
-        None
-    }
-
-    /// Why a request should go before new attempts. It is asked of every request of a storm, so it must be cheap.
-    fn claim(&self, _: &Request) -> Option<Claim> {
-        None
-    }
-
-    /// Whether the user of a REGISTER is registered from where it came.
-    fn is_registered(&self, _: &ServerTransaction) -> impl Future<Output = bool> + Send {
-        async { false }
-    }
-}
-
-pub enum Answer {
-    /// For an ACK, nothing is sent.
-    Final(Response),
-    /// It is stepped to its end, and its best response is the answer.
-    Relay(Relay),
-}
-
-impl From<Response> for Answer {
-    fn from(response: Response) -> Self {
-        Self::Final(response)
-    }
-}
-
-impl From<Relay> for Answer {
-    fn from(relay: Relay) -> Self {
-        Self::Relay(relay)
-    }
-}
+/// An endpoint, and the requests that arrive at it.
+pub type Listener = (Endpoint, Incoming);
 
 struct Server<H> {
     cscf: Cscf,
@@ -78,6 +33,22 @@ struct Server<H> {
 }
 
 impl Cscf {
+    /// An endpoint's configuration, with the limits of the settings and an observer that keeps the metrics.
+    pub fn endpoint_config(&self, side: Side, bind: SocketAddr, advertised: Option<HostPort>) -> Config {
+        let (settings, observer) = (&self.settings, Arc::new(meter::Meter::new(&self.context.metrics, side)));
+        let limits = Limits {
+            headers: settings.max_headers.into(),
+            open_transactions: settings.max_transactions as usize,
+            connections: settings.max_connections as usize,
+            message_time: settings.message_timeout,
+            gather_time: if side == Side::Access { settings.gather_time } else { Duration::ZERO },
+            // A phone's network is slower to connect than the core's.
+            fallback_time: if side == Side::Access { Duration::from_secs(1) } else { Limits::default().fallback_time },
+            ..Limits::default()
+        };
+        Config { advertised, limits, observer: Some(observer), ..Config::new(bind) }
+    }
+
     /// Serves in the background until the endpoint is closed.
     pub fn serve<H: Handler>(&self, side: Side, (endpoint, mut incoming): Listener, handler: H) {
         endpoint.set_warn_agent(self.domain.as_str());
@@ -85,15 +56,15 @@ impl Cscf {
         let labels = [("side", side.label())];
         let duration = self.context.metrics.histogram("sip_request_duration_seconds", help, &labels);
         let server = Arc::new(Server { cscf: self.clone(), side, handler, duration });
-        if server.handler.gate().is_some() {
+        if server.handler.admission_control().is_some() {
             endpoint.screen_with(Arc::<Server<H>>::downgrade(&server));
         }
         tokio::spawn(async move {
             let shutdown = &server.cscf.context.shutdown;
             while let Some(mut transaction) = incoming.next().await {
-                let turn = transaction.take_pass().and_then(|pass| pass.downcast().ok());
-                match (server.admit(&transaction), turn) {
-                    (Ok(sender), Some(turn)) => shutdown.spawn(server.clone().queue(transaction, sender, *turn)),
+                let queued = transaction.take_pass().and_then(|pass| pass.downcast().ok());
+                match (server.admit(&transaction), queued) {
+                    (Ok(sender), Some(queued)) => shutdown.spawn(server.clone().queue(transaction, sender, *queued)),
                     (Ok(sender), None) => shutdown.spawn(Box::pin(server.clone().answer(transaction, sender, None))),
                     (Err(refusal), _) => transaction.respond(refusal),
                 }
@@ -103,50 +74,59 @@ impl Cscf {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Sender {
-    TrustedPeer,
-    /// A phone or a trunk.
-    Outsider,
-}
-
 impl<H: Handler> Screen for Server<H> {
     fn screen(&self, request: &Request, flow: Flow, backlog: Duration) -> Result<Option<Pass>, Response> {
         // A probe costs the core nothing, and a balancer that saw it fail would move the storm to the next replica.
-        let Some(gate) = self.handler.gate().filter(|_| !is_probe(request)) else { return Ok(None) };
-        Ok(Some(Box::new(gate.arrive(request, flow, backlog, || self.handler.claim(request))?)))
+        let Some(control) = self.handler.admission_control().filter(|_| !is_probe(request)) else { return Ok(None) };
+        Ok(Some(Box::new(control.arrive(request, flow, backlog, || self.handler.priority(request))?)))
     }
 }
 
 impl<H: Handler> Server<H> {
     fn admit(&self, transaction: &ServerTransaction) -> Result<Sender, Response> {
-        let (request, source) = (transaction.request(), transaction.flow().remote);
-        let sender = match self.side {
-            Side::Access => Sender::Outsider,
-            Side::Core if self.cscf.trusts(source.ip()) => Sender::TrustedPeer,
-            Side::Core if self.cscf.is_trunk(source.ip()) && self.handler.admits_trunk(request) => Sender::Outsider,
-            Side::Core if self.handler.admits_former_trunk(request, source.ip()) => Sender::Outsider,
-            Side::Core => {
-                tracing::info!(peer = %source.ip(), "refused a request from outside the trusted peers");
-                return Err(self.cscf.refuse(request, Status::FORBIDDEN, "Not a trusted peer"));
-            }
+        let (request, source) = (transaction.request(), transaction.flow().remote.ip());
+        let is_trunk = || {
+            (self.cscf.is_trunk(source) && self.handler.admits_trunk(request))
+                || self.handler.admits_former_trunk(request, source)
         };
-        // A request inside a dialog may have no other way to go, and a call that is ringing needs its PRACK.
+        let sender = screen(&self.cscf, self.side, source, is_trunk)
+            .ok_or_else(|| self.cscf.refuse(request, Status::FORBIDDEN, "Not a trusted peer"))?;
+        // A request inside a dialog may have no other route, and a call that is ringing needs its PRACK.
         if self.cscf.context.shutdown.is_stopping() && request.to().tag().is_none() {
             return Err(self.cscf.defer(request, Status::SERVICE_UNAVAILABLE, "Shutting down"));
         }
         Ok(sender)
     }
 
-    async fn queue(self: Arc<Self>, mut transaction: ServerTransaction, sender: Sender, turn: Turn) {
-        match turn.wait(&mut transaction, &self.handler).await {
-            // Boxed, so that a request that is still waiting does not hold the room that its handling will take.
-            Ok(visit) => Box::pin(self.answer(transaction, sender, Some(visit))).await,
+    async fn queue(self: Arc<Self>, mut transaction: ServerTransaction, sender: Sender, queued: QueuedRequest) {
+        match self.await_permit(&mut transaction, queued).await {
+            // Boxed, so that a queued request does not yet hold the memory that its handling needs.
+            Ok(admitted) => Box::pin(self.answer(transaction, sender, Some(admitted))).await,
             Err(refusal) => transaction.respond(refusal),
         }
     }
 
-    async fn answer(self: Arc<Self>, transaction: ServerTransaction, sender: Sender, visit: Option<Visit>) {
+    async fn await_permit(
+        &self,
+        transaction: &mut ServerTransaction,
+        queued: QueuedRequest,
+    ) -> Result<AdmittedRequest, Response> {
+        let admitted = queued.wait(transaction).await?;
+        match admitted.throttle() {
+            // A user who is already registered from this address is not held to account for others' failures there.
+            Some(throttle) if !Box::pin(self.handler.is_registered(transaction)).await => {
+                admitted.apply(throttle, transaction.request_mut())
+            }
+            _ => Ok(admitted),
+        }
+    }
+
+    async fn answer(
+        self: Arc<Self>,
+        transaction: ServerTransaction,
+        sender: Sender,
+        admitted: Option<AdmittedRequest>,
+    ) {
         let (request, began) = (transaction.request(), Instant::now());
         let header = request.headers().get(header::TRACEPARENT).filter(|_| sender == Sender::TrustedPeer);
         let from_route = header.is_none().then(|| self.handler.traceparent(request)).flatten();
@@ -158,14 +138,14 @@ impl<H: Handler> Server<H> {
             // Pinned in place, or each layer around it would copy its kilobytes.
             let handling = pin!(async {
                 let is_core_probe = self.side == Side::Core && is_probe(request);
-                let answer = match is_core_probe.then(|| self.cscf.refuse_probe(request)).flatten() {
+                let answer = match is_core_probe.then(|| refuse_probe(&self.cscf, request)).flatten() {
                     Some(refusal) => refusal.into(),
                     None => self.handler.handle(&transaction).await,
                 };
                 let (response, relay) = match answer {
                     Answer::Final(response) => (Some(response), None),
                     Answer::Relay(mut relay) => {
-                        visit.iter().for_each(Visit::relayed);
+                        admitted.iter().for_each(AdmittedRequest::relayed);
                         (Box::pin(relay.conclude(&transaction)).await, Some(relay))
                     }
                 };
@@ -174,8 +154,8 @@ impl<H: Handler> Server<H> {
             });
             self.cscf.context.tracer.server(request.method().label(), parent, handling).await
         };
-        if let Some(visit) = visit {
-            visit.end(&transaction, response.as_ref());
+        if let Some(admitted) = admitted {
+            admitted.end(&transaction, response.as_ref());
         }
         if let Some(response) = response {
             transaction.respond(response);
@@ -183,7 +163,7 @@ impl<H: Handler> Server<H> {
         if let Some(relay) = relay {
             relay.linger(&transaction);
         }
-        // How long a phone rings says nothing about the core.
+        // An INVITE lasts as long as the phone rings, which says nothing about the core.
         if !matches!(request.method(), Method::Invite | Method::Ack) {
             self.duration.observe(began.elapsed().as_secs_f64());
         }
@@ -202,7 +182,7 @@ impl<H: Handler> Server<H> {
         if let Some(warning) = warning {
             trace::attribute("sip.warning", || warning.to_owned());
         }
-        // A 6xx is the callee's own word.
+        // Only a 5xx marks the span as failed: a 6xx is the callee's decision.
         if let Some(response) = response.filter(|response| response.status().code() / 100 == 5) {
             trace::error(&response.reason());
         }
@@ -217,14 +197,4 @@ impl<H: Handler> Server<H> {
             "answered",
         );
     }
-}
-
-/// The answer to a probe, and to any other request that a CSCF does not route.
-pub fn other_method(request: &Request) -> Response {
-    let response = match request.method() {
-        _ if is_probe(request) => request.response(Status::OK),
-        Method::Options => request.refusal(Status::NOT_FOUND, "The OPTIONS has no route to the user that it names"),
-        _ => request.refusal(Status::METHOD_NOT_ALLOWED, "This method is not served here"),
-    };
-    response.with_header(HeaderName::ALLOW, ALLOW)
 }
