@@ -55,7 +55,7 @@ impl Pcscf {
         let access = process.open_access(&cscf, plain, &self.tls, &self.own.ipsec)?;
         let core = process.listen_sip(cscf.endpoint_config(Side::Core, self.core_sip, self.core_advertise))?;
         let state = self.stores.state(&cscf.context)?;
-        start_pulse(&cscf, &core.0, &state);
+        start_heartbeat(&cscf, &core.0, &state);
         ims_pcscf::start_with(&cscf, self.own, access, core, &state);
         process.serve_role_probes(9100, given).await?;
         process.serve_until_stopped().await;
@@ -126,7 +126,7 @@ impl Scscf {
         let is_listed = cscf.current_directory().pool(name.as_str()).is_some();
         ensure!(is_listed || !is_fixed, "the directory has no pool named {}: give --scscf-name", name.as_str());
         let hss = self.security.client(&cscf)?;
-        cscf.watch_siblings(listener.0.clone(), Siblings::Scscfs);
+        ims_cscf::probe_siblings(&cscf, listener.0.clone(), Siblings::Scscfs);
         let state = self.stores.state(&cscf.context)?;
         check_state_key(&cscf, &name, &state);
         ims_scscf::start(&cscf, self.own, name, listener, &state, hss)?;
@@ -176,10 +176,10 @@ impl Hss {
 }
 
 /// Starts a P-CSCF's heartbeat for the console. Replicas may share the name that they advertise, so its address is preferred.
-pub fn start_pulse(pcscf: &Cscf, core: &Endpoint, state: &Store) {
+pub fn start_heartbeat(pcscf: &Cscf, core: &Endpoint, state: &Store) {
     let local = core.local_addr();
     let address = if local.ip().is_unspecified() { core.advertised().to_string() } else { local.to_string() };
-    pcscf.start_pulse(core.clone(), Pulse::new(&pcscf.context, state, &address));
+    ims_cscf::start_heartbeat(pcscf, core.clone(), Pulse::new(&pcscf.context, state, &address));
 }
 
 /// Serves the admin API with the probes beside it, and returns its address.

@@ -8,7 +8,6 @@ pub mod header;
 mod location;
 mod numbering;
 mod overload;
-mod renamed;
 pub mod restoration_query;
 #[cfg(test)]
 mod rig;
@@ -29,7 +28,6 @@ pub use crate::location::Location;
 pub use crate::numbering::{Numbering, Trunk, Trunks, at_home, corrected_target, host_and_port};
 pub use crate::numbering::{uri_for_identity, uri_for_trunk};
 pub use crate::overload::{AdmissionControl, Permit, Priority, RateLimiter, SourcePrefix};
-pub use crate::renamed::*;
 pub use crate::routing::{
     DEVICE, DIALOG, ORIGINATING, POOL, RETARGETED, TOKENIZED_BY, UNLOCATED, is_hidden, is_originating, is_probe,
     pool_at, pool_of, restore_vias, starts_dialog,

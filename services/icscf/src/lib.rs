@@ -39,7 +39,7 @@ pub fn start(cscf: &Cscf, settings: Settings, listener: Listener, hss: Arc<dyn C
     });
     let locator = Locator { cscf: cscf.clone(), hss: hss.clone(), names: names.clone() };
     let reselection = Arc::new(Reselection { cscf: cscf.clone(), locator, pools: pools.clone() });
-    cscf.watch_siblings(endpoint.clone(), Siblings::Icscfs);
+    ims_cscf::probe_siblings(cscf, endpoint.clone(), Siblings::Icscfs);
     let icscf = Icscf {
         registration: RegisterProxy { cscf: cscf.clone(), hss, endpoint, pools: pools.clone(), thig: thig.clone() },
         reg_event: SubscribeProxy {

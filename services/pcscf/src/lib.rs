@@ -160,11 +160,11 @@ impl Handler for FromPhone {
         self.0.traceparent(request)
     }
 
-    fn gate(&self) -> Option<&Gate> {
+    fn admission_control(&self) -> Option<&Gate> {
         Some(&self.0.admission)
     }
 
-    fn claim(&self, request: &Request) -> Option<Claim> {
+    fn priority(&self, request: &Request) -> Option<Claim> {
         if request.method() == Method::Register {
             ims_cscf::is_emergency(request).then_some(Claim::Emergency)
         } else if request.to().tag().is_some() {
@@ -210,7 +210,7 @@ impl Handler for FromCore {
                 pcscf.notifications.by_path(request).await
             }
             // A third-party S-CSCF forwards our restoration query as a request for the phone. It gets an empty answer.
-            Method::Options if ims_cscf::recall::is_genuine(&pcscf.cscf, request) == Some(true) => {
+            Method::Options if ims_cscf::restoration_query::is_genuine(&pcscf.cscf, request) == Some(true) => {
                 Ok(request.response(Status::OK).into())
             }
             Method::Notify if !is_routed => pcscf.notifications.in_dialog(request).await.map(Answer::from),

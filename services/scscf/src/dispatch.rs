@@ -78,7 +78,7 @@ impl Dispatcher {
                 Box::pin(self.subscriptions.subscribe(received)).await.map(Answer::from).map_err(Refusal::for_caller)
             }
             _ if is_in_dialog || received.method() == Method::Ack => Err(Refusal::NoSuchDialog),
-            OwnRoute::Terminating if let Some(is_genuine) = ims_cscf::recall::is_genuine(cscf, received) => {
+            OwnRoute::Terminating if let Some(is_genuine) = ims_cscf::restoration_query::is_genuine(cscf, received) => {
                 if !is_genuine {
                     return Err(Refusal::NotAllowedToSubscribe);
                 }

@@ -179,7 +179,7 @@ async fn conversations(linphones_transport: &str, twinkles_transport: &str) {
     other.run("ip route add default via 198.51.100.1");
     let _on_the_core = core.enter();
     let users = format!("impi,password\n{},{PASSWORD}\n{},{PASSWORD}\n", LINPHONE.user, TWINKLE.user);
-    let core = Core::with_file("users.csv", &users, &["--sip", PCSCF, "--log", "info,ims_cscf::serve=debug"]).await;
+    let core = Core::with_file("users.csv", &users, &["--sip", PCSCF, "--log", "info,ims_cscf::serving=debug"]).await;
 
     let mut phones = [Softphone::linphone(&one, linphones_transport), Softphone::twinkle(&other, twinkles_transport)];
     for phone in &phones {

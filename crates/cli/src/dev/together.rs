@@ -85,7 +85,7 @@ pub async fn start_together(dev: &Dev, process: &mut Process, monitor: Option<&d
     let (sip, tls) = (access.plain.0.local_addr(), access.tls.as_ref().map(|tls| tls.0.local_addr()));
     // The heartbeat's probes would clutter what a monitor records.
     if monitor.is_none() {
-        role::start_pulse(&pcscf, &core.0, &state);
+        role::start_heartbeat(&pcscf, &core.0, &state);
     }
     ims_pcscf::start_with(&pcscf, dev.pcscf.clone(), access, core, &state);
     Ok(Some(Core { sip, tls, admin, admin_api, layout }))

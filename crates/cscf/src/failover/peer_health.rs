@@ -9,7 +9,7 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use ims_runtime::Context;
 use ims_runtime::directory::Address;
-use ims_runtime::metrics::Counter;
+use ims_runtime::metrics::{self, Counter};
 use ims_sip::{Endpoint, Resolver, Status, Target, TransactionError, Uri};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
@@ -98,7 +98,7 @@ pub(crate) struct PeerHealth {
 
 impl PeerHealth {
     pub(crate) fn new(context: &Context, endpoint: Endpoint) -> Arc<Self> {
-        let failovers = context.metrics.counter("sip_failovers", "SIP requests sent again to another replica", &[]);
+        let failovers = context.metrics.series(metrics::SIP_FAILOVERS, []);
         let (suspects, probes, heard) = Default::default();
         let (resolver, context) = (Resolver::system(), context.clone());
         Arc::new(Self { endpoint, resolver, context, suspects, probes, heard, failovers })

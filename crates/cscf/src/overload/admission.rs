@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_runtime::metrics::{Counter, Gauge};
+use ims_runtime::metrics::{self, Counter, Gauge};
 use ims_sip::{Endpoint, Flow, HeaderName, Method, Request, Response, ServerTransaction, Status, Uri};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
@@ -70,18 +70,14 @@ impl AdmissionControl {
     pub fn new(cscf: &Cscf, core: Endpoint) -> Self {
         let metrics = &cscf.context.metrics;
         let shed =
-            |reason| metrics.counter("shed", "Requests that the P-CSCF kept from the core", &[("reason", reason)]);
+            |reason| metrics.series(metrics::SHED, [reason]);
         let meter = Meter {
             queue_full: shed("queue_full"),
             waited: shed("waited"),
             guessing: shed("guessing"),
-            ignored: metrics.counter(
-                "credentials_ignored",
-                "REGISTERs challenged anew for their source's failures",
-                &[],
-            ),
-            window: metrics.gauge("admission_window", "Requests that may be in the core at once", &[]),
-            waiting: metrics.gauge("admission_waiting", "Requests that wait for a place in the core", &[]),
+            ignored: metrics.series(metrics::CREDENTIALS_IGNORED, []),
+            window: metrics.series(metrics::ADMISSION_WINDOW, []),
+            waiting: metrics.series(metrics::ADMISSION_WAITING, []),
         };
         let state = Mutex::new(State {
             scheduler: Scheduler::new(Instant::now()),

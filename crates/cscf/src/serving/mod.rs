@@ -9,7 +9,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_runtime::metrics::Histogram;
+use ims_runtime::metrics::{self, Histogram};
 use ims_runtime::trace::{self, Parent};
 use ims_sip::{Config, Endpoint, Flow, HeaderName, HostPort, Incoming, Limits, Method, Pass, Request, Response};
 use ims_sip::{Screen, ServerTransaction, Status};
@@ -52,9 +52,7 @@ impl Cscf {
     /// Serves in the background until the endpoint is closed.
     pub fn serve<H: Handler>(&self, side: Side, (endpoint, mut incoming): Listener, handler: H) {
         endpoint.set_warn_agent(self.domain.as_str());
-        let help = "Time from a SIP request other than INVITE and ACK to its final response";
-        let labels = [("side", side.label())];
-        let duration = self.context.metrics.histogram("sip_request_duration_seconds", help, &labels);
+        let duration = self.context.metrics.series(metrics::SIP_REQUEST_DURATION_SECONDS, [side.label()]);
         let server = Arc::new(Server { cscf: self.clone(), side, handler, duration });
         if server.handler.admission_control().is_some() {
             endpoint.screen_with(Arc::<Server<H>>::downgrade(&server));

@@ -8,7 +8,7 @@ mod slf;
 use std::pin::pin;
 use std::sync::Arc;
 
-use ims_runtime::metrics::{Counter, Histogram};
+use ims_runtime::metrics::{self, Counter, Histogram};
 use ims_runtime::tls::MutualTls;
 use ims_runtime::{Context, Shutdown, directory, trace};
 use tokio::time::Instant;
@@ -30,8 +30,8 @@ impl Client {
     pub fn new(context: &Context, directory: directory::Live, tls: Option<MutualTls>) -> Self {
         Self {
             slf: Slf::start(context, directory, tls),
-            durations: context.metrics.histogram("cx_call_seconds", "Time that an HSS replica took to answer", &[]),
-            failures: context.metrics.counter("cx_call_failures", "Cx calls that an HSS replica left undecided", &[]),
+            durations: context.metrics.series(metrics::CX_CALL_SECONDS, []),
+            failures: context.metrics.series(metrics::CX_CALL_FAILURES, []),
         }
     }
 

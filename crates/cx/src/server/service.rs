@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use ims_runtime::Context;
-use ims_runtime::metrics::Counter;
+use ims_runtime::metrics::{self, Counter};
 use ims_runtime::trace::{self, Parent};
 use parking_lot::Mutex;
 
@@ -77,9 +77,9 @@ impl Service {
             let result = answer.as_ref().ok().map(result);
             let name = result.map_or("UNAVAILABLE", ResultCode::name);
             trace::attribute("cx.result", || name);
-            let labels = [("command", command.name()), ("result", name)];
+            let labels = [command.name(), name];
             let register =
-                || self.context.metrics.counter("cx_answers", "Cx requests answered, by command and result", &labels);
+                || self.context.metrics.series(metrics::CX_ANSWERS, labels);
             self.answers.lock().entry((command, result)).or_insert_with(register).inc();
             answer
         };

@@ -77,11 +77,11 @@ impl Locator {
 
     /// The URI in our domain, if it has our address as its host, as gateways write it, or is a global number.
     fn at_home(&self, uri: &Uri<'_>, is_from_trunk: bool) -> Option<String> {
-        let user = uri.unescaped_user().filter(|_| uri.host().is_some() && !self.cscf.is_home(uri))?;
+        let user = uri.unescaped_user().filter(|_| uri.host().is_some() && !self.cscf.numbering().is_home(uri))?;
         let is_global = user.starts_with('+') && uri.param("user").is_some_and(|it| it.eq_ignore_ascii_case("phone"));
         // Behind a load balancer, that address is not one that we know as ours.
         let is_ours = self.names.matches(uri) || (is_from_trunk && uri.ip().is_some());
-        self.cscf.at_home(uri).filter(|_| is_global || is_ours)
+        ims_cscf::at_home(uri, &self.cscf.domain).filter(|_| is_global || is_ours)
     }
 
     /// The first identity that `uri` may mean and the HSS knows.

@@ -76,7 +76,7 @@ impl Tokeniser {
     fn is_inner(&self, contact: &Uri<'_>) -> bool {
         match (contact.ip(), contact.host()) {
             (Some(ip), _) => self.cscf.trusts(ip) || contact.param(ims_cscf::POOL).is_some(),
-            (None, Some(host)) => !self.cscf.is_home(contact) && !host.ends_with(".invalid"),
+            (None, Some(host)) => !self.cscf.numbering().is_home(contact) && !host.ends_with(".invalid"),
             (None, None) => false,
         }
     }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ims_cscf::header::IMPLIED_SUBSCRIPTION;
-use ims_cscf::recall::Binding;
-use ims_cscf::{Cscf, recall};
+use ims_cscf::restoration_query::Binding;
+use ims_cscf::{Cscf, restoration_query};
 use ims_identity::{Impi, Impu};
 use ims_sip::{HeaderName, NameAddr, Response, Status, Uri};
 use ims_store::StoreError;
@@ -76,7 +76,7 @@ impl Queries {
 
     /// `None` if the core is unreachable or has failed.
     async fn ask(&self, query: Query<'_>) -> Option<Response> {
-        let request = recall::question(&self.cscf, &self.core.name, Uri::parse(query.identity.as_str()).ok()?);
+        let request = restoration_query::question(&self.cscf, &self.core.name, Uri::parse(query.identity.as_str()).ok()?);
         let time = if query.is_optional { CHECK_TIMEOUT } else { TIMEOUTS.in_all };
         let answer = timeout(time, self.core.send_to_icscf(request)).await.ok()?.ok()?;
         let has_failed = answer.status().code() / 100 == 5 || answer.status() == Status::REQUEST_TIMEOUT;
@@ -91,7 +91,7 @@ impl Queries {
             associations.flat_map(|(id, at)| at.registrations.iter().map(move |it| (id, it))).collect();
         let mut correction = Correction::default();
 
-        for binding in recall::read(answer) {
+        for binding in restoration_query::read(answer) {
             let Some(mut restored) = self.restored(binding, implied::is_granted(answer), query, found) else {
                 continue;
             };
@@ -114,7 +114,7 @@ impl Queries {
             }
         }
 
-        let is_complete = recall::is_complete(answer) || says_not_registered(answer);
+        let is_complete = restoration_query::is_complete(answer) || says_not_registered(answer);
         for (id, old) in stored {
             let is_replaced = correction.restored.iter().any(|it| it.replaces.as_ref() == Some(old));
             if is_replaced || old.is_emergency || !found.is_unconfirmed(old) || !old.covers(query.identity) {

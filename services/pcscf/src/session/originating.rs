@@ -42,7 +42,7 @@ impl Originating {
         // A softphone may write its outbound proxy where the home domain belongs.
         let at_home = Some(request.uri())
             .filter(|uri| self.access.plain.is_named_by(uri))
-            .and_then(|uri| self.cscf.at_home(&uri));
+            .and_then(|uri| ims_cscf::at_home(&uri, &self.cscf.domain));
         at_home.iter().flat_map(|uri| Uri::parse(uri)).for_each(|uri| copy.set_uri(uri));
         let (headers, route) = (copy.headers_mut(), &served.registration.service_route);
         served.assert(headers);

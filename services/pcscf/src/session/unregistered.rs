@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use ims_cscf::{Allowance, Source};
+use ims_cscf::{RateLimiter, SourcePrefix};
 use ims_sip::{Method, Request};
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -18,13 +18,13 @@ const DIALOG_REQUESTS_A_MINUTE: u32 = 600;
 /// Limits what each address or IPv6 /64 may send.
 pub struct UnregisteredCallers {
     is_served: bool,
-    calls: Mutex<Allowance>,
-    dialog_requests: Mutex<Allowance>,
+    calls: Mutex<RateLimiter>,
+    dialog_requests: Mutex<RateLimiter>,
 }
 
 impl UnregisteredCallers {
     pub fn new(is_served: bool) -> Self {
-        let a_minute = |events| Mutex::new(Allowance::new(events, Duration::from_secs(60)));
+        let a_minute = |events| Mutex::new(RateLimiter::new(events, Duration::from_secs(60)));
         Self { is_served, calls: a_minute(CALLS_A_MINUTE), dialog_requests: a_minute(DIALOG_REQUESTS_A_MINUTE) }
     }
 
@@ -56,6 +56,6 @@ impl UnregisteredCallers {
     }
 }
 
-fn take(allowance: &Mutex<Allowance>, source: IpAddr) -> Result<(), Refusal> {
-    allowance.lock().take(Source::from(source), Instant::now()).then_some(()).ok_or(Refusal::TooManyUnregistered)
+fn take(allowance: &Mutex<RateLimiter>, source: IpAddr) -> Result<(), Refusal> {
+    allowance.lock().take(SourcePrefix::from(source), Instant::now()).then_some(()).ok_or(Refusal::TooManyUnregistered)
 }

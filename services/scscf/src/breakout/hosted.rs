@@ -27,7 +27,7 @@ pub async fn server_named_by(
     if let Some(server) = on_host.iter().find(|server| port(server) == port(target)) {
         return FarEnd::at(server, false);
     }
-    if target.ip().is_none() && on_host.is_empty() && !cscf.is_below_home(host) {
+    if target.ip().is_none() && on_host.is_empty() && !cscf.numbering().is_below_home(host) {
         return None;
     }
     let found = resolver.resolve(target).await.ok()?;

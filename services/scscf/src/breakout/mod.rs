@@ -32,11 +32,11 @@ impl Breakout {
             return Ok(initial.relay(initial.copy_for_far_end(next), Hop::Routed).into());
         }
         let target = initial.request.uri();
-        if let Some(host) = target.host().filter(|_| !cscf.is_home(&target)).map(String::from) {
+        if let Some(host) = target.host().filter(|_| !cscf.numbering().is_home(&target)).map(String::from) {
             return self.send_to_host(initial, &host).await;
         }
-        let number = cscf.number_of(&target);
-        let trunks = number.as_ref().map(|number| cscf.trunks_for_number(number)).unwrap_or_default();
+        let number = cscf.numbering().number_of(&target);
+        let trunks = number.as_ref().map(|number| cscf.trunks().for_number(number)).unwrap_or_default();
         // The HSS does the work of ENUM. A 404 from the I-CSCF would not do, since it could be the callee's own.
         if trunks.is_empty() || self.location.knows(&target).await? {
             return Ok(send_to_icscf(&initial));
@@ -51,17 +51,17 @@ impl Breakout {
         if self.location.knows(&target).await? {
             return Ok(send_to_icscf(&initial));
         }
-        let (is_trunk, number) = (cscf.is_trunk_host(&target), cscf.number_at_other_host(&target));
+        let (is_trunk, number) = (cscf.trunks().has_host(&target), cscf.trunks().number_at_other_host(&target));
         if (!is_trunk || number.is_none())
             && let Some(server) = server_named_by(cscf, &self.resolver, &initial.served, &target).await
         {
             let hop = Hop::Peer(server.uri());
             return Ok(initial.relay(initial.copy_for_far_end(Some(server)), hop).into());
         }
-        let by_domain = cscf.trunks_for_domain(host);
-        if let Some(number) = number.filter(|_| by_domain.is_empty() || (is_trunk && !cscf.has_trunk_named_for(host))) {
+        let by_domain = cscf.trunks().for_domain(host);
+        if let Some(number) = number.filter(|_| by_domain.is_empty() || (is_trunk && !cscf.trunks().has_named_for(host))) {
             // An extension at another host is that host's, and not ours.
-            let at_home = cscf.at_home(&target).filter(|_| cscf.settings.numbering.reachable(&number).is_some());
+            let at_home = ims_cscf::at_home(&target, &cscf.domain).filter(|_| cscf.settings.numbering.reachable(&number).is_some());
             if let Some(at_home) = at_home.as_deref().and_then(|uri| Uri::parse(uri).ok())
                 && self.location.knows(&at_home).await?
             {
@@ -70,7 +70,7 @@ impl Breakout {
             }
             // Many gateways write a global number without its plus sign.
             for number in [Some(number.clone()), number.as_international().filter(|_| is_trunk)].iter().flatten() {
-                let by_prefix = cscf.trunks_for_number(number);
+                let by_prefix = cscf.trunks().for_number(number);
                 if !by_prefix.is_empty() {
                     return self.send_to_trunks(&initial, by_prefix, Some(number)).await;
                 }

@@ -45,7 +45,7 @@ impl Isc {
         let situation =
             Situation { request: &initial.request, session_case: initial.case, registration_type: None, registered };
         let all = &initial.served.profile.initial_filter_criteria;
-        let number = all.first().and_then(|_| self.config.cscf.global_number_of(&initial.request.uri()));
+        let number = all.first().and_then(|_| self.config.cscf.numbering().global_number_of(&initial.request.uri()));
         let called = number
             .as_ref()
             .map(|it| CalledNumber { number: it.as_str(), home_domain: self.config.cscf.domain.as_str() });

@@ -1,6 +1,6 @@
 //! Answers the restoration query, with which a P-CSCF that has lost its table asks for a user's bindings.
 
-use ims_cscf::{header, recall};
+use ims_cscf::{header, restoration_query};
 use ims_sip::{Request, Response};
 
 use crate::location::{LocationService, RegisteredUser};
@@ -30,12 +30,12 @@ pub async fn answer_restoration_query(
     let now = config.now();
     let bindings =
         sets.iter().flat_map(|it| it.set.live_bindings(now).filter_map(|binding| describe(config, it, binding)));
-    Ok(recall::answer(query, bindings).with_header(header::REG_EVENT, "implied"))
+    Ok(restoration_query::answer(query, bindings).with_header(header::REG_EVENT, "implied"))
 }
 
-fn describe(config: &Config, user: &RegisteredUser, binding: &Binding) -> Option<recall::Binding> {
+fn describe(config: &Config, user: &RegisteredUser, binding: &Binding) -> Option<restoration_query::Binding> {
     let RegisteredUser { impi, set, .. } = user;
-    Some(recall::Binding {
+    Some(restoration_query::Binding {
         impi: impi.to_string(),
         registered_as: set.registered_as.clone(),
         public_identities: set.profile.identities().filter(|it| !it.barred).map(|it| it.identity.clone()).collect(),
