@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use clap::{ArgMatches, Args};
 use ims_admin::AdminApi;
 use ims_cscf::{Cscf, Siblings, Side};
-use ims_history::Pulse;
+use ims_history::Heartbeat;
 use ims_identity::numbering::NumberingPlan;
 use ims_runtime::{Context, http};
 use ims_sip::{Endpoint, HostPort};
@@ -179,7 +179,7 @@ impl Hss {
 pub fn start_heartbeat(pcscf: &Cscf, core: &Endpoint, state: &Store) {
     let local = core.local_addr();
     let address = if local.ip().is_unspecified() { core.advertised().to_string() } else { local.to_string() };
-    ims_cscf::start_heartbeat(pcscf, core.clone(), Pulse::new(&pcscf.context, state, &address));
+    ims_cscf::start_heartbeat(pcscf, core.clone(), Heartbeat::new(&pcscf.context, state, &address));
 }
 
 /// Serves the admin API with the probes beside it, and returns its address.

@@ -4,7 +4,7 @@ use axum::Json;
 use axum::extract::rejection::PathRejection;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
-use ims_history::Standing;
+use ims_history::SubscriberState;
 use ims_history::wire::Why;
 use ims_identity::{Domain, Impi, Impu};
 use ims_provisioning::hss::Unavailable;
@@ -33,11 +33,11 @@ pub async fn why(State(api): State<AdminApi>, id: Result<Path<Id>, PathRejection
             let is_registered = view::registrations(&subscription, now).any(|it| {
                 it.state == RegistrationState::Registered && impis.iter().any(|impi| impi.as_str() == it.impi)
             });
-            (if is_registered { Standing::Registered } else { Standing::Provisioned }, impis)
+            (if is_registered { SubscriberState::Registered } else { SubscriberState::Provisioned }, impis)
         }
         Err(LookupError::Unknown { .. }) => {
             let derived = Impu::parse(id).and_then(|impu| Impi::derived_from(&impu, &api.home.domain));
-            (Standing::Unknown, derived.or_else(|_| Impi::in_domain(id, &api.home.domain)).into_iter().collect())
+            (SubscriberState::Unknown, derived.or_else(|_| Impi::in_domain(id, &api.home.domain)).into_iter().collect())
         }
         Err(LookupError::Unavailable(Unavailable::Store(outage @ StoreError::Unavailable { .. }))) => {
             return Ok(Json(ims_history::explain_outage(false, outage)));
@@ -47,7 +47,7 @@ pub async fn why(State(api): State<AdminApi>, id: Result<Path<Id>, PathRejection
     match ims_history::read(state, &impis, now).await {
         Ok(entries) => Ok(Json(ims_history::explain(id, standing, &entries, now, api.trace_url.as_deref()))),
         Err(error @ StoreError::Unavailable { .. }) => {
-            Ok(Json(ims_history::explain_outage(standing == Standing::Registered, error)))
+            Ok(Json(ims_history::explain_outage(standing == SubscriberState::Registered, error)))
         }
         Err(error) => Err(ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error)),
     }

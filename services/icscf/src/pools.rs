@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ims_cscf::{Cscf, Hop, Hops, Patience, Relay, Replicas, Unanswered};
+use ims_cscf::{Cscf, Hop, Hops, Relay, Replicas, Timeouts, Unanswered};
 use ims_cx::ServerCapabilities;
 use ims_runtime::directory::{Directory, Pool, selection};
 use ims_sip::{Endpoint, Request, Response};
@@ -13,7 +13,7 @@ use crate::route::routes;
 /// The most S-CSCFs that one request is offered to.
 pub const MAX_POOLS: usize = 3;
 /// An S-CSCF answers within its 3 s timeout for Cx, so a pool that is silent for longer counts as dead.
-const TIMEOUTS: Patience = Patience { per_replica: Duration::from_secs(1), in_all: Duration::from_secs(4) };
+const TIMEOUTS: Timeouts = Timeouts { per_replica: Duration::from_secs(1), in_all: Duration::from_secs(4) };
 
 pub struct Pools {
     cscf: Cscf,

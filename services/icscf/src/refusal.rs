@@ -1,6 +1,6 @@
 //! Why the I-CSCF answers a request itself (TS 24.229 §5.3.1.3, §5.3.2.2), and with which status.
 
-use ims_cscf::{BadRegister, Cscf, Outcome, Unanswered};
+use ims_cscf::{BadRegister, Cscf, OutcomeHeader, Unanswered};
 use ims_cx::ResultCode;
 use ims_history::{Cause, Role};
 use ims_runtime::directory::Pool;
@@ -52,18 +52,20 @@ impl From<Unanswered> for Refusal {
 
 impl Refusal {
     pub fn response(self, cscf: &Cscf, request: &Request) -> Response {
-        Outcome::new(Role::Icscf, self.cause(cscf)).attach(request, self.without_outcome(cscf, request))
+        OutcomeHeader::new(Role::Icscf, self.cause(cscf)).attach(request, self.without_outcome(cscf, request))
     }
 
     fn cause(&self, cscf: &Cscf) -> Cause {
         match self {
             Self::Malformed(_) => Cause::Malformed,
             Self::RoamingNotAllowed => Cause::RoamingRefused,
-            Self::NotAuthorized(result) => Outcome::cause_of(*result),
-            Self::HssUnavailable => Cause::HssAway,
-            Self::NoCapableScscf if !cscf.current_directory().scscf.iter().any(Pool::can_serve) => Cause::ScscfAway,
+            Self::NotAuthorized(result) => OutcomeHeader::cause_of(*result),
+            Self::HssUnavailable => Cause::HssUnreachable,
+            Self::NoCapableScscf if !cscf.current_directory().scscf.iter().any(Pool::can_serve) => {
+                Cause::ScscfUnreachable
+            }
             Self::NoCapableScscf => Cause::NoCapableScscf,
-            Self::ScscfSilent | Self::ScscfUnavailable => Cause::ScscfAway,
+            Self::ScscfSilent | Self::ScscfUnavailable => Cause::ScscfUnreachable,
             _ => Cause::Refused,
         }
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ims_cscf::{Cscf, Hop, Hops, Patience, Protection, Replicas, Unanswered, header, is_hidden};
+use ims_cscf::{Cscf, Hop, Hops, Protection, Replicas, Timeouts, Unanswered, header, is_hidden};
 use ims_sip::{HeaderName, Headers, Method, NameAddr, Request, Response, proxy};
 
 use crate::access::Lines;
@@ -12,7 +12,7 @@ use crate::screening;
 use crate::settings::Settings;
 
 /// Long enough for an I-CSCF to give up on one S-CSCF and hear from another.
-pub const TIMEOUTS: Patience = Patience { per_replica: Duration::from_secs(2), in_all: Duration::from_secs(10) };
+pub const TIMEOUTS: Timeouts = Timeouts { per_replica: Duration::from_secs(2), in_all: Duration::from_secs(10) };
 
 pub struct CoreSide {
     cscf: Cscf,

@@ -19,7 +19,7 @@ mod timer;
 
 use std::sync::Arc;
 
-use ims_cscf::{Answer, Claim, Cscf, Gate, Handler, Hops, Listener, Side};
+use ims_cscf::{AdmissionControl, Answer, Cscf, Handler, Hops, Listener, Priority, Side};
 use ims_sip::{HeaderName, Method, Request, ServerTransaction, Status, proxy};
 use ims_store::Store;
 use tokio::sync::Semaphore;
@@ -60,7 +60,7 @@ struct Pcscf {
     cscf: Cscf,
     settings: Arc<Settings>,
     access: Arc<AccessSide>,
-    admission: Gate,
+    admission: AdmissionControl,
     registration: RegisterProxy,
     originating: Arc<Originating>,
     terminating: Terminating,
@@ -73,7 +73,7 @@ struct Pcscf {
 impl Pcscf {
     fn new(cscf: &Cscf, config: Config, access: &Access, core: &ims_sip::Endpoint, store: &Store) -> Self {
         let (settings, hops) = (Arc::new(config.settings), Hops::new(cscf, core.clone()));
-        let admission = Gate::new(cscf, core.clone());
+        let admission = AdmissionControl::new(cscf, core.clone());
         let access = Arc::new(AccessSide::start(cscf, &settings.ipsec, access, core, &hops, store));
         let core = Arc::new(CoreSide::new(cscf, &settings, core, hops));
         let keep_alives = Arc::new(KeepAlives::new(cscf, access.clone(), settings.nat_keep_alive));
@@ -160,18 +160,18 @@ impl Handler for FromPhone {
         self.0.traceparent(request)
     }
 
-    fn admission_control(&self) -> Option<&Gate> {
+    fn admission_control(&self) -> Option<&AdmissionControl> {
         Some(&self.0.admission)
     }
 
-    fn priority(&self, request: &Request) -> Option<Claim> {
+    fn priority(&self, request: &Request) -> Option<Priority> {
         if request.method() == Method::Register {
-            ims_cscf::is_emergency(request).then_some(Claim::Emergency)
+            ims_cscf::is_emergency(request).then_some(Priority::Emergency)
         } else if request.to().tag().is_some() {
             let (_, token) = FlowToken::in_route(&self.0.cscf, request)?;
-            (!token.is_from_path()).then_some(Claim::Dialog)
+            (!token.is_from_path()).then_some(Priority::Dialog)
         } else {
-            is_emergency_uri(&self.0.settings, &request.uri()).then_some(Claim::Emergency)
+            is_emergency_uri(&self.0.settings, &request.uri()).then_some(Priority::Emergency)
         }
     }
 

@@ -1,6 +1,6 @@
 //! Why a request is turned down before it has changed anything, and the response for each cause.
 
-use ims_cscf::{BadRegister, Cscf, Outcome};
+use ims_cscf::{BadRegister, Cscf, OutcomeHeader};
 use ims_cx::{CxError, ResultCode};
 use ims_history::{Cause, Role};
 use ims_sip::{HeaderName, Request, Response, Status};
@@ -146,16 +146,16 @@ impl Refusal {
 
     pub fn response(self, cscf: &Cscf, request: &Request) -> Response {
         tracing::debug!(refusal = ?self, "refused a request");
-        Outcome::new(Role::Scscf, self.cause()).attach(request, self.sip_response(cscf, request))
+        OutcomeHeader::new(Role::Scscf, self.cause()).attach(request, self.sip_response(cscf, request))
     }
 
     fn cause(&self) -> Cause {
         match self {
             Self::Identity(_) | Self::Malformed(_) | Self::TooLong { .. } => Cause::Malformed,
-            Self::HssRefused(result) => Outcome::cause_of(*result),
+            Self::HssRefused(result) => OutcomeHeader::cause_of(*result),
             Self::NoScheme => Cause::NoScheme,
-            Self::HssUnavailable(_) | Self::CannotLocate => Cause::HssAway,
-            Self::Store(StoreError::Unavailable { .. }) => Cause::StoreAway,
+            Self::HssUnavailable(_) | Self::CannotLocate => Cause::HssUnreachable,
+            Self::Store(StoreError::Unavailable { .. }) => Cause::StoreUnreachable,
             Self::TooManyGuesses { .. } => Cause::TooManyGuesses,
             _ => Cause::Refused,
         }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use ims_history::wire::Why;
-use ims_history::{Cause, Entry, GATHERING, Recorder, Role};
+use ims_history::{Cause, HistoryEntry, Recorder, Role, WRITE_DELAY};
 use ims_ipsec::Policy;
 use ims_runtime::Context;
 use ims_store::{Options, Store};
@@ -409,7 +409,7 @@ async fn each_subscriber_has_its_own_quarter_of_a_second_and_a_drain_writes_the_
     let recorder = Recorder::start(&context, &store, Duration::from_secs(60));
     let note = |impi: &str| {
         recorder.record(Cause::Registered, || {
-            Some(Entry { impi: impi.into(), role: Role::Scscf.into(), ..Entry::default() })
+            Some(HistoryEntry { impi: impi.into(), role: Role::Scscf.into(), ..HistoryEntry::default() })
         });
     };
     let stored = async |impi: &str| {
@@ -417,15 +417,15 @@ async fn each_subscriber_has_its_own_quarter_of_a_second_and_a_drain_writes_the_
     };
 
     note("early@ims.test");
-    sleep(GATHERING / 2).await;
+    sleep(WRITE_DELAY / 2).await;
     ["early@ims.test", "late@ims.test"].into_iter().for_each(note);
     assert_eq!((stored("early@ims.test").await, stored("late@ims.test").await), (0, 0));
-    sleep(GATHERING / 2).await;
+    sleep(WRITE_DELAY / 2).await;
     assert_eq!((stored("early@ims.test").await, stored("late@ims.test").await), (2, 0));
-    sleep(GATHERING / 2).await;
+    sleep(WRITE_DELAY / 2).await;
     assert_eq!(stored("late@ims.test").await, 1);
 
     note("last@ims.test");
-    assert!(context.shutdown.drain(Duration::ZERO, GATHERING / 2).await);
+    assert!(context.shutdown.drain(Duration::ZERO, WRITE_DELAY / 2).await);
     assert_eq!(stored("last@ims.test").await, 1);
 }

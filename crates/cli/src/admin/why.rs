@@ -1,7 +1,7 @@
 //! `ims why`: a sentence, what to do next, and a phone's last attempts as a ladder.
 
 use anyhow::{Result, anyhow};
-use ims_history::wire::{Attempt, Rung, Why};
+use ims_history::wire::{RegisterAttempt, Rung, Why};
 use reqwest::Method;
 
 use super::client::{self, Client, Endpoint, NoAnswer};
@@ -30,7 +30,7 @@ impl WhyCommand {
     pub async fn run(self) -> Result<()> {
         let client = Client::new(self.endpoint)?;
         // The history is stored in the background, and a script may ask right after its phone has failed.
-        tokio::time::sleep(2 * ims_history::GATHERING).await;
+        tokio::time::sleep(2 * ims_history::WRITE_DELAY).await;
         let why: Why = client.json(client.request(Method::GET, &["why", &self.id])).await.map_err(blame_hss)?;
         if self.json {
             output::json(&why)
@@ -73,7 +73,7 @@ fn lines(why: &Why, last: usize) -> Vec<String> {
     lines
 }
 
-fn caption(Attempt { at, impi, source, user_agent, .. }: &Attempt) -> String {
+fn caption(RegisterAttempt { at, impi, source, user_agent, .. }: &RegisterAttempt) -> String {
     [Some(at), Some(impi), source.as_ref(), user_agent.as_ref()]
         .into_iter()
         .flatten()

@@ -69,8 +69,7 @@ impl AdmissionControl {
     /// `core` is the endpoint from which requests go to the S-CSCFs.
     pub fn new(cscf: &Cscf, core: Endpoint) -> Self {
         let metrics = &cscf.context.metrics;
-        let shed =
-            |reason| metrics.series(metrics::SHED, [reason]);
+        let shed = |reason| metrics.series(metrics::SHED, [reason]);
         let meter = Meter {
             queue_full: shed("queue_full"),
             waited: shed("waited"),

@@ -11,7 +11,9 @@ use std::time::Duration;
 
 use ims_runtime::metrics::{self, Histogram};
 use ims_runtime::trace::{self, Parent};
-use ims_sip::{Config, Endpoint, Flow, HeaderName, HostPort, Incoming, Limits, Method, Pass, Request, Response};
+use ims_sip::{
+    AdmissionPermit, Config, Endpoint, Flow, HeaderName, HostPort, Incoming, Limits, Method, Request, Response,
+};
 use ims_sip::{Screen, ServerTransaction, Status};
 use tokio::time::Instant;
 
@@ -55,12 +57,12 @@ impl Cscf {
         let duration = self.context.metrics.series(metrics::SIP_REQUEST_DURATION_SECONDS, [side.label()]);
         let server = Arc::new(Server { cscf: self.clone(), side, handler, duration });
         if server.handler.admission_control().is_some() {
-            endpoint.screen_with(Arc::<Server<H>>::downgrade(&server));
+            endpoint.set_admission_check(Arc::<Server<H>>::downgrade(&server));
         }
         tokio::spawn(async move {
             let shutdown = &server.cscf.context.shutdown;
             while let Some(mut transaction) = incoming.next().await {
-                let queued = transaction.take_pass().and_then(|pass| pass.downcast().ok());
+                let queued = transaction.take_permit().and_then(|pass| pass.downcast().ok());
                 match (server.admit(&transaction), queued) {
                     (Ok(sender), Some(queued)) => shutdown.spawn(server.clone().queue(transaction, sender, *queued)),
                     (Ok(sender), None) => shutdown.spawn(Box::pin(server.clone().answer(transaction, sender, None))),
@@ -73,7 +75,7 @@ impl Cscf {
 }
 
 impl<H: Handler> Screen for Server<H> {
-    fn screen(&self, request: &Request, flow: Flow, backlog: Duration) -> Result<Option<Pass>, Response> {
+    fn screen(&self, request: &Request, flow: Flow, backlog: Duration) -> Result<Option<AdmissionPermit>, Response> {
         // A probe costs the core nothing, and a balancer that saw it fail would move the storm to the next replica.
         let Some(control) = self.handler.admission_control().filter(|_| !is_probe(request)) else { return Ok(None) };
         Ok(Some(Box::new(control.arrive(request, flow, backlog, || self.handler.priority(request))?)))

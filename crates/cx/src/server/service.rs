@@ -78,8 +78,7 @@ impl Service {
             let name = result.map_or("UNAVAILABLE", ResultCode::name);
             trace::attribute("cx.result", || name);
             let labels = [command.name(), name];
-            let register =
-                || self.context.metrics.series(metrics::CX_ANSWERS, labels);
+            let register = || self.context.metrics.series(metrics::CX_ANSWERS, labels);
             self.answers.lock().entry((command, result)).or_insert_with(register).inc();
             answer
         };

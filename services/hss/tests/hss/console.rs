@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use axum::body::Body;
-use ims_history::{Cause, Pulse, Sighting, outcome_counter};
+use ims_history::{Cause, Heartbeat, ReplicaStatus, outcome_counter};
 use ims_runtime::Context;
 use serde_json::{Value, json};
 use tokio::time::advance;
@@ -11,14 +11,14 @@ use tower::ServiceExt;
 
 use crate::rig::*;
 
-fn pcscf(rig: &Rig, seed: u64) -> (Context, Pulse) {
+fn pcscf(rig: &Rig, seed: u64) -> (Context, Heartbeat) {
     let context = Context { clock: rig.context.clock, ..Context::simulated("pcscf", seed) };
-    let pulse = Pulse::new(&context, &rig.store, &format!("192.0.2.{seed}:5060"));
+    let pulse = Heartbeat::new(&context, &rig.store, &format!("192.0.2.{seed}:5060"));
     (context, pulse)
 }
 
-fn sighting(pool: &str, address: Option<&str>, answers: Option<bool>) -> Sighting {
-    Sighting {
+fn sighting(pool: &str, address: Option<&str>, answers: Option<bool>) -> ReplicaStatus {
+    ReplicaStatus {
         role: "S-CSCF".into(),
         group: Some(pool.into()),
         failed: false,
@@ -59,14 +59,14 @@ async fn the_outcomes_of_all_pcscfs_are_counted_once_and_age_out() {
     outcome_counter(&other.metrics, Cause::Registered).inc_by(4);
     outcome_counter(&other.metrics, Cause::WrongPassword).inc();
     for _ in 0..2 {
-        first.beat(Vec::new()).await.unwrap();
-        second.beat(Vec::new()).await.unwrap();
+        first.report(Vec::new()).await.unwrap();
+        second.report(Vec::new()).await.unwrap();
     }
     assert_eq!(outcomes(&activity(&rig).await), json!([[7, {"wrong_password": 1}]]));
 
     // The record forgets the second P-CSCF, which must not hand in its old counts again.
     advance(Duration::from_secs(90)).await;
-    first.beat(Vec::new()).await.unwrap();
+    first.report(Vec::new()).await.unwrap();
     outcome_counter(&other.metrics, Cause::Registered).inc();
     second.leave().await.unwrap();
     let later = activity(&rig).await;
@@ -82,7 +82,7 @@ async fn what_a_pcscf_found_is_shown_only_while_it_reports() {
     let rig = Rig::empty();
     let (_, mut pulse) = pcscf(&rig, 2);
     let found = [("a", Some("x"), Some(true)), ("a", Some("y"), Some(false)), ("b", None, None)];
-    pulse.beat(found.map(|(pool, address, answers)| sighting(pool, address, answers)).into()).await.unwrap();
+    pulse.report(found.map(|(pool, address, answers)| sighting(pool, address, answers)).into()).await.unwrap();
     let groups = activity(&rig).await["groups"].take();
     assert_eq!(groups[0]["replicas"], json!([{"address": "x", "answers": true}, {"address": "y", "answers": false}]));
     assert_eq!(groups[1], json!({"role": "S-CSCF", "name": "b", "failed": false, "replicas": []}));
@@ -98,13 +98,13 @@ async fn what_a_pcscf_found_is_shown_only_while_it_reports() {
 async fn the_record_is_bounded() {
     let rig = Rig::empty();
     for seed in 2..200 {
-        pcscf(&rig, seed).1.beat(Vec::new()).await.unwrap();
+        pcscf(&rig, seed).1.report(Vec::new()).await.unwrap();
     }
     let long = "x".repeat(5000);
-    pcscf(&rig, 200).1.beat(vec![sighting(&long, Some(&long), Some(true)); 1000]).await.unwrap();
+    pcscf(&rig, 200).1.report(vec![sighting(&long, Some(&long), Some(true)); 1000]).await.unwrap();
     let activity = activity(&rig).await;
     assert_eq!(activity["pcscfs"].as_array().unwrap().len(), 128);
-    assert_eq!(activity["groups"][0]["replicas"].as_array().unwrap().len(), Pulse::MAX_SIGHTINGS);
+    assert_eq!(activity["groups"][0]["replicas"].as_array().unwrap().len(), Heartbeat::MAX_REPLICAS);
 }
 
 #[tokio::test]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ims_cscf::{Cscf, Hop, Location, Relay, Step, UNLOCATED, header};
+use ims_cscf::{Cscf, Hop, Location, Relay, RelayEvent, UNLOCATED, header};
 use ims_cx::UserAuthorizationType;
 use ims_identity::Impu;
 use ims_runtime::directory::{Directory, Pool, selection};
@@ -66,7 +66,7 @@ impl Reselection {
             let first_step = async {
                 loop {
                     match relay.step(transaction).await {
-                        Step::Provisional(_, Status::TRYING) => {}
+                        RelayEvent::Provisional(_, Status::TRYING) => {}
                         step => return step,
                     }
                 }
@@ -74,7 +74,7 @@ impl Reselection {
             let is_dead = tokio::select! {
                 biased;
                 step = first_step => {
-                    let is_unavailable = matches!(step, Step::Failed(_, Status::SERVICE_UNAVAILABLE));
+                    let is_unavailable = matches!(step, RelayEvent::Failed(_, Status::SERVICE_UNAVAILABLE));
                     is_unavailable && choice.yields_if_unavailable() && !transaction.is_cancelled()
                 }
                 () = self.pools.hops.death_of(pool) => true,

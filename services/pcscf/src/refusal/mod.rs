@@ -79,8 +79,8 @@ impl Refusal {
             Self::SecAgree(SecAgreeError::Nat(_)) => Cause::NatBeforeEsp,
             Self::SecAgree(_) | Self::NoAssociation => Cause::SecAgreeFault,
             Self::ForeignDomain | Self::Roamer | Self::RoamerRequiresIpsec => Cause::ForeignDomain,
-            Self::Store(StoreError::Unavailable { .. }) => Cause::StoreAway,
-            Self::Silent(_) | Self::Unavailable(_) => Cause::IcscfAway,
+            Self::Store(StoreError::Unavailable { .. }) => Cause::StoreUnreachable,
+            Self::Silent(_) | Self::Unavailable(_) => Cause::IcscfUnreachable,
             _ => Cause::Refused,
         }
     }

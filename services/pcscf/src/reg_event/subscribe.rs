@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use ims_cscf::{Cscf, Gate, header};
+use ims_cscf::{AdmissionControl, Cscf, header};
 use ims_runtime::UnixTime;
 use ims_sip::{Contact, HeaderName, Method, Request, Response, Status, Uri};
 use ims_store::{StoreError, Update};
@@ -28,7 +28,7 @@ pub struct Subscriptions {
     pub cscf: Cscf,
     pub access: Arc<AccessSide>,
     pub core: Arc<CoreSide>,
-    pub admission: Gate,
+    pub admission: AdmissionControl,
     pub is_enabled: bool,
     /// Our Path asks for the implied subscription.
     pub asks_implied: bool,

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use ims_auth::Algorithm;
-use ims_cscf::{Cscf, Outcome, Registrant, header};
-use ims_history::{Cause, Entry, Role, Step};
+use ims_cscf::{Cscf, OutcomeHeader, Registrant, header};
+use ims_history::{AuthStep, Cause, HistoryEntry, Role};
 use ims_runtime::trace;
 use ims_sip::{AuthParams, HeaderName, Response, ServerTransaction, Status, unquote};
 
@@ -24,7 +24,7 @@ impl RegistrationLog {
         transaction: &ServerTransaction,
         who: Option<Registrant<'_>>,
         response: &Response,
-        outcome: Outcome,
+        outcome: OutcomeHeader,
     ) {
         // A REGISTER without Contact is a query. Its success says nothing of whether the phone is registered.
         if outcome.cause.is_failure() || transaction.request().contacts().next().is_some() {
@@ -37,11 +37,11 @@ impl RegistrationLog {
         let flow = by.phone.flow;
         let losers: BTreeSet<_> = displaced.iter().map(|it| (&it.impi, it.port)).collect();
         for (impi, port) in losers {
-            let entry = || Entry {
+            let entry = || HistoryEntry {
                 detail: format!("{} registered from {} {}", by.registrant.impi, flow.transport, flow.remote),
                 impi: impi.clone(),
                 source: SocketAddr::new(flow.remote.ip(), port.try_into().unwrap_or_default()).to_string(),
-                ..Entry::default()
+                ..HistoryEntry::default()
             };
             self.history.record(Cause::Displaced, || Some(entry()));
         }
@@ -52,13 +52,13 @@ impl RegistrationLog {
         transaction: &ServerTransaction,
         who: Registrant<'_>,
         response: &Response,
-        outcome: Outcome,
-    ) -> Entry {
+        outcome: OutcomeHeader,
+    ) -> HistoryEntry {
         let (request, flow) = (transaction.request(), transaction.flow());
         let step = match (who.param("auts"), who.param("response")) {
-            (Some(_), _) => Step::Auts,
-            (None, Some(_)) => Step::Response,
-            (None, None) => Step::Opening,
+            (Some(_), _) => AuthStep::Auts,
+            (None, Some(_)) => AuthStep::Response,
+            (None, None) => AuthStep::Opening,
         };
         let detail = match outcome.cause {
             Cause::ForeignDomain => {
@@ -70,7 +70,7 @@ impl RegistrationLog {
             _ => outcome.detail,
         };
         let challenges_sim = is_aka_challenge(response);
-        Entry {
+        HistoryEntry {
             detail,
             role: outcome.role.into(),
             status: response.status().code().into(),
@@ -83,18 +83,18 @@ impl RegistrationLog {
             challenges_sim,
             sets_up_ipsec: challenges_sim
                 && response.headers().get(header::SECURITY_SERVER).is_some_and(|it| it.contains("ipsec-3gpp")),
-            ..Entry::default()
+            ..HistoryEntry::default()
         }
     }
 }
 
 /// The outcome of a response from the core that has no Outcome header.
-pub fn outcome_by_status(transaction: &ServerTransaction, response: &Response) -> Outcome {
+pub fn outcome_by_status(transaction: &ServerTransaction, response: &Response) -> OutcomeHeader {
     match response.status() {
-        Status::UNAUTHORIZED => Outcome::new(Role::Scscf, Cause::Challenged),
-        status if !status.is_success() => Outcome::new(Role::Icscf, Cause::Refused),
-        _ if RegisterIntent::of(transaction.request()).binds => Outcome::new(Role::Scscf, Cause::Registered),
-        _ => Outcome::new(Role::Scscf, Cause::DeregisteredByPhone),
+        Status::UNAUTHORIZED => OutcomeHeader::new(Role::Scscf, Cause::Challenged),
+        status if !status.is_success() => OutcomeHeader::new(Role::Icscf, Cause::Refused),
+        _ if RegisterIntent::of(transaction.request()).binds => OutcomeHeader::new(Role::Scscf, Cause::Registered),
+        _ => OutcomeHeader::new(Role::Scscf, Cause::DeregisteredByPhone),
     }
 }
 

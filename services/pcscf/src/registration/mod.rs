@@ -8,7 +8,7 @@ mod update;
 
 use std::sync::Arc;
 
-use ims_cscf::{BadRegister, Cscf, Outcome, Protection, Registrant, header};
+use ims_cscf::{BadRegister, Cscf, OutcomeHeader, Protection, Registrant, header};
 use ims_history::{Cause, Role};
 use ims_sip::{HeaderName, Request, Response, ServerTransaction, Status, proxy};
 
@@ -51,12 +51,13 @@ impl RegisterProxy {
             false => async { self.register(request, &self.access.phone(transaction).await?, &who).await }.await,
         };
         let (outcome, mut response) = match answer {
-            Ok(response) if is_roamer => (Outcome::new(Role::Pcscf, Cause::EmergencyRoamer), response),
-            Ok(mut response) => {
-                (Outcome::take(&mut response).unwrap_or_else(|| outcome_by_status(transaction, &response)), response)
-            }
+            Ok(response) if is_roamer => (OutcomeHeader::new(Role::Pcscf, Cause::EmergencyRoamer), response),
+            Ok(mut response) => (
+                OutcomeHeader::take(&mut response).unwrap_or_else(|| outcome_by_status(transaction, &response)),
+                response,
+            ),
             Err(refusal) => {
-                let outcome = Outcome { role: Role::Pcscf, cause: refusal.cause(), detail: refusal.to_string() };
+                let outcome = OutcomeHeader { role: Role::Pcscf, cause: refusal.cause(), detail: refusal.to_string() };
                 let mut response = refusal.response(&self.cscf, transaction);
                 self.sec_agree.list_mechanisms(&mut response);
                 (outcome, response)

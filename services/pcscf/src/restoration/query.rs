@@ -76,7 +76,8 @@ impl Queries {
 
     /// `None` if the core is unreachable or has failed.
     async fn ask(&self, query: Query<'_>) -> Option<Response> {
-        let request = restoration_query::question(&self.cscf, &self.core.name, Uri::parse(query.identity.as_str()).ok()?);
+        let request =
+            restoration_query::question(&self.cscf, &self.core.name, Uri::parse(query.identity.as_str()).ok()?);
         let time = if query.is_optional { CHECK_TIMEOUT } else { TIMEOUTS.in_all };
         let answer = timeout(time, self.core.send_to_icscf(request)).await.ok()?.ok()?;
         let has_failed = answer.status().code() / 100 == 5 || answer.status() == Status::REQUEST_TIMEOUT;

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_cscf::{Answer, Cscf, Hop, Relay, Step, header};
+use ims_cscf::{Answer, Cscf, Hop, Relay, RelayEvent, header};
 use ims_runtime::metrics;
 use ims_sip::{Request, Response, ServerTransaction, Status};
 use ipnet::{Ipv4Net, Ipv6Net};
@@ -124,9 +124,9 @@ async fn await_acceptance(mut relay: Relay, transaction: &ServerTransaction) -> 
     let mut deadline = Some(Instant::now() + 3 * SILENCE_TIMEOUT);
     loop {
         match step {
-            Ok(Step::Answered) => return Ok(relay),
+            Ok(RelayEvent::Answered) => return Ok(relay),
             _ if transaction.is_cancelled() => return Ok(relay),
-            Ok(Step::Provisional(_, status)) => {
+            Ok(RelayEvent::Provisional(_, status)) => {
                 // A 100 shows only that the transaction layer is alive, so the deadline stays.
                 deadline = deadline.filter(|_| status == Status::TRYING);
                 step = match deadline {
@@ -134,7 +134,7 @@ async fn await_acceptance(mut relay: Relay, transaction: &ServerTransaction) -> 
                     None => Ok(relay.step(transaction).await),
                 };
             }
-            Ok(Step::Failed(..) | Step::Exhausted) => return Err(CallFailure::Failed),
+            Ok(RelayEvent::Failed(..) | RelayEvent::Exhausted) => return Err(CallFailure::Failed),
             Err(_) => return Err(CallFailure::Silent),
         }
     }

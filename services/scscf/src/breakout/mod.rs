@@ -59,9 +59,12 @@ impl Breakout {
             return Ok(initial.relay(initial.copy_for_far_end(Some(server)), hop).into());
         }
         let by_domain = cscf.trunks().for_domain(host);
-        if let Some(number) = number.filter(|_| by_domain.is_empty() || (is_trunk && !cscf.trunks().has_named_for(host))) {
+        if let Some(number) =
+            number.filter(|_| by_domain.is_empty() || (is_trunk && !cscf.trunks().has_named_for(host)))
+        {
             // An extension at another host is that host's, and not ours.
-            let at_home = ims_cscf::at_home(&target, &cscf.domain).filter(|_| cscf.settings.numbering.reachable(&number).is_some());
+            let at_home = ims_cscf::at_home(&target, &cscf.domain)
+                .filter(|_| cscf.settings.numbering.reachable(&number).is_some());
             if let Some(at_home) = at_home.as_deref().and_then(|uri| Uri::parse(uri).ok())
                 && self.location.knows(&at_home).await?
             {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ims_cscf::{Relay, Step};
+use ims_cscf::{Relay, RelayEvent};
 use ims_sip::{ServerTransaction, Status};
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -38,13 +38,13 @@ pub async fn await_next_hop(
 ) -> NextHopResult {
     let mut step = timeout(first_timeout, relay.step(transaction)).await.ok();
     let deadline = Instant::now() + AFTER_TRYING.max(first_timeout);
-    while matches!(step, Some(Step::Provisional(_, Status::TRYING))) {
+    while matches!(step, Some(RelayEvent::Provisional(_, Status::TRYING))) {
         step = timeout_at(deadline, relay.step(transaction)).await.ok();
     }
     match step {
         _ if relay.is_closed() => NextHopResult::Accepted,
         None => NextHopResult::Silent,
-        Some(Step::Failed(_, status)) if status == Status::REQUEST_TIMEOUT || status.code() / 100 == 5 => {
+        Some(RelayEvent::Failed(_, status)) if status == Status::REQUEST_TIMEOUT || status.code() / 100 == 5 => {
             NextHopResult::Failed
         }
         Some(_) => NextHopResult::Accepted,

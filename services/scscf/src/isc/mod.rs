@@ -11,7 +11,7 @@ use std::time::Duration;
 use ims_cscf::{Answer, FarEnd, Hop, header};
 use ims_cx::{DefaultHandling, SessionCase};
 use ims_identity::Impu;
-use ims_ifc::{CalledNumber, Situation};
+use ims_ifc::{CalledNumber, TriggerContext};
 use ims_runtime::metrics::Counter;
 use ims_runtime::trace;
 use ims_sip::{HeaderName, Request, Uri};
@@ -42,8 +42,12 @@ impl Isc {
     /// `None` if no server has taken the request.
     pub async fn offer(&self, initial: &InitialRequest<'_>) -> Result<Option<Answer>> {
         let registered = initial.served.is_registered;
-        let situation =
-            Situation { request: &initial.request, session_case: initial.case, registration_type: None, registered };
+        let situation = TriggerContext {
+            request: &initial.request,
+            session_case: initial.case,
+            registration_type: None,
+            registered,
+        };
         let all = &initial.served.profile.initial_filter_criteria;
         let number = all.first().and_then(|_| self.config.cscf.numbering().global_number_of(&initial.request.uri()));
         let called = number

@@ -4,7 +4,7 @@
 use ims_cscf::{Protection, header};
 use ims_cx::{RegistrationType, SessionCase};
 use ims_identity::{Domain, Impi};
-use ims_ifc::Situation;
+use ims_ifc::TriggerContext;
 use ims_runtime::UnixTime;
 use ims_sip::{HeaderName, Method, Request, Response, Uri, quote};
 
@@ -24,7 +24,7 @@ impl ThirdParty {
             Some(request) => request,
             None => &Self::deregistration(home, set)?,
         };
-        let situation = Situation {
+        let situation = TriggerContext {
             request,
             session_case: SessionCase::Originating,
             registration_type: Some(kind),

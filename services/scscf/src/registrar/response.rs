@@ -20,7 +20,7 @@ pub fn respond(config: &Config, register: &Register<'_>, record: &UserRecord, an
     if matches!(answer.result(), RegisterResult::Accepted | RegisterResult::Challenged) && answer.detail.is_empty() {
         return response;
     }
-    let outcome = ims_cscf::Outcome { role: Role::Scscf, cause: answer.cause(), detail: answer.detail.clone() };
+    let outcome = ims_cscf::OutcomeHeader { role: Role::Scscf, cause: answer.cause(), detail: answer.detail.clone() };
     outcome.attach(register.request, response)
 }
 

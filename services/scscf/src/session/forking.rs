@@ -7,7 +7,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use ims_cscf::Step;
+use ims_cscf::RelayEvent;
 use ims_sip::Status;
 use tokio::time::Instant;
 
@@ -72,20 +72,20 @@ impl<'a> Fork<'a> {
         Self { disposition, is_invite, waiting, branches: Vec::new(), is_refused: false, is_answered: false }
     }
 
-    pub fn observe(&mut self, step: Step) {
+    pub fn observe(&mut self, step: RelayEvent) {
         match step {
-            Step::Provisional(_, Status::TRYING) => {}
-            Step::Provisional(branch, _) => self.branches[branch].state = BranchState::Ringing,
-            Step::Failed(branch, status) if is_flow_failure(status) => {
+            RelayEvent::Provisional(_, Status::TRYING) => {}
+            RelayEvent::Provisional(branch, _) => self.branches[branch].state = BranchState::Ringing,
+            RelayEvent::Failed(branch, status) if is_flow_failure(status) => {
                 self.branches[branch].state = BranchState::FlowFailed
             }
-            Step::Failed(branch, status) => {
+            RelayEvent::Failed(branch, status) => {
                 self.branches[branch].state = BranchState::Over;
                 // The P-CSCF turns a 503 into 500, so that one may not be the device's.
                 self.is_refused |= status != Status::SERVER_INTERNAL_ERROR;
             }
-            Step::Exhausted => self.branches.iter_mut().for_each(|branch| branch.state = BranchState::Over),
-            Step::Answered => self.is_answered = true,
+            RelayEvent::Exhausted => self.branches.iter_mut().for_each(|branch| branch.state = BranchState::Over),
+            RelayEvent::Answered => self.is_answered = true,
         }
     }
 

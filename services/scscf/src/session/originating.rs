@@ -44,7 +44,9 @@ impl Originating {
         add_alias(request, &served);
         service::assert(request.headers_mut());
         if caller.is_some() {
-            let corrected = ims_cscf::corrected_target(&request.uri(), &self.config.cscf.domain, |context| has_number(&served, context));
+            let corrected = ims_cscf::corrected_target(&request.uri(), &self.config.cscf.domain, |context| {
+                has_number(&served, context)
+            });
             corrected.iter().flat_map(|uri| Uri::parse(uri)).for_each(|uri| request.set_uri(uri));
         }
         let case = if served.is_registered { SessionCase::Originating } else { SessionCase::OriginatingUnregistered };

@@ -6,7 +6,7 @@ mod migration;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use ims_history::{Entry, Recorder, Role};
+use ims_history::{HistoryEntry, Recorder, Role};
 use ims_identity::Impi;
 use ims_runtime::metrics::Counter;
 use ims_runtime::trace;
@@ -85,7 +85,8 @@ impl Users {
         }
         self.restored.inc_by(effects.restored);
         if let Some(cause) = effects.ended {
-            let entry = || Some(Entry { impi: impi.to_string(), role: Role::Scscf.into(), ..Entry::default() });
+            let entry =
+                || Some(HistoryEntry { impi: impi.to_string(), role: Role::Scscf.into(), ..HistoryEntry::default() });
             self.history.record(cause, entry);
         }
         let added = self.index.add(&impi, &indexed, &keys, &effects).await;

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use ims_sip::{AuthParams, HeaderName, Method, Response, Uri};
-use ims_ue::{Failure, MAX_ROUNDS, Outgoing, PhoneError, Registration, Way};
+use ims_ue::{Failure, MAX_ROUNDS, Outgoing, PhoneError, Protection, Registration};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use tokio::sync::{mpsc, oneshot};
@@ -276,7 +276,7 @@ impl Phone {
         let mut outgoing = self.accepted[self.random.random_range(..self.accepted.len())].clone();
         let cseq = outgoing.request.cseq().number + 1000;
         outgoing.request.headers_mut().set(HeaderName::CSEQ, format_args!("{cseq} REGISTER"));
-        outgoing.way = Way::Unprotected;
+        outgoing.way = Protection::Unprotected;
         outcome(self.exchange(outgoing, true).await)
     }
 
@@ -320,7 +320,7 @@ async fn hold(world: &World) -> Duration {
 fn proof(outgoing: &Outgoing) -> Option<Proof> {
     let params = AuthParams::parse(outgoing.request.headers().get(HeaderName::AUTHORIZATION)?).ok()?;
     let (nonce, count) = (params.get("nonce")?.into_owned(), params.get("nc").unwrap_or_default().into_owned());
-    (outgoing.way != Way::Established && !nonce.is_empty()).then_some(Proof { nonce, count })
+    (outgoing.way != Protection::Established && !nonce.is_empty()).then_some(Proof { nonce, count })
 }
 
 fn outcome<T>(result: Result<T, Failure>) -> Outcome {

@@ -5,7 +5,7 @@ use std::num::NonZeroU16;
 use std::time::Duration;
 
 use ims_auth::{AkaNonce, Keys, Sqn, Usim};
-use ims_esp::{Esp, Progress};
+use ims_esp::{Esp, SequenceNumbers};
 use ims_ipsec::{Associations, Mode, Offer, Policy, SecurityList, Spi};
 use ims_sip::{Channel, Endpoint, Incoming, Request, Response, Status, Transport};
 use ims_ue::Credentials;
@@ -17,7 +17,7 @@ pub struct Handset {
     pub transport: Transport,
     pub policy: Policy,
     /// Its ports and SPIs in the last Security-Client.
-    pub offered: ims_ipsec::Endpoint,
+    pub offered: ims_ipsec::SaEndpoint,
     pub esp: Esp,
     pub incoming: Incoming,
     endpoint: Endpoint,
@@ -46,7 +46,7 @@ impl Ims {
         let (esp, endpoint, incoming) = Esp::attach(&self.network, ims_esp::Config::new(ip)).unwrap();
         let (spi, port) = (|it| Spi::new(it).unwrap(), |it| NonZeroU16::new(it).unwrap());
         let offered =
-            ims_ipsec::Endpoint { spi_c: spi(1000), spi_s: spi(1001), port_c: port(6000), port_s: port(7000) };
+            ims_ipsec::SaEndpoint { spi_c: spi(1000), spi_s: spi(1001), port_c: port(6000), port_s: port(7000) };
         Handset { ue, transport: Transport::Udp, policy: Policy::default(), offered, esp, incoming, endpoint, keys }
     }
 }
@@ -88,7 +88,7 @@ impl Handset {
         let associations =
             Associations::new(server.suite, &session.ck, &session.ik, self.offered, server.endpoint).unwrap();
         let peer = PCSCF.parse::<SocketAddr>().unwrap().ip();
-        let set = ims_esp::Set { associations, mode: Mode::Transport, peer, progress: Progress::default() };
+        let set = ims_esp::SaSet { associations, mode: Mode::Transport, peer, progress: SequenceNumbers::default() };
         let answer = self.ue.phone.answer(challenge).unwrap();
         let answer = with(self.offer_again(answer), "Security-Verify", &verify);
         (Set { channel: self.esp.install(set).unwrap(), server }, answer)

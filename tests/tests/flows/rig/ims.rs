@@ -92,6 +92,7 @@ pub fn pool(number: u8, replicas: u8, capabilities: &[u32]) -> Pool {
 pub struct Ims {
     pub network: Network,
     pub cx: Arc<CxTap>,
+    pub hss: Hss,
     pub admin_api: AdminApi,
     /// The state store, which all roles share.
     pub store: Store,
@@ -149,6 +150,7 @@ impl Ims {
             keeps_scscf_name: plan.flags.contains(&"--keep-scscf-name"),
             is_finished: false,
             network,
+            hss,
             admin_api,
             store,
             hss_store,

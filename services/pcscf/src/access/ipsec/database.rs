@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use ims_cscf::Cscf;
-use ims_esp::{Esp, SequenceStore, SequenceNumbers};
+use ims_esp::{Esp, SequenceNumbers, SequenceStore};
 use ims_runtime::{Condition, UnixTime, metrics};
 use ims_sip::Channel;
 use ims_store::{Store, StoreError, Table, Update};

@@ -5,12 +5,12 @@ use std::num::NonZeroU16;
 
 use ims_auth::{Ck, Ik};
 use ims_cscf::Cscf;
-use ims_esp::Progress;
-use ims_ipsec::{Associations, Endpoint, Mode, Spi};
+use ims_esp::SequenceNumbers;
+use ims_ipsec::{Associations, Mode, SaEndpoint, Spi};
 use ims_runtime::UnixTime;
 use ims_sip::Channel;
 
-use crate::stored::{StoredEndpoint, SaSet, StoredSequenceNumbers};
+use crate::stored::{SaSet, StoredEndpoint, StoredSequenceNumbers};
 
 const KEYS: &str = "esp-keys";
 
@@ -39,17 +39,18 @@ impl SaSet {
     /// done after a restart, because a store that fails over can lose its last writes.
     pub fn skip_ahead(&mut self, now: UnixTime) {
         let age = now.as_millis().saturating_sub(self.made_at).min((u32::MAX / 2).into()) as u32;
-        let StoredSequenceNumbers { limit_at_client, limit_at_server, .. } = self.sequence_numbers.get_or_insert_default();
+        let StoredSequenceNumbers { limit_at_client, limit_at_server, .. } =
+            self.sequence_numbers.get_or_insert_default();
         [limit_at_client, limit_at_server].into_iter().for_each(|limit| *limit = age.max(*limit));
     }
 
     /// `None` if the keys were sealed under another token key, or the four SPIs are not distinct.
-    pub fn activated(&self, cscf: &Cscf, peer: IpAddr) -> Option<ims_esp::Set> {
+    pub fn activated(&self, cscf: &Cscf, peer: IpAddr) -> Option<ims_esp::SaSet> {
         let keys = cscf.open(KEYS, &self.keys)?;
         let (ck, ik) = keys.split_at_checked(16)?;
         let (ck, ik) = (Ck::from_slice(ck).ok()?, Ik::from_slice(ik).ok()?);
         let (suite, local, remote) = (self.suite.parse().ok()?, self.local().endpoint()?, self.peer().endpoint()?);
-        Some(ims_esp::Set {
+        Some(ims_esp::SaSet {
             associations: Associations::new(suite, &ck, &ik, local, remote).ok()?,
             mode: if self.is_encapsulated { Mode::UdpEncapsulatedTunnel } else { Mode::Transport },
             peer,
@@ -65,22 +66,22 @@ impl std::fmt::Debug for SaSet {
 }
 
 impl StoredEndpoint {
-    pub fn endpoint(self) -> Option<Endpoint> {
+    pub fn endpoint(self) -> Option<SaEndpoint> {
         let port = |port: u32| NonZeroU16::new(port.try_into().ok()?);
         let (spi_c, spi_s) = (Spi::new(self.spi_c)?, Spi::new(self.spi_s)?);
-        Some(Endpoint { spi_c, spi_s, port_c: port(self.port_c)?, port_s: port(self.port_s)? })
+        Some(SaEndpoint { spi_c, spi_s, port_c: port(self.port_c)?, port_s: port(self.port_s)? })
     }
 }
 
-impl From<Endpoint> for StoredEndpoint {
-    fn from(Endpoint { spi_c, spi_s, port_c, port_s }: Endpoint) -> Self {
+impl From<SaEndpoint> for StoredEndpoint {
+    fn from(SaEndpoint { spi_c, spi_s, port_c, port_s }: SaEndpoint) -> Self {
         Self { spi_c: spi_c.get(), spi_s: spi_s.get(), port_c: port_c.get().into(), port_s: port_s.get().into() }
     }
 }
 
 impl StoredSequenceNumbers {
-    fn progress(&self) -> Progress {
-        Progress {
+    fn progress(&self) -> SequenceNumbers {
+        SequenceNumbers {
             received: [self.received_at_client, self.received_at_server],
             send_limit: [self.limit_at_client, self.limit_at_server],
             outer_port: self.outer_port.and_then(|port| port.try_into().ok()),
@@ -89,8 +90,8 @@ impl StoredSequenceNumbers {
     }
 }
 
-impl From<Progress> for StoredSequenceNumbers {
-    fn from(Progress { received, send_limit, outer_port, inner }: Progress) -> Self {
+impl From<SequenceNumbers> for StoredSequenceNumbers {
+    fn from(SequenceNumbers { received, send_limit, outer_port, inner }: SequenceNumbers) -> Self {
         let (inner_local, inner_peer) =
             inner.map(|(own, peer)| (own.to_string(), peer.to_string())).unwrap_or_default();
         let ([received_at_client, received_at_server], [limit_at_client, limit_at_server]) = (received, send_limit);
