@@ -18,6 +18,21 @@ pub trait Cx: Send + Sync + 'static {
     /// Gives `receiver` its share of the RTRs and PPRs for the pool `server_name`, until `shutdown` is stopping. It
     /// goes on through any outage of the HSS.
     async fn serve_pushes(&self, server_name: &str, receiver: Arc<dyn PushReceiver>, shutdown: &Shutdown);
+
+    /// Whether this HSS can decide requests now. It answers gRPC health checks. The default finds out with a LIR.
+    async fn check_health(&self) -> Result<(), CxError> {
+        health_of(&self.location_info(probe_lir()).await?)
+    }
+}
+
+/// A LIR for a user who does not exist, which checks an HSS that has no health check of its own.
+pub(crate) fn probe_lir() -> LocationInfoRequest {
+    LocationInfoRequest { public_identity: "sip:probe@cx.invalid".into(), ..Default::default() }
+}
+
+/// Any answer to that LIR but UNABLE_TO_COMPLY shows that the HSS and its store work.
+pub(crate) fn health_of(lia: &LocationInfoAnswer) -> Result<(), CxError> {
+    if lia.result() == ResultCode::UnableToComply { Err(CxError::new(lia.result().name())) } else { Ok(()) }
 }
 
 /// An S-CSCF, as the HSS sees it. Any result code ends a request. After an error, or if the answer is lost, the

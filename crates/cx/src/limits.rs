@@ -1,7 +1,9 @@
-//! The limits that the client and the server must agree on.
+//! The limits and names that the client and the server must agree on.
 
 use std::time::Duration;
 
+/// The metadata entry in which a health check says why the HSS is not serving.
+pub const CAUSE: &str = "cause-bin";
 /// The largest message in either direction.
 pub const MAX_MESSAGE_SIZE: usize = 1 << 20;
 /// The longest S-CSCF name, in bytes.

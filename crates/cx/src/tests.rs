@@ -14,8 +14,11 @@ use tokio::time::timeout;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_client::HealthClient;
 
-use crate::limits::MAX_MESSAGE_SIZE;
+use crate::limits::{CAUSE, MAX_MESSAGE_SIZE};
 use crate::*;
 
 const TEST_TIMEOUT: Duration = Duration::from_secs(20);
@@ -182,7 +185,34 @@ async fn an_hss_that_is_unable_to_comply_does_not_count_as_reachable() {
     until(async || context.health.unmet() == ["HSS"]).await;
 }
 
-/// A server that has only the calls by themselves, as a Diameter gateway may. It passes them on that way.
+#[tokio::test]
+async fn the_health_check_says_whether_the_hss_can_decide() {
+    let rig = Rig::new().await;
+    let channel = tonic::transport::Endpoint::from_shared(format!("http://{}", rig.address)).unwrap().connect_lazy();
+    let check = async |service: &str| {
+        HealthClient::new(channel.clone()).check(HealthCheckRequest { service: service.into() }).await
+    };
+    for service in ["", "kube_ims.cx.v1.Hss"] {
+        assert_eq!(check(service).await.unwrap().get_ref().status(), ServingStatus::Serving);
+    }
+    assert_eq!(check("other").await.unwrap_err().code(), tonic::Code::NotFound);
+    rig.echo.location.send_replace(Some(ResultCode::UnableToComply));
+    let response = check("").await.unwrap();
+    assert_eq!(response.get_ref().status(), ServingStatus::NotServing);
+    assert_eq!(response.metadata().get_bin(CAUSE).unwrap().to_bytes().unwrap(), "UNABLE_TO_COMPLY");
+}
+
+#[tokio::test]
+async fn a_server_without_the_health_check_is_checked_with_a_lir() {
+    let (rig, (listener, address, _), context) = (Rig::new().await, listen().await, Context::new("icscf"));
+    start_gateway(&rig, listener).await;
+    let _client = Client::new(&context, format!("hss: ['{address}']").parse::<Directory>().unwrap().fixed(), None);
+    until(async || context.health.unmet().is_empty()).await;
+    rig.echo.location.send_replace(Some(ResultCode::UnableToComply));
+    until(async || context.health.unmet() == ["HSS"]).await;
+}
+
+/// A server that has only the unary calls and no health check, as a Diameter gateway may. It passes them on that way.
 struct Gateway(hss_client::HssClient<tonic::transport::Channel>);
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -217,13 +247,17 @@ impl hss_server::Hss for Gateway {
     }
 }
 
-#[tokio::test]
-async fn both_ends_still_speak_to_a_peer_that_has_no_stream_of_calls() {
-    let (rig, (listener, _, client)) = (Rig::new().await, listen().await);
+async fn start_gateway(rig: &Rig, listener: TcpListener) {
     let gateway = Gateway(hss_client::HssClient::connect(format!("http://{}", rig.address)).await.unwrap());
     tokio::spawn(
         Server::builder().serve_with_incoming(hss_server::HssServer::new(gateway), TcpIncoming::from(listener)),
     );
+}
+
+#[tokio::test]
+async fn both_ends_still_speak_to_a_peer_that_has_no_stream_of_calls() {
+    let (rig, (listener, _, client)) = (Rig::new().await, listen().await);
+    start_gateway(&rig, listener).await;
 
     let first = tokio::join!(ask(&client, "a"), ask(&client, "b"));
     assert_eq!(first, (Ok("a".into()), Ok("b".into())));

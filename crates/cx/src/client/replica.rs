@@ -13,15 +13,18 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::sync::{Notify, watch};
 use tokio::time::timeout;
-use tonic::Status;
 use tonic::transport::{Channel, Endpoint};
+use tonic::{Code, Status};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_client::HealthClient;
 
 use super::calls::Calls;
 use crate::call::Request;
 use crate::call_answer::Answer;
 use crate::hss_client::HssClient;
-use crate::limits::MAX_MESSAGE_SIZE;
-use crate::{CxError, LocationInfoRequest, ResultCode};
+use crate::interface::{CxError, health_of, probe_lir};
+use crate::limits::{CAUSE, MAX_MESSAGE_SIZE};
 
 /// Longer than the HSS waits for its store, so that its own diagnosis arrives.
 pub(super) const DEADLINE: Duration = Duration::from_millis(1500);
@@ -34,6 +37,7 @@ const KEEP_ALIVE: Duration = Duration::from_secs(5);
 pub(super) struct Replica {
     pub address: Address,
     pub grpc: HssClient<Channel>,
+    health: HealthClient<Channel>,
     calls: Calls,
     /// Its last call or probe succeeded.
     pub is_healthy: AtomicBool,
@@ -64,9 +68,10 @@ impl Replica {
                 endpoint.connect_with_connector_lazy(tower::service_fn(move |_| connect(address.clone(), tls.clone())))
             }
         };
-        let grpc = HssClient::new(channel).max_decoding_message_size(MAX_MESSAGE_SIZE);
+        let grpc = HssClient::new(channel.clone()).max_decoding_message_size(MAX_MESSAGE_SIZE);
         Some(Arc::new(Self {
             address: address.clone(),
+            health: HealthClient::new(channel),
             calls: Calls::new(grpc.clone()),
             grpc,
             is_healthy: AtomicBool::new(true),
@@ -76,17 +81,26 @@ impl Replica {
         }))
     }
 
-    /// Sends a LIR for a user who does not exist. Any answer but UNABLE_TO_COMPLY shows that the replica and its store
-    /// work.
-    pub async fn probe(&self) -> Result<(), CxError> {
-        let nobody = LocationInfoRequest { public_identity: "sip:probe@cx.invalid".into(), ..Default::default() };
-        let (mut grpc, answered) = (self.grpc.clone(), self.answered.load(Ordering::Relaxed));
-        let mut probe = pin!(self.await_answer(async {
-            match grpc.location_info(nobody).await?.into_inner().result() {
-                ResultCode::UnableToComply => Err(Status::unavailable(ResultCode::UnableToComply.name())),
-                _ => Ok(()),
+    /// The gRPC health check. An HSS of the first release lacks it, and is sent a LIR.
+    async fn check_health(&self) -> Result<(), Status> {
+        match self.health.clone().check(HealthCheckRequest::default()).await {
+            Ok(response) if response.get_ref().status() == ServingStatus::Serving => Ok(()),
+            Ok(response) => {
+                let cause = response.metadata().get_bin(CAUSE).and_then(|cause| cause.to_bytes().ok());
+                Err(Status::unavailable(String::from_utf8_lossy(cause.as_deref().unwrap_or(b"not serving"))))
             }
-        }));
+            Err(status) if status.code() == Code::Unimplemented => {
+                let lia = self.grpc.clone().location_info(probe_lir()).await?;
+                health_of(lia.get_ref()).map_err(|CxError(cause)| Status::unavailable(cause))
+            }
+            Err(status) => Err(status),
+        }
+    }
+
+    /// Checks the replica's health, and notes whether it is silent or hangs.
+    pub async fn probe(&self) -> Result<(), CxError> {
+        let answered = self.answered.load(Ordering::Relaxed);
+        let mut probe = pin!(self.await_answer(self.check_health()));
         if let Ok(outcome) = timeout(SILENCE, &mut probe).await {
             // A replica that fails promptly does not hang.
             self.set_hanging(false);

@@ -1,6 +1,7 @@
 //! Serves any [`Cx`] over gRPC.
 
 mod calls;
+mod health;
 mod pushes;
 mod service;
 
@@ -21,8 +22,10 @@ use tonic::transport::Server;
 use tonic::transport::server::Connected;
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
+use tonic_health::pb::health_server::HealthServer;
 
 use self::calls::MAX_CALLS_PER_CONNECTION;
+use self::health::HealthCheck;
 use self::service::Service;
 use crate::hss_server::{Hss, HssServer};
 use crate::limits::MAX_MESSAGE_SIZE;
@@ -34,20 +37,23 @@ const KEEP_ALIVE: Duration = Duration::from_secs(30);
 
 /// Serves in the background. In a drain it finishes the calls in progress and tells clients to go elsewhere.
 pub fn serve(context: &Context, listener: TcpListener, hss: Arc<dyn Cx>, tls: Option<MutualTls>) {
+    let health = HealthServer::new(HealthCheck(hss.clone()));
     let service = HssServer::new(Service::new(context, hss)).max_decoding_message_size(MAX_MESSAGE_SIZE);
     let shutdown = context.shutdown.clone();
     context.shutdown.spawn(async move {
         let server = Server::builder()
             .max_concurrent_streams(MAX_CALLS_PER_CONNECTION)
-            .http2_keepalive_interval(Some(KEEP_ALIVE));
+            .http2_keepalive_interval(Some(KEEP_ALIVE))
+            .add_service(service)
+            .add_service(health);
         let (plain, stop) = (TcpIncoming::from(listener).with_nodelay(Some(true)), shutdown.stopping());
         let served = match tls {
-            None => server.serve_with_incoming_shutdown(service, plain, stop).await,
+            None => server.serve_with_incoming_shutdown(plain, stop).await,
             Some(tls) => {
                 let handshakes = plain.map(move |stream| handshake(stream, tls.clone()));
                 let secured =
                     handshakes.buffer_unordered(MAX_HANDSHAKES).filter_map(|done| ready(done.map(io::Result::Ok)));
-                server.serve_with_incoming_shutdown(service, secured, stop).await
+                server.serve_with_incoming_shutdown(secured, stop).await
             }
         };
         if let Err(error) = served {
