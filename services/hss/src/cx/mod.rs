@@ -113,6 +113,11 @@ impl Hss {
 
 #[async_trait]
 impl Cx for Hss {
+    async fn check_health(&self) -> Result<(), CxError> {
+        // Any read shows whether the store answers.
+        self.subscribers.find("probe").await.map(drop).map_err(CxError::new)
+    }
+
     async fn user_authorization(&self, uar: UserAuthorizationRequest) -> Result<UserAuthorizationAnswer, CxError> {
         let outcome = self.change(|| async {
             let (impi, impu) = (&uar.private_identity, &uar.public_identity);

@@ -162,3 +162,13 @@ async fn the_slf_finds_each_identity_its_hss() {
     drop(people);
     eventually(async || (context.health.unmet() == ["HSS"]).then_some(())).await;
 }
+
+#[tokio::test]
+async fn a_cscf_is_not_ready_while_the_hss_cannot_reach_its_store() {
+    let (hss, context) = (Server::start(ANY_PORT, Rig::empty()).await, Context::new("icscf"));
+    let _client = client(&context, &format!("hss: ['{}']", hss.address));
+    for is_available in [true, false, true] {
+        hss.rig.store.set_available(is_available);
+        eventually(async || (context.health.unmet().is_empty() == is_available).then_some(())).await;
+    }
+}
