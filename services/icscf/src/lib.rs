@@ -18,7 +18,7 @@ use ims_cscf::{Answer, Cscf, Handler, Listener, Siblings, Side};
 use ims_cx::Cx;
 use ims_sip::{Method, Request, ServerTransaction, proxy};
 
-use crate::location::{Locator, Reselection, Router, SubscribeProxy, is_for_reg_event};
+use crate::location::{Locator, Reselection, Router, is_for_reg_event};
 use crate::pools::Pools;
 use crate::refusal::Refusal;
 use crate::registration::RegisterProxy;
@@ -38,16 +38,10 @@ pub fn start(cscf: &Cscf, settings: Settings, listener: Listener, hss: Arc<dyn C
         hops: pools.hops.clone(),
     });
     let locator = Locator { cscf: cscf.clone(), hss: hss.clone(), names: names.clone() };
-    let reselection = Arc::new(Reselection { cscf: cscf.clone(), locator, pools: pools.clone() });
+    let reselection = Reselection { cscf: cscf.clone(), locator, pools: pools.clone() };
     ims_cscf::probe_siblings(cscf, endpoint.clone(), Siblings::Icscfs);
     let icscf = Icscf {
         registration: RegisterProxy { cscf: cscf.clone(), hss, endpoint, pools: pools.clone(), thig: thig.clone() },
-        reg_event: SubscribeProxy {
-            cscf: cscf.clone(),
-            pools: pools.clone(),
-            reselection: reselection.clone(),
-            thig: thig.clone(),
-        },
         router: Router { cscf: cscf.clone(), names, pools, reselection, thig },
         cscf: cscf.clone(),
     };
@@ -57,7 +51,6 @@ pub fn start(cscf: &Cscf, settings: Settings, listener: Listener, hss: Arc<dyn C
 struct Icscf {
     cscf: Cscf,
     registration: RegisterProxy,
-    reg_event: SubscribeProxy,
     router: Router,
 }
 
@@ -73,7 +66,7 @@ impl Handler for Icscf {
         let answer = match request.method() {
             Method::Register => self.registration.route(request).await.map(Answer::from),
             _ if proxy::has_looped(&self.router.names.endpoint, request) => Err(Refusal::Loop),
-            _ if is_for_reg_event(request) => Box::pin(self.reg_event.route(request)).await.map(Answer::from),
+            _ if is_for_reg_event(request) => Box::pin(self.router.route_reg_event(request)).await.map(Answer::from),
             // Only a trunk gets this far without being trusted.
             _ if !self.cscf.trusts(source) => {
                 Box::pin(self.router.route_from_trunk(transaction)).await.map(Answer::from)

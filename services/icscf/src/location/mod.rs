@@ -2,28 +2,32 @@
 
 mod query;
 mod reselection;
-mod subscribe;
 
 use std::sync::Arc;
 
-use ims_cscf::{Cscf, ORIGINATING, Relay};
-use ims_sip::{Request, ServerTransaction, Uri, proxy};
+use ims_cscf::{Cscf, ORIGINATING, Relay, header};
+use ims_sip::{Method, Request, Response, ServerTransaction, Uri, proxy};
 
 pub use self::query::Locator;
 use self::query::is_originating;
 pub use self::reselection::Reselection;
-pub use self::subscribe::{SubscribeProxy, is_for_reg_event};
 use crate::pools::Pools;
 use crate::refusal::Refusal;
 use crate::route::{OwnNames, routes};
-use crate::thig::{Outside, Thig, ThigDialog};
+use crate::thig::{Outside, Thig, ThigDialog, Tokeniser};
 use crate::{screening, thig};
+
+pub fn is_for_reg_event(request: &Request) -> bool {
+    let is_reg =
+        |event: &str| event.split(';').next().is_some_and(|package| package.trim().eq_ignore_ascii_case("reg"));
+    request.method() == Method::Subscribe && request.headers().list(header::EVENT).any(is_reg)
+}
 
 pub struct Router {
     pub cscf: Cscf,
     pub names: OwnNames,
     pub pools: Arc<Pools>,
-    pub reselection: Arc<Reselection>,
+    pub reselection: Reselection,
     pub thig: Arc<Thig>,
 }
 
@@ -83,6 +87,29 @@ impl Router {
             false => self.pools.relay(pool, copy).editing(|_, response| screening::to_trunk(response.headers_mut())),
         };
         self.reselection.send_located(transaction, copy, located, send).await
+    }
+
+    /// A reg-event SUBSCRIBE goes to the S-CSCF that serves its user or holds its dialog (§5.3.2.1).
+    pub async fn route_reg_event(&self, request: &Request) -> Result<Response, Refusal> {
+        let mut copy = proxy::forward(request);
+        self.thig.reveal(&mut copy)?;
+        let directory = self.cscf.current_directory();
+        let is_initial = request.to().tag().is_none();
+        let is_hiding = self.thig.is_enabled || thig::has_hidden_next_hop(request);
+        let dialog = (is_hiding && is_initial).then(|| self.thig.new_dialog(request, Outside::Subscriber));
+        dialog.iter().for_each(|dialog| dialog.record(&mut copy));
+        let mut response = match is_initial {
+            true => self.reselection.send_subscribe(request, copy, &directory).await?,
+            false => {
+                let pool = routes(&copy).take(1).chain([copy.uri()]).find_map(|it| ims_cscf::pool_of(&directory, &it));
+                let pool = pool.ok_or(Refusal::NoSuchDialog)?;
+                self.pools.replicas.send(copy, &pool.replicas).await?
+            }
+        };
+        if is_hiding {
+            Tokeniser::new(&self.cscf).hide_response(request, &mut response, dialog.as_ref());
+        }
+        Ok(proxy::relay(request, response))
     }
 
     async fn originate(

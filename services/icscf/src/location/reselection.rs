@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use ims_cscf::{Cscf, Hop, Location, Relay, RelayEvent, UNLOCATED, header};
+use ims_cscf::{Cscf, Hop, Location, Relay, RelayEvent, UNLOCATED, Unanswered, header};
 use ims_cx::UserAuthorizationType;
 use ims_identity::Impu;
 use ims_runtime::directory::{Directory, Pool, selection};
-use ims_sip::{HeaderName, Request, ServerTransaction, Status};
+use ims_sip::{HeaderName, Request, Response, ServerTransaction, Status};
 
 use super::query::{Located, Locator};
 use crate::pools::{MAX_POOLS, Pools, has_other};
@@ -14,23 +14,23 @@ use crate::refusal::Refusal;
 use crate::route::routes;
 
 /// The pool that a request is to be offered to next.
-pub struct PoolChoice<'a> {
-    pub pool: &'a Pool,
+struct PoolChoice<'a> {
+    pool: &'a Pool,
     /// Whether another may be tried if this one is dead.
-    pub is_replaceable: bool,
+    is_replaceable: bool,
     /// The value of [`UNLOCATED`], if the HSS had no part in the choice.
-    pub unlocated: Option<usize>,
+    unlocated: Option<usize>,
 }
 
 impl PoolChoice<'_> {
-    pub fn set_route(&self, copy: &mut Request, params: &str) {
+    fn set_route(&self, copy: &mut Request, params: &str) {
         let unlocated = self.unlocated.map(|position| format!(";{UNLOCATED}={position}")).unwrap_or_default();
         copy.headers_mut().set(HeaderName::ROUTE, format_args!("<{};lr{params}{unlocated}>", self.pool.name));
     }
 
     /// Whether another may be tried if all its replicas answer 503. A user whom the HSS has assigned is not moved for
     /// that.
-    pub fn yields_if_unavailable(&self) -> bool {
+    fn yields_if_unavailable(&self) -> bool {
         self.is_replaceable && self.unlocated.is_some()
     }
 }
@@ -87,8 +87,36 @@ impl Reselection {
         Err(Refusal::ScscfSilent)
     }
 
+    /// Sends an initial reg-event SUBSCRIBE. The Service-Route is ignored, since the user may have been moved.
+    pub async fn send_subscribe(
+        &self,
+        request: &Request,
+        mut copy: Request,
+        directory: &Directory,
+    ) -> Result<Response, Refusal> {
+        let impu = Impu::parse(copy.uri().as_str()).map_err(|_| Refusal::UnknownUser)?;
+        let user = match self.locator.location_of(&impu, UserAuthorizationType::Registration).await {
+            // Services for the unregistered state do not include the reg event.
+            Ok(Location::Unassigned(_)) => return Err(Refusal::NotRegistered),
+            decision => decision.ok().map(|location| (impu, location)),
+        };
+        let (located, mut dead) = (Located { user, params: String::new() }, Vec::new());
+        while dead.len() < MAX_POOLS {
+            let choice = self.next_pool(request, directory, &located, &dead).await?;
+            if choice.unlocated.is_some() {
+                choice.set_route(&mut copy, &located.params);
+            }
+            match self.pools.send(copy.clone(), choice.pool, choice.is_replaceable).await {
+                Err(Unanswered::Silent) if choice.is_replaceable => dead.push(choice.pool),
+                Err(Unanswered::Unavailable) if choice.yields_if_unavailable() => dead.push(choice.pool),
+                outcome => return Ok(outcome?),
+            }
+        }
+        Err(Refusal::ScscfSilent)
+    }
+
     /// `request` is as it was received.
-    pub async fn next_pool<'a>(
+    async fn next_pool<'a>(
         &self,
         request: &Request,
         directory: &'a Directory,
@@ -100,7 +128,10 @@ impl Reselection {
             None => Err(Refusal::HssUnavailable),
         };
         match by_hss {
-            Ok(pool) => Ok(PoolChoice { pool, is_replaceable: self.may_replace(directory, pool), unlocated: None }),
+            Ok(pool) => {
+                let is_replaceable = self.cscf.settings.restoration && has_other(directory, pool);
+                Ok(PoolChoice { pool, is_replaceable, unlocated: None })
+            }
             Err(Refusal::HssUnavailable) => Box::pin(self.any_pool(request, directory, dead)).await,
             Err(refusal) => Err(refusal),
         }
@@ -173,9 +204,5 @@ impl Reselection {
             Location::NotRegistered => Err(Refusal::NotRegistered),
             Location::Unknown => Err(Refusal::UnknownUser),
         }
-    }
-
-    fn may_replace(&self, directory: &Directory, pool: &Pool) -> bool {
-        self.cscf.settings.restoration && has_other(directory, pool)
     }
 }
