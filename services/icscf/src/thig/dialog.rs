@@ -43,12 +43,8 @@ impl ThigDialog {
             Outside::Access => names.common.clone(),
             Outside::Subscriber | Outside::Trunk => names.endpoint.advertised().to_string(),
         };
-        Self {
-            entry: format!("<sip:{}@{host};lr>", cscf.seal(PURPOSE, sealed.as_bytes())),
-            outside,
-            traceparent,
-            trunk,
-        }
+        let token = cscf.seal(PURPOSE, sealed.as_bytes());
+        Self { entry: format!("<sip:{token}@{host};lr>"), outside, traceparent, trunk }
     }
 
     /// The entry at the top of a request's Route, if it was made for that request's dialog.

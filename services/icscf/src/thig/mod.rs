@@ -71,7 +71,8 @@ impl Thig {
         headers.remove(HeaderName::ROUTE);
         inner.iter().flat_map(|hops| hops.lines()).for_each(|hop| headers.append(HeaderName::ROUTE, hop));
         if is_hidden(&request.uri()) {
-            let target = tokeniser::opened_contact(&self.cscf, &request.uri()).ok_or(Refusal::ForeignRoute)?;
+            let target =
+                tokeniser::opened(&self.cscf, tokeniser::CONTACT, &request.uri()).ok_or(Refusal::ForeignRoute)?;
             request.set_uri(Uri::parse(&target).map_err(|_| Refusal::ForeignRoute)?);
         }
         Ok(())

@@ -7,7 +7,7 @@ use super::dialog::ThigDialog;
 
 /// The purposes of the tokens, so that none can stand in for another.
 const SERVICE_ROUTE: &str = "hidden route";
-const CONTACT: &str = "hidden contact";
+pub const CONTACT: &str = "hidden contact";
 const MAX_REMEMBERED: usize = 8;
 
 fn dialog_route(call_id: &str) -> String {
@@ -106,10 +106,6 @@ pub fn opened_route(cscf: &Cscf, request: &Request, hop: &Uri<'_>) -> Option<Str
     }
 }
 
-pub fn opened_contact(cscf: &Cscf, target: &Uri<'_>) -> Option<String> {
-    opened(cscf, CONTACT, target)
-}
-
 /// Sets a header, or removes it if the list is empty.
 pub fn set_list(headers: &mut Headers, name: HeaderName, list: &str) {
     match list {
@@ -123,6 +119,6 @@ fn hidden_uri(cscf: &Cscf, purpose: &str, text: &str, params: &str) -> String {
     format!("<sip:{token}@{domain}{params};{TOKENIZED_BY}={domain}>")
 }
 
-fn opened(cscf: &Cscf, purpose: &str, uri: &Uri<'_>) -> Option<String> {
+pub fn opened(cscf: &Cscf, purpose: &str, uri: &Uri<'_>) -> Option<String> {
     String::from_utf8(cscf.open(purpose, &uri.unescaped_user()?)?).ok()
 }

@@ -75,7 +75,7 @@ impl FlowToken {
     pub fn in_route(cscf: &Cscf, request: &Request) -> Option<(usize, Self)> {
         let routes = request.headers().list(HeaderName::ROUTE).take(2);
         let (at, token) = routes.enumerate().find_map(|(at, route)| Some((at, Self::in_route_entry(cscf, route)?)))?;
-        (token.is_from_path() || token.is_for_dialog(request.call_id())).then_some((at, token))
+        token.dialog.is_none_or(|dialog| dialog == digest(request.call_id())).then_some((at, token))
     }
 
     pub fn in_route_entry(cscf: &Cscf, route: &str) -> Option<Self> {
@@ -118,10 +118,6 @@ impl FlowToken {
 
     pub fn is_from_path(&self) -> bool {
         self.dialog.is_none()
-    }
-
-    fn is_for_dialog(&self, call_id: &str) -> bool {
-        self.dialog == Some(digest(call_id))
     }
 
     pub fn association_key(&self) -> Option<AssociationKey> {

@@ -11,7 +11,7 @@ use std::time::Duration;
 use ims_cscf::Cscf;
 use ims_runtime::UnixTime;
 use ims_runtime::metrics::{self, Counter};
-use ims_sip::{Flow, HeaderName, Method, Request, Response, Status, Transport, Uri};
+use ims_sip::{Endpoint, Flow, HeaderName, Method, Request, Response, Status, Transport, Uri};
 use ims_store::{StoreError, Update};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
@@ -101,9 +101,7 @@ impl KeepAlives {
             return false;
         }
         let uri = format!("sip:{}@{replica}", self.cscf.seal(PURPOSE, id.as_bytes()));
-        let Some(request) = self.options(&uri, &self.access.siblings.endpoint.advertised().to_string()) else {
-            return false;
-        };
+        let Some(request) = self.options(&uri, &self.access.siblings.endpoint) else { return false };
         self.access.siblings.ask(request, replica).await
     }
 
@@ -125,10 +123,7 @@ impl KeepAlives {
     /// Sends to the address in the record id, which is the source of the REGISTER, whatever the Contact says.
     async fn send(&self, id: &str, association: &Association, _permit: OwnedSemaphorePermit) {
         let endpoint = &self.access.plain;
-        let request = association
-            .registrations
-            .last()
-            .and_then(|it| self.options(&it.contact, &endpoint.advertised().to_string()));
+        let request = association.registrations.last().and_then(|it| self.options(&it.contact, endpoint));
         let Some((request, remote)) = request.zip(id.parse::<SocketAddr>().ok()) else { return };
         let sent = endpoint.send_over(request, Flow::new(Transport::Udp, remote));
         // Any final response shows that the NAT binding is open.
@@ -145,22 +140,21 @@ impl KeepAlives {
 
     async fn note_answer(&self, id: &str, is_answered: bool) -> Result<(), StoreError> {
         let now = self.cscf.context.clock.now();
-        let note = |association: Option<Association>| {
-            let mut association = association.unwrap_or_default();
-            let Some(keep_alive) = &mut association.keep_alive else { return Ok(Update::Keep(())) };
+        let note = |mut association: Association| {
+            let Some(keep_alive) = &mut association.keep_alive else { return Update::Keep(()) };
             keep_alive.unanswered_since = (!is_answered).then_some(now.as_millis());
             // The answer can come before the timer's own write, and must not make the timer fire again.
             self.schedule(&mut association, now);
-            Ok(Update::Write(association.into_change(now), ()))
+            Update::Write(association.into_change(now), ())
         };
-        self.access.associations.table.update(id, note).await
+        self.access.associations.update(id, now, note).await
     }
 
-    fn options(&self, uri: &str, from: &str) -> Option<Request> {
+    fn options(&self, uri: &str, from: &Endpoint) -> Option<Request> {
         let (uri, id) = (Uri::parse(uri).ok()?, self.cscf.context.entropy.u64());
         let request = Request::new(Method::Options, uri)
             .with_header(HeaderName::MAX_FORWARDS, 70)
-            .with_header(HeaderName::FROM, format_args!("<sip:keep-alive@{from}>;tag={id:x}"))
+            .with_header(HeaderName::FROM, format_args!("<sip:keep-alive@{}>;tag={id:x}", from.advertised()))
             .with_header(HeaderName::TO, format_args!("<{uri}>"))
             .with_header(HeaderName::CALL_ID, format_args!("keep-alive-{id:x}"))
             .with_header(HeaderName::CSEQ, "1 OPTIONS");

@@ -14,8 +14,8 @@ pub const MAX_USERS: usize = 16;
 /// The two associations that a packet can match. One that was not read is absent.
 #[derive(Default)]
 pub struct Matches {
-    by_port: Option<Association>,
-    by_address: Option<Association>,
+    pub by_port: Option<Association>,
+    pub by_address: Option<Association>,
     /// The registrations among them that were written in an earlier epoch of the store.
     unconfirmed: Vec<Registration>,
 }
@@ -25,14 +25,6 @@ impl Matches {
         let registrations = association.iter().flat_map(|it| &it.registrations);
         self.unconfirmed.extend(registrations.filter(|it| it.is_unconfirmed(epoch)).cloned());
         *(if is_by_port { &mut self.by_port } else { &mut self.by_address }) = association;
-    }
-
-    pub fn by_port(&self) -> Option<&Association> {
-        self.by_port.as_ref()
-    }
-
-    pub fn by_address(&self) -> Option<&Association> {
-        self.by_address.as_ref()
     }
 
     pub fn registrations(&self) -> impl Iterator<Item = &Registration> + Clone {

@@ -118,11 +118,8 @@ impl ImpliedReport<'_> {
                     FlowToken::in_path_of(cscf, it).is_some_and(|it| it.issued() > self.token.issued());
                 self.cseq_in_call_of(it).is_some() || (self.about(it).is_some() && was_issued_later)
             };
-            return Update::Keep(if all.iter().any(is_later) {
-                ReportEffect::Overtaken
-            } else {
-                ReportEffect::Unknown
-            });
+            let effect = if all.iter().any(is_later) { ReportEffect::Overtaken } else { ReportEffect::Unknown };
+            return Update::Keep(effect);
         };
         let registration = &mut association.registrations[at];
         registration.apply_reports(&self.info.contacts.iter().collect::<Vec<_>>(), self.info.is_full, now);

@@ -17,7 +17,8 @@ use crate::core_side::CoreSide;
 use crate::phone::{AssociationKey, SaOwner};
 use crate::stored::{Association, Registration, Subscription, SubscriptionDialog};
 
-/// The purpose of the token in our Contact, which holds the association's record id.
+/// The purpose of the token in our Contact, which holds the association's record id. Live dialogs have tokens
+/// that were sealed with this text, so it cannot change.
 pub const PURPOSE: &str = "watch";
 /// The expiry that §5.1.1.3 has a phone ask for. It is long enough that the subscription is seldom refreshed.
 const USUAL_EXPIRY: u64 = 600_000;

@@ -113,12 +113,8 @@ impl AcceptedRegister<'_> {
         };
         // The replica that the phone has left may be dead, and NOTIFYs may still be going there.
         let has_moved = old.pcscf != self.pcscf;
-        let is_same_route = self
-            .response
-            .headers()
-            .list(header::SERVICE_ROUTE)
-            .map(host_of)
-            .eq(old.service_route.iter().map(|route| host_of(route)));
+        let hosts = self.response.headers().list(header::SERVICE_ROUTE).map(host_of);
+        let is_same_route = hosts.eq(old.service_route.iter().map(|route| host_of(route)));
         Some(match (is_same_route, has_moved) {
             (true, false) => subscription,
             (true, true) => Subscription { due_at: now.as_millis(), ..subscription },

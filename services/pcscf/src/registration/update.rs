@@ -30,7 +30,7 @@ pub async fn store_accepted(
     if let Some(id) = address_id.as_ref().filter(|_| !accepted.is_tied_to_port)
         && let Some(mut displaced) = bind(associations, id, accepted).await?
     {
-        displaced.extend(vacate(associations, &port_id, accepted, found.map(Matches::by_port)).await?);
+        displaced.extend(vacate(associations, &port_id, accepted, found.map(|it| &it.by_port)).await?);
         if phone.listens_at != phone.flow.remote {
             let (id, _) = AssociationKey::Address(phone.listens_at).record_ids();
             displaced.extend(vacate(associations, &id, accepted, None).await?);
@@ -39,7 +39,7 @@ pub async fn store_accepted(
     }
     let mut displaced = bind(associations, &port_id, accepted).await?.unwrap_or_default();
     if let Some(id) = address_id {
-        displaced.extend(vacate(associations, &id, accepted, found.map(Matches::by_address)).await?);
+        displaced.extend(vacate(associations, &id, accepted, found.map(|it| &it.by_address)).await?);
     }
     Ok(displaced)
 }
@@ -82,7 +82,7 @@ async fn vacate(
     associations: &Associations,
     id: &str,
     accepted: &AcceptedRegister<'_>,
-    seen: Option<Option<&Association>>,
+    seen: Option<&Option<Association>>,
 ) -> Result<Vec<Registration>, StoreError> {
     let now = associations.clock.now();
     let decide = |old: Association| {
@@ -92,7 +92,7 @@ async fn vacate(
             (next, displaced) => Update::Write(next.into_change(now), displaced),
         }
     };
-    if seen.is_some_and(|seen| matches!(decide(seen.cloned().unwrap_or_default().live(now)), Update::Keep(_))) {
+    if seen.is_some_and(|seen| matches!(decide(seen.clone().unwrap_or_default().live(now)), Update::Keep(_))) {
         return Ok(Vec::new());
     }
     associations.update(id, now, decide).await

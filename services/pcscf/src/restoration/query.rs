@@ -86,7 +86,7 @@ impl Queries {
 
     async fn correction(&self, query: Query<'_>, answer: &Response, found: &Matches) -> Result<Correction, StoreError> {
         let (port_id, address_id) = query.key.record_ids();
-        let associations = [(Some(&port_id), found.by_port()), (address_id.as_ref(), found.by_address())];
+        let associations = [(Some(&port_id), found.by_port.as_ref()), (address_id.as_ref(), found.by_address.as_ref())];
         let associations = associations.into_iter().filter_map(|(id, association)| id.zip(association));
         let stored: Vec<_> =
             associations.flat_map(|(id, at)| at.registrations.iter().map(move |it| (id, it))).collect();

@@ -86,14 +86,20 @@ impl Terminating {
             RecordRoute::new(&self.cscf, &self.core.name, access, token, request).towards_phone(&mut copy)
         });
         screening::fit_datagram(&mut copy);
-        let relay = Relay::new(&self.cscf)
-            .editing(move |request, response| correct(request, response, called.as_ref(), record_route.as_deref()));
+        let relay = Relay::new(&self.cscf).editing(move |request, response| {
+            screen_response(request, response, called.as_ref(), record_route.as_deref())
+        });
         Ok(relay.with(proxy::OnFailure(flow.send(copy), Status::FLOW_FAILED)))
     }
 }
 
 /// §5.2.6.4.4: screens a phone's response, restores the headers that it must only copy, and asserts its identity.
-fn correct(request: &Request, response: &mut Response, called: Option<&CalledUser>, record_route: Option<&str>) {
+fn screen_response(
+    request: &Request,
+    response: &mut Response,
+    called: Option<&CalledUser>,
+    record_route: Option<&str>,
+) {
     let (wanted, is_answer) = (preferred_identities(response.headers()), record_route::makes_dialog(response));
     ims_cscf::restore_vias(request, response);
     let headers = response.headers_mut();
