@@ -32,7 +32,7 @@ use crate::refusal::{Refusal, SEC_AGREE};
 use crate::reg_event::{Notifications, Subscriptions, implied};
 use crate::registration::{RegisterProxy, RegistrationLog};
 use crate::restoration::{Epochs, MAX_QUERIES, Queries, Restoration};
-use crate::session::{Emergency, Originating, Terminating, UnregisteredCallers, is_emergency_uri};
+use crate::session::{Originating, Terminating, UnregisteredCallers, emergency, is_emergency_uri};
 pub use crate::settings::{Config, EmergencyUri, NatPolicy, Settings};
 use crate::stored::FlowToken;
 use crate::timer::AssociationTimer;
@@ -52,7 +52,7 @@ pub fn start_with(cscf: &Cscf, config: Config, access: impl Into<Access>, core: 
     for listener in [Some(access.plain), access.tls, access.ipsec.map(|(_, listener)| listener)].into_iter().flatten() {
         cscf.serve(Side::Access, listener, FromPhone(pcscf.clone()));
     }
-    pcscf.emergency.open_to_emergency_services().serve(Side::Core, core, FromCore(pcscf.clone()));
+    emergency::open_to_emergency_services(&pcscf.originating).serve(Side::Core, core, FromCore(pcscf.clone()));
     cscf.context.shutdown.spawn(pcscf.timer.clone().run(cscf.context.shutdown.clone()));
 }
 
@@ -62,9 +62,8 @@ struct Pcscf {
     access: Arc<AccessSide>,
     admission: AdmissionControl,
     registration: RegisterProxy,
-    originating: Arc<Originating>,
+    originating: Originating,
     terminating: Terminating,
-    emergency: Emergency,
     notifications: Notifications,
     keep_alives: Arc<KeepAlives>,
     timer: Arc<AssociationTimer>,
@@ -97,7 +96,7 @@ impl Pcscf {
         };
         let is_enabled = cscf.settings.restoration;
         let restoration = Arc::new(Restoration { is_enabled, access: access.clone(), epochs, queries });
-        let originating = Arc::new(Originating {
+        let originating = Originating {
             cscf: cscf.clone(),
             settings: settings.clone(),
             access: access.clone(),
@@ -105,7 +104,7 @@ impl Pcscf {
             restoration: restoration.clone(),
             subscriptions: subscriptions.clone(),
             unregistered: UnregisteredCallers::new(settings.serves_unregistered()),
-        });
+        };
         let history = ims_history::Recorder::start(&cscf.context, store, cscf.settings.history_time);
         Self {
             registration: RegisterProxy {
@@ -119,7 +118,6 @@ impl Pcscf {
                 sec_agree: SecAgreement { access: access.clone(), policy: settings.ipsec.sec_agree },
                 log: RegistrationLog { cscf: cscf.clone(), history },
             },
-            emergency: Emergency { originating: originating.clone() },
             terminating: Terminating { cscf: cscf.clone(), access: access.clone(), core, restoration },
             notifications: Notifications { cscf: cscf.clone(), access: access.clone() },
             timer: Arc::new(AssociationTimer {
@@ -192,7 +190,7 @@ impl FromPhone {
                 return Err(Refusal::NoDialog);
             }
             _ if is_emergency_uri(&pcscf.settings, &request.uri()) => {
-                Box::pin(pcscf.emergency.route(transaction)).await
+                Box::pin(emergency::route(&pcscf.originating, transaction)).await
             }
             _ => Box::pin(pcscf.originating.initial(request, &pcscf.access.phone(transaction).await?)).await?.into(),
         })
@@ -232,6 +230,6 @@ impl Handler for FromCore {
     }
 
     fn admits_trunk(&self, request: &Request) -> bool {
-        self.0.emergency.is_in_emergency_call(request)
+        emergency::is_in_emergency_call(&self.0.cscf, request)
     }
 }

@@ -1,14 +1,14 @@
 //! Why the P-CSCF answers a request itself, and with which status.
 
-mod alternative_service;
 mod sec_agree;
+
+use std::fmt::Display;
 
 use ims_cscf::{BadRegister, Cscf};
 use ims_history::Cause;
 use ims_sip::{HeaderName, Response, ServerTransaction, Status};
 use ims_store::StoreError;
 
-pub use self::alternative_service::{EmergencyAction, add_alternative_service};
 pub use self::sec_agree::{SEC_AGREE, SecAgreeError, requires_sec_agree};
 
 #[derive(Debug, thiserror::Error)]
@@ -123,6 +123,18 @@ impl Refusal {
             Self::Unavailable(_) => cscf.defer(request, Status::SERVER_INTERNAL_ERROR, self),
         }
     }
+}
+
+/// Adds the 3GPP XML body that tells a phone how else to make its emergency call (TS 24.229 §7.6).
+pub fn add_alternative_service(response: &mut Response, reason: impl Display, action: Option<&'static str>) {
+    let reason = reason.to_string().replace('&', "&amp;").replace('<', "&lt;");
+    let action = action.map(|action| format!("<action>{action}</action>")).unwrap_or_default();
+    let document = format!(
+        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<ims-3gpp version=\"1\"><alternative-service>\
+         <type>emergency</type><reason>{reason}</reason>{action}</alternative-service></ims-3gpp>\n"
+    );
+    response.headers_mut().set(HeaderName::CONTENT_DISPOSITION, "3gpp-alternative-service");
+    response.set_body("application/3gpp-ims+xml", document.into());
 }
 
 /// Leaves out the record's id, which can identify another phone. Only the log has it.

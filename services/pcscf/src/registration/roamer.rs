@@ -6,7 +6,7 @@
 use ims_cscf::{BadRegister, Registrant, header};
 use ims_sip::{Contact, HeaderName, Request, Response, Status};
 
-use crate::refusal::{EmergencyAction, Refusal, add_alternative_service, requires_sec_agree};
+use crate::refusal::{Refusal, add_alternative_service, requires_sec_agree};
 use crate::settings::Settings;
 
 const ROAMER_EXPIRES: u32 = 3600;
@@ -39,6 +39,6 @@ pub fn register(
 pub fn offer_unregistered_call(settings: &Settings, register: &Request, refusal: &mut Response) {
     let is_final = matches!(refusal.status(), Status::FORBIDDEN | Status::BAD_EXTENSION);
     if is_final && settings.serves_unregistered() && ims_cscf::is_emergency(register) {
-        add_alternative_service(refusal, "Call without registering", Some(EmergencyAction::AnonymousCall));
+        add_alternative_service(refusal, "Call without registering", Some("anonymous-emergencycall"));
     }
 }
