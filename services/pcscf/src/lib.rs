@@ -1,7 +1,8 @@
 //! The Proxy CSCF (TS 24.229 §5.2): the border between phones and the core.
 //!
 //! Phones and the core reach it at different endpoints, so the socket decides which side a message came from. This file
-//! builds the procedures and dispatches each request to one. A REGISTER goes to `registration`, a call to `session`.
+//! builds the procedures and dispatches each request and timer to them. A REGISTER goes to `registration`, a call to
+//! `session`.
 
 mod access;
 mod association;
@@ -15,13 +16,12 @@ mod screening;
 mod session;
 mod settings;
 mod stored;
-mod timer;
 
 use std::sync::Arc;
 
 use ims_cscf::{AdmissionControl, Answer, Cscf, Handler, Hops, Listener, Priority, Side};
 use ims_sip::{HeaderName, Method, Request, ServerTransaction, Status, proxy};
-use ims_store::Store;
+use ims_store::{Due, Store, StoreError, Update};
 use tokio::sync::Semaphore;
 
 use crate::access::sec_agree::SecAgreement;
@@ -34,8 +34,7 @@ use crate::registration::{RegisterProxy, RegistrationLog};
 use crate::restoration::{Epochs, MAX_QUERIES, Queries, Restoration};
 use crate::session::{Originating, Terminating, UnregisteredCallers, emergency, is_emergency_uri};
 pub use crate::settings::{Config, EmergencyUri, NatPolicy, Settings};
-use crate::stored::FlowToken;
-use crate::timer::AssociationTimer;
+use crate::stored::{Association, FlowToken};
 
 /// Starts one replica, whose subscriptions to the reg event are all dialogs.
 pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: Listener, store: &Store) {
@@ -53,7 +52,10 @@ pub fn start_with(cscf: &Cscf, config: Config, access: impl Into<Access>, core: 
         cscf.serve(Side::Access, listener, FromPhone(pcscf.clone()));
     }
     emergency::open_to_emergency_services(&pcscf.originating).serve(Side::Core, core, FromCore(pcscf.clone()));
-    cscf.context.shutdown.spawn(pcscf.timer.clone().run(cscf.context.shutdown.clone()));
+    cscf.context.shutdown.spawn(async move {
+        let (table, shutdown) = (&pcscf.access.associations.table, &pcscf.cscf.context.shutdown);
+        table.run_timers(shutdown, |due| pcscf.clone().on_timer(due)).await;
+    });
 }
 
 struct Pcscf {
@@ -66,7 +68,7 @@ struct Pcscf {
     terminating: Terminating,
     notifications: Notifications,
     keep_alives: Arc<KeepAlives>,
-    timer: Arc<AssociationTimer>,
+    subscriptions: Arc<Subscriptions>,
 }
 
 impl Pcscf {
@@ -120,11 +122,7 @@ impl Pcscf {
             },
             terminating: Terminating { cscf: cscf.clone(), access: access.clone(), core, restoration },
             notifications: Notifications { cscf: cscf.clone(), access: access.clone() },
-            timer: Arc::new(AssociationTimer {
-                access: access.clone(),
-                subscriptions,
-                keep_alives: keep_alives.clone(),
-            }),
+            subscriptions,
             cscf: cscf.clone(),
             settings,
             access,
@@ -132,6 +130,22 @@ impl Pcscf {
             originating,
             keep_alives,
         }
+    }
+
+    /// An association has one timer, for its reg-event SUBSCRIBEs and its NAT keep-alive.
+    async fn on_timer(self: Arc<Self>, due: Due<Association>) -> Result<(), StoreError> {
+        let (clock, id) = (self.access.associations.clock, &due.id);
+        let fired_at = clock.now();
+        let association = due.record.live(fired_at);
+        self.keep_alives.start(id, &association, fired_at);
+        let responses = self.subscriptions.send_due(id, &association).await;
+        let reschedule = |association: Option<Association>| {
+            let Some(mut association) = association else { return Ok(Update::Keep(())) };
+            self.subscriptions.apply_responses(&mut association, &responses);
+            self.keep_alives.schedule(&mut association, fired_at);
+            Ok(Update::Write(association.into_change(clock.now()), ()))
+        };
+        self.access.associations.table.update(id, reschedule).await
     }
 
     fn traceparent(&self, request: &Request) -> Option<String> {
