@@ -24,7 +24,6 @@ use ims_sip::{HeaderName, Method, Request, ServerTransaction, Status, proxy};
 use ims_store::{Due, Store, StoreError, Update};
 use tokio::sync::Semaphore;
 
-use crate::access::sec_agree::SecAgreement;
 pub use crate::access::{Access, AccessLine, BadIpsecSettings, IpsecSettings, SecAgree};
 use crate::access::{AccessSide, KeepAlives};
 use crate::core_side::CoreSide;
@@ -117,7 +116,6 @@ impl Pcscf {
                 restoration: restoration.clone(),
                 subscriptions: subscriptions.clone(),
                 keep_alives: keep_alives.clone(),
-                sec_agree: SecAgreement { access: access.clone(), policy: settings.ipsec.sec_agree },
                 log: RegistrationLog { cscf: cscf.clone(), history },
             },
             terminating: Terminating { cscf: cscf.clone(), access: access.clone(), core, restoration },

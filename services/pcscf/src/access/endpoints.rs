@@ -11,7 +11,7 @@ use ims_sip::{
 use ims_store::Store;
 
 use super::flows::Flows;
-use super::ipsec::{Ipsec, IpsecSettings};
+use super::ipsec::{Ipsec, IpsecSettings, SecAgree};
 use super::siblings::Siblings;
 use crate::association::{Associations, Matches};
 use crate::phone::{AssociationKey, Phone, Security};
@@ -36,6 +36,7 @@ pub struct AccessSide {
     pub plain: Endpoint,
     pub tls: Option<Endpoint>,
     pub ipsec: Option<Ipsec>,
+    pub sec_agree: SecAgree,
     pub associations: Associations,
     pub flows: Flows,
     pub siblings: Siblings,
@@ -55,6 +56,7 @@ impl AccessSide {
             plain: access.plain.0.clone(),
             tls: access.tls.as_ref().map(|listener| listener.0.clone()),
             ipsec: access.ipsec.as_ref().map(|listener| Ipsec::start(cscf, settings, listener, port, store)),
+            sec_agree: settings.sec_agree,
             associations: Associations { table: store.table().remembering(), clock },
             flows: Flows { table: store.table(), clock },
             siblings: Siblings::new(cscf, core.clone(), hops.clone()),

@@ -1,9 +1,7 @@
 //! sec-agree: agreeing with a phone on IPsec or TLS for its signalling (RFC 3329, TS 33.203 §7.2 and §O.2.2).
 
-use std::sync::Arc;
-
 use ims_auth::{Algorithm, Ck, Ik};
-use ims_cscf::{Registrant, header};
+use ims_cscf::{Protection, Registrant, header};
 use ims_ipsec::{Mode, NoAgreement, Offer, SecurityList};
 use ims_sip::{AuthParams, HeaderName, Request, Response};
 
@@ -19,101 +17,90 @@ const TLS: &str = "tls;q=0.1";
 /// The acceptable mechanisms that a REGISTER offers. The challenge decides between them: only AKA gives IPsec keys.
 #[derive(Default)]
 pub struct SecurityOffer {
-    pub ipsec: Option<(SecurityList, Offer)>,
+    ipsec: Option<(SecurityList, Offer)>,
     tls: bool,
 }
 
-pub struct SecAgreement {
-    pub access: Arc<AccessSide>,
-    pub policy: SecAgree,
+/// Checks the sec-agree headers of a REGISTER against the protection that it arrived with.
+pub fn agree(
+    access: &AccessSide,
+    request: &Request,
+    phone: &Phone,
+    who: &Registrant<'_>,
+) -> Result<SecurityOffer, SecAgreeError> {
+    if access.ipsec.is_none() && access.tls.is_none() {
+        return Ok(SecurityOffer::default());
+    }
+    let client = list(request, header::SECURITY_CLIENT)?;
+    let tls = access.tls.is_some() && client.mechanisms().iter().any(|it| it.is("tls"));
+    let offers_ipsec = client.mechanisms().iter().any(|it| it.is("ipsec-3gpp"));
+    match &phone.security {
+        Security::Ipsec(over) => check_protected(request, who, over, &client)?,
+        Security::Tls(_) => {
+            let verify = list(request, header::SECURITY_VERIFY)?;
+            let is_own = |own: &str| own.parse().is_ok_and(|own| verify.same_as(&own));
+            let mirrors = verify.is_empty() || is_own(TLS) || is_own(&capabilities(access));
+            return mirrors.then_some(SecurityOffer { ipsec: None, tls }).ok_or(SecAgreeError::VerifyMismatch);
+        }
+        Security::None => {}
+    }
+    // TS 24.229 §5.2.2.2: a protected REGISTER brings the parameters for the set that a challenge would make.
+    let insists = requires_sec_agree(request) || phone.protected().is_some();
+    let choice = match &access.ipsec {
+        Some(ipsec) if offers_ipsec || insists => choose(ipsec, request, phone, &client).map(Some),
+        None if insists => Err(SecAgreeError::Off),
+        _ => Ok(None),
+    };
+    match choice {
+        Ok(offer) => Ok(SecurityOffer { ipsec: offer.map(|offer| (client, offer)), tls }),
+        Err(_) if tls => Ok(SecurityOffer { ipsec: None, tls }),
+        Err(cause) => Err(cause),
+    }
 }
 
-impl SecAgreement {
-    /// Checks the sec-agree headers of a REGISTER against the protection that it arrived with.
-    pub fn agree(
-        &self,
-        request: &Request,
-        phone: &Phone,
-        who: &Registrant<'_>,
-    ) -> Result<SecurityOffer, SecAgreeError> {
-        if self.access.ipsec.is_none() && self.access.tls.is_none() {
-            return Ok(SecurityOffer::default());
-        }
-        let client = list(request, header::SECURITY_CLIENT)?;
-        let tls = self.access.tls.is_some() && client.mechanisms().iter().any(|it| it.is("tls"));
-        let offers_ipsec = client.mechanisms().iter().any(|it| it.is("ipsec-3gpp"));
-        match &phone.security {
-            Security::Ipsec(over) => check_protected(request, who, over, &client)?,
-            Security::Tls(_) => {
-                let verify = list(request, header::SECURITY_VERIFY)?;
-                let is_own = |own: &str| own.parse().is_ok_and(|own| verify.same_as(&own));
-                let mirrors = verify.is_empty() || is_own(TLS) || is_own(&self.capabilities());
-                return if mirrors {
-                    Ok(SecurityOffer { ipsec: None, tls })
-                } else {
-                    Err(SecAgreeError::VerifyMismatch)
-                };
-            }
-            Security::None => {}
-        }
-        // TS 24.229 §5.2.2.2: a protected REGISTER brings the parameters for the set that a challenge would make.
-        let insists = requires_sec_agree(request) || phone.protected().is_some();
-        let choice = match &self.access.ipsec {
-            Some(ipsec) if offers_ipsec || insists => choose(ipsec, request, phone, &client).map(Some),
-            None if insists => Err(SecAgreeError::Off),
-            _ => Ok(None),
-        };
-        match choice {
-            Ok(offer) => Ok(SecurityOffer { ipsec: offer.map(|offer| (client, offer)), tls }),
-            Err(_) if tls => Ok(SecurityOffer { ipsec: None, tls }),
-            Err(cause) => Err(cause),
-        }
-    }
+/// Under `required`, a challenge that was fetched with an offer of IPsec cannot be answered without one.
+pub fn check_required(access: &AccessSide, offered: &SecurityOffer, who: &Registrant<'_>) -> Result<(), SecAgreeError> {
+    let is_bare = offered.ipsec.is_none() && is_answer(who) && names_aka(who) == Some(true);
+    if is_bare && access.sec_agree == SecAgree::Required { Err(SecAgreeError::Required) } else { Ok(()) }
+}
 
-    /// Under `required`, a challenge that was fetched with an offer of IPsec cannot be answered without one.
-    pub fn check_required(&self, offered: &SecurityOffer, who: &Registrant<'_>) -> Result<(), SecAgreeError> {
-        let is_bare = offered.ipsec.is_none() && is_answer(who) && names_aka(who) == Some(true);
-        if is_bare && self.policy == SecAgree::Required { Err(SecAgreeError::Required) } else { Ok(()) }
-    }
-
-    /// Adds Security-Server to a 401, and for IPsec creates the temporary SA set.
-    pub async fn secure_challenge(
-        &self,
-        challenge: &mut Response,
-        offered: &SecurityOffer,
-        phone: &Phone,
-        who: &Registrant<'_>,
-        owner: SaOwner,
-    ) -> Result<(), Refusal> {
-        let server = match (self.access.ipsec.as_ref(), &offered.ipsec, aka_keys(challenge)) {
-            (Some(ipsec), Some((client, chosen)), Some((nonce, keys))) => {
-                let (impi, over) = (&who.impi, phone.protected().filter(|it| it.owner == owner).map(|it| it.channel));
-                let challenged = AkaChallenge { owner, impi, over, client, chosen: *chosen, nonce: &nonce, keys };
-                ipsec.challenge(challenged).await?.to_string()
-            }
-            (_, None, Some(_)) if self.policy == SecAgree::Required => {
-                return Err(SecAgreeError::Required.into());
-            }
-            _ if offered.tls => TLS.into(),
-            _ => return Ok(()),
-        };
-        challenge.headers_mut().set(header::SECURITY_SERVER, server);
-        Ok(())
-    }
-
-    /// RFC 3329 §2.3.1: a refusal of ours that requires sec-agree lists our mechanisms.
-    pub fn list_mechanisms(&self, refusal: &mut Response) {
-        if refusal.headers().has_token(HeaderName::REQUIRE, SEC_AGREE) {
-            refusal.headers_mut().append(header::SECURITY_SERVER, self.capabilities());
+/// Adds Security-Server to a 401, and for IPsec creates the temporary SA set.
+pub async fn secure_challenge(
+    access: &AccessSide,
+    challenge: &mut Response,
+    offered: &SecurityOffer,
+    phone: &Phone,
+    who: &Registrant<'_>,
+    owner: SaOwner,
+) -> Result<(), Refusal> {
+    let server = match (access.ipsec.as_ref(), &offered.ipsec, aka_keys(challenge)) {
+        (Some(ipsec), Some((client, chosen)), Some((nonce, keys))) => {
+            let (impi, over) = (&who.impi, phone.protected().filter(|it| it.owner == owner).map(|it| it.channel));
+            let challenged = AkaChallenge { owner, impi, over, client, chosen: *chosen, nonce: &nonce, keys };
+            ipsec.challenge(challenged).await?.to_string()
         }
-    }
+        (_, None, Some(_)) if access.sec_agree == SecAgree::Required => {
+            return Err(SecAgreeError::Required.into());
+        }
+        _ if offered.tls => TLS.into(),
+        _ => return Ok(()),
+    };
+    challenge.headers_mut().set(header::SECURITY_SERVER, server);
+    Ok(())
+}
 
-    /// The Security-Server of a refusal, which never varies.
-    fn capabilities(&self) -> String {
-        let ipsec = self.access.ipsec.as_ref().and_then(|ipsec| ipsec.capabilities()).map(|list| list.to_string());
-        let all: Vec<_> = ipsec.as_deref().into_iter().chain(self.access.tls.as_ref().map(|_| TLS)).collect();
-        all.join(",")
+/// RFC 3329 §2.3.1: a refusal of ours that requires sec-agree lists our mechanisms.
+pub fn list_mechanisms(access: &AccessSide, refusal: &mut Response) {
+    if refusal.headers().has_token(HeaderName::REQUIRE, SEC_AGREE) {
+        refusal.headers_mut().append(header::SECURITY_SERVER, capabilities(access));
     }
+}
+
+/// The Security-Server of a refusal, which never varies.
+fn capabilities(access: &AccessSide) -> String {
+    let ipsec = access.ipsec.as_ref().and_then(|ipsec| ipsec.capabilities()).map(|list| list.to_string());
+    let all: Vec<_> = ipsec.as_deref().into_iter().chain(access.tls.as_ref().map(|_| TLS)).collect();
+    all.join(",")
 }
 
 /// The owner of the SA sets that a REGISTER concerns.
@@ -126,17 +113,50 @@ pub fn owner(phone: &Phone, who: &Registrant<'_>, intent: RegisterIntent) -> SaO
     }
 }
 
+/// Whether the S-CSCF's decision can depend on the sender being registered here. It cannot for an unprotected REGISTER
+/// without nonce and response, which is always challenged, nor for an AKA response.
+pub fn needs_table(phone: &Phone, who: &Registrant<'_>) -> bool {
+    let follows_challenge = who.param("response").is_some() || who.param("nonce").is_some();
+    match phone.is_plain() {
+        true => follows_challenge && names_aka(who) != Some(true),
+        false => who.credentials.is_some(),
+    }
+}
+
+/// The `integrity-protected` parameter of a REGISTER (TS 24.229 §5.2.2.2 to §5.2.2.4). `is_known` is whether this user
+/// has authenticated over this flow, and is still registered.
+pub fn integrity_protected(
+    phone: &Phone,
+    who: &Registrant<'_>,
+    offered: &SecurityOffer,
+    is_known: bool,
+) -> Option<Protection> {
+    let responds = who.param("response").is_some();
+    match &phone.security {
+        Security::Ipsec(over) => {
+            // IPsec SAs outlive the registration. After it ends the SIM may be in another phone, so send `no`.
+            let holds = if over.stage == SaStage::Temporary { is_answer(who) } else { is_known };
+            Some(if holds { Protection::Yes } else { Protection::No })
+        }
+        Security::Tls(_) if is_known => Some(Protection::TlsYes),
+        Security::Tls(_) => responds.then_some(Protection::TlsPending),
+        Security::None if offered.ipsec.is_some() && !is_digest_answer(who) => Some(Protection::No),
+        Security::None if is_known => Some(Protection::IpAssocYes),
+        Security::None => responds.then_some(Protection::IpAssocPending),
+    }
+}
+
 /// Whether a REGISTER has a response to a challenge, and does not ask for resynchronisation.
-pub fn is_answer(who: &Registrant<'_>) -> bool {
+fn is_answer(who: &Registrant<'_>) -> bool {
     who.param("response").is_some() && who.param("auts").is_none()
 }
 
 /// A phone may offer IPsec and then be challenged for a password, which gives no keys.
-pub fn is_digest_answer(who: &Registrant<'_>) -> bool {
+fn is_digest_answer(who: &Registrant<'_>) -> bool {
     is_answer(who) && names_aka(who) == Some(false)
 }
 
-pub fn names_aka(who: &Registrant<'_>) -> Option<bool> {
+fn names_aka(who: &Registrant<'_>) -> Option<bool> {
     who.param("algorithm").map(|name| name.parse() == Ok(Algorithm::AkaV1Md5))
 }
 

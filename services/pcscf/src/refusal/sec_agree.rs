@@ -47,7 +47,7 @@ impl SecAgreeError {
         }
     }
 
-    /// A 421 or 494 still needs the Security-Server that `SecAgreement::list_mechanisms` adds.
+    /// A 421 or 494 still needs the Security-Server that `sec_agree::list_mechanisms` adds.
     pub fn response(&self, cscf: &Cscf, request: &Request, flow: Flow) -> Response {
         // Handsets show no Warning, so the log is where an operator learns the cause.
         let (cause, context) = (self, &cscf.context);

@@ -2,7 +2,6 @@
 
 mod accepted;
 mod log;
-mod protection;
 mod roamer;
 mod update;
 
@@ -15,10 +14,8 @@ use ims_sip::{HeaderName, Request, Response, ServerTransaction, Status, proxy};
 use self::accepted::AcceptedRegister;
 pub use self::log::RegistrationLog;
 use self::log::outcome_by_status;
-use self::protection::{integrity_protected, needs_table};
 use self::update::{store_accepted, store_flow};
-use crate::access::sec_agree::{self, SecAgreement};
-use crate::access::{AccessSide, KeepAlives, device};
+use crate::access::{AccessSide, KeepAlives, device, sec_agree};
 use crate::association::Matches;
 use crate::core_side::CoreSide;
 use crate::phone::{Phone, RegisterIntent};
@@ -37,7 +34,6 @@ pub struct RegisterProxy {
     pub restoration: Arc<Restoration>,
     pub subscriptions: Arc<Subscriptions>,
     pub keep_alives: Arc<KeepAlives>,
-    pub sec_agree: SecAgreement,
     pub log: RegistrationLog,
 }
 
@@ -59,7 +55,7 @@ impl RegisterProxy {
             Err(refusal) => {
                 let outcome = OutcomeHeader { role: Role::Pcscf, cause: refusal.cause(), detail: refusal.to_string() };
                 let mut response = refusal.response(&self.cscf, transaction);
-                self.sec_agree.list_mechanisms(&mut response);
+                sec_agree::list_mechanisms(&self.access, &mut response);
                 (outcome, response)
             }
         };
@@ -117,16 +113,16 @@ impl RegisterProxy {
         registrant: &Registrant<'_>,
         intent: RegisterIntent,
     ) -> Result<Response, Refusal> {
-        let offered = self.sec_agree.agree(request, phone, registrant)?;
-        self.sec_agree.check_required(&offered, registrant)?;
-        let found = match needs_table(phone, registrant) {
+        let offered = sec_agree::agree(&self.access, request, phone, registrant)?;
+        sec_agree::check_required(&self.access, &offered, registrant)?;
+        let found = match sec_agree::needs_table(phone, registrant) {
             true => Some(self.restoration.for_register(phone).await?),
             false => None,
         };
         let is_known = found
             .as_ref()
             .is_some_and(|it| it.has_authenticated(phone, &registrant.impi, intent.is_emergency, &self.core.name));
-        let protection = integrity_protected(phone, registrant, &offered, is_known);
+        let protection = sec_agree::integrity_protected(phone, registrant, &offered, is_known);
 
         let mut copy = self.core.screened_copy(request, phone, protection);
         let token = self.path_token(request, phone, registrant, intent);
@@ -137,7 +133,7 @@ impl RegisterProxy {
             self.access.associations.get(&phone.association_key().record_ids().0).await?;
         } else if response.status() == Status::UNAUTHORIZED {
             let owner = sec_agree::owner(phone, registrant, intent);
-            self.sec_agree.secure_challenge(&mut response, &offered, phone, registrant, owner).await?;
+            sec_agree::secure_challenge(&self.access, &mut response, &offered, phone, registrant, owner).await?;
         } else if response.status().is_success() {
             let is_implied = implied::take_grant(&mut response);
             let accepted = AcceptedRegister {
