@@ -5,7 +5,6 @@
 
 mod database;
 mod index;
-mod sa_set;
 mod sa_sets;
 mod settings;
 
