@@ -1,7 +1,8 @@
 //! The Proxy CSCF (TS 24.229 §5.2): the border between phones and the core.
 //!
 //! Phones and the core reach it at different endpoints, so the socket decides which side a message came from. This file
-//! builds the procedures and dispatches each request to one. A REGISTER goes to `registration`, a call to `session`.
+//! builds the procedures and dispatches each request and timer to them. A REGISTER goes to `registration`, a call to
+//! `session`.
 
 mod access;
 mod association;
@@ -15,16 +16,14 @@ mod screening;
 mod session;
 mod settings;
 mod stored;
-mod timer;
 
 use std::sync::Arc;
 
 use ims_cscf::{AdmissionControl, Answer, Cscf, Handler, Hops, Listener, Priority, Side};
 use ims_sip::{HeaderName, Method, Request, ServerTransaction, Status, proxy};
-use ims_store::Store;
+use ims_store::{Due, Store, StoreError, Update};
 use tokio::sync::Semaphore;
 
-use crate::access::sec_agree::SecAgreement;
 pub use crate::access::{Access, AccessLine, BadIpsecSettings, IpsecSettings, SecAgree};
 use crate::access::{AccessSide, KeepAlives};
 use crate::core_side::CoreSide;
@@ -32,10 +31,9 @@ use crate::refusal::{Refusal, SEC_AGREE};
 use crate::reg_event::{Notifications, Subscriptions, implied};
 use crate::registration::{RegisterProxy, RegistrationLog};
 use crate::restoration::{Epochs, MAX_QUERIES, Queries, Restoration};
-use crate::session::{Emergency, Originating, Terminating, UnregisteredCallers, is_emergency_uri};
+use crate::session::{Originating, Terminating, UnregisteredCallers, emergency, is_emergency_uri};
 pub use crate::settings::{Config, EmergencyUri, NatPolicy, Settings};
-use crate::stored::FlowToken;
-use crate::timer::AssociationTimer;
+use crate::stored::{Association, FlowToken};
 
 /// Starts one replica, whose subscriptions to the reg event are all dialogs.
 pub fn start(cscf: &Cscf, settings: Settings, access: impl Into<Access>, core: Listener, store: &Store) {
@@ -52,8 +50,11 @@ pub fn start_with(cscf: &Cscf, config: Config, access: impl Into<Access>, core: 
     for listener in [Some(access.plain), access.tls, access.ipsec.map(|(_, listener)| listener)].into_iter().flatten() {
         cscf.serve(Side::Access, listener, FromPhone(pcscf.clone()));
     }
-    pcscf.emergency.open_to_emergency_services().serve(Side::Core, core, FromCore(pcscf.clone()));
-    cscf.context.shutdown.spawn(pcscf.timer.clone().run(cscf.context.shutdown.clone()));
+    emergency::open_to_emergency_services(&pcscf.originating).serve(Side::Core, core, FromCore(pcscf.clone()));
+    cscf.context.shutdown.spawn(async move {
+        let (table, shutdown) = (&pcscf.access.associations.table, &pcscf.cscf.context.shutdown);
+        table.run_timers(shutdown, |due| pcscf.clone().on_timer(due)).await;
+    });
 }
 
 struct Pcscf {
@@ -62,12 +63,11 @@ struct Pcscf {
     access: Arc<AccessSide>,
     admission: AdmissionControl,
     registration: RegisterProxy,
-    originating: Arc<Originating>,
+    originating: Originating,
     terminating: Terminating,
-    emergency: Emergency,
     notifications: Notifications,
     keep_alives: Arc<KeepAlives>,
-    timer: Arc<AssociationTimer>,
+    subscriptions: Arc<Subscriptions>,
 }
 
 impl Pcscf {
@@ -97,7 +97,7 @@ impl Pcscf {
         };
         let is_enabled = cscf.settings.restoration;
         let restoration = Arc::new(Restoration { is_enabled, access: access.clone(), epochs, queries });
-        let originating = Arc::new(Originating {
+        let originating = Originating {
             cscf: cscf.clone(),
             settings: settings.clone(),
             access: access.clone(),
@@ -105,7 +105,7 @@ impl Pcscf {
             restoration: restoration.clone(),
             subscriptions: subscriptions.clone(),
             unregistered: UnregisteredCallers::new(settings.serves_unregistered()),
-        });
+        };
         let history = ims_history::Recorder::start(&cscf.context, store, cscf.settings.history_time);
         Self {
             registration: RegisterProxy {
@@ -116,17 +116,11 @@ impl Pcscf {
                 restoration: restoration.clone(),
                 subscriptions: subscriptions.clone(),
                 keep_alives: keep_alives.clone(),
-                sec_agree: SecAgreement { access: access.clone(), policy: settings.ipsec.sec_agree },
                 log: RegistrationLog { cscf: cscf.clone(), history },
             },
-            emergency: Emergency { originating: originating.clone() },
             terminating: Terminating { cscf: cscf.clone(), access: access.clone(), core, restoration },
             notifications: Notifications { cscf: cscf.clone(), access: access.clone() },
-            timer: Arc::new(AssociationTimer {
-                access: access.clone(),
-                subscriptions,
-                keep_alives: keep_alives.clone(),
-            }),
+            subscriptions,
             cscf: cscf.clone(),
             settings,
             access,
@@ -134,6 +128,22 @@ impl Pcscf {
             originating,
             keep_alives,
         }
+    }
+
+    /// An association has one timer, for its reg-event SUBSCRIBEs and its NAT keep-alive.
+    async fn on_timer(self: Arc<Self>, due: Due<Association>) -> Result<(), StoreError> {
+        let (clock, id) = (self.access.associations.clock, &due.id);
+        let fired_at = clock.now();
+        let association = due.record.live(fired_at);
+        self.keep_alives.start(id, &association, fired_at);
+        let responses = self.subscriptions.send_due(id, &association).await;
+        let reschedule = |association: Option<Association>| {
+            let Some(mut association) = association else { return Ok(Update::Keep(())) };
+            self.subscriptions.apply_responses(&mut association, &responses);
+            self.keep_alives.schedule(&mut association, fired_at);
+            Ok(Update::Write(association.into_change(clock.now()), ()))
+        };
+        self.access.associations.table.update(id, reschedule).await
     }
 
     fn traceparent(&self, request: &Request) -> Option<String> {
@@ -192,7 +202,7 @@ impl FromPhone {
                 return Err(Refusal::NoDialog);
             }
             _ if is_emergency_uri(&pcscf.settings, &request.uri()) => {
-                Box::pin(pcscf.emergency.route(transaction)).await
+                Box::pin(emergency::route(&pcscf.originating, transaction)).await
             }
             _ => Box::pin(pcscf.originating.initial(request, &pcscf.access.phone(transaction).await?)).await?.into(),
         })
@@ -232,6 +242,6 @@ impl Handler for FromCore {
     }
 
     fn admits_trunk(&self, request: &Request) -> bool {
-        self.0.emergency.is_in_emergency_call(request)
+        emergency::is_in_emergency_call(&self.0.cscf, request)
     }
 }
