@@ -3,7 +3,6 @@
 
 mod aka;
 mod bundled;
-mod challenge;
 mod credentials;
 mod digest;
 mod proxy;
@@ -21,9 +20,9 @@ use ims_runtime::UnixTime;
 use ipnet::IpNet;
 
 pub use self::bundled::comes_from;
-pub use self::challenge::{challenge_value, digest_challenges};
 use self::credentials::Credentials;
 pub use self::credentials::drop_credentials;
+pub use self::digest::{challenge_value, digest_challenges};
 pub use self::proxy::ProxyAuthentication;
 use self::verdict::cause_of;
 pub use self::verdict::{Basis, Proof, Verdict};

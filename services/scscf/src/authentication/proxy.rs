@@ -10,8 +10,8 @@ use ims_runtime::UnixTime;
 use ims_sip::{AuthParams, HeaderName, Request};
 use ims_store::{Change, Store, Table, Update};
 
-use super::challenge::digest_challenges;
 use super::credentials::{Credentials, DigestUri, drop_credentials};
+use super::digest::digest_challenges;
 use crate::hss::Hss;
 use crate::record::{Nonce, Nonces, Passwords, REPEAT_WINDOW, UserRecord};
 use crate::settings::{Config, WrongDigest};

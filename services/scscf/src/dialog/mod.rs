@@ -3,10 +3,8 @@
 //! `tracker` stores a call among the calls of each served user's private identity, so that `release` can end it.
 //! Routing needs no record, so a call can still be ended while the store is unreachable.
 
-mod call;
 mod calls;
 mod release;
-mod ringing;
 mod routing;
 mod tracker;
 

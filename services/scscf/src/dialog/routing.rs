@@ -8,8 +8,7 @@ use ims_identity::Impi;
 use ims_sip::{HeaderName, Method, NameAddr, Request, Response, ServerTransaction, Status, Uri};
 use ims_store::{Change, Revision, Swap};
 
-use super::call::{dialog_id, remote_target};
-use super::calls::CallRecords;
+use super::calls::{CallRecords, dialog_id, remote_target};
 use crate::authentication::drop_credentials;
 use crate::record::{Call, Party};
 use crate::route::{DialogToken, OwnRoute, Routes, top_route};

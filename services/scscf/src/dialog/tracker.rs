@@ -11,9 +11,7 @@ use ims_store::{Change, Revision, Swap};
 use parking_lot::Mutex;
 use prost::Message;
 
-use super::call::{MAX_CALL_BYTES, remote_target};
-use super::calls::CallRecords;
-use super::ringing::RingingCall;
+use super::calls::{CallRecords, MAX_CALL_BYTES, RingingCall, remote_target};
 use crate::location::ServedUser;
 use crate::record::{Call, Calls, Party, UserRecord};
 use crate::route::{Device, DialogToken};

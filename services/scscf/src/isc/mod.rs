@@ -1,8 +1,6 @@
 //! The ISC interface: offers an initial request to the application servers whose iFC (initial filter criteria) match,
 //! in order of priority (TS 24.229 §5.4.3.2 and §5.4.3.3, TS 23.218 §5.2). `third_party` sends third-party REGISTER.
 
-mod body;
-mod cseq;
 mod third_party;
 
 use std::sync::Arc;

@@ -3,22 +3,27 @@
 //! The recipients were chosen by iFC when the change was stored; see `outbox::recipients`.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use ims_cscf::header;
 use ims_cx::DefaultHandling;
 use ims_identity::Impi;
+use ims_runtime::UnixTime;
 use ims_sip::{HeaderName, Method, Request, Status, Uri, quote};
-use ims_store::{Store, Table};
+use ims_store::{Change, Store, Table, Update};
 use tokio::time::{Instant, timeout_at};
 
-use super::body::body;
-use super::cseq::reserve_cseqs;
 use crate::record::{CseqCounter, Notice, Recipient, ThirdParty};
 use crate::registrar::{NetworkEvent, Registrar};
 use crate::route::Routes;
 use crate::uac::{DialogHeaders, RESPONSE_TIMEOUT, Uac};
-use crate::{Config, Result, stable_hash};
+use crate::{Config, Result, stable_hash, xml};
+
+/// The start of 2025, in seconds since 1970. Counted from there, a CSeq stays below 2^31 until 2093.
+const EPOCH: u64 = 1_735_689_600;
+/// How far one replica's clock may be behind another's.
+const CLOCK_SKEW: Duration = Duration::from_secs(30);
 
 impl Recipient {
     /// The same at every replica and pool, so that the server sees one registration of the user.
@@ -122,4 +127,46 @@ impl ThirdPartyRegistration {
         }
         Some(request)
     }
+}
+
+/// Returns the first of `count` numbers that are above all earlier ones for this set (RFC 3261 §10.2).
+///
+/// The CSeq follows the clock, so it also rises after a deregistration, a move to another pool or a loss of the store.
+/// A short-lived record keeps apart the requests of one second, and those of replicas whose clocks differ.
+async fn reserve_cseqs(table: &Table<CseqCounter>, now: UnixTime, set: &str, count: u32) -> Result<u32> {
+    let by_clock = (now.as_millis() / 1000).saturating_sub(EPOCH) as u32;
+    let reserve = |stored: Option<CseqCounter>| {
+        let first = stored.map_or(1, |it| it.next).max(by_clock);
+        let next = first.saturating_add(count);
+        let ttl = Duration::from_secs((next - by_clock).into()) + CLOCK_SKEW;
+        Ok(Update::Write(Change::put(CseqCounter { next }).ttl(ttl), first))
+    };
+    table.update(set, reserve).await
+}
+
+/// The body (§5.4.1.7A): one part as it is, or several as multipart/mixed.
+fn body(plan: &ThirdParty, Recipient { server, .. }: &Recipient) -> Option<(String, Vec<u8>)> {
+    let service_info = format!(
+        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n<ims-3gpp version=\"1\"><service-info>{}</service-info></ims-3gpp>\n",
+        xml::Escaped(&server.service_info)
+    );
+    let parts = [
+        (!server.service_info.is_empty(), "application/3gpp-ims+xml", service_info.as_bytes()),
+        (server.include_register_request, "message/sip", &plan.request),
+        (server.include_register_response, "message/sip", &plan.response),
+    ];
+    let parts: Vec<_> = parts.into_iter().filter(|(is_wanted, _, bytes)| *is_wanted && !bytes.is_empty()).collect();
+    if parts.len() < 2 {
+        return parts.first().map(|&(_, content_type, bytes)| (content_type.into(), bytes.into()));
+    }
+    // The boundary is a hash of the parts, so the phone cannot plant it in its REGISTER.
+    let boundary = format!("{:016x}", stable_hash(parts.iter().map(|(.., bytes)| bytes)));
+    let mut body = Vec::new();
+    for (_, content_type, bytes) in parts {
+        body.extend(
+            [format!("--{boundary}\r\nContent-Type: {content_type}\r\n\r\n").as_bytes(), bytes, b"\r\n"].concat(),
+        );
+    }
+    body.extend(format!("--{boundary}--\r\n").bytes());
+    Some((format!("multipart/mixed;boundary={boundary}"), body))
 }

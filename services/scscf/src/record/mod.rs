@@ -4,7 +4,6 @@ mod credentials;
 mod guesses;
 mod registration;
 mod subscriptions;
-mod user_record;
 
 mod schema {
     include!(concat!(env!("OUT_DIR"), "/kube_ims.state.scscf.v1.rs"));
@@ -16,7 +15,7 @@ use std::time::Duration;
 use ims_history::Cause;
 use ims_identity::{Impi, Impu, Wildcard};
 use ims_runtime::UnixTime;
-use ims_store::{Change, Record};
+use ims_store::{Change, Record, Revision};
 
 pub use self::registration::{INSTANCE, is_sim, profile_of};
 pub use self::schema::challenge::Vector;
@@ -25,7 +24,6 @@ pub use self::schema::{
     Nonces, Notice, Party, Passwords, Recipient, RegisterResult, Registration, StoredAnswer, SubscriberKind,
     Subscription, SubscriptionList, ThirdParty, User,
 };
-pub use self::user_record::{Effects, UserRecord};
 
 /// Timer F: no proxy sends a request again after this time.
 pub const REPEAT_WINDOW: Duration = Duration::from_secs(32);
@@ -174,6 +172,36 @@ impl User {
             None if self.last_answer.is_some() || self.has_just_ended(now) => Change::put(self).ttl(REPEAT_WINDOW),
             None => Change::delete(),
         }
+    }
+}
+
+/// A user's record as it was read from the store, with the changes made to it since.
+pub struct UserRecord {
+    pub impi: Impi,
+    pub user: User,
+    pub now: UnixTime,
+    pub revision: Revision,
+    pub effects: Effects,
+}
+
+/// What must be done once the record is stored.
+#[derive(Default)]
+pub struct Effects {
+    /// Why the network has ended bindings, if it has.
+    pub ended: Option<Cause>,
+    /// How many registrations were restored from the HSS.
+    pub restored: u64,
+    /// The other private identities of a shared set. An index entry that is made again must name them too.
+    pub sharers: Vec<Impi>,
+    /// Check every index entry: an earlier attempt may have stored the record and failed to write the index.
+    pub checks_index: bool,
+    /// This change added the last notice in the outbox.
+    pub has_notice: bool,
+}
+
+impl UserRecord {
+    pub fn new(impi: Impi, user: User, revision: Revision, now: UnixTime) -> Self {
+        Self { impi, user, now, revision, effects: Effects::default() }
     }
 }
 

@@ -8,7 +8,7 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use ims_cscf::header::{self, EVENT};
 use ims_identity::{Domain, Impi, Impu};
 use ims_runtime::UnixTime;
-use ims_sip::{Contact, HeaderName, NameAddr, Request, Response, Status, Uri};
+use ims_sip::{Contact, HeaderName, Method, NameAddr, Request, Response, Status, Uri};
 
 use super::notify::{Notifier, PendingNotify};
 use super::reginfo::CONTENT_TYPE;
@@ -218,6 +218,13 @@ impl SubscriptionList {
         self.subscriptions.push(new);
         Ok(())
     }
+}
+
+/// Whether the S-CSCF is itself the notifier for this request, and does not route it.
+pub fn is_ours(request: &Request) -> bool {
+    let package = request.headers().get(EVENT).and_then(|event| event.split(';').next()).map(str::trim);
+    let package = package.filter(|name| !name.is_empty());
+    request.method() == Method::Subscribe && (package.is_none_or(|name| name == "reg") || request.to().tag().is_some())
 }
 
 fn check(request: &Request) -> Result<()> {

@@ -1,11 +1,10 @@
-//! The registrar (TS 24.229 §5.4.1). A REGISTER enters at [`Registrar::register`], an RTR or PPR at `hss_requests`.
+//! The registrar (TS 24.229 §5.4.1). A REGISTER enters at [`Registrar::register`], an RTR or PPR at its [`PushReceiver`].
 //!
 //! `register` and `network_initiated` decide. This file does their I/O: reading the user's record, Cx, and storing.
 
 mod assignment;
 mod bindings;
 mod challenge;
-mod hss_requests;
 mod network_initiated;
 mod procedure;
 mod register;
@@ -16,7 +15,11 @@ mod tests;
 
 use std::sync::Arc;
 
-use ims_identity::Impi;
+use ims_cx::{
+    CxError, DeregistrationReason, PushProfileRequest, PushReceiver, RegistrationTerminationRequest, ResultCode,
+    async_trait,
+};
+use ims_identity::{Impi, Impu};
 use ims_runtime::trace::{self, Parent};
 use ims_sip::{Request, Response};
 use ims_store::{Change, Due};
@@ -29,10 +32,10 @@ use self::register::RegisterProcedure;
 pub use self::restoration_query::answer_restoration_query;
 use crate::hss::Hss;
 use crate::location::LocationService;
-use crate::record::User;
+use crate::record::{ContactEvent, User};
 use crate::register_request::Register;
 use crate::users::Users;
-use crate::{Config, Result};
+use crate::{Config, Refusal, Result};
 
 pub struct Registrar {
     config: Arc<Config>,
@@ -108,5 +111,39 @@ impl Registrar {
                 }
             };
         }
+    }
+}
+
+/// The RTR and the PPR of the HSS (TS 29.228 §6.1.3, §6.2.2).
+#[async_trait]
+impl PushReceiver for Registrar {
+    async fn registration_termination(&self, rtr: RegistrationTerminationRequest) -> Result<ResultCode, CxError> {
+        let Ok(impi) = Impi::parse(&rtr.private_identity) else { return Ok(ResultCode::UserUnknown) };
+        let impus = &rtr.public_identities;
+        let event = match rtr.reason() {
+            DeregistrationReason::PermanentTermination => NetworkEvent::Rtr(impus, ContactEvent::Rejected),
+            DeregistrationReason::ServerChange => NetworkEvent::Rtr(impus, ContactEvent::Deactivated),
+            DeregistrationReason::NewServerAssigned => NetworkEvent::Moved(impus),
+            // We keep no profile of an unregistered user.
+            DeregistrationReason::RemoveScscf => return Ok(ResultCode::Success),
+        };
+        self.handle_event(&impi, event).await.map(|()| ResultCode::Success).map_err(CxError::new)
+    }
+
+    async fn push_profile(&self, ppr: PushProfileRequest) -> Result<ResultCode, CxError> {
+        let Ok(impi) = Impi::parse(&ppr.private_identity) else { return Ok(ResultCode::UserUnknown) };
+        // After a move between pools, the PPR is how this pool learns of the user.
+        for profile in &ppr.user_data {
+            let Some(impu) = profile.identities().find_map(|it| Impu::parse(&it.identity).ok()) else { continue };
+            let sets = self.users.load(&impi).await.map_err(CxError::new)?.user.registrations;
+            if sets.iter().any(|set| set.overlaps(profile) && set.is_assigned_to(self.config.name.as_str())) {
+                continue;
+            }
+            match self.location.restoration.record_for(&impi, &impu).await {
+                Ok(_) | Err(Refusal::Elsewhere) => {}
+                Err(refusal) => return Err(CxError::new(refusal)),
+            }
+        }
+        self.handle_event(&impi, NetworkEvent::Ppr(&ppr)).await.map(|()| ResultCode::Success).map_err(CxError::new)
     }
 }

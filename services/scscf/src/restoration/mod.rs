@@ -4,15 +4,13 @@
 //! record is used as it is. The P-CSCF's restoration query is answered by `registrar::restoration_query`.
 
 mod information;
-mod subscriptions;
 
 use std::sync::Arc;
 
 use ims_identity::{Impi, Impu};
 
 pub use self::information::sar_for_change;
-use self::information::{adopt, reconcile};
-use self::subscriptions::subscription_info;
+use self::information::{adopt, reconcile, subscription_info};
 use crate::hss::{Hss, HssState, RestorationData};
 use crate::record::{Registration, UserRecord};
 use crate::users::Users;

@@ -6,7 +6,6 @@
 mod forking;
 mod originating;
 mod preferences;
-mod service;
 mod terminating;
 
 use std::sync::Arc;

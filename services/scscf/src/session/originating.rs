@@ -5,9 +5,8 @@ use std::sync::Arc;
 use ims_cscf::{Number, header};
 use ims_cx::SessionCase;
 use ims_identity::{Impi, Impu};
-use ims_sip::{HeaderName, Method, NameAddr, Request, Uri};
+use ims_sip::{HeaderName, Headers, Method, NameAddr, Request, Uri};
 
-use super::service;
 use crate::authentication::ProxyAuthentication;
 use crate::dialog::CallRecords;
 use crate::forwarding::{Inbound, InitialRequest};
@@ -16,6 +15,8 @@ use crate::record::UserRecord;
 use crate::route::Device;
 use crate::{Config, Refusal, Result};
 
+const SERVICE_URN: &str = "urn:urn-7:";
+const MAX_SERVICE_ID: usize = 128;
 /// Limits in bytes. A call that was too large to be stored could not be released by the network.
 const STORED: [(HeaderName, usize); 4] =
     [(HeaderName::CALL_ID, 512), (HeaderName::FROM, 1024), (HeaderName::TO, 1024), (HeaderName::CONTACT, 2048)];
@@ -42,7 +43,7 @@ impl Originating {
             return Err(Refusal::Barred);
         }
         add_alias(request, &served);
-        service::assert(request.headers_mut());
+        assert_service(request.headers_mut());
         if caller.is_some() {
             let corrected = ims_cscf::corrected_target(&request.uri(), &self.config.cscf.domain, |context| {
                 has_number(&served, context)
@@ -114,4 +115,22 @@ fn add_alias(request: &mut Request, served: &ServedUser) {
     if let Some(alias) = others.min_by_key(|it| user(it) != user(served.impu.as_str())) {
         request.headers_mut().append(header::P_ASSERTED_IDENTITY, format_args!("<{alias}>"));
     }
+}
+
+/// Replaces the sender's P-Preferred-Service by P-Asserted-Service, unless a server has asserted one itself.
+/// These name the IMS communication service (TS 23.218 §5.1A, RFC 6050).
+///
+/// A profile lists no subscribed services, so every user may ask for any.
+fn assert_service(headers: &mut Headers) {
+    let preferred = headers.list(header::P_PREFERRED_SERVICE).find(|value| is_service_id(value)).map(String::from);
+    headers.remove(header::P_PREFERRED_SERVICE);
+    if let Some(service) = preferred.filter(|_| !headers.contains(header::P_ASSERTED_SERVICE)) {
+        headers.append(header::P_ASSERTED_SERVICE, service);
+    }
+}
+
+fn is_service_id(value: &str) -> bool {
+    let is_label = |label: &str| !label.is_empty() && label.bytes().all(|it| it.is_ascii_alphanumeric() || it == b'-');
+    let parts = value.split_at_checked(SERVICE_URN.len()).filter(|_| value.len() <= MAX_SERVICE_ID);
+    parts.is_some_and(|(urn, labels)| urn.eq_ignore_ascii_case(SERVICE_URN) && labels.split('.').all(is_label))
 }
