@@ -2,108 +2,94 @@
 //! names, or a trunk (TS 24.229 §5.4.3.2).
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 
 use ims_cscf::{Answer, Cscf, FarEnd, Hop, Number};
 use ims_runtime::directory::Address;
 use ims_sip::{DEFAULT_PORT, HeaderName, Request, Resolver, Transport, Uri};
 
 use crate::forwarding::{InitialRequest, NextHopResult, await_next_hop};
-use crate::location::{LocationService, ServedUser};
+use crate::location::ServedUser;
 use crate::route::{loose, top_route};
 use crate::screening::screen_for_trunk;
-use crate::{Config, Refusal, Result};
+use crate::{Refusal, Result};
 
 const MAX_TRUNKS: usize = 4;
 
-pub struct Breakout {
-    pub config: Arc<Config>,
-    pub location: Arc<LocationService>,
-    pub resolver: Resolver,
+pub async fn route(initial: InitialRequest<'_>, resolver: &Resolver) -> Result<Answer> {
+    let (cscf, location) = (&initial.forwarder.config.cscf, &initial.forwarder.location);
+    // A Route that is left at this point can only have come from an application server.
+    if initial.request.headers().contains(HeaderName::ROUTE) {
+        let next = top_route(&initial.request).and_then(|uri| FarEnd::at(&uri, false));
+        return Ok(initial.relay(initial.copy_for_far_end(next), Hop::Routed).into());
+    }
+    let target = initial.request.uri();
+    if let Some(host) = target.host().filter(|_| !cscf.numbering().is_home(&target)).map(String::from) {
+        return send_to_host(initial, &host, resolver).await;
+    }
+    let number = cscf.numbering().number_of(&target);
+    let trunks = number.as_ref().map(|number| cscf.trunks().for_number(number)).unwrap_or_default();
+    // The HSS does the work of ENUM. A 404 from the I-CSCF would not do, since it could be the callee's own.
+    if trunks.is_empty() || location.knows(&target).await? {
+        return Ok(send_to_icscf(&initial));
+    }
+    send_to_trunks(&initial, trunks, number.as_ref()).await
 }
 
-impl Breakout {
-    pub async fn route(&self, initial: InitialRequest<'_>) -> Result<Answer> {
-        let cscf = &self.config.cscf;
-        // A Route that is left at this point can only have come from an application server.
-        if initial.request.headers().contains(HeaderName::ROUTE) {
-            let next = top_route(&initial.request).and_then(|uri| FarEnd::at(&uri, false));
-            return Ok(initial.relay(initial.copy_for_far_end(next), Hop::Routed).into());
-        }
-        let target = initial.request.uri();
-        if let Some(host) = target.host().filter(|_| !cscf.numbering().is_home(&target)).map(String::from) {
-            return self.send_to_host(initial, &host).await;
-        }
-        let number = cscf.numbering().number_of(&target);
-        let trunks = number.as_ref().map(|number| cscf.trunks().for_number(number)).unwrap_or_default();
-        // The HSS does the work of ENUM. A 404 from the I-CSCF would not do, since it could be the callee's own.
-        if trunks.is_empty() || self.location.knows(&target).await? {
-            return Ok(send_to_icscf(&initial));
-        }
-        self.send_to_trunks(&initial, trunks, number.as_ref()).await
+/// For a Request-URI outside the home domain.
+async fn send_to_host(mut initial: InitialRequest<'_>, host: &str, resolver: &Resolver) -> Result<Answer> {
+    let (cscf, location) = (&initial.forwarder.config.cscf, &initial.forwarder.location);
+    let target = initial.request.uri();
+    // A subscriber can have an identity in another domain.
+    if location.knows(&target).await? {
+        return Ok(send_to_icscf(&initial));
     }
-
-    /// For a Request-URI outside the home domain.
-    async fn send_to_host(&self, mut initial: InitialRequest<'_>, host: &str) -> Result<Answer> {
-        let (cscf, target) = (&self.config.cscf, initial.request.uri());
-        // A subscriber can have an identity in another domain.
-        if self.location.knows(&target).await? {
-            return Ok(send_to_icscf(&initial));
-        }
-        let (is_trunk, number) = (cscf.trunks().has_host(&target), cscf.trunks().number_at_other_host(&target));
-        if (!is_trunk || number.is_none())
-            && let Some(server) = server_named_by(cscf, &self.resolver, &initial.served, &target).await
+    let (is_trunk, number) = (cscf.trunks().has_host(&target), cscf.trunks().number_at_other_host(&target));
+    if (!is_trunk || number.is_none())
+        && let Some(server) = server_named_by(cscf, resolver, &initial.served, &target).await
+    {
+        let hop = Hop::Peer(server.uri());
+        return Ok(initial.relay(initial.copy_for_far_end(Some(server)), hop).into());
+    }
+    let by_domain = cscf.trunks().for_domain(host);
+    if let Some(number) = number.filter(|_| by_domain.is_empty() || (is_trunk && !cscf.trunks().has_named_for(host))) {
+        // An extension at another host is that host's, and not ours.
+        let at_home =
+            ims_cscf::at_home(&target, &cscf.domain).filter(|_| cscf.settings.numbering.reachable(&number).is_some());
+        if let Some(at_home) = at_home.as_deref().and_then(|uri| Uri::parse(uri).ok())
+            && location.knows(&at_home).await?
         {
-            let hop = Hop::Peer(server.uri());
-            return Ok(initial.relay(initial.copy_for_far_end(Some(server)), hop).into());
-        }
-        let by_domain = cscf.trunks().for_domain(host);
-        if let Some(number) =
-            number.filter(|_| by_domain.is_empty() || (is_trunk && !cscf.trunks().has_named_for(host)))
-        {
-            // An extension at another host is that host's, and not ours.
-            let at_home = ims_cscf::at_home(&target, &cscf.domain)
-                .filter(|_| cscf.settings.numbering.reachable(&number).is_some());
-            if let Some(at_home) = at_home.as_deref().and_then(|uri| Uri::parse(uri).ok())
-                && self.location.knows(&at_home).await?
-            {
-                initial.request.set_uri(at_home);
-                return Ok(send_to_icscf(&initial));
-            }
-            // Many gateways write a global number without its plus sign.
-            for number in [Some(number.clone()), number.as_international().filter(|_| is_trunk)].iter().flatten() {
-                let by_prefix = cscf.trunks().for_number(number);
-                if !by_prefix.is_empty() {
-                    return self.send_to_trunks(&initial, by_prefix, Some(number)).await;
-                }
-            }
-        }
-        if by_domain.is_empty() {
+            initial.request.set_uri(at_home);
             return Ok(send_to_icscf(&initial));
         }
-        self.send_to_trunks(&initial, by_domain, None).await
-    }
-
-    async fn send_to_trunks(
-        &self,
-        initial: &InitialRequest<'_>,
-        trunks: Vec<&str>,
-        number: Option<&Number>,
-    ) -> Result<Answer> {
-        let trunks: Vec<_> = trunks.into_iter().flat_map(Uri::parse).take(MAX_TRUNKS).collect();
-        for (at, trunk) in trunks.iter().enumerate() {
-            let mut relay = initial.relay(copy_for_trunk(initial, trunk, number), Hop::Routed);
-            let result = match at + 1 == trunks.len() {
-                true => NextHopResult::Accepted,
-                false => await_next_hop(&mut relay, initial.transaction, self.config.settings.server_timeout).await,
-            };
-            if result == NextHopResult::Accepted {
-                return Ok(relay.into());
+        // Many gateways write a global number without its plus sign.
+        for number in [Some(number.clone()), number.as_international().filter(|_| is_trunk)].iter().flatten() {
+            let by_prefix = cscf.trunks().for_number(number);
+            if !by_prefix.is_empty() {
+                return send_to_trunks(&initial, by_prefix, Some(number)).await;
             }
-            tracing::warn!(peer = %trunk, cause = result.cause(), "a trunk failed, and the next is tried");
         }
-        Err(Refusal::NoTrunk)
     }
+    if by_domain.is_empty() {
+        return Ok(send_to_icscf(&initial));
+    }
+    send_to_trunks(&initial, by_domain, None).await
+}
+
+async fn send_to_trunks(initial: &InitialRequest<'_>, trunks: Vec<&str>, number: Option<&Number>) -> Result<Answer> {
+    let trunks: Vec<_> = trunks.into_iter().flat_map(Uri::parse).take(MAX_TRUNKS).collect();
+    let timeout = initial.forwarder.config.settings.server_timeout;
+    for (at, trunk) in trunks.iter().enumerate() {
+        let mut relay = initial.relay(copy_for_trunk(initial, trunk, number), Hop::Routed);
+        let result = match at + 1 == trunks.len() {
+            true => NextHopResult::Accepted,
+            false => await_next_hop(&mut relay, initial.transaction, timeout).await,
+        };
+        if result == NextHopResult::Accepted {
+            return Ok(relay.into());
+        }
+        tracing::warn!(peer = %trunk, cause = result.cause(), "a trunk failed, and the next is tried");
+    }
+    Err(Refusal::NoTrunk)
 }
 
 fn copy_for_trunk(initial: &InitialRequest<'_>, trunk: &Uri<'_>, number: Option<&Number>) -> Request {

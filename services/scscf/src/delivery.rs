@@ -10,16 +10,13 @@ use crate::dialog::CallRelease;
 use crate::isc::ThirdPartyRegistration;
 use crate::outbox::Deliver;
 use crate::record::Notice;
-use crate::reg_event::{ImpliedNotifier, Notifier};
-use crate::registrar::Registrar;
+use crate::reg_event::{Notifier, notify_pcscfs};
 use crate::users::Users;
 
 pub struct Delivery {
     pub users: Arc<Users>,
-    pub registrar: Arc<Registrar>,
     pub release: Arc<CallRelease>,
     pub notifier: Arc<Notifier>,
-    pub implied: Arc<ImpliedNotifier>,
     pub third_party: ThirdPartyRegistration,
 }
 
@@ -32,7 +29,7 @@ impl Deliver for Delivery {
         let (released, notified, implied, registered, unindexed) = tokio::join!(
             releasing,
             self.notifier.notify_of(impi, notice),
-            self.implied.notify_of(impi, notice),
+            notify_pcscfs(&self.notifier, impi, notice),
             self.third_party.register(impi, notice),
             self.users.index.remove(impi, &notice.unindexed),
         );

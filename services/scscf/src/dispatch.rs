@@ -8,7 +8,7 @@ use ims_sip::{HeaderName, Method, Request, ServerTransaction, proxy};
 
 use crate::delivery::Delivery;
 use crate::dialog::DialogRouter;
-use crate::reg_event::{self, SubscribeHandler};
+use crate::reg_event;
 use crate::registrar::{Registrar, answer_restoration_query};
 use crate::route::{OwnRoute, Routes};
 use crate::session::Sessions;
@@ -19,11 +19,10 @@ pub struct Dispatcher {
     pub routes: Routes,
     pub hops: Hops,
     pub registrar: Arc<Registrar>,
-    pub subscriptions: SubscribeHandler,
     pub sessions: Sessions,
     pub dialogs: DialogRouter,
     /// The user table has only a weak reference, so this keeps notices flowing for as long as requests are served.
-    pub _delivery: Arc<Delivery>,
+    pub delivery: Arc<Delivery>,
 }
 
 impl Handler for Dispatcher {
@@ -75,14 +74,15 @@ impl Dispatcher {
         let answer = match entry.unwrap_or(OwnRoute::Terminating) {
             OwnRoute::Dialog(token) if is_in_dialog => Box::pin(self.dialogs.route(transaction, request, token)).await,
             _ if reg_event::is_ours(received) => {
-                Box::pin(self.subscriptions.subscribe(received)).await.map(Answer::from).map_err(Refusal::for_caller)
+                let answering = reg_event::subscribe(&self.delivery.notifier, received);
+                Box::pin(answering).await.map(Answer::from).map_err(Refusal::for_caller)
             }
             _ if is_in_dialog || received.method() == Method::Ack => Err(Refusal::NoSuchDialog),
             OwnRoute::Terminating if let Some(is_genuine) = ims_cscf::restoration_query::is_genuine(cscf, received) => {
                 if !is_genuine {
                     return Err(Refusal::NotAllowedToSubscribe);
                 }
-                let answering = answer_restoration_query(&self.config, &self.registrar.location, received);
+                let answering = answer_restoration_query(&self.config, &self.sessions.forwarder.location, received);
                 Box::pin(answering).await.map(Answer::from).map_err(Refusal::for_caller)
             }
             entry => Box::pin(self.sessions.route(transaction, request, entry)).await,

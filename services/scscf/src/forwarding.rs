@@ -10,7 +10,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::Config;
 use crate::dialog::{CallRecords, DialogTracker};
-use crate::location::ServedUser;
+use crate::location::{LocationService, ServedUser};
 use crate::route::{Device, Neighbours, Routes};
 
 /// How long to wait for progress after a 100, which may come from a transaction layer alone.
@@ -21,6 +21,7 @@ pub struct Forwarder {
     pub routes: Routes,
     pub hops: Hops,
     pub calls: Arc<CallRecords>,
+    pub location: Arc<LocationService>,
 }
 
 /// An initial request whose served user is not known yet.

@@ -9,7 +9,6 @@
 
 mod authentication;
 mod breakout;
-mod counters;
 mod delivery;
 mod dialog;
 mod dispatch;
@@ -43,8 +42,6 @@ use ims_sip::Resolver;
 use ims_store::Store;
 
 use crate::authentication::ProxyAuthentication;
-use crate::breakout::Breakout;
-use crate::counters::Counters;
 use crate::delivery::Delivery;
 use crate::dialog::{CallRecords, CallRelease, DialogRouter};
 use crate::dispatch::Dispatcher;
@@ -55,11 +52,11 @@ use crate::isc::{Isc, ThirdPartyRegistration};
 use crate::location::LocationService;
 use crate::outbox::Background;
 use crate::refusal::{Refusal, Result};
-use crate::reg_event::{ImpliedNotifier, Notifier, SubscribeHandler};
+use crate::reg_event::Notifier;
 use crate::registrar::Registrar;
 use crate::restoration::Restoration;
 use crate::route::Routes;
-use crate::session::{Originating, Sessions};
+use crate::session::Sessions;
 use crate::settings::Config;
 pub use crate::settings::{InvalidSettings, Name, PendingChallenge, Settings, WrongDigest};
 use crate::uac::Uac;
@@ -75,50 +72,39 @@ pub fn start(
     cx: Arc<dyn Cx>,
 ) -> Result<(), InvalidSettings> {
     settings.check()?;
-    let config = Arc::new(Config { cscf: cscf.clone(), settings, name });
-    let (endpoint, hss, resolver) = (&listener.0, Hss(cx.clone()), Resolver::system());
-    let (counters, hops) = (Counters::new(&cscf.context.metrics), Hops::new(cscf, endpoint.clone()));
-    let routes = Routes::new(&config, endpoint);
-    let uac = Arc::new(Uac::new(&config, &hops, endpoint, &resolver));
+    let config = Arc::new(Config { cscf: cscf.clone(), settings, name: name.clone() });
+    let config = || config.clone();
+    let (hss, hops, resolver) = (Hss(cx.clone()), Hops::new(cscf, listener.0.clone()), Resolver::system());
+    let routes = Routes { config: config(), endpoint: listener.0.clone() };
+    let (hss, hops, routes) = (|| hss.clone(), || hops.clone(), || routes.clone());
+    let uac = Arc::new(Uac { config: config(), hops: hops(), routes: routes(), resolver: resolver.clone() });
     let delivery = Arc::new_cyclic(|delivery: &Weak<Delivery>| {
-        let users = Users::new(&config, store, Background::new(&cscf.context, delivery.clone()), counters.restored);
-        let restoration = Restoration::new(&config, &users, &hss);
-        let location = LocationService::new(&config, &restoration, &hss);
-        let registrar = Registrar::new(&config, &location, &hss);
-        let calls = CallRecords::new(&config, store, &restoration);
-        Delivery {
-            notifier: Notifier::new(&config, &location, &routes, &uac),
-            implied: ImpliedNotifier::new(&config, &users, &uac),
-            third_party: ThirdPartyRegistration::new(&config, store, &registrar, &routes, &uac),
-            release: CallRelease::new(&config, calls, &hops, counters.released),
-            registrar,
-            users,
-        }
+        let users = Users::new(&config(), store, Background::new(&cscf.context, delivery.clone()));
+        let restoration = Arc::new(Restoration { config: config(), users: users.clone(), hss: hss() });
+        let calls = CallRecords::new(&config(), store, &restoration);
+        let location = Arc::new(LocationService { config: config(), users: users.clone(), restoration, hss: hss() });
+        let notifier = Arc::new(Notifier { config: config(), location: location.clone(), uac: uac.clone() });
+        let registrar = Arc::new(Registrar { config: config(), users: users.clone(), location, hss: hss() });
+        let third_party = ThirdPartyRegistration { config: config(), cseqs: store.table(), registrar, uac };
+        Delivery { users, notifier, third_party, release: CallRelease::new(&config(), calls, &hops()) }
     });
-    let (registrar, calls) = (delivery.registrar.clone(), delivery.release.calls.clone());
-    let (config, location) = (|| config.clone(), || registrar.location.clone());
-    let authentication = ProxyAuthentication::new(&config(), store, hss);
-    let dispatcher = Dispatcher {
-        subscriptions: SubscribeHandler { config: config(), location: location(), notifier: delivery.notifier.clone() },
-        sessions: Sessions {
-            forwarder: Forwarder { config: config(), routes: routes.clone(), hops: hops.clone(), calls: calls.clone() },
-            location: location(),
-            originating: Originating { config: config(), location: location(), authentication },
-            isc: Isc::new(&config(), store, &location(), counters.server_failures),
-            breakout: Breakout { config: config(), location: location(), resolver },
-        },
-        dialogs: DialogRouter { config: config(), routes: routes.clone(), hops: hops.clone(), calls },
-        config: config(),
-        registrar: registrar.clone(),
-        _delivery: delivery.clone(),
-        routes,
-        hops,
+    let (registrar, calls) = (delivery.third_party.registrar.clone(), delivery.release.calls.clone());
+    let location = registrar.location.clone();
+    let sessions = Sessions {
+        forwarder: Forwarder { config: config(), routes: routes(), hops: hops(), calls: calls.clone(), location },
+        authentication: ProxyAuthentication { config: config(), nonces: store.table(), hss: hss() },
+        isc: Isc::new(&config(), store),
+        resolver,
     };
-    let (shutdown, name) = (cscf.context.shutdown.clone(), config().name.clone());
+    let dialogs = DialogRouter { config: config(), routes: routes(), hops: hops(), calls };
+
+    let (shutdown, receiver) = (cscf.context.shutdown.clone(), registrar.clone());
     shutdown.spawn(registrar.clone().run_timers());
     shutdown.spawn(delivery.users.clone().sweep_old_tables());
     shutdown.spawn(delivery.release.clone().run_timers());
-    shutdown.clone().spawn(async move { cx.serve_pushes(name.as_str(), registrar, &shutdown).await });
+    shutdown.clone().spawn(async move { cx.serve_pushes(name.as_str(), receiver, &shutdown).await });
+    let dispatcher =
+        Dispatcher { config: config(), routes: routes(), hops: hops(), registrar, sessions, dialogs, delivery };
     cscf.serve(Side::Core, listener, dispatcher);
     Ok(())
 }

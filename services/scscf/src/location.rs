@@ -66,18 +66,13 @@ impl ServedUser {
 }
 
 pub struct LocationService {
-    config: Arc<Config>,
+    pub config: Arc<Config>,
     pub users: Arc<Users>,
     pub restoration: Arc<Restoration>,
-    hss: Hss,
+    pub hss: Hss,
 }
 
 impl LocationService {
-    pub fn new(config: &Arc<Config>, restoration: &Arc<Restoration>, hss: &Hss) -> Arc<Self> {
-        let users = restoration.users.clone();
-        Arc::new(Self { config: config.clone(), users, restoration: restoration.clone(), hss: hss.clone() })
-    }
-
     /// No profile is kept for a user who is not registered: the HSS is asked each time, so none can be stale.
     pub async fn served_user(&self, impu: &Impu) -> Result<ServedUser> {
         let mut sets = self.indexed_sets_of(impu).await?;

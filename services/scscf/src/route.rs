@@ -133,15 +133,11 @@ fn sender_of(request: &Request) -> u32 {
 
 #[derive(Clone)]
 pub struct Routes {
-    config: Arc<Config>,
+    pub config: Arc<Config>,
     pub endpoint: Endpoint,
 }
 
 impl Routes {
-    pub fn new(config: &Arc<Config>, endpoint: &Endpoint) -> Self {
-        Self { config: config.clone(), endpoint: endpoint.clone() }
-    }
-
     /// What follows the user part in a URI that a server can send to. The pool's name is not in DNS.
     pub fn address_for_servers(&self) -> String {
         format!("{};{POOL}={}", self.address(), self.config.name.host())

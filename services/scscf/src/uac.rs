@@ -6,9 +6,10 @@ use std::time::Duration;
 use ims_cscf::{Hop, Hops, header};
 use ims_runtime::trace;
 use ims_sip::proxy::Branch;
-use ims_sip::{Endpoint, HeaderName, Method, NameAddr, Request, Resolver, SendOptions, Status, TransactionError, Uri};
+use ims_sip::{HeaderName, Method, Request, Resolver, SendOptions, Status, TransactionError, Uri};
 
 use crate::Config;
+use crate::route::{Routes, top_route};
 
 /// How long the delivery of a notice waits for a final response.
 pub const RESPONSE_TIMEOUT: Duration = Duration::from_secs(8);
@@ -37,17 +38,13 @@ impl DialogHeaders<'_> {
 }
 
 pub struct Uac {
-    config: Arc<Config>,
-    hops: Hops,
-    endpoint: Endpoint,
-    resolver: Resolver,
+    pub config: Arc<Config>,
+    pub hops: Hops,
+    pub routes: Routes,
+    pub resolver: Resolver,
 }
 
 impl Uac {
-    pub fn new(config: &Arc<Config>, hops: &Hops, endpoint: &Endpoint, resolver: &Resolver) -> Self {
-        Self { config: config.clone(), hops: hops.clone(), endpoint: endpoint.clone(), resolver: resolver.clone() }
-    }
-
     /// Retries after a 503 or a broken connection, which most often means that a P-CSCF is restarting.
     pub async fn send_until_served(&self, request: Request) -> Option<Status> {
         for pause in PAUSE_SECONDS.map(Duration::from_secs) {
@@ -64,8 +61,7 @@ impl Uac {
     /// failed transport as 503 (RFC 3261 §8.1.3.1). `None` means that we were too busy or stopping, which is not to
     /// be held against the peer.
     pub async fn send(&self, mut request: Request) -> Option<Status> {
-        let route = request.headers().list(HeaderName::ROUTE).next().and_then(|hop| NameAddr::parse(hop).ok());
-        let next_hop = route.map_or(request.uri(), |hop| hop.uri());
+        let next_hop = top_route(&request).unwrap_or(request.uri());
         if next_hop.host().and_then(|host| host.strip_prefix("icscf.")) == Some(self.config.cscf.domain.as_str()) {
             return self.send_to_icscf(request).await;
         }
@@ -84,7 +80,8 @@ impl Uac {
         }
         let mut status = Status::REQUEST_TIMEOUT;
         for target in targets.into_iter().take(MAX_TARGETS) {
-            status = match self.endpoint.send_with(request.clone(), target, options).into_final_response().await {
+            let sent = self.routes.endpoint.send_with(request.clone(), target, options);
+            status = match sent.into_final_response().await {
                 Ok(response) => response.status(),
                 Err(TransactionError::Overloaded) => return None,
                 Err(TransactionError::Transport) if self.config.cscf.context.shutdown.is_stopping() => return None,

@@ -8,7 +8,7 @@ use ims_cx::AuthenticationScheme;
 use ims_identity::Impi;
 use ims_runtime::UnixTime;
 use ims_sip::{AuthParams, HeaderName, Request};
-use ims_store::{Change, Store, Table, Update};
+use ims_store::{Change, Table, Update};
 
 use super::credentials::{Credentials, DigestUri, drop_credentials};
 use super::digest::digest_challenges;
@@ -33,16 +33,12 @@ impl Nonce {
 }
 
 pub struct ProxyAuthentication {
-    config: Arc<Config>,
-    nonces: Table<Nonces>,
-    hss: Hss,
+    pub config: Arc<Config>,
+    pub nonces: Table<Nonces>,
+    pub hss: Hss,
 }
 
 impl ProxyAuthentication {
-    pub fn new(config: &Arc<Config>, store: &Store, hss: Hss) -> Self {
-        Self { config: config.clone(), nonces: store.table(), hss }
-    }
-
     /// Challenges a Digest user who is identified only by their address, and removes the answer from `request`.
     pub async fn authenticate(&self, request: &mut Request, sender: &UserRecord, contact: u64) -> Result<()> {
         let (user, now) = (&sender.user, sender.now);

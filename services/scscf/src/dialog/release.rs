@@ -8,7 +8,7 @@ use std::sync::Arc;
 use futures_util::future::join_all;
 use ims_cscf::{Hop, Hops, header};
 use ims_identity::{Impi, Impu};
-use ims_runtime::metrics::Counter;
+use ims_runtime::metrics::{CALLS_RELEASED, Counter};
 use ims_runtime::trace::Parent;
 use ims_sip::proxy::Branch;
 use ims_sip::{HeaderName, Method, Uri};
@@ -38,7 +38,8 @@ pub struct CallRelease {
 }
 
 impl CallRelease {
-    pub fn new(config: &Arc<Config>, calls: Arc<CallRecords>, hops: &Hops, released: Counter) -> Arc<Self> {
+    pub fn new(config: &Arc<Config>, calls: Arc<CallRecords>, hops: &Hops) -> Arc<Self> {
+        let released = config.cscf.context.metrics.series(CALLS_RELEASED, []);
         Arc::new(Self { config: config.clone(), calls, hops: hops.clone(), released })
     }
 

@@ -10,14 +10,13 @@ use ims_cscf::{Answer, FarEnd, Hop, header};
 use ims_cx::{DefaultHandling, SessionCase};
 use ims_identity::Impu;
 use ims_ifc::{CalledNumber, TriggerContext};
-use ims_runtime::metrics::Counter;
+use ims_runtime::metrics::{APPLICATION_SERVER_FAILURES, Counter};
 use ims_runtime::trace;
 use ims_sip::{HeaderName, Request, Uri};
 use ims_store::{Change, Store, Table, Update};
 
 pub use self::third_party::ThirdPartyRegistration;
 use crate::forwarding::{Inbound, InitialRequest, NextHopResult, await_next_hop};
-use crate::location::LocationService;
 use crate::record::{IscResult, REPEAT_WINDOW};
 use crate::route::{OriginalDialogId, loose};
 use crate::{Config, Refusal, Result};
@@ -27,14 +26,14 @@ const LONGEST_HOLD: Duration = Duration::from_secs(3600);
 
 pub struct Isc {
     config: Arc<Config>,
-    location: Arc<LocationService>,
     results: Table<IscResult>,
     failures: Counter,
 }
 
 impl Isc {
-    pub fn new(config: &Arc<Config>, store: &Store, location: &Arc<LocationService>, failures: Counter) -> Self {
-        Self { config: config.clone(), location: location.clone(), results: store.table(), failures }
+    pub fn new(config: &Arc<Config>, store: &Store) -> Self {
+        let failures = config.cscf.context.metrics.series(APPLICATION_SERVER_FAILURES, []);
+        Self { config: config.clone(), results: store.table(), failures }
     }
 
     /// `None` if no server has taken the request.
@@ -108,7 +107,8 @@ impl Isc {
         if id.expires_at <= self.config.now().as_millis() || !self.store_result(&id, true).await? {
             return Err(Refusal::LateReturn);
         }
-        let mut initial = InitialRequest::new(inbound, self.location.served_user(&impu).await?, id.case());
+        let served = inbound.forwarder.location.served_user(&impu).await?;
+        let mut initial = InitialRequest::new(inbound, served, id.case());
         let is_callee = |named: &Impu| *named == impu || initial.served.sets.iter().any(|it| it.set.serves(named));
         // §5.4.3.3: if the server has diverted the call, the callee's own originating services come next.
         if initial.is_terminating() && !self.config.cscf.identities_of(&initial.request.uri()).iter().any(is_callee) {

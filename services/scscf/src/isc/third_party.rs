@@ -11,12 +11,11 @@ use ims_cx::DefaultHandling;
 use ims_identity::Impi;
 use ims_runtime::UnixTime;
 use ims_sip::{HeaderName, Method, Request, Status, Uri, quote};
-use ims_store::{Change, Store, Table, Update};
+use ims_store::{Change, Table, Update};
 use tokio::time::{Instant, timeout_at};
 
 use crate::record::{CseqCounter, Notice, Recipient, ThirdParty};
 use crate::registrar::{NetworkEvent, Registrar};
-use crate::route::Routes;
 use crate::uac::{DialogHeaders, RESPONSE_TIMEOUT, Uac};
 use crate::{Config, Result, stable_hash, xml};
 
@@ -33,25 +32,13 @@ impl Recipient {
 }
 
 pub struct ThirdPartyRegistration {
-    config: Arc<Config>,
-    cseqs: Table<CseqCounter>,
-    registrar: Arc<Registrar>,
-    routes: Routes,
-    uac: Arc<Uac>,
+    pub config: Arc<Config>,
+    pub cseqs: Table<CseqCounter>,
+    pub registrar: Arc<Registrar>,
+    pub uac: Arc<Uac>,
 }
 
 impl ThirdPartyRegistration {
-    pub fn new(
-        config: &Arc<Config>,
-        store: &Store,
-        registrar: &Arc<Registrar>,
-        routes: &Routes,
-        uac: &Arc<Uac>,
-    ) -> Self {
-        let (config, registrar) = (config.clone(), registrar.clone());
-        Self { config, cseqs: store.table(), registrar, routes: routes.clone(), uac: uac.clone() }
-    }
-
     pub async fn register(&self, impi: &Impi, notice: &Notice) -> Result<()> {
         let Some(plan) = &notice.third_party else { return Ok(()) };
         // Expires is that of the longest binding now, so that one device's deregistration does not end the others'.
@@ -114,7 +101,7 @@ impl ThirdPartyRegistration {
         };
         let mut request = dialog.request(Method::Register, Uri::parse(&recipient.server.server_name).ok()?);
         let headers = request.headers_mut();
-        headers.append(HeaderName::CONTACT, format_args!("<sip:{}>", self.routes.address_for_servers()));
+        headers.append(HeaderName::CONTACT, format_args!("<sip:{}>", self.uac.routes.address_for_servers()));
         headers.append(HeaderName::EXPIRES, seconds);
         headers.append(header::P_CHARGING_VECTOR, format_args!("icid-value={};orig-ioi=\"{home}\"", quote(&plan.icid)));
         let copies = [

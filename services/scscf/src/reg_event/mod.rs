@@ -8,6 +8,6 @@ mod notify;
 mod reginfo;
 mod subscribe;
 
-pub use self::implied::ImpliedNotifier;
+pub use self::implied::notify_pcscfs;
 pub use self::notify::Notifier;
-pub use self::subscribe::{SubscribeHandler, is_ours};
+pub use self::subscribe::{is_ours, subscribe};

@@ -13,7 +13,6 @@ use ims_sip::{HeaderName, Method, Request, Uri};
 use super::reginfo::{CONTENT_TYPE, RegInfo};
 use crate::location::LocationService;
 use crate::record::{Notice, SubscriberKind, Subscription, SubscriptionList, UserRecord};
-use crate::route::Routes;
 use crate::uac::{DialogHeaders, RESPONSE_TIMEOUT, Uac};
 use crate::{Config, Result};
 
@@ -21,24 +20,19 @@ use crate::{Config, Result};
 pub type PendingNotify = (Impi, Subscription);
 
 pub struct Notifier {
-    config: Arc<Config>,
-    location: Arc<LocationService>,
-    routes: Routes,
-    uac: Arc<Uac>,
+    pub config: Arc<Config>,
+    pub location: Arc<LocationService>,
+    pub uac: Arc<Uac>,
 }
 
 impl Notifier {
-    pub fn new(config: &Arc<Config>, location: &Arc<LocationService>, routes: &Routes, uac: &Arc<Uac>) -> Arc<Self> {
-        Arc::new(Self { config: config.clone(), location: location.clone(), routes: routes.clone(), uac: uac.clone() })
-    }
-
     /// Our Contact. It names the pool and the set, so that any replica can find the subscription.
     pub fn contact(&self, key: &str, subscription: &Subscription) -> String {
         let set = BASE64_URL_SAFE_NO_PAD.encode(key);
         match subscription.tied_to.is_empty() {
             // A registered phone and its P-CSCF find a pool by its name.
             false => format!("<sip:reg.{set}@{}>", self.config.name.host_and_port()),
-            true => format!("<sip:reg.{set}@{}>", self.routes.address_for_servers()),
+            true => format!("<sip:reg.{set}@{}>", self.uac.routes.address_for_servers()),
         }
     }
 

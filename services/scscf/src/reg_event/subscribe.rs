@@ -12,12 +12,11 @@ use ims_sip::{Contact, HeaderName, Method, NameAddr, Request, Response, Status, 
 
 use super::notify::{Notifier, PendingNotify};
 use super::reginfo::CONTENT_TYPE;
-use crate::location::LocationService;
 use crate::record::{
     Binding, Notice, Registration, SubscriberKind, Subscription, SubscriptionList, UserRecord, index_key,
 };
 use crate::uri::same_node;
-use crate::{Config, Refusal, Result, gruu, stable_hash};
+use crate::{Refusal, Result, gruu, stable_hash};
 
 /// RFC 3680 §4.4.
 const DEFAULT_EXPIRES: u32 = 3761;
@@ -44,157 +43,155 @@ struct Accepted {
     first_notify: Option<Vec<PendingNotify>>,
 }
 
-pub struct SubscribeHandler {
-    pub config: Arc<Config>,
-    pub location: Arc<LocationService>,
-    pub notifier: Arc<Notifier>,
+pub async fn subscribe(notifier: &Arc<Notifier>, request: &Request) -> Result<Response> {
+    check(request)?;
+    let longest = notifier.config.settings.max_expires.saturating_add(BEYOND_REGISTRATION);
+    let seconds = request.expires().unwrap_or(DEFAULT_EXPIRES).min(longest);
+    let expires_at = notifier.config.now() + Duration::from_secs(seconds.into());
+    let tag = stable_hash([request.call_id(), request.from().tag().unwrap_or_default()]);
+    let mut response = request.response(Status::OK);
+    let background = &notifier.location.users.background;
+    let permit = background.permit();
+    let Accepted { holder, notice, contact, first_notify } = match request.to().tag() {
+        Some(given) if given == format!("{tag:016x}") => resubscribe(notifier, request, tag, expires_at).await?,
+        Some(_) => return Err(Refusal::NoSuchSubscription),
+        None => {
+            response.headers_mut().set(HeaderName::TO, format_args!("{};tag={tag:016x}", request.to()));
+            create(notifier, request, tag, expires_at, permit.is_some()).await?
+        }
+    };
+    let headers = response.headers_mut();
+    request.headers().all(HeaderName::RECORD_ROUTE).for_each(|hop| headers.append(HeaderName::RECORD_ROUTE, hop));
+    headers.append(HeaderName::CONTACT, contact);
+    headers.append(HeaderName::EXPIRES, seconds);
+
+    if notifier.config.cscf.settings.restoration {
+        let (location, holder, notice) = (notifier.location.clone(), holder.clone(), notice.clone());
+        let reporting = async move {
+            let holders = location.holders_of(&holder, &notice).await?;
+            location.restoration.report_subscriptions(&holders, &notice.set).await
+        };
+        background.spawn(background.permit(), "backup", Box::pin(reporting));
+    }
+    let notifier = notifier.clone();
+    let notifying = async move {
+        let pending = match first_notify {
+            Some(pending) => pending,
+            None => Box::pin(notifier.next_cseqs(&holder, &notice.set, |it| it.tag == tag)).await?,
+        };
+        notifier.notify(&holder, &notice, pending).await
+    };
+    background.spawn(permit, "NOTIFY", Box::pin(notifying));
+    Ok(response)
 }
 
-impl SubscribeHandler {
-    pub async fn subscribe(&self, request: &Request) -> Result<Response> {
-        check(request)?;
-        let longest = self.config.settings.max_expires.saturating_add(BEYOND_REGISTRATION);
-        let seconds = request.expires().unwrap_or(DEFAULT_EXPIRES).min(longest);
-        let expires_at = self.config.now() + Duration::from_secs(seconds.into());
-        let tag = stable_hash([request.call_id(), request.from().tag().unwrap_or_default()]);
-        let mut response = request.response(Status::OK);
-        let background = &self.location.users.background;
-        let permit = background.permit();
-        let Accepted { holder, notice, contact, first_notify } = match request.to().tag() {
-            Some(given) if given == format!("{tag:016x}") => self.resubscribe(request, tag, expires_at).await?,
-            Some(_) => return Err(Refusal::NoSuchSubscription),
-            None => {
-                response.headers_mut().set(HeaderName::TO, format_args!("{};tag={tag:016x}", request.to()));
-                self.create(request, tag, expires_at, permit.is_some()).await?
-            }
-        };
-        let headers = response.headers_mut();
-        request.headers().all(HeaderName::RECORD_ROUTE).for_each(|hop| headers.append(HeaderName::RECORD_ROUTE, hop));
-        headers.append(HeaderName::CONTACT, contact);
-        headers.append(HeaderName::EXPIRES, seconds);
+/// With a permit the first NOTIFY follows at once, so the same write stores its CSeq.
+async fn create(
+    notifier: &Notifier,
+    request: &Request,
+    tag: u64,
+    expires_at: UnixTime,
+    has_permit: bool,
+) -> Result<Accepted> {
+    let target = contact(request).ok_or(Refusal::Malformed("Bad Contact header: one address is needed"))?;
+    let impu = Impu::parse(request.uri().as_str()).map_err(|_| Refusal::NotRegistered)?;
+    let mut sets = notifier.location.sets_of(&impu).await?;
+    sets.retain(|it| it.set.covers(impu.as_str()));
+    let now = notifier.config.now();
+    let active = sets.iter().filter(|it| it.set.normal_bindings(now).next().is_some());
+    let key = active.clone().next().ok_or(Refusal::NotRegistered)?.set.key().to_owned();
+    let authorised =
+        active.filter_map(|it| Some((it, authorise(request, &it.set, &target, &notifier.config.cscf.domain)?)));
+    let (holder, (subscriber_kind, tied_to)) =
+        authorised.max_by_key(|(_, (_, tied_to))| tied_to.len()).ok_or(Refusal::NotAllowedToSubscribe)?;
 
-        if self.config.cscf.settings.restoration {
-            let (location, holder, notice) = (self.location.clone(), holder.clone(), notice.clone());
-            let reporting = async move {
-                let holders = location.holders_of(&holder, &notice).await?;
-                location.restoration.report_subscriptions(&holders, &notice.set).await
-            };
-            background.spawn(background.permit(), "backup", Box::pin(reporting));
-        }
-        let notifier = self.notifier.clone();
-        let notifying = async move {
-            let pending = match first_notify {
-                Some(pending) => pending,
-                None => Box::pin(notifier.next_cseqs(&holder, &notice.set, |it| it.tag == tag)).await?,
-            };
-            notifier.notify(&holder, &notice, pending).await
+    let new = Subscription {
+        tag,
+        call_id: request.call_id().into(),
+        local: request.to().to_string(),
+        remote: request.from().to_string(),
+        target: target.to_string(),
+        route: request.headers().list(HeaderName::RECORD_ROUTE).map(String::from).collect(),
+        event: request.headers().get(EVENT).unwrap_or_default().into(),
+        remote_cseq: request.cseq().number,
+        notified: 0,
+        expires_at: expires_at.as_millis(),
+        subscriber_kind: subscriber_kind.into(),
+        tied_to,
+    };
+    // From now on, changes by the other private identities must make notices. Earlier ones are in the first NOTIFY.
+    let is_shared = sets.len() > 1 || holder.set.is_shared;
+    for other in sets.iter().filter(|it| is_shared && !it.set.is_shared) {
+        let mark = |record: &mut UserRecord| {
+            let sets = record.user.registrations.iter_mut();
+            sets.filter(|set| set.covers(impu.as_str())).for_each(|set| set.is_shared = true);
         };
-        background.spawn(permit, "NOTIFY", Box::pin(notifying));
-        Ok(response)
+        notifier.location.users.change(&other.impi, mark).await?;
     }
-
-    /// With a permit the first NOTIFY follows at once, so the same write stores its CSeq.
-    async fn create(&self, request: &Request, tag: u64, expires_at: UnixTime, has_permit: bool) -> Result<Accepted> {
-        let target = contact(request).ok_or(Refusal::Malformed("Bad Contact header: one address is needed"))?;
-        let impu = Impu::parse(request.uri().as_str()).map_err(|_| Refusal::NotRegistered)?;
-        let mut sets = self.location.sets_of(&impu).await?;
-        sets.retain(|it| it.set.covers(impu.as_str()));
-        let now = self.config.now();
-        let active = sets.iter().filter(|it| it.set.normal_bindings(now).next().is_some());
-        let key = active.clone().next().ok_or(Refusal::NotRegistered)?.set.key().to_owned();
-        let authorised =
-            active.filter_map(|it| Some((it, authorise(request, &it.set, &target, &self.config.cscf.domain)?)));
-        let (holder, (subscriber_kind, tied_to)) =
-            authorised.max_by_key(|(_, (_, tied_to))| tied_to.len()).ok_or(Refusal::NotAllowedToSubscribe)?;
-
-        let new = Subscription {
-            tag,
-            call_id: request.call_id().into(),
-            local: request.to().to_string(),
-            remote: request.from().to_string(),
-            target: target.to_string(),
-            route: request.headers().list(HeaderName::RECORD_ROUTE).map(String::from).collect(),
-            event: request.headers().get(EVENT).unwrap_or_default().into(),
-            remote_cseq: request.cseq().number,
-            notified: 0,
-            expires_at: expires_at.as_millis(),
-            subscriber_kind: subscriber_kind.into(),
-            tied_to,
-        };
-        // From now on, changes by the other private identities must make notices. Earlier ones are in the first NOTIFY.
-        let is_shared = sets.len() > 1 || holder.set.is_shared;
-        for other in sets.iter().filter(|it| is_shared && !it.set.is_shared) {
-            let mark = |record: &mut UserRecord| {
-                let sets = record.user.registrations.iter_mut();
-                sets.filter(|set| set.covers(impu.as_str())).for_each(|set| set.is_shared = true);
-            };
-            self.location.users.change(&other.impi, mark).await?;
-        }
-        let add = |record: &mut UserRecord| {
-            record.user.change_subscriptions(&key, |list| {
-                list.add(new.clone(), now, self.config.settings.max_watchers.into())?;
-                list.note_report(now);
-                Ok(has_permit.then(|| list.next_cseqs(|it| it.tag == tag)))
-            })
-        };
-        let (first_notify, holder) = (self.location.users.try_change(&holder.impi, add).await?, holder.impi.clone());
-        Ok(Accepted {
-            contact: self.notifier.contact(&key, &new),
-            first_notify: first_notify.map(|all| all.into_iter().map(|it| (holder.clone(), it)).collect()),
-            notice: Notice { set: key, is_shared, ..Notice::default() },
-            holder,
+    let add = |record: &mut UserRecord| {
+        record.user.change_subscriptions(&key, |list| {
+            list.add(new.clone(), now, notifier.config.settings.max_watchers.into())?;
+            list.note_report(now);
+            Ok(has_permit.then(|| list.next_cseqs(|it| it.tag == tag)))
         })
-    }
+    };
+    let (first_notify, holder) = (notifier.location.users.try_change(&holder.impi, add).await?, holder.impi.clone());
+    Ok(Accepted {
+        contact: notifier.contact(&key, &new),
+        first_notify: first_notify.map(|all| all.into_iter().map(|it| (holder.clone(), it)).collect()),
+        notice: Notice { set: key, is_shared, ..Notice::default() },
+        holder,
+    })
+}
 
-    async fn resubscribe(&self, request: &Request, tag: u64, expires_at: UnixTime) -> Result<Accepted> {
-        let user = request.uri().unescaped_user().unwrap_or_default();
-        let token = user.strip_prefix("reg.");
-        let key = token.and_then(|token| String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(token).ok()?).ok());
-        let key = key.ok_or(Refusal::NoSuchSubscription)?;
-        let mut holder = self.holder_of(&key, tag).await?;
-        if holder.is_none()
-            && self.config.cscf.settings.restoration
-            && let Ok(impu) = Impu::parse(&key)
-        {
-            // It may have been lost with its record.
-            match self.location.sets_of(&impu).await {
-                Ok(_) | Err(Refusal::Elsewhere) => holder = self.holder_of(&key, tag).await?,
-                Err(refusal) => return Err(refusal),
-            }
+async fn resubscribe(notifier: &Notifier, request: &Request, tag: u64, expires_at: UnixTime) -> Result<Accepted> {
+    let user = request.uri().unescaped_user().unwrap_or_default();
+    let token = user.strip_prefix("reg.");
+    let key = token.and_then(|token| String::from_utf8(BASE64_URL_SAFE_NO_PAD.decode(token).ok()?).ok());
+    let key = key.ok_or(Refusal::NoSuchSubscription)?;
+    let mut holder = holder_of(notifier, &key, tag).await?;
+    if holder.is_none()
+        && notifier.config.cscf.settings.restoration
+        && let Ok(impu) = Impu::parse(&key)
+    {
+        // It may have been lost with its record.
+        match notifier.location.sets_of(&impu).await {
+            Ok(_) | Err(Refusal::Elsewhere) => holder = holder_of(notifier, &key, tag).await?,
+            Err(refusal) => return Err(refusal),
         }
-        let holder = holder.ok_or(Refusal::NoSuchSubscription)?;
-        let refresh = |UserRecord { user, now, .. }: &mut UserRecord| {
-            let is_shared = user.set_named(&key).is_none_or(|set| set.is_shared);
-            user.change_subscriptions(&key, |list| {
-                list.note_report(*now);
-                let live = list.subscriptions.iter_mut().find(|it| it.tag == tag && it.expiry() > *now);
-                let subscription = live.ok_or(Refusal::NoSuchSubscription)?;
-                // An equal CSeq is the same request, which another replica has already handled.
-                if request.cseq().number < subscription.remote_cseq {
-                    return Err(Refusal::OutOfOrder);
-                }
-                (subscription.remote_cseq, subscription.expires_at) = (request.cseq().number, expires_at.as_millis());
-                if let Some(target) = contact(request) {
-                    subscription.target = target.to_string();
-                }
-                Ok((self.notifier.contact(&key, subscription), is_shared))
-            })
-        };
-        let (contact, is_shared) = self.location.users.try_change(&holder, refresh).await?;
-        let notice = Notice { set: key, is_shared, ..Notice::default() };
-        Ok(Accepted { holder, notice, contact, first_notify: None })
     }
+    let holder = holder.ok_or(Refusal::NoSuchSubscription)?;
+    let refresh = |UserRecord { user, now, .. }: &mut UserRecord| {
+        let is_shared = user.set_named(&key).is_none_or(|set| set.is_shared);
+        user.change_subscriptions(&key, |list| {
+            list.note_report(*now);
+            let live = list.subscriptions.iter_mut().find(|it| it.tag == tag && it.expiry() > *now);
+            let subscription = live.ok_or(Refusal::NoSuchSubscription)?;
+            // An equal CSeq is the same request, which another replica has already handled.
+            if request.cseq().number < subscription.remote_cseq {
+                return Err(Refusal::OutOfOrder);
+            }
+            (subscription.remote_cseq, subscription.expires_at) = (request.cseq().number, expires_at.as_millis());
+            if let Some(target) = contact(request) {
+                subscription.target = target.to_string();
+            }
+            Ok((notifier.contact(&key, subscription), is_shared))
+        })
+    };
+    let (contact, is_shared) = notifier.location.users.try_change(&holder, refresh).await?;
+    let notice = Notice { set: key, is_shared, ..Notice::default() };
+    Ok(Accepted { holder, notice, contact, first_notify: None })
+}
 
-    /// The private identity whose record has this subscription.
-    async fn holder_of(&self, key: &str, tag: u64) -> Result<Option<Impi>> {
-        for impi in self.location.users.index.get(&index_key(key)).await?.impis {
-            let UserRecord { user, .. } = self.location.restoration.load_checked(&impi).await?;
-            if user.subscriptions_to(key).is_some_and(|list| list.subscriptions.iter().any(|it| it.tag == tag)) {
-                return Ok(Some(impi));
-            }
+/// The private identity whose record has this subscription.
+async fn holder_of(notifier: &Notifier, key: &str, tag: u64) -> Result<Option<Impi>> {
+    for impi in notifier.location.users.index.get(&index_key(key)).await?.impis {
+        let UserRecord { user, .. } = notifier.location.restoration.load_checked(&impi).await?;
+        if user.subscriptions_to(key).is_some_and(|list| list.subscriptions.iter().any(|it| it.tag == tag)) {
+            return Ok(Some(impi));
         }
-        Ok(None)
     }
+    Ok(None)
 }
 
 impl SubscriptionList {

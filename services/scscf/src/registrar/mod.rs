@@ -38,18 +38,13 @@ use crate::users::Users;
 use crate::{Config, Refusal, Result};
 
 pub struct Registrar {
-    config: Arc<Config>,
-    users: Arc<Users>,
+    pub config: Arc<Config>,
+    pub users: Arc<Users>,
     pub location: Arc<LocationService>,
-    hss: Hss,
+    pub hss: Hss,
 }
 
 impl Registrar {
-    pub fn new(config: &Arc<Config>, location: &Arc<LocationService>, hss: &Hss) -> Arc<Self> {
-        let users = location.users.clone();
-        Arc::new(Self { config: config.clone(), users, location: location.clone(), hss: hss.clone() })
-    }
-
     pub async fn register(&self, request: &Request) -> Result<Response> {
         let register = Register::read(request, &self.config.cscf.domain, &self.config.settings)?;
         self.drive(&register.registrant.impi, || RegisterProcedure::new(&self.config, &register)).await

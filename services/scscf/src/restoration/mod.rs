@@ -17,16 +17,12 @@ use crate::users::Users;
 use crate::{Config, Refusal, Result};
 
 pub struct Restoration {
-    config: Arc<Config>,
+    pub config: Arc<Config>,
     pub users: Arc<Users>,
-    hss: Hss,
+    pub hss: Hss,
 }
 
 impl Restoration {
-    pub fn new(config: &Arc<Config>, users: &Arc<Users>, hss: &Hss) -> Arc<Self> {
-        Arc::new(Self { config: config.clone(), users: users.clone(), hss: hss.clone() })
-    }
-
     pub async fn load_checked(&self, impi: &Impi) -> Result<UserRecord> {
         self.checked(self.users.load(impi).await?).await
     }

@@ -8,25 +8,20 @@ mod originating;
 mod preferences;
 mod terminating;
 
-use std::sync::Arc;
-
 use ims_cscf::{Answer, header};
-use ims_sip::{Request, ServerTransaction};
+use ims_sip::{Request, Resolver, ServerTransaction};
 
-pub use self::originating::Originating;
-use crate::breakout::Breakout;
+use crate::authentication::ProxyAuthentication;
 use crate::forwarding::{Forwarder, Inbound};
 use crate::isc::Isc;
-use crate::location::LocationService;
 use crate::route::OwnRoute;
-use crate::{Refusal, Result};
+use crate::{Refusal, Result, breakout};
 
 pub struct Sessions {
     pub forwarder: Forwarder,
-    pub location: Arc<LocationService>,
-    pub originating: Originating,
+    pub authentication: ProxyAuthentication,
     pub isc: Isc,
-    pub breakout: Breakout,
+    pub resolver: Resolver,
 }
 
 impl Sessions {
@@ -34,8 +29,8 @@ impl Sessions {
     pub async fn route(&self, transaction: &ServerTransaction, request: Request, entry: OwnRoute) -> Result<Answer> {
         let inbound = Inbound { forwarder: &self.forwarder, transaction, request };
         let mut initial = match entry {
-            OwnRoute::Originating(device) => self.originating.accept(inbound, device).await?,
-            OwnRoute::Terminating => terminating::accept(&self.location, inbound).await?,
+            OwnRoute::Originating(device) => originating::accept(inbound, device, &self.authentication).await?,
+            OwnRoute::Terminating => terminating::accept(inbound).await?,
             OwnRoute::Isc(id) => self.isc.resume(inbound, id).await?,
             OwnRoute::Dialog(_) => return Err(Refusal::ForeignRoute),
         };
@@ -43,7 +38,7 @@ impl Sessions {
         match self.isc.offer(&initial).await? {
             Some(answer) => Ok(answer),
             None if initial.is_terminating() => terminating::fork(&initial).await,
-            None => self.breakout.route(initial).await,
+            None => breakout::route(initial, &self.resolver).await,
         }
     }
 }

@@ -1,19 +1,15 @@
 //! Accepts a request from a served user (TS 24.229 §5.4.3.2).
 
-use std::sync::Arc;
-
 use ims_cscf::{Number, header};
 use ims_cx::SessionCase;
-use ims_identity::{Impi, Impu};
+use ims_identity::Impu;
 use ims_sip::{HeaderName, Headers, Method, NameAddr, Request, Uri};
 
 use crate::authentication::ProxyAuthentication;
-use crate::dialog::CallRecords;
-use crate::forwarding::{Inbound, InitialRequest};
-use crate::location::{LocationService, ServedUser};
-use crate::record::UserRecord;
+use crate::forwarding::{Forwarder, Inbound, InitialRequest};
+use crate::location::ServedUser;
 use crate::route::Device;
-use crate::{Config, Refusal, Result};
+use crate::{Refusal, Result};
 
 const SERVICE_URN: &str = "urn:urn-7:";
 const MAX_SERVICE_ID: usize = 128;
@@ -21,74 +17,68 @@ const MAX_SERVICE_ID: usize = 128;
 const STORED: [(HeaderName, usize); 4] =
     [(HeaderName::CALL_ID, 512), (HeaderName::FROM, 1024), (HeaderName::TO, 1024), (HeaderName::CONTACT, 2048)];
 
-pub struct Originating {
-    pub config: Arc<Config>,
-    pub location: Arc<LocationService>,
-    pub authentication: ProxyAuthentication,
+pub async fn accept<'a>(
+    mut inbound: Inbound<'a>,
+    caller: Option<Device>,
+    authentication: &ProxyAuthentication,
+) -> Result<InitialRequest<'a>> {
+    let (forwarder, request) = (inbound.forwarder, &mut inbound.request);
+    let served = match &caller {
+        Some(device) => sender(forwarder, authentication, request, device).await?,
+        None => {
+            let named = identity(request, header::P_SERVED_USER);
+            let named = named.or_else(|| identity(request, header::P_ASSERTED_IDENTITY));
+            let impu = named.ok_or(Refusal::NoAssertedIdentity)?;
+            forwarder.location.served_user(&impu).await.map_err(Refusal::for_caller)?
+        }
+    };
+    if served.is_barred {
+        return Err(Refusal::Barred);
+    }
+    add_alias(request, &served);
+    assert_service(request.headers_mut());
+    if caller.is_some() {
+        let is_own = |context: &str| has_number(&served, context);
+        let corrected = ims_cscf::corrected_target(&request.uri(), &forwarder.config.cscf.domain, is_own);
+        corrected.iter().flat_map(|uri| Uri::parse(uri)).for_each(|uri| request.set_uri(uri));
+    }
+    let case = if served.is_registered { SessionCase::Originating } else { SessionCase::OriginatingUnregistered };
+    Ok(InitialRequest { follows_cscf: caller.is_some(), caller, ..InitialRequest::new(inbound, served, case) })
 }
 
-impl Originating {
-    pub async fn accept<'a>(&self, mut inbound: Inbound<'a>, caller: Option<Device>) -> Result<InitialRequest<'a>> {
-        let request = &mut inbound.request;
-        let served = match &caller {
-            Some(device) => self.sender(&inbound.forwarder.calls, request, device).await?,
-            None => {
-                let named = identity(request, header::P_SERVED_USER);
-                let named = named.or_else(|| identity(request, header::P_ASSERTED_IDENTITY));
-                let impu = named.ok_or(Refusal::NoAssertedIdentity)?;
-                self.location.served_user(&impu).await.map_err(Refusal::for_caller)?
-            }
-        };
-        if served.is_barred {
-            return Err(Refusal::Barred);
-        }
-        add_alias(request, &served);
-        assert_service(request.headers_mut());
-        if caller.is_some() {
-            let corrected = ims_cscf::corrected_target(&request.uri(), &self.config.cscf.domain, |context| {
-                has_number(&served, context)
-            });
-            corrected.iter().flat_map(|uri| Uri::parse(uri)).for_each(|uri| request.set_uri(uri));
-        }
-        let case = if served.is_registered { SessionCase::Originating } else { SessionCase::OriginatingUnregistered };
-        Ok(InitialRequest { follows_cscf: caller.is_some(), caller, ..InitialRequest::new(inbound, served, case) })
+/// The phone must be registered, and its asserted identity in that implicit set (TS 33.203 §N.2.1.2).
+async fn sender(
+    forwarder: &Forwarder,
+    authentication: &ProxyAuthentication,
+    request: &mut Request,
+    device: &Device,
+) -> Result<ServedUser> {
+    let Forwarder { config, calls, location, .. } = forwarder;
+    let impu = identity(request, header::P_ASSERTED_IDENTITY).ok_or(Refusal::NoAssertedIdentity)?;
+    let is_call = request.method() == Method::Invite;
+    if is_call {
+        Refusal::check_lengths(request, &STORED)?;
     }
-
-    /// The phone must be registered, and its asserted identity in that implicit set (TS 33.203 §N.2.1.2).
-    async fn sender(&self, calls: &CallRecords, request: &mut Request, device: &Device) -> Result<ServedUser> {
-        let impu = identity(request, header::P_ASSERTED_IDENTITY).ok_or(Refusal::NoAssertedIdentity)?;
-        let is_call = request.method() == Method::Invite;
-        if is_call {
-            Refusal::check_lengths(request, &STORED)?;
-        }
-        let record = self.record_of_sender(&device.impi, &impu).await?;
-        if !record.user.is_registered(record.now) {
-            return Err(Refusal::UnknownSender);
-        }
-        self.authentication.authenticate(request, &record, device.contact).await?;
-
-        let sender = record.registered(&impu).ok_or(Refusal::ForeignIdentity)?;
-        if !sender.set.is_bound(device.contact, record.now) {
-            return Err(Refusal::UnknownSender);
-        }
-        if is_call
-            && (calls.ringing.of(&device.impi) >= self.config.settings.max_calls || !calls.has_room(&sender).await?)
-        {
-            return Err(Refusal::TooManyCalls);
-        }
-        let profile = sender.set.profile.clone();
-        ServedUser::new(&impu, &profile, vec![sender], record.now).ok_or(Refusal::ForeignIdentity)
+    let record = location.restoration.record_for(&device.impi, &impu).await?;
+    // TS 24.229 §5.4.3.2
+    let may_be_lost = !config.cscf.settings.restoration && record.user.serving(&impu).is_none();
+    if may_be_lost && Box::pin(location.restoration.registered_at_hss(&impu)).await?.contains(&device.impi) {
+        return Err(Refusal::LostRegistration);
     }
-
-    async fn record_of_sender(&self, impi: &Impi, impu: &Impu) -> Result<UserRecord> {
-        let record = self.location.restoration.record_for(impi, impu).await?;
-        // TS 24.229 §5.4.3.2
-        let may_be_lost = !self.config.cscf.settings.restoration && record.user.serving(impu).is_none();
-        if may_be_lost && Box::pin(self.location.restoration.registered_at_hss(impu)).await?.contains(impi) {
-            return Err(Refusal::LostRegistration);
-        }
-        Ok(record)
+    if !record.user.is_registered(record.now) {
+        return Err(Refusal::UnknownSender);
     }
+    authentication.authenticate(request, &record, device.contact).await?;
+
+    let sender = record.registered(&impu).ok_or(Refusal::ForeignIdentity)?;
+    if !sender.set.is_bound(device.contact, record.now) {
+        return Err(Refusal::UnknownSender);
+    }
+    if is_call && (calls.ringing.of(&device.impi) >= config.settings.max_calls || !calls.has_room(&sender).await?) {
+        return Err(Refusal::TooManyCalls);
+    }
+    let profile = sender.set.profile.clone();
+    ServedUser::new(&impu, &profile, vec![sender], record.now).ok_or(Refusal::ForeignIdentity)
 }
 
 fn identity(request: &Request, name: HeaderName) -> Option<Impu> {
@@ -117,7 +107,7 @@ fn add_alias(request: &mut Request, served: &ServedUser) {
     }
 }
 
-/// Replaces the sender's P-Preferred-Service by P-Asserted-Service, unless a server has asserted one itself.
+/// Replaces the sender's P-Preferred-Service by P-Asserted-Service, unless a server has asserted one it
 /// These name the IMS communication service (TS 23.218 §5.1A, RFC 6050).
 ///
 /// A profile lists no subscribed services, so every user may ask for any.

@@ -19,10 +19,10 @@ use crate::{Refusal, Result, gruu};
 /// The most devices that one request is forked to.
 const MAX_DEVICES: usize = 32;
 
-pub async fn accept<'a>(location: &LocationService, mut inbound: Inbound<'a>) -> Result<InitialRequest<'a>> {
+pub async fn accept(mut inbound: Inbound<'_>) -> Result<InitialRequest<'_>> {
     let (cscf, request) = (&inbound.forwarder.config.cscf, &mut inbound.request);
     request.headers_mut().remove(HeaderName::ROUTE);
-    let served = callee(cscf, location, &request.uri()).await.map_err(Refusal::for_caller)?;
+    let served = callee(cscf, &inbound.forwarder.location, &request.uri()).await.map_err(Refusal::for_caller)?;
     let case = match served.is_registered {
         true => SessionCase::TerminatingRegistered,
         false => SessionCase::TerminatingUnregistered,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use ims_history::{HistoryEntry, Recorder, Role};
 use ims_identity::Impi;
-use ims_runtime::metrics::Counter;
+use ims_runtime::metrics::{Counter, REGISTRATIONS_RESTORED};
 use ims_runtime::trace;
 use ims_store::{Loaded, Store, Swap, Table};
 
@@ -30,9 +30,10 @@ pub struct Users {
 }
 
 impl Users {
-    pub fn new(config: &Arc<Config>, store: &Store, background: Background, restored: Counter) -> Arc<Self> {
+    pub fn new(config: &Arc<Config>, store: &Store, background: Background) -> Arc<Self> {
         let (table, index, old_tables) = (store.table(), Index::new(store), OldTables::new(config, store));
         let history = Recorder::start(&config.cscf.context, store, config.cscf.settings.history_time);
+        let restored = config.cscf.context.metrics.series(REGISTRATIONS_RESTORED, []);
         Arc::new(Self { config: config.clone(), table, index, old_tables, background, history, restored })
     }
 
