@@ -8,11 +8,10 @@ use ims_sip::{HeaderName, Method, Request, ServerTransaction, proxy};
 
 use crate::delivery::Delivery;
 use crate::dialog::DialogRouter;
-use crate::reg_event;
 use crate::registrar::{Registrar, answer_restoration_query};
 use crate::route::{OwnRoute, Routes};
 use crate::session::Sessions;
-use crate::{Config, Refusal, Result};
+use crate::{Config, Refusal, Result, reg_event};
 
 pub struct Dispatcher {
     pub config: Arc<Config>,
@@ -82,7 +81,7 @@ impl Dispatcher {
                 if !is_genuine {
                     return Err(Refusal::NotAllowedToSubscribe);
                 }
-                let answering = answer_restoration_query(&self.config, &self.sessions.forwarder.location, received);
+                let answering = answer_restoration_query(&self.registrar.location, received);
                 Box::pin(answering).await.map(Answer::from).map_err(Refusal::for_caller)
             }
             entry => Box::pin(self.sessions.route(transaction, request, entry)).await,

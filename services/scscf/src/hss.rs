@@ -4,21 +4,21 @@
 
 use std::sync::Arc;
 
-use ims_cscf::Cscf;
 use ims_cx::ServerAssignmentType::{self, NoAssignment, UnregisteredUser};
 use ims_cx::multimedia_auth_answer::Vector;
 use ims_cx::{
-    AuthenticationScheme, Cx, CxError, DigestVector, LocationInfoRequest, MultimediaAuthAnswer, MultimediaAuthRequest,
-    RestorationInfo, ResultCode, ServerAssignmentAnswer, ServerAssignmentRequest, SubscriptionInfo, UserData,
+    AuthenticationScheme, Cx, CxError, DigestVector, LocationInfoRequest, MultimediaAuthRequest, RestorationInfo,
+    ResultCode, ServerAssignmentAnswer, ServerAssignmentRequest, SubscriptionInfo, UserData,
 };
 use ims_identity::{Impi, Impu};
-use ims_sip::Uri;
 
 use crate::record::{self, Registration};
 use crate::{Refusal, Result};
 
 #[derive(Clone)]
-pub struct Hss(pub Arc<dyn Cx>);
+pub struct Hss {
+    pub cx: Arc<dyn Cx>,
+}
 
 /// The answer to a SAR that changes a registration.
 pub enum Saa {
@@ -80,10 +80,6 @@ pub fn sar(server_name: &str, impi: Option<&Impi>, impu: &str, kind: ServerAssig
 }
 
 impl Hss {
-    pub async fn multimedia_auth(&self, mar: MultimediaAuthRequest) -> Result<MultimediaAuthAnswer, CxError> {
-        self.0.multimedia_auth(mar).await
-    }
-
     /// The password of a registered user, for a record that has been restored without it.
     pub async fn digest(&self, impi: &Impi, set: &Registration) -> Result<DigestVector> {
         let mar = MultimediaAuthRequest {
@@ -93,7 +89,7 @@ impl Hss {
             scheme: AuthenticationScheme::Digest.into(),
             ..MultimediaAuthRequest::default()
         };
-        let answer = self.0.multimedia_auth(mar).await?;
+        let answer = self.cx.multimedia_auth(mar).await?;
         match (answer.result(), answer.vector) {
             (ResultCode::Success, Some(Vector::Digest(vector))) => Ok(vector),
             (ResultCode::Success, _) => Err(Refusal::NoScheme),
@@ -103,7 +99,7 @@ impl Hss {
 
     pub async fn server_assignment(&self, sar: ServerAssignmentRequest) -> Result<Saa, CxError> {
         let subject = SarSubject::of(&sar);
-        let answer = self.0.server_assignment(sar).await?;
+        let answer = self.cx.server_assignment(sar).await?;
         Ok(match answer.result() {
             ResultCode::Success | ResultCode::SuccessServerNameNotStored => {
                 let sharers = supports_restoration(&answer).then(|| subject.sharers(&answer));
@@ -121,7 +117,7 @@ impl Hss {
     pub async fn restoration_data(&self, impi: Option<&Impi>, impu: &str, server_name: &str) -> Result<HssState> {
         let sar = ServerAssignmentRequest { take_over: true, ..sar(server_name, impi, impu, NoAssignment) };
         let subject = SarSubject::of(&sar);
-        let answer = self.0.server_assignment(sar).await?;
+        let answer = self.cx.server_assignment(sar).await?;
         match answer.result() {
             ResultCode::Success if supports_restoration(&answer) => {
                 Ok(HssState::Restorable(subject.restoration_data(answer)))
@@ -143,7 +139,7 @@ impl Hss {
     /// has failed (§6.1.2.1). Only the first may end a registration, and a LIR tells them apart.
     async fn assignment_of(&self, impu: &str, server_name: &str) -> Result<HssState> {
         let lir = LocationInfoRequest { public_identity: impu.into(), ..LocationInfoRequest::default() };
-        let answer = self.0.location_info(lir).await?;
+        let answer = self.cx.location_info(lir).await?;
         match answer.result() {
             ResultCode::UserUnknown | ResultCode::IdentityNotRegistered | ResultCode::UnregisteredService => {
                 Ok(HssState::Unassigned { has_just_left: false })
@@ -160,7 +156,7 @@ impl Hss {
     pub async fn serve_unregistered(&self, impu: &Impu, server_name: &str) -> Result<Unindexed> {
         let sar = sar(server_name, None, impu.as_str(), UnregisteredUser);
         let subject = SarSubject::of(&sar);
-        let mut answer = self.0.server_assignment(sar).await?;
+        let mut answer = self.cx.server_assignment(sar).await?;
         match (answer.result(), answer.user_data.take()) {
             (ResultCode::Success, Some(profile)) => Ok(Unindexed::Unregistered(profile)),
             (ResultCode::ErrorInAssignmentType, _) => Ok(Unindexed::Registered(subject.sharers(&answer))),
@@ -172,16 +168,11 @@ impl Hss {
     pub async fn report_subscriptions(&self, set: &Registration, info: SubscriptionInfo) -> Result<()> {
         let sar = sar(&set.server_name, None, set.default_identity(), NoAssignment);
         let sar = ServerAssignmentRequest { user_data_already_available: true, subscription_info: Some(info), ..sar };
-        match self.0.server_assignment(sar).await?.result() {
+        match self.cx.server_assignment(sar).await?.result() {
             // With these two, the user has been moved, deregistered or deleted since.
             ResultCode::Success | ResultCode::UnableToComply | ResultCode::UserUnknown => Ok(()),
             refused => Err(Refusal::from_hss(refused)),
         }
-    }
-
-    /// Whether a Request-URI means one of this network's users.
-    pub async fn knows(&self, cscf: &Cscf, target: &Uri<'_>) -> Result<bool, CxError> {
-        Ok(cscf.locate(&*self.0, target, false).await?.is_some())
     }
 }
 

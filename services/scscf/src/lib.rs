@@ -74,7 +74,7 @@ pub fn start(
     settings.check()?;
     let config = Arc::new(Config { cscf: cscf.clone(), settings, name: name.clone() });
     let config = || config.clone();
-    let (hss, hops, resolver) = (Hss(cx.clone()), Hops::new(cscf, listener.0.clone()), Resolver::system());
+    let (hss, hops, resolver) = (Hss { cx: cx.clone() }, Hops::new(cscf, listener.0.clone()), Resolver::system());
     let routes = Routes { config: config(), endpoint: listener.0.clone() };
     let (hss, hops, routes) = (|| hss.clone(), || hops.clone(), || routes.clone());
     let uac = Arc::new(Uac { config: config(), hops: hops(), routes: routes(), resolver: resolver.clone() });

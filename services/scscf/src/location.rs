@@ -174,8 +174,8 @@ impl LocationService {
                 }
             }
         }
-        let outage = match self.hss.knows(&self.config.cscf, target).await {
-            Ok(is_known) => return Ok(is_known),
+        let outage = match self.config.cscf.locate(&*self.hss.cx, target, false).await {
+            Ok(found) => return Ok(found.is_some()),
             Err(outage) => outage,
         };
         for impu in &identities {

@@ -162,16 +162,16 @@ impl Refusal {
     }
 
     fn sip_response(self, cscf: &Cscf, request: &Request) -> Response {
+        let refuse = |status| cscf.refuse(request, status, &self);
+        let defer = |status| cscf.defer(request, status, &self);
         match &self {
             Self::Identity(_) | Self::Malformed(_) | Self::TooLong { .. } => {
-                cscf.refuse(request, Status::BAD_REQUEST, &self).with_reason(self)
+                refuse(Status::BAD_REQUEST).with_reason(&self)
             }
-            Self::TooManyPreferences { .. } => cscf.refuse(request, Status::BAD_REQUEST, self),
-            Self::Unsupported(tags) => {
-                cscf.refuse(request, Status::BAD_EXTENSION, &self).with_header(HeaderName::UNSUPPORTED, tags)
-            }
+            Self::TooManyPreferences { .. } => refuse(Status::BAD_REQUEST),
+            Self::Unsupported(tags) => refuse(Status::BAD_EXTENSION).with_header(HeaderName::UNSUPPORTED, tags),
             Self::TooBrief { minimum } => {
-                cscf.refuse(request, Status::INTERVAL_TOO_BRIEF, &self).with_header(HeaderName::MIN_EXPIRES, minimum)
+                refuse(Status::INTERVAL_TOO_BRIEF).with_header(HeaderName::MIN_EXPIRES, minimum)
             }
             Self::HssRefused(_)
             | Self::NoScheme
@@ -186,37 +186,31 @@ impl Refusal {
             | Self::WrongProxyAuthorization
             | Self::TooManyCalls
             | Self::NotAllowedToSubscribe
-            | Self::TooManySubscriptions => cscf.refuse(request, Status::FORBIDDEN, self),
+            | Self::TooManySubscriptions => refuse(Status::FORBIDDEN),
             Self::ChallengeOpen { seconds } | Self::TooManyGuesses { seconds } => {
-                cscf.refuse(request, Status::SERVER_INTERNAL_ERROR, &self).with_header(HeaderName::RETRY_AFTER, seconds)
+                refuse(Status::SERVER_INTERNAL_ERROR).with_header(HeaderName::RETRY_AFTER, seconds)
             }
-            Self::NoOutbound => cscf
-                .refuse(request, Status::FIRST_HOP_LACKS_OUTBOUND_SUPPORT, self)
-                .with_reason("First Hop Lacks Outbound Support"),
-            Self::EmergencyDeregistration => cscf.refuse(request, Status::NOT_IMPLEMENTED, self),
-            Self::BadEvent => {
-                cscf.refuse(request, Status::BAD_EVENT, self).with_header(HeaderName::new("Allow-Events"), "reg")
+            Self::NoOutbound => {
+                refuse(Status::FIRST_HOP_LACKS_OUTBOUND_SUPPORT).with_reason("First Hop Lacks Outbound Support")
             }
-            Self::NotAcceptable => cscf.refuse(request, Status::NOT_ACCEPTABLE, self),
-            Self::NotRegistered | Self::NoMatchingContact => {
-                cscf.refuse(request, Status::TEMPORARILY_UNAVAILABLE, self)
-            }
-            Self::Loop => cscf.refuse(request, Status::LOOP_DETECTED, self),
-            Self::UnknownUser | Self::NoTrunk => cscf.refuse(request, Status::NOT_FOUND, self),
-            Self::Busy => cscf.refuse(request, Status::BUSY_HERE, self),
-            Self::ServerSilent | Self::LostRegistration => cscf.refuse(request, Status::SERVER_TIMEOUT, self),
+            Self::EmergencyDeregistration => refuse(Status::NOT_IMPLEMENTED),
+            Self::BadEvent => refuse(Status::BAD_EVENT).with_header(HeaderName::new("Allow-Events"), "reg"),
+            Self::NotAcceptable => refuse(Status::NOT_ACCEPTABLE),
+            Self::NotRegistered | Self::NoMatchingContact => refuse(Status::TEMPORARILY_UNAVAILABLE),
+            Self::Loop => refuse(Status::LOOP_DETECTED),
+            Self::UnknownUser | Self::NoTrunk => refuse(Status::NOT_FOUND),
+            Self::Busy => refuse(Status::BUSY_HERE),
+            Self::ServerSilent | Self::LostRegistration => refuse(Status::SERVER_TIMEOUT),
             Self::ProxyChallenge(offers) => {
-                let challenge = cscf.refuse(request, Status::PROXY_AUTHENTICATION_REQUIRED, &self);
+                let challenge = refuse(Status::PROXY_AUTHENTICATION_REQUIRED);
                 offers.iter().fold(challenge, |it, offer| it.with_header(HeaderName::PROXY_AUTHENTICATE, offer))
             }
-            Self::NoSuchSubscription | Self::NoSuchDialog | Self::LateReturn => {
-                cscf.refuse(request, Status::CALL_DOES_NOT_EXIST, self)
-            }
-            Self::OutOfOrder | Self::UnknownRegistration => cscf.refuse(request, Status::SERVER_INTERNAL_ERROR, self),
+            Self::NoSuchSubscription | Self::NoSuchDialog | Self::LateReturn => refuse(Status::CALL_DOES_NOT_EXIST),
+            Self::OutOfOrder | Self::UnknownRegistration => refuse(Status::SERVER_INTERNAL_ERROR),
             // No other replica would do better, so this is not a 503.
-            Self::HssUnavailable(_) => cscf.defer(request, Status::SERVER_TIMEOUT, self),
-            Self::Store(StoreError::Unavailable { .. }) => cscf.defer(request, Status::SERVICE_UNAVAILABLE, self),
-            Self::CannotLocate => cscf.defer(request, Status::TEMPORARILY_UNAVAILABLE, self),
+            Self::HssUnavailable(_) => defer(Status::SERVER_TIMEOUT),
+            Self::Store(StoreError::Unavailable { .. }) => defer(Status::SERVICE_UNAVAILABLE),
+            Self::CannotLocate => defer(Status::TEMPORARILY_UNAVAILABLE),
             Self::Store(StoreError::Contended { .. }) => {
                 cscf.defer(request, Status::SERVER_INTERNAL_ERROR, "Too many requests at once for this user")
             }
@@ -224,7 +218,7 @@ impl Refusal {
                 tracing::error!(%error, "cannot serve a user");
                 cscf.refuse(request, Status::SERVER_INTERNAL_ERROR, "The user's stored state cannot be used")
             }
-            Self::Elsewhere | Self::Overtaken => cscf.defer(request, Status::SERVER_INTERNAL_ERROR, self),
+            Self::Elsewhere | Self::Overtaken => defer(Status::SERVER_INTERNAL_ERROR),
         }
     }
 }

@@ -7,7 +7,7 @@ use ims_history::Cause;
 use ims_identity::Domain;
 
 use super::credentials::Credentials;
-use super::verdict::{Basis, Proof, Verdict};
+use super::verdict::{Basis, Proof, Verdict, cause_of};
 use crate::record::Challenge;
 use crate::register_request::Register;
 
@@ -46,6 +46,6 @@ pub fn judge(register: &Register<'_>, home: &Domain, vector: &AkaVector, challen
         Ok(rspauth) => {
             Verdict::Authenticated(Proof { rspauth, ..Proof::new(AuthenticationScheme::Aka, Basis::Challenge) })
         }
-        Err(fault) => Verdict::unverified(fault, Cause::WrongRes),
+        Err(fault) => Verdict::Failed(cause_of(fault, Cause::WrongRes), fault),
     }
 }

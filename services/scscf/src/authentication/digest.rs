@@ -9,7 +9,7 @@ use ims_runtime::UnixTime;
 use ims_sip::{HeaderName, Request, quote};
 
 use super::credentials::Credentials;
-use super::verdict::{Basis, Proof, Verdict};
+use super::verdict::{Basis, Proof, Verdict, cause_of};
 use crate::Config;
 use crate::record::{DigestSession, Passwords};
 use crate::register_request::Register;
@@ -37,7 +37,7 @@ pub fn judge(
             Verdict::Authenticated(proof(rspauth, session, Basis::Challenge))
         }
         Ok(_) => Verdict::Challenge,
-        Err(fault) => Verdict::unverified(fault, Cause::WrongPassword),
+        Err(fault) => Verdict::Failed(cause_of(fault, Cause::WrongPassword), fault),
     }
 }
 

@@ -101,14 +101,10 @@ impl Authenticator<'_> {
         }
         match &challenge.vector {
             Some(Vector::Aka(vector)) => aka::judge(self.register, &self.config.cscf.domain, vector, challenge),
-            Some(Vector::Digest(vector)) => digest::judge(
-                self.config,
-                self.register,
-                self.now,
-                &passwords(user, vector),
-                &challenge.nonce,
-                user.digest.is_some(),
-            ),
+            Some(Vector::Digest(vector)) => {
+                let (passwords, is_known) = (passwords(user, vector), user.digest.is_some());
+                digest::judge(self.config, self.register, self.now, &passwords, &challenge.nonce, is_known)
+            }
             None => Verdict::Challenge,
         }
     }

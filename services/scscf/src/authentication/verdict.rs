@@ -16,12 +16,6 @@ pub enum Verdict {
     Authenticated(Proof),
 }
 
-impl Verdict {
-    pub fn unverified(fault: &'static str, wrong_secret: Cause) -> Self {
-        Self::Failed(cause_of(fault, wrong_secret), fault)
-    }
-}
-
 /// For credentials that did not verify. `wrong_secret` is the cause if the response was all that was wrong.
 pub fn cause_of(fault: &str, wrong_secret: Cause) -> Cause {
     if fault == WRONG_RESPONSE { wrong_secret } else { Cause::BadCredentials }

@@ -84,7 +84,7 @@ impl Registrar {
         let (indexed, mut input) = (record.user.index_keys(), Input::Start);
         loop {
             input = match procedure.step(&mut record, input)? {
-                Action::Mar(mar) => Input::Maa(self.hss.multimedia_auth(mar).await?),
+                Action::Mar(mar) => Input::Maa(self.hss.cx.multimedia_auth(mar).await?),
                 Action::Sar(sar) => Input::Saa(self.hss.server_assignment(sar).await?),
                 Action::ReadRestorationData(impu) => Input::HssState(
                     Box::pin(self.hss.restoration_data(Some(&impi), impu.as_str(), self.config.name.as_str())).await?,

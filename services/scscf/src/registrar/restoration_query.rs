@@ -8,11 +8,8 @@ use crate::record::Binding;
 use crate::route::Device;
 use crate::{Config, Refusal, Result};
 
-pub async fn answer_restoration_query(
-    config: &Config,
-    location: &LocationService,
-    query: &Request,
-) -> Result<Response> {
+pub async fn answer_restoration_query(location: &LocationService, query: &Request) -> Result<Response> {
+    let config = &location.config;
     // If the I-CSCF could not reach the HSS, it has left the Request-URI as it came.
     let (mut sets, mut outage) = (Vec::new(), None);
     for impu in config.cscf.identities_of(&query.uri()) {

@@ -191,19 +191,8 @@ fn restored_binding(config: &Config, cx: ims_cx::Binding, registered_as: &str) -
         .filter(|_| !is_emergency)
         .map(|instance| gruu::temporary(&config.cscf, registered_as, instance, &call_id))
         .unwrap_or_default();
-    Binding {
-        contact,
-        path,
-        call_id,
-        cseq,
-        expires_at,
-        is_flow,
-        is_emergency,
-        temporary_gruu,
-        fingerprint,
-        tls_protected,
-        ..Binding::default()
-    }
+    let derived = Binding { is_flow, is_emergency, temporary_gruu, ..Binding::default() };
+    Binding { contact, path, call_id, cseq, expires_at, fingerprint, tls_protected, ..derived }
 }
 
 /// The reg-event subscriptions in the restoration information (TS 23.380 §4.6.3).
