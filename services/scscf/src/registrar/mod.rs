@@ -1,4 +1,4 @@
-//! The registrar (TS 24.229 §5.4.1). A REGISTER enters at [`Registrar::register`], an RTR or PPR at its [`PushReceiver`].
+//! The registrar (TS 24.229 §5.4.1). A REGISTER enters at [`Registrar::register`], an RTR or PPR at [`PushReceiver`].
 //!
 //! `register` and `network_initiated` decide. This file does their I/O: reading the user's record, Cx, and storing.
 
