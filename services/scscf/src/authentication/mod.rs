@@ -3,7 +3,6 @@
 
 mod aka;
 mod bundled;
-mod challenge;
 mod credentials;
 mod digest;
 mod proxy;
@@ -21,9 +20,9 @@ use ims_runtime::UnixTime;
 use ipnet::IpNet;
 
 pub use self::bundled::comes_from;
-pub use self::challenge::{challenge_value, digest_challenges};
 use self::credentials::Credentials;
 pub use self::credentials::drop_credentials;
+pub use self::digest::{challenge_value, digest_challenges};
 pub use self::proxy::ProxyAuthentication;
 use self::verdict::cause_of;
 pub use self::verdict::{Basis, Proof, Verdict};
@@ -102,14 +101,10 @@ impl Authenticator<'_> {
         }
         match &challenge.vector {
             Some(Vector::Aka(vector)) => aka::judge(self.register, &self.config.cscf.domain, vector, challenge),
-            Some(Vector::Digest(vector)) => digest::judge(
-                self.config,
-                self.register,
-                self.now,
-                &passwords(user, vector),
-                &challenge.nonce,
-                user.digest.is_some(),
-            ),
+            Some(Vector::Digest(vector)) => {
+                let (passwords, is_known) = (passwords(user, vector), user.digest.is_some());
+                digest::judge(self.config, self.register, self.now, &passwords, &challenge.nonce, is_known)
+            }
             None => Verdict::Challenge,
         }
     }

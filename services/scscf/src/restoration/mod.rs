@@ -4,31 +4,25 @@
 //! record is used as it is. The P-CSCF's restoration query is answered by `registrar::restoration_query`.
 
 mod information;
-mod subscriptions;
 
 use std::sync::Arc;
 
 use ims_identity::{Impi, Impu};
 
 pub use self::information::sar_for_change;
-use self::information::{adopt, reconcile};
-use self::subscriptions::subscription_info;
+use self::information::{adopt, reconcile, subscription_info};
 use crate::hss::{Hss, HssState, RestorationData};
 use crate::record::{Registration, UserRecord};
 use crate::users::Users;
 use crate::{Config, Refusal, Result};
 
 pub struct Restoration {
-    config: Arc<Config>,
+    pub config: Arc<Config>,
     pub users: Arc<Users>,
-    hss: Hss,
+    pub hss: Hss,
 }
 
 impl Restoration {
-    pub fn new(config: &Arc<Config>, users: &Arc<Users>, hss: &Hss) -> Arc<Self> {
-        Arc::new(Self { config: config.clone(), users: users.clone(), hss: hss.clone() })
-    }
-
     pub async fn load_checked(&self, impi: &Impi) -> Result<UserRecord> {
         self.checked(self.users.load(impi).await?).await
     }
