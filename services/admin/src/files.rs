@@ -1,21 +1,19 @@
 //! `/v1/import` and `/v1/export`: all subscribers at once.
 
-use std::sync::Arc;
 use std::time::Duration;
 
+use axum::Json;
 use axum::body::{Body, HttpBody};
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Query, Request, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post};
-use axum::{Json, Router};
 use encoding_rs::Encoding;
 use futures_util::{StreamExt, stream};
 use ims_provisioning::file;
 use ims_provisioning::file::export::Export;
 use ims_provisioning::import::{ImportOptions, import};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
+use tokio::sync::{OwnedSemaphorePermit, watch};
 use tokio::time::timeout;
 
 use crate::error::ApiError;
@@ -30,29 +28,10 @@ const PERMIT_TIMEOUT: Duration = Duration::from_secs(60);
 /// An export is put together before any of it is sent, so that it is sorted, and a failure is never a short file.
 const MAX_EXPORT_SIZE: usize = 256 << 20;
 
-/// A replica holds one file in memory at a time.
-#[derive(Clone)]
-pub struct Files {
-    api: AdminApi,
-    permits: Arc<Semaphore>,
-}
-
-impl Files {
-    pub fn new(api: AdminApi) -> Self {
-        Self { api, permits: Arc::new(Semaphore::new(1)) }
-    }
-
-    async fn acquire(&self) -> Result<OwnedSemaphorePermit, ApiError> {
-        let permit = timeout(PERMIT_TIMEOUT, self.permits.clone().acquire_owned()).await.ok().and_then(Result::ok);
-        permit.ok_or_else(|| ApiError::new(StatusCode::TOO_MANY_REQUESTS, "another import or export is running"))
-    }
-}
-
-pub fn router(api: &AdminApi) -> Router {
-    Router::new()
-        .route("/v1/import", post(import_subscribers))
-        .route("/v1/export", get(export_subscribers))
-        .with_state(Files::new(api.clone()))
+/// Waits until no other import or export is running.
+async fn acquire_permit(api: &AdminApi) -> Result<OwnedSemaphorePermit, ApiError> {
+    let permit = timeout(PERMIT_TIMEOUT, api.file_permit.clone().acquire_owned()).await.ok().and_then(Result::ok);
+    permit.ok_or_else(|| ApiError::new(StatusCode::TOO_MANY_REQUESTS, "another import or export is running"))
 }
 
 /// Import a subscriber file
@@ -64,13 +43,13 @@ pub fn router(api: &AdminApi) -> Router {
     request_body(content((String = "text/csv"), (String = "application/yaml"), (String = "application/octet-stream"))),
     responses((status = OK, description = "What was imported, or in a dry run would be", body = ImportReport)))]
 pub async fn import_subscribers(
-    State(files): State<Files>,
+    State(api): State<AdminApi>,
     query: Result<Query<ImportQuery>, QueryRejection>,
     request: Request,
 ) -> Result<Response, ApiError> {
     let Query(ImportQuery { file, dry_run, replace, encoding, progress }) = query?;
     let options = options(request.headers(), encoding.as_deref(), replace)?;
-    let permit = files.acquire().await?;
+    let permit = acquire_permit(&api).await?;
     let bytes = timeout(UPLOAD_TIMEOUT, receive(request.into_body()))
         .await
         .map_err(|_| ApiError::new(StatusCode::REQUEST_TIMEOUT, "the file did not arrive in time"))??;
@@ -79,7 +58,7 @@ pub async fn import_subscribers(
     // This handler is dropped if the client hangs up, and that must not leave half of a file imported.
     let importing = tokio::spawn(async move {
         let _permit = permit;
-        import(&*files.api.hss, &files.api.home, bytes, file.as_deref().unwrap_or("the file"), options).await
+        import(&*api.hss, &api.home, bytes, file.as_deref().unwrap_or("the file"), options).await
     });
     let stopped =
         |_| ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, "the import stopped; it is safe to run it again");
@@ -144,30 +123,25 @@ fn options(headers: &HeaderMap, encoding: Option<&str>, replace: bool) -> Result
     content((String = "text/csv"), (String = "application/yaml")),
 )))]
 pub async fn export_subscribers(
-    State(files): State<Files>,
+    State(api): State<AdminApi>,
     query: Result<Query<ExportQuery>, QueryRejection>,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, ApiError> {
     let Query(wanted) = query?;
-    let _permit = files.acquire().await?;
-    let (mut export, mut size) = (Export::new(wanted.format, wanted.with_secrets, &files.api.home.domain), 0);
+    let _permit = acquire_permit(&api).await?;
+    let (mut export, mut size) = (Export::new(wanted.format, wanted.with_secrets, &api.home.domain), 0);
     let mut query = PageQuery { cursor: None, limit: Some(MAX_PAGE_SIZE) };
     let may_skip = headers.get(SKIP_UNREADABLE_HEADER).is_some_and(|value| value == "true");
     let mut skipped = Unreadable::default();
     loop {
-        let page = lookup::page(&files.api, &query, &mut skipped).await?;
+        let page = lookup::page(&api, &query, &mut skipped).await?;
         if let Some(cause) = skipped.causes.first().filter(|_| !may_skip) {
             let cause = format!("{cause}. To export the others, send the header `{SKIP_UNREADABLE_HEADER}: true`");
             return Err(ApiError::new(StatusCode::SERVICE_UNAVAILABLE, cause));
         }
         for subscription in &page.items {
-            let id = subscription.id();
-            size += export.add(subscription).ok_or_else(|| {
-                ApiError::new(
-                    StatusCode::CONFLICT,
-                    format!("{id} is more than a CSV row can hold; use the format yaml"),
-                )
-            })?;
+            let too_much = || format!("{} is more than a CSV row can hold; use the format yaml", subscription.id());
+            size += export.add(subscription).ok_or_else(|| ApiError::new(StatusCode::CONFLICT, too_much()))?;
         }
         if size > MAX_EXPORT_SIZE {
             let cause = format!("the export is over {} MiB; read the paged listing instead", MAX_EXPORT_SIZE >> 20);
@@ -187,9 +161,6 @@ pub async fn export_subscribers(
         Format::Csv => "text/csv; charset=utf-8",
         Format::Yaml => "application/yaml",
     };
-    Ok((
-        [(header::CONTENT_TYPE, media_type), (header::CACHE_CONTROL, "no-store")],
-        lookup::skipped_header(&skipped),
-        text,
-    ))
+    let headers = [(header::CONTENT_TYPE, media_type), (header::CACHE_CONTROL, "no-store")];
+    Ok((headers, lookup::skipped_header(&skipped), text))
 }

@@ -12,7 +12,6 @@ mod overview;
 mod registrations;
 mod routes;
 mod subscribers;
-mod view;
 mod why;
 pub mod wire;
 
@@ -26,6 +25,7 @@ use ims_provisioning::hss::ManagedHss;
 use ims_provisioning::import::{ImportError, ImportOptions, Imported, import};
 use ims_runtime::Clock;
 use ims_store::Store;
+use tokio::sync::Semaphore;
 
 pub use crate::access::{AccessError, AdminToken, check_admin_address};
 
@@ -36,6 +36,8 @@ pub struct AdminApi {
     clock: Clock,
     state: Option<Store>,
     trace_url: Option<Arc<str>>,
+    /// A replica holds one imported or exported file in memory at a time.
+    file_permit: Arc<Semaphore>,
 }
 
 impl AdminApi {
@@ -47,6 +49,7 @@ impl AdminApi {
             clock,
             state: None,
             trace_url: None,
+            file_permit: Arc::new(Semaphore::new(1)),
         }
     }
 

@@ -1,5 +1,7 @@
 //! Finds the subscribers that a request is about: one by an IMSI, MSISDN, IMPI or IMPU, or a page of them.
 
+use axum::extract::{FromRequestParts, Path};
+use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use ims_identity::{Impi, Impu};
 use ims_provisioning::hss::Unavailable;
@@ -19,6 +21,14 @@ const DEFAULT_PAGE_SIZE: usize = 100;
 pub struct Id {
     /// An IMSI, a global or national number, an extension, an IMPI with or without its domain, or an IMPU.
     pub id: String,
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Id {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, ApiError> {
+        Ok(Path::<Self>::from_request_parts(parts, state).await?.0)
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

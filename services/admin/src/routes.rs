@@ -41,14 +41,15 @@ impl AdminApi {
             .route("/openapi.json", get(async || Json(document())))
             .route_layer(DefaultBodyLimit::max(MAX_BODY_SIZE))
             .route_layer(middleware::from_fn(deadline))
-            // It reads the whole store, which can take longer.
+            // These read or write the whole store, which can take longer.
             .route("/v1/unreadable", delete(subscribers::delete_unreadable))
-            .with_state(self.clone())
-            .merge(files::router(self))
+            .route("/v1/import", post(files::import_subscribers))
+            .route("/v1/export", get(files::export_subscribers))
             .method_not_allowed_fallback(async || {
                 ApiError::new(StatusCode::METHOD_NOT_ALLOWED, "this resource does not take that method")
             })
             .route_layer(middleware::from_fn_with_state(token, access::guard))
+            .with_state(self.clone())
             .merge(console::router())
     }
 }

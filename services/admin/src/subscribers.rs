@@ -2,8 +2,8 @@
 
 use axum::Json;
 use axum::body::Bytes;
-use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
-use axum::extract::{Path, Query, State};
+use axum::extract::rejection::{BytesRejection, QueryRejection};
+use axum::extract::{Query, State};
 use axum::http::{HeaderMap, StatusCode};
 use ims_provisioning::hss::{Operation, ProvisionMode, Unavailable};
 use ims_provisioning::subscription::Subscription;
@@ -59,11 +59,8 @@ pub async fn create_subscriber(
 /// Show a subscriber
 #[utoipa::path(get, path = "/v1/subscribers/{id}", params(Id),
     responses((status = OK, description = "The subscriber, without secrets", body = Subscriber)))]
-pub async fn get_subscriber(
-    State(api): State<AdminApi>,
-    id: Result<Path<Id>, PathRejection>,
-) -> Result<Json<Subscriber>, ApiError> {
-    let (subscription, _) = lookup::subscriber(&api, &id?.id).await?;
+pub async fn get_subscriber(State(api): State<AdminApi>, Id { id }: Id) -> Result<Json<Subscriber>, ApiError> {
+    let (subscription, _) = lookup::subscriber(&api, &id).await?;
     Ok(Json(view::subscriber(&subscription)))
 }
 
@@ -73,11 +70,7 @@ pub async fn get_subscriber(
 /// IMPI is deleted, and nobody is told.
 #[utoipa::path(delete, path = "/v1/subscribers/{id}", params(Id),
     responses((status = NO_CONTENT, description = "Deleted")))]
-pub async fn delete_subscriber(
-    State(api): State<AdminApi>,
-    id: Result<Path<Id>, PathRejection>,
-) -> Result<StatusCode, ApiError> {
-    let Path(Id { id }) = id?;
+pub async fn delete_subscriber(State(api): State<AdminApi>, Id { id }: Id) -> Result<StatusCode, ApiError> {
     let found = lookup::subscriber(&api, &id).await;
     if let Err(LookupError::Unavailable(Unavailable::Unreadable { id: key, .. })) = &found
         && !lookup::names_a_readable_subscriber(&api, &id).await?
@@ -116,10 +109,9 @@ pub async fn delete_unreadable(
     responses((status = NO_CONTENT, description = "Stored, and on its way to the S-CSCF")))]
 pub async fn set_password(
     State(api): State<AdminApi>,
-    id: Result<Path<Id>, PathRejection>,
+    Id { id }: Id,
     body: Result<Bytes, BytesRejection>,
 ) -> Result<StatusCode, ApiError> {
-    let Path(Id { id }) = id?;
     let password = file::read_password(&untyped(&body?)?)?;
     change_credentials(&api, &id, Operation::SetPassword(&password), "set a password").await
 }
@@ -131,10 +123,9 @@ pub async fn set_password(
     responses((status = NO_CONTENT, description = "Stored")))]
 pub async fn set_address(
     State(api): State<AdminApi>,
-    id: Result<Path<Id>, PathRejection>,
+    Id { id }: Id,
     body: Result<Bytes, BytesRejection>,
 ) -> Result<StatusCode, ApiError> {
-    let Path(Id { id }) = id?;
     let address = file::read_address(&untyped(&body?)?)?;
     change_credentials(&api, &id, Operation::SetAddress(&address), "set an address").await
 }
@@ -144,11 +135,8 @@ pub async fn set_address(
 /// A GIBA registration ends, and none succeeds until an address is set.
 #[utoipa::path(delete, path = "/v1/subscribers/{id}/address", params(Id),
     responses((status = NO_CONTENT, description = "Cleared")))]
-pub async fn clear_address(
-    State(api): State<AdminApi>,
-    id: Result<Path<Id>, PathRejection>,
-) -> Result<StatusCode, ApiError> {
-    change_credentials(&api, &id?.id, Operation::SetAddress(""), "cleared an address").await
+pub async fn clear_address(State(api): State<AdminApi>, Id { id }: Id) -> Result<StatusCode, ApiError> {
+    change_credentials(&api, &id, Operation::SetAddress(""), "cleared an address").await
 }
 
 /// Applies `operation` to the one private identity that `id` stands for, and logs `done`.

@@ -1,8 +1,7 @@
 //! `/v1/why`, behind `ims why`: combines the P-CSCF's registration log for a phone with its state in the HSS.
 
 use axum::Json;
-use axum::extract::rejection::PathRejection;
-use axum::extract::{Path, State};
+use axum::extract::State;
 use axum::http::StatusCode;
 use ims_history::SubscriberState;
 use ims_history::wire::Why;
@@ -14,23 +13,23 @@ use ims_store::StoreError;
 use crate::error::ApiError;
 use crate::lookup::{self, Id, LookupError};
 use crate::wire::RegistrationState;
-use crate::{AdminApi, view};
+use crate::{AdminApi, registrations};
 
 /// Say why a phone is registered, or is not
 ///
 /// An ID that is no subscriber's gets an answer too, and so does any while Redis is unreachable.
 #[utoipa::path(get, path = "/v1/why/{id}", params(Id),
     responses((status = OK, description = "A sentence, what to do next, and the last attempts", body = Why)))]
-pub async fn why(State(api): State<AdminApi>, id: Result<Path<Id>, PathRejection>) -> Result<Json<Why>, ApiError> {
-    let (id, now) = (&id?.0.id, api.clock.now());
+pub async fn why(State(api): State<AdminApi>, Id { id }: Id) -> Result<Json<Why>, ApiError> {
+    let (id, now) = (id.as_str(), api.clock.now());
     let Some(state) = &api.state else {
         let cause = "this HSS cannot read the phones' attempts: give it the --redis that the CSCFs have";
         return Err(ApiError::new(StatusCode::NOT_IMPLEMENTED, cause));
     };
-    let (standing, impis) = match lookup::subscriber(&api, id).await {
+    let (hss_state, impis) = match lookup::subscriber(&api, id).await {
         Ok((subscription, identity)) => {
             let impis = names_of(&subscription, &identity, &api.home.domain);
-            let is_registered = view::registrations(&subscription, now).any(|it| {
+            let is_registered = registrations::of_subscription(&subscription, now).any(|it| {
                 it.state == RegistrationState::Registered && impis.iter().any(|impi| impi.as_str() == it.impi)
             });
             (if is_registered { SubscriberState::Registered } else { SubscriberState::Provisioned }, impis)
@@ -45,9 +44,9 @@ pub async fn why(State(api): State<AdminApi>, id: Result<Path<Id>, PathRejection
         Err(error) => return Err(error.into()),
     };
     match ims_history::read(state, &impis, now).await {
-        Ok(entries) => Ok(Json(ims_history::explain(id, standing, &entries, now, api.trace_url.as_deref()))),
+        Ok(entries) => Ok(Json(ims_history::explain(id, hss_state, &entries, now, api.trace_url.as_deref()))),
         Err(error @ StoreError::Unavailable { .. }) => {
-            Ok(Json(ims_history::explain_outage(standing == SubscriberState::Registered, error)))
+            Ok(Json(ims_history::explain_outage(hss_state == SubscriberState::Registered, error)))
         }
         Err(error) => Err(ApiError::new(StatusCode::INTERNAL_SERVER_ERROR, error)),
     }
