@@ -30,12 +30,6 @@ pub struct StoredSubscription {
     pub version: RecordVersion,
 }
 
-impl StoredSubscription {
-    pub fn outbox(&self) -> &Outbox {
-        &self.version.outbox
-    }
-}
-
 #[derive(Clone)]
 pub struct Subscribers {
     pub table: Table<SubscriberRecord>,
@@ -110,11 +104,7 @@ impl Subscribers {
     }
 
     /// Stores `next`, which has the same identities, unless someone else has written since `stored` was read.
-    pub async fn replace(&self, stored: &StoredSubscription, next: Subscription) -> Result<bool, Unavailable> {
-        self.replace_with_outbox(stored, next, stored.outbox().clone()).await
-    }
-
-    pub async fn replace_with_outbox(
+    pub async fn replace(
         &self,
         stored: &StoredSubscription,
         next: Subscription,
@@ -125,7 +115,7 @@ impl Subscribers {
 
     /// The outbox of `stored` with the notices that `notify` adds.
     pub fn outbox_with(&self, stored: &StoredSubscription, notify: impl FnOnce(&mut Notifier)) -> Outbox {
-        let mut outbox = stored.outbox().clone();
+        let mut outbox = stored.version.outbox.clone();
         notify(&mut Notifier { outbox: &mut outbox, before: &stored.subscription, now: self.clock.now() });
         outbox
     }
@@ -159,10 +149,9 @@ impl Subscribers {
             let (kind, version) = self.get(id).await?;
             let mut outbox = version.outbox.clone();
             outbox.notices.retain(|each| each.serial != notice.serial);
-            if outbox == version.outbox || self.swap(id, &version, RecordWrite::new(kind, outbox)).await? {
-                return Ok(Some(()));
-            }
-            Ok(None)
+            let is_removed =
+                outbox == version.outbox || self.swap(id, &version, RecordWrite::new(kind, outbox)).await?;
+            Ok(is_removed.then_some(()))
         };
         self.until_stored(attempt).await
     }
@@ -183,8 +172,7 @@ impl Subscribers {
             Some(Kind::Alias(_)) | None => None,
         };
         outbox.drop_needless_updates(subscription);
-        let has_new_notices = outbox.last_serial > version.outbox.last_serial;
-        if has_new_notices {
+        if outbox.has_notices_since(&version.outbox) {
             outbox.enqueue_at = (self.clock.now() + ENQUEUE_AGAIN_AFTER).as_millis();
         }
         let timer = subscription.and_then(expiry::next).into_iter().chain(outbox.next_timer()).min();
@@ -195,20 +183,14 @@ impl Subscribers {
         if self.table.swap(key, version.revision, change.tally(tally)).await? == Swap::Conflict {
             return Ok(false);
         }
-        if let Err(error) = self.update_work_items(key, &version.outbox, &outbox, has_new_notices).await {
+        if let Err(error) = self.update_work_items(key, &version.outbox, &outbox).await {
             tracing::debug!(%error, subscriber = key, "left the work queue to the record's timer");
         }
         Ok(true)
     }
 
-    async fn update_work_items(
-        &self,
-        id: &str,
-        before: &Outbox,
-        after: &Outbox,
-        has_new_notices: bool,
-    ) -> Result<(), Unavailable> {
-        if has_new_notices {
+    async fn update_work_items(&self, id: &str, before: &Outbox, after: &Outbox) -> Result<(), Unavailable> {
+        if after.has_notices_since(before) {
             self.enqueue(id, after).await?;
         }
         for pool in before.pools().into_iter().filter(|pool| after.first_for(pool).is_none()) {

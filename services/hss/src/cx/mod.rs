@@ -43,12 +43,9 @@ impl Hss {
     {
         let attempt = || async {
             let (stored, Decision { answer, next }, outbox) = read_and_decide().await?;
-            let next = next.or_else(|| (outbox != *stored.outbox()).then(|| stored.subscription.clone()));
+            let next = next.or_else(|| (outbox != stored.version.outbox).then(|| stored.subscription.clone()));
             let Some(next) = next else { return Ok(Some(answer)) };
-            if self.subscribers.replace_with_outbox(&stored, next, outbox).await? {
-                return Ok(Some(answer));
-            }
-            Ok(None)
+            Ok(self.subscribers.replace(&stored, next, outbox).await?.then_some(answer))
         };
         self.subscribers.until_stored(attempt).await
     }
@@ -61,7 +58,7 @@ impl Hss {
     {
         match read_and_decide(&self.guessed).await {
             Ok((stored, Decision { answer, next: Some(next) }, outbox)) => {
-                if self.subscribers.replace_with_outbox(&stored, next, outbox).await? {
+                if self.subscribers.replace(&stored, next, outbox).await? {
                     return Ok(answer);
                 }
             }
@@ -84,7 +81,7 @@ impl Hss {
             restoration::allow_reassignment(&mut next, self.clock.now());
             next
         });
-        let (next, outbox) = (next.filter(|next| *next != stored.subscription), stored.outbox().clone());
+        let (next, outbox) = (next.filter(|next| *next != stored.subscription), stored.version.outbox.clone());
         (stored, Decision { answer, next }, outbox)
     }
 }
@@ -128,7 +125,7 @@ impl Cx for Hss {
             let has_moved = had_another && decision.next.as_ref().is_some_and(|it| it.server_name == sar.server_name);
             let mut outbox = match has_moved {
                 true => self.subscribers.outbox_with(&stored, |it| it.moved(&sar.server_name, None)),
-                false => stored.outbox().clone(),
+                false => stored.version.outbox.clone(),
             };
             if let Some((impi, set)) = sar::registered(&stored.subscription, named, sar, &decision.answer) {
                 outbox.registered(impi, set, &sar.server_name);

@@ -95,7 +95,7 @@ async fn next_request(
             None => (None, None),
         };
         if let (Some(stored), Some(next)) = (stored, next)
-            && !subscribers.replace(&stored, next).await?
+            && !subscribers.replace(&stored, next, stored.version.outbox.clone()).await?
         {
             return Ok(None);
         }

@@ -37,12 +37,8 @@ pub fn decide(
     if let Some((impi, set)) = impi.zip(named.set.map(|index| &subscription.implicit_sets[index]))
         && !condition_holds(subscription, set, impi, request)
     {
-        let answer = with_restoration_info(
-            answer(subscription, Some(set), ResultCode::ErrorInAssignmentType, true),
-            set,
-            Some(impi),
-        );
-        return Ok(Decision { answer, next: None });
+        let answer = answer(subscription, Some(set), ResultCode::ErrorInAssignmentType, true);
+        return Ok(Decision { answer: with_restoration_info(answer, set, Some(impi)), next: None });
     }
 
     let mut next = subscription.clone();
@@ -56,12 +52,10 @@ pub fn decide(
             ResultCode::Success
         }
         (Type::NoAssignment, _, Some(_)) => {
-            let (result, has_just_left) =
-                (ResultCode::UnableToComply.into(), restoration::server_just_left(subscription, now).is_some());
-            return Ok(Decision {
-                answer: ServerAssignmentAnswer { result, has_just_left, ..Default::default() },
-                next: None,
-            });
+            let has_just_left = restoration::server_just_left(subscription, now).is_some();
+            let result = ResultCode::UnableToComply.into();
+            let answer = ServerAssignmentAnswer { result, has_just_left, ..Default::default() };
+            return Ok(Decision { answer, next: None });
         }
         (Type::Registration | Type::ReRegistration, Some(impi), Some(set)) => register(set, impi, request)?,
         (Type::UnregisteredUser, _, Some(set)) => serve_unregistered(set),

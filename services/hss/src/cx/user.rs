@@ -34,12 +34,12 @@ pub async fn find_user(
         Some((stored, private)) => match admitted_set(&stored.subscription, private, &impu) {
             Some(set) => Ok((stored, User { private, set })),
             None => {
-                find_set(subscribers, impu.as_str()).await?;
+                find_set(subscribers, &impu).await?;
                 Err(ResultCode::IdentitiesDontMatch.into())
             }
         },
         None if derived => {
-            let (stored, set) = find_set(subscribers, impu.as_str()).await?;
+            let (stored, set) = find_set(subscribers, &impu).await?;
             let private =
                 lower_case::only_private_identity(&stored.subscription, set).ok_or(ResultCode::UserUnknown)?;
             Ok((stored, User { private, set }))
@@ -92,8 +92,7 @@ pub async fn find_public(subscribers: &Subscribers, impu: &str) -> Result<(Store
 
 /// The subscription of a public identity, and the index of its implicit set. A wildcard does not count, as nobody
 /// registers by one.
-async fn find_set(subscribers: &Subscribers, impu: &str) -> Result<(StoredSubscription, usize), Failure> {
-    let impu = Impu::parse(impu).map_err(|_| ResultCode::UserUnknown)?;
+async fn find_set(subscribers: &Subscribers, impu: &Impu) -> Result<(StoredSubscription, usize), Failure> {
     let stored = subscribers.find(impu.as_str()).await?.ok_or(ResultCode::UserUnknown)?;
     let set = stored.subscription.set_of(impu.as_str()).ok_or(ResultCode::UserUnknown)?;
     Ok((stored, set))

@@ -8,7 +8,7 @@ use ims_provisioning::lower_case;
 use ims_provisioning::subscription::{ImplicitSet, Subscription};
 use ims_runtime::directory::selection;
 
-use super::provision;
+use super::provision::write_and_release;
 use crate::outbox::Notifier;
 use crate::record::{ProfileUpdate, TerminationCause};
 use crate::restoration;
@@ -25,10 +25,13 @@ pub async fn apply(
     let attempt = || async {
         let stored = subscribers.find(identity).await?.ok_or_else(unknown)?;
         let before = &stored.subscription;
-        let (mut next, mut outbox) = (before.clone(), stored.outbox().clone());
+        let (mut next, mut outbox) = (before.clone(), stored.version.outbox.clone());
         let mut notifier = Notifier { outbox: &mut outbox, before, now: subscribers.clock.now() };
         match operation {
-            Operation::Delete => return Ok(provision::delete(subscribers, &stored).await?.then_some(())),
+            Operation::Delete => {
+                let deletion = write_and_release(subscribers, before.id(), &stored.version, Some(before), None);
+                return Ok(deletion.await?.then_some(()));
+            }
             Operation::Deregister(reason) => deregister(identity, reason, &mut next, &mut notifier),
             Operation::Reauthenticate => {
                 for impi in before.implicit_sets.iter().flat_map(|set| named(set, identity)) {
@@ -56,20 +59,19 @@ pub async fn apply(
             }
             Operation::Move { to, .. } => {
                 let wanted = before.capabilities.clone().unwrap_or_default();
-                let chosen = selection::choose(
-                    to.iter(),
-                    (&wanted.mandatory, &wanted.optional),
-                    selection::hash_of(before.id()),
-                );
+                let (capabilities, hash) =
+                    ((&wanted.mandatory[..], &wanted.optional[..]), selection::hash_of(before.id()));
+                let chosen = selection::choose(to.iter(), capabilities, hash);
                 let pool = chosen.ok_or(OperationError::NoSuitablePool)?;
                 restoration::assign(&mut next, &pool.name);
                 notifier.moved(&pool.name, None);
             }
         }
-        if matches!(operation, Operation::Deregister(_) | Operation::Reauthenticate) && outbox == *stored.outbox() {
+        if matches!(operation, Operation::Deregister(_) | Operation::Reauthenticate) && outbox == stored.version.outbox
+        {
             return Err(not_registered());
         }
-        Ok(subscribers.replace_with_outbox(&stored, next, outbox).await?.then_some(()))
+        Ok(subscribers.replace(&stored, next, outbox).await?.then_some(()))
     };
     subscribers.until_stored(attempt).await
 }

@@ -25,7 +25,7 @@ pub struct Provisioner<'a> {
 impl Provisioner<'_> {
     pub async fn check(&self) -> Result<Result<Provisioned, Vec<Problem>>, Unavailable> {
         let spec = self.spec;
-        let found = match self.subject().await? {
+        let found = match self.find_stored().await? {
             Ok(found) => found,
             Err(clash) => return Ok(Err(vec![clash])),
         };
@@ -36,7 +36,7 @@ impl Provisioner<'_> {
             Some(Ok(next)) => added(next.identities(), stored),
             Some(Err(_)) | None => added(spec.identities().map(|(identity, _)| identity), stored),
         };
-        // `subject` has just found that nobody holds the search keys.
+        // `find_stored` has just found that nobody holds the search keys.
         wanted.retain(|identity| stored.is_some() || spec.search_keys().iter().all(|key| key != identity));
         let mut problems = self.held_by_others(id, &wanted).await?;
         match next {
@@ -63,18 +63,18 @@ impl Provisioner<'_> {
             }
             ProvisionMode::ByFirstImpi => self.store(spec.id(), true).await,
             ProvisionMode::ByAnyIdentity => {
-                let found = self.subject().await?.map_err(ProvisionError::Taken)?;
+                let found = self.find_stored().await?.map_err(ProvisionError::Taken)?;
                 self.store(found.as_ref().map_or(spec.id(), |found| found.subscription.id()), true).await
             }
         }
     }
 
     /// The stored subscription that the spec describes, or a problem if another subscriber has its private identity.
-    async fn subject(&self) -> Result<Result<Option<StoredSubscription>, Problem>, Unavailable> {
+    async fn find_stored(&self) -> Result<Result<Option<StoredSubscription>, Problem>, Unavailable> {
         let spec = self.spec;
         match self.subscribers.find(spec.id()).await? {
             Some(found) if spec.is_about(&found.subscription) => return Ok(Ok(Some(found))),
-            Some(rival) => return Ok(Err(self.taken(spec.id(), rival.subscription.id()))),
+            Some(holder) => return Ok(Err(self.taken(spec.id(), holder.subscription.id()))),
             None => {}
         }
         for key in spec.search_keys() {
@@ -104,9 +104,8 @@ impl Provisioner<'_> {
                 Some(Kind::Alias(_)) | None => None,
             };
             if stored.is_none() && id != spec.id() {
-                return Err(ProvisionError::Invalid(
-                    spec.problem(spec.id(), format!("the subscriber {id} was deleted")),
-                ));
+                let problem = spec.problem(spec.id(), format!("the subscriber {id} was deleted"));
+                return Err(ProvisionError::Invalid(problem));
             }
             let next = spec.apply_to(stored.as_ref()).map_err(ProvisionError::Invalid)?;
             let change = Provisioned::new(spec, stored.as_ref(), &next, version.is_exposed);
@@ -115,10 +114,9 @@ impl Provisioner<'_> {
             }
             let claims = added(next.identities(), stored.as_ref()).into_iter().map(|it| self.claim(id, it));
             let claimed = try_join_all(claims.collect::<Vec<_>>()).await?.into_iter().all(|claimed| claimed);
-            if claimed && write_and_release(self.subscribers, id, &version, stored.as_ref(), Some(next)).await? {
-                return Ok(Some(change));
-            }
-            Ok(None)
+            let is_stored =
+                claimed && write_and_release(self.subscribers, id, &version, stored.as_ref(), Some(next)).await?;
+            Ok(is_stored.then_some(change))
         };
         self.subscribers.until_stored(attempt).await
     }
@@ -160,13 +158,9 @@ impl Provisioner<'_> {
     }
 }
 
-/// Deletes a subscription, unless someone else has written since `found` was read.
-pub async fn delete(subscribers: &Subscribers, found: &StoredSubscription) -> Result<bool, Unavailable> {
-    write_and_release(subscribers, found.subscription.id(), &found.version, Some(&found.subscription), None).await
-}
-
-/// Writes a subscription, then removes the aliases of the identities that it has lost.
-async fn write_and_release(
+/// Writes or deletes a subscription, then removes the aliases of the identities that it has lost. `false` means that
+/// someone else has written since `version` was read.
+pub async fn write_and_release(
     subscribers: &Subscribers,
     id: &str,
     version: &RecordVersion,

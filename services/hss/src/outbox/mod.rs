@@ -25,6 +25,10 @@ impl Outbox {
         self.notices.iter().find(|notice| notice.server_name == pool)
     }
 
+    pub fn has_notices_since(&self, earlier: &Self) -> bool {
+        self.last_serial > earlier.last_serial
+    }
+
     pub fn pools(&self) -> BTreeSet<&str> {
         self.notices.iter().map(|notice| notice.server_name.as_str()).collect()
     }
