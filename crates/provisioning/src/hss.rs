@@ -121,19 +121,16 @@ impl Provisioned {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub enum ProvisionError {
     /// The spec does not make a subscription, given what is stored.
+    #[error("{0}")]
     Invalid(Problem),
     /// One of its identities is already held.
+    #[error("{0}")]
     Taken(Problem),
-    Unavailable(Unavailable),
-}
-
-impl From<Unavailable> for ProvisionError {
-    fn from(cause: Unavailable) -> Self {
-        Self::Unavailable(cause)
-    }
+    #[error(transparent)]
+    Unavailable(#[from] Unavailable),
 }
 
 /// Why the HSS could not answer. Repeating the request is safe, and may help unless a record is unreadable.

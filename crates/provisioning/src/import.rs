@@ -5,7 +5,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::{fmt, mem};
 
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryFutureExt, stream};
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
@@ -251,8 +251,8 @@ async fn write_all(
     progress: &watch::Sender<ImportProgress>,
 ) -> Result<(), ProvisionError> {
     while let Some(specs) = batches.recv().await {
-        let mut writes =
-            stream::iter(0..specs.len()).map(|index| write_one(hss, &specs[index], mode)).buffered(IN_FLIGHT);
+        let write = |index: usize| hss.provision(&specs[index], mode).inspect_ok(|change| change.loss.log(&change.id));
+        let mut writes = stream::iter(0..specs.len()).map(write).buffered(IN_FLIGHT);
         for spec in &specs {
             let Some(written) = writes.next().await else { break };
             done.add(spec, written?);
@@ -261,14 +261,4 @@ async fn write_all(
         tokio::task::yield_now().await;
     }
     Ok(())
-}
-
-async fn write_one(
-    hss: &dyn ManagedHss,
-    spec: &SubscriberSpec,
-    mode: ProvisionMode,
-) -> Result<Provisioned, ProvisionError> {
-    let change = hss.provision(spec, mode).await?;
-    change.loss.log(&change.id);
-    Ok(change)
 }

@@ -9,7 +9,6 @@ pub mod hss;
 mod identity;
 pub mod import;
 pub mod lower_case;
-mod position;
 mod problem;
 mod removals;
 mod spec;

@@ -57,7 +57,7 @@ pub(crate) fn add_login(subscription: &mut Subscription, hashes: impl FnOnce(&Im
     let ((lower_case, impu), name) = (login_of(&impi)?, name_identity(&impi)?);
     let index = set.impus().position(|held| held == name)?;
     let has_room = set.private_identities.is_empty() && set.public_identities.len() < MAX_ITEMS;
-    if !has_room || set.impus().any(|held| held == impu) {
+    if !has_room || set.lists(&impu) {
         return None;
     }
     let digest = Some(Digest { realm: realm.clone(), only: *only, ..hashes(&lower_case)? });

@@ -1,7 +1,7 @@
-//! The faults that stop an import, and the warnings that do not.
+//! The faults that stop an import, the warnings that do not, and where in the file each of them is.
 
 use std::collections::BTreeMap;
-use std::fmt;
+use std::fmt::{self, Display};
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -10,6 +10,9 @@ use utoipa::ToSchema;
 pub const MAX_PROBLEMS: usize = 100;
 /// How many further lines a warning names.
 const MAX_LINES: usize = 5;
+
+/// The message of [`WarningKind::OutOfService`].
+pub const OUT_OF_SERVICE: &str = "is marked as out of service, but will be able to register";
 
 /// One fault in a subscriber file. It never repeats a key or a password.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
@@ -23,7 +26,7 @@ pub struct Problem {
     pub message: String,
 }
 
-impl fmt::Display for Problem {
+impl Display for Problem {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match (self.line, &self.field) {
             (0, None) => {}
@@ -32,6 +35,58 @@ impl fmt::Display for Problem {
             (line, Some(field)) => write!(f, "line {line}, column {} ({field}): ", self.column)?,
         }
         f.write_str(&self.message)
+    }
+}
+
+/// Line and column, from 1. The default is that of a value that is not from a file.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Position {
+    pub line: u32,
+    pub column: u32,
+}
+
+impl Position {
+    pub const START: Self = Self { line: 1, column: 1 };
+
+    pub fn new(line: usize, column: usize) -> Self {
+        Self { line: line.try_into().unwrap_or(u32::MAX), column: column.try_into().unwrap_or(u32::MAX) }
+    }
+
+    /// Where `text` ends if it begins here.
+    pub fn after(self, text: &str) -> Self {
+        let (line, column) = (self.line as usize, self.column as usize);
+        match text.rsplit_once('\n') {
+            Some((_, last)) => Self::new(line + text.matches('\n').count(), last.chars().count() + 1),
+            None => Self::new(line, column + text.chars().count()),
+        }
+    }
+
+    /// A library's message may quote the file, whose control characters must not reach a terminal.
+    pub fn problem(self, message: impl Display) -> Problem {
+        let message = message.to_string().replace(char::is_control, "\u{fffd}");
+        Problem { line: self.line, column: self.column, field: None, message }
+    }
+}
+
+/// Where a value was written.
+#[derive(Debug, Clone, Copy)]
+pub struct FieldPosition {
+    pub at: Position,
+    pub field: &'static str,
+}
+
+impl FieldPosition {
+    pub fn problem(self, message: impl Display) -> Problem {
+        Problem { field: Some(self.field.to_owned()), ..self.at.problem(message) }
+    }
+}
+
+/// The columns or keys that a subscriber was written with, including the empty ones.
+pub struct Columns(pub Vec<FieldPosition>);
+
+impl Columns {
+    pub fn get(&self, name: &str) -> Option<FieldPosition> {
+        self.0.iter().find(|position| position.field == name).copied()
     }
 }
 

@@ -169,6 +169,10 @@ impl ImplicitSet {
         self.public_identities.iter().map(|public| public.impu.as_str())
     }
 
+    pub fn lists(&self, impu: &str) -> bool {
+        self.impus().any(|listed| listed == impu)
+    }
+
     /// Whether this private identity of the subscription may register the set.
     pub fn admits(&self, impi: &str) -> bool {
         self.private_identities.is_empty() || self.private_identities.iter().any(|admitted| admitted == impi)

@@ -58,7 +58,7 @@ fn names_of(subscription: &Subscription, identity: &str, home: &Domain) -> Vec<I
     let is_private = subscription.private_identity(identity).is_some();
     let is_named = |set: &&ImplicitSet| match is_private {
         true => set.admits(identity),
-        false => set.impus().any(|impu| impu == identity),
+        false => set.lists(identity),
     };
     let sets: Vec<_> = subscription.implicit_sets.iter().filter(is_named).collect();
     let privates = subscription.private_identities.iter().map(|private| private.impi.as_str());

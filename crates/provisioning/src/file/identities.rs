@@ -7,8 +7,7 @@ use super::tree::{Fields, Value};
 use super::value;
 use crate::identity::{extension_identity, is_imsi, name_identity, number_identities};
 use crate::lower_case;
-use crate::position::FieldPosition;
-use crate::problem::{Problems, WarningKind};
+use crate::problem::{FieldPosition, Problems, WarningKind};
 use crate::spec::{IdentityColumn, RowSpec, SubscriberSpec};
 use crate::subscription::{ImplicitSet, MAX_ITEMS, PublicIdentity};
 
@@ -60,7 +59,7 @@ pub fn read(
     let mut default: Option<(Impu, FieldPosition)> = None;
     for (source, uri, position) in uris {
         let Some(public) = problems.note(value::impu(&uri).map_err(|why| position.problem(why))) else { continue };
-        if set.impus().any(|held| held == public.impu) {
+        if set.lists(&public.impu) {
             continue;
         }
         if set.public_identities.len() == MAX_ITEMS {
@@ -88,14 +87,15 @@ pub fn read(
         }
         (None, None) => problems.note(Err(fields.at.problem("no identity: give imsi, msisdn, impi or impu"))),
     };
-    if let Some((impi, position)) = impi.as_ref().filter(|_| fields.get("password").is_some())
+    let login = impi.as_ref().filter(|_| fields.get("password").is_some());
+    if let Some((impi, position)) = login
         && let Some((lower_case, impu)) = lower_case::login_of(impi)
-        && name_identity(impi).is_some_and(|name| set.impus().any(|held| held == name))
-        && set.impus().all(|held| held != impu)
+        && name_identity(impi).is_some_and(|name| set.lists(&name))
+        && !set.lists(&impu)
     {
         spec.implied.extend([(lower_case.into(), *position), (impu, *position)]);
     }
-    if let Some((impi, position)) = impi.as_ref().filter(|_| fields.get("password").is_some())
+    if let Some((impi, position)) = login
         && sources.contains(&IdentityColumn::Name)
         && sources.len() > 1
         && !impi.as_str().ends_with(&format!("@{home}"))

@@ -23,8 +23,7 @@ pub use self::options::{HomeNetwork, Options};
 use self::table::{batch, csv, xlsx};
 use self::tree::{Fields, Node};
 pub use self::value::hex as parse_hex;
-use crate::position::Position;
-use crate::problem::Problems;
+use crate::problem::{Position, Problems};
 use crate::spec::SubscriberSpec;
 
 /// The largest subscriber file that can be imported, in bytes.

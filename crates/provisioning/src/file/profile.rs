@@ -8,8 +8,7 @@ use serde_json::Value as Json;
 
 use super::tree::{Field, Fields, Node, Value};
 use super::value;
-use crate::position::FieldPosition;
-use crate::problem::{Problem, Problems, WarningKind};
+use crate::problem::{FieldPosition, Problem, Problems, WarningKind};
 use crate::subscription::{MAX_ITEMS, Profile};
 
 /// The profiles under `field`, sorted by name. A faulty one is kept without criteria, so that references to it cause no

@@ -10,8 +10,7 @@ use super::table::column::SUBSCRIBER_KEYS;
 use super::tree::{Field, Fields, Node, Value};
 use super::{ha1, identities, profile, value};
 use crate::identity::extension_identity;
-use crate::position::FieldPosition;
-use crate::problem::{Problems, WarningKind};
+use crate::problem::{FieldPosition, Problems, WarningKind};
 use crate::spec::{Password, PrivateIdentitySpec, SubscriberSpec};
 use crate::subscription::{ImplicitSet, PublicIdentity};
 

@@ -4,8 +4,7 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, WINDOWS_1252};
 
-use crate::position::Position;
-use crate::problem::Problem;
+use crate::problem::{Position, Problem};
 
 pub const NOT_UTF8: &str =
     "this character is not UTF-8; save the file as UTF-8, or name its code page, as in --encoding windows-1252";

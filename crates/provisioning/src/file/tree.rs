@@ -6,8 +6,7 @@
 use std::fmt::Display;
 use std::rc::Rc;
 
-use crate::position::{Columns, FieldPosition, Position};
-use crate::problem::{Problem, Problems};
+use crate::problem::{Columns, FieldPosition, Position, Problem, Problems};
 use crate::subscription::MAX_ITEMS;
 
 /// The longest value, in bytes.

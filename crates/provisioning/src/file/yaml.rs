@@ -9,8 +9,7 @@ use std::fmt::Display;
 use serde_saphyr::granit_parser::{Event, Marker, Parser, ScalarStyle};
 
 use super::tree::{Fields, Node, Value};
-use crate::position::Position;
-use crate::problem::{Problem, Problems};
+use crate::problem::{Position, Problem, Problems};
 
 /// The whole model is eleven levels deep.
 const MAX_DEPTH: usize = 16;

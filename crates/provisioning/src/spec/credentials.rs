@@ -4,8 +4,7 @@ use ims_auth::{Amf, Keys, Sqn};
 use ims_cx::DigestAlgorithm;
 use ims_identity::{Domain, Impi};
 
-use crate::position::{Columns, FieldPosition};
-use crate::problem::Problem;
+use crate::problem::{Columns, FieldPosition, Problem};
 use crate::subscription::{Aka, Digest, PrivateIdentity};
 
 pub struct PrivateIdentitySpec {

@@ -13,11 +13,11 @@ use prost::Message;
 
 use crate::identity::extension_identity;
 use crate::lower_case;
-use crate::position::{Columns, FieldPosition};
-use crate::problem::{Problem, WarningKind};
+use crate::problem::{Columns, FieldPosition, Problem, WarningKind};
 use crate::subscription::{DEFAULT_PROFILE, Digest, ImplicitSet, MAX_ITEMS, Profile, PublicIdentity, Subscription};
 
 pub use self::credentials::{GibaAddress, Password, PrivateIdentitySpec};
+use self::row::RowChange;
 pub use self::row::{IdentityColumn, RowSpec};
 
 /// The user data of all sets together, which one PPR may have to carry.
@@ -133,12 +133,9 @@ impl SubscriberSpec {
             (WarningKind::NoMsisdn, position.problem("has no MSISDN, and many handsets show no IMS without one"))
         });
         let kept = self.private_identities.iter().zip(&next.private_identities).filter(|_| !self.replaces);
-        let kept = kept.filter_map(|(spec, next)| spec.kept_secret(next)).map(|position| {
-            (
-                WarningKind::KeptSecret,
-                position.problem("is empty, but the stored one is kept: nothing else authenticates"),
-            )
-        });
+        let message = "is empty, but the stored one is kept: nothing else authenticates";
+        let kept =
+            kept.filter_map(|(spec, next)| Some((WarningKind::KeptSecret, spec.kept_secret(next)?.problem(message))));
         no_number.into_iter().chain(kept).collect()
     }
 
@@ -198,9 +195,8 @@ impl SubscriberSpec {
         let is_changed = base.private_identities.first() != Some(&first);
         if is_changed && base.private_identities.len() > 1 && impi != spec.impi && row.named_by != IdentityColumn::Name
         {
-            return Err(spec
-                .position
-                .problem("belongs to several private identities; give `impi` to change credentials"));
+            let message = "belongs to several private identities; give `impi` to change credentials";
+            return Err(spec.position.problem(message));
         }
         next.private_identities = [first].into_iter().chain(base.private_identities.iter().skip(1).cloned()).collect();
         let without_state = |set: &ImplicitSet| ImplicitSet {
@@ -211,7 +207,9 @@ impl SubscriberSpec {
         next.implicit_sets = base.implicit_sets.iter().map(without_state).collect();
         if let Some(set) = next.implicit_sets.iter_mut().find(|set| set.admits(impi.as_str())) {
             let listed = &self.implicit_sets[0].public_identities;
-            row.change(listed, &self.columns, &self.home, &base, &impi, set)
+            let change = RowChange { row, columns: &self.columns, home: &self.home, stored: &base, impi: &impi };
+            change
+                .apply(listed, set)
                 .ok_or_else(|| self.problem(self.id(), "would be left with no default public identity".to_owned()))?;
         }
         Ok(())

@@ -6,7 +6,7 @@
 use ims_identity::{Domain, Impi};
 
 use crate::identity::{extension_identity, is_imsi, name_identity, number_identities};
-use crate::position::Columns;
+use crate::problem::Columns;
 use crate::subscription::{ImplicitSet, PublicIdentity, Subscription};
 
 /// The column that gives a public identity, in the order that a new set has them.
@@ -33,42 +33,40 @@ pub struct RowSpec {
 
 type Identities = Vec<(IdentityColumn, PublicIdentity)>;
 
-impl RowSpec {
+/// Applies a row to a stored subscription.
+pub(super) struct RowChange<'a> {
+    pub row: &'a RowSpec,
+    pub columns: &'a Columns,
+    pub home: &'a Domain,
+    pub stored: &'a Subscription,
+    /// The first private identity of `stored`.
+    pub impi: &'a Impi,
+}
+
+impl RowChange<'_> {
     /// Replaces the identities of the columns that the file has. Those that stay keep their order, barring and profile.
     /// `None` if the set would be left with no default identity.
-    pub(super) fn change(
-        &self,
-        listed: &[PublicIdentity],
-        columns: &Columns,
-        home: &Domain,
-        stored: &Subscription,
-        impi: &Impi,
-        set: &mut ImplicitSet,
-    ) -> Option<()> {
+    pub fn apply(&self, listed: &[PublicIdentity], set: &mut ImplicitSet) -> Option<()> {
+        let Self { row, stored, impi, .. } = *self;
+        let mut given: Identities = row.sources.iter().copied().zip(listed.iter().cloned()).collect();
         // The row may spell the name in another case than the subscriber has.
-        let given: Identities = self
-            .sources
-            .iter()
-            .copied()
-            .zip(listed.iter().cloned())
-            .filter(|(it, _)| *it != IdentityColumn::Name)
-            .collect();
-        let before = self.classify(&given, columns, home, stored, impi, set);
+        given.retain(|(source, _)| *source != IdentityColumn::Name);
+        let before = self.classify(&given, set);
         // A new identity must not get round the barring or the criteria of the others.
         let profile = set.public_identities.first().map(|default| default.profile.clone()).unwrap_or_default();
         let template = PublicIdentity { barred: set.is_barred(), profile, ..PublicIdentity::default() };
 
         let mut after = before.clone();
         for (source, public) in given.iter().filter(|(_, public)| !stored.holds(public.key())) {
-            let mut leaving = before.iter().filter(|old| old.0 == *source && self.removes(columns, &given, old));
+            let mut leaving = before.iter().filter(|old| old.0 == *source && self.removes(&given, old));
             let same_scheme = leaving.clone().find(|(_, old)| old.impu.get(..3) == public.impu.get(..3));
             let replaced = same_scheme.or_else(|| leaving.next()).filter(|_| *source != IdentityColumn::Impu);
             let PublicIdentity { barred, profile, .. } = replaced.map_or(&template, |(_, old)| old).clone();
             let at = replaced.and_then(|old| after.iter().position(|each| each == old));
             insert(&mut after, at, *source, PublicIdentity { barred, profile, ..public.clone() });
         }
-        after.retain(|old| !self.removes(columns, &given, old));
-        if self.lists_impus(columns, &given) {
+        after.retain(|old| !self.removes(&given, old));
+        if self.lists_impus(&given) {
             let listed: Vec<_> = given.iter().filter(|(source, _)| *source == IdentityColumn::Impu).collect();
             // A wildcard is found by its stem, and may have a new expression.
             for (_, public) in &mut after {
@@ -78,7 +76,7 @@ impl RowSpec {
             }
             after.sort_by_key(|(_, it)| listed.iter().position(|(_, new)| new.impu == it.impu).unwrap_or(usize::MAX));
         }
-        let name = name_identity(impi).filter(|name| self.named_by == IdentityColumn::Name && !stored.holds(name));
+        let name = name_identity(impi).filter(|name| row.named_by == IdentityColumn::Name && !stored.holds(name));
         if let Some(impu) = name.filter(|_| !has(&after, IdentityColumn::Impu) && !has(&given, IdentityColumn::Impu)) {
             insert(&mut after, None, IdentityColumn::Name, PublicIdentity { impu, ..template.clone() });
         }
@@ -92,46 +90,34 @@ impl RowSpec {
 
     /// Whether `impu` is the full list of the subscriber's identities. It is not if it has a single URI that only
     /// identifies the subscriber.
-    fn lists_impus(&self, columns: &Columns, given: &Identities) -> bool {
+    fn lists_impus(&self, given: &Identities) -> bool {
         let count = given.iter().filter(|(source, _)| *source == IdentityColumn::Impu).count();
-        columns.get("impu").is_some() && (self.named_by != IdentityColumn::Impu || count > 1)
+        self.columns.get("impu").is_some() && (self.row.named_by != IdentityColumn::Impu || count > 1)
     }
 
-    fn removes(
-        &self,
-        columns: &Columns,
-        given: &Identities,
-        (source, public): &(IdentityColumn, PublicIdentity),
-    ) -> bool {
+    fn removes(&self, given: &Identities, (source, public): &(IdentityColumn, PublicIdentity)) -> bool {
         let is_in_file = match source {
-            IdentityColumn::Impu => self.lists_impus(columns, given),
-            IdentityColumn::Name => self.lists_impus(columns, given) && has(given, IdentityColumn::Impu),
-            IdentityColumn::Msisdn => columns.get("msisdn").is_some(),
-            IdentityColumn::Imsi => columns.get("imsi").is_some(),
-            IdentityColumn::Extension => columns.get("extension").is_some(),
+            IdentityColumn::Impu => self.lists_impus(given),
+            IdentityColumn::Name => self.lists_impus(given) && has(given, IdentityColumn::Impu),
+            IdentityColumn::Msisdn => self.columns.get("msisdn").is_some(),
+            IdentityColumn::Imsi => self.columns.get("imsi").is_some(),
+            IdentityColumn::Extension => self.columns.get("extension").is_some(),
         };
         is_in_file && given.iter().all(|(_, listed)| listed.key() != public.key())
     }
 
     /// The identities of a stored set, each with the column that would give it.
-    fn classify(
-        &self,
-        given: &Identities,
-        columns: &Columns,
-        home: &Domain,
-        stored: &Subscription,
-        impi: &Impi,
-        set: &ImplicitSet,
-    ) -> Identities {
+    fn classify(&self, given: &Identities, set: &ImplicitSet) -> Identities {
+        let Self { row, columns, home, stored, impi } = *self;
         let given_as = |impu: &str| given.iter().find(|(_, public)| public.impu == impu).map(|(source, _)| *source);
         // If several identities could come from a column, the one that the row gives is chosen, or else the last, as in
         // an export.
         let rank = |impu: &str, source| given_as(impu).map_or(1, |given| if given == source { 2 } else { 0 });
 
         let pairs = set.impus().filter_map(|impu| Some(number_identities(impu.strip_prefix("tel:+")?, home)));
-        let mut numbers: Vec<_> = pairs.filter(|[sip, _]| set.impus().any(|impu| impu == sip)).collect();
+        let mut numbers: Vec<_> = pairs.filter(|[sip, _]| set.lists(sip)).collect();
         let is_cleared = columns.get("msisdn").is_some() && !has(given, IdentityColumn::Msisdn);
-        if !self.lists_numbers && !is_cleared {
+        if !row.lists_numbers && !is_cleared {
             numbers =
                 numbers.into_iter().max_by_key(|[_, tel]| rank(tel, IdentityColumn::Msisdn)).into_iter().collect();
         }

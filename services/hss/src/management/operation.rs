@@ -83,7 +83,7 @@ fn deregister(identity: &str, reason: DeregistrationReason, next: &mut Subscript
             notifier.terminate(impi, set, reason, TerminationCause::Operator);
             next.registrations.retain(|each| each.impi != impi);
         }
-        if lists(set, identity) || is_private && set.admits(identity) {
+        if set.lists(identity) || is_private && set.admits(identity) {
             notifier.release(set, TerminationCause::Operator);
             next.unregistered = false;
         }
@@ -103,9 +103,5 @@ fn credentials_changed(index: usize, next: &mut Subscription, notifier: &mut Not
 
 /// The private identities whose registrations of `set` are meant by `identity`.
 fn named<'a>(set: &'a ImplicitSet, identity: &'a str) -> impl Iterator<Item = &'a str> {
-    set.registered_by().filter(move |impi| *impi == identity || lists(set, identity))
-}
-
-fn lists(set: &ImplicitSet, impu: &str) -> bool {
-    set.impus().any(|each| each == impu)
+    set.registered_by().filter(move |impi| *impi == identity || set.lists(identity))
 }

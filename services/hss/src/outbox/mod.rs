@@ -51,7 +51,7 @@ impl Outbox {
     pub fn registered(&mut self, impi: &str, set: &ImplicitSet, pool: &str) {
         for notice in self.notices.iter_mut().filter(|notice| notice.impi == impi && notice.server_name != pool) {
             if let Some(Kind::Termination(termination)) = &mut notice.kind
-                && set.impus().any(|impu| termination.impus.iter().any(|named| named == impu))
+                && termination.impus.iter().any(|impu| set.lists(impu))
             {
                 termination.set_reason(Reason::NewServerAssigned);
             }

@@ -8,8 +8,7 @@ use serde_json::{Deserializer, Value as Json, json};
 use self::criteria::scalar;
 use super::profile;
 use super::tree::Node;
-use crate::position::{FieldPosition, Position};
-use crate::problem::{Problem, Problems, WarningKind};
+use crate::problem::{FieldPosition, OUT_OF_SERVICE, Position, Problem, Problems, WarningKind};
 use crate::subscription::DEFAULT_PROFILE;
 
 const MAX_DOCUMENT_SIZE: usize = 1 << 20;
@@ -29,10 +28,7 @@ pub fn read(text: &str, problems: &mut Problems, mut subscriber: impl FnMut(&Nod
     for document in documents(text) {
         let Some((at, document)) = problems.note(document) else { return };
         if document["subscriber_status"] == 1 {
-            problems.warn(
-                WarningKind::OutOfService,
-                at.problem("is marked as out of service, but will be able to register"),
-            );
+            problems.warn(WarningKind::OutOfService, at.problem(OUT_OF_SERVICE));
         }
         let node = node(at, &document, problems);
         if let Some(node) = problems.note(node) {

@@ -4,8 +4,7 @@ use super::csv::{Line, first_lines, spaced_rows};
 use crate::file::options::Options;
 use crate::file::text::Text;
 use crate::file::tree::Node;
-use crate::position::Position;
-use crate::problem::{Problems, WarningKind};
+use crate::problem::{Position, Problems, WarningKind};
 
 pub fn recognises(text: &str) -> bool {
     note(text, "varout").is_some()

@@ -7,8 +7,7 @@ use super::{MAX_ROWS_ABOVE_HEADER, Row, RowSource};
 use crate::file::options::Options;
 use crate::file::text::Text;
 use crate::file::tree::Node;
-use crate::position::Position;
-use crate::problem::Problems;
+use crate::problem::{Position, Problems};
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// Bounds the memory of a row, which takes a word for each cell.

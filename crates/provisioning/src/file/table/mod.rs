@@ -14,8 +14,7 @@ use self::column::{COLUMNS, Column, EXPORT_COLUMNS, MAX_COLUMNS, is_misspelt};
 use super::options::Options;
 use super::text::NOT_UTF8;
 use super::tree::{Node, Value, is_name, unknown};
-use crate::position::{FieldPosition, Position};
-use crate::problem::{Problem, Problems, WarningKind};
+use crate::problem::{FieldPosition, OUT_OF_SERVICE, Position, Problem, Problems, WarningKind};
 
 /// How far down the header is looked for.
 pub const MAX_ROWS_ABOVE_HEADER: usize = 100;
@@ -357,10 +356,7 @@ fn check_remark(column: Column, cell: &str, row: &Row, at: Position, problems: &
         Column::Status
             if matches!(&*word(), "inactive" | "disabled" | "suspended" | "barred" | "false" | "no" | "0") =>
         {
-            problems.warn(
-                WarningKind::OutOfService,
-                at.problem("is marked as out of service, but will be able to register"),
-            );
+            problems.warn(WarningKind::OutOfService, at.problem(OUT_OF_SERVICE));
         }
         _ => {}
     }

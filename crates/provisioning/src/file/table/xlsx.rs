@@ -11,8 +11,7 @@ use super::column::{MAX_COLUMNS, is_header, names_a_field};
 use super::{CellType, MAX_ROWS_ABOVE_HEADER, Row, RowSource};
 use crate::file::options::Options;
 use crate::file::tree::Node;
-use crate::position::Position;
-use crate::problem::{Problem, Problems};
+use crate::problem::{Position, Problem, Problems};
 
 const MAX_UNPACKED_SIZE: u64 = 128 << 20;
 /// A style takes many times more memory than its XML.
