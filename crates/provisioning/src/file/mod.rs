@@ -59,7 +59,7 @@ pub fn read(
             open5gs::read(&text.text, problems, subscriber);
         } else if !yaml::recognises(&text.text) || csv::recognises(&text.text) {
             csv::read(&text, options, problems, subscriber);
-        } else if let Some(text) = problems.note(text.sure_but_for_comments()) {
+        } else if let Some(text) = problems.note(text.check_outside_comments()) {
             yaml::read(text, problems, subscriber);
         }
     }

@@ -18,7 +18,7 @@ pub struct Text<'a> {
 
 impl Text<'_> {
     /// The text, unless a line that is not a comment depends on the guess.
-    pub fn sure_but_for_comments(&self) -> Result<&str, Problem> {
+    pub fn check_outside_comments(&self) -> Result<&str, Problem> {
         let lines = self.text.lines().zip(1..).take_while(|_| self.guessed);
         let doubtful = lines
             .filter(|(line, _)| !line.trim_start().starts_with('#'))

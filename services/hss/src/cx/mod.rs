@@ -51,7 +51,7 @@ impl Hss {
     }
 
     /// For MAR and SAR, which usually write. The UAR before them has just read the subscription, so the first attempt
-    /// decides on that and saves a read.
+    /// decides on the cached record and saves a read.
     async fn change_from_guess<'a, A, F>(&'a self, read_and_decide: impl Fn(&'a Subscribers) -> F) -> Result<A, Failure>
     where
         F: Future<Output = Result<(StoredSubscription, Decision<A>, Outbox), Failure>>,

@@ -10,7 +10,7 @@ use super::decision::{Decision, check_server_name};
 use super::user::SarIdentities;
 use crate::restoration;
 
-/// Restoration information is read with every request for the subscription, so it may not grow without end.
+/// Restoration information is read with every request for the subscription, so its size is limited.
 const MAX_RESTORATION_INFO: usize = 128 << 10;
 
 pub fn decide(

@@ -25,7 +25,7 @@ pub async fn delete(table: &Table<SubscriberRecord>, key: &str) -> Result<bool, 
 /// Deletes every record that is damaged or locked by another key, and corrects the tally.
 pub async fn delete_all(table: &Table<SubscriberRecord>, dry_run: bool) -> Result<Discarded, Unavailable> {
     let (mut expected, mut cursor) = (table.tally().await?, None);
-    let (mut kept, mut counted, mut is_whole, mut records) = (HashSet::new(), 0, true, 0);
+    let (mut kept, mut counted, mut is_count_complete, mut records) = (HashSet::new(), 0, true, 0);
     loop {
         let (page, mut lost) = (table.survey(cursor.as_deref(), PAGE).await?, Vec::new());
         for (key, found) in page.records {
@@ -33,7 +33,7 @@ pub async fn delete_all(table: &Table<SubscriberRecord>, dry_run: bool) -> Resul
                 // A listing may repeat a record.
                 Ok(Some(Kind::Subscription(it))) => counted += if kept.insert(key) { weight(&it) } else { 0 },
                 Ok(Some(Kind::Alias(_)) | None) => {}
-                Err(Fault::NewerFormat { .. }) => is_whole = false,
+                Err(Fault::NewerFormat { .. }) => is_count_complete = false,
                 Err(Fault::NoKey | Fault::WrongKey | Fault::Damaged) => lost.push(key),
             }
         }
@@ -52,7 +52,7 @@ pub async fn delete_all(table: &Table<SubscriberRecord>, dry_run: bool) -> Resul
     }
     // The weights of the deleted records were presumed. The count of what is left is exact, so it replaces the tally,
     // unless others have changed that meanwhile.
-    if !dry_run && is_whole && counted != expected && table.tally().await? == expected {
+    if !dry_run && is_count_complete && counted != expected && table.tally().await? == expected {
         // No identity is empty, so this changes only the tally.
         table.put("", Change::delete().tally(counted - expected)).await?;
     }

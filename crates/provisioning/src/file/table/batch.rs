@@ -1,4 +1,4 @@
-//! Reads a card vendor's output file: notes on the batch, the column names after `var_Out:`, and a row for each card.
+//! Reads a card vendor's output file: header fields about the batch, the column names after `var_Out:`, and a row for each card.
 
 use super::csv::{Line, first_lines, spaced_rows};
 use crate::file::options::Options;
@@ -7,13 +7,13 @@ use crate::file::tree::Node;
 use crate::problem::{Position, Problems, WarningKind};
 
 pub fn recognises(text: &str) -> bool {
-    note(text, "varout").is_some()
+    header_field(text, "varout").is_some()
 }
 
 pub fn read(text: &Text, options: &Options, problems: &mut Problems, mut subscriber: impl FnMut(&Node, &mut Problems)) {
     let Text { text, guessed } = text;
-    let Some((line, names)) = note(text, "varout") else { return };
-    if let Some((line, key)) = note(text, "transportkey")
+    let Some((line, names)) = header_field(text, "varout") else { return };
+    if let Some((line, key)) = header_field(text, "transportkey")
         && !matches!(key.to_ascii_lowercase().trim_matches(['0', '-']), "" | "no" | "none" | "n/a" | "clear" | "plain")
     {
         let message = "the keys are encrypted with a transport key; decrypt them, and leave this line's value empty";
@@ -33,7 +33,7 @@ pub fn read(text: &Text, options: &Options, problems: &mut Problems, mut subscri
         cards += 1;
         subscriber(node, problems);
     });
-    if let Some((line, quantity)) = note(text, "quantity")
+    if let Some((line, quantity)) = header_field(text, "quantity")
         && let Some(quantity) = quantity.parse::<usize>().ok().filter(|quantity| *quantity != cards)
     {
         let message = format!("the batch is of {quantity} cards, but the file has {cards}");
@@ -46,7 +46,7 @@ fn is_separator(character: char) -> bool {
 }
 
 /// The line `Name: value` above the rows, and its value. `name` is in lower case and has only letters.
-fn note<'a>(text: &'a str, name: &str) -> Option<(Line<'a>, &'a str)> {
+fn header_field<'a>(text: &'a str, name: &str) -> Option<(Line<'a>, &'a str)> {
     first_lines(text).find_map(|line| {
         let (written, value) = line.text.split_once(':')?;
         let letters = written.bytes().filter(|byte| !b" \t_".contains(byte)).map(|byte| byte.to_ascii_lowercase());

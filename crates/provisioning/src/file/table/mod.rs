@@ -89,12 +89,12 @@ impl Row<'_> {
     }
 }
 
-/// What follows the `#` of a cell that a spreadsheet could not work out or show, in any language: `#N/A`, `#NV`,
+/// What follows the `#` of a cell that a spreadsheet could not evaluate or display, in any language: `#N/A`, `#NV`,
 /// `#REF!`, `#NAME?` or `#####`.
 fn is_sheet_error(rest: &str) -> bool {
-    let is_shouted = !rest.contains(|c: char| c.is_lowercase() || c.is_whitespace());
+    let is_upper_case = !rest.contains(|c: char| c.is_lowercase() || c.is_whitespace());
     let is_not_available = rest == "NV" || rest.chars().nth(1) == Some('/');
-    is_shouted && (rest.ends_with(['!', '?']) || is_not_available || rest.starts_with("##") && rest.ends_with('#'))
+    is_upper_case && (rest.ends_with(['!', '?']) || is_not_available || rest.starts_with("##") && rest.ends_with('#'))
 }
 
 /// Without a header the first row holds a subscriber's secrets, which must not be quoted as unknown columns.
@@ -262,7 +262,7 @@ impl Header {
                 Column::Field(name) => Ok(name),
                 Column::OpOrOpc => self.op_type(row),
                 _ => {
-                    check_remark(*column, cell, row, at, problems);
+                    check_unstored_cell(*column, cell, row, at, problems);
                     continue;
                 }
             };
@@ -342,7 +342,7 @@ fn left_out_message(first: &str, others: &[(&str, Position)]) -> String {
 }
 
 /// Checks a cell whose value is not stored.
-fn check_remark(column: Column, cell: &str, row: &Row, at: Position, problems: &mut Problems) {
+fn check_unstored_cell(column: Column, cell: &str, row: &Row, at: Position, problems: &mut Problems) {
     let word = || cell.trim().trim_matches('"').to_ascii_lowercase();
     match column {
         _ if cell.contains('\n') && !row.quotes(cell) => problems.add(at.problem("a quote is not closed")),

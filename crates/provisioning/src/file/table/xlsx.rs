@@ -106,7 +106,7 @@ fn rows(workbook: &mut Workbook, sheet: &str, allowance: &mut usize) -> Result<V
     let mut rows: Vec<Row> = Vec::new();
     while let Some(cell) = cells.next_cell().map_err(|_| unreadable())? {
         let (line, index) = (cell.get_position().0 as usize + 1, cell.get_position().1 as usize);
-        let (text, typed) = shown(cell.get_value());
+        let (text, typed) = cell_text(cell.get_value());
         spend(CELL_COST + text.len())?;
         if text.trim().is_empty() {
             continue;
@@ -127,7 +127,7 @@ fn rows(workbook: &mut Workbook, sheet: &str, allowance: &mut usize) -> Result<V
     Ok(rows)
 }
 
-fn shown(value: &DataRef) -> (String, Option<CellType>) {
+fn cell_text(value: &DataRef) -> (String, Option<CellType>) {
     match value {
         DataRef::Empty => (String::new(), None),
         DataRef::String(text) => (text.clone(), None),
