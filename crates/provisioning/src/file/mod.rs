@@ -23,8 +23,7 @@ pub use self::options::{HomeNetwork, Options};
 use self::table::{batch, csv, xlsx};
 use self::tree::{Fields, Node};
 pub use self::value::hex as parse_hex;
-use crate::position::Position;
-use crate::problem::Problems;
+use crate::problem::{Position, Problems};
 use crate::spec::SubscriberSpec;
 
 /// The largest subscriber file that can be imported, in bytes.
@@ -60,7 +59,7 @@ pub fn read(
             open5gs::read(&text.text, problems, subscriber);
         } else if !yaml::recognises(&text.text) || csv::recognises(&text.text) {
             csv::read(&text, options, problems, subscriber);
-        } else if let Some(text) = problems.note(text.sure_but_for_comments()) {
+        } else if let Some(text) = problems.note(text.check_outside_comments()) {
             yaml::read(text, problems, subscriber);
         }
     }

@@ -4,8 +4,7 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, WINDOWS_1252};
 
-use crate::position::Position;
-use crate::problem::Problem;
+use crate::problem::{Position, Problem};
 
 pub const NOT_UTF8: &str =
     "this character is not UTF-8; save the file as UTF-8, or name its code page, as in --encoding windows-1252";
@@ -19,7 +18,7 @@ pub struct Text<'a> {
 
 impl Text<'_> {
     /// The text, unless a line that is not a comment depends on the guess.
-    pub fn sure_but_for_comments(&self) -> Result<&str, Problem> {
+    pub fn check_outside_comments(&self) -> Result<&str, Problem> {
         let lines = self.text.lines().zip(1..).take_while(|_| self.guessed);
         let doubtful = lines
             .filter(|(line, _)| !line.trim_start().starts_with('#'))

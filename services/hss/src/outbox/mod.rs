@@ -25,6 +25,10 @@ impl Outbox {
         self.notices.iter().find(|notice| notice.server_name == pool)
     }
 
+    pub fn has_notices_since(&self, earlier: &Self) -> bool {
+        self.last_serial > earlier.last_serial
+    }
+
     pub fn pools(&self) -> BTreeSet<&str> {
         self.notices.iter().map(|notice| notice.server_name.as_str()).collect()
     }
@@ -47,7 +51,7 @@ impl Outbox {
     pub fn registered(&mut self, impi: &str, set: &ImplicitSet, pool: &str) {
         for notice in self.notices.iter_mut().filter(|notice| notice.impi == impi && notice.server_name != pool) {
             if let Some(Kind::Termination(termination)) = &mut notice.kind
-                && set.impus().any(|impu| termination.impus.iter().any(|named| named == impu))
+                && termination.impus.iter().any(|impu| set.lists(impu))
             {
                 termination.set_reason(Reason::NewServerAssigned);
             }

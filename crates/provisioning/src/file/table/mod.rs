@@ -14,8 +14,7 @@ use self::column::{COLUMNS, Column, EXPORT_COLUMNS, MAX_COLUMNS, is_misspelt};
 use super::options::Options;
 use super::text::NOT_UTF8;
 use super::tree::{Node, Value, is_name, unknown};
-use crate::position::{FieldPosition, Position};
-use crate::problem::{Problem, Problems, WarningKind};
+use crate::problem::{FieldPosition, OUT_OF_SERVICE, Position, Problem, Problems, WarningKind};
 
 /// How far down the header is looked for.
 pub const MAX_ROWS_ABOVE_HEADER: usize = 100;
@@ -90,12 +89,12 @@ impl Row<'_> {
     }
 }
 
-/// What follows the `#` of a cell that a spreadsheet could not work out or show, in any language: `#N/A`, `#NV`,
+/// What follows the `#` of a cell that a spreadsheet could not evaluate or display, in any language: `#N/A`, `#NV`,
 /// `#REF!`, `#NAME?` or `#####`.
 fn is_sheet_error(rest: &str) -> bool {
-    let is_shouted = !rest.contains(|c: char| c.is_lowercase() || c.is_whitespace());
+    let is_upper_case = !rest.contains(|c: char| c.is_lowercase() || c.is_whitespace());
     let is_not_available = rest == "NV" || rest.chars().nth(1) == Some('/');
-    is_shouted && (rest.ends_with(['!', '?']) || is_not_available || rest.starts_with("##") && rest.ends_with('#'))
+    is_upper_case && (rest.ends_with(['!', '?']) || is_not_available || rest.starts_with("##") && rest.ends_with('#'))
 }
 
 /// Without a header the first row holds a subscriber's secrets, which must not be quoted as unknown columns.
@@ -263,7 +262,7 @@ impl Header {
                 Column::Field(name) => Ok(name),
                 Column::OpOrOpc => self.op_type(row),
                 _ => {
-                    check_remark(*column, cell, row, at, problems);
+                    check_unstored_cell(*column, cell, row, at, problems);
                     continue;
                 }
             };
@@ -343,7 +342,7 @@ fn left_out_message(first: &str, others: &[(&str, Position)]) -> String {
 }
 
 /// Checks a cell whose value is not stored.
-fn check_remark(column: Column, cell: &str, row: &Row, at: Position, problems: &mut Problems) {
+fn check_unstored_cell(column: Column, cell: &str, row: &Row, at: Position, problems: &mut Problems) {
     let word = || cell.trim().trim_matches('"').to_ascii_lowercase();
     match column {
         _ if cell.contains('\n') && !row.quotes(cell) => problems.add(at.problem("a quote is not closed")),
@@ -357,10 +356,7 @@ fn check_remark(column: Column, cell: &str, row: &Row, at: Position, problems: &
         Column::Status
             if matches!(&*word(), "inactive" | "disabled" | "suspended" | "barred" | "false" | "no" | "0") =>
         {
-            problems.warn(
-                WarningKind::OutOfService,
-                at.problem("is marked as out of service, but will be able to register"),
-            );
+            problems.warn(WarningKind::OutOfService, at.problem(OUT_OF_SERVICE));
         }
         _ => {}
     }

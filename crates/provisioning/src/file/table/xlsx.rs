@@ -11,8 +11,7 @@ use super::column::{MAX_COLUMNS, is_header, names_a_field};
 use super::{CellType, MAX_ROWS_ABOVE_HEADER, Row, RowSource};
 use crate::file::options::Options;
 use crate::file::tree::Node;
-use crate::position::Position;
-use crate::problem::{Problem, Problems};
+use crate::problem::{Position, Problem, Problems};
 
 const MAX_UNPACKED_SIZE: u64 = 128 << 20;
 /// A style takes many times more memory than its XML.
@@ -107,7 +106,7 @@ fn rows(workbook: &mut Workbook, sheet: &str, allowance: &mut usize) -> Result<V
     let mut rows: Vec<Row> = Vec::new();
     while let Some(cell) = cells.next_cell().map_err(|_| unreadable())? {
         let (line, index) = (cell.get_position().0 as usize + 1, cell.get_position().1 as usize);
-        let (text, typed) = shown(cell.get_value());
+        let (text, typed) = cell_text(cell.get_value());
         spend(CELL_COST + text.len())?;
         if text.trim().is_empty() {
             continue;
@@ -128,7 +127,7 @@ fn rows(workbook: &mut Workbook, sheet: &str, allowance: &mut usize) -> Result<V
     Ok(rows)
 }
 
-fn shown(value: &DataRef) -> (String, Option<CellType>) {
+fn cell_text(value: &DataRef) -> (String, Option<CellType>) {
     match value {
         DataRef::Empty => (String::new(), None),
         DataRef::String(text) => (text.clone(), None),
