@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
 use super::branch::BranchId;
-use super::completed::{Completed, Retained, capacity_for};
+use super::completed::{Completed, capacity_for};
 use crate::view::host::same_host;
 use crate::{Flow, HostPort, Limits, Method, Response, Timers, Via};
 
@@ -66,18 +66,6 @@ impl<W> Expectation<W> {
     }
 }
 
-impl<W> Retained for Expectation<W> {
-    fn bytes(&self) -> usize {
-        self.bytes
-    }
-}
-
-impl Retained for (Bytes, Flow) {
-    fn bytes(&self) -> usize {
-        self.0.len()
-    }
-}
-
 /// The Calling, Trying and Proceeding states.
 struct Open<W> {
     expected: Expectation<W>,
@@ -108,9 +96,9 @@ impl<W: Clone> ClientTransactions<W> {
     pub(crate) fn new(timers: &Timers, limits: &Limits) -> Self {
         Self {
             open: FxHashMap::default(),
-            completed: Completed::new(timers.t4, limits),
-            acknowledged: Completed::new(MIN_TIMER_D.max(timers.transaction()), limits),
-            accepted: Completed::new(limits.client_timeout(timers), limits),
+            completed: Completed::new(timers.t4, limits, |()| 0),
+            acknowledged: Completed::new(MIN_TIMER_D.max(timers.transaction()), limits, |(ack, _)| ack.len()),
+            accepted: Completed::new(limits.client_timeout(timers), limits, |expected| expected.bytes),
             timers: *timers,
             timeout: limits.client_timeout(timers),
             max_open: limits.open_transactions,

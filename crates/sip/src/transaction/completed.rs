@@ -7,7 +7,6 @@ use std::collections::VecDeque;
 use std::hash::Hash;
 use std::time::Duration;
 
-use bytes::Bytes;
 use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
@@ -19,38 +18,23 @@ pub(super) fn capacity_for(entries: usize) -> usize {
     entries * 2
 }
 
-/// The data that a completed transaction retains.
-pub(super) trait Retained {
-    /// Its share of [`Limits::completed_bytes`].
-    fn bytes(&self) -> usize;
-}
-
-impl Retained for () {
-    fn bytes(&self) -> usize {
-        0
-    }
-}
-
-impl Retained for Bytes {
-    fn bytes(&self) -> usize {
-        self.len()
-    }
-}
-
 pub(super) struct Completed<K, V> {
     retained: FxHashMap<K, V>,
     expiries: VecDeque<(Instant, K)>,
+    /// A value's share of [`Limits::completed_bytes`].
+    bytes_of: fn(&V) -> usize,
     bytes: usize,
     lifetime: Duration,
     max_count: usize,
     max_bytes: usize,
 }
 
-impl<K: Copy + Eq + Hash, V: Retained> Completed<K, V> {
-    pub(super) fn new(lifetime: Duration, limits: &Limits) -> Self {
+impl<K: Copy + Eq + Hash, V> Completed<K, V> {
+    pub(super) fn new(lifetime: Duration, limits: &Limits, bytes_of: fn(&V) -> usize) -> Self {
         Self {
             retained: FxHashMap::default(),
             expiries: VecDeque::new(),
+            bytes_of,
             bytes: 0,
             lifetime,
             max_count: limits.completed_transactions,
@@ -63,7 +47,7 @@ impl<K: Copy + Eq + Hash, V: Retained> Completed<K, V> {
         self.retained.get(&key)
     }
 
-    /// The caller must leave [`Retained::bytes`] as it is.
+    /// The caller must not change what `bytes_of` counts.
     pub(super) fn get_mut(&mut self, key: K, now: Instant) -> Option<&mut V> {
         self.expire(now);
         self.retained.get_mut(&key)
@@ -72,7 +56,7 @@ impl<K: Copy + Eq + Hash, V: Retained> Completed<K, V> {
     /// `key` is not present: a transaction completes once, and none opens under the key of a completed one.
     pub(super) fn insert(&mut self, key: K, retained: V, now: Instant) {
         self.expire(now);
-        self.bytes += retained.bytes();
+        self.bytes += (self.bytes_of)(&retained);
         self.retained.insert(key, retained);
         self.expiries.push_back((now + self.lifetime, key));
         while self.expiries.len() > self.max_count || self.bytes > self.max_bytes {
@@ -82,7 +66,7 @@ impl<K: Copy + Eq + Hash, V: Retained> Completed<K, V> {
 
     /// The key stays in the expiry queue until its time is up.
     pub(super) fn remove(&mut self, key: K) -> Option<V> {
-        self.retained.remove(&key).inspect(|retained| self.bytes -= retained.bytes())
+        self.retained.remove(&key).inspect(|retained| self.bytes -= (self.bytes_of)(retained))
     }
 
     pub(super) fn clear(&mut self) {

@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 use tokio::time::Instant;
 
 use super::MAGIC_COOKIE;
-use super::completed::{Completed, Retained, capacity_for};
+use super::completed::{Completed, capacity_for};
 use crate::{Flow, Limits, Method, Request, Timers, Transport, Via};
 
 /// A keyed 128-bit hash of what identifies a transaction. Its size is fixed, and a sender cannot cause a collision
@@ -83,12 +83,6 @@ struct Answered<P> {
     latest_path: Option<Box<P>>,
 }
 
-impl<P> Retained for Answered<P> {
-    fn bytes(&self) -> usize {
-        self.failure.as_ref().map_or(0, Bytes::len)
-    }
-}
-
 /// `C` is whatever the caller needs to pass a CANCEL on, and `P` what it needs to address a response.
 pub(crate) struct ServerTransactions<C, P> {
     open: FxHashMap<Key, Open<C, P>>,
@@ -108,10 +102,10 @@ impl<C: Clone, P: Copy> ServerTransactions<C, P> {
     pub(crate) fn new(timers: &Timers, limits: &Limits) -> Self {
         Self {
             open: FxHashMap::default(),
-            completed: Completed::new(timers.transaction(), limits),
-            failed: Completed::new(timers.transaction(), limits),
-            confirmed: Completed::new(timers.t4, limits),
-            accepted: Completed::new(timers.transaction(), limits),
+            completed: Completed::new(timers.transaction(), limits, Bytes::len),
+            failed: Completed::new(timers.transaction(), limits, |it| it.failure.as_ref().map_or(0, Bytes::len)),
+            confirmed: Completed::new(timers.t4, limits, |()| 0),
+            accepted: Completed::new(timers.transaction(), limits, |_| 0),
             acks: 0,
             max_open: limits.open_transactions,
         }
