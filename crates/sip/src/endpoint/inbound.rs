@@ -43,12 +43,12 @@ impl Receiver for Inbound {
         }
         if !flow.transport.is_reliable() && stun::is_stun(bytes) {
             let Some(answer) = stun::answer(bytes, flow.remote) else {
-                return self.stack.dropped(DropReason::Malformed, flow);
+                return self.dropped(DropReason::Malformed, flow);
             };
             return self
                 .stack
                 .send_datagram(&answer.into(), flow)
-                .unwrap_or_else(|cause| self.stack.send_failed(cause, flow));
+                .unwrap_or_else(|cause| self.send_failed(cause, flow));
         }
         match parse(bytes, self.stack.limits.message_bytes, self.stack.limits.headers) {
             Ok(Message::Request(request)) => self.on_request(request, bytes, flow),
@@ -194,9 +194,7 @@ impl Inbound {
             Match::Acknowledge(ack, ack_flow) => {
                 self.stack.observe(Event::Retransmission { direction: Direction::Received, flow });
                 self.stack.observe(Event::Retransmission { direction: Direction::Sent, flow: ack_flow });
-                self.stack
-                    .send_datagram(&ack, ack_flow)
-                    .unwrap_or_else(|cause| self.stack.send_failed(cause, ack_flow));
+                self.stack.send_datagram(&ack, ack_flow).unwrap_or_else(|cause| self.send_failed(cause, ack_flow));
             }
             Match::Retransmission => self.stack.observe(Event::Retransmission { direction: Direction::Received, flow }),
             Match::Stray => {

@@ -27,13 +27,13 @@ pub(super) fn spawn(
     cancelled: oneshot::Receiver<Option<String>>,
 ) -> oneshot::Receiver<Accepted> {
     let (accept, accepted) = oneshot::channel();
-    let stack = Arc::clone(outgoing.stack());
+    let stack = Arc::clone(&outgoing.stack);
     stack.spawn(async move {
         let mut cancel = None;
         let outcome = run(&mut outgoing, &invite, &responses, cancelled, &mut cancel).await;
         match &outcome {
             Ok(response) if response.status().is_success() => {
-                let timer_m = Instant::now() + outgoing.stack().limits.client_timeout(&outgoing.stack().timers);
+                let timer_m = Instant::now() + outgoing.stack.limits.client_timeout(&outgoing.stack.timers);
                 let _handle_dropped = accept.send(Accepted { responses: outgoing.take_responses(), timer_m });
             }
             Ok(failure) => outgoing.acknowledge(cancel_or_ack(&invite, Method::Ack, failure.to().as_str())),

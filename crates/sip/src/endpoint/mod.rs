@@ -18,8 +18,8 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 
 use rustls::pki_types::ServerName;
+use tokio::net::TcpListener;
 use tokio::sync::mpsc;
-use tokio_util::sync::CancellationToken;
 
 pub use admission::{AdmissionCheck, AdmissionPermit};
 pub use client::{ClientTransaction, NEXT_HOP, TransactionError};
@@ -29,10 +29,10 @@ pub use intake::Intake;
 pub use options::SendOptions;
 use outgoing::Destination;
 pub use server::{AcceptedInvite, ServerTransaction};
-use stack::{Stack, Transports};
+use stack::Stack;
 
 use crate::transport::udp::{self, Udp};
-use crate::transport::{DEFAULT_PORT, DEFAULT_TLS_PORT, Opener, Streams, canonical, socket};
+use crate::transport::{DEFAULT_PORT, DEFAULT_TLS_PORT, Datagrams, Opener, canonical, memory, socket};
 use crate::view::host::same_host;
 use crate::{Carrier, Flow, HostPort, Network, ReceiveBatching, Request, Target, Uri, Via};
 
@@ -53,14 +53,12 @@ impl Endpoint {
     /// Listens on UDP and TCP. Call it inside a tokio runtime.
     pub fn bind(config: Config) -> io::Result<(Self, Incoming)> {
         let (socket, listener) = socket::bind(canonical(config.bind))?;
-        let (local, socket, stop) = (socket.local_addr()?, Arc::new(socket), CancellationToken::new());
-        let streams = Streams::new(Opener::Tcp { local }, config.limits, stop.clone());
+        let (local, socket) = (socket.local_addr()?, Arc::new(socket));
         let datagrams = Box::new(Udp::new(Arc::clone(&socket), local));
-        let transports = Transports { datagrams: Some(datagrams), streams: Some(Arc::clone(&streams)), carrier: None };
         let batching = ReceiveBatching::new(config.limits.gather_time);
-        let (endpoint, incoming) = Self::start(config, local, transports, stop);
+        let (endpoint, incoming) = Self::start(config, local, Some(datagrams), Some(Opener::Tcp { local }));
         endpoint.stack().spawn(udp::receive(socket, endpoint.inbound().clone(), batching));
-        endpoint.stack().spawn(streams.accept(listener, endpoint.inbound().clone()));
+        endpoint.accept(listener);
         Ok((endpoint, incoming))
     }
 
@@ -68,9 +66,8 @@ impl Endpoint {
     pub fn attach(network: &Network, config: Config) -> io::Result<(Self, Incoming)> {
         let port = network.bind(config.bind)?;
         let (local, (datagrams, inbox)) = (port.local_addr(), port.split());
-        let transports = Transports { datagrams: Some(Box::new(datagrams)), ..Transports::default() };
-        let (endpoint, incoming) = Self::start(config, local, transports, CancellationToken::new());
-        endpoint.stack().spawn(inbox.receive(endpoint.inbound().clone()));
+        let (endpoint, incoming) = Self::start(config, local, Some(Box::new(datagrams)), None);
+        endpoint.stack().spawn(memory::receive(inbox, endpoint.inbound().clone()));
         Ok((endpoint, incoming))
     }
 
@@ -78,8 +75,8 @@ impl Endpoint {
     pub fn bind_tls(config: Config, tls: Arc<rustls::ServerConfig>) -> io::Result<(Self, Incoming)> {
         let listener = socket::bind_tls(canonical(config.bind))?;
         let (local, opener) = (listener.local_addr()?, Opener::tls_server(tls, &config.limits));
-        let (endpoint, incoming, streams) = Self::with_streams(config, local, opener, None);
-        endpoint.stack().spawn(streams.accept(listener, endpoint.inbound().clone()));
+        let (endpoint, incoming) = Self::start(config, local, None, Some(opener));
+        endpoint.accept(listener);
         Ok((endpoint, incoming))
     }
 
@@ -92,39 +89,35 @@ impl Endpoint {
         if local.port() == 0 {
             local.set_port(DEFAULT_TLS_PORT);
         }
-        let opener = Opener::TlsClient { local, connector: tls.into(), name };
-        let (endpoint, incoming, _) = Self::with_streams(config, local, opener, None);
-        (endpoint, incoming)
+        Self::start(config, local, None, Some(Opener::TlsClient { local, connector: tls.into(), name }))
     }
 
     /// Sends through `carrier`, by [`send_over`](Self::send_over) and a flow with a channel, and receives what is
     /// handed to the [`Intake`]. `config.bind` is only reported. Call it inside a tokio runtime.
     pub fn carried(config: Config, carrier: Arc<dyn Carrier>) -> (Self, Incoming, Intake) {
-        let (local, opener) = (canonical(config.bind), Opener::Carried(Arc::clone(&carrier)));
-        let (endpoint, incoming, _) = Self::with_streams(config, local, opener, Some(carrier));
+        let local = canonical(config.bind);
+        let (endpoint, incoming) = Self::start(config, local, None, Some(Opener::Carried(carrier)));
         let intake = Intake(Arc::downgrade(endpoint.inbound()));
         (endpoint, incoming, intake)
     }
 
-    fn with_streams(
+    fn start(
         config: Config,
         local: SocketAddr,
-        opener: Opener,
-        carrier: Option<Arc<dyn Carrier>>,
-    ) -> (Self, Incoming, Arc<Streams>) {
-        let stop = CancellationToken::new();
-        let streams = Streams::new(opener, config.limits, stop.clone());
-        let transports = Transports { datagrams: None, streams: Some(Arc::clone(&streams)), carrier };
-        let (endpoint, incoming) = Self::start(config, local, transports, stop);
-        (endpoint, incoming, streams)
-    }
-
-    fn start(config: Config, local: SocketAddr, transports: Transports, stop: CancellationToken) -> (Self, Incoming) {
+        datagrams: Option<Box<dyn Datagrams>>,
+        opener: Option<Opener>,
+    ) -> (Self, Incoming) {
         let (requests, incoming) = mpsc::unbounded_channel();
         let inbound = Arc::new_cyclic(|inbound: &Weak<Inbound>| {
-            Inbound::new(Stack::start(config, local, transports, inbound.clone(), stop), requests)
+            Inbound::new(Stack::start(config, local, datagrams, opener, inbound.clone()), requests)
         });
         (Self(Arc::new(Owner(inbound))), Incoming(incoming))
+    }
+
+    fn accept(&self, listener: TcpListener) {
+        if let Some(streams) = &self.stack().streams {
+            self.stack().spawn(Arc::clone(streams).accept(listener, self.inbound().clone()));
+        }
     }
 
     /// Applies `check` to each new request, for as long as it lives. Only the first call has an effect.

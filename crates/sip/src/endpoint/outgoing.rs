@@ -25,7 +25,7 @@ pub(super) enum Destination {
 }
 
 pub(super) struct OutgoingRequest {
-    stack: Arc<Stack>,
+    pub(super) stack: Arc<Stack>,
     branch: BranchId,
     method: Method,
     /// The peer. A large request may use another transport than this flow's.
@@ -200,10 +200,6 @@ impl OutgoingRequest {
 
     pub(super) fn take_responses(&mut self) -> mailbox::Receiver {
         self.responses.take().unwrap_or_else(|| mailbox::open().1)
-    }
-
-    pub(super) fn stack(&self) -> &Arc<Stack> {
-        &self.stack
     }
 
     fn key(&self) -> Key {

@@ -16,21 +16,13 @@ use super::reply::ReplyPath;
 use super::{Config, mailbox};
 use crate::transaction::client::ClientTransactions;
 use crate::transaction::server::ServerTransactions;
-use crate::transport::{Connection, DEFAULT_PORT, Datagrams, Receiver, Streams};
+use crate::transport::{Connection, DEFAULT_PORT, Datagrams, Opener, Receiver, Streams};
 use crate::{
     Carrier, Direction, DropReason, Event, Flow, HostPort, Limits, Observer, ParseError, SendError, Timers, Transport,
 };
 
 /// Set when an INVITE is cancelled, to the CANCEL's Reason.
 pub(super) type Cancellation = Arc<SetOnce<Option<Box<str>>>>;
-
-/// The transports of an endpoint.
-#[derive(Default)]
-pub(super) struct Transports {
-    pub(super) datagrams: Option<Box<dyn Datagrams>>,
-    pub(super) streams: Option<Arc<Streams>>,
-    pub(super) carrier: Option<Arc<dyn Carrier>>,
-}
 
 pub(super) struct Stack {
     pub(super) local: SocketAddr,
@@ -57,13 +49,16 @@ impl Stack {
     pub(super) fn start(
         config: Config,
         local: SocketAddr,
-        Transports { datagrams, streams, carrier }: Transports,
+        datagrams: Option<Box<dyn Datagrams>>,
+        opener: Option<Opener>,
         receiver: Weak<dyn Receiver>,
-        stop: CancellationToken,
     ) -> Arc<Self> {
         let Config { advertised, limits, timers, seed, observer, bind: _ } = config;
         let given = advertised.unwrap_or_else(|| local.into());
         let advertised = given.clone().or_port(local.port());
+        let stop = CancellationToken::new();
+        let carrier = if let Some(Opener::Carried(carrier)) = &opener { Some(Arc::clone(carrier)) } else { None };
+        let streams = opener.map(|opener| Streams::new(opener, limits, stop.clone()));
         let is_tls = streams.as_ref().is_some_and(|streams| streams.transport() == Transport::Tls);
         let stack = Arc::new(Self {
             local,

@@ -118,19 +118,15 @@ impl Port {
         self.inbox.try_recv().ok()
     }
 
-    /// The sending half, and the receiving half to be run as a task.
-    pub(crate) fn split(self) -> (impl Datagrams, Inbox) {
-        (self.plug, Inbox(self.inbox))
+    /// The sending half, and the receiving half for [`receive`].
+    pub(crate) fn split(self) -> (impl Datagrams, mpsc::Receiver<Datagram>) {
+        (self.plug, self.inbox)
     }
 }
 
-pub(crate) struct Inbox(mpsc::Receiver<Datagram>);
-
-impl Inbox {
-    pub(crate) async fn receive(mut self, receiver: Arc<dyn Receiver>) {
-        while let Some(datagram) = self.0.recv().await {
-            receiver.receive(&datagram.bytes, Flow::udp(datagram.from));
-        }
+pub(crate) async fn receive(mut inbox: mpsc::Receiver<Datagram>, receiver: Arc<dyn Receiver>) {
+    while let Some(datagram) = inbox.recv().await {
+        receiver.receive(&datagram.bytes, Flow::udp(datagram.from));
     }
 }
 

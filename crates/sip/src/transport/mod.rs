@@ -7,7 +7,7 @@ mod batching;
 mod carrier;
 mod connection;
 mod error;
-mod memory;
+pub(crate) mod memory;
 mod opener;
 pub(crate) mod socket;
 mod streams;
