@@ -1,6 +1,6 @@
 //! How a REGISTER or a registration ended.
 
-pub use crate::schema::Cause;
+use crate::Cause;
 
 macro_rules! labels {
     ($($name:ident = $label:literal;)*) => {

@@ -1,7 +1,6 @@
 //! One REGISTER with its answer, or one ending of a registration. No field can hold a key, a nonce or a response.
 
-use crate::Cause;
-pub use crate::schema::{AuthStep, HistoryEntry, Role};
+use crate::{Cause, HistoryEntry, Role};
 
 /// In bytes. Two whole lists of IPsec algorithms fit in a detail.
 const MAX_DETAIL: usize = 640;

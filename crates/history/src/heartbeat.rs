@@ -8,8 +8,7 @@ use ims_runtime::{Clock, Context, UnixTime};
 use ims_store::{Change, Record, Store, StoreError, Table, Update};
 
 use crate::activity::{Activity, Group, Interval, Pcscf, Replica};
-pub use crate::schema::ReplicaStatus;
-use crate::schema::{Heartbeats, PcscfHeartbeat};
+use crate::schema::{Heartbeats, PcscfHeartbeat, ReplicaStatus};
 use crate::{Cause, outcome_counter};
 
 const ID: &str = "core";

@@ -17,11 +17,10 @@ mod recorder;
 mod schema;
 pub mod wire;
 
-pub use crate::cause::Cause;
 #[expect(deprecated, reason = "these are the names of earlier releases")]
 pub use crate::deprecated::{Entry, GATHERING, Pulse, Sighting, Standing, Step};
 pub use crate::diagnosis::{SubscriberState, explain, explain_outage};
-pub use crate::entry::{AuthStep, HistoryEntry, Role};
-pub use crate::heartbeat::{Heartbeat, ReplicaStatus, read_activity};
+pub use crate::heartbeat::{Heartbeat, read_activity};
 pub use crate::record::read;
 pub use crate::recorder::{Recorder, WRITE_DELAY, outcome_counter};
+pub use crate::schema::{AuthStep, Cause, HistoryEntry, ReplicaStatus, Role};

@@ -2,6 +2,7 @@
 //! dropped.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -12,14 +13,13 @@ use tokio::time::Instant;
 use super::reply::{ReplyPath, ensure_to_tag, stamp_via};
 use super::stack::{Cancellation, Stack};
 use super::{AdmissionCheck, AdmissionPermit, ServerTransaction};
-use crate::message::parse::parse;
-use crate::message::salvage::salvage;
+use crate::message::parse::{parse, salvage};
 use crate::transaction::client::Match;
 use crate::transaction::server::{Ack, Arrival, Cancelled, Matcher};
 use crate::transport::{Receiver, stun};
 use crate::{
-    Direction, DropReason, Event, Flow, HeaderName, Message, Method, ParseError, Request, Response, SendError, Status,
-    Unframed, Via,
+    Channel, Direction, DropReason, Event, Flow, HeaderName, Message, Method, ParseError, Request, Response, SendError,
+    Status, Stream, Transport, Unframed, Via,
 };
 
 /// Short, because a proxy that is told to wait sends us nothing at all meanwhile (RFC 3261 §21.5.4).
@@ -253,4 +253,33 @@ fn trying(invite: &Request) -> Response {
         trying.headers_mut().append(HeaderName::TIMESTAMP, timestamp);
     }
     trying
+}
+
+/// How a [`Carrier`](crate::Carrier) delivers what it has received. It does not keep the endpoint running. Once that
+/// has stopped, what is handed in is dropped.
+///
+/// A call may re-enter the carrier, so the carrier must hold no lock across it.
+#[derive(Clone)]
+pub struct Intake(pub(super) Weak<Inbound>);
+
+impl Intake {
+    pub fn datagram(&self, channel: Channel, remote: SocketAddr, bytes: &[u8]) {
+        if let Some(inbound) = self.running() {
+            inbound.receive(bytes, Flow::carried(channel, Transport::Udp, remote));
+        }
+    }
+
+    /// Serves a connection that the peer has opened. Call it inside a tokio runtime.
+    pub fn stream(&self, channel: Channel, remote: SocketAddr, stream: Box<dyn Stream>) {
+        if let Some(inbound) = self.running()
+            && let Some(streams) = &inbound.stack.streams
+        {
+            let receiver: Arc<dyn Receiver> = inbound.clone();
+            streams.adopt(Flow::carried(channel, Transport::Tcp, remote), stream, &receiver);
+        }
+    }
+
+    fn running(&self) -> Option<Arc<Inbound>> {
+        self.0.upgrade().filter(|inbound| !inbound.stack.is_stopped())
+    }
 }

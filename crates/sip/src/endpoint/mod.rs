@@ -2,12 +2,9 @@
 
 mod admission;
 mod client;
-mod config;
 mod inbound;
-mod intake;
 mod invite;
 mod mailbox;
-mod options;
 mod outgoing;
 mod reply;
 mod server;
@@ -23,12 +20,12 @@ use tokio::sync::mpsc;
 
 pub use admission::{AdmissionCheck, AdmissionPermit};
 pub use client::{ClientTransaction, NEXT_HOP, TransactionError};
-pub use config::Config;
 use inbound::Inbound;
-pub use intake::Intake;
-pub use options::SendOptions;
+pub use inbound::Intake;
 use outgoing::Destination;
+pub use outgoing::SendOptions;
 pub use server::{AcceptedInvite, ServerTransaction};
+pub use stack::Config;
 use stack::Stack;
 
 use crate::transport::udp::{self, Udp};

@@ -6,15 +6,34 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tokio::time::{Instant, sleep_until, timeout};
 
+use super::Stack;
 use super::mailbox::{self, ResponseResult};
-use super::{SendOptions, Stack};
 use crate::transaction::branch::BranchId;
 use crate::transaction::client::{Expectation, Expiry, Key};
 use crate::transport::{Connection, DEFAULT_PORT, Offer, canonical};
-use crate::{Direction, DropReason, Event, Flow, HeaderName, HostPort, Method, Request, SendError, Transport};
+use crate::{Direction, DropReason, Event, Flow, HeaderName, HostPort, Method, Request, SendError, Transport, Uri};
 
 /// Roughly how many bytes a proxy holds for an accepted INVITE, besides its headers.
 const ACCEPTED_OVERHEAD: usize = 1024;
+
+/// What the sender of a request knows about its next hop beyond the address.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SendOptions {
+    /// A request for UDP stays on UDP however large it is.
+    pub udp_only: bool,
+    /// There is no NAT between us and the peer. Via then omits `rport` if its sent-by names our source port, which
+    /// keeps messages shorter.
+    pub no_nat: bool,
+}
+
+impl SendOptions {
+    /// For a target that was resolved from `uri`.
+    pub fn for_uri(uri: &Uri<'_>) -> Self {
+        let udp_only = uri.unescaped_param("transport").is_some_and(|name| name.eq_ignore_ascii_case("udp"));
+        Self { udp_only, no_nat: false }
+    }
+}
 
 #[derive(Clone, Copy)]
 pub(super) enum Destination {

@@ -1,4 +1,5 @@
-//! The state that an endpoint's handles, tasks and transactions share. No two of its locks are ever held together.
+//! An endpoint's configuration, and the state that its handles, tasks and transactions share. No two of its locks are
+//! ever held together.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock, Weak};
@@ -12,8 +13,8 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::mailbox;
 use super::reply::ReplyPath;
-use super::{Config, mailbox};
 use crate::transaction::client::ClientTransactions;
 use crate::transaction::server::ServerTransactions;
 use crate::transport::{Connection, DEFAULT_PORT, Datagrams, Opener, Receiver, Streams};
@@ -23,6 +24,32 @@ use crate::{
 
 /// Set when an INVITE is cancelled, to the CANCEL's Reason.
 pub(super) type Cancellation = Arc<SetOnce<Option<Box<str>>>>;
+
+#[derive(Clone)]
+pub struct Config {
+    /// Where UDP and TCP listen. Port 0 picks a free one, and `[::]` also takes IPv4.
+    pub bind: SocketAddr,
+    /// The sent-by of our Via, if peers cannot use the bound address. Without a port it takes the bound one.
+    pub advertised: Option<HostPort>,
+    pub limits: Limits,
+    pub timers: Timers,
+    /// Makes branches and tags repeatable. Only for simulation: whoever can guess a branch can forge a response.
+    pub seed: Option<u64>,
+    pub observer: Option<Arc<dyn Observer>>,
+}
+
+impl Config {
+    pub fn new(bind: SocketAddr) -> Self {
+        Self {
+            bind,
+            advertised: None,
+            limits: Limits::default(),
+            timers: Timers::default(),
+            seed: None,
+            observer: None,
+        }
+    }
+}
 
 pub(super) struct Stack {
     pub(super) local: SocketAddr,

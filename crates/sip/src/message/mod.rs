@@ -7,7 +7,6 @@ mod method;
 mod name;
 mod octets;
 pub(crate) mod parse;
-pub(crate) mod salvage;
 mod status;
 mod validate;
 
@@ -33,7 +32,7 @@ pub(crate) const DEFAULT_MAX_HEADERS: usize = 128;
 /// The default warn-agent. The endpoint's address is not used, because it may have to stay hidden from the sender.
 const ANONYMOUS_AGENT: &str = "anonymous.invalid";
 
-/// What a response repeats from its request (RFC 3261 §8.2.6.2).
+/// What every message must have, and a response repeats from its request (RFC 3261 §8.2.6.2).
 const ECHOED: [HeaderName; 5] =
     [HeaderName::VIA, HeaderName::FROM, HeaderName::TO, HeaderName::CALL_ID, HeaderName::CSEQ];
 

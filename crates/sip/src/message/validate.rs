@@ -3,14 +3,11 @@
 //! A header is checked only in the messages in which it is read. Anywhere else it passes as it came, well-formed or not
 //! (RFC 3261 §16.3 step 1).
 
-use super::{HeaderName, Headers, Method, ParseError, Status};
+use super::{ECHOED, HeaderName, Headers, Method, ParseError, Status};
 use crate::view::text::{delta_seconds, list_elements, number};
 use crate::view::{CSeq, Contact, NameAddr, Params, SyntaxError, Via};
 
 type Check = fn(&str) -> Result<(), SyntaxError>;
-
-const REQUIRED: [HeaderName; 5] =
-    [HeaderName::VIA, HeaderName::FROM, HeaderName::TO, HeaderName::CALL_ID, HeaderName::CSEQ];
 
 /// The methods that make a dialog or refresh its target.
 const WITH_TARGET: [Method; 5] = [Method::Invite, Method::Subscribe, Method::Refer, Method::Notify, Method::Update];
@@ -45,7 +42,7 @@ pub(super) fn response(headers: &Headers, status: Status) -> Result<(), ParseErr
 
 /// Checks the headers that frame a message and identify its transaction and dialog.
 fn common(headers: &Headers) -> Result<CSeq<'_>, ParseError> {
-    if let Some(name) = REQUIRED.into_iter().find(|&name| !headers.contains(name)) {
+    if let Some(name) = ECHOED.into_iter().find(|&name| !headers.contains(name)) {
         return Err(ParseError::Missing(name));
     }
     list(headers, HeaderName::VIA, |value| Via::parse(value).map(drop))?;

@@ -1,7 +1,6 @@
 //! From a SIP URI to the addresses to try, in order (RFC 3263 §4).
 
 mod dns;
-mod system;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -31,7 +30,7 @@ pub struct Resolver {
 impl Resolver {
     /// Uses the system's name servers and hosts file, which are read when the first name is looked up.
     pub fn system() -> Self {
-        Self::new(Arc::new(system::SystemDns::default()), rand::random())
+        Self::new(Arc::new(dns::SystemDns::default()), rand::random())
     }
 
     /// `seed` drives the weighted choice among SRV records.
@@ -112,15 +111,13 @@ impl Resolver {
         }
         let mut records = or_none(self.dns.naptr(host)).await;
         records.sort_by_key(|record| (record.order, record.preference));
-        let usable =
-            records.into_iter().filter(|record| record.flags.eq_ignore_ascii_case("s")).filter_map(
-                |record| match record.service.to_ascii_uppercase().as_str() {
-                    "SIP+D2U" => Some((Transport::Udp, record.replacement)),
-                    "SIP+D2T" => Some((Transport::Tcp, record.replacement)),
-                    _ => None,
-                },
-            );
-        let services: Vec<_> = usable.take(MAX_TARGETS).collect();
+        records.retain(|record| record.flags.eq_ignore_ascii_case("s"));
+        let usable = |record: Naptr| match record.service.to_ascii_uppercase().as_str() {
+            "SIP+D2U" => Some((Transport::Udp, record.replacement)),
+            "SIP+D2T" => Some((Transport::Tcp, record.replacement)),
+            _ => None,
+        };
+        let services: Vec<_> = records.into_iter().filter_map(usable).take(MAX_TARGETS).collect();
         if services.is_empty() { [Transport::Udp, Transport::Tcp].map(conventional).into() } else { services }
     }
 

@@ -1,17 +1,20 @@
 //! What an operator can set in every CSCF.
 
-mod secret_parser;
-
+use std::ffi::OsStr;
+use std::fmt::Display;
+use std::marker::PhantomData;
 use std::net::IpAddr;
 use std::ops::{Deref, DerefMut};
+use std::str::FromStr;
 use std::time::Duration;
 
-use clap::{ArgAction, value_parser};
+use clap::builder::TypedValueParser;
+use clap::error::ErrorKind;
+use clap::{Arg, ArgAction, Command, value_parser};
 use ims_identity::numbering::NumberingPlan;
 use ims_runtime::settings::duration;
 use ipnet::IpNet;
 
-pub use self::secret_parser::secret;
 use crate::{TokenKey, Trunk};
 
 #[derive(Clone, Debug, clap::Args)]
@@ -105,4 +108,23 @@ fn gather_time(text: &str) -> Result<Duration, String> {
 
 fn ring_time(text: &str) -> Result<Duration, String> {
     Some(duration(text)?).filter(|time| !time.is_zero()).ok_or_else(|| "expected a time above zero".into())
+}
+
+/// Parses as `FromStr` does, but an error does not repeat the value, as clap's own would.
+pub fn secret<T>() -> Secret<T> {
+    Secret(PhantomData)
+}
+
+#[derive(Clone)]
+pub struct Secret<T>(PhantomData<T>);
+
+impl<T: FromStr<Err: Display> + Clone + Send + Sync + 'static> TypedValueParser for Secret<T> {
+    type Value = T;
+
+    fn parse_ref(&self, _: &Command, arg: Option<&Arg>, value: &OsStr) -> Result<T, clap::Error> {
+        value.to_string_lossy().parse().map_err(|cause| {
+            let flag = arg.and_then(Arg::get_long).unwrap_or_default();
+            clap::Error::raw(ErrorKind::ValueValidation, format!("invalid value for --{flag}: {cause}\n"))
+        })
+    }
 }
