@@ -14,13 +14,10 @@ const SET_BYTES: usize = 256 << 10;
 pub(crate) const TOTAL_BYTES: usize = 64 << 20;
 const BOOKKEEPING_BYTES: usize = 512;
 
-pub(crate) enum Direction {
-    In { sequence: u32 },
-    Out,
-}
-
 /// A datagram or segment that waits for a write.
 pub(crate) struct HeldPacket {
+    /// Only a received packet has its number yet.
+    pub(crate) sequence: Option<u32>,
     pub(crate) port: Port,
     pub(crate) protocol: Protocol,
     pub(crate) bytes: Vec<u8>,
@@ -29,39 +26,31 @@ pub(crate) struct HeldPacket {
 
 #[derive(Default)]
 pub(crate) struct Backlog {
-    /// With their sequence numbers.
-    pub(crate) inbound: Vec<(u32, HeldPacket)>,
+    pub(crate) inbound: Vec<HeldPacket>,
     pub(crate) outbound: Vec<HeldPacket>,
     /// A packet has needed a write since the last one began. So a failing store is retried only when packets come.
     pub(crate) needs_write: bool,
 }
 
 impl Backlog {
-    /// False if there is no room.
+    /// Holds a received packet with its `sequence`, or an outbound one without. False if there is no room.
     pub(crate) fn hold(
         &mut self,
         room: &Arc<Semaphore>,
-        direction: Direction,
+        sequence: Option<u32>,
         port: Port,
         protocol: Protocol,
         bytes: Vec<u8>,
     ) -> bool {
-        let count = |(packets, bytes), held: &HeldPacket| (packets + 1, bytes + held.bytes.len());
-        let (packets, total) = match direction {
-            Direction::In { .. } => self.inbound.iter().map(|(_, held)| held).fold((1, bytes.len()), count),
-            Direction::Out => self.outbound.iter().fold((1, bytes.len()), count),
-        };
-        if packets > SET_PACKETS || total > SET_BYTES {
+        let queue = if sequence.is_some() { &mut self.inbound } else { &mut self.outbound };
+        let waiting: usize = queue.iter().map(|held| held.bytes.len()).sum();
+        if queue.len() >= SET_PACKETS || waiting + bytes.len() > SET_BYTES {
             return false;
         }
         let Ok(room) = Arc::clone(room).try_acquire_many_owned((bytes.len() + BOOKKEEPING_BYTES) as u32) else {
             return false;
         };
-        let held = HeldPacket { port, protocol, bytes, _room: room };
-        match direction {
-            Direction::In { sequence } => self.inbound.push((sequence, held)),
-            Direction::Out => self.outbound.push(held),
-        }
+        queue.push(HeldPacket { sequence, port, protocol, bytes, _room: room });
         true
     }
 }

@@ -4,12 +4,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU16;
 use std::sync::{Arc, Weak};
 
-use ims_ipsec::{Port, Spi};
+use ims_ipsec::{Mode, Port, Spi};
 use ims_sip::{Channel, Endpoint, Flow, Incoming, Network, Transport};
 
 use crate::carrier::EspCarrier;
 use crate::inbound::Inbound;
-use crate::plane::DataPlane;
+use crate::plane::{DataPlane, NAT_KEEP_ALIVE};
 use crate::sa_set::InstalledSet;
 use crate::sequencer::Sequencer;
 use crate::socket::Medium;
@@ -111,7 +111,10 @@ impl Esp {
     /// Sends one NAT keep-alive, if the SA set is UDP-encapsulated. The end behind the NAT does so every 20 s
     /// (RFC 3948 §4).
     pub fn keep_alive(&self, channel: Channel) {
-        self.plane().keep_alive(channel);
+        if let Some(set) = self.plane().sad.by_channel(channel).filter(|set| set.mode == Mode::UdpEncapsulatedTunnel) {
+            // If it is lost, the next keep-alive will do.
+            let _ = self.plane().transmit(&set, &set.state.lock(), NAT_KEEP_ALIVE);
+        }
     }
 
     pub fn sets(&self) -> usize {

@@ -5,7 +5,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use ims_ipsec::{Mode, Port};
-use ims_sip::{Channel, DropReason};
+use ims_sip::DropReason;
 use tokio::runtime::Handle;
 use tokio_util::sync::CancellationToken;
 
@@ -64,7 +64,7 @@ impl DataPlane {
         self.transmit(set, state, &sealed)
     }
 
-    fn transmit(&self, set: &InstalledSet, state: &SetState, bytes: &[u8]) -> Result<(), DropReason> {
+    pub(crate) fn transmit(&self, set: &InstalledSet, state: &SetState, bytes: &[u8]) -> Result<(), DropReason> {
         let socket = self.sockets.local_for(set.peer).and_then(|local| local.socket(set.mode));
         let socket = socket.ok_or(DropReason::SendFailed)?;
         let port = match set.mode {
@@ -72,12 +72,5 @@ impl DataPlane {
             Mode::UdpEncapsulatedTunnel => state.outer_port().ok_or(DropReason::SendFailed)?,
         };
         socket.send(bytes, SocketAddr::new(set.peer, port))
-    }
-
-    pub(crate) fn keep_alive(&self, channel: Channel) {
-        if let Some(set) = self.sad.by_channel(channel).filter(|set| set.mode == Mode::UdpEncapsulatedTunnel) {
-            // If it is lost, the next keep-alive will do.
-            let _ = self.transmit(&set, &set.state.lock(), NAT_KEEP_ALIVE);
-        }
     }
 }

@@ -13,7 +13,7 @@ use parking_lot::RwLock;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use crate::backlog::{Backlog, Direction, HeldPacket, TOTAL_BYTES};
+use crate::backlog::{Backlog, HeldPacket, TOTAL_BYTES};
 use crate::packet::Protocol;
 use crate::plane::DataPlane;
 use crate::sa_set::{Accepted, InstalledSet, Lifecycle, SetState};
@@ -56,7 +56,7 @@ impl Sequencer {
             let must_wait = state.is_at_limit(port);
             let backlog = self.request_write(set, &mut state);
             if must_wait {
-                let is_held = backlog.hold(&self.room, Direction::Out, port, protocol, bytes);
+                let is_held = backlog.hold(&self.room, None, port, protocol, bytes);
                 return if is_held { Ok(()) } else { Err(DropReason::QueueFull) };
             }
         }
@@ -75,7 +75,7 @@ impl Sequencer {
             return Ok(false);
         }
         let (backlog, bytes) = (self.request_write(set, state), segment.bytes.to_vec());
-        let is_held = backlog.hold(&self.room, Direction::In { sequence }, port, segment.protocol, bytes);
+        let is_held = backlog.hold(&self.room, Some(sequence), port, segment.protocol, bytes);
         if is_held { Ok(true) } else { Err(Discard::Backlog) }
     }
 
@@ -108,8 +108,8 @@ impl Sequencer {
     fn release(&self, set: &InstalledSet, numbers: &SequenceNumbers, stored: bool) -> Vec<HeldPacket> {
         let mut state = set.state.lock();
         let Some(backlog) = &mut state.backlog else { return Vec::new() };
-        let is_covered = |(sequence, held): &mut (u32, HeldPacket)| *sequence <= numbers.received[held.port as usize];
-        let covered = backlog.inbound.extract_if(.., is_covered).map(|(_, held)| held).collect();
+        let is_covered = |held: &mut HeldPacket| held.sequence <= Some(numbers.received[held.port as usize]);
+        let covered = backlog.inbound.extract_if(.., is_covered).collect();
         let outbound = std::mem::take(&mut backlog.outbound);
         if stored {
             state.recorded(numbers);
