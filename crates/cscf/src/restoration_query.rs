@@ -8,6 +8,7 @@ use prost::Message;
 use crate::Cscf;
 use crate::routing::options;
 
+/// Earlier releases called the query "recall", and replicas of both must understand each other.
 const QUERY: HeaderName = HeaderName::new("Recall-Bindings");
 const PURPOSE: &str = "recall";
 const CONTENT_TYPE: &str = "application/vnd.kube-ims.bindings+protobuf";

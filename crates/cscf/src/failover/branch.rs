@@ -78,12 +78,6 @@ impl FailoverBranch {
         }
     }
 
-    fn settle(&mut self) {
-        if let Self::Searching(search) = std::mem::replace(self, Self::Over(None)) {
-            *self = Self::Settled(search.transaction);
-        }
-    }
-
     /// Takes one step of a branch that has not settled. `None` if there is nothing for the caller yet.
     async fn search(&mut self) -> Option<Option<Result<Response, Status>>> {
         match self {
@@ -91,7 +85,9 @@ impl FailoverBranch {
             Self::Searching(search) => match search.next().await {
                 SearchEvent::Trying(response) => return Some(Some(Ok(response))),
                 SearchEvent::Taken(outcome) => {
-                    self.settle();
+                    if let Self::Searching(search) = std::mem::replace(self, Self::Over(None)) {
+                        *self = Self::Settled(search.transaction);
+                    }
                     return Some(outcome);
                 }
                 SearchEvent::MoveOn => self.move_on(),

@@ -44,7 +44,12 @@ struct Shared {
     core: Endpoint,
     scscfs: Replicas,
     state: Mutex<State>,
-    meter: Meter,
+    shed_queue_full: Counter,
+    shed_waited: Counter,
+    shed_guessing: Counter,
+    credentials_ignored: Counter,
+    window: Gauge,
+    waiting: Gauge,
 }
 
 struct State {
@@ -56,28 +61,11 @@ struct State {
     is_probing: bool,
 }
 
-struct Meter {
-    queue_full: Counter,
-    waited: Counter,
-    guessing: Counter,
-    ignored: Counter,
-    window: Gauge,
-    waiting: Gauge,
-}
-
 impl AdmissionControl {
     /// `core` is the endpoint from which requests go to the S-CSCFs.
     pub fn new(cscf: &Cscf, core: Endpoint) -> Self {
         let metrics = &cscf.context.metrics;
         let shed = |reason| metrics.series(metrics::SHED, [reason]);
-        let meter = Meter {
-            queue_full: shed("queue_full"),
-            waited: shed("waited"),
-            guessing: shed("guessing"),
-            ignored: metrics.series(metrics::CREDENTIALS_IGNORED, []),
-            window: metrics.series(metrics::ADMISSION_WINDOW, []),
-            waiting: metrics.series(metrics::ADMISSION_WAITING, []),
-        };
         let state = Mutex::new(State {
             scheduler: Scheduler::new(Instant::now()),
             challenges: OpenChallenges::new(),
@@ -86,8 +74,18 @@ impl AdmissionControl {
             is_ticking: false,
             is_probing: false,
         });
-        let scscfs = Replicas::new(&cscf.context, core.clone(), PROBING);
-        Self(Arc::new(Shared { cscf: cscf.clone(), core, scscfs, state, meter }))
+        Self(Arc::new(Shared {
+            cscf: cscf.clone(),
+            scscfs: Replicas::new(&cscf.context, core.clone(), PROBING),
+            core,
+            state,
+            shed_queue_full: shed("queue_full"),
+            shed_waited: shed("waited"),
+            shed_guessing: shed("guessing"),
+            credentials_ignored: metrics.series(metrics::CREDENTIALS_IGNORED, []),
+            window: metrics.series(metrics::ADMISSION_WINDOW, []),
+            waiting: metrics.series(metrics::ADMISSION_WAITING, []),
+        }))
     }
 
     /// Waits for a permit for the P-CSCF's own request. None is refused, so the caller must bound their number.
@@ -120,7 +118,7 @@ impl AdmissionControl {
         });
         match slot {
             Some(_) => Ok(QueuedRequest { control: self.clone(), slot }),
-            None => Err(self.shed(request, &self.0.meter.queue_full)),
+            None => Err(self.shed(request, &self.0.shed_queue_full)),
         }
     }
 
@@ -146,8 +144,8 @@ impl AdmissionControl {
         let mut state = self.state();
         let result = change(&mut state, Instant::now());
         let waiting = state.scheduler.waiting();
-        self.0.meter.window.set(state.scheduler.window.size() as i64);
-        self.0.meter.waiting.set(waiting as i64);
+        self.0.window.set(state.scheduler.window.size() as i64);
+        self.0.waiting.set(waiting as i64);
         let should_tick = waiting > 0 && !std::mem::replace(&mut state.is_ticking, true);
         drop(state);
         if should_tick {
@@ -249,7 +247,7 @@ impl QueuedRequest {
         let slot = match self.slot {
             Some(slot) => tokio::select! {
                 biased;
-                slot = slot => Some(slot.map_err(|_| control.shed(request, &control.0.meter.waited))?),
+                slot = slot => Some(slot.map_err(|_| control.shed(request, &control.0.shed_waited))?),
                 () = transaction.cancelled() => return Err(request.response(Status::REQUEST_TERMINATED)),
             },
             None => None,
@@ -281,11 +279,11 @@ impl AdmittedRequest {
         let control = &self.permit.control;
         match throttle {
             Throttle::Refuse(wait) => {
-                control.0.meter.guessing.inc();
+                control.0.shed_guessing.inc();
                 Err(control.defer(request, "Too many failed authentications from this address", wait.as_secs() + 1))
             }
             Throttle::IgnoreCredentials => {
-                control.0.meter.ignored.inc();
+                control.0.credentials_ignored.inc();
                 guessing::ignore_credentials(request);
                 Ok(Self { guess: None, ..self })
             }

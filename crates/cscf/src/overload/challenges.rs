@@ -9,7 +9,7 @@ use ims_sip::{AuthParams, HeaderName, Request, Response, Status};
 
 use super::bounded::{BoundedMap, SourcePrefix};
 
-/// OpenChallenges in a row whose answers have priority: the first, and one after a resynchronisation.
+/// Challenges in a row whose answers have priority: the first, and one after a resynchronisation.
 const ROUNDS: u8 = 2;
 
 #[derive(Clone, Copy)]

@@ -194,8 +194,8 @@ impl Scheduler {
 
     /// The slots of relayed requests, if any request is waiting.
     pub fn contended_slots(&self) -> Vec<u64> {
-        let wanted = self.holders.iter().take(if self.waiting() > 0 { usize::MAX } else { 0 });
-        wanted.filter(|(_, holder)| holder.is_relayed).map(|(number, _)| *number).collect()
+        let contended = self.holders.iter().take(if self.waiting() > 0 { usize::MAX } else { 0 });
+        contended.filter(|(_, holder)| holder.is_relayed).map(|(number, _)| *number).collect()
     }
 
     /// An S-CSCF has answered a probe, so it has read what was relayed before. Its delay is measured for those slots.

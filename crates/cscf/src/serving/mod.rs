@@ -12,9 +12,9 @@ use std::time::Duration;
 use ims_runtime::metrics::{self, Histogram};
 use ims_runtime::trace::{self, Parent};
 use ims_sip::{
-    AdmissionPermit, Config, Endpoint, Flow, HeaderName, HostPort, Incoming, Limits, Method, Request, Response,
+    AdmissionCheck, AdmissionPermit, Config, Endpoint, Flow, HeaderName, HostPort, Incoming, Limits, Method, Request,
+    Response, ServerTransaction, Status,
 };
-use ims_sip::{Screen, ServerTransaction, Status};
 use tokio::time::Instant;
 
 pub use self::handler::{Answer, Handler, other_method};
@@ -62,7 +62,7 @@ impl Cscf {
         tokio::spawn(async move {
             let shutdown = &server.cscf.context.shutdown;
             while let Some(mut transaction) = incoming.next().await {
-                let queued = transaction.take_permit().and_then(|pass| pass.downcast().ok());
+                let queued = transaction.take_permit().and_then(|permit| permit.downcast().ok());
                 match (server.admit(&transaction), queued) {
                     (Ok(sender), Some(queued)) => shutdown.spawn(server.clone().queue(transaction, sender, *queued)),
                     (Ok(sender), None) => shutdown.spawn(Box::pin(server.clone().answer(transaction, sender, None))),
@@ -74,7 +74,7 @@ impl Cscf {
     }
 }
 
-impl<H: Handler> Screen for Server<H> {
+impl<H: Handler> AdmissionCheck for Server<H> {
     fn screen(&self, request: &Request, flow: Flow, backlog: Duration) -> Result<Option<AdmissionPermit>, Response> {
         // A probe costs the core nothing, and a balancer that saw it fail would move the storm to the next replica.
         let Some(control) = self.handler.admission_control().filter(|_| !is_probe(request)) else { return Ok(None) };
