@@ -1,4 +1,5 @@
-//! The state that an endpoint's handles, tasks and transactions share. No two of its locks are ever held together.
+//! An endpoint's configuration, and the state that its handles, tasks and transactions share. No two of its locks are
+//! ever held together.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock, Weak};
@@ -12,11 +13,11 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use super::mailbox;
 use super::reply::ReplyPath;
-use super::{Config, mailbox};
 use crate::transaction::client::ClientTransactions;
 use crate::transaction::server::ServerTransactions;
-use crate::transport::{Connection, DEFAULT_PORT, Datagrams, Receiver, Streams};
+use crate::transport::{Connection, DEFAULT_PORT, Datagrams, Opener, Receiver, Streams};
 use crate::{
     Carrier, Direction, DropReason, Event, Flow, HostPort, Limits, Observer, ParseError, SendError, Timers, Transport,
 };
@@ -24,12 +25,30 @@ use crate::{
 /// Set when an INVITE is cancelled, to the CANCEL's Reason.
 pub(super) type Cancellation = Arc<SetOnce<Option<Box<str>>>>;
 
-/// The transports of an endpoint.
-#[derive(Default)]
-pub(super) struct Transports {
-    pub(super) datagrams: Option<Box<dyn Datagrams>>,
-    pub(super) streams: Option<Arc<Streams>>,
-    pub(super) carrier: Option<Arc<dyn Carrier>>,
+#[derive(Clone)]
+pub struct Config {
+    /// Where UDP and TCP listen. Port 0 picks a free one, and `[::]` also takes IPv4.
+    pub bind: SocketAddr,
+    /// The sent-by of our Via, if peers cannot use the bound address. Without a port it takes the bound one.
+    pub advertised: Option<HostPort>,
+    pub limits: Limits,
+    pub timers: Timers,
+    /// Makes branches and tags repeatable. Only for simulation: whoever can guess a branch can forge a response.
+    pub seed: Option<u64>,
+    pub observer: Option<Arc<dyn Observer>>,
+}
+
+impl Config {
+    pub fn new(bind: SocketAddr) -> Self {
+        Self {
+            bind,
+            advertised: None,
+            limits: Limits::default(),
+            timers: Timers::default(),
+            seed: None,
+            observer: None,
+        }
+    }
 }
 
 pub(super) struct Stack {
@@ -57,13 +76,16 @@ impl Stack {
     pub(super) fn start(
         config: Config,
         local: SocketAddr,
-        Transports { datagrams, streams, carrier }: Transports,
+        datagrams: Option<Box<dyn Datagrams>>,
+        opener: Option<Opener>,
         receiver: Weak<dyn Receiver>,
-        stop: CancellationToken,
     ) -> Arc<Self> {
         let Config { advertised, limits, timers, seed, observer, bind: _ } = config;
         let given = advertised.unwrap_or_else(|| local.into());
         let advertised = given.clone().or_port(local.port());
+        let stop = CancellationToken::new();
+        let carrier = if let Some(Opener::Carried(carrier)) = &opener { Some(Arc::clone(carrier)) } else { None };
+        let streams = opener.map(|opener| Streams::new(opener, limits, stop.clone()));
         let is_tls = streams.as_ref().is_some_and(|streams| streams.transport() == Transport::Tls);
         let stack = Arc::new(Self {
             local,
