@@ -35,7 +35,7 @@ pub struct Dev {
     /// Import this CSV or YAML file first
     #[arg(long, value_name = "FILE")]
     pub(super) subscribers: Option<PathBuf>,
-    /// SipAddresses each role as a process of its own; needs --redis
+    /// Run each role as a process of its own; needs --redis
     #[arg(long)]
     pub(super) split: bool,
     /// How many S-CSCF replicas to run
