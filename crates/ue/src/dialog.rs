@@ -6,9 +6,9 @@ use ims_sip::{Contact, HeaderName, Headers, NameAddr, Request, Response, Uri};
 pub(crate) struct Dialog {
     call_id: String,
     /// The From and the To of our requests, with their tags.
-    local: String,
+    pub local: String,
     remote: String,
-    target: String,
+    pub target: String,
     route: Vec<String>,
     local_cseq: u32,
     remote_cseq: Option<u32>,
@@ -56,15 +56,6 @@ impl Dialog {
         }
     }
 
-    /// Our address and tag.
-    pub fn local(&self) -> &str {
-        &self.local
-    }
-
-    pub fn target(&self) -> &str {
-        &self.target
-    }
-
     pub fn owns(&self, request: &Request) -> bool {
         self.is_with_sender_of(request) && tag(&self.local) == request.to().tag()
     }
@@ -92,7 +83,7 @@ impl Dialog {
         self.local_cseq
     }
 
-    /// Moves a new request for [`target`](Self::target) into the dialog (§12.2.1.1).
+    /// Moves a new request for the remote target into the dialog (§12.2.1.1).
     pub fn adopt(&self, request: &mut Request, cseq: u32) {
         let first = self.route.first().and_then(|route| NameAddr::parse(route).ok());
         let strict = first.map(|first| first.uri()).filter(|uri| uri.param("lr").is_none());

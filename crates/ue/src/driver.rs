@@ -55,3 +55,8 @@ pub async fn complete(
     }
     Err(Failure::TooManyRounds)
 }
+
+/// The runtime's clock, which tests pause.
+pub(crate) fn now() -> std::time::Instant {
+    tokio::time::Instant::now().into_std()
+}

@@ -2,10 +2,9 @@
 //!
 //! A [`Phone`] builds REGISTERs and judges the answers, and does no I/O, so a test can change, repeat or misdirect any
 //! request. [`register`] and [`complete`] carry its requests over an [`ims_sip::Endpoint`]. A [`Handset`] is the
-//! whole phone, with IPsec or TLS, its subscription, its calls and its timers.
+//! whole phone, with IPsec or TLS, its reg-event subscription, its calls and its timers.
 
 mod authenticator;
-mod challenge;
 pub mod conformance;
 mod deprecated;
 mod dialog;

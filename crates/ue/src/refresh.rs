@@ -23,7 +23,7 @@ pub(crate) enum Task {
 #[derive(Debug, Default)]
 pub(crate) struct RefreshSchedule {
     /// The seconds to ask for, while the phone wants to be registered.
-    wanted: Option<u32>,
+    pub wanted: Option<u32>,
     /// `Some` while it is registered.
     expires_at: Option<Instant>,
     register: RefreshTimer,
@@ -62,10 +62,6 @@ impl RefreshSchedule {
         let register = self.register.due.zip(self.wanted.map(|expires| Task::Register { expires }));
         let subscribe = self.subscribe.due.filter(|_| self.expires_at.is_some()).map(|at| (at, Task::Subscribe));
         [expire, register, subscribe].into_iter().flatten().min_by_key(|(at, _)| *at)
-    }
-
-    pub fn wants_registration(&self) -> bool {
-        self.wanted.is_some()
     }
 
     pub fn registered(&mut self, asked: u32, granted: u32, now: Instant) {

@@ -131,10 +131,9 @@ impl SaSets {
     pub fn retire(&mut self) {
         self.demote();
         let last = self.now + self.transaction;
-        self.sets
-            .iter_mut()
-            .filter(|set| set.protection == Protection::Old)
-            .for_each(|set| set.ends = set.ends.min(last));
+        for set in self.sets.iter_mut().filter(|set| set.protection == Protection::Old) {
+            set.ends = set.ends.min(last);
+        }
     }
 
     /// A transaction has begun on a set.

@@ -89,10 +89,8 @@ impl SecAgree {
 
     /// The protection of the next REGISTER.
     pub fn register_protection(&self) -> Protection {
-        let existing = [Protection::Temporary, Protection::Established]
-            .into_iter()
-            .find(|protection| self.sets.get(*protection).is_some());
-        existing.unwrap_or(Protection::Unprotected)
+        let exists = |protection: &Protection| self.sets.get(*protection).is_some();
+        [Protection::Temporary, Protection::Established].into_iter().find(exists).unwrap_or(Protection::Unprotected)
     }
 
     pub fn add_security_client(&self, headers: &mut Headers) {

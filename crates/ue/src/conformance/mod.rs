@@ -7,7 +7,6 @@
 mod check;
 mod config;
 mod judge;
-mod junit;
 mod messages;
 mod ports;
 mod report;

@@ -2,6 +2,7 @@
 
 use ims_auth::Sqn;
 
+use super::xml::Escaped;
 use super::{Case, Check};
 
 /// How much of a phone's text a fault quotes. The longest Security-Client of a handset is well below it.
@@ -47,9 +48,22 @@ impl Report {
     pub fn counts(&self) -> [usize; 3] {
         counts(&self.findings)
     }
+
+    /// The report as JUnit XML: a suite for each case, and a test for each check.
+    /// A check that was not reached is an `error`, because build servers count `skipped` as success.
+    pub fn junit(&self) -> String {
+        let mut lines = vec![r#"<?xml version="1.0" encoding="UTF-8"?>"#.to_owned()];
+        lines.push(format!(r#"<testsuites name="ims ue conformance" {}>"#, junit_totals(&self.findings)));
+        for suite in self.findings.chunk_by(|one, other| one.case == other.case) {
+            lines.push(format!(r#"  <testsuite name="{}" {}>"#, suite[0].case, junit_totals(suite)));
+            lines.extend(suite.iter().map(junit_test_case));
+            lines.push("  </testsuite>".to_owned());
+        }
+        lines.join("\n") + "\n</testsuites>\n"
+    }
 }
 
-pub(super) fn counts(findings: &[Finding]) -> [usize; 3] {
+fn counts(findings: &[Finding]) -> [usize; 3] {
     let mut counts = [0; 3];
     for finding in findings {
         counts[match finding.verdict {
@@ -82,4 +96,21 @@ fn shortened(mut text: String) -> String {
         text.replace_range(end.., "...");
     }
     text
+}
+
+fn junit_totals(findings: &[Finding]) -> String {
+    let [_, failed, not_reached] = counts(findings);
+    format!(r#"tests="{}" failures="{failed}" errors="{not_reached}""#, findings.len())
+}
+
+fn junit_test_case(Finding { case, check, verdict }: &Finding) -> String {
+    let outcome = match verdict {
+        Verdict::Pass => String::new(),
+        Verdict::Fail(Fault { reason, header }) => {
+            let header = Escaped(header.as_deref().unwrap_or_default());
+            format!(r#"<failure type="fail" message="{}">{header}</failure>"#, Escaped(reason))
+        }
+        Verdict::NotReached(why) => format!(r#"<error type="not reached" message="{}"/>"#, Escaped(why)),
+    };
+    format!(r#"    <testcase classname="{case}" name="{}: {}">{outcome}</testcase>"#, check.name(), check.title())
 }

@@ -1,13 +1,13 @@
 //! The part of a handset that registration and calls share: building a request, and sending it over the right SA set.
 
 use std::collections::VecDeque;
-use std::time::Instant;
 
 use ims_sip::{ClientTransaction, HeaderName, Method, Request, Timers, Transport, Uri};
 
 use super::event::Event;
 use super::link::Link;
 use crate::dialog::Dialog;
+use crate::driver::now;
 use crate::sa_sets::SaSetId;
 use crate::sdp::Session;
 use crate::{Failure, Phone, Protection, Registration};
@@ -47,7 +47,7 @@ impl UserAgent {
     /// A request within a dialog. `cseq` is given only for an ACK, which repeats that of its INVITE.
     pub fn request_in(&mut self, dialog: &mut Dialog, method: Method, cseq: Option<u32>) -> Request {
         let cseq = cseq.unwrap_or_else(|| dialog.next_cseq());
-        let mut request = self.request(method, Uri::parse(dialog.target()).expect("a target was a URI"));
+        let mut request = self.request(method, Uri::parse(&dialog.target).expect("a target was a URI"));
         dialog.adopt(&mut request, cseq);
         // Only a re-INVITE refreshes the target, and it adds its own.
         request.headers_mut().remove(HeaderName::CONTACT);
@@ -70,12 +70,11 @@ impl UserAgent {
         let Outgoing { request, way: protection, transport } = outgoing;
         self.last = (protection, None);
         let set = self.phone.sets().and_then(|sets| sets.get(protection)).map(|set| set.id);
-        let transaction = match (protection, set) {
-            (Protection::Unprotected, _) => self.link.send_plain(request, transport),
-            (_, set) => set
-                .and_then(|id| self.link.send_protected(request, id, transport))
-                .ok_or(Failure::NoSuchSet(protection))?,
+        let transaction = match protection {
+            Protection::Unprotected => Some(self.link.send_plain(request, transport)),
+            _ => set.and_then(|id| self.link.send_protected(request, id, transport)),
         };
+        let transaction = transaction.ok_or(Failure::NoSuchSet(protection))?;
         self.phone.on_transaction(set);
         Ok((transaction, set))
     }
@@ -94,9 +93,4 @@ impl UserAgent {
         }
         self.events.push_back(event);
     }
-}
-
-/// The runtime's clock, which tests pause.
-pub(super) fn now() -> Instant {
-    tokio::time::Instant::now().into_std()
 }

@@ -61,7 +61,7 @@ pub(super) struct Unacknowledged {
 struct BackgroundTransaction {
     transaction: ClientTransaction,
     /// An INVITE that has had a 2xx, and may get more.
-    answered: Option<Box<Answered>>,
+    answered: Option<Answered>,
 }
 
 pub(super) struct Answered {
@@ -100,7 +100,7 @@ impl Calls {
         if self.background.len() == MAX_BACKGROUND {
             self.background.remove(0);
         }
-        self.background.push(BackgroundTransaction { transaction, answered: answered.map(Box::new) });
+        self.background.push(BackgroundTransaction { transaction, answered });
     }
 
     pub fn next_timer(&self) -> Option<Instant> {
@@ -140,7 +140,7 @@ impl Calls {
         if let Some(answered) = answered.as_mut().filter(|_| response.status().is_success()) {
             self.on_later_answer(agent, answered, &response);
         }
-        self.keep_running(transaction, answered.map(|answered| *answered));
+        self.keep_running(transaction, answered);
     }
 
     /// Keeps an early dialog for each fork, and acknowledges each reliable response once and in order.
@@ -163,11 +163,10 @@ impl Calls {
         if last.is_some_and(|last| last.checked_add(1) != Some(rseq)) {
             return;
         }
-        let mut leg = self.legs.remove(at);
+        let leg = &mut self.legs[at];
         leg.stage = Stage::Early(Some(rseq));
         leg.dialog.retarget(response.contacts());
         let prack = agent.request_in(&mut leg.dialog, Method::Prack, None);
-        self.legs.push(leg);
         self.send_in_background(agent, prack.with_header(RACK, format_args!("{rseq} {} INVITE", invite.cseq().number)));
     }
 

@@ -15,7 +15,7 @@ use std::time::Instant;
 
 pub use access::{Access, Ipsec, OpenError};
 pub use agent::Outgoing;
-use agent::{Hook, UserAgent, now};
+use agent::{Hook, UserAgent};
 pub use calls::sender;
 use calls::{CallActivity, Calls, Stage};
 pub use event::{Call, Ending, Event};
@@ -27,6 +27,7 @@ use rand::{RngExt, SeedableRng};
 use tokio::time::sleep_until;
 use uas::Uas;
 
+use crate::driver::now;
 use crate::refresh::{RefreshSchedule, Task};
 use crate::reg_event::Subscription;
 use crate::sa_sets::SaSetId;
@@ -119,7 +120,7 @@ impl Handset {
 
     /// Whether it is registered or means to be. It gives up only when it deregisters, or the network says so.
     pub fn wants_registration(&self) -> bool {
-        self.schedule.wants_registration()
+        self.schedule.wanted.is_some()
     }
 
     /// Lets its last messages out and ends its connections. It does not deregister.
@@ -247,7 +248,7 @@ impl Handset {
     }
 
     fn register_outgoing(&self, request: Request) -> Outgoing {
-        Outgoing { request, way: self.agent.phone.protection(), transport: self.agent.link.pcscf.transport }
+        Outgoing { request, way: self.agent.phone.protection, transport: self.agent.link.pcscf.transport }
     }
 
     /// The calls that have been answered, or are being answered, and have not ended.

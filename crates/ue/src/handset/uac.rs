@@ -6,7 +6,7 @@ use bytes::Bytes;
 use ims_sip::{HeaderName, Method, Request, Response, TransactionError, Uri};
 use tokio::time::{Instant, sleep_until};
 
-use super::calls::{ALLOW, Answered, RELIABLE, Stage, identity};
+use super::calls::{ALLOW, Answered, Leg, RELIABLE, Stage, identity};
 use super::{Call, Handset};
 use crate::sdp::{self, Session};
 use crate::{Failure, PhoneError};
@@ -37,18 +37,11 @@ impl Handset {
     /// the error, and the call goes on all the same.
     pub async fn reinvite(&mut self, call: &Call) -> Result<(), Failure> {
         // No INVITE may begin while one in the other direction awaits its ACK.
-        let at = loop {
-            let at = self.calls.position(call).ok_or(Failure::NoSuchCall)?;
-            if self.calls.legs[at].unacked.is_none() {
-                break at;
-            }
-            self.serve(None).await;
-        };
-        let mut leg = self.calls.legs.remove(at);
+        let at = self.wait_for(call, |leg| leg.unacked.is_none()).await?;
+        let leg = &mut self.calls.legs[at];
         let mut invite = self.agent.request_in(&mut leg.dialog, Method::Invite, None);
         invite.headers_mut().append(HeaderName::CONTACT, format_args!("<{}>", self.agent.phone.contact()));
         invite.set_body(sdp::CONTENT_TYPE, leg.session.offer().into());
-        self.calls.legs.insert(at, leg);
 
         let (mut transaction, set) = self.agent.start(self.agent.outgoing(invite.clone()))?;
         // After a provisional response the transaction has no timer of its own.
@@ -67,10 +60,9 @@ impl Handset {
             return Err(PhoneError::refused(&answer).into());
         }
         let at = self.calls.position(call).ok_or(Failure::NoSuchCall)?;
-        let mut leg = self.calls.legs.remove(at);
+        let leg = &mut self.calls.legs[at];
         leg.dialog.retarget(answer.contacts());
         let ack = self.agent.request_in(&mut leg.dialog, Method::Ack, Some(invite.cseq().number));
-        self.calls.legs.insert(at, leg);
         self.calls.send_in_background(&mut self.agent, ack.clone());
         self.calls.keep_running(transaction, Some(Answered { invite, acks: vec![ack] }));
         Ok(())
@@ -79,13 +71,7 @@ impl Handset {
     /// Ends a call with BYE. Any status but a 2xx is the error, and the call is over all the same.
     pub async fn hang_up(&mut self, call: &Call) -> Result<(), Failure> {
         // RFC 3261 §15: a callee waits for the ACK first, or for its time to run out.
-        let at = loop {
-            let at = self.calls.position(call).ok_or(Failure::NoSuchCall)?;
-            if self.calls.legs[at].stage == Stage::Confirmed {
-                break at;
-            }
-            self.serve(None).await;
-        };
+        let at = self.wait_for(call, |leg| leg.stage == Stage::Confirmed).await?;
         let mut leg = self.calls.legs.remove(at);
         let bye = self.agent.request_in(&mut leg.dialog, Method::Bye, None);
         self.succeed(bye).await.map(drop)
@@ -96,6 +82,17 @@ impl Handset {
         let mut request = self.request(Method::Message, to);
         request.set_body(content_type, body);
         self.succeed(request).await
+    }
+
+    /// Serves until the call is ready, and returns its index.
+    async fn wait_for(&mut self, call: &Call, is_ready: fn(&Leg) -> bool) -> Result<usize, Failure> {
+        loop {
+            let at = self.calls.position(call).ok_or(Failure::NoSuchCall)?;
+            if is_ready(&self.calls.legs[at]) {
+                return Ok(at);
+            }
+            self.serve(None).await;
+        }
     }
 
     /// One INVITE transaction, which ends in a call or a refusal.

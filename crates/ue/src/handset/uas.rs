@@ -2,10 +2,11 @@
 
 use ims_sip::{HeaderName, Method, Request, Response, ServerTransaction, Status};
 
-use super::agent::{UserAgent, now};
+use super::agent::UserAgent;
 use super::calls::{ALLOW, Calls, MAX_LEGS, RACK, RELIABLE, RSEQ, Stage, Unacknowledged, sender};
 use super::event::{Ending, Event};
 use crate::dialog::Dialog;
+use crate::driver::now;
 use crate::sdp::{self, Session};
 
 /// A failure response.
@@ -59,15 +60,16 @@ impl Uas<'_> {
         if !unknown.is_empty() {
             return Err(refuse(Status::BAD_EXTENSION).with_header(HeaderName::UNSUPPORTED, unknown.join(", ")).into());
         }
-        let (legs, calls) = (&mut self.calls.legs, method == Method::Invite);
+        let (legs, is_invite) = (&mut self.calls.legs, method == Method::Invite);
+        let is_busy = self.calls.available == Some(false);
         let status = match leg {
             Some(at) if legs[at].dialog.admit(request) => return Ok(()),
             Some(_) => Status::SERVER_INTERNAL_ERROR,
             None if request.to().tag().is_some() => Status::CALL_DOES_NOT_EXIST,
             // §8.2.2.2: a merged request, which has reached us by two forks.
-            None if calls && legs.iter().any(|leg| leg.dialog.is_with_sender_of(request)) => Status::LOOP_DETECTED,
-            None if calls && legs.len() >= MAX_LEGS => Status::BUSY_HERE,
-            None if (calls || method == Method::Message) && self.calls.available == Some(false) => Status::BUSY_HERE,
+            None if is_invite && legs.iter().any(|leg| leg.dialog.is_with_sender_of(request)) => Status::LOOP_DETECTED,
+            None if is_invite && legs.len() >= MAX_LEGS => Status::BUSY_HERE,
+            None if matches!(method, Method::Invite | Method::Message) && is_busy => Status::BUSY_HERE,
             None => return Ok(()),
         };
         Err(refuse(status).into())
@@ -177,7 +179,7 @@ impl Uas<'_> {
         match leg.unacked.take() {
             Some(Unacknowledged { transaction, response, .. }) if !response.status().is_final() => {
                 let mut refusal = transaction.request().response(status);
-                refusal.headers_mut().set(HeaderName::TO, leg.dialog.local());
+                refusal.headers_mut().set(HeaderName::TO, &leg.dialog.local);
                 transaction.respond(refusal);
             }
             _ if ending == Ending::Unacknowledged => {
@@ -202,7 +204,7 @@ impl Uas<'_> {
     fn response_in(&self, at: usize, request: &Request, status: Status) -> Response {
         let mut response = request.response(status);
         let headers = response.headers_mut();
-        headers.set(HeaderName::TO, self.calls.legs[at].dialog.local());
+        headers.set(HeaderName::TO, &self.calls.legs[at].dialog.local);
         for route in request.headers().all(HeaderName::RECORD_ROUTE) {
             headers.append(HeaderName::RECORD_ROUTE, route);
         }

@@ -103,8 +103,8 @@ impl Fleet {
         let phone = &mut slot.member.phone;
         phone.advance(now);
         let (request, over) = match action {
-            Action::Register | Action::Attach => (phone.register(plan.expires), phone.protection()),
-            Action::Deregister => (phone.register(0), phone.protection()),
+            Action::Register | Action::Attach => (phone.register(plan.expires), phone.protection),
+            Action::Deregister => (phone.register(0), phone.protection),
             Action::Ping => {
                 let pcscf = format!("sip:{}", plan.pcscf);
                 let Ok(uri) = Uri::parse(&pcscf) else { return self.report.fail(format!("{pcscf} is not a URI")) };
@@ -137,7 +137,7 @@ impl Fleet {
             Action::Ping => Ok(None),
             _ if response.status().is_success() => phone.accept(&response).map(|_| None).map_err(cause),
             _ if procedure.rounds == MAX_ROUNDS => Err(Failure::TooManyRounds.to_string()),
-            _ => phone.answer(&response).map(|request| Some((request, phone.protection()))).map_err(cause),
+            _ => phone.answer(&response).map(|request| Some((request, phone.protection))).map_err(cause),
         };
         if procedure.action == Action::Attach && response.status() == Status::SERVICE_UNAVAILABLE {
             self.refused.push(index);

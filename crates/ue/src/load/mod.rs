@@ -10,7 +10,7 @@ mod report;
 mod sockets;
 
 use std::pin::pin;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use fleet::Fleet;
 pub use plan::{Action, LoadError, MAX_PHONES, Phase, Plan, Subscribers};
@@ -19,6 +19,7 @@ use sockets::Sockets;
 use tokio::time::sleep;
 
 pub use crate::deprecated::load::*;
+use crate::driver::now;
 
 /// How many packets are read before procedures are started, and the reverse.
 const BATCH: usize = 64;
@@ -36,7 +37,7 @@ impl Load {
         }
         let last = member::nth_address(plan.source, plan.sources.get() - 1).ok_or(LoadError::Sources)?;
         let sockets = Sockets::open(&plan, last)?;
-        Ok(Self { fleet: Fleet::new(plan, subscribers, sockets.port()), sockets })
+        Ok(Self { fleet: Fleet::new(plan, subscribers, sockets.port), sockets })
     }
 
     /// Has each phone take this long to answer a challenge, as a SIM does. It does not count as latency.
@@ -66,7 +67,8 @@ impl Load {
             }
             let next_timer = fleet.run_timers(now(), sockets);
             let Some(wake) = due(started).into_iter().chain(next_timer).min() else {
-                return std::mem::take(&mut fleet.report).finished(now() - began);
+                fleet.report.elapsed = now() - began;
+                return std::mem::take(&mut fleet.report);
             };
             if wake <= now() {
                 // We are late. Yield anyway, so that the runtime notices received packets.
@@ -83,8 +85,4 @@ impl Load {
             }
         }
     }
-}
-
-fn now() -> Instant {
-    tokio::time::Instant::now().into_std()
 }

@@ -53,10 +53,6 @@ impl Report {
         let fits = self.failures.len() < MAX_CAUSES || self.failures.contains_key(&cause);
         *self.failures.entry(if fits { cause } else { "other causes".to_owned() }).or_default() += 1;
     }
-
-    pub(super) fn finished(self, elapsed: Duration) -> Self {
-        Self { elapsed, ..self }
-    }
 }
 
 #[cfg(test)]

@@ -15,7 +15,7 @@ const BUFFER_BYTES: usize = 8 << 20;
 
 pub(super) struct Sockets {
     udp: UdpSocket,
-    port: u16,
+    pub port: u16,
     /// A raw socket takes the same calls as a UDP one.
     esp: Option<UdpSocket>,
     pcscf: SocketAddr,
@@ -43,10 +43,6 @@ impl Sockets {
         })?;
         let udp = bound(local, Type::DGRAM, 0)?;
         Ok(Self { port: udp.local_addr()?.port(), udp, esp, pcscf: plan.pcscf, many_sources })
-    }
-
-    pub fn port(&self) -> u16 {
-        self.port
     }
 
     /// Sends to the P-CSCF, and never blocks. A full buffer is a loss like any other.
@@ -79,11 +75,8 @@ impl Sockets {
     pub async fn readable(&self) {
         std::future::poll_fn(|context| {
             let mut sockets = self.esp.iter().chain([&self.udp]);
-            if sockets.any(|socket| socket.poll_recv_ready(context).is_ready()) {
-                Poll::Ready(())
-            } else {
-                Poll::Pending
-            }
+            let is_ready = sockets.any(|socket| socket.poll_recv_ready(context).is_ready());
+            if is_ready { Poll::Ready(()) } else { Poll::Pending }
         })
         .await;
     }

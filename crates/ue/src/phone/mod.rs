@@ -39,7 +39,8 @@ pub struct Phone {
     /// The last request was the first answer to a challenge.
     just_answered: bool,
     security: Option<Box<SecAgree>>,
-    protection: Protection,
+    /// The protection that the latest REGISTER must be sent with.
+    pub(crate) protection: Protection,
     /// How many challenges of this registration were abandoned because Security-Server was missing or unusable.
     restarts: u8,
     /// The next registration is an initial one.
@@ -282,11 +283,6 @@ impl Phone {
     pub fn start_over(&mut self) {
         self.change_sets(SaSets::retire);
         self.starts_over = true;
-    }
-
-    /// The protection that the latest REGISTER must be sent with.
-    pub(crate) fn protection(&self) -> Protection {
-        self.protection
     }
 
     pub(crate) fn sets(&self) -> Option<&SaSets> {

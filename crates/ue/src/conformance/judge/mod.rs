@@ -39,7 +39,7 @@ pub(super) fn judge(case: Case, transcript: &Transcript, who: &Identity, keys: &
 
 fn of_answer(check: Check, evidence: Evidence<'_>) -> Verdict {
     let judged = match check {
-        Check::Protected => sec_agree::protected(evidence),
+        Check::Protected => sec_agree::came_over(evidence, SaPath::NewSet),
         Check::Authorization => authorization::answers(evidence),
         Check::From => headers::from(evidence),
         Check::To => headers::to(evidence),
@@ -60,7 +60,7 @@ fn of_answer(check: Check, evidence: Evidence<'_>) -> Verdict {
             None => return Verdict::NotReached("a 200 is sent only over the temporary set".to_owned()),
         },
         Check::NewCallId => headers::new_call_id(evidence),
-        Check::Unprotected => sec_agree::unprotected(evidence),
+        Check::Unprotected => sec_agree::came_over(evidence, SaPath::Unprotected),
         Check::NoResponse => authorization::no_response(evidence),
         Check::NoAuts => authorization::no_auts(evidence),
         Check::Auts => authorization::auts(evidence),

@@ -18,16 +18,8 @@ fn list(request: &Request, name: HeaderName) -> Result<SecurityList, String> {
     SecurityList::parse(request.headers().all(name)).map_err(|error| format!("{name} cannot be read: {error}"))
 }
 
-/// The set has the keys of the challenge and the best algorithms of both lists, so arriving over it proves all three.
-pub(super) fn protected(evidence: Evidence<'_>) -> Result<(), Fault> {
-    came(evidence, SaPath::NewSet)
-}
-
-pub(super) fn unprotected(evidence: Evidence<'_>) -> Result<(), Fault> {
-    came(evidence, SaPath::Unprotected)
-}
-
-fn came(Evidence { answer, .. }: Evidence<'_>, expected: SaPath) -> Result<(), Fault> {
+/// The new set has the keys of the challenge and the best algorithms of both lists, so arriving over it proves all three.
+pub(super) fn came_over(Evidence { answer, .. }: Evidence<'_>, expected: SaPath) -> Result<(), Fault> {
     require(answer.path == expected, format!("the REGISTER came {}", describe(answer.path)))
         .map_err(|reason| blame(&answer.request, HeaderName::VIA, reason))
 }
