@@ -3,7 +3,8 @@
 use std::fmt;
 
 /// Its text omits the position, so that a caller can give the position in the file that embeds the XML.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{cause}")]
 pub struct IfcError {
     cause: String,
     position: Option<(u32, u32)>,
@@ -28,14 +29,6 @@ impl IfcError {
         self.position.map(|(_, column)| column)
     }
 }
-
-impl fmt::Display for IfcError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.cause)
-    }
-}
-
-impl std::error::Error for IfcError {}
 
 /// The start of a user's text, escaped for an error.
 pub(crate) fn quoted(text: &str) -> String {
