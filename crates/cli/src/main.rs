@@ -2,7 +2,6 @@
 
 mod access;
 mod admin;
-mod completions;
 mod demo;
 mod dev;
 mod examples;
@@ -46,7 +45,10 @@ enum Command {
     #[command(subcommand)]
     Ue(Box<ue::Command>),
     /// Print a script that completes commands and flags in a shell
-    Completions(completions::Completions),
+    Completions {
+        /// The shell that will read the script
+        shell: clap_complete::Shell,
+    },
 }
 
 impl Command {
@@ -62,7 +64,12 @@ impl Command {
             Self::Registration(command) => command.run().await,
             Self::Why(command) => command.run().await,
             Self::Ue(command) => ue::run(*command).await,
-            Self::Completions(completions) => completions.run(command_line(&[])?),
+            Self::Completions { shell } => {
+                // The generator panics if a write fails, as one to a closed pipe does.
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut command_line(&[])?, "ims", &mut script);
+                output::write(&script)
+            }
         }
     }
 }

@@ -19,6 +19,11 @@ pub fn line(text: &str) -> Result<()> {
     write(format!("{}\n", printable(text)).as_bytes())
 }
 
+/// A reader that has stopped at the `ready` line must not take the core down with it, as `println!` would.
+pub fn say(line: std::fmt::Arguments<'_>) {
+    let _ = writeln!(io::stdout(), "{line}");
+}
+
 pub fn json(value: &impl Serialize) -> Result<()> {
     write(printable_json(value)?.as_bytes())
 }

@@ -91,10 +91,10 @@ impl Process {
         Ok(())
     }
 
-    /// Serves the probes at `--http`, or else at this port of loopback.
+    /// Serves a role until it is stopped, with the probes at `--http`, or else at this port of loopback.
     ///
     /// A settings file need not show that it is shared. If its `http` is taken, the other roles get the next ports.
-    pub async fn serve_role_probes(&self, default_port: u16, given: &ArgMatches) -> Result<()> {
+    pub async fn serve_role(self, default_port: u16, given: &ArgMatches) -> Result<()> {
         let wanted = self.settings.http.unwrap_or(([127, 0, 0, 1], default_port).into());
         let mut listener = listen("probes", wanted).await;
         let others = if given.value_source("http") == Some(ValueSource::DefaultValue) { 3 } else { 0 };
@@ -108,6 +108,7 @@ impl Process {
             }
         }
         http::serve(listener?, http::probes(&self.context));
+        self.serve_until_stopped().await;
         Ok(())
     }
 

@@ -57,9 +57,7 @@ impl Pcscf {
         let state = self.stores.state(&cscf.context)?;
         start_heartbeat(&cscf, &core.0, &state);
         ims_pcscf::start_with(&cscf, self.own, access, core, &state);
-        process.serve_role_probes(9100, given).await?;
-        process.serve_until_stopped().await;
-        Ok(())
+        process.serve_role(9100, given).await
     }
 }
 
@@ -87,9 +85,7 @@ impl Icscf {
         let cscf = self.network.cscf(&process.role("icscf")?, self.sip)?;
         let listener = process.listen_sip(cscf.endpoint_config(Side::Core, self.sip, self.advertise))?;
         ims_icscf::start(&cscf, self.own, listener, self.security.client(&cscf)?);
-        process.serve_role_probes(9101, given).await?;
-        process.serve_until_stopped().await;
-        Ok(())
+        process.serve_role(9101, given).await
     }
 }
 
@@ -130,9 +126,7 @@ impl Scscf {
         let state = self.stores.state(&cscf.context)?;
         check_state_key(&cscf, &name, &state);
         ims_scscf::start(&cscf, self.own, name, listener, &state, hss)?;
-        process.serve_role_probes(9102, given).await?;
-        process.serve_until_stopped().await;
-        Ok(())
+        process.serve_role(9102, given).await
     }
 }
 
@@ -169,9 +163,7 @@ impl Hss {
         hss.check_sealing_key(&context);
         hss.start_timers(&context);
         ims_cx::serve(&context, listen("Cx", self.cx).await?, Arc::new(hss), self.security.tls()?);
-        process.serve_role_probes(9103, given).await?;
-        process.serve_until_stopped().await;
-        Ok(())
+        process.serve_role(9103, given).await
     }
 }
 

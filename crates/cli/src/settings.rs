@@ -1,6 +1,7 @@
 //! The settings that several commands share.
 
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -105,6 +106,14 @@ pub fn address(text: &str) -> Result<SocketAddr, &'static str> {
 /// Whether this machine has the address.
 pub fn is_own(ip: IpAddr) -> bool {
     ip.is_loopback() || (!ip.is_unspecified() && UdpSocket::bind((ip, 0)).is_ok())
+}
+
+/// The local address that leads to `peer`. One that is `given` is checked. Connecting a UDP socket sends nothing.
+pub fn source_towards(peer: SocketAddr, given: Option<IpAddr>) -> io::Result<IpAddr> {
+    let any = if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let probe = UdpSocket::bind((given.unwrap_or(any), 0))?;
+    probe.connect(peer)?;
+    Ok(probe.local_addr()?.ip())
 }
 
 /// The directory of a core on one machine.

@@ -136,7 +136,7 @@ impl Import {
 
 fn warn(source: &str, warnings: &[Problem]) {
     for warning in warnings {
-        // The change is made even if standard output is closed.
+        // The change is made even if standard error is closed.
         writeln!(io::stderr(), "warning: {source}{}", output::printable(&warning.to_string())).ok();
     }
 }

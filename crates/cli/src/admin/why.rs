@@ -55,9 +55,9 @@ fn lines(why: &Why, last: usize) -> Vec<String> {
 
     let attempts = &why.attempts[why.attempts.len().saturating_sub(last)..];
     let rungs = || attempts.iter().flat_map(|attempt| &attempt.ladder);
-    let place = |party: &str| Rung::PARTIES.iter().position(|known| *known == party).unwrap_or_default();
+    let rail = |party: &str| Rung::PARTIES.iter().position(|known| *known == party).unwrap_or_default();
     let rails = Rails {
-        count: rungs().map(|rung| place(&rung.to) + 1).max().unwrap_or(0),
+        count: rungs().map(|rung| rail(&rung.to) + 1).max().unwrap_or(0),
         spacing: rungs().map(|rung| rung.label.chars().count()).max().unwrap_or(0) + MARGIN,
     };
     if rails.count > 0 {
@@ -65,7 +65,7 @@ fn lines(why: &Why, last: usize) -> Vec<String> {
     }
     for attempt in attempts {
         lines.extend([String::new(), caption(attempt)]);
-        lines.extend(attempt.ladder.iter().map(|rung| rails.rung(place(&rung.from), place(&rung.to), &rung.label)));
+        lines.extend(attempt.ladder.iter().map(|rung| rails.rung(rail(&rung.from), rail(&rung.to), &rung.label)));
         let detail = attempt.detail.as_ref().map(|detail| format!(": {detail}")).unwrap_or_default();
         lines.push(format!("  {}{detail}", attempt.cause));
         lines.extend(attempt.trace_url.as_ref().or(attempt.trace_id.as_ref()).map(|trace| format!("  trace {trace}")));
@@ -74,10 +74,6 @@ fn lines(why: &Why, last: usize) -> Vec<String> {
 }
 
 fn caption(RegisterAttempt { at, impi, source, user_agent, .. }: &RegisterAttempt) -> String {
-    [Some(at), Some(impi), source.as_ref(), user_agent.as_ref()]
-        .into_iter()
-        .flatten()
-        .cloned()
-        .collect::<Vec<_>>()
-        .join("  ")
+    let parts = [Some(at), Some(impi), source.as_ref(), user_agent.as_ref()];
+    parts.into_iter().flatten().cloned().collect::<Vec<_>>().join("  ")
 }

@@ -17,6 +17,7 @@ use super::machine::{MachineStore, SipAddresses};
 use super::ports::{Ports, await_free};
 use super::settings::Dev;
 use super::trunk_side::{TRUNK_PORT, TrunkSide, find_trunk_side};
+use crate::output::say;
 use crate::settings::{is_own, one_pool};
 
 /// How long a process that was killed may take to let go of its ports.
@@ -107,9 +108,11 @@ fn choose_pcscf(
 }
 
 impl Layout {
-    /// Where a trunk calls in.
-    pub fn trunk(&self) -> SocketAddr {
-        SocketAddr::new(self.trunk_side.local, self.run.icscf.port())
+    /// Prints the `ready` line.
+    pub fn announce(&self, domain: &Domain, tls: Option<SocketAddr>, admin: SocketAddr) {
+        let tls = tls.map(|tls| format!(" tls={tls}")).unwrap_or_default();
+        let (sip, trunk) = (self.run.sip, SocketAddr::new(self.trunk_side.local, self.run.icscf.port()));
+        say(format_args!("ready sip={sip} admin=http://{admin} domain={domain} trunk={trunk}{tls}"));
     }
 
     /// What the I-CSCF or S-CSCF at `own` tells its peers. A NAT that moves the first port moves the others alike.

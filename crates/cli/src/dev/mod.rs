@@ -5,7 +5,6 @@ mod machine;
 mod ports;
 mod settings;
 mod split;
-mod startup;
 mod together;
 mod trunk_side;
 
@@ -14,8 +13,7 @@ use clap::ArgMatches;
 
 pub use self::settings::Dev;
 use self::split::run_split;
-use self::startup::{announce, import_when};
-pub use self::together::{Monitor, start_together};
+pub use self::together::start_together;
 use crate::process::Process;
 
 /// `given` is what the settings were parsed from, which `--split` hands on to its children.
@@ -39,13 +37,13 @@ pub async fn run(mut dev: Dev, given: &ArgMatches) -> Result<()> {
     };
     listening.set(true);
     let ready = process.ready();
-    let Some(imported) = process.unless_stopped(import_when(&dev, ready, &core.admin_api)).await else {
+    let Some(imported) = process.unless_stopped(dev.import_when(ready, &core.admin_api)).await else {
         process.drain().await;
         return Ok(());
     };
     imported?;
     core.layout.machine.replace_if_unreadable().await?;
-    announce(&dev, &core.layout, core.tls, core.admin);
+    core.layout.announce(&dev.home.domain, core.tls, core.admin);
     process.serve_until_stopped().await;
     Ok(())
 }

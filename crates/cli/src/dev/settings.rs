@@ -3,10 +3,13 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use anyhow::Result;
 use clap::{Args, value_parser};
+use ims_admin::AdminApi;
 use ims_sip::HostPort;
 
 use crate::access::Tls;
+use crate::input::read_file;
 use crate::process;
 use crate::settings::{self, Admin, Home, address};
 use crate::stores::Stores;
@@ -61,6 +64,18 @@ pub struct Dev {
     pub(super) hss: ims_hss::Settings,
     #[command(flatten)]
     pub process: process::Settings,
+}
+
+impl Dev {
+    /// Imports `--subscribers`. The file is read first, so that a wrong name is reported without waiting for a store.
+    pub async fn import_when(&self, ready: impl Future<Output = ()>, api: &AdminApi) -> Result<()> {
+        let file = self.subscribers.as_deref().map(read_file).transpose()?;
+        ready.await;
+        if let Some((name, bytes)) = file {
+            api.import(bytes, &name).await?;
+        }
+        Ok(())
+    }
 }
 
 #[cfg(test)]

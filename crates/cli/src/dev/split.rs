@@ -14,7 +14,7 @@ use tokio::process::Command;
 
 use super::layout::{Layout, lay_out};
 use super::settings::Dev;
-use super::startup::{announce, import_when, say};
+use crate::output::say;
 use crate::process::Process;
 use crate::role;
 
@@ -31,7 +31,7 @@ struct Child {
 
 pub async fn run_split(dev: Dev, mut process: Process, listening: Condition, given: &ArgMatches) -> Result<()> {
     ensure!(dev.stores.redis.is_some(), "--split needs --redis, since its processes share their state through it");
-    check_access(&dev, dev.sip)?;
+    check_access(&dev)?;
     let (store, entropy) = (dev.stores.subscribers(&process.context)?, process.context.entropy.clone());
     let Some(mut layout) = process.unless_stopped(lay_out(&dev, &store, &entropy)).await.transpose()? else {
         return Ok(());
@@ -47,7 +47,7 @@ pub async fn run_split(dev: Dev, mut process: Process, listening: Condition, giv
         let hss = ims_hss::Hss::new(&process.context, store, dev.home.domain.clone(), dev.hss.clone());
         let api = AdminApi::new(hss, dev.home.domain.clone(), dev.cscf.numbering.clone(), process.context.clock);
         let ready = process.ready();
-        let Some(imported) = process.unless_stopped(import_when(&dev, ready, &api)).await else { return Ok(()) };
+        let Some(imported) = process.unless_stopped(dev.import_when(ready, &api)).await else { return Ok(()) };
         imported?;
     }
     let shutdowns = tiers.map(|children| {
@@ -58,7 +58,7 @@ pub async fn run_split(dev: Dev, mut process: Process, listening: Condition, giv
     if let Some(ready) = process.unless_stopped(all_ready(&probes)).await {
         ready?;
         layout.machine.replace_if_unreadable().await?;
-        announce(&dev, &layout, tls, admin);
+        layout.announce(&dev.home.domain, tls, admin);
         process.unless_stopped(std::future::pending::<()>()).await;
     }
 
@@ -71,9 +71,9 @@ pub async fn run_split(dev: Dev, mut process: Process, listening: Condition, giv
 }
 
 /// Reports a bad TLS or IPsec setting once, instead of letting the P-CSCF fail at every restart.
-fn check_access(dev: &Dev, sip: SocketAddr) -> Result<()> {
+fn check_access(dev: &Dev) -> Result<()> {
     dev.tls.certificate()?;
-    for address in dev.pcscf.ipsec.addresses(sip.ip())? {
+    for address in dev.pcscf.ipsec.addresses(dev.sip.ip())? {
         ims_esp::Esp::bind(ims_esp::Config { first_port: 0, ..ims_esp::Config::new(address) }).context("--ipsec")?;
     }
     Ok(())

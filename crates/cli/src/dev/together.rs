@@ -7,11 +7,11 @@ use anyhow::Result;
 use ims_admin::AdminApi;
 use ims_cscf::{Cscf, Side};
 use ims_cx::Cx;
-use ims_sip::Observer;
 
 use super::layout::{Layout, lay_out};
 use super::settings::Dev;
 use crate::access::Plain;
+use crate::ladder::Ladder;
 use crate::process::{Process, listen};
 use crate::role;
 use crate::stores::check_state_key;
@@ -26,14 +26,8 @@ pub struct Core {
     pub(super) layout: Layout,
 }
 
-/// Observes each role's SIP messages and Cx calls.
-pub trait Monitor {
-    fn sip(&self, role: &'static str) -> Arc<dyn Observer>;
-    fn cx(&self, role: &'static str, hss: Arc<dyn Cx>) -> Arc<dyn Cx>;
-}
-
-/// `None` if the process was told to stop meanwhile.
-pub async fn start_together(dev: &Dev, process: &mut Process, monitor: Option<&dyn Monitor>) -> Result<Option<Core>> {
+/// `ladder` records each role's SIP and Cx messages. `None` if the process was told to stop meanwhile.
+pub async fn start_together(dev: &Dev, process: &mut Process, ladder: Option<&Ladder>) -> Result<Option<Core>> {
     // The HSS comes first, so that the admin API answers while the rest waits for its store.
     let (domain, context) = (&dev.home.domain, process.role("hss")?);
     let (subscribers, state) = (dev.stores.subscribers(&context)?, dev.stores.state(&process.context)?);
@@ -61,7 +55,7 @@ pub async fn start_together(dev: &Dev, process: &mut Process, monitor: Option<&d
 
     let mut listen_sip = |cscf: &Cscf, side, bind, advertised| {
         let mut config = cscf.endpoint_config(side, bind, advertised);
-        config.observer = monitor.map(|monitor| monitor.sip(cscf.context.role)).or(config.observer);
+        config.observer = ladder.map(|ladder| ladder.sip(cscf.context.role)).or(config.observer);
         process.listen_sip(config)
     };
     let listener = listen_sip(&pcscf, Side::Access, run.sip, dev.advertise.clone())?;
@@ -74,7 +68,7 @@ pub async fn start_together(dev: &Dev, process: &mut Process, monitor: Option<&d
 
     let cx_client = |cscf: &Cscf| {
         let client: Arc<dyn Cx> = Arc::new(ims_cx::Client::new(&cscf.context, directory.clone(), None));
-        monitor.map_or(client.clone(), |monitor| monitor.cx(cscf.context.role, client))
+        ladder.map_or(client.clone(), |ladder| ladder.cx(cscf.context.role, client))
     };
     let (name, shared) = (ims_scscf::Name::of(domain), cx_client(&scscf));
     check_state_key(&scscf, &name, &state);
@@ -83,8 +77,8 @@ pub async fn start_together(dev: &Dev, process: &mut Process, monitor: Option<&d
     }
     ims_icscf::start(&icscf, dev.icscf.clone(), interrogating, cx_client(&icscf));
     let (sip, tls) = (access.plain.0.local_addr(), access.tls.as_ref().map(|tls| tls.0.local_addr()));
-    // The heartbeat's probes would clutter what a monitor records.
-    if monitor.is_none() {
+    // The heartbeat's probes would clutter the ladder.
+    if ladder.is_none() {
         role::start_heartbeat(&pcscf, &core.0, &state);
     }
     ims_pcscf::start_with(&pcscf, dev.pcscf.clone(), access, core, &state);

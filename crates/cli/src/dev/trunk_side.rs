@@ -1,18 +1,18 @@
 //! Which of this machine's addresses faces its trunks, application servers and emergency route.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use anyhow::{Result, ensure};
 use ims_cscf::Trunk;
 use ims_sip::{HostPort, Resolver, Uri};
 
 use super::settings::Dev;
-use crate::settings::is_own;
+use crate::settings::{is_own, source_towards};
 
 /// The I-CSCF's port where `--trunk-sip` is not given. It is also the default of `ims icscf`.
 pub const TRUNK_PORT: u16 = 5080;
 /// Addresses for documentation, which only a default route leads to. Nothing is sent to them.
-const FAR_AWAY: [IpAddr; 2] =
+const ANY_REMOTE_HOST: [IpAddr; 2] =
     [IpAddr::V4(Ipv4Addr::new(203, 0, 113, 1)), IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 1))];
 
 /// Where the I-CSCF and the S-CSCFs listen, and what their peers are told.
@@ -46,9 +46,9 @@ impl Peer {
 
     /// The address that the system would send to it from, of those that a socket at `bind` has.
     fn source(&self, bind: Option<IpAddr>) -> Option<IpAddr> {
-        let addresses = if self.addresses.is_empty() { &FAR_AWAY[..] } else { &self.addresses };
+        let addresses = if self.addresses.is_empty() { &ANY_REMOTE_HOST[..] } else { &self.addresses };
         let mut usable = addresses.iter().copied().filter(|ip| bind.is_none_or(|bind| carries(bind, *ip)));
-        usable.find_map(source_towards)
+        usable.find_map(|ip| source_towards((ip, ims_sip::DEFAULT_PORT).into(), None).ok())
     }
 }
 
@@ -168,13 +168,6 @@ fn check_reach(peer: &Peer, bind: IpAddr, local: IpAddr) {
 /// Whether a socket at `bind` can send to this family. Only the IPv6 wildcard takes both.
 fn carries(bind: IpAddr, peer: IpAddr) -> bool {
     bind.is_ipv4() == peer.is_ipv4() || bind == Ipv6Addr::UNSPECIFIED
-}
-
-/// Connecting a UDP socket only looks up the route.
-fn source_towards(peer: IpAddr) -> Option<IpAddr> {
-    let any: IpAddr = if peer.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = UdpSocket::bind((any, 0)).ok()?;
-    socket.connect((peer, 5060)).and_then(|()| socket.local_addr()).ok().map(|address| address.ip())
 }
 
 fn is_private(ip: IpAddr) -> bool {

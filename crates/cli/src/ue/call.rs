@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use ims_identity::Domain;
 use ims_sip::{Limits, Uri};
 
-use super::action::Action;
+use super::phone::Action;
 use super::register::Register;
 use crate::input;
 

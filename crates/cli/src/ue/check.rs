@@ -6,7 +6,7 @@ use ims_identity::{Impi, Impu};
 use ims_ue::{Credentials, Identity};
 use reqwest::Method;
 
-use super::connection::{Connection, Registered};
+use super::connection::Connection;
 use crate::admin::{Client, Endpoint};
 use crate::output;
 
@@ -42,9 +42,9 @@ impl Check {
     }
 }
 
-async fn register_and_deregister(line: &Connection, identity: &Identity, keys: Keys) -> Result<()> {
-    let registered = line.register(identity, &Credentials::aka(keys, Sqn::ZERO), EXPIRES, None).await;
-    let Registered { mut handset, registration } = registered.context("cannot register")?;
+async fn register_and_deregister(connection: &Connection, identity: &Identity, keys: Keys) -> Result<()> {
+    let registered = connection.register(identity, &Credentials::aka(keys, Sqn::ZERO), EXPIRES, None).await;
+    let (mut handset, registration) = registered.context("cannot register")?;
     handset.register(0).await.context("cannot deregister")?;
     ensure!(registration.rspauth_verified, "the network did not prove itself with rspauth");
     Ok(())

@@ -1,7 +1,6 @@
 //! Finding a P-CSCF for the simulated phone, and registering through it.
 
-use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,6 +12,8 @@ use ims_sip::{HostPort, Observer, Resolver, Target, Timers, Uri};
 use ims_ue::{Access, Credentials, Failure, Handset, Identity, Ipsec, Registration};
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
+
+use crate::settings::source_towards;
 
 /// Where the P-CSCF is, and whether to ask it for IPsec.
 #[derive(clap::Args)]
@@ -76,11 +77,6 @@ pub struct Connection {
     source: Option<IpAddr>,
 }
 
-pub struct Registered {
-    pub handset: Handset,
-    pub registration: Registration,
-}
-
 impl Connection {
     /// Tries the addresses of the P-CSCF in turn, until one answers (RFC 3263 §4.3).
     pub async fn register(
@@ -89,7 +85,7 @@ impl Connection {
         credentials: &Credentials,
         expires: u32,
         observer: Option<Arc<dyn Observer>>,
-    ) -> Result<Registered> {
+    ) -> Result<(Handset, Registration)> {
         let tls = self.tls()?;
         let (nat_port, encapsulated_only) = (self.ipsec_nat_port, self.ipsec_nat_only);
         let ipsec = self.to.policy().map(|policy| Ipsec { policy, nat_port, encapsulated_only });
@@ -109,7 +105,7 @@ impl Connection {
             let outcome = if expires == 0 { handset.remove_all().await } else { handset.register(expires).await };
             match outcome {
                 Err(silence @ Failure::NoAnswer { .. }) => silences.push(format!("{silence}{}", self.hint(&handset))),
-                outcome => return Ok(Registered { registration: outcome?, handset }),
+                outcome => return Ok((handset, outcome?)),
             }
         }
         bail!(silences.join("; "))
@@ -134,12 +130,4 @@ impl Connection {
         };
         Ok(Some((ims_runtime::tls::client_config(path).context("--tls-ca")?, name)))
     }
-}
-
-/// The local address that leads to `pcscf`, which Via and Contact must name. One that is `given` is checked.
-pub fn source_towards(pcscf: SocketAddr, given: Option<IpAddr>) -> io::Result<IpAddr> {
-    let any = if pcscf.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let probe = UdpSocket::bind((given.unwrap_or(any), 0))?;
-    probe.connect(pcscf)?;
-    Ok(probe.local_addr()?.ip())
 }

@@ -11,10 +11,11 @@ use ims_ue::{Credentials, Identity};
 use serde_json::json;
 use tokio::io::{AsyncReadExt, stdin};
 
-use super::connection::{Destination, source_towards};
+use super::connection::Destination;
 use super::secret::Secret;
 use super::subscribers;
 use crate::output;
+use crate::settings::source_towards;
 
 const PERCENTILES: [(&str, f64); 5] = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
 

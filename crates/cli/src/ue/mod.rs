@@ -1,6 +1,5 @@
 //! `ims ue`: the simulated phone, against any P-CSCF.
 
-mod action;
 mod call;
 mod check;
 mod conformance;

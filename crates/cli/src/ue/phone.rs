@@ -1,11 +1,11 @@
-//! Running a registered phone, and printing its events.
+//! Running a registered phone, with its one call or message, and printing its events.
 
 use std::future::pending;
 use std::pin::{Pin, pin};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use ims_sip::HeaderName;
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use ims_sip::{HeaderName, Timers, Uri};
 use ims_ue::{Call, Ending, Event, Failure, Handset, Notification, Protection, Registration};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
@@ -32,13 +32,18 @@ impl Interrupt {
     }
 }
 
+/// What a phone does once it has registered.
+pub enum Action {
+    Call { target: String, duration: Duration },
+    Message { target: String, content_type: String, body: Vec<u8> },
+}
+
 /// A phone that has had its first 200.
 pub struct RunningPhone<'a> {
     pub handset: Handset,
     pub transcript: &'a Transcript,
     pub report: &'a mut Value,
-    /// 64 × T1.
-    pub transaction_timeout: Duration,
+    pub timers: Timers,
     pub interrupt: Interrupt,
 }
 
@@ -47,11 +52,42 @@ impl RunningPhone<'_> {
     pub async fn subscribe(&mut self) -> Result<()> {
         self.report["subscribed"] = false.into();
         self.handset.subscribe().await.context("cannot subscribe")?;
-        let first = timeout(self.transaction_timeout, self.until(|_| true)).await;
+        let first = timeout(self.timers.transaction(), self.until(|_| true)).await;
         let first = first.map_err(|_| anyhow!("the SUBSCRIBE was accepted, but no NOTIFY came"))??;
         ensure!(!first.terminated, "the first NOTIFY ended the subscription");
         self.report["subscribed"] = true.into();
         Ok(())
+    }
+
+    pub async fn perform(&mut self, action: Action) -> Result<()> {
+        match action {
+            Action::Call { target, duration } => self.call(Uri::parse(&target)?, duration).await,
+            Action::Message { target, content_type, body } => {
+                self.report["delivered"] = false.into();
+                let about = describe_body(&content_type, &body);
+                let sent = self.handset.message(Uri::parse(&target)?, &content_type, body.into()).await;
+                let status = sent.with_context(|| format!("cannot send the message to {target}"))?.status();
+                self.report["delivered"] = true.into();
+                self.transcript.event(format!("message to {target} got {}: {about}", status.code()))
+            }
+        }
+    }
+
+    async fn call(&mut self, target: Uri<'_>, duration: Duration) -> Result<()> {
+        self.report["answered"] = false.into();
+        let call =
+            self.handset.call(target, self.interrupt.wait()).await.with_context(|| format!("cannot call {target}"))?;
+        self.report["answered"] = true.into();
+        self.transcript.event(format!("answered by {}", call.peer))?;
+        let mut over = pin!(sleep(duration));
+        while let Some(event) = self.next_before(&mut over).await {
+            let ended = matches!(&event, Event::Ended(ended, _) if *ended == call);
+            self.on(event)?;
+            if ended {
+                bail!("the call ended before --duration was over");
+            }
+        }
+        self.hang_up(&call).await
     }
 
     /// Stays for `time`, and then hangs up.
@@ -61,7 +97,7 @@ impl RunningPhone<'_> {
             if matches!(event, Event::Deregistered(_)) && !self.handset.wants_registration() {
                 // TS 24.229 §5.4.1.5: the network now releases the calls, and each BYE must be answered.
                 is_rejected = true;
-                over.set(sleep(self.transaction_timeout));
+                over.set(sleep(self.timers.transaction()));
             }
             self.on(event)?;
             if is_rejected && self.handset.calls().is_empty() {
@@ -76,7 +112,7 @@ impl RunningPhone<'_> {
     }
 
     /// `None` once the time is over or a signal has come.
-    pub async fn next_before(&mut self, over: &mut Pin<&mut Sleep>) -> Option<Event> {
+    async fn next_before(&mut self, over: &mut Pin<&mut Sleep>) -> Option<Event> {
         tokio::select! {
             biased;
             () = over => None,
@@ -85,7 +121,7 @@ impl RunningPhone<'_> {
         }
     }
 
-    pub async fn hang_up(&mut self, call: &Call) -> Result<()> {
+    async fn hang_up(&mut self, call: &Call) -> Result<()> {
         match self.handset.hang_up(call).await {
             // The other party hung up first.
             Err(Failure::NoSuchCall) => return Ok(()),
@@ -103,7 +139,7 @@ impl RunningPhone<'_> {
         }
     }
 
-    pub fn on(&mut self, event: Event) -> Result<Option<Notification>> {
+    fn on(&mut self, event: Event) -> Result<Option<Notification>> {
         match event {
             Event::Notified(notification) => {
                 self.transcript.event(describe(&notification))?;
@@ -161,7 +197,7 @@ fn describe(notification: &Notification) -> String {
     format!("notified: {contact}{}", if notification.terminated { ", and the subscription is over" } else { "" })
 }
 
-pub fn describe_body(content_type: &str, body: &[u8]) -> String {
+fn describe_body(content_type: &str, body: &[u8]) -> String {
     format!("{content_type}, {} bytes, SHA-256 {}", body.len(), hex::encode(Sha256::digest(body)))
 }
 

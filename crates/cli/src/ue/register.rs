@@ -9,9 +9,8 @@ use ims_ue::{Identity, Registration};
 use serde_json::json;
 use tokio::time::timeout;
 
-use super::action::Action;
-use super::connection::{Connection, Registered};
-use super::phone::{Interrupt, RunningPhone};
+use super::connection::Connection;
+use super::phone::{Action, Interrupt, RunningPhone};
 use super::secret::Secret;
 use super::transcript::Transcript;
 use crate::output::{self, printable_lines};
@@ -56,8 +55,7 @@ impl Register {
     }
 
     pub async fn run(self, action: Option<Action>) -> Result<()> {
-        let identity =
-            identity(&self.connection.to.domain, self.imsi.as_deref(), self.impi.as_deref(), self.impu.as_deref())?;
+        let identity = identity(self.domain(), self.imsi.as_deref(), self.impi.as_deref(), self.impu.as_deref())?;
         let credentials = self.secret.credentials()?;
         let stays = self.subscribe || self.stay.is_some() || self.deregister;
         ensure!(self.expires > 0 || !stays, "--expires 0 leaves nothing to --subscribe, --stay or --deregister");
@@ -65,25 +63,18 @@ impl Register {
 
         let transcript = Arc::new(Transcript::new(self.json));
         let mut report = json!({"registered": false});
-        let outcome =
-            match self.connection.register(&identity, &credentials, self.expires, Some(transcript.clone())).await {
-                Err(error) => Err(error),
-                Ok(Registered { handset, registration }) => {
-                    let (transaction_timeout, interrupt) =
-                        (self.connection.to.timers().transaction(), Interrupt::Ignored);
-                    let mut run = RunningPhone {
-                        handset,
-                        transcript: &transcript,
-                        report: &mut report,
-                        transaction_timeout,
-                        interrupt,
-                    };
-                    let outcome = self.carry_on(&mut run, &registration, action).await;
-                    run.report["registered"] = run.handset.registration().is_some().into();
-                    run.handset.close().await;
-                    outcome
-                }
-            };
+        let registered = self.connection.register(&identity, &credentials, self.expires, Some(transcript.clone()));
+        let outcome = match registered.await {
+            Err(error) => Err(error),
+            Ok((handset, registration)) => {
+                let (timers, interrupt) = (self.connection.to.timers(), Interrupt::Ignored);
+                let mut run = RunningPhone { handset, transcript: &transcript, report: &mut report, timers, interrupt };
+                let outcome = self.after_registration(&mut run, &registration, action).await;
+                run.report["registered"] = run.handset.registration().is_some().into();
+                run.handset.close().await;
+                outcome
+            }
+        };
         if let Some(kept) = transcript.take() {
             if let Err(error) = &outcome {
                 report["error"] = format!("{error:#}").into();
@@ -97,7 +88,7 @@ impl Register {
         outcome.map_err(|error| anyhow!(printable_lines(&format!("{error:#}"))))
     }
 
-    async fn carry_on(
+    async fn after_registration(
         &self,
         run: &mut RunningPhone<'_>,
         registration: &Registration,
@@ -113,7 +104,7 @@ impl Register {
             run.subscribe().await?;
         }
         let done = match action {
-            Some(action) => action.run(run).await,
+            Some(action) => run.perform(action).await,
             None => Ok(()),
         };
         if let Some(time) = self.stay.filter(|_| done.is_ok()) {
@@ -130,7 +121,7 @@ impl Register {
             run.registered(&registration)?;
             if self.subscribe {
                 // Wait briefly to answer the last NOTIFY, which a core need not send.
-                let _ = timeout(4 * self.connection.to.timers().t1, run.until(|last| last.terminated)).await;
+                let _ = timeout(4 * run.timers.t1, run.until(|last| last.terminated)).await;
             }
         }
         Ok(())

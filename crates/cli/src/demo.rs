@@ -1,7 +1,5 @@
 //! `ims demo`: a core, three phones, a call, a message, and a drawing of everything they said.
 
-mod ladder;
-
 use std::future::pending;
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
@@ -15,8 +13,8 @@ use ims_sip::{Target, Uri};
 use ims_ue::{Access, Credentials, Ending, Event, Handset, Identity};
 use tokio::time::timeout;
 
-use self::ladder::Ladder;
-use crate::dev::{Dev, Monitor, start_together};
+use crate::dev::{Dev, start_together};
+use crate::ladder::Ladder;
 use crate::process::Process;
 
 const START_TIMEOUT: Duration = Duration::from_secs(10);
