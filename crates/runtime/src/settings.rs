@@ -70,11 +70,7 @@ pub fn layer_selecting(
 }
 
 /// The values of a settings file by their keys, checked against the settings of `servers`.
-pub fn file_values(
-    root: &Command,
-    servers: &[&str],
-    path: &Path,
-) -> Result<BTreeMap<String, Vec<String>>, SettingsError> {
+pub fn file_values(root: &Command, servers: &[&str], path: &Path) -> Result<Values, SettingsError> {
     let mut keys = known(root, servers);
     keys.extend(servers.iter().map(|server| server.to_string()));
     let values = read(path, &keys)?;
@@ -124,7 +120,7 @@ fn check_known(place: &str, key: &str, known: &BTreeSet<String>) -> Result<(), S
 }
 
 /// The file's values, as they would be typed after each flag.
-fn read(path: &Path, known: &BTreeSet<String>) -> Result<BTreeMap<String, Vec<String>>, SettingsError> {
+fn read(path: &Path, known: &BTreeSet<String>) -> Result<Values, SettingsError> {
     let failed = |cause: String| SettingsError::File { path: path.into(), cause };
     if std::fs::metadata(path).is_ok_and(|file| file.len() > MAX_FILE_SIZE) {
         return Err(failed("a settings file holds at most 1 MiB".into()));
@@ -139,7 +135,7 @@ fn read(path: &Path, known: &BTreeSet<String>) -> Result<BTreeMap<String, Vec<St
     Ok(values)
 }
 
-fn parse(text: &str) -> Result<BTreeMap<String, Vec<String>>, String> {
+fn parse(text: &str) -> Result<Values, String> {
     use serde_json::Value;
     // The parser's snippets would quote the lines around an error, and those may hold a secret.
     let describe = |error: serde_saphyr::Error| error.without_snippet().to_string();
@@ -172,7 +168,7 @@ fn parse(text: &str) -> Result<BTreeMap<String, Vec<String>>, String> {
 struct ScalarsAsWritten<'a>(&'a BTreeMap<String, serde_json::Value>);
 
 impl<'de> serde::de::Visitor<'de> for ScalarsAsWritten<'_> {
-    type Value = BTreeMap<String, Vec<String>>;
+    type Value = Values;
 
     fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("a map of settings")

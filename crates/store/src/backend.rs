@@ -2,7 +2,7 @@
 
 use crate::embedded::Embedded;
 use crate::keys::KeyNames;
-use crate::raw::{RawRecord, TimerClaim, Write, Written};
+use crate::raw::{RawPage, RawRecord, TimerClaim, Write, Written};
 use crate::redis::Redis;
 use crate::{Epoch, StoreError};
 
@@ -55,13 +55,7 @@ impl Backend {
         }
     }
 
-    /// Up to `limit` entries, and the cursor for more.
-    pub async fn scan(
-        &self,
-        names: &KeyNames,
-        cursor: Option<&str>,
-        limit: usize,
-    ) -> Result<(Vec<RawRecord>, Option<String>), StoreError> {
+    pub async fn scan(&self, names: &KeyNames, cursor: Option<&str>, limit: usize) -> Result<RawPage, StoreError> {
         match self {
             Self::Redis(redis) => redis.scan(names, cursor, limit).await,
             Self::Embedded(embedded) => embedded.scan(names, cursor, limit).await,

@@ -99,12 +99,3 @@ pub enum Update<R, T> {
     Keep(T),
     Write(Change<R>, T),
 }
-
-impl<R, T> Update<R, T> {
-    pub(crate) fn into_write(self) -> Option<(Change<R>, T)> {
-        match self {
-            Self::Keep(_) => None,
-            Self::Write(change, answer) => Some((change, answer)),
-        }
-    }
-}

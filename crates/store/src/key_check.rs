@@ -132,8 +132,8 @@ impl KeyChecker {
             }
             let expected = value.as_deref().map_or(Some(Revision::ABSENT), Revision::if_any);
             let write = table.encode(KeyCheck::ID, expected, Change::put(&KeyCheck {}).ttl(LEASE))?;
-            Ok((shared.backend.write(&table.names, KeyCheck::ID, write).await? == Written::Done)
-                .then_some(Evidence::Fits))
+            let written = shared.backend.write(&table.names, KeyCheck::ID, write).await?;
+            Ok((written == Written::Done).then_some(Evidence::Fits))
         };
         table.until_stored(KeyCheck::ID, attempt).await
     }

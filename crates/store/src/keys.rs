@@ -11,7 +11,7 @@
 //! Redis Cluster hashes only the first pair of braces, so a record shares a slot with its timer and tally. The id is
 //! untrusted text, but it comes last, where it cannot alter the slot or the kind. Everything before it is escaped.
 
-use std::fmt::{self, Write};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, PercentEncode, utf8_percent_encode};
 
 /// One of the fixed parts into which every table is divided.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -66,10 +66,10 @@ pub(crate) struct KeyNames {
 impl KeyNames {
     pub fn new(prefix: &str, kind: &str, scope: Option<&str>) -> Self {
         let kind = match scope {
-            Some(scope) => format!("{}@{}", Escaped(kind), Escaped(scope)),
-            None => Escaped(kind).to_string(),
+            Some(scope) => format!("{}@{}", escaped(kind), escaped(scope)),
+            None => escaped(kind).to_string(),
         };
-        Self { prefix: Escaped(prefix).to_string(), kind }
+        Self { prefix: escaped(prefix).to_string(), kind }
     }
 
     /// Where this table's damaged records are set aside.
@@ -124,19 +124,13 @@ pub(crate) fn epoch(prefix: &str, shard: Shard) -> String {
 
 /// A key that is never set. Deleting it tests whether the server accepts writes.
 pub(crate) fn probe(prefix: &str) -> String {
-    format!("{}:probe", Escaped(prefix))
+    format!("{}:probe", escaped(prefix))
 }
 
 /// Percent-encodes whatever could be taken for a separator, a hash tag or a pattern.
-struct Escaped<'a>(&'a str);
-
-impl fmt::Display for Escaped<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.bytes().try_for_each(|byte| match byte {
-            b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_' | b'.' => f.write_char(byte.into()),
-            _ => write!(f, "%{byte:02X}"),
-        })
-    }
+fn escaped(text: &str) -> PercentEncode<'_> {
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+    utf8_percent_encode(text, RESERVED)
 }
 
 #[cfg(test)]

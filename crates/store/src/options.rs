@@ -9,7 +9,7 @@ pub struct Options {
     pub name: &'static str,
     /// Starts every key, so that several cores can share one Redis.
     pub prefix: String,
-    /// Seals the records that are [`Record::SECRET`].
+    /// Seals the records that are [secret](crate::Record::SECRET).
     pub key: Option<SealingKey>,
     /// How many Redis replicas must have a write before it counts, unless the URL says.
     pub wait: u8,

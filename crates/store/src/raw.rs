@@ -48,6 +48,9 @@ impl From<Written> for Swap {
 /// An id and its stored value, or `None` if the record no longer exists.
 pub(crate) type RawRecord = (String, Option<Vec<u8>>);
 
+/// A page of a listing, and the cursor of the next.
+pub(crate) type RawPage = (Vec<RawRecord>, Option<String>);
+
 /// A request for up to `limit` timers that are due by `now`. If `until` is given, they are leased until then.
 #[derive(Clone, Copy)]
 pub(crate) struct TimerClaim {

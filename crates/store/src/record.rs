@@ -2,7 +2,7 @@
 
 /// A protobuf message that can be stored.
 pub trait Record: prost::Message + Default + 'static {
-    /// KeyNames the table in keys. It must never change.
+    /// Names the table in keys. It must never change.
     const KIND: &'static str;
     /// Starts at 1. Raise it for a change that older readers would misread, or lose by writing the record back:
     /// they then refuse the record. Every earlier format must still decode.

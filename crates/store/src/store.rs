@@ -56,11 +56,11 @@ impl Store {
     /// `kind` names the table of sealed records. It is sampled in each of `scopes`, and without a scope.
     pub fn check_key(&self, context: &Context, kind: &str, scopes: &[String]) {
         let scopes = scopes.iter().map(|scope| Some(scope.as_str())).chain([None]);
-        KeyChecker { table: self.table(), sealed: scopes.map(|scope| self.0.names(kind, scope)).collect() }
-            .start(context);
+        let sealed = scopes.map(|scope| self.0.names(kind, scope)).collect();
+        KeyChecker { table: self.table(), sealed }.start(context);
     }
 
-    /// KeyNames all that a [memory](Self::memory) store holds, in any table: `KIND:ID` for a live record, and
+    /// Names all that a [memory](Self::memory) store holds, in any table: `KIND:ID` for a live record, and
     /// `KIND:/tally` for a tally other than zero. Other stores give `None`.
     pub fn inventory(&self) -> Option<Vec<String>> {
         self.embedded()?.inventory()

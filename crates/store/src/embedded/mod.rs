@@ -14,7 +14,7 @@ use self::file::File;
 use self::layout::{Layout, Map, MapMut};
 use self::memory::Memory;
 use crate::keys::KeyNames;
-use crate::raw::{RawRecord, TimerClaim, Write, Written, id_from_cursor};
+use crate::raw::{RawPage, RawRecord, TimerClaim, Write, Written, id_from_cursor};
 use crate::{Epoch, OpenError, StoreError};
 
 pub(crate) struct Embedded {
@@ -38,12 +38,8 @@ enum Medium {
 impl Embedded {
     pub fn memory(store: &'static str, clock: Clock, ready: Condition) -> Self {
         ready.set(true);
-        Self::new(
-            store,
-            clock,
-            Medium::Memory { map: Mutex::default(), available: ready },
-            Epoch::new(clock.now().as_millis(), None),
-        )
+        let medium = Medium::Memory { map: Mutex::default(), available: ready };
+        Self::new(store, clock, medium, Epoch::new(clock.now().as_millis(), None))
     }
 
     pub fn file(path: &Path, store: &'static str, clock: Clock, ready: Condition) -> Result<Self, OpenError> {
@@ -123,12 +119,7 @@ impl Embedded {
     }
 
     /// The cursor is a dot and the last id of the page before.
-    pub async fn scan(
-        &self,
-        names: &KeyNames,
-        cursor: Option<&str>,
-        limit: usize,
-    ) -> Result<(Vec<RawRecord>, Option<String>), StoreError> {
+    pub async fn scan(&self, names: &KeyNames, cursor: Option<&str>, limit: usize) -> Result<RawPage, StoreError> {
         let parse = |cursor: &str| id_from_cursor(cursor.strip_prefix('.').ok_or(StoreError::BadCursor)?);
         let (layout, after) = (self.layout(names), cursor.map(parse).transpose()?);
         let mut entries = self.read(move |map| layout.scan(map, after.as_deref(), limit + 1)).await?;

@@ -28,7 +28,7 @@ pub(super) struct CommandAttempt {
 
 impl CommandAttempt {
     pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> RedisResult<T> {
-        self.send(command, &self.connection.commands).await
+        send(command, &self.connection.commands, self.asking).await
     }
 
     /// Like [`Self::query`], but a key of another type reads as an empty value, which is a damaged record.
@@ -43,14 +43,14 @@ impl CommandAttempt {
 
     /// Runs a script whose effects need not reach a replica.
     pub async fn invoke<T: FromRedisValue>(&self, script: &Script, call: &Cmd) -> RedisResult<T> {
-        self.invoke_on(script, call, &self.connection.commands).await
+        invoke(script, call, &self.connection.commands, self.asking).await
     }
 
     /// Runs a script whose effects count once [`Self::confirm`] has returned.
     pub async fn write<T: FromRedisValue>(&self, script: &Script, call: &Cmd) -> RedisResult<T> {
         let Some(replication) = &self.connection.replication else { return self.invoke(script, call).await };
         replication.admit()?;
-        self.invoke_on(script, call, &replication.writes).await
+        invoke(script, call, &replication.writes, self.asking).await
     }
 
     pub async fn confirm(&self) -> RedisResult<()> {
@@ -64,33 +64,26 @@ impl CommandAttempt {
     /// as a write.
     pub async fn confirm_earlier(&self, no_change: &Cmd) -> RedisResult<()> {
         let Some(replication) = &self.connection.replication else { return Ok(()) };
-        self.send::<()>(no_change, &replication.writes).await?;
+        send::<()>(no_change, &replication.writes, self.asking).await?;
         replication.confirm().await
-    }
-
-    async fn invoke_on<T: FromRedisValue>(&self, script: &Script, call: &Cmd, socket: &Multiplexer) -> RedisResult<T> {
-        loading(script, socket, || self.send(call, socket)).await
-    }
-
-    async fn send<T: FromRedisValue>(&self, command: &Cmd, socket: &Multiplexer) -> RedisResult<T> {
-        if self.asking { Box::pin(ask(command, socket)).await } else { socket.query(command).await }
     }
 }
 
-/// Runs a script outside any operation.
-pub(super) async fn invoke<T: FromRedisValue>(script: &Script, call: &Cmd, socket: &Multiplexer) -> RedisResult<T> {
-    loading(script, socket, || socket.query(call)).await
+async fn send<T: FromRedisValue>(command: &Cmd, socket: &Multiplexer, asking: bool) -> RedisResult<T> {
+    if asking { Box::pin(ask(command, socket)).await } else { socket.query(command).await }
 }
 
 /// Redis forgets scripts when it restarts, and each node has its own, so one is loaded wherever it is missing.
-async fn loading<T, F>(script: &Script, socket: &Multiplexer, send: impl Fn() -> F) -> RedisResult<T>
-where
-    F: Future<Output = RedisResult<T>>,
-{
-    match send().await {
+pub(super) async fn invoke<T: FromRedisValue>(
+    script: &Script,
+    call: &Cmd,
+    socket: &Multiplexer,
+    asking: bool,
+) -> RedisResult<T> {
+    match send(call, socket, asking).await {
         Err(error) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
             Box::pin(script.load_async(&mut socket.clone())).await?;
-            send().await
+            send(call, socket, asking).await
         }
         reply => reply,
     }

@@ -146,7 +146,7 @@ impl Epochs {
             let known = self.state.lock().readings.get(&shard.index()).copied();
             let mut call = evalsha(&self.script, 1, 0);
             call.arg(keys::epoch(&self.prefix, shard)).arg(replacement.as_ref().map(|both| &both[..]));
-            let value: Option<String> = invoke(&self.script, &call, socket).await?;
+            let value: Option<String> = invoke(&self.script, &call, socket, false).await?;
             let found = value.as_deref().and_then(EpochValue::parse);
             if let Some(found) = found.filter(|found| known.is_none_or(|known| found.follows(known)))
                 && is_marked(found.id, socket).await?

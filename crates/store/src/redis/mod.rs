@@ -21,7 +21,7 @@ use self::connection::{CommandAttempt, evalsha};
 use self::router::{OperationMetrics, Router};
 pub use self::url::RedisUrl;
 use crate::keys::{KeyNames, Shard};
-use crate::raw::{RawRecord, SET_ASIDE_TTL, TimerClaim, Write, Written};
+use crate::raw::{RawPage, RawRecord, SET_ASIDE_TTL, TimerClaim, Write, Written};
 use crate::{Epoch, Options, Revision, StoreError};
 
 pub(crate) struct Redis {
@@ -93,7 +93,7 @@ impl Redis {
         call.arg(OrEmpty(write.timer.map(UnixTime::as_millis)));
         // Deleting an absent record writes nothing, so WAIT would not cover another client's earlier delete. Adding 0
         // to the tally makes it a write.
-        call.arg(OrEmpty((write.tally != 0 || (self.router.waits && value.is_empty())).then_some(write.tally)));
+        call.arg(OrEmpty((write.tally != 0 || (self.router.waits() && value.is_empty())).then_some(write.tally)));
         call.arg(write.guard.as_ref().map(|(_, revision)| &revision.0[..]));
         let (call, write) = (&call, &write);
 
@@ -170,12 +170,7 @@ impl Redis {
         self.router.on(shard, exchange).await
     }
 
-    pub async fn scan(
-        &self,
-        names: &KeyNames,
-        cursor: Option<&str>,
-        limit: usize,
-    ) -> Result<(Vec<RawRecord>, Option<String>), StoreError> {
+    pub async fn scan(&self, names: &KeyNames, cursor: Option<&str>, limit: usize) -> Result<RawPage, StoreError> {
         scan::page(&self.router, &self.scan, names, cursor, limit).await
     }
 

@@ -105,7 +105,7 @@ struct Reconnector {
 }
 
 struct Connected {
-    connection: Connection,
+    connection: Arc<Connection>,
     socket: Socket,
     confirmer: Option<Confirmer>,
     allows_time: bool,
@@ -150,12 +150,11 @@ impl Reconnector {
         let mut backoff = FIRST_BACKOFF;
         loop {
             match self.connect().await {
-                Ok(Connected { connection, socket, confirmer, allows_time }) => {
-                    let master = connection.address.clone();
-                    tracing::info!(store, %url, %master, "connected to Redis");
-                    self.state.send_replace(State::Up(Arc::new(connection)));
+                Ok(connected) => {
+                    tracing::info!(store, %url, master = %connected.connection.address, "connected to Redis");
+                    self.state.send_replace(State::Up(connected.connection.clone()));
                     self.report(true);
-                    self.until_lost(&master, socket, confirmer, allows_time).await;
+                    self.until_lost(connected).await;
                     self.state.send_replace(State::Connecting);
                     backoff = FIRST_BACKOFF;
                 }
@@ -203,17 +202,12 @@ impl Reconnector {
         }
         let (replication, confirmer) = replication.unzip();
         let connection = Connection { address: address.clone(), commands: socket.commands.clone(), replication };
-        Ok(Connected { connection, socket, confirmer, allows_time })
+        Ok(Connected { connection: Arc::new(connection), socket, confirmer, allows_time })
     }
 
     /// Returns when the server closes the connection, an operation gives it up, or a probe fails.
-    async fn until_lost(
-        &self,
-        master: &ServerAddress,
-        socket: Socket,
-        confirmer: Option<Confirmer>,
-        allows_time: bool,
-    ) {
+    async fn until_lost(&self, Connected { connection, socket, confirmer, allows_time }: Connected) {
+        let master = &connection.address;
         let (Socket { mut commands, driver }, mut states) = (socket, self.state.subscribe());
         let probing = async {
             loop {

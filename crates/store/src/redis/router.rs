@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::cluster::Cluster;
 use super::connection::CommandAttempt;
 use super::dial::{DEADLINE, ServerAddress, timed_out};
-use super::epochs::Epochs;
+use super::epochs::{Epochs, is_redirect};
 use super::node::{Node, NodeSettings, Target};
 use super::sentinel::Sentinels;
 use super::url::Mode;
@@ -35,12 +35,10 @@ enum Masters {
 }
 
 pub(super) struct Router {
-    store: &'static str,
     /// Without its credentials.
     url: String,
     masters: Masters,
     settings: Arc<NodeSettings>,
-    pub waits: bool,
     in_flight: Semaphore,
 }
 
@@ -79,14 +77,11 @@ impl Router {
             }
             Mode::Cluster { seeds } => Masters::Cluster(Cluster::new(settings.clone(), seeds.clone(), ready)),
         };
-        Self {
-            store,
-            url: url.to_string(),
-            masters,
-            settings,
-            waits: wait > 0,
-            in_flight: Semaphore::new(MAX_IN_FLIGHT),
-        }
+        Self { url: url.to_string(), masters, settings, in_flight: Semaphore::new(MAX_IN_FLIGHT) }
+    }
+
+    pub fn waits(&self) -> bool {
+        self.settings.wait > 0
     }
 
     pub fn epochs(&self) -> Option<&Epochs> {
@@ -107,11 +102,12 @@ impl Router {
             };
             operation.seconds.observe(started.elapsed().as_secs_f64());
             if outcome.is_ok() { &operation.done } else { &operation.failed }.inc();
-            if let Err(cause) = &outcome {
-                tracing::warn!(store = self.store, peer = self.url, cause, "an operation on Redis failed");
-            }
-            outcome.map_err(|reason| StoreError::Unavailable { store: self.store, reason }).inspect_err(|error| {
-                trace::error(error);
+            outcome.map_err(|reason| {
+                let store = self.settings.store;
+                tracing::warn!(store, peer = self.url, cause = reason, "an operation on Redis failed");
+                let error = StoreError::Unavailable { store, reason };
+                trace::error(&error);
+                error
             })
         });
         trace::client(operation.span, running).await
@@ -212,7 +208,6 @@ where
         };
         failure = format!("{}: {error}", connection.address);
         let redirect = |moved| cluster.redirect(&connection.address, error.redirect_node()?.0, moved);
-        let is_redirect = matches!(error.kind(), ErrorKind::Server(Moved | Ask));
         match error.kind() {
             ErrorKind::Server(Moved) => drop(redirect(Some(shard))),
             ErrorKind::Server(Ask) => asked = redirect(None),
@@ -228,7 +223,7 @@ where
             _ => break,
         }
         // Nodes that keep redirecting to each other need time to agree.
-        if !is_redirect || made > 1 {
+        if !is_redirect(&error) || made > 1 {
             sleep(CLUSTER_PAUSE).await;
         }
     }

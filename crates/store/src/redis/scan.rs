@@ -7,7 +7,7 @@ use super::connection::CommandAttempt;
 use super::router::{OperationMetrics, Router};
 use crate::StoreError;
 use crate::keys::{KeyNames, Shard, fnv};
-use crate::raw::{RawRecord, id_from_cursor};
+use crate::raw::{RawPage, id_from_cursor};
 
 /// How many keys one `SCAN` looks at: about a millisecond of the server's time.
 const MAX_STRIDE: usize = 1000;
@@ -34,7 +34,7 @@ impl Cursor {
     const START: Self =
         Self { progress: ScanProgress { remaining: u128::MAX, position: 0, pass: None }, surplus: Vec::new() };
 
-    /// `POSITION[-PASS-LEFT][.SPARE]...`
+    /// `POSITION[-PASS-REMAINING][.SURPLUS]...`
     fn parse(text: &str) -> Result<Self, StoreError> {
         let mut parts = text.split('.');
         let progress = parts.next().and_then(|progress| match progress.split('-').collect::<Vec<_>>()[..] {
@@ -49,10 +49,8 @@ impl Cursor {
             }),
             _ => None,
         });
-        Ok(Self {
-            progress: progress.ok_or(StoreError::BadCursor)?,
-            surplus: parts.map(id_from_cursor).collect::<Result<_, _>>()?,
-        })
+        let surplus = parts.map(id_from_cursor).collect::<Result<_, _>>()?;
+        Ok(Self { progress: progress.ok_or(StoreError::BadCursor)?, surplus })
     }
 
     /// `None` at the end of the listing.
@@ -76,7 +74,7 @@ pub(super) async fn page(
     names: &KeyNames,
     cursor: Option<&str>,
     limit: usize,
-) -> Result<(Vec<RawRecord>, Option<String>), StoreError> {
+) -> Result<RawPage, StoreError> {
     let Cursor { mut progress, surplus: mut ids } = cursor.map_or(Ok(Cursor::START), Cursor::parse)?;
     let mut stride = MAX_STRIDE;
     for _ in 0..MAX_SCANS {

@@ -254,14 +254,8 @@ impl<R: Record> Table<R> {
         if size > MAX_RECORD_BYTES {
             return Err(StoreError::TooLarge { kind: R::KIND, size, limit: MAX_RECORD_BYTES });
         }
-        Ok(Write {
-            expected,
-            value: Some(value),
-            timer,
-            ttl: ttl.map(|ttl| ttl.clamp(MIN_TTL, MAX_TTL)),
-            tally,
-            guard: None,
-        })
+        let ttl = ttl.map(|ttl| ttl.clamp(MIN_TTL, MAX_TTL));
+        Ok(Write { expected, value: Some(value), timer, ttl, tally, guard: None })
     }
 
     fn seal(&self, id: &str) -> Option<Seal<'_>> {

@@ -92,11 +92,8 @@ impl<R: Record> Table<R> {
     async fn claim(&self, limit: usize, lease: Duration) -> Result<Vec<RawRecord>, StoreError> {
         self.recent.iter().for_each(|recent| recent.sweep());
         let now = self.store.context.clock.now();
-        self.store
-            .checked_backend()
-            .await?
-            .claim(&self.names, TimerClaim { now, until: Some(now + lease), limit })
-            .await
+        let claim = TimerClaim { now, until: Some(now + lease), limit };
+        self.store.checked_backend().await?.claim(&self.names, claim).await
     }
 
     /// An unreadable record keeps its timer, for a replica that can read it, and does not hold up the others.

@@ -70,7 +70,7 @@ impl<R: Record> Table<R> {
     ) -> Result<T, E> {
         let mut found = None;
         if let Some(Loaded { record, revision, .. }) = presumed
-            && let Some((change, answer)) = decide(record).ok().and_then(Update::into_write)
+            && let Some(Update::Write(change, answer)) = decide(record).ok()
         {
             match self.write(id, self.encode(id, Some(revision), change.as_ref())?).await? {
                 Written::Done => return Ok(answer),
