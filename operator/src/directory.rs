@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
+use ims_runtime::directory::config_map::KEY;
 use ims_runtime::directory::{Address, Directory, IdentityRange, Pool, RangedHss};
 use k8s_openapi::api::core::v1::ConfigMap;
 use k8s_openapi::api::discovery::v1::{Endpoint, EndpointSlice};
@@ -13,9 +14,6 @@ use crate::failure::Failure;
 use crate::names::{Owner, POOL, Role, suffix};
 use crate::pools::Readiness;
 use crate::spec::{self, Health, ImsCore, Intent, OtherHss, PoolStatus};
-
-/// The key in the ConfigMap.
-pub const FILE: &str = "directory.yaml";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Listing {
@@ -111,17 +109,9 @@ pub fn readiness(owner: &Owner, slices: &[&EndpointSlice]) -> Readiness {
 pub fn other_hsss(core: &ImsCore) -> Result<Vec<RangedHss>, Failure> {
     let read = |hss: &OtherHss| {
         let invalid = |cause| Failure::HssInvalid { name: hss.name.clone(), cause };
-        Ok(RangedHss {
-            name: hss.name.clone(),
-            ranges: hss
-                .ranges
-                .iter()
-                .cloned()
-                .map(IdentityRange::try_from)
-                .collect::<Result<_, _>>()
-                .map_err(invalid)?,
-            replicas: hss.addresses.iter().map(|it| it.parse()).collect::<Result<_, _>>().map_err(invalid)?,
-        })
+        let ranges = hss.ranges.iter().cloned().map(IdentityRange::try_from).collect::<Result<_, _>>();
+        let replicas = hss.addresses.iter().map(|address| address.parse()).collect::<Result<_, _>>();
+        Ok(RangedHss { name: hss.name.clone(), ranges: ranges.map_err(invalid)?, replicas: replicas.map_err(invalid)? })
     };
     core.spec.hss.others.iter().flatten().map(read).collect()
 }
@@ -144,7 +134,7 @@ fn pods(slices: &[&EndpointSlice], service: &str) -> Option<BTreeMap<IpAddr, End
 
 pub fn config_map(owner: &Owner, directory: &Directory) -> Object {
     let text = serde_saphyr::to_string(directory).expect("a directory can be written as YAML");
-    let config_map = ConfigMap { data: Some([(FILE.into(), text)].into()), ..Default::default() };
+    let config_map = ConfigMap { data: Some([(KEY.into(), text)].into()), ..Default::default() };
     Object::new(owner, owner.child(suffix::DIRECTORY), owner.labels(), config_map)
 }
 
@@ -202,7 +192,7 @@ mod tests {
         assert_eq!(listing, Listing { directory: expected.parse().unwrap(), unready: vec![] });
 
         let published = config_map(&Owner::of(&test_core("a", "")), &listing.directory);
-        assert_eq!(published.manifest["data"][FILE].as_str().unwrap().parse(), Ok(listing.directory));
+        assert_eq!(published.manifest["data"][KEY].as_str().unwrap().parse(), Ok(listing.directory));
     }
 
     #[test]
@@ -249,7 +239,7 @@ mod tests {
             "slf: [{name: b, ranges: ['100-199', '00102*'], replicas: ['b:50051']}]".parse().unwrap();
         let good = list(&spec("100-199"), &[], &Directory::default()).directory;
         let published = config_map(&Owner::of(&test_core("a", "")), &good);
-        assert_eq!(published.manifest["data"][FILE].as_str().unwrap().parse::<Directory>().unwrap().slf, expected.slf);
+        assert_eq!(published.manifest["data"][KEY].as_str().unwrap().parse::<Directory>().unwrap().slf, expected.slf);
 
         assert_eq!(list(&spec("100-99"), &[], &good).directory.slf, expected.slf);
         let message = other_hsss(&test_core("a", &spec("100-99"))).unwrap_err().to_string();

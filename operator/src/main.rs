@@ -52,13 +52,9 @@ fn main() -> ExitCode {
         Command::Run(settings) => run(settings),
         Command::Crd => std::io::stdout().write_all(crd::yaml().as_bytes()).context("cannot print the definition"),
     };
-    outcome.map_or_else(
-        |error| {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    eprintln!("error: {error:#}");
+    ExitCode::FAILURE
 }
 
 #[tokio::main(worker_threads = 2)]

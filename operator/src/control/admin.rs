@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 
 use ims_runtime::directory::Address;
-use reqwest::{Method, StatusCode};
+use reqwest::StatusCode;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::sync::watch;
@@ -62,12 +62,12 @@ pub async fn ask<T: DeserializeOwned>(
     body: Option<Value>,
 ) -> Result<T, Error> {
     let token = secrets::value(core, &Key::ADMIN_TOKEN.of(&core.owner)).await.ok().flatten().ok_or(Error::NoToken)?;
-    let method = if body.is_some() { Method::POST } else { Method::GET };
-    let mut request = core.shared.http.request(method, format!("http://{hss}{path}")).bearer_auth(token);
-    if let Some(body) = &body {
-        request = request.json(body);
-    }
-    let answer = request.send().await.map_err(|error| {
+    let url = format!("http://{hss}{path}");
+    let request = match &body {
+        Some(body) => core.shared.http.post(url).json(body),
+        None => core.shared.http.get(url),
+    };
+    let answer = request.bearer_auth(token).send().await.map_err(|error| {
         tracing::debug!(%hss, ?error, "no answer");
         Error::Unreachable
     })?;

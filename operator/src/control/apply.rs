@@ -19,6 +19,7 @@ use crate::names::OPERATOR;
 /// The field manager that owns `replicas` from when the operator stops applying it until an autoscaler first sets it.
 const HAND_OVER: &str = "ims-operator-hand-over";
 
+/// The name of a variant is the reason of its Event.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
     Created,
@@ -27,18 +28,7 @@ pub enum Change {
     Repaired,
 }
 
-impl Change {
-    pub fn reason(self) -> &'static str {
-        match self {
-            Self::Created => "Created",
-            Self::Updated => "Updated",
-            Self::Repaired => "Repaired",
-        }
-    }
-}
-
 /// The fingerprints of a desired and a live object between which an apply would change nothing.
-#[derive(PartialEq, Eq)]
 struct InSync {
     desired: String,
     live: String,

@@ -21,31 +21,19 @@ use crate::failure::Failure;
 /// There is no backoff, so that the directory is current again soon after the API server is back.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
-pub trait Watchable:
-    Resource<DynamicType: Clone + Eq + Hash + Send + Sync> + Clone + Debug + DeserializeOwned + Send + Sync + 'static
-{
-}
-
-impl<K> Watchable for K where
-    K: Resource<DynamicType: Clone + Eq + Hash + Send + Sync>
-        + Clone
-        + Debug
-        + DeserializeOwned
-        + Send
-        + Sync
-        + 'static
-{
-}
-
 /// The watch ends when this is dropped.
-pub struct Cache<K: Watchable> {
+pub struct Cache<K: Resource<DynamicType: Eq + Hash> + 'static> {
     plural: String,
     store: Store<K>,
     last_error: Arc<Mutex<Option<String>>>,
     _watch: JoinSet<()>,
 }
 
-impl<K: Watchable> Cache<K> {
+impl<K> Cache<K>
+where
+    K: Resource + Clone + Debug + DeserializeOwned + Send + Sync + 'static,
+    K::DynamicType: Clone + Eq + Hash + Send + Sync,
+{
     /// `changed` is notified after each change.
     pub fn start(api: Api<K>, kind: K::DynamicType, selection: watcher::Config, changed: &watch::Sender<()>) -> Self {
         let plural = K::plural(&kind).into_owned();

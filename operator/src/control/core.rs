@@ -60,7 +60,7 @@ impl Core {
     }
 
     /// Counts a write to one of the core's objects, and records an Event for it.
-    pub fn record_write(&self, reason: &'static str, kind: &'static str, name: &str) {
+    pub fn record_write(&self, reason: &str, kind: &'static str, name: &str) {
         self.count_write(kind);
         self.emit_event(EventType::Normal, reason, format!("{kind} {name}"), Some(self.reference(kind, name)));
     }
@@ -100,14 +100,13 @@ impl Core {
         let metrics = &self.shared.context.metrics;
         let labels = [name, outcome.as_ref().map_or_else(Failure::reason, |_| "ok")];
         metrics.series(metrics::OPERATOR_PASSES, labels).inc();
-        let seconds = metrics.series(metrics::OPERATOR_PASS_SECONDS, [labels[0]]);
-        seconds.observe(started.elapsed().as_secs_f64());
+        metrics.series(metrics::OPERATOR_PASS_SECONDS, [name]).observe(started.elapsed().as_secs_f64());
         outcome
     }
 }
 
 /// Decrements the gauge when it is dropped.
-pub struct GaugeGuard(ims_runtime::metrics::Gauge);
+pub struct GaugeGuard(metrics::Gauge);
 
 impl Drop for GaugeGuard {
     fn drop(&mut self) {

@@ -94,12 +94,8 @@ impl Operator {
                             tasks.spawn(manage(Core { shared: self.0.clone(), owner, latest }).instrument(span));
                         }
                         Err(invalid) => {
-                            let name = invalid.metadata.name;
-                            tracing::error!(
-                                name,
-                                error = invalid.error,
-                                "cannot read a core; is this operator too old?"
-                            );
+                            let (name, error) = (invalid.metadata.name, invalid.error);
+                            tracing::error!(name, error, "cannot read a core; is this operator too old?");
                             cores.remove(&uid);
                         }
                     }

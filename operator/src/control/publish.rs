@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_runtime::directory::Directory;
+use ims_runtime::directory::{Directory, config_map};
 use k8s_openapi::api::discovery::v1::EndpointSlice;
 use kube::api::DynamicObject;
 use kube::runtime::controller::Action;
@@ -102,7 +102,7 @@ impl Publisher {
         let live = self.config_map.get(&owner.child(suffix::DIRECTORY));
         let last = self.last.get_or_insert_with(|| {
             let ours = live.as_ref().filter(|live| owner.controls(&live.metadata));
-            ours.and_then(|live| live.data["data"][directory::FILE].as_str()?.parse().ok()).unwrap_or_default()
+            ours.and_then(|live| live.data["data"][config_map::KEY].as_str()?.parse().ok()).unwrap_or_default()
         });
         let slices = self.slices.all();
         let slices: Vec<_> = slices.iter().map(Arc::as_ref).collect();

@@ -72,9 +72,8 @@ pub async fn run(
         (kind, Cache::start(core.api_of(kind), kind.resource(), selection, &changed))
     };
     let (caches, status) = (Kind::ALL.iter().map(cache).collect(), core.resource().status.clone().unwrap_or_default());
-    let applier = Applier::default();
-    controller::run(controller, Reconciler { core: core.clone(), directory, counts, outages, caches, applier, status })
-        .await;
+    let (core, applier) = (core.clone(), Applier::default());
+    controller::run(controller, Reconciler { core, directory, counts, outages, caches, applier, status }).await;
 }
 
 impl Reconcile for Reconciler {
@@ -143,7 +142,8 @@ impl Reconciler {
         for object in &desired {
             match self.applier.apply(core, object, self.caches[&object.kind].get(&object.name)).await {
                 Ok((applied, change)) => {
-                    change.inspect(|change| core.record_write(change.reason(), object.kind.name(), &object.name));
+                    change
+                        .inspect(|change| core.record_write(&format!("{change:?}"), object.kind.name(), &object.name));
                     live.insert((object.kind, object.name.clone()), applied);
                 }
                 // One refused object does not hold the others up, unless pods would start without their settings.

@@ -86,14 +86,10 @@ async fn check_given(core: &Core, source: &SecretKey, format: &Format) -> Result
 
 /// The fingerprint ends up in pod annotations. The Secret's uid salts it, so that it is no help in guessing a password.
 fn checked_fingerprint(secret: &Secret, source: &SecretKey, format: &Format) -> Result<String, Failure> {
-    match files(secret).get(&source.key).filter(|value| (format.fits)(value)) {
-        Some(value) => Ok(fingerprint(&json!([secret.metadata.uid, value]))),
-        None => Err(Failure::SecretInvalid {
-            name: source.name.clone(),
-            key: source.key.clone(),
-            expected: format.expected,
-        }),
-    }
+    let SecretKey { name, key } = source.clone();
+    let value = files(secret).remove(&key).filter(|value| (format.fits)(value));
+    let value = value.ok_or(Failure::SecretInvalid { name, key, expected: format.expected })?;
+    Ok(fingerprint(&json!([secret.metadata.uid, value])))
 }
 
 async fn create_key(core: &Core, key: Key) -> Result<Secret, Failure> {

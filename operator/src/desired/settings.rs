@@ -14,18 +14,12 @@ pub const ACCESS_TLS: &str = "/etc/ims/tls";
 
 /// A role gets only the keys that it reads, so that a change rolls only the pods that it concerns.
 pub fn file(input: &Input, role: Role) -> String {
-    let groups = [
-        process(input, role),
-        numbering(input),
-        sip(input, role),
-        stores_and_cx(input, role),
-        role_specific(input, role),
-    ];
+    let groups = [common(input, role), sip(input, role), stores_and_cx(input, role), role_specific(input, role)];
     let keys = groups.into_iter().filter_map(|group| group.as_object().cloned()).flatten().collect();
     serde_saphyr::to_string(&without_nulls(keys)).expect("JSON can be written as YAML")
 }
 
-fn process(Input { spec, .. }: &Input, role: Role) -> Value {
+fn common(Input { spec, .. }: &Input, role: Role) -> Value {
     json!({
         "domain": spec.domain,
         "threads": role.workload(spec).threads,
@@ -35,12 +29,7 @@ fn process(Input { spec, .. }: &Input, role: Role) -> Value {
         "log_format": spec.log.format,
         "otlp": spec.tracing.endpoint,
         "trace_sampling": spec.tracing.sampling,
-    })
-}
-
-/// The HSS reads the numbers of imports and searches as the CSCFs read dialled ones.
-fn numbering(Input { spec, .. }: &Input) -> Value {
-    json!({
+        // The HSS reads the numbers of imports and searches as the CSCFs read dialled ones.
         "country_code": spec.calls.country_code,
         "national_prefix": spec.calls.national_prefix,
         "international_prefix": spec.calls.international_prefix,
@@ -101,9 +90,7 @@ fn role_specific(Input { spec, owner, .. }: &Input, role: Role) -> Value {
             "sec_agree": ipsec.filter(|ipsec| ipsec.required == Some(true)).map(|_| "required"),
             "tls_certificate": spec.pcscf.tls.as_ref().map(|_| ACCESS_TLS),
         }),
-        Role::Icscf => json!({
-            "thig": spec.icscf.thig,
-        }),
+        Role::Icscf => json!({"thig": spec.icscf.thig}),
         Role::Scscf(pool) => json!({
             "scscf_name": pool.scscf_name(&spec.domain),
             "min_expires": policy.min_expires_seconds,
