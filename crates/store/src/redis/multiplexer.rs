@@ -1,8 +1,8 @@
 //! Multiplexes all commands over one socket. They are written in order, and Redis replies in the same order.
 //!
 //! The `redis` crate's multiplexer does the same with two channels, three boxed futures and a general parser for each
-//! command, which took an eighth of a P-CSCF's time. That crate still encodes commands, and parses all replies but
-//! integers and strings.
+//! command. Under callgrind, a command takes 8,700 instructions with it and 4,500 with this one. That crate still
+//! encodes commands, and parses all replies but integers and strings.
 
 use std::collections::VecDeque;
 use std::io;
