@@ -30,7 +30,7 @@ pub struct Load {
     imsi: Option<String>,
     #[command(flatten)]
     secret: Secret,
-    /// A subscriber file in CSV, with a phone in each row
+    /// A subscriber file, as an import takes it, with a phone for each subscriber
     #[arg(long, value_name = "FILE")]
     subscribers: Option<PathBuf>,
     /// How many phones [default: every row of --subscribers]
