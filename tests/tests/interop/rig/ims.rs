@@ -22,7 +22,7 @@ static BINARY: LazyLock<Result<PathBuf, String>> = LazyLock::new(|| {
     cargo.arg("--target-dir").arg(Path::new(env!("CARGO_TARGET_TMPDIR")).parent().unwrap());
     cargo.args((!cfg!(debug_assertions)).then_some("--release"));
     // Build scripts that watch these would otherwise run again.
-    remove_variables(&mut cargo, &["CARGO_PKG_", "CARGO_MANIFEST_"]);
+    remove_variables(&mut cargo, &["CARGO_PKG_", "CARGO_MANIFEST_", "OUT_DIR"]);
     let built = cargo.stdin(Stdio::null()).output().unwrap();
     if !built.status.success() {
         return Err(String::from_utf8_lossy(&built.stderr).into_owned());
