@@ -22,7 +22,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU32;
 use std::time::Duration;
 
-use ims_esp::{Config, Esp, MEMORY_PORT, Progress, Set};
+use ims_esp::{Config, Esp, MEMORY_PORT, SaSet, SequenceNumbers};
 use ims_fuzz::{keyed, paused, settle};
 use ims_ipsec::{Associations, Mode, Port, Suite};
 use ims_sip::{Message, Network, Status, Transport};
@@ -46,8 +46,8 @@ async fn run(bytes: &[u8]) {
     let network = Network::new();
     let config = Config { encapsulation_port: Some(NAT_PORT), client_ports: 1, ..Config::new(theirs) };
     let (esp, endpoint, mut incoming) = Esp::attach(&network, config).expect("the addresses are free");
-    let progress = Progress { inner: Some((theirs, ours)), ..Progress::default() };
-    let set = Set { associations: keyed::pcscf(SUITE), mode, peer: ours, progress };
+    let progress = SequenceNumbers { inner: Some((theirs, ours)), ..SequenceNumbers::default() };
+    let set = SaSet { associations: keyed::pcscf(SUITE), mode, peer: ours, progress };
     let channel = esp.install(set).expect("the SPIs are free");
     tokio::spawn(async move {
         while let Some(transaction) = incoming.next().await {

@@ -5,8 +5,8 @@
 use axum::Router;
 use axum::body::{Body, to_bytes};
 use axum::http::{Request, StatusCode};
-use ims_fuzz::paused;
 use ims_admin::AdminApi;
+use ims_fuzz::paused;
 use ims_hss::{Hss, Settings};
 use ims_provisioning::import::ImportError;
 use ims_runtime::Context;

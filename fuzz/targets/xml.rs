@@ -14,7 +14,7 @@ mod phone;
 use std::sync::LazyLock;
 
 use ims_cx::{InitialFilterCriteria, RegistrationType, SessionCase};
-use ims_ifc::{Situation, Written, check, from_xml, matches};
+use ims_ifc::{IfcSpec, TriggerContext, check, from_xml, matches};
 use ims_sip::{Message, Request, Uri};
 
 static REQUESTS: LazyLock<[Request; 2]> = LazyLock::new(|| {
@@ -46,17 +46,17 @@ fn criteria(text: &str) {
     };
     assert!(criteria.is_sorted_by(|a, b| a.priority < b.priority));
     // The HSS stores what the written form gives, so that must mean the same as the XML.
-    let rewrite = |criterion| InitialFilterCriteria::try_from(Written::from(criterion)).expect("it can be written");
+    let rewrite = |criterion| InitialFilterCriteria::try_from(IfcSpec::from(criterion)).expect("it can be written");
     let stored: Vec<_> = criteria.iter().map(rewrite).collect();
     assert_eq!(check(&stored), Ok(()));
     for (read, stored) in criteria.iter().zip(&stored) {
-        assert_eq!(Written::from(stored), Written::from(read));
+        assert_eq!(IfcSpec::from(stored), IfcSpec::from(read));
         for request in &*REQUESTS {
             for (session_case, registration_type, registered) in [
                 (SessionCase::Originating, Some(RegistrationType::InitialRegistration), true),
                 (SessionCase::TerminatingUnregistered, None, false),
             ] {
-                let situation = Situation { request, session_case, registration_type, registered };
+                let situation = TriggerContext { request, session_case, registration_type, registered };
                 assert_eq!(matches(stored, &situation), matches(read, &situation));
             }
         }
