@@ -396,3 +396,31 @@ async fn without_restoration_a_phone_that_has_just_deregistered_can_register_wit
     }
     ims.finish().await;
 }
+
+/// A `user` record in a pool's own table, with none of the fields that a REGISTER leaves.
+#[derive(PartialEq, prost::Message)]
+struct RestoredByFirstRelease {}
+
+impl ims_store::Record for RestoredByFirstRelease {
+    const KIND: &'static str = "user";
+    const FORMAT: u32 = 1;
+    const SECRET: bool = false;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replica_of_the_first_release_can_read_back_what_it_has_restored() {
+    let (ims, alice, mut bob) = settled(&[]).await;
+    let (table, impi) = (ims.store.scoped_table("sip:scscf1.home1.net"), "alice@home1.net");
+    let is_there = async || table.get(impi).await.unwrap().record.is_some();
+    // Each round meets the sweep at another moment.
+    for _ in 0..4 {
+        let later = ims_runtime::UnixTime::from_millis(u64::MAX / 2);
+        table.put(impi, ims_store::Change::put(&RestoredByFirstRelease {}).timer(later)).await.unwrap();
+        text(&alice, &mut bob).await;
+        tokio::time::sleep(Duration::from_millis(500)).await;
+        assert!(is_there().await);
+        tokio::time::sleep(Duration::from_millis(4000)).await;
+        assert!(!is_there().await);
+    }
+    ims.finish().await;
+}

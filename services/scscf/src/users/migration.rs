@@ -14,7 +14,7 @@ use ims_runtime::UnixTime;
 use ims_store::{Change, Due, Loaded, Store, Swap, Table};
 use parking_lot::Mutex;
 use prost::Message;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::record::{self, Challenge, REPEAT_WINDOW, Registration, SubscriptionList, User, UserRecord};
 use crate::{Config, Result, stable_hash};
@@ -23,6 +23,8 @@ const BATCH: usize = 32;
 const SWEEP_INTERVAL: Duration = Duration::from_secs(2);
 /// How long after the last old record the old replicas are taken to have gone.
 const QUIET_TIME: Duration = Duration::from_secs(600);
+/// How long an old replica is given to read back a record that it has restored.
+const READ_BACK_TIME: Duration = Duration::from_secs(1);
 
 /// The table that old records are merged into.
 pub trait Merge {
@@ -86,7 +88,7 @@ impl OldTables {
         let newest_expiry = now + Duration::from_secs(self.config.settings.reg_await_auth.into());
         users.retain(|due| due.record.open_challenge(now).is_none_or(|it| it.expiry() + REPEAT_WINDOW < newest_expiry));
         let count = users.len() + lists.len();
-        let moves = users.into_iter().map(|due| self.move_user(to, due));
+        let moves = users.into_iter().map(|due| self.move_user(to, due, true));
         join_all(moves.collect::<Vec<_>>()).await.into_iter().collect::<Result<(), _>>()?;
         let moves = lists.into_iter().map(|due| self.move_list(to, due));
         join_all(moves.collect::<Vec<_>>()).await.into_iter().collect::<Result<(), _>>()?;
@@ -97,12 +99,16 @@ impl OldTables {
         let Loaded { record, revision, .. } = self.users.get(impi.as_str()).await?;
         let Some(record) = record else { return Ok(()) };
         *self.last_found.lock() = Some(Instant::now());
-        self.move_user(to, Due { id: impi.to_string(), record, revision }).await
+        self.move_user(to, Due { id: impi.to_string(), record, revision }, false).await
     }
 
     /// The old record is deleted after it has been copied, and stays if an old replica has written it meanwhile. Its
     /// challenge and its nonce are copied only once it has gone, or both versions could accept one answer.
-    async fn move_user(&self, to: &impl Merge, Due { id, mut record, revision }: Due<User>) -> Result<()> {
+    ///
+    /// An old replica restores a user who has been moved, reads the record back, and refuses the request if it has gone.
+    /// Such a record is therefore deleted only by a caller that `may_wait`.
+    async fn move_user(&self, to: &impl Merge, due: Due<User>, may_wait: bool) -> Result<()> {
+        let (Due { id, mut record, revision }, was_moved) = (due, AtomicBool::new(false));
         let pool = self.config.name.as_str();
         let Ok(impi) = Impi::parse(&id) else { return Ok(self.users.put(&id, Change::delete()).await?) };
         let challenge = record.challenge.take().map(|it| Challenge { server_name: pool.into(), ..it });
@@ -110,6 +116,7 @@ impl OldTables {
         let keys: Vec<_> = record.registrations.iter().map(Registration::key).collect();
         let lists = try_join_all(keys.iter().map(|key| self.lists.get(key)).collect::<Vec<_>>()).await?;
         let copy = |UserRecord { user, now, .. }: &mut UserRecord| {
+            was_moved.store(user.migrated_from != 0 || !user.registrations.is_empty(), Ordering::Relaxed);
             user.doubted_until = (*now + QUIET_TIME).as_millis();
             user.absorb(record.clone(), pool);
             for (key, list) in keys.iter().zip(&lists) {
@@ -120,8 +127,15 @@ impl OldTables {
         for (key, list) in keys.iter().zip(&lists).filter(|(_, list)| list.record.is_some()) {
             let _ = self.lists.swap(key, list.revision, Change::delete()).await?;
         }
+        let has_proofs = challenge.is_some() || session.is_some();
+        if was_moved.into_inner() && !has_proofs && record.last_answer.is_none() {
+            if !may_wait {
+                return Ok(());
+            }
+            sleep(READ_BACK_TIME).await;
+        }
         let is_deleted = self.users.swap(&id, revision, Change::delete()).await? == Swap::Done;
-        if !is_deleted || (challenge.is_none() && session.is_none()) {
+        if !is_deleted || !has_proofs {
             return Ok(());
         }
         let copy_proofs = |UserRecord { user, .. }: &mut UserRecord| {
