@@ -97,12 +97,11 @@ impl Core {
 }
 
 impl Node {
-    /// The Cx calls of an HSS, but for its clients' probes, which are LIRs for a user who does not exist.
+    /// The Cx calls of an HSS.
     pub async fn cx_calls(&self) -> u64 {
         let (_, text) = get(self.http, "/metrics").await.expect("metrics are served");
         let is_cx = |line: &&str| line.starts_with("ims_cx_answers_total{") || line.starts_with("ims_cx_pushes_total{");
-        let is_probe = |line: &&str| line.contains("\"LIR\"") && line.contains("\"USER_UNKNOWN\"");
-        let series = text.lines().filter(is_cx).filter(|line| !is_probe(line));
+        let series = text.lines().filter(is_cx);
         series.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
     }
 
